@@ -1,5 +1,6 @@
 """Cases for dynamic effects, policy values and surrogate indexes."""
 
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -90,6 +91,43 @@ def series(seed: int) -> Rows:
     )
 
 
+def seasonal(data: pd.DataFrame, columns: list[str], dates: int, seed: int) -> pd.DataFrame:
+    """Units start on different dates, and a season moves these columns together."""
+    period = (
+        data["period"]
+        + np.random.default_rng([1, seed]).permutation(len(data))[data["unit"]] % dates
+    )
+    return data.assign(period=period, **{name: data[name] + 2 * np.sin(period) for name in columns})
+
+
+def staggered(seed: int) -> Rows:
+    panel = sk.datasets.dynamic_panel(1000, 3, seed=seed)
+    data = seasonal(panel.data, ["treatment", "outcome"], 100, seed)
+    found = fit(replace(panel, data=data), window=3, seed=seed)
+    return intervals(found, panel.truth, ["treatment[1]", "treatment[3]"])
+
+
+def broken_series(seed: int) -> Rows:
+    """At a random date after the burn-in, a recorded event lifts both treatment and outcome."""
+    made = sk.datasets.dynamic_series(seed=seed)
+    after = 1.0 * (made.data["period"] > np.random.default_rng([1, seed]).integers(1500, 3000))
+    data = made.data.assign(
+        after=after,
+        treatment=made.data["treatment"] + 3 * after,
+        outcome=made.data["outcome"] + 8 * after,
+    )
+    roles = {"time": "period", "treatments": "treatment", "outcome": "outcome"}
+    found = sk.series_effects(data, **roles, covariates=[*made.covariates, "after"], horizon=3)
+    return intervals(found, made.truth, ["treatment[lag 0]", "treatment[lag 2]"])
+
+
+def staggered_history(seed: int) -> Any:
+    made = sk.datasets.surrogate_history(horizon=2, seed=seed)
+    history = seasonal(made.history, [*made.surrogates, *made.treatments, "outcome"], 24, seed)
+    experiment = seasonal(made.experiment, [*made.surrogates, *made.new_treatments], 24, seed)
+    return replace(made, history=history, experiment=experiment)
+
+
 def index_of(made: Any, **options: Any) -> sk.SurrogateIndex:
     named = {
         role: getattr(made, role) for role in ("surrogates", "covariates", "treatments", "lags")
@@ -126,12 +164,15 @@ DYNAMIC: dict[str, Case] = {
     "A threshold rule, binary treatment": partial(reactive, True),
     "Two binary treatments, linear heterogeneity": heterogeneous,
     "The total outcome, two windows a unit": total,
+    "Units that start on 100 dates, with a season": staggered,
     "One series of 3,000 periods": series,
+    "The same, with a break": broken_series,
 }
 LONG_TERM: dict[str, Case] = {
     "2 periods": partial(long_term, history(2), forms=True),
     "4 periods": partial(long_term, history(4)),
     "8 periods": partial(long_term, history(8)),
+    "2 periods, 24 start dates, with a season": partial(long_term, staggered_history),
 }
 HARD: dict[str, Case] = {
     "Lasso, 100 surrogates, 8 periods": partial(

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn.preprocessing import SplineTransformer
 
@@ -45,6 +46,36 @@ def weak_proxy(seed: int) -> Rows:
 def direct(simulated: dict[str, Any], seed: int) -> Rows:
     fit = sk.proxy_metric(sk.datasets.ab_tests(**simulated, seed=seed).experiments, **ROLES)
     return event("rejects", fit.direct_effects_test().p_value < 0.05)
+
+
+def faint_direct_effects(seed: int) -> Rows:
+    """An insensitive outcome: direct effects are 0.3 of a test's standard error."""
+    rng, error = np.random.default_rng(seed), np.sqrt(2 / 10**5)
+    on_surrogate = rng.normal(0, 4 * error, 101)
+    true = np.column_stack([0.05 * on_surrogate + rng.normal(0, 0.3 * error, 101), on_surrogate])
+    seen = pd.DataFrame(true + rng.normal(0, error, true.shape), columns=["y", "s"])
+    sizes = {"n_treated": 10**5, "n_control": 10**5, "noise": np.eye(2)}
+    tests = sk.Experiments.from_effects(
+        seen[1:].reset_index(), experiment="index", metrics=["y", "s"], **sizes
+    )
+    fit = sk.proxy_metric(tests, outcome="y", surrogates="s")
+    whole = fit.effect(seen.iloc[0], units_per_arm=10**5).prediction_intervals().iloc[0]
+    return event("new test, prediction interval", whole.low <= true[0, 0] <= whole.high)
+
+
+def daily_means(tests: int, shock: float, direct: float, seed: int) -> Rows:
+    """Two arms for seven days. A day's `shock` hits both, and is in units of its standard error;
+    `direct` effects are in units of a test's."""
+    rng = np.random.default_rng(seed)
+    test, arm, day = np.indices((tests, 2, 7)).reshape(3, -1)
+    noise = rng.normal(size=(len(test), 2)) + shock * rng.normal(size=(tests, 7, 2))[test, day]
+    error = np.sqrt(2 / 7)
+    s = rng.normal(0, 3 * error, tests)[test] * arm + noise[:, 0]
+    y = -0.5 * s + rng.normal(0, direct * error, tests)[test] * arm + noise.sum(axis=1)
+    data = pd.DataFrame({"test": test, "arm": arm, "day": day, "n": 1000, "s": s, "y": y})
+    roles = {"cell": "arm", "experiment": "test", "count": "n", "folds": "day"}
+    fit = sk.bridge(data, outcome="y", surrogates="s", **roles)
+    return intervals(fit, {"s": -0.5}, label="weight")
 
 
 def fit_bridge(made: Any, **options: Any) -> sk.Bridge:
@@ -122,6 +153,7 @@ PROXY: dict[str, Case] = {
     "total": partial(proxy, {}, method="total"),
     "limlk": partial(proxy, {}, method="limlk"),
     "tls": partial(proxy, {}, method="tls"),
+    "100 experiments, faint direct effects": faint_direct_effects,
     "300 very weak experiments": weak_proxy,
 }
 DIRECT: dict[str, Case] = {
@@ -138,6 +170,8 @@ BRIDGE: dict[str, Case] = {
     "200 experiments of 2 cells, 5 fold means each": partial(
         bridged, STRONG | {"cells": 400, "arms": 2, "folds": 5}
     ),
+    "300 experiments as daily means, with shared shocks": partial(daily_means, 300, 1, 0),
+    "20 experiments with large direct effects": partial(daily_means, 20, 0, 10),
 }
 SPECIAL: dict[str, Case] = {
     "Surrogate paradox": paradox,

@@ -83,6 +83,26 @@ def awkward_clusters(kind: str, seed: int) -> Rows:
     return intervals(result, {"ate": effects[inside].mean()})
 
 
+def curved_confounder(labelled: int, seed: int, kind: str = "curve") -> Rows:
+    """Treatment and outcome both rise at either end of a covariate, or around one "spot" on a
+    map."""
+    rng, inside = np.random.default_rng(seed), np.arange(4000 + labelled) < 4000
+    x = rng.uniform(-1, 1, (len(inside), 1 + (kind == "spot")))
+    risk = x[:, 0] ** 2 if kind == "curve" else np.exp(-((x - 0.2) ** 2).sum(axis=1) / 0.18)
+    treated = rng.random(len(x)) < 0.25 + 0.6 * risk
+    y = rng.random(len(x)) < 0.15 + 0.5 * risk + 0.1 * treated * inside
+    data = pd.DataFrame(x).add_prefix("x")
+    data = data.assign(
+        treatment=np.where(inside, treated, np.nan), outcome=np.where(inside, np.nan, y)
+    )
+    trial = SimpleNamespace(data=data, rsv=rng.standard_normal((len(y), 2)) + 2 * y[:, None])
+    result = fit(trial, seed, covariates=list(data)[:-2])
+    warned = event(
+        "the fit warns that confounding is left", "confounding is left" in " ".join(result.notes)
+    )
+    return intervals(result, {"ate": 0.1}) + warned
+
+
 def weak(seed: int) -> Rows:
     trial = sk.datasets.remote_trial(signal=0.45, seed=seed)
     result = fit(trial, seed)
@@ -201,6 +221,10 @@ DESIGNS: dict[str, Case] = {
     "Instrument, 50% compliers": partial(late, 0.5),
     "Instrument, 3% compliers": partial(late, 0.03),
     "Difference in differences, 100 clusters": did,
+}
+CONFOUNDERS: dict[str, Case] = {
+    "A U-shaped confounder, 200 labelled units": partial(curved_confounder, 200),
+    "A confounder that peaks at one spot on a map": partial(curved_confounder, 2000, kind="spot"),
 }
 CONTINUOUS: dict[str, Case] = {"Bins": finer_bins, "Polynomials": higher_degrees}
 CHECKS: dict[str, Case] = {

@@ -9,7 +9,7 @@ from surrokit.core.calibration import probabilities
 from surrokit.core.errors import DataError, listing, require
 from surrokit.core.folds import Folds
 from surrokit.core.limits import within
-from surrokit.core.linear import SOLVERS, linear_scores
+from surrokit.core.linear import is_linear, linear_scores
 from surrokit.core.neural import Neural
 from surrokit.core.targets import Scores, Target
 from surrokit.core.types import Floats
@@ -102,7 +102,7 @@ def _scores(
 ) -> list[Scores]:
     if learner == "ridge" and features.shape[1] > WIDE:
         return wide_ridge_scores(features, targets, folds)
-    if isinstance(learner, str) and learner in SOLVERS:
+    if is_linear(learner):
         return linear_scores(learner, features, targets, folds)
     from surrokit.core.estimators import estimator_scores
 

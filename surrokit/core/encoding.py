@@ -1,5 +1,6 @@
 """Columns of numbers, yes/no or categories as a matrix, coded the same way for any later table."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.errors import DataError, listing
+from surrokit.core.errors import DataError, Notes, listing
 from surrokit.core.table import Table, zero_or_one
 from surrokit.core.types import Floats
 
 _MOST_LEVELS = 200
+_MAY_BE_CODES = ("covariates", "heterogeneity")
 _MEANS_NOTHING = ("none", "control", "untreated", "no treatment", "nothing", "baseline", "placebo")
 
 
@@ -34,6 +36,9 @@ class Variable:
         if self.levels is None:
             return (table.binary if self.yes_no else table.numbers)(self.name, role, False)[:, None]
         codes, found = table.labels(self.name, role, needed=False)
+        # A file whose codes happen to have no leading zero gives them as numbers.
+        coded = {int(v): v for v in self.levels if isinstance(v, str) and v.isdecimal()}
+        found = [label if label in self.levels else coded.get(label, label) for label in found]
         unknown = [label for label in found if label not in self.levels]
         if unknown:
             raise DataError(
@@ -57,14 +62,18 @@ class Encoding:
     variables: tuple[Variable, ...]
 
     @classmethod
-    def of(cls, table: Table, names: Sequence[str], role: str, control: Any = None) -> "Encoding":
+    def of(
+        cls, table: Table, names: Sequence[str], role: str, notes: Notes, control: Any = None
+    ) -> "Encoding":
         """`control` is the reference level of the categories: one label, or one for each name."""
         chosen = control if isinstance(control, Mapping) else dict.fromkeys(names, control)
         strays = [name for name in chosen if name not in names]
         if strays:
             raise DataError(f"control names {listing(strays)}, which is not among the {role}.")
         forced = isinstance(control, Mapping) or len(names) == 1
-        return cls(role, tuple(_variable(table, n, role, chosen.get(n), forced) for n in names))
+        return cls(
+            role, tuple(_variable(table, n, role, chosen.get(n), forced, notes) for n in names)
+        )
 
     @property
     def names(self) -> list[str]:
@@ -98,7 +107,9 @@ class Encoding:
         }
 
 
-def _variable(table: Table, name: str, role: str, control: Any, forced: bool) -> Variable:
+def _variable(
+    table: Table, name: str, role: str, control: Any, forced: bool, notes: Notes
+) -> Variable:
     column = table.column(name, role)
     is_category = isinstance(column.dtype, pd.CategoricalDtype)
     if column.dtype.kind in "biufmMc" and not is_category and (control is None or not forced):
@@ -108,7 +119,8 @@ def _variable(table: Table, name: str, role: str, control: Any, forced: bool) ->
         return Variable(name, yes_no=True)
     # Text among numbers is a slip, not a category, and `numbers` will say so.
     numeric = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna()
-    if control is None and not is_category and (numeric.all() or numeric.sum() > 4):
+    numbers = control is None and not is_category and (numeric.all() or numeric.sum() > 4)
+    if numbers and not (role in _MAY_BE_CODES and _are_codes(levels, name, role, notes)):
         return Variable(name)
     if len(levels) > _MOST_LEVELS:
         raise DataError(
@@ -121,3 +133,28 @@ def _variable(table: Table, name: str, role: str, control: Any, forced: bool) ->
     if control not in levels:
         raise DataError(f"control is {control!r}, but column {name!r} holds {listing(levels, 12)}.")
     return Variable(name, (levels[levels.index(control)], *(v for v in levels if v != control)))
+
+
+def _are_codes(levels: list[Any], name: str, role: str, notes: Notes) -> bool:
+    """Text in digits with a leading zero, such as postcodes and months, names things."""
+    few = len(levels) <= _MOST_LEVELS
+    if few and _are_digits(levels) and any(re.match(r"\s*0\d", level) for level in levels):
+        notes.add(f"{name!r} ({role}) has leading zeros, so it is taken as a category.")
+        return True
+    merge = f"merge them into {_MOST_LEVELS} or fewer labels"
+    note_digits(levels, name, role, "use astype('category')" if few else merge, notes)
+    return False
+
+
+def _are_digits(levels: list[Any]) -> bool:
+    return len(levels) > 2 and all(isinstance(v, str) and v.strip().isdecimal() for v in levels)
+
+
+def note_digits(levels: list[Any], name: str, role: str, advice: str, notes: Notes) -> None:
+    """Text in digits may count things or name them, and a line through names controls for none."""
+    if _are_digits(levels):
+        notes.warn(
+            f"Column {name!r} ({role}) is text in digits ({listing(levels, 3)}), and is taken as "
+            "numbers. If they are quantities, say so with pd.to_numeric. If they are codes, they "
+            f"are not controlled for: {advice}."
+        )

@@ -84,10 +84,13 @@ def count_clusters(cluster: Ints) -> int:
 
 
 def effective_clusters(cluster: Ints) -> float:
-    """Their number; or, if their sizes are very unequal, how many equal ones they are worth."""
-    sizes = np.bincount(cluster).astype(float)
-    worth, count = sizes.sum() ** 2 / (sizes @ sizes), np.count_nonzero(sizes)
-    return float(worth if worth < 0.6 * count else count)
+    return worth(np.bincount(cluster).astype(float))
+
+
+def worth(sizes: Floats) -> float:
+    """Their number; or, if they are very unequal, how many equal ones they are worth."""
+    equal, count = sizes.sum() ** 2 / (sizes @ sizes), np.count_nonzero(sizes)
+    return float(equal if equal < 0.6 * count else count)
 
 
 def covariance(rows: Floats, cluster: Ints) -> Floats:

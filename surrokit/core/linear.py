@@ -14,6 +14,10 @@ from surrokit.core.types import Floats, Ints
 SOLVERS = {"ols": solvers.least_squares, "ridge": solvers.ridge, "lasso": solvers.lasso}
 
 
+def is_linear(learner: object) -> bool:
+    return isinstance(learner, str) and learner in SOLVERS
+
+
 def linear_scores(
     name: str, features: Floats, targets: Sequence[Target], folds: Folds
 ) -> list[Scores]:

@@ -29,6 +29,7 @@ class Panel:
     baseline: Floats  # the heterogeneity variables, one row for each trajectory
     encodings: dict[str, Encoding]  # by the name of the field that they made
     cluster: Ints
+    dates: Ints | None = None  # see dates.py
 
     def __len__(self) -> int:
         return len(self.rows)

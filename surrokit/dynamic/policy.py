@@ -76,6 +76,11 @@ def as_treatments(given: Any, encoding: Any, rows: int, noun: str) -> Floats:
                 f"The policy needs one value of {name!r} for each of the {rows:,} {noun}s; "
                 f"got {np.size(value):,}."
             )
+        if np.any(pd.isna(value)):
+            raise DataError(
+                f"The policy gave no value of {name!r} for some {noun}s. If it reads an earlier "
+                "row, that is missing in the first period: use fillna."
+            )
         columns[name] = np.array(value, dtype=object) if np.ndim(value) else [value] * rows
     return encoding.read(Table(pd.DataFrame(columns).infer_objects()), complete=True)
 

@@ -10,6 +10,7 @@ from surrokit.core.errors import DataError, Notes, counted, listing, whole_numbe
 from surrokit.core.folds import Folds, Splitter
 from surrokit.core.table import Table
 from surrokit.core.types import Floats, Ints, Mask
+from surrokit.dynamic.dates import start_dates
 from surrokit.dynamic.panel import Panel
 from surrokit.dynamic.timeline import Timeline, read_timeline
 
@@ -53,9 +54,9 @@ def read_columns(
 ) -> tuple[dict[str, Encoding], dict[str, Floats]]:
     roles.check()
     encodings = {
-        "treatments": Encoding.of(table, roles.treatments, "treatments", roles.control),
-        "covariates": Encoding.of(table, roles.covariates, "covariates"),
-        "baseline": Encoding.of(table, roles.heterogeneity, "heterogeneity"),
+        "treatments": Encoding.of(table, roles.treatments, "treatments", notes, roles.control),
+        "covariates": Encoding.of(table, roles.covariates, "covariates", notes),
+        "baseline": Encoding.of(table, roles.heterogeneity, "heterogeneity", notes),
         "after": measured(table, [roles.outcome], "outcome"),
     }
     note_references(encodings["treatments"], notes)
@@ -64,7 +65,7 @@ def read_columns(
 
 def measured(table: Table, names: list[str], role: str) -> Encoding:
     """Columns that must be numbers, or yes and no."""
-    encoding = Encoding.of(table, names, role)
+    encoding = Encoding.of(table, names, role, Notes())
     for variable in encoding.variables:
         if variable.levels is not None:
             table.numbers(variable.name, role, needed=False)
@@ -133,6 +134,7 @@ def read_panel(
         table.refuse_missing(
             np.isin(np.arange(len(table)), first[np.isnan(column)]), name, "heterogeneity"
         )
+    given = [values["treatments"][column] for column in rows[:, lags:].T if window is not None]
     return Panel(
         rows,
         lags,
@@ -144,6 +146,7 @@ def read_panel(
         baseline,
         encodings,
         clusters(table, timeline.unit, rows[:, lags:], roles.cluster),
+        start_dates(timeline.period[first], given, "windows", notes),
     )
 
 

@@ -9,17 +9,16 @@ import pandas as pd
 from surrokit.core.crossfit import check_learner, learner_name
 from surrokit.core.errors import DataError, Notes, counted, number_within, whole_number
 from surrokit.core.estimate import Estimate, estimate_fields, new_estimate
-from surrokit.core.folds import Folds
 from surrokit.core.influence import Statistic, clustered, note_few_clusters
 from surrokit.core.table import Table, column_names
-from surrokit.core.types import Columns, Floats
+from surrokit.core.types import Columns
 from surrokit.dynamic import solve
+from surrokit.dynamic.forward import Forward
 from surrokit.dynamic.panel import Panel
 from surrokit.dynamic.reading import Roles, read_columns, stretches
 from surrokit.dynamic.study import Study
 from surrokit.dynamic.timeline import read_timeline
 
-_REFITS = 3
 _LEAST_BLOCKS = 10
 
 
@@ -38,30 +37,6 @@ class SeriesEffects(Estimate):
         return new_estimate(
             doses, weights @ self._values, vcov, self._degrees[0], title, self.sample, self.notes
         )
-
-
-@dataclass(frozen=True, eq=False)
-class _Forward:
-    """Residualises each block with models trained on earlier blocks only. The blocks of the
-    burn-in get residuals of zero, so they count for nothing."""
-
-    burn_in: int
-    learners: dict[str, Any]
-    seed: int
-
-    def __call__(self, features: Floats, outcomes: Floats, doses: Floats) -> tuple[Floats, Floats]:
-        values = np.hstack([outcomes, doses])
-        left = np.zeros(values.shape)
-        for chunk in np.array_split(np.arange(self.burn_in, len(values)), _REFITS):
-            end = chunk[-1] + 1
-            # The folds only split the past, for tuning; no model is trained on the chunk itself.
-            fold = np.arange(end) % 5
-            nuisance = solve.Nuisance(Folds(fold, fold), self.learners, self.seed)
-            found = nuisance.predict(
-                features[:end], values[:end], outcomes.shape[1], np.arange(end) < chunk[0]
-            )
-            left[chunk] = values[chunk] - found[chunk]
-        return left[:, : outcomes.shape[1]], left[:, outcomes.shape[1] :]
 
 
 def series_effects(
@@ -130,16 +105,21 @@ def series_effects(
             advice="If it stops early, cut the series there or shorten burn_in. If it "
             "follows the calendar, choose a horizon that is out of step with it.",
         )
-    study = Study(panel, _Forward(training, learners, seed), total=False)
+    forward = Forward(training, learners, seed)
+    study = Study(panel, forward, total=False)
     blocks, doses = study.blocks()
     (psi,) = solve.solve(study.stages(blocks, doses, study.target))
+    forward.note_drift(panel, notes)
     by_lag = psi[np.arange(len(psi.point)).reshape(horizon, -1)[::-1].ravel()]
     labels = pd.DataFrame(
         [(dose, lag) for lag in range(horizon) for dose in doses], columns=["treatment", "lag"]
     )
     estimate = new_estimate(
         [f"{dose}[lag {lag}]" for dose, lag in labels.to_numpy()],
-        *clustered(Statistic(by_lag.values, by_lag.rows[training:]), panel.cluster[training:]),
+        *clustered(
+            Statistic(by_lag.values, by_lag.rows[training:] * forward.inflation(len(starts))),
+            panel.cluster[training:],
+        ),
         f"Effects on {outcome!r} by lag",
         f"{len(starts) - training:,} blocks of {horizon} periods, after a burn-in of {training:,}; "
         f"{learner_name(learners)}",

@@ -22,6 +22,7 @@ from surrokit.core.progress import progress
 from surrokit.core.regression import collinear
 from surrokit.core.targets import Target
 from surrokit.core.types import Floats
+from surrokit.dynamic.dates import inflation, residuals_by_date
 from surrokit.dynamic.panel import Panel, side_by_side
 from surrokit.dynamic.timeline import period_name
 
@@ -112,9 +113,6 @@ def _is_classifier(learner: Any) -> bool:
     return bool(is_classifier(learner))
 
 
-Residualise = Callable[[Floats, Floats, Floats], tuple[Floats, Floats]]
-
-
 @dataclass(frozen=True, eq=False)
 class Stage:
     """One period's residuals: the outcomes, its own doses and features, and each later Q."""
@@ -123,15 +121,17 @@ class Stage:
     doses: list[Floats]
     own: Floats
     later: list[Floats] = field(default_factory=list)
+    inflation: Floats | float = 1.0  # of the scores
 
 
 def residuals(
     panel: Panel,
     blips: Sequence[Sequence[Block]],
     outcomes: Callable[[int], Floats],
-    residualise: Residualise,
+    residualise: Any,
 ) -> list[Stage]:
-    """`outcomes(t)` has a column for each outcome, all zero for those that come before period t."""
+    """`outcomes(t)` has a column for each outcome, all zero for those that come before period t.
+    `residualise` is a Nuisance, or works like one."""
     widths = [sum(block.dose.shape[1] * block.basis.shape[1] for block in blip) for blip in blips]
     needed = 16 * len(panel) * sum(width * (t + 2) for t, width in enumerate(widths))
     within(
@@ -149,7 +149,9 @@ def residuals(
         features = side_by_side([panel.history(t), *(b.basis for b in blips[t] if not b.fixed)])
         y = outcomes(t)
         live, left = y.any(axis=0), np.zeros(y.shape)
-        left[:, live], found = residualise(features, y[:, live], np.hstack(raw))
+        left[:, live], found = residuals_by_date(
+            residualise, panel.dates, features, y[:, live], np.hstack(raw)
+        )
         parts = iter(np.split(found, np.cumsum([r.shape[1] for r in raw])[:-1], axis=1))
         doses = [next(parts) for _ in blips[t]]
         own = np.hstack([block.times(dose) for block, dose in zip(blips[t], doses, strict=True)])
@@ -157,7 +159,7 @@ def residuals(
             np.hstack([block.times(next(parts)) if block.fixed else next(parts) for block in blip])
             for blip in blips[t + 1 :]
         ]
-        stages.append(Stage(left, doses, own, later))
+        stages.append(Stage(left, doses, own, later, inflation(panel.dates)))
     return stages
 
 
@@ -174,7 +176,8 @@ def solve(stages: Sequence[Stage]) -> list[Statistic]:
     found = []
     for r, column in enumerate(psi.T):
         scores = [
-            stage.own * (stage.outcomes[:, r] - design @ column[start:])[:, None]
+            stage.own
+            * (stage.inflation * (stage.outcomes[:, r] - design @ column[start:])[:, None])
             for stage, design, start in zip(stages, designs, ends, strict=False)
         ]
         found.append(Statistic(column[None], np.hstack(scores) @ inverse.T))

@@ -32,6 +32,12 @@ class Arms:
     def __len__(self) -> int:
         return len(self.labels)
 
+    @property
+    def only_effects(self) -> bool:
+        """Whether these were made from effects, with controls of zero in place of real levels."""
+        made_up = np.isinf(self.freedom) & ~self.means.any(axis=1)
+        return bool(np.bincount(self.experiment, made_up).all())
+
     def names(self, rows: Mask) -> str:
         """These arms, for a message."""
         pairs = [

@@ -10,6 +10,7 @@ from surrokit.core.influence import cluster_sums, covariance
 from surrokit.core.types import Floats
 from surrokit.experiments import kclass
 from surrokit.experiments.experiments import arm_index
+from surrokit.experiments.roots import smallest_root
 from surrokit.experiments.system import System
 
 
@@ -70,7 +71,7 @@ def held_out_slopes(system: System, method: str, stabilize: bool, metric: Floats
     noise = noise.reshape(total.shape)
     if method == "tls" and metric is not None:
         return kclass.solve(
-            total - noise - kclass.smallest_root(total - noise, metric)[0][:, None, None] * metric
+            total - noise - smallest_root(total - noise, metric)[0][:, None, None] * metric
         )
     freedom = system.freedom - np.bincount(system.cluster)
     return kclass.solve(

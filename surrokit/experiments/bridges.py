@@ -9,21 +9,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.errors import DataError, Notes, changed, flag, listing, one_of, whole_number
+from surrokit.core.errors import (
+    DataError,
+    Notes,
+    changed,
+    flag,
+    listing,
+    one_of,
+    warn,
+    whole_number,
+)
 from surrokit.core.estimate import Estimate, Factored, estimate_fields, in_brief, new_estimate
 from surrokit.core.table import Table
 from surrokit.core.types import Columns, Floats
 from surrokit.experiments import fitting, index, predictions
 from surrokit.experiments.arms import Arms
-from surrokit.experiments.cautions import note_fold_shocks
 from surrokit.experiments.cells import Rows, read_rows
 from surrokit.experiments.covariance import EffectCovariance, covariance_of
 from surrokit.experiments.curves import Curve, mean_slopes
 from surrokit.experiments.experiments import Experiments, exploratory
+from surrokit.experiments.shocks import without_shared_shocks
 from surrokit.experiments.summaries import find_controls
 from surrokit.experiments.system import System, of_cells
 
 METHODS = ("ols", "2sls", "liml", "jive")
+_NO_LEVELS = "The bridge was fitted on effects alone, so it does not know the outcome's level."
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +67,8 @@ class Bridge(index.Index):
     def predict(self, data: Any) -> Floats:
         """h(S) for each row: a stand-in outcome whose cell means are the outcome's."""
         curve = self._curve
+        if self._system.arms.only_effects:
+            warn(f"{_NO_LEVELS} Only differences between these predictions mean anything.")
         features = curve.features(Table(data).matrix(self._system.names[1:], "surrogates"))
         return curve.level + (features - curve.centre) @ curve.weights
 
@@ -93,7 +105,7 @@ class Bridge(index.Index):
                 raise DataError(
                     "To compare with a control, pass cell: the column of new that holds the arms."
                 )
-            arms = self._new_cells(table, cell, experiment, count)
+            arms = self._new_cells(table, cell, experiment, count, control is not None)
             if control is None:
                 return self._means(arms)
             new = Experiments._complete(arms, find_controls(arms, control))
@@ -103,12 +115,23 @@ class Bridge(index.Index):
         )
 
     def _new_cells(
-        self, table: Table, cell: str | None, experiment: str | None, count: str | None
+        self,
+        table: Table,
+        cell: str | None,
+        experiment: str | None,
+        count: str | None,
+        contrasts: bool,
     ) -> Arms:
-        cell, experiment = (
-            given if given is not None else fitted if fitted in table.names else None
-            for given, fitted in ((cell, self._cells.cell), (experiment, self._cells.experiment))
-        )
+        fitted = [
+            name if name in table.names else None
+            for name in (self._cells.cell, self._cells.experiment)
+        ]
+        if self._cells.cell is None and fitted[1] is not None:
+            # Fitted on summaries, the column serves only to keep several tests' controls apart.
+            several = table.column(fitted[1], "experiment").nunique() > 1
+            fitted[1] = fitted[1] if several and contrasts else None
+        cell = fitted[0] if cell is None else cell
+        experiment = fitted[1] if experiment is None else experiment
         features = self._curve.features(table.matrix(self._system.names[1:], "surrogates"))
         rows = read_rows(table, cell, experiment, features, count)
         return rows.arms([str(j) for j in range(features.shape[1])])
@@ -119,15 +142,20 @@ class Bridge(index.Index):
         vcov = Factored(
             shift, curve.vcov, own, np.zeros(len(arms), int), np.array([curve.level_variance])
         )
-        return new_estimate(
+        notes, past = Notes(self.notes), self._system.arms
+        if past.only_effects:
+            notes.warn(f"{_NO_LEVELS} For the cells' contrasts, pass control.")
+        baselines = len(past.experiments) - 1 or self._degrees[0]
+        means = new_estimate(
             predictions.arm_names(arms, np.arange(len(arms))),
             curve.level + shift @ curve.weights,
             vcov,
-            min(self._degrees[0], arms.freedom.min()) if len(arms) == 1 else self._degrees[0],
+            predictions.degrees_of(vcov, self._degrees[0], arms.freedom, baselines),
             f"Predicted mean of {self.outcome!r}",
             f"{fitting.describe(arms)}; bridge from {self.sample}",
-            self.notes,
+            notes,
         )
+        return replace(means, _unbounded=means._unbounded | past.only_effects)
 
     def refit(self, *, leave_out: Any = (), **changes: Any) -> "Bridge":
         """Without an experiment column, `leave_out` names cells. A curved bridge keeps no unit
@@ -205,7 +233,8 @@ def bridge(
         (the plain surrogate index) are biased, and are there to compare with.
     folds : int or str
         The number of folds in each cell, or their column. By default one unit is left out at a
-        time.
+        time. If rows with `count` are days or the like, name that column, so that a shock which
+        the cells share is not taken for noise.
     model : str or transformer
         "linear"; "ridge", for many surrogates; a scikit-learn feature map; "neural" or an
         `sk.Neural`. All but the first are tuned by the cross-fold risk on held-out experiments.
@@ -229,7 +258,7 @@ def bridge(
             raise DataError(f"With sk.Experiments as data, leave out {listing(given)}.")
         data._require_known(data._arms.columns(names, "outcome or surrogates"), "A bridge")
         arms = data.select(metrics=names)._arms
-        return _fit(Cells(arms, arms, None, None, data.notes), None, settings, Notes())
+        return _fit(Cells(arms, arms, None, data._column, data.notes), None, settings, Notes())
     table = Table(data)
     if cell is None:
         raise DataError("cell must name the column that says which cell a unit was randomised to.")
@@ -237,13 +266,14 @@ def bridge(
         [table.numbers(outcome, "outcome"), table.matrix(names[1:], "surrogates")]
     )
     rows = read_rows(table, cell, experiment, values, count, folds, seed)
-    folded = rows.arms(names)
+    folded, notes = rows.arms(names), Notes()
+    if isinstance(folds, str):
+        folded = without_shared_shocks(rows, folded, notes)
     plain = (
         None if count is not None else folded if folds is None else rows.arms(names, folded=False)
     )
-    return _fit(
-        Cells(folded, plain, cell, experiment), rows if count is None else None, settings, Notes()
-    )
+    cells = Cells(folded, plain, cell, experiment, tuple(notes))
+    return _fit(cells, rows if count is None else None, settings, Notes())
 
 
 def _fit(cells: Cells, rows: Rows | None, settings: dict[str, Any], notes: Notes) -> Bridge:
@@ -266,8 +296,6 @@ def _fit(cells: Cells, rows: Rows | None, settings: dict[str, Any], notes: Notes
         raise DataError("method='ols' needs unit rows: fold means hide how units vary.")
     system = of_cells(arms, arms.columns(names, "outcome or surrogates"))
     notes.extend(cells.notes)
-    if cells.plain is not None and arms is not cells.plain:
-        note_fold_shocks(arms, cells.plain, notes)
     if not system.freedom:
         raise DataError(
             "There is nothing to compare: every experiment has a single cell. cell must tell the "

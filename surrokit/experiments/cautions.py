@@ -18,7 +18,7 @@ def note_noise(system: System, pooled: bool, notes: Notes) -> None:
             "This method pools the noise over all arms, but small and large arms differ in it, so "
             "the result is biased. The default method does not pool."
         )
-    spare = system.freedom - len(system.columns) + 1
+    spare = system.spare
     if system.by_cell and system.dispersion > 1 and chdtrc(spare, spare * system.dispersion) < 0.01:
         notes.add(
             f"The cells scatter {system.dispersion:.1f} times as much as their noise explains, "
@@ -40,16 +40,4 @@ def _note_shared_arms(arms: Arms, notes: Notes) -> None:
             "serves several experiments, its noise is subtracted too often and the result is "
             "biased. List it once, with its treated arms under one experiment label; if that "
             "leaves a single experiment, use bridge."
-        )
-
-
-def note_fold_shocks(folded: Arms, plain: Arms, notes: Notes) -> None:
-    between, within = (
-        np.einsum("a,aii->i", arms.freedom / arms.freedom.sum(), arms.covariances)
-        for arms in (folded, plain)
-    )
-    if (between > within * (1.2 + 5 * np.sqrt(2 / folded.freedom.sum()))).any():
-        notes.warn(
-            "The folds differ by more than their units explain. If a fold's shock (a day's, say) "
-            "hits all cells of an experiment alike, too much noise is subtracted: leave folds out."
         )

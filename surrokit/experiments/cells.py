@@ -33,17 +33,21 @@ class Rows:
         found, piece = combinations_of([self.cell, self.fold])
         return piece, found[:, 0]
 
+    def fold_means(self, values: Floats) -> tuple[Floats, Ints, Floats, Ints]:
+        """Each piece's mean, cell, count and fold."""
+        assert self.fold is not None
+        found, piece = combinations_of([self.cell, self.fold])
+        weights = np.ones(len(values)) if self.count is None else self.count
+        count: Any = np.bincount(piece, weights)
+        sums = cluster_sums((values - values[0]) * weights[:, None], piece)
+        return values[0] + sums / count[:, None], found[:, 0], count, found[:, 1]
+
     def arms(self, names: list[str], values: Floats | None = None, folded: bool = True) -> Arms:
         """With folds, a cell's noise is measured by how its folds' means differ."""
         values = self.values if values is None else values
         cell, count = self.cell, cast(Any, self.count)
         if folded and self.fold is not None:
-            (piece, cell), weights = self.pieces(), np.ones(len(values)) if count is None else count
-            count = np.bincount(piece, weights)
-            values = (
-                values[0]
-                + cluster_sums((values - values[0]) * weights[:, None], piece) / count[:, None]
-            )
+            values, cell, count, _ = self.fold_means(values)
         arms = Arms(
             names, self.experiments, self.experiment, self.labels, *summarise(values, cell, count)
         )

@@ -8,7 +8,7 @@ from surrokit.core.errors import DataError
 from surrokit.core.estimate import estimate_fields, new_estimate
 from surrokit.core.regression import collinear
 from surrokit.core.types import Floats
-from surrokit.experiments.kclass import smallest_root
+from surrokit.experiments.roots import smallest_root
 from surrokit.experiments.system import System
 from surrokit.experiments.weak import weakest
 

@@ -28,6 +28,7 @@ class Experiments:
     _measured: Mask
     _known: Mask
     notes: tuple[str, ...] = ()
+    _column: str | None = None  # the one that named the experiments
 
     @classmethod
     def from_units(
@@ -42,7 +43,7 @@ class Experiments:
         from surrokit.experiments.engines import arms_from_units
 
         arms = arms_from_units(data, experiment, arm, _metric_names(metrics))
-        return cls._complete(arms, summaries.find_controls(arms, control))
+        return cls._complete(arms, summaries.find_controls(arms, control), experiment)
 
     @classmethod
     def from_arms(
@@ -76,7 +77,7 @@ class Experiments:
         kept = summaries.usable_arms(
             arms, controls, flag("drop_incomplete", drop_incomplete), notes
         )
-        made = cls(arms.take(kept), controls[kept], measured, measured, tuple(notes))
+        made = cls(arms.take(kept), controls[kept], measured, measured, tuple(notes), experiment)
         if noise_correlation is not None:
             return made.with_noise_correlation(noise_correlation)
         made._refuse_impossible_noise()
@@ -101,17 +102,16 @@ class Experiments:
         """
         names = _metric_names(metrics)
         matrix = square_matrix(noise, names, "noise")
-        return cls._complete(
-            *summaries.arms_from_effects(
-                Table(data), experiment, arm, names, n_treated, n_control, matrix
-            )
+        arms, control = summaries.arms_from_effects(
+            Table(data), experiment, arm, names, n_treated, n_control, matrix
         )
+        return cls._complete(arms, control, experiment)
 
     @classmethod
-    def _complete(cls, arms: Arms, control: Mask) -> "Experiments":
+    def _complete(cls, arms: Arms, control: Mask, column: str | None = None) -> "Experiments":
         arms.refuse_single_units()
         everything = np.ones((len(arms.metrics),) * 2, dtype=bool)
-        return cls(arms, control, everything, everything)
+        return cls(arms, control, everything, everything, (), column)
 
     @property
     def metrics(self) -> tuple[str, ...]:
@@ -161,7 +161,7 @@ class Experiments:
             pairs = np.ix_(columns, columns)
             arms, measured, known = arms.with_metrics(columns), measured[pairs], known[pairs]
         arms = arms if rows.all() else arms.take(rows)
-        return Experiments(arms, self._control[rows], measured, known, self.notes)
+        return Experiments(arms, self._control[rows], measured, known, self.notes, self._column)
 
     def with_noise_correlation(self, noise_correlation: Any) -> "Experiments":
         """Assume how the metrics are correlated across the units of an arm.
@@ -193,7 +193,7 @@ class Experiments:
         matrix = square_matrix(noise, arms.metrics, "noise")
         everywhere = np.tile(matrix, (len(arms), 1, 1))
         arms = replace(arms, covariances=everywhere, freedom=np.full(len(arms), np.inf))
-        return replace(self._complete(arms, self._control), notes=self.notes)
+        return replace(self._complete(arms, self._control, self._column), notes=self.notes)
 
     def _refuse_impossible_noise(self) -> None:
         arms = self._arms

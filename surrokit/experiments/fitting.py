@@ -10,6 +10,7 @@ from surrokit.core.neural import Neural
 from surrokit.core.types import Floats
 from surrokit.experiments import index, kclass
 from surrokit.experiments.arms import Arms
+from surrokit.experiments.cautions import note_noise
 from surrokit.experiments.cells import Rows
 from surrokit.experiments.curves import Curve, as_data, features_of
 from surrokit.experiments.ridge import held_out_groups, ridge
@@ -51,7 +52,8 @@ def linear_curve(
     """The curve, and its k."""
     if model == "ridge":
         notes.add(_PENALISED)
-        slopes = ridge(system, seed)
+        note_noise(system, False, notes)
+        slopes = ridge(system, seed, notes=notes)
     else:
         kclass.check_identified(system, describe(system.arms))
         slopes = kclass.slopes(system, method, stabilize)
@@ -100,10 +102,9 @@ def _curve(feature_map: Any, system: System, weights: Floats, vcov: Floats) -> C
         sizes = np.bincount(arms.experiment, arms.count)
         residuals = (arms.means[:, system.columns] - system.centre) @ g * arms.count
         baselines = cluster_sums(residuals[:, None], arms.experiment)[:, 0] / sizes
-        level_variance += max(
-            baselines.var(ddof=1) - level_variance * np.mean(sizes.sum() / sizes), 0
-        )
-    per_cell = max(g @ (system.total - system.noise) @ g, 0) * len(arms) / max(system.freedom, 1)
+        between = baselines.var(ddof=1) - level_variance * np.mean(sizes.sum() / sizes)
+        level_variance += max(between, 0) * (1 + sizes @ sizes / sizes.sum() ** 2)
+    per_cell = system.direct_variance(g) / system.gain
     centre = system.centre
     return Curve(
         feature_map,

@@ -76,8 +76,7 @@ class Index(Estimate):
 
     def _direct_variance(self) -> float:
         """The mean square of the part of true effects that the weights leave unexplained."""
-        g = np.array([1, *-self._values])
-        return max(float(g @ (self._system.total - self._system.noise) @ g), 0)
+        return self._system.direct_variance(np.array([1, *-self._values]))
 
 
 def roles(outcome: str, surrogates: Columns) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 from surrokit.core.errors import DataError, listing
 from surrokit.core.regression import collinear
 from surrokit.core.types import Floats
+from surrokit.experiments.roots import smallest_root, steady_k
 from surrokit.experiments.system import System
 
 NAIVE, CORRECTED, LIML = ("naive", "2sls"), ("jackknife", "jive", "total"), ("limlk", "liml")
@@ -23,23 +24,12 @@ class Slopes:
     k: float
 
 
-def smallest_root(matrix: Floats, metric: Floats) -> tuple[Any, Floats]:
-    """The least generalised eigenvalue and its vector, for one pair of matrices or a stack."""
-    scale = 1 / np.sqrt(np.diagonal(metric, axis1=-2, axis2=-1))
-    root = np.linalg.cholesky(metric * scale[..., None] * scale[..., None, :])
-    whiten = np.linalg.inv(root) * scale[..., None, :]
-    roots, vectors = np.linalg.eigh(whiten @ matrix @ whiten.swapaxes(-1, -2))
-    return roots[..., 0], (vectors[..., :1] * whiten).sum(axis=-2)
-
-
 def choose_k(total: Floats, noise: Floats, method: str, stabilize: bool, freedom: Any) -> Any:
     if method in LIML:
         return smallest_root(total, noise)[0]
     if method in NAIVE or not stabilize:
         return np.full(total.shape[:-2], float(method not in NAIVE))
-    # Stop two standard errors short of the k at which the matrix to invert would be singular.
-    strength = smallest_root(total[..., 1:, 1:], noise[..., 1:, 1:])[0]
-    return np.clip(strength - 2 * np.sqrt(2 / freedom), 0, 1)
+    return steady_k(total, noise, freedom)
 
 
 def solve(matrix: Floats) -> Floats:

@@ -61,6 +61,7 @@ class Contrasts:
     shared: Floats
     sample: str
     notes: tuple[str, ...] = ()
+    freedom: tuple[Any, Any] = (np.inf, np.inf)  # behind each term's own and shared variance
 
 
 def arm_names(arms: Arms, rows: Ints) -> list[str]:
@@ -80,8 +81,9 @@ def contrasts_of(new: Experiments, surrogates: list[str], beta: Floats) -> Contr
     variances = new._variances_of(beta, columns)
     values = (arms.means[treated] - arms.means[control])[:, columns]
     names = arm_names(arms, treated)
+    freedom = arms.freedom[treated], arms.freedom[control]
     return Contrasts(
-        names, values, variances[treated], control, variances, new._describe(), new.notes
+        names, values, variances[treated], control, variances, new._describe(), new.notes, freedom
     )
 
 
@@ -108,15 +110,24 @@ def typed_contrast(
     )
 
 
+def degrees_of(vcov: Factored, fitted: float, own: Any, shared: Any) -> Floats:
+    """Satterthwaite's, from those of the variance's three parts; and at most the fit's."""
+    total, common = vcov.diagonal(), vcov.shared[vcov.group]
+    parts = ((total - vcov.own - common, fitted), (vcov.own, own), (common, shared))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.fmin(1 / sum((part / total) ** 2 / freedom for part, freedom in parts), fitted)
+
+
 def predicted_effect(
     new: Contrasts, fit: Estimate, beta: Floats, vcov: Floats, outcome: str, direct_variance: float
 ) -> PredictedEffect:
     """Both sources of uncertainty: the new arms' noise, and the weights' error."""
+    factored = Factored(new.values, vcov, new.own, new.group, new.shared)
     estimate = new_estimate(
         new.terms,
         new.values @ beta,
-        Factored(new.values, vcov, new.own, new.group, new.shared),
-        fit._degrees[0],
+        factored,
+        degrees_of(factored, fit._degrees[0], *new.freedom),
         f"Predicted effect on {outcome!r}",
         f"{new.sample}; weights from {fit.sample}",
         dict.fromkeys([*fit.notes, *new.notes]),

@@ -116,7 +116,11 @@ class ProxyMetric(index.Index):
         return self._system
 
     def _direct_variance(self) -> float:
-        return super()._direct_variance() + float(self._system.centre @ [1, *-self._values]) ** 2
+        system, g = self._system, np.array([1, *-self._values])
+        known = self._assumed._known[np.ix_(system.columns, system.columns)].all()
+        # Where the noise is not known, none of the scatter can be put down to it.
+        scatter = super()._direct_variance() if known else float(g @ system.total @ g)
+        return scatter + float(system.centre @ g) ** 2
 
     def _remarks(self) -> list[str]:
         if self.method == "naive":

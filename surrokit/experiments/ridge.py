@@ -28,7 +28,7 @@ def held_out_groups(system: System, seed: int) -> Ints:
     return splitter.draw(groups, 1, seed, Notes(quiet=True))[0].fold
 
 
-def ridge(system: System, seed: int, least: float = 0.2) -> Slopes:
+def ridge(system: System, seed: int, least: float = 0.2, notes: Notes | None = None) -> Slopes:
     """The weights, at the penalty with the least risk on held-out experiments.
 
     Penalties start at `least` times the error in the eigenvalues of the whitened T - N.
@@ -53,10 +53,18 @@ def ridge(system: System, seed: int, least: float = 0.2) -> Slopes:
     left = np.vstack([np.zeros(len(beta)), inverse])
     sampling = system.score_covariance(left, g, 1, left.T @ (system.total - system.noise) @ g)
     # Shrinking biases the weights. Allow for it as if each direction's true weight were as large
-    # as those seen in the directions that the experiments do move.
+    # as those seen in the directions that the experiments do move, or as its own moment suggests.
     kept = spectrum / (spectrum + penalty)
     size = beta @ system.noise[1:, 1:] @ beta / max((kept**2).sum(), 1e-12)
-    return Slopes(beta, sampling + size * (axes * (1 - kept) ** 2) @ axes.T, 1.0)
+    if notes is not None and spectrum.min() < 3 * np.sqrt(2 / system.freedom):
+        notes.warn(
+            "The experiments hardly move some mix of the surrogates, so its weight is shrunk "
+            "towards zero. If it is large, intervals that depend on it are too narrow."
+        )
+    moments = (system.total - system.noise)[0, 1:] @ axes
+    own = moments / np.maximum(spectrum, 2 * np.sqrt(2 / system.freedom))
+    bias = np.maximum(size, own**2) * (1 - kept) ** 2
+    return Slopes(beta, sampling + (axes * bias) @ axes.T, 1.0)
 
 
 def _whitener(noise: Floats) -> Floats:

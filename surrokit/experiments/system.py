@@ -8,12 +8,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import erfcx
 
 from surrokit.core.errors import one_of
-from surrokit.core.influence import cluster_sums
+from surrokit.core.influence import cluster_sums, worth
+from surrokit.core.regression import collinear
 from surrokit.core.types import Floats, Ints
 from surrokit.experiments.arms import Arms
 from surrokit.experiments.experiments import Experiments
+from surrokit.experiments.roots import steady_k
 
 # With fewer independent clusters than this, a bridge's variance comes from within its cells.
 _ENOUGH_CLUSTERS = 40
@@ -55,23 +58,42 @@ class System:
     @property
     def degrees(self) -> float:
         if not self.by_cell:
-            return self.clusters - 1
+            weights = np.bincount(self.cluster, self.weights).astype(float)
+            if worth(weights) < np.count_nonzero(weights):
+                # Shares of the variance. Noise shrinks with size, but direct effects do not.
+                weights = weights / len(weights) + weights**2 * (self.dispersion - 1)
+            return max(worth(weights) - 1, 1)
         within, extra = float(self.arms.freedom.sum()), 1 - 1 / self.dispersion
         # Satterthwaite: only the part beyond the noise is estimated from the few cells.
-        return min(within, (self.freedom - len(self.columns) + 1) / extra**2) if extra else within
+        cells = max(self.spare * worth(self.weights) / len(self.weights), 1)
+        return min(within, cells / extra**2) if extra else within
+
+    @property
+    def spare(self) -> int:
+        """T's degrees of freedom that the weights leave over."""
+        return self.freedom - len(self.columns) + 1
 
     @cached_property
+    def _scatter(self) -> tuple[float, float]:
+        """The points' variance about the fitted plane, and the noise's part in it."""
+        total, noise = self.total, self.noise
+        if self.spare < 1 or any(collinear(m[1:, 1:], self.names[1:]) for m in (total, noise)):
+            return 0.0, 0.0
+        matrix = total - steady_k(total, noise, self.freedom) * noise
+        g = np.r_[1, -np.linalg.solve(matrix[1:, 1:], matrix[1:, 0])]
+        return float(g @ total @ g * self.freedom / self.spare), float(g @ noise @ g)
+
+    @property
     def dispersion(self) -> float:
-        """How many times their noise the cells scatter about the best-fitting plane, or 1 if less.
+        """How many times their noise the cells scatter about the fitted plane, or 1 if less.
         Direct effects push it up, and a variance from within cells would miss them."""
-        spare, scale = self.freedom - len(self.columns) + 1, np.sqrt(self.total.diagonal())
-        if spare < 1 or not scale.all():
-            return 1.0
-        total, noise = (m / scale / scale[:, None] for m in (self.total, self.noise))
-        largest = np.linalg.eigvals(np.linalg.pinv(total, hermitian=True) @ noise).real.max()
-        if largest <= 0 or np.linalg.eigvalsh(total)[0] < 1e-12:
-            return 1.0
-        return max(float(self.freedom / spare / largest), 1.0)
+        seen, noise = self._scatter
+        return seen / noise if seen > noise > 0 else 1.0
+
+    @property
+    def gain(self) -> float:
+        """What T gains if each cell's mean gets an independent error of variance 1."""
+        return float(self.loads @ self.arms.count)
 
     @cached_property
     def total(self) -> Floats:
@@ -136,6 +158,18 @@ class System:
         each = self.weights * ((z @ inverse) * z).sum(axis=1)
         return np.bincount(self.cluster, each + self.weights / self.weights.sum()).astype(float)
 
+    def direct_variance(self, g: Floats) -> float:
+        """The variance of g' times the true points, as a prediction should allow for it.
+
+        g'(T - N) g is noisy, and may be negative. This is its mean given that the truth is not,
+        under a flat prior.
+        """
+        found = float(g @ (self.total - self.noise) @ g)
+        error = float(np.sqrt(self.score_covariance(g[:, None], g, 1, np.array([found]))[0, 0]))
+        if not error > 0:
+            return max(found, 0)
+        return max(found + error * np.sqrt(2 / np.pi) / erfcx(-found / error / np.sqrt(2)), 0)
+
     def score_covariance(
         self, left: Floats, g: Floats, k: float, offset: Floats | None = None
     ) -> Floats:
@@ -143,7 +177,9 @@ class System:
         if self.by_cell:
             spread = self.arm_noise_times(g)
             z, skew = self.points @ left, spread @ left
-            variance = self.dispersion * self.weights**2 * (spread @ g) / self.arms.count
+            seen, noise = self._scatter
+            direct = g[0] ** 2 * max(seen - noise, 0) / self.gain  # however large a cell is
+            variance = self.weights**2 * (spread @ g / self.arms.count + direct)
             return (z.T * variance) @ z + (
                 skew.T * self.loads * self.weights / self.arms.count
             ) @ skew

@@ -7,7 +7,7 @@ from surrokit.core.confidence_set import WHOLE_LINE, ConfidenceSet, below_zero
 from surrokit.core.diagnostic import SIZE, Diagnostic, p_text
 from surrokit.core.estimate import critical_value, estimate_fields, new_estimate
 from surrokit.core.types import Floats
-from surrokit.experiments.kclass import smallest_root
+from surrokit.experiments.roots import smallest_root
 from surrokit.experiments.system import System
 
 

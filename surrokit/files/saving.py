@@ -18,7 +18,8 @@ from surrokit.core.limits import within
 from surrokit.files.codec import Encoder, decode
 from surrokit.files.kinds import kind_of
 
-FORMAT_VERSION = 1
+# Version 1 lacks some fields, whose defaults say what it meant: see docs/files.md.
+FORMAT_VERSION = 2
 _MANIFEST = "surrokit.json"
 _SIZE = "bytes in a saved file"
 
@@ -27,7 +28,8 @@ def save(obj: Any, path: str | os.PathLike[str], *, units: bool = False) -> Path
     """Store a result, `Experiments`, proxy metric, bridge, surrogate index or embedder.
 
     The file holds no unit's row unless `units` is true. Without them a result keeps its estimates
-    and diagnostics, but cannot do what takes a new pass over the units, such as a bootstrap. An
+    and diagnostics, but cannot do what takes a new pass over the units, such as a bootstrap.
+    Images and their features are never stored, so a loaded remote effect cannot be refitted. An
     existing file is replaced only once the new one is whole.
     """
     target, encoder = file_path(path), Encoder(flag("units", units))

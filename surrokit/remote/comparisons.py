@@ -26,7 +26,7 @@ def benchmark(fit: Fit) -> Estimate | None:
     rows = study.experimental & np.all([outcome.labelled for outcome in study.outcomes], axis=0)
     if any(count_clusters(study.cluster[group]) < 2 for _, group in study.arm_groups(rows)):
         return None
-    surveyed = replace(study, experimental=rows)
+    surveyed = replace(study, experimental=rows, levels=study.levels[:, : study.link_terms])
     sampling = Sampling(study.cluster, np.zeros_like(study.cluster))
     try:
         named = plain_terms(surveyed, [o.observed for o in study.outcomes], rows, sampling)

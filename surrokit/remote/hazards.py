@@ -7,11 +7,9 @@ from surrokit.core.errors import Notes, listing
 from surrokit.core.estimate import Estimate, estimate_fields, subset
 from surrokit.core.influence import (
     count_clusters,
-    covariance,
     effective_clusters,
     note_few_clusters,
 )
-from surrokit.core.regression import FoldRegression, Sampling
 from surrokit.core.table import combinations_of
 from surrokit.core.types import Floats
 from surrokit.remote.fit import Fit
@@ -124,31 +122,16 @@ def note_repeated_signals(fit: Fit, features: list[Floats | None], notes: Notes)
             )
 
 
-def note_one_sided_labels(fit: Fit, notes: Notes) -> None:
-    """Units from elsewhere are easily coded as untreated, and then pass for randomised controls."""
-    study = fit.study
-    arms = np.unique(study.arm[study.labelled])
-    if study.roles.experimental is not None or len(arms) > 1 or np.isnan(arms[0]):
-        return
-    name, role = study.roles.arm
-    text = (
-        f"Every labelled unit has {arms[0]:g} in {name!r}, so all count as part of the experiment. "
-        f"If they come from elsewhere, leave their {role} empty, or pass experimental."
-    )
-    rows, labelled = study.arm == arms[0], study.labelled
-    if count_clusters(study.cluster[rows & ~labelled]) < 2:
-        return notes.warn(text)
-    design, predicted = (
-        np.column_stack([np.ones(len(rows)), labelled]),
-        fit.repeats[0].representations[0].predicted,
-    )
-    sampling = Sampling(study.cluster, np.zeros_like(study.cluster))
-    gap = FoldRegression(design, predicted[:, :1], rows, sampling, labelled * 1).coefficient(1)
-    if gap.point[0] ** 2 > 4 * covariance(gap.rows, study.cluster)[0, 0]:
-        return notes.warn(
-            f"{text} They look unlike the rest of that arm, which would bias the estimate."
+def note_reversed_predictions(fit: Fit, relevance: Diagnostic, notes: Notes) -> None:
+    """A fold's model is trained on the other folds, so its level goes against that fold's own
+    outcomes. Pooled over folds, that makes even a useless prediction look reversed."""
+    table = relevance.tidy()
+    if fit.study.outcomes[0].basis.shape[1] == 1 and (table["conf_high"] < 0).any():
+        notes.warn(
+            "Your predictions are lower where the outcome is higher, so the estimate cannot be "
+            "trusted. If they are out of fold, pass the column of their folds as folds. Otherwise "
+            "check that they predict the right class."
         )
-    return notes.add(text)
 
 
 def note_coarse_bins(fit: Fit, estimate: Estimate, notes: Notes) -> None:
@@ -160,12 +143,14 @@ def note_coarse_bins(fit: Fit, estimate: Estimate, notes: Notes) -> None:
     hidden = (known - outcome.basis[outcome.labelled] @ loadings[1:]).var(axis=0) / known.var(
         axis=0
     )
+    divisors = fit.relevance.tidy()  # more bins would make a weak signal weaker
+    weak = not (divisors["estimate"].abs() > _STRONG * divisors["std_error"]).all()
     for j, share in enumerate(hidden):
         if share * abs(table["estimate"].iloc[j]) > table["std_error"].iloc[j] / 2:
             notes.warn(
                 f"The bins hide {share:.0%} of the outcome's variance, so {estimate.terms[j]} is "
-                "likely understated by about that share: enough for its interval to miss. Use "
-                "more bins, or degree instead."
+                "likely understated by about that share: enough for its interval to miss. "
+                + ("Use degree instead." if weak else "Use more bins, or degree instead.")
             )
 
 

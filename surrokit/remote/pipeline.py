@@ -1,7 +1,7 @@
 """From a table to a result: check, embed, fold, predict, and take the final step."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from surrokit.core.neural import Neural
 from surrokit.core.progress import run_all
 from surrokit.core.table import Table
 from surrokit.core.types import Floats
-from surrokit.remote import hazards
+from surrokit.remote import confounding, hazards
 from surrokit.remote import representation as rep
 from surrokit.remote.fit import Fit, Repeat
 from surrokit.remote.result import RemoteEffect
@@ -112,7 +112,21 @@ def estimate(
         if name == "outcome" or name in repeats[0].representations[0].others
     ]
     how = learner_name({name: learners[name] for name in used}) if learned else None
-    return _result(Fit.run(study, repeats), how, signals[-1], features, places(table), call, notes)
+    fit = _final_step(study, repeats)
+    if roles.covariates:
+        covariates = table.matrix(roles.covariates, "covariates", study.used)[study.used]
+        confounding.note_short_series(fit, covariates, notes)
+    return _result(fit, how, signals[-1], features, places(table), call, notes)
+
+
+def _final_step(study: Study, repeats: list[Repeat]) -> Fit:
+    try:
+        return Fit.run(study, repeats)
+    except DataError:
+        if study.link_terms in (None, study.levels.shape[1]):
+            raise
+        # With rare values of the covariates, some fold's arm may not span the longer series.
+        return Fit.run(replace(study, levels=study.levels[:, : study.link_terms]), repeats)
 
 
 def _check_sources(sources: list[Source], method: Method) -> None:
@@ -238,6 +252,8 @@ def _given(table: Table, study: Study, sources: list[Source], folds: Folds, note
         f"Nothing was learned here{', so there is one fold' * (folds.count == 1)}. "
         "If your columns came from a model trained on these same "
         "labelled units, they must be out-of-fold predictions, or the estimate is biased."
+        + " Pass the column of their folds as folds."
+        * (folds.count == 1)
     )
     return Repeat(folds.fold, found)
 
@@ -261,7 +277,9 @@ def _result(
     hazards.note_different_samples(fit, bool(learner), notes)
     hazards.note_sizes(fit, notes)
     hazards.note_repeated_signals(fit, features, notes)
-    hazards.note_one_sided_labels(fit, notes)
+    confounding.note_labels_from_elsewhere(fit, notes)
+    if all(source.predictions is not None for source in call.sources):
+        hazards.note_reversed_predictions(fit, relevance, notes)
     hazards.note_coarse_bins(fit, main, notes)
     hazards.note_impossible_means(fit, main, notes)
     how = f"; {learner}, {fit.folds} folds" if learner else ""

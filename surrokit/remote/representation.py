@@ -53,8 +53,13 @@ def from_predictions(
     basis = predictions["outcome"][:, -outcome.basis.shape[1] :]
     others = {name: values[:, 0] for name, values in predictions.items() if name != "outcome"}
     weighing = others
-    if learned and others and samples_differ(study, outcome, others["experimental"]):
-        # Weighted by these, H would all but vanish in the experiment, and give a precise zero.
+    if (
+        learned
+        and others
+        and (study.roles.covariates or samples_differ(study, outcome, others["experimental"]))
+    ):
+        # Weighted by these, H would all but vanish in the experiment, and give a precise zero; or
+        # vanish for the covariates that are typical of the experiment.
         samples = others.keys() - {"treatment"}
         weighing = others | {name: np.full(len(basis), others[name].mean()) for name in samples}
     values = basis.copy() if outcome.kind == "sieve" else efficient(study, outcome, basis, weighing)

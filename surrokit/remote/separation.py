@@ -6,19 +6,21 @@ lie above all of theirs. Unlike the stability tests, this needs no outcomes from
 
 import numpy as np
 
-from surrokit.core.influence import covariance
+from surrokit.core.influence import cluster_sums, covariance
 from surrokit.core.types import Floats
 from surrokit.remote.outcome import Outcome
 from surrokit.remote.study import Study
 
-# Gaps in the predicted chance of being in the experiment. Covariates may explain a moderate one.
-_LEAST_GAP, _LEAST_GAP_WITH_COVARIATES = 0.05, 0.6
+# Gaps in the predicted chance of being in the experiment. A series fits that chance only roughly.
+_LEAST_GAP, _LEAST_GAP_WITH_COVARIATES = 0.05, 0.1
 _STANDARD_ERRORS = 4
 
 
 def samples_differ(study: Study, outcome: Outcome, chance: Floats) -> bool:
     """`chance` is each unit's out-of-fold chance of being in the experiment, given its signal."""
     cell = 2 * study.stratum + ((study.arm == 1) & study.roles.direct_effects)
+    if study.roles.covariates:
+        chance = _given_covariates(study, outcome, chance)
     gap, influence = 0.0, np.zeros(len(chance))
     for code in np.unique(cell[study.experimental]):
         inside, labelled = study.experimental & (cell == code), outcome.labelled & (cell == code)
@@ -31,3 +33,12 @@ def samples_differ(study: Study, outcome: Outcome, chance: Floats) -> bool:
     error = np.sqrt(covariance(influence[:, None], study.cluster)[0, 0])
     least = _LEAST_GAP_WITH_COVARIATES if study.roles.covariates else _LEAST_GAP
     return bool(gap > max(least, _STANDARD_ERRORS * error))
+
+
+def _given_covariates(study: Study, outcome: Outcome, chance: Floats) -> Floats:
+    """Less what the covariates explain of it within the experiment and within each class."""
+    group = np.where(study.experimental, 0, outcome.group + 1) * outcome.labelled
+    group = np.unique(group + (group.max() + 1) * study.stratum, return_inverse=True)[1]
+    x = study.levels[:, 1:]
+    within = x - (cluster_sums(x, group) / np.bincount(group)[:, None])[group]
+    return chance - x @ np.linalg.lstsq(within, chance)[0]

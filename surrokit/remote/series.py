@@ -1,6 +1,7 @@
 """Series in the continuous covariates."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -14,20 +15,36 @@ from surrokit.core.splines import natural_spline
 from surrokit.core.types import Floats, Ints, Mask
 
 _KNOTS = (0.05, 0.35, 0.65, 0.95)
-_MOST_INTERACTED = 3
+_FINE_KNOTS = (0.025, 0.18, 0.34, 0.5, 0.66, 0.82, 0.975)
+_MOST_INTERACTED, _MOST_IN_A_LINK, _MOST_CHECKED_TERMS = 6, 3, 120
 # Independent values that a fold's arm or class needs for each term of a series.
 _PER_TERM = 8
 
 
-def covariate_series(
-    covariates: Floats, names: list[str], cluster: Ints, groups: Mapping[str, Mask], notes: Notes
-) -> tuple[Floats, Floats, int]:
-    """Series for levels and for the slope M(x), each with a constant first; and the most folds
-    that leave every one of `groups` enough data to fit them.
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Each has a constant first. The arms' means are fitted on `levels`, the link's intercept c(x)
+    on its first `link_terms` columns, and the link's slope M(x) on `slopes`."""
 
-    Levels get natural cubic splines, and products of pairs if the covariates are few. M(x) is
-    inverted at every unit, so it gets quadratics in the ranks, which cannot run off in the tails.
-    Where data are short, both are linear.
+    levels: Floats
+    link_terms: int
+    slopes: Floats
+    most_folds: int
+
+
+def covariate_series(
+    covariates: Floats,
+    names: list[str],
+    cluster: Ints,
+    arms: Mapping[str, Mask],
+    classes: Mapping[str, Mask],
+    notes: Notes,
+) -> Series:
+    """Levels are lines, then natural cubic splines, then products of pairs, as far as the data
+    allow. Confounding enters through the arms, so few labelled units must not hold theirs back.
+
+    M(x) is inverted at every unit, so it gets quadratics in the ranks, which cannot run off in the
+    tails; or lines, where data are short.
     """
     redundant = np.array(names, dtype=object)[~independent_columns(covariates)]
     if len(redundant):
@@ -35,28 +52,86 @@ def covariate_series(
             f"The covariate {listing(redundant)} is constant, or a linear combination of those "
             "before it. Leave it out."
         )
+    x = standardize(_within_fences(covariates))
+    parts = [x, _bends(x, _KNOTS), *([_products(x)] if len(names) <= _MOST_INTERACTED else [])]
+    widths = [_with_constant(np.hstack(parts[: i + 1])).shape[1] for i in range(len(parts))]
+    rarest, size = _rarest(x, cluster, {**arms, **classes})
+    in_arm = _rarest(x, cluster, arms)[1]
+
+    few = len(names) <= _MOST_IN_A_LINK
+    richest = widths[-1 if few else 1]
+    link = richest if size >= 2 * _PER_TERM * richest else widths[0]
+    # Two folds are a small price for splines, but the many products of many covariates must fit
+    # in the usual five.
+    needs = [0, 1.25, 2 if few else 5]
+    terms = max(w for w, n in zip(widths, needs, strict=False) if in_arm >= n * _PER_TERM * w)
     ranks = rankdata(covariates, axis=0) / (len(covariates) + 1) - 0.5
-    clipped = standardize(_within_fences(covariates))
-    levels = [natural_spline(column, _KNOTS) for column in clipped.T]
-    if len(names) <= _MOST_INTERACTED:
-        levels += [(a * b)[:, None] for a, b in combinations(clipped.T, 2)]
-    # A covariate that hardly varies within clusters has only as many values as there are clusters.
-    between = cluster_sums(clipped, cluster) ** 2 / np.bincount(cluster)[:, None]
-    shared = (between.sum(axis=0) / len(cluster) > 0.5).any()
-    sizes = {
-        name: count_clusters(cluster[rows]) if shared else rows.sum()
-        for name, rows in groups.items()
-    }
-    rarest = min(sizes, key=sizes.__getitem__)
-    first, second = _with_constant(np.hstack(levels)), _with_constant(np.hstack([ranks, ranks**2]))
-    if sizes[rarest] < 2 * _PER_TERM * first.shape[1]:
-        first, second = _with_constant(clipped), _with_constant(ranks)
-        thin = sizes[rarest] < _PER_TERM * first.shape[1]
+    curved = size >= 2 * _PER_TERM * richest
+    if terms == widths[0] and not curved:
+        thin = size < _PER_TERM * terms
         (notes.warn if thin else notes.add)(
-            f"With {sizes[rarest]} independent values of the covariates among the {rarest}, they "
+            f"With {size} independent values of the covariates among the {rarest}, they "
             f"are adjusted for linearly{', and even that is unsteady: use fewer' if thin else ''}."
         )
-    return first, second, max(int(sizes[rarest]) // (_PER_TERM * first.shape[1]), 2)
+    elif size < _PER_TERM * link:
+        notes.warn(
+            f"With {size} independent values of the covariates among the {rarest}, adjusting for "
+            "them is unsteady: use fewer."
+        )
+    return Series(
+        _with_constant(np.hstack(parts))[:, :terms],
+        link,
+        _with_constant(np.hstack([ranks, ranks**2]) if curved else ranks),
+        max(min(size // (_PER_TERM * link), in_arm // (_PER_TERM * terms)), 2),
+    )
+
+
+def richer_series(covariates: Floats, cluster: Ints, arms: Mapping[str, Mask]) -> Floats:
+    """The richest series that the arms can bear without folds, to check the fit's own against."""
+    x = standardize(_within_fences(covariates))
+    most = min(_rarest(x, cluster, arms)[1] // 5, _MOST_CHECKED_TERMS)
+    count, bends = x.shape[1], _bends(x, _KNOTS)
+    if 1 + count + bends.shape[1] > most:
+        return _with_constant(x)
+    parts = [x, bends]
+    splines = [natural_spline(column, _KNOTS) for column in x.T]
+    pairs = count * (count - 1) // 2
+    further = [
+        (pairs, lambda: _products(x)),
+        (5 * count, lambda: _bends(x, _FINE_KNOTS)),
+        (9 * pairs, lambda: _crossed(splines)),
+    ]
+    for width, make in further:
+        if width and 1 + sum(part.shape[1] for part in parts) + width <= most:
+            parts.append(make())
+    return _with_constant(np.hstack(parts))
+
+
+def _rarest(x: Floats, cluster: Ints, groups: Mapping[str, Mask]) -> tuple[str, int]:
+    # A covariate that hardly varies within clusters has only as many values as there are clusters.
+    between = cluster_sums(x, cluster) ** 2 / np.bincount(cluster)[:, None]
+    shared = (between.sum(axis=0) / len(cluster) > 0.5).any()
+    sizes = {
+        name: count_clusters(cluster[rows]) if shared else int(rows.sum())
+        for name, rows in groups.items()
+    }
+    return min(sizes.items(), key=lambda item: item[1])
+
+
+def _bends(x: Floats, knots: tuple[float, ...]) -> Floats:
+    return np.hstack([natural_spline(column, knots)[:, 1:] for column in x.T])
+
+
+def _products(x: Floats) -> Floats:
+    return _crossed([column[:, None] for column in x.T])
+
+
+def _crossed(blocks: list[Floats]) -> Floats:
+    """Each column of a block times each column of every other."""
+    pairs = [
+        (a[:, :, None] * b[:, None, :]).reshape(len(a), -1) for a, b in combinations(blocks, 2)
+    ]
+    return np.hstack([blocks[0][:, :0], *pairs])
 
 
 def _with_constant(columns: Floats) -> Floats:

@@ -136,7 +136,7 @@ def stability(study: Study, signals: list[Floats]) -> Stability:
 
 
 def _comparisons(study: Study, outcome: Outcome) -> Iterator[_Comparison]:
-    treated, controls = study.arm == 1, study.levels[:, 1:]
+    treated, controls = study.arm == 1, study.levels[:, 1 : study.link_terms]
     group, names = outcome.group, outcome.group_names
     if outcome.kind == "sieve":  # compare within quarters, allowing for the outcome inside each
         y = outcome.observed[:, 0]

@@ -59,12 +59,14 @@ class Link:
         sampling: Sampling,
         shares: Floats | None,
     ) -> None:
-        design = np.hstack([study.levels, _products(outcome.basis, study.slopes)])
+        levels = study.levels[:, : study.link_terms]
+        self.levels = population.levels[:, : study.link_terms]
+        design = np.hstack([levels, _products(outcome.basis, study.slopes)])
         self.fit = _regress(design, h, rows, sampling, outcome.group, "labelled units", shares)
         self.population, self._h, self._basis = population, h[rows], outcome.basis[rows]
-        first, width = study.levels.shape[1], h.shape[1]
+        first, width = levels.shape[1], h.shape[1]
         slopes = self.fit.coefficients[:, first:].reshape(-1, width, study.slopes.shape[1], width)
-        self.intercept = population.levels @ self.fit.coefficients[:, :first]
+        self.intercept = self.levels @ self.fit.coefficients[:, :first]
         self.slope = np.einsum("is,dbsh->dihb", population.slopes, slopes)
 
     def strength(self) -> Statistic:
@@ -77,7 +79,7 @@ class Link:
             left, _, right = np.linalg.svd(whiten @ mean @ colour)
             of_h, of_b = whiten @ left[:, -1] * np.sign(np.linalg.det(mean)), colour @ right[-1]
         on_slopes = np.kron(of_b, self.population.slopes.mean(axis=0))
-        gradient = np.outer(np.r_[np.zeros(self.population.levels.shape[1]), on_slopes], of_h)
+        gradient = np.outer(np.r_[np.zeros(self.levels.shape[1]), on_slopes], of_h)
         values = np.tensordot(self.fit.coefficients, gradient, axes=2)
         return Statistic(values[:, None], self.fit.influence(gradient[None]))
 
@@ -92,7 +94,7 @@ class Link:
 def fold_shares(study: Study, rows: Mask, sampling: Sampling) -> list[Floats | None]:
     """One entry if the folds count equally, or else each arm's shares of the folds.
 
-    Very unequal clusters make unequal folds. Counting those equally would weigh a unit by its
+    Unequal clusters make unequal folds. Counting those equally would weigh a unit by its
     fold, and miss the average effect wherever effects vary with a cluster's size. An arm's shares
     weigh its link too, so that each fold's own level of H still cancels.
     """
@@ -128,7 +130,7 @@ def arm_means(
         link = links[which]
         undo = inverse(link.slope)
         mu = np.einsum("dibh,dih->dib", undo, means - link.intercept)
-        line = np.hstack([population.levels, _products(mu[0], population.slopes)])
+        line = np.hstack([link.levels, _products(mu[0], population.slopes)])
         influence = fit.influence(np.einsum("ip,ibh->bph", at, undo[0]) / len(at))
         influence -= link.fit.influence(np.einsum("ip,ibh->bph", line, undo[0]) / len(at))
         return population.mean(mu, influence)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from surrokit.core.encoding import note_digits
 from surrokit.core.errors import DataError, Notes, listing
-from surrokit.core.influence import count_clusters, effective_clusters
+from surrokit.core.influence import count_clusters
 from surrokit.core.table import Table, combinations_of
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote.outcome import Outcome, is_labelled, read_outcomes
@@ -63,6 +64,7 @@ class Study:
     levels: Floats
     slopes: Floats
     most_folds: int | None = None  # as many as leave each enough to fit the series on
+    link_terms: int | None = None  # the columns of `levels` that the link uses, if not all
 
     @property
     def population(self) -> Mask:
@@ -97,8 +99,11 @@ class Study:
 
     @cached_property
     def has_unequal_clusters(self) -> bool:
-        arms = [self.cluster[self.experimental & (self.arm == value)] for value in (0, 1)]
-        return any(effective_clusters(arm) < count_clusters(arm) for arm in arms)
+        """Whether sizes differ enough to matter. Strata leave a fold so few clusters that any
+        difference does."""
+        sizes = np.bincount(self.cluster[self.experimental])
+        sizes = sizes[sizes > 0]
+        return bool(sizes.std() > (0 if self.roles.strata else 0.25 * sizes.mean()))
 
     def _strata(self) -> Iterator[tuple[str, Mask]]:
         for code, name in enumerate(self.stratum_names):
@@ -148,6 +153,10 @@ def read_study(table: Table, roles: Roles, notes: Notes, seen: Mask | bool = Tru
                 "that were sampled together one label, and any other its own."
             )
     covariates = table.matrix(roles.covariates, "covariates", used)[used]
+    for name in roles.covariates:
+        if table.raw(name, "covariates").dtype.kind == "O":
+            texts = table.labels(name, "covariates", needed=False)[1]
+            note_digits(texts, name, "covariates", "pass them as strata", notes)
     study = Study(
         roles,
         table.index,
@@ -163,10 +172,9 @@ def read_study(table: Table, roles: Roles, notes: Notes, seen: Mask | bool = Tru
     _check_design(study, notes)
     if not roles.covariates:
         return study
-    levels, slopes, folds = covariate_series(
-        covariates, roles.covariates, study.cluster, study.groups, notes
-    )
-    return replace(study, levels=levels, slopes=slopes, most_folds=folds)
+    arms, classes = dict(study.arm_groups()), dict(study.class_groups())
+    series = covariate_series(covariates, roles.covariates, study.cluster, arms, classes, notes)
+    return replace(study, **vars(series))
 
 
 def _refuse_shared_columns(roles: Roles) -> None:

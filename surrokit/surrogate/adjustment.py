@@ -6,7 +6,7 @@ import numpy as np
 
 from surrokit.core.encoding import Encoding
 from surrokit.core.influence import Statistic
-from surrokit.core.types import Floats
+from surrokit.core.types import Floats, Ints
 from surrokit.dynamic import solve
 from surrokit.dynamic.panel import Panel
 from surrokit.dynamic.study import Study
@@ -38,10 +38,15 @@ def long_term(
     treatments: Encoding,
     nuisance: solve.Nuisance,
     every_horizon: bool,
+    once: bool,
+    dates: Ints | None,
 ) -> LongTerm:
+    """With `once`, the outcome on a unit's last row is the long-term outcome, and not a part."""
     table, rows = sample.table, sample.rows
     outcomes = outcome.read(table)
-    totals = outcomes[rows[:, layout.lags :], 0].cumsum(axis=1)
+    if once:  # its copies on earlier rows must not be controlled for
+        outcomes[rows[:, :-1]] = np.nan
+    totals = np.nancumsum(outcomes[rows[:, layout.lags :], 0], axis=1)
     count = totals.shape[1]
     horizons = list(range(1, count + 1)) if every_horizon else [count]
     totals = totals[:, [h - 1 for h in horizons]]
@@ -67,8 +72,9 @@ def long_term(
         np.empty((len(rows), 0)),
         {"treatments": treatments},
         sample.cluster,
+        dates,
     )
-    study = Study(panel, nuisance, total=True)
+    study = Study(panel, nuisance, total=not once)
     found = solve.solve(
         study.stages(*study.blocks(), study.each_outcome if every_horizon else study.target)
     )

@@ -17,6 +17,7 @@ from surrokit.core.regression import independent_columns
 from surrokit.core.types import Floats
 from surrokit.dynamic import solve
 from surrokit.dynamic.cautions import note_few_treated
+from surrokit.dynamic.dates import centred, inflation, residuals_by_date, start_dates
 from surrokit.surrogate.history import LinearHistory, balanced
 from surrokit.surrogate.layout import Sample
 from surrokit.surrogate.result import FeatureMap, LongTermEffect
@@ -80,12 +81,13 @@ def long_term_effect(
     values, names, mapping, kept = doses
     history, design = index._history, index._design(sample.features)
     index._support.check(design[:, 1 : 1 + len(index.surrogates)], list(index.surrogates), notes)
-    g, t = nuisance(controls, history.predict(design), values)
+    dates = start_dates(sample.starts, [values], "experiment's units", notes)
+    g, t = residuals_by_date(nuisance, dates, controls, history.predict(design), values)
     labelled = " If a unit's arm is written on its baseline rows too, set it to no treatment there."
     solve.check_residual_variation(values, t, names, "", labelled * (sample.rows.shape[1] > 1))
     note_few_treated(t, sample.cluster, names, "", notes)
     if method == "score" and isinstance(history, LinearHistory):
-        t = balanced(t, controls)  # this form has no model of the outcome to absorb that trace
+        t = balanced(t, centred(controls, dates))  # this form has no outcome model to absorb it
     inverse, past = np.linalg.inv(t.T @ t), history.correction(design, t, sample.cluster)
     orthogonal = (g.T @ t + past.orthogonal) @ inverse
     theta = {"orthogonal": orthogonal, "index": g.T @ t @ inverse, "score": past.score @ inverse}[
@@ -96,7 +98,9 @@ def long_term_effect(
     # The score form's error is the orthogonal form's, to first order, if the learners are linear.
     centre = theta if method == "index" else orthogonal
     own = [
-        covariance(t * (y - t @ b)[:, None], sample.cluster) * count / (count - 1)
+        covariance(t * (y - t @ b)[:, None] * inflation(dates), sample.cluster)
+        * count
+        / (count - 1)
         for y, b in zip(g.T, centre, strict=True)
     ]
     from_history = inverse @ past.covariance @ inverse

@@ -5,7 +5,7 @@ Tres f, for every f. It weighs the index's errors on the history so as to cancel
 experiment.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from surrokit.core.influence import cluster_sums, count_clusters
 from surrokit.core.linear import linear_coefficients
 from surrokit.core.targets import Target
 from surrokit.core.types import Floats, Ints
+from surrokit.dynamic.dates import centred, inflation
 from surrokit.dynamic.solve import Nuisance
 from surrokit.surrogate.adjustment import LongTerm
 
@@ -61,14 +62,29 @@ class LinearHistory:
 
     @classmethod
     def fit(
-        cls, design: Floats, outcome: LongTerm, cluster: Ints, nuisance: Nuisance
+        cls,
+        design: Floats,
+        outcome: LongTerm,
+        cluster: Ints,
+        nuisance: Nuisance,
+        dates: Ints | None,
     ) -> tuple["LinearHistory", Floats]:
         """Also the index out of fold."""
+        if dates is not None:
+            design, values, later = (
+                centred(part, dates) + part.mean(axis=0)
+                for part in (design, outcome.values, outcome.later)
+            )
+            outcome = replace(outcome, values=values, later=later)
+        enlarged = np.broadcast_to(inflation(dates), (len(design), 1))
         folds, count = nuisance.folds, len(design)
         target = Target("long-term outcome", outcome.values, np.ones(count, dtype=bool))
         coefficients = linear_coefficients(
             nuisance.learners["outcome"], design[:, 1:], target, folds
         )
+        if dates is not None:  # within dates, the features are no longer standardised
+            spread = np.where(np.ptp(design, axis=0) > 0, design.std(axis=0), 1)
+            coefficients = coefficients / spread[:, None]
         members = [np.flatnonzero(folds.fold == v) for v in range(folds.count)]
         fitted, products = np.empty(outcome.values.shape), design.T @ design
         inverses, errors, deviations, spreads = [], [], [], [[] for _ in outcome.effects]  # type: ignore[var-annotated]
@@ -90,7 +106,12 @@ class LinearHistory:
             deviations.append(w.T @ (outcome.values[rows] - outcome.values.mean(axis=0)) / excess)
             for c, phi in enumerate(outcome.effects):
                 sums = cluster_sums(
-                    np.hstack([w * residuals[:, [c]], *([] if phi is None else [phi.rows[rows]])]),
+                    np.hstack(
+                        [
+                            w * (residuals[:, [c]] * enlarged[rows]),
+                            *([] if phi is None else [phi.rows[rows]]),
+                        ]
+                    ),
                     codes,
                 )
                 spreads[c].append(factor * sums.T @ sums)

@@ -1,7 +1,7 @@
 """`sk.surrogate_index`: short-term surrogates to the long-term outcome, learned from a history."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,15 +10,17 @@ from surrokit.core.encoding import Encoding
 from surrokit.core.errors import DataError, Notes, flag, one_of, whole_number
 from surrokit.core.estimate import Estimate, estimate_fields, new_estimate
 from surrokit.core.influence import clustered, count_clusters, mean_of_rows, note_few_clusters
-from surrokit.core.linear import SOLVERS
+from surrokit.core.linear import is_linear
 from surrokit.core.table import Table, column_names
-from surrokit.core.types import Columns, Floats
+from surrokit.core.types import Columns, Floats, Ints
 from surrokit.dynamic import solve, terms
+from surrokit.dynamic.dates import centred, start_dates
 from surrokit.dynamic.reading import measured, note_references, read_folds, refuse_overlap
 from surrokit.surrogate.adjustment import LongTerm, long_term
 from surrokit.surrogate.effect import dose_features, long_term_effect
 from surrokit.surrogate.history import LearnedHistory, LinearHistory
 from surrokit.surrogate.layout import Layout, Sample
+from surrokit.surrogate.outcome import is_measured_once
 from surrokit.surrogate.overlap import Support
 from surrokit.surrogate.result import LongTermEffect
 
@@ -59,7 +61,7 @@ class SurrogateIndex(Estimate):
         covariates: Columns = (),
         features: Any = None,
         control: Any = None,
-        cluster: str | None = None,
+        cluster: str | Literal[False] | None = None,
         drop_incomplete: bool = False,
         folds: int | str | None = None,
         seed: int | None = None,
@@ -72,8 +74,8 @@ class SurrogateIndex(Estimate):
 
         `method` is "orthogonal", "index" (the effect on the index itself) or "score" (reweights
         the history's outcomes). `features` maps the treatments to the features whose weights are
-        estimated: a function of the units' frame, or a scikit-learn transformer. Folds and seed
-        are the index's unless given.
+        estimated: a function of the units' frame, or a scikit-learn transformer. Cluster, folds
+        and seed are the index's unless given; cluster=False takes the units as independent.
         """
         table, notes, layout = Table(experiment, "experiment"), Notes(self.notes), self._layout
         method = one_of("method", method, ["orthogonal", "index", "score"])
@@ -92,17 +94,16 @@ class SurrogateIndex(Estimate):
             }
         )
         doses, more = (
-            Encoding.of(table, names, "treatments", control),
-            Encoding.of(table, extra, "covariates"),
+            Encoding.of(table, names, "treatments", notes, control),
+            Encoding.of(table, extra, "covariates", notes),
         )
         note_references(doses, notes)
         drop = flag("drop_incomplete", drop_incomplete)
-        sample = layout.read(table, 1, [doses, more], cluster, drop, notes, "experiment")
-        note_few_clusters(
-            count_clusters(sample.cluster),
-            f"{'clusters' if cluster else 'units'} in the experiment",
-            notes,
-        )
+        named = None if cluster is False else cluster
+        sample = layout.read(table, 1, [doses, more], named, drop, notes, "experiment")
+        if cluster is None:
+            sample = layout.inherited_cluster(sample, self._folds, notes)
+        _note_few(sample, "experiment", notes)
         # Treatments that units already had in the baseline are controlled for, where recorded.
         earlier = doses.read(table)[sample.rows[:, :-1]].reshape(len(sample.rows), -1)
         now = sample.rows[:, -1]
@@ -131,6 +132,12 @@ class SurrogateIndex(Estimate):
 
     def _remarks(self) -> list[str]:
         return ["Call effect(experiment, treatments=...) for a treatment's long-term effect."]
+
+
+def _note_few(sample: Sample, what: str, notes: Notes) -> None:
+    count = count_clusters(sample.cluster)
+    noun = "clusters" if count < len(sample.cluster) else "units"
+    note_few_clusters(count, f"{noun} in the {what}", notes)
 
 
 def _design(features: Floats, centre: Floats, spread: Floats) -> Floats:
@@ -181,40 +188,46 @@ def surrogate_index(
     _check_roles(outcome, lists, unit, time, horizon)
     encodings = (
         measured(table, lists["surrogates"], "surrogates"),
-        Encoding.of(table, lists["covariates"], "covariates"),
+        Encoding.of(table, lists["covariates"], "covariates", notes),
     )
-    layout = Layout(unit, time, 0 if time is None else whole_number("lags", lags, 0), *encodings)
+    layout = Layout(
+        unit, time, 0 if time is None else whole_number("lags", lags, 0), *encodings, cluster
+    )
     later = [
         measured(table, [outcome], "outcome"),
-        Encoding.of(table, lists["treatments"], "treatments", control),
+        Encoding.of(table, lists["treatments"], "treatments", notes, control),
     ]
     note_references(later[1], notes)
     horizon = None if horizon is None else whole_number("horizon", horizon, 1)
     sample = layout.read(
         table, horizon, later, cluster, flag("drop_incomplete", drop_incomplete), notes, "history"
     )
-    note_few_clusters(
-        count_clusters(sample.cluster),
-        f"{'clusters' if cluster else 'units'} in the history",
-        notes,
-    )
+    _note_few(sample, "history", notes)
     split = read_folds(
         table, sample.rows, sample.cluster, sample.features, folds, seed, notes, learners
     )
     nuisance = solve.Nuisance(split, learners, seed)
 
-    linear = isinstance(learners["outcome"], str) and learners["outcome"] in SOLVERS
-    periods = sample.rows.shape[1] - layout.lags
-    every_horizon = (
-        linear and 2 * periods * split.count * sample.features.shape[1] ** 2 < _MOST_MOMENTS
+    linear = is_linear(learners["outcome"])
+    rows = sample.rows[:, layout.lags :]
+    periods = rows.shape[1]
+    once = is_measured_once(later[0].read(table)[rows, 0], outcome, lists["surrogates"], notes)
+    needed = [sample.features[:, : len(lists["surrogates"])]]
+    dates = start_dates(
+        sample.starts, [*needed, *later[1].read(table)[rows.T[1:]]], "history's units", notes
     )
-    target = long_term(sample, layout, later[0], later[1], nuisance, every_horizon)
+    every_horizon = (
+        linear
+        and not once
+        and 2 * periods * split.count * sample.features.shape[1] ** 2 < _MOST_MOMENTS
+    )
+    target = long_term(sample, layout, later[0], later[1], nuisance, every_horizon, once, dates)
     if periods > 1 and not target.adjusted:
         notes.add(
             "No treatments were named, so any that the history's units got later still count "
             "towards the outcome."
         )
-    return _fitted(sample, layout, target, later, nuisance, linear, notes)
+    return _fitted(sample, layout, target, later, nuisance, dates, notes)
 
 
 def _check_roles(
@@ -239,7 +252,7 @@ def _fitted(
     target: LongTerm,
     later: list[Encoding],
     nuisance: solve.Nuisance,
-    linear: bool,
+    dates: Ints | None,
     notes: Notes,
 ) -> SurrogateIndex:
     outcome, last, width = later[0].names[0], len(target.horizons) - 1, len(layout.surrogates.names)
@@ -256,11 +269,20 @@ def _fitted(
             )
     spread[constant] = np.inf
     design = _design(sample.features, centre, spread)
-    kept, fitted = (LinearHistory if linear else LearnedHistory).fit(
-        design, target, sample.cluster, nuisance
-    )
+    kept: LinearHistory | LearnedHistory
+    if is_linear(nuisance.learners["outcome"]):
+        kept, fitted = LinearHistory.fit(design, target, sample.cluster, nuisance, dates)
+    else:
+        kept, fitted = LearnedHistory.fit(design, target, sample.cluster, nuisance)
+        if dates is not None:
+            notes.warn(
+                "With this learner the index itself pools the history's dates. It is biased if a "
+                "season or a trend moves both the surrogates and the outcome; 'ridge', 'lasso' and "
+                "'ols' are not."
+            )
 
-    squares = mean_of_rows(np.column_stack([y - fitted[:, last], y - y.mean()]) ** 2)
+    errors = np.column_stack([y - fitted[:, last], y - y.mean()])
+    squares = mean_of_rows(centred(errors, dates) ** 2)
     explained = ((squares[0] / squares[1]) @ -np.ones((1, 1))).shifted(1)
     described = (
         f"{len(y):,} past units; {learner_name(nuisance.learners)}, {nuisance.folds.count} folds"

@@ -1,6 +1,6 @@
 """How a history or an experiment is laid out: one row per unit, or a baseline and what follows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,31 +8,35 @@ from surrokit.core.encoding import Encoding
 from surrokit.core.errors import DataError, Notes, counted
 from surrokit.core.table import Table
 from surrokit.core.types import Floats, Ints
-from surrokit.dynamic.reading import DROPPING, clusters, stretches
+from surrokit.dynamic.reading import DROPPING, clusters, per_trajectory, stretches
 from surrokit.dynamic.timeline import read_timeline
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
     """`rows` has each unit's baseline rows and then its later ones. `controls` is (S0, X), and
-    `features` the first surrogates S1 followed by the controls."""
+    `features` the first surrogates S1 followed by the controls. `starts` has each unit's first
+    period."""
 
     table: Table
     rows: Ints
     cluster: Ints
     features: Floats
     controls: Floats
+    starts: Ints
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Without `unit`, each row is a unit and there is no baseline."""
+    """Without `unit`, each row is a unit and there is no baseline. `cluster` is the
+    history's."""
 
     unit: str | None
     time: str | None
     lags: int
     surrogates: Encoding
     covariates: Encoding
+    cluster: str | None = None
 
     def read(
         self,
@@ -54,11 +58,13 @@ class Layout:
             )
         encodings = [self.surrogates, self.covariates, *later]
         values = [encoding.read(table) for encoding in encodings]
-        rows, unit, names = self._stretches(table, length, drop, notes, what)
+        rows, unit, period, names = self._stretches(table, length, drop, notes, what)
         complete = np.ones(len(rows), dtype=bool)
         for i, (encoding, found) in enumerate(zip(encodings, values, strict=True)):
             needed = rows[:, self.lags * (i > 1) :]
             missing = np.isnan(found.sum(axis=1))[needed]
+            if encoding.role == "outcome" and missing[:, :-1].all():  # measured once, at the end
+                needed, missing = needed[:, -1:], missing[:, -1:]
             if missing.any() and not drop:
                 bad = np.isin(np.arange(len(table)), needed[missing])
                 name = encoding.sources[int(np.isnan(found[bad]).any(axis=0).argmax())]
@@ -83,14 +89,37 @@ class Layout:
         earlier = [surrogates[rows[:, i]] for i in range(self.lags)]
         controls = np.hstack([*earlier, *(covariates[rows[:, i]] for i in range(self.lags + 1))])
         features = np.hstack([surrogates[rows[:, self.lags]], controls])
-        return Sample(table, rows, clusters(table, unit, rows, cluster), features, controls)
+        codes = clusters(table, unit, rows, cluster)
+        return Sample(table, rows, codes, features, controls, period[rows[:, 0]])
+
+    def inherited_cluster(self, sample: Sample, folds: int, notes: Notes) -> Sample:
+        """The experiment clustered as the history was, if it can be."""
+        if self.cluster is None or self.cluster == self.unit:
+            return sample
+        try:
+            codes = per_trajectory(sample.table, self.cluster, "cluster", sample.rows)[0]
+            reason = (
+                "" if codes.max() >= max(folds - 1, 1) else "It has too few clusters for the folds."
+            )
+        except DataError as error:
+            reason = str(error) if self.cluster in sample.table.names else "It has no such column."
+        if reason:
+            notes.warn(
+                f"The history is clustered by {self.cluster!r}, but the experiment's units are "
+                f"taken as independent. {reason} If they were assigned in groups, the interval is "
+                "too narrow: name them with cluster. If not, pass cluster=False."
+            )
+            return sample
+        notes.add(f"The experiment is clustered by {self.cluster!r}, as the history is.")
+        return replace(sample, cluster=codes)
 
     def _stretches(
         self, table: Table, length: int | None, drop: bool, notes: Notes, what: str
     ) -> tuple:
-        """The rows, each row's unit, and a function that names units."""
+        """The rows, each row's unit and period, and a function that names units."""
         if self.time is None:
-            return np.arange(len(table))[:, None], np.arange(len(table)), table.where
+            each = np.arange(len(table))
+            return each[:, None], each, 0 * each, table.where
         timeline = read_timeline(table, self.unit, self.time, notes)
         order, before, ahead = timeline.runs(np.ones(len(table), dtype=bool))
         first = np.flatnonzero(np.diff(timeline.unit[order], prepend=-1))
@@ -115,4 +144,4 @@ class Layout:
                 "later."
             )
         rows = stretches(order, before, first[~short] + self.lags, self.lags, needed - self.lags)
-        return rows, timeline.unit, timeline.names
+        return rows, timeline.unit, timeline.period, timeline.names

@@ -4,6 +4,7 @@ import pytest
 from scipy.special import expit
 
 import surrokit as sk
+from tests.helpers import assert_same
 
 ROLES = {"unit": "unit", "time": "time", "treatments": "d", "outcome": "y"}
 
@@ -84,6 +85,8 @@ def test_policies_are_aligned_range_checked_and_explained():
         fit.policy_value(50)
     with pytest.raises(sk.DataError, match="all units at once"):
         fit.policy_value(lambda state: 1 if state["y_lag1"] > 0 else 0)
+    with pytest.raises(sk.DataError, match="use fillna"):
+        fit.policy_value(lambda state: 1 - state["d_lag1"])
     with pytest.raises(sk.DataError, match="pass 0"):
         fit.policy_value("never")
 
@@ -107,3 +110,16 @@ def test_a_final_outcome_copied_to_every_row_is_noticed_despite_a_slip():
     copied.loc[0, "y"] += 1
     slipped = sk.dynamic_effects(copied, **ROLES)
     assert slipped.tidy().equals(clean.tidy()) and "differs only within" in slipped.notes[0]
+
+
+def test_codes_in_digits_are_categories_or_draw_a_warning():
+    frame = reacting(600, 2).assign(code=lambda f: f["unit"] % 12)
+    frame[["d", "y"]] += 3 * np.sin(frame[["code"]].to_numpy())
+
+    def fit(codes):
+        return sk.dynamic_effects(frame.assign(code=codes), **ROLES, covariates="code")
+
+    category = fit(frame["code"].astype("category"))
+    assert_same(fit(frame["code"].map("{:02}".format)), category)
+    with pytest.warns(sk.SurrokitWarning, match="text in digits.*astype"):
+        assert_same(fit(frame["code"].astype(str)), fit(frame["code"]))

@@ -90,7 +90,7 @@ def test_a_new_cell_has_both_sources_of_error():
 def test_the_identity_as_a_feature_map_is_ridge(monkeypatch):
     mapped = fit(model=FunctionTransformer())
     with monkeypatch.context() as patch:  # a feature map's penalties start higher
-        patch.setattr(ridge.ridge, "__defaults__", (2,))
+        patch.setattr(ridge.ridge, "__defaults__", (2, None))
         assert_same(mapped, fit(model="ridge"), 1e-6)
 
 

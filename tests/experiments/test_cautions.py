@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import surrokit as sk
+from tests.helpers import assert_same
 
 ROLES = {"outcome": "y", "surrogates": "s"}
 
@@ -18,9 +19,9 @@ def units(experiments, size, direct=0.0, seed=0):
     return pd.DataFrame({"test": test, "arm": arm, "s": s, "y": y})
 
 
-def experiments_of(frame):
+def experiments_of(frame, *more):
     return sk.Experiments.from_units(
-        frame, experiment="test", arm="arm", control=0, metrics=["s", "y"]
+        frame, experiment="test", arm="arm", control=0, metrics=["s", "y", *more]
     )
 
 
@@ -51,11 +52,27 @@ def test_pooling_noise_that_varies_with_size_warns():
         sk.proxy_metric(experiments_of(frame), **ROLES, method="total")
 
 
-def test_a_shock_shared_by_a_fold_warns():
+def test_a_shock_that_a_day_gives_all_cells_is_not_taken_for_noise():
     frame = units(60, 100).assign(day=lambda f: f.index // 2 % 5)
-    frame["s"] += np.random.default_rng(1).normal(0, 0.4, (60, 5))[frame["test"], frame["day"]]
-    with pytest.warns(sk.SurrokitWarning, match="folds differ by more"):
-        sk.bridge(frame, **ROLES, cell="arm", experiment="test", folds="day")
+    roles = ROLES | {"cell": "arm", "experiment": "test", "folds": "day"}
+    calm = sk.bridge(frame, **roles)
+    assert not calm.notes
+    shocks = np.random.default_rng(1).normal(size=(60, 5))[frame["test"], frame["day"]]
+    mild, wild = (frame.assign(s=frame["s"] + size * shocks) for size in (0.4, 4))
+    fit = sk.bridge(mild, **roles)
+    assert "shared shocks" in fit.notes[0]
+    assert abs(fit.weights - calm.weights).item() < calm.tidy()["std_error"].item() / 2
+    assert_same(sk.bridge(wild, **roles), fit)
+    daily = wild.groupby(["test", "arm", "day"], as_index=False).mean().assign(n=20)
+    assert_same(sk.bridge(daily, **roles, count="n"), fit)
+
+
+def test_ridge_warns_of_a_surrogate_that_no_test_moves():
+    frame = units(60, 100).assign(idle=np.random.default_rng(1).normal(size=12_000))
+    with pytest.warns(sk.SurrokitWarning, match="hardly move some mix"):
+        sk.bridge(
+            experiments_of(frame, "idle"), outcome="y", surrogates=["s", "idle"], model="ridge"
+        )
 
 
 def test_control_rows_among_effects_are_refused():

@@ -41,6 +41,7 @@ def objects():
         made.history, unit="unit", **timed, surrogates=["s1", "s2"], treatments="old_1"
     )
     dynamic = sk.dynamic_effects(panel.data, unit="unit", **timed, **dosed, heterogeneity="size")
+    staggered = panel.data.assign(period=panel.data["period"] + panel.data["unit"] % 3)
     return {
         "remote": remote,
         "remote with units": remote,
@@ -61,6 +62,9 @@ def objects():
         ),
         "index": index,
         "long-term effect": index.effect(made.experiment, treatments="new_1"),
+        "windows with units": sk.dynamic_effects(
+            staggered, unit="unit", **timed, **dosed, window=2
+        ),
         "mosaiks": sk.images.Mosaiks(8).fit(IMAGES),
     }
 
@@ -86,6 +90,7 @@ QUESTIONS = {
     "dynamic with units": lambda d: [
         d.policy_value(lambda state: -0.1 * state["x1"], flexible=False)
     ],
+    "windows with units": lambda d: [d.by_outcome(), d.policy_value(lambda state: 1.0)],
     "series": lambda series: [series.discounted(0.9)],
     "index": lambda index: [index.effect(NEW, treatments="new_1", folds=2)],
     "long-term effect": lambda effect: [effect.by_horizon(), effect.unadjusted],

@@ -163,12 +163,8 @@ def test_surrogates_outside_the_historys_warn(index):
     assert "extrapolates" in found.notes[-1]
 
 
-def test_units_may_start_at_different_times_and_incomplete_ones_be_left_out(index):
+def test_incomplete_units_may_be_left_out():
     history = MADE.history
-    assert_same(
-        sk.surrogate_index(history.assign(period=history["period"] + history["unit"] % 3), **ROLES),
-        index,
-    )
     with pytest.warns(sk.SurrokitWarning, match=r"1 unit \(1\)"):
         dropped = sk.surrogate_index(history.drop(index=6), **ROLES, drop_incomplete=True)
     assert_same(dropped, sk.surrogate_index(history[history["unit"] != 1], **ROLES))

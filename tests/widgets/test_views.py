@@ -36,6 +36,12 @@ def test_an_error_in_a_callback_shows_in_the_view(result):
     assert "KeyError" in view._failure.value
 
 
+def test_a_result_without_its_units_says_why_none_can_be_picked(result, tmp_path):
+    view = sw.explore(sk.load(sk.save(result, tmp_path / "result")))
+    view.selection = [0]
+    assert "units=True" in view.error
+
+
 def test_closing_frees_every_widget(result):
     bundle.Bundle.shared()
     before = set(ipywidgets.widgets.widget._instances)

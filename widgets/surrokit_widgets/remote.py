@@ -51,6 +51,7 @@ class RemoteView(BackgroundView):
         self._chosen: dict[str, Any] = {}
         self.comparison = ((_AS_FITTED, result),)
         self.charts: dict[str, Chart] = {}
+        self._points: Any = None  # a result that was saved without its units has none
         self._tabs = widgets.Tab(
             [widgets.Box() for _ in _TABS], titles=[k.capitalize() for k in _TABS]
         )
@@ -143,7 +144,7 @@ class RemoteView(BackgroundView):
         self._highlight()
 
     def _highlight(self) -> None:
-        points = self._points
+        points = unit_points(self.result) if self._points is None else self._points
         chosen = None if self.selection is None else points[points.index.isin(self.selection)]
         for linked in self._linked.values():
             linked.highlight(chosen)

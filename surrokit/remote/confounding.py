@@ -1,0 +1,96 @@
+"""Signs that the arms which a fit compares are not as good as randomised."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from surrokit.core.errors import DataError, Notes
+from surrokit.core.influence import Statistic, count_clusters, covariance
+from surrokit.core.regression import FoldRegression, Sampling
+from surrokit.core.types import Floats
+from surrokit.remote.designs import plain_terms
+from surrokit.remote.fit import Fit
+from surrokit.remote.series import richer_series
+
+
+def _error(statistic: Statistic, fit: Fit) -> Floats:
+    return np.sqrt(covariance(statistic.rows, fit.study.cluster).diagonal())
+
+
+def note_short_series(fit: Fit, covariates: Floats, notes: Notes) -> None:
+    """Whether a richer series moves the effect on the predicted outcome, by more than chance and
+    by enough to matter."""
+    study = fit.study
+    richer = richer_series(covariates, study.cluster, dict(study.arm_groups()))
+    if richer.shape[1] <= study.levels.shape[1]:
+        return
+    predicted = [found.predicted for found in fit.repeats[0].representations]
+    sampling = Sampling(study.cluster, np.zeros_like(study.cluster))
+    try:
+        used, other = (
+            plain_terms(replace(study, levels=levels), predicted, study.experimental, sampling)
+            .only(fit.is_effect)
+            .statistic
+            for levels in (study.levels, richer)
+        )
+    except DataError:  # some stratum or arm does not span the richer series
+        return
+    moved = np.abs(other.point - used.point)
+    if (moved > np.maximum(2.5 * _error(other - used, fit), _error(used, fit) / 2)).any():
+        notes.warn(
+            "A more flexible adjustment for the covariates moves the effect by "
+            f"{np.nanmax(moved / _error(used, fit)):.1f} standard errors, so some confounding is "
+            "left and the interval may miss. Pass the known or estimated chance of treatment as a "
+            "covariate, or use strata or fewer covariates."
+        )
+
+
+def note_labels_from_elsewhere(fit: Fit, notes: Notes) -> None:
+    """Units from elsewhere that have a treatment on record pass for randomised ones."""
+    study = fit.study
+    arms = np.unique(study.arm[study.labelled & study.experimental])
+    if study.roles.experimental is not None or not len(arms):
+        return
+    if len(arms) == 2:
+        return _note_both_arms(fit, notes)
+    if not study.experimental[study.labelled].all():
+        return
+    name, role = study.roles.arm
+    text = (
+        f"Every labelled unit has {arms[0]:g} in {name!r}, so all count as part of the experiment. "
+        f"If they come from elsewhere, leave their {role} empty, or pass experimental."
+    )
+    gap = _gap(fit, arms[0])
+    if gap is None:
+        return notes.warn(text)
+    if abs(gap.point[0]) > 2 * _error(gap, fit)[0]:
+        return notes.warn(
+            f"{text} They look unlike the rest of that arm, which would bias the estimate."
+        )
+    return notes.add(text)
+
+
+def _note_both_arms(fit: Fit, notes: Notes) -> None:
+    name, role = fit.study.roles.arm
+    control, treated = _gap(fit, 0), _gap(fit, 1)
+    if control is None or treated is None:
+        return
+    gap = treated - control
+    if abs(gap.point[0]) > 3 * _error(gap, fit)[0]:
+        notes.warn(
+            f"The arms differ in another way among the labelled units than among the rest. All "
+            f"units with a value in {name!r} count as randomised, which biases the estimate if the "
+            f"labelled units' {role} was not. Say who is in the experiment with experimental."
+        )
+
+
+def _gap(fit: Fit, arm: float) -> Statistic | None:
+    """An arm's labelled units' predicted outcome, less that of its other units."""
+    study = fit.study
+    rows, labelled = study.arm == arm, study.labelled
+    if min(count_clusters(study.cluster[rows & side]) for side in (labelled, ~labelled)) < 2:
+        return None
+    design = np.column_stack([np.ones(len(rows)), labelled])
+    predicted = fit.repeats[0].representations[0].predicted[:, :1]
+    sampling = Sampling(study.cluster, np.zeros_like(study.cluster))
+    return FoldRegression(design, predicted, rows, sampling, labelled * 1).coefficient(1)

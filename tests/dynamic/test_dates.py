@@ -1,0 +1,68 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import surrokit as sk
+from benchmarks.calibration.dynamic import index_of, seasonal, staggered_history
+from tests.helpers import assert_same
+
+PANEL = sk.datasets.dynamic_panel(600, 3, covariates=2)
+ROLES = {"unit": "unit", "time": "period", "treatments": "treatment", "outcome": "outcome"}
+
+
+def fit(data, **options):
+    return sk.dynamic_effects(
+        data, **ROLES | {"covariates": PANEL.covariates, "window": 3} | options
+    )
+
+
+def test_a_season_changes_nothing_in_windows():
+    calm, seasons = (seasonal(PANEL.data, moved, 7, 0) for moved in ([], ["treatment", "outcome"]))
+    assert_same(fit(seasons, learner="ols", folds=1), fit(calm, learner="ols", folds=1))
+
+
+def test_dates_are_as_indicators_in_least_squares():
+    data = seasonal(PANEL.data, ["treatment", "outcome"], 7, 0)
+    start = data.groupby("unit")["period"].transform("min")
+    aligned = data.assign(period=data["period"] - start, start=start.astype("category"))
+    options = {"learner": "ols", "folds": 1}
+    plain = fit(aligned, covariates=[*PANEL.covariates, "start"], window=None, **options).tidy()
+    found = fit(data, **options).tidy()
+    np.testing.assert_allclose(found["estimate"], plain["estimate"], rtol=1e-8)
+    np.testing.assert_allclose(found["std_error"], plain["std_error"] * (600 / 593) ** 0.5, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "options", [{"heterogeneity": "size"}, {"learner": "boosting", "folds": 2}]
+)
+def test_a_peak_season_is_no_effect_of_a_binary_treatment(options):
+    rng = np.random.default_rng(0)
+    unit, period = np.divmod(np.arange(2400), 8)
+    treated = 1.0 * (rng.random(2400) < 0.2 + 0.6 * (period % 4 == 3))
+    outcome = treated + 3 * (period % 4 == 3) + rng.normal(size=2400)
+    data = pd.DataFrame(dict(zip(ROLES.values(), (unit, period, treated, outcome), strict=True)))
+    last = fit(data.assign(size=unit % 5), covariates=[], window=2, **options).tidy().iloc[-1]
+    assert abs(last.estimate - 1) < 3.5 * last.std_error < 0.5
+
+
+def test_a_treatment_that_the_date_decides_pools_dates_with_a_warning():
+    data = seasonal(PANEL.data, [], 30, 0).assign(treatment=lambda f: np.sin(f["period"] ** 2))
+    with pytest.warns(sk.SurrokitWarning, match="dates are pooled"):
+        fit(data)
+
+
+def test_a_season_changes_nothing_in_a_long_term_effect():
+    made, calm = staggered_history(0), sk.datasets.surrogate_history(horizon=2)
+    calm.history["period"], calm.experiment["period"] = made.history.period, made.experiment.period
+    found, plain = (
+        index_of(one, learner="ols", folds=1).effect(one.experiment, treatments=one.new_treatments)
+        for one in (made, calm)
+    )
+    assert_same(found, plain, 1e-7)
+
+
+def test_an_index_that_cannot_allow_for_dates_says_so():
+    from sklearn.linear_model import Ridge
+
+    with pytest.warns(sk.SurrokitWarning, match="pools the history's dates"):
+        index_of(staggered_history(0), learner=Ridge(), folds=2)

@@ -1,0 +1,105 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import surrokit as sk
+from tests.remote.common import ROLES, ate
+
+INSIDE = np.arange(8000) < 6000
+
+
+def fit(treated, y, inside=INSIDE, shift=0.0, columns=None, **options):
+    rsv = np.random.default_rng(1).normal(size=(len(y), 2)) + np.c_[3 * y, shift * inside]
+    data = pd.DataFrame(columns).reindex(range(len(y)))
+    data["treatment"], data["outcome"] = (
+        np.where(inside, treated, np.nan),
+        np.where(inside, np.nan, y),
+    )
+    return sk.remote_effect(data, **ROLES, rsv=rsv, **options)
+
+
+def confounded(risk_of, width):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (8000, width))
+    treated = rng.random(8000) < 0.15 + 0.7 * risk_of(x)
+    y = rng.random(8000) < 0.1 + 0.7 * risk_of(x) + 0.1 * treated * INSIDE
+    return fit(treated, y, columns=x, covariates=list(range(width)))
+
+
+def test_many_covariates_keep_their_products():
+    row = ate(confounded(lambda x: (1 + x[:, 0] * x[:, 1]) / 2, 4))
+    assert abs(row.estimate - 0.1) < 3.5 * row.std_error < 0.06
+
+
+def test_confounding_that_the_series_misses_warns():
+    with pytest.warns(sk.SurrokitWarning, match="confounding is left"):
+        confounded(lambda x: (x[:, 0] * x[:, 1]) ** 2, 2)
+
+
+def test_a_rare_pair_of_covariates_falls_back_on_the_shorter_series():
+    rng = np.random.default_rng(0)
+    x = rng.random((8000, 4)) < 0.3
+    x[3:, 1] &= ~x[3:, 0]
+    x[:3, :2] = True
+    y = rng.random(8000) < 0.4
+    row = ate(fit(rng.random(8000) < 0.5, y, columns=x, covariates=[0, 1, 2, 3]))
+    assert abs(row.estimate) < 3.5 * row.std_error < 0.06
+
+
+def test_a_covariate_does_not_hide_that_the_samples_differ_unless_it_explains_it():
+    rng = np.random.default_rng(0)
+    treated, y, noise = rng.random(8000) < 0.5, rng.random(8000) < 0.4, rng.normal(size=8000)
+    with pytest.warns(sk.SurrokitWarning, match="stability fails"):
+        fit(treated, y, shift=1.5, columns={"x": noise}, covariates="x")
+    x = noise + INSIDE
+    data = pd.DataFrame({"treatment": np.where(INSIDE, treated, np.nan), "x": x})
+    rsv = rng.normal(size=(8000, 2)) + np.c_[3 * y, 2 * x]
+    data["outcome"] = np.where(INSIDE, np.nan, y)
+    assert not sk.remote_effect(data, **ROLES, rsv=rsv, covariates="x").notes
+
+
+def test_labelled_units_with_a_treatment_of_their_own_warn():
+    rng = np.random.default_rng(0)
+    keen = rng.random(8000) < 0.5
+    treated = rng.random(8000) < np.where(INSIDE, 0.5, 0.2 + 0.6 * keen)
+    y = rng.random(8000) < 0.2 + 0.5 * keen
+    data = pd.DataFrame({"treatment": treated, "outcome": np.where(INSIDE, np.nan, y), "e": INSIDE})
+    rsv = rng.normal(size=(8000, 2)) + 2 * y[:, None]
+    with pytest.warns(sk.SurrokitWarning, match="Say who is in the experiment"):
+        sk.remote_effect(data, **ROLES, rsv=rsv)
+    assert not sk.remote_effect(data, **ROLES, rsv=rsv, experimental="e").notes
+
+
+def test_strata_of_few_unequal_clusters_still_weigh_units_equally():
+    rng = np.random.default_rng(0)
+    large = rng.random(400) < 0.5
+    village = np.r_[np.repeat(range(400), np.where(large, 40, 10)), 400 + np.arange(6000)]
+    inside, treated = village < 400, village // 20 % 2 == 1
+    effect = 0.6 * np.r_[large, np.zeros(6000)][village]
+    y = rng.random(len(village)) < 0.2 + effect * treated
+    columns = {"village": village, "block": village % 20}
+    row = ate(fit(treated, y, inside, columns=columns, cluster="village", strata="block"))
+    assert abs(row.estimate - effect[inside].mean()) < 3 * row.std_error < 0.06
+
+
+def test_reversed_predictions_and_coded_covariates_warn():
+    trial = sk.datasets.remote_trial()
+    data = trial.data.assign(
+        p=1.0 * (trial.rsv[:, 0] < 0),
+        half=0.5,
+        zip=["01", "02", "30", "41"] * (len(trial.data) // 4),
+    )
+    given = {"outcome": "p", "treatment": "half", "experimental": "half"}
+    with pytest.warns(sk.SurrokitWarning, match="lower where the outcome is higher"):
+        sk.remote_effect(data, **ROLES, predictions=given)
+    with pytest.warns(sk.SurrokitWarning, match="pass them as strata"):
+        sk.remote_effect(data, **ROLES, rsv=trial.rsv, covariates="zip")
+
+
+def test_the_spillover_buffer_warns_unless_half_are_treated():
+    places = pd.DataFrame(
+        np.random.default_rng(0).random((900, 2)), columns=["longitude", "latitude"]
+    )
+    assert sk.near_opposite_arm(places.assign(d=places.index % 2), treatment="d", radius_km=2).any()
+    with pytest.warns(sk.SurrokitWarning, match="how crowded"):
+        sk.near_opposite_arm(places.assign(d=places.index % 3 > 0), treatment="d", radius_km=2)
