@@ -36,8 +36,8 @@ if TYPE_CHECKING:
     from surrokit.remote.estimators import remote_late as remote_late
     from surrokit.remote.result import RemoteEffect as RemoteEffect
     from surrokit.remote.spillovers import near_opposite_arm as near_opposite_arm
+    from surrokit.surrogate.fitting import surrogate_index as surrogate_index
     from surrokit.surrogate.index import SurrogateIndex as SurrogateIndex
-    from surrokit.surrogate.index import surrogate_index as surrogate_index
     from surrokit.surrogate.result import LongTermEffect as LongTermEffect
 
 __version__ = "0.1.0"
@@ -75,7 +75,7 @@ _HOMES = {
     "report": "charts.reporting",
     "save": "files.saving",
     "series_effects": "dynamic.series",
-    "surrogate_index": "surrogate.index",
+    "surrogate_index": "surrogate.fitting",
     "table": "charts.tables",
 }
 __all__ = list(_HOMES)
