@@ -44,7 +44,7 @@ def _duel(panel: Any, learner: str, models: dict[str, Any]) -> list[float]:
 
 def against_econml(scale: float) -> pd.DataFrame:
     made = partial(sk.datasets.dynamic_panel, periods=6, covariates=100, treatments=2)
-    panels, rows = [made(round(5000 * scale), seed=seed) for seed in range(5)], []
+    panels, rows = [made(round(5000 * scale), seed=seed) for seed in range(20)], []
     peers = {
         "ols": {"model_y": LinearRegression(), "model_t": LinearRegression()},
         "lasso": {"model_y": LassoCV(), "model_t": MultiTaskLassoCV()},
@@ -52,7 +52,8 @@ def against_econml(scale: float) -> pd.DataFrame:
     for learner, models in peers.items():
         duels = np.array([_duel(panel, learner, models) for panel in panels])
         (mine, theirs), errors = np.median(duels[:, :2], axis=0), duels[:, 2:].mean(axis=0) ** 0.5
-        job = f"`dynamic_effects`, {learner} (error {errors[0]:.4f})"
+        unsure = (duels[:, 2] - duels[:, 3]).std(ddof=1) / len(duels) ** 0.5 / errors.sum()
+        job = f"`dynamic_effects`, {learner} (error {errors[0]:.4f}; gap ± {unsure:.4f})"
         rows.append(row(job, mine, f"EconML (error {errors[1]:.4f})", theirs))
     small, large = (partial(fit, p, lags=0) for p in (panels[0], made(round(50_000 * scale))))
     times = seconds(small, large, repeats=3)
