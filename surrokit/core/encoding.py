@@ -1,6 +1,5 @@
 """Columns of numbers, yes/no or categories as a matrix, coded the same way for any later table."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -119,8 +118,10 @@ def _variable(
         return Variable(name, yes_no=True)
     # Text among numbers is a slip, not a category, and `numbers` will say so.
     numeric = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").notna()
-    numbers = control is None and not is_category and (numeric.all() or numeric.sum() > 4)
-    if numbers and not (role in _MAY_BE_CODES and _are_codes(levels, name, role, notes)):
+    if control is None and not is_category and (numeric.all() or numeric.sum() > 4):
+        if role in _MAY_BE_CODES:
+            merge = f"merge them into {_MOST_LEVELS} or fewer, and " * (len(levels) > _MOST_LEVELS)
+            note_digits(levels, name, role, f"{merge}use astype('category')", notes)
         return Variable(name)
     if len(levels) > _MOST_LEVELS:
         raise DataError(
@@ -135,24 +136,9 @@ def _variable(
     return Variable(name, (levels[levels.index(control)], *(v for v in levels if v != control)))
 
 
-def _are_codes(levels: list[Any], name: str, role: str, notes: Notes) -> bool:
-    """Text in digits with a leading zero, such as postcodes and months, names things."""
-    few = len(levels) <= _MOST_LEVELS
-    if few and _are_digits(levels) and any(re.match(r"\s*0\d", level) for level in levels):
-        notes.add(f"{name!r} ({role}) has leading zeros, so it is taken as a category.")
-        return True
-    merge = f"merge them into {_MOST_LEVELS} or fewer labels"
-    note_digits(levels, name, role, "use astype('category')" if few else merge, notes)
-    return False
-
-
-def _are_digits(levels: list[Any]) -> bool:
-    return len(levels) > 2 and all(isinstance(v, str) and v.strip().isdecimal() for v in levels)
-
-
 def note_digits(levels: list[Any], name: str, role: str, advice: str, notes: Notes) -> None:
     """Text in digits may count things or name them, and a line through names controls for none."""
-    if _are_digits(levels):
+    if len(levels) > 2 and all(isinstance(v, str) and v.strip().isdecimal() for v in levels):
         notes.warn(
             f"Column {name!r} ({role}) is text in digits ({listing(levels, 3)}), and is taken as "
             "numbers. If they are quantities, say so with pd.to_numeric. If they are codes, they "

@@ -67,7 +67,8 @@ class Forward:
             values, sources = getattr(panel, name), panel.encodings[name].sources
             for t in range(len(panel.periods)):
                 for chunk in self._chunks(len(panel)):
-                    names += [sources[j] for j in _drifted(panel.at(values, t), chunk)]
+                    doubt = 60 / chunk[0]  # a short past gives only a rough range
+                    names += [sources[j] for j in _drifted(panel.at(values, t), chunk, doubt)]
         if names:
             notes.warn(
                 f"After the burn-in, the series leaves its earlier range of "
@@ -77,7 +78,7 @@ class Forward:
             )
 
 
-def _drifted(features: Floats, chunk: Ints) -> Ints:
+def _drifted(features: Floats, chunk: Ints, doubt: float = 0) -> Ints:
     """The columns that lie far from their past, the farthest first. The mean squared distance is
     about 1 for a steady series, and 3 or more for a trend."""
     past = features[: chunk[0]] - features[0]
@@ -85,4 +86,4 @@ def _drifted(features: Floats, chunk: Ints) -> Ints:
     with np.errstate(divide="ignore", invalid="ignore"):
         distance = squares / past.var(axis=0)
     order = np.argsort(-distance, kind="stable")
-    return order[distance[order] > 2 + 8 / np.sqrt(len(chunk))]
+    return order[distance[order] > 2 + doubt + 8 / np.sqrt(len(chunk))]

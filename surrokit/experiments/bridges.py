@@ -105,33 +105,26 @@ class Bridge(index.Index):
                 raise DataError(
                     "To compare with a control, pass cell: the column of new that holds the arms."
                 )
-            arms = self._new_cells(table, cell, experiment, count, control is not None)
+            arms = self._new_cells(table, cell, experiment, count)
             if control is None:
                 return self._means(arms)
             new = Experiments._complete(arms, find_controls(arms, control))
+            if arms.experiments == [None]:
+                new = replace(new, notes=_pooled(table, self._cells.experiment))
             contrasts = predictions.contrasts_of(new, arms.metrics, curve.weights)
         return predictions.predicted_effect(
             contrasts, self, curve.weights, curve.vcov, self.outcome, curve.direct_variance
         )
 
     def _new_cells(
-        self,
-        table: Table,
-        cell: str | None,
-        experiment: str | None,
-        count: str | None,
-        contrasts: bool,
+        self, table: Table, cell: str | None, experiment: str | None, count: str | None
     ) -> Arms:
-        fitted = [
-            name if name in table.names else None
-            for name in (self._cells.cell, self._cells.experiment)
-        ]
-        if self._cells.cell is None and fitted[1] is not None:
-            # Fitted on summaries, the column serves only to keep several tests' controls apart.
-            several = table.column(fitted[1], "experiment").nunique() > 1
-            fitted[1] = fitted[1] if several and contrasts else None
-        cell = fitted[0] if cell is None else cell
-        experiment = fitted[1] if experiment is None else experiment
+        # A fit on summaries has no defaults, and knows their column only to warn of pooling.
+        tests = self._cells.experiment if self._cells.cell is not None else None
+        cell, experiment = (
+            given if given is not None else fitted if fitted in table.names else None
+            for given, fitted in ((cell, self._cells.cell), (experiment, tests))
+        )
         features = self._curve.features(table.matrix(self._system.names[1:], "surrogates"))
         rows = read_rows(table, cell, experiment, features, count)
         return rows.arms([str(j) for j in range(features.shape[1])])
@@ -144,18 +137,18 @@ class Bridge(index.Index):
         )
         notes, past = Notes(self.notes), self._system.arms
         if past.only_effects:
-            notes.warn(f"{_NO_LEVELS} For the cells' contrasts, pass control.")
+            notes.warn(f"{_NO_LEVELS} Only the cells' differences mean anything: pass control.")
         baselines = len(past.experiments) - 1 or self._degrees[0]
-        means = new_estimate(
+        return new_estimate(
             predictions.arm_names(arms, np.arange(len(arms))),
             curve.level + shift @ curve.weights,
             vcov,
             predictions.degrees_of(vcov, self._degrees[0], arms.freedom, baselines),
-            f"Predicted mean of {self.outcome!r}",
+            f"Predicted mean of {self.outcome!r}"
+            + ", less an unknown constant" * past.only_effects,
             f"{fitting.describe(arms)}; bridge from {self.sample}",
             notes,
         )
-        return replace(means, _unbounded=means._unbounded | past.only_effects)
 
     def refit(self, *, leave_out: Any = (), **changes: Any) -> "Bridge":
         """Without an experiment column, `leave_out` names cells. A curved bridge keeps no unit
@@ -199,6 +192,20 @@ class Bridge(index.Index):
             f"The biased methods would give {term} these weights: {'; '.join(usual)}.",
             self.strength.conclusion,
         ]
+
+
+def _pooled(table: Table, column: str | None) -> tuple[str, ...]:
+    notes = Notes()
+    if (
+        column is not None
+        and column in table.names
+        and table.raw(column, "experiment").nunique() > 1
+    ):
+        notes.warn(
+            f"The new rows have several values of {column!r}, but are pooled as one test. If those "
+            f"are tests with their own controls, this is biased: pass experiment={column!r}."
+        )
+    return tuple(notes)
 
 
 def bridge(

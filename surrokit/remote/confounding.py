@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from surrokit.core.errors import DataError, Notes
+from surrokit.core.estimate import critical_value
 from surrokit.core.influence import Statistic, count_clusters, covariance
 from surrokit.core.regression import FoldRegression, Sampling
 from surrokit.core.types import Floats
@@ -76,7 +77,13 @@ def _note_both_arms(fit: Fit, notes: Notes) -> None:
     if control is None or treated is None:
         return
     gap = treated - control
-    if abs(gap.point[0]) > 3 * _error(gap, fit)[0]:
+    study = fit.study
+    fewest = min(
+        count_clusters(study.cluster[(study.arm == arm) & side])
+        for arm in (0, 1)
+        for side in (study.labelled, ~study.labelled)
+    )
+    if abs(gap.point[0]) > critical_value(0.997, fewest - 1) * _error(gap, fit)[0]:
         notes.warn(
             f"The arms differ in another way among the labelled units than among the rest. All "
             f"units with a value in {name!r} count as randomised, which biases the estimate if the "

@@ -78,11 +78,12 @@ def covariate_series(
             f"With {size} independent values of the covariates among the {rarest}, adjusting for "
             "them is unsteady: use fewer."
         )
+    levels = _supported(_with_constant(np.hstack(parts))[:, :terms], link, arms)
     return Series(
-        _with_constant(np.hstack(parts))[:, :terms],
+        levels,
         link,
         _with_constant(np.hstack([ranks, ranks**2]) if curved else ranks),
-        max(min(size // (_PER_TERM * link), in_arm // (_PER_TERM * terms)), 2),
+        max(min(size // (_PER_TERM * link), in_arm // (_PER_TERM * levels.shape[1])), 2),
     )
 
 
@@ -105,6 +106,18 @@ def richer_series(covariates: Floats, cluster: Ints, arms: Mapping[str, Mask]) -
         if width and 1 + sum(part.shape[1] for part in parts) + width <= most:
             parts.append(make())
     return _with_constant(np.hstack(parts))
+
+
+def _supported(levels: Floats, first: int, arms: Mapping[str, Mask]) -> Floats:
+    """Without the columns after the `first` that rest on a few units of some arm, such as the
+    product of two rare dummies. A fold or a bootstrap draw would lose them."""
+    kept = np.ones(levels.shape[1], dtype=bool)
+    for rows in arms.values():
+        base, rest = levels[rows, :first], levels[rows, first:]
+        squares = (rest - base @ np.linalg.lstsq(base, rest)[0]) ** 2
+        total = squares.sum(axis=0)
+        kept[first:] &= (total > 1e-9) & (total**2 > 5 * _PER_TERM * (squares**2).sum(axis=0))
+    return levels[:, kept]
 
 
 def _rarest(x: Floats, cluster: Ints, groups: Mapping[str, Mask]) -> tuple[str, int]:

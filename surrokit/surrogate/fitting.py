@@ -93,7 +93,7 @@ def surrogate_index(
     linear = is_linear(learners["outcome"])
     rows = sample.rows[:, layout.lags :]
     periods = rows.shape[1]
-    once = is_measured_once(later[0].read(table)[rows, 0], outcome, lists["surrogates"], notes)
+    once = is_measured_once(sample, layout, later[0], notes)
     needed = [sample.features[:, : len(lists["surrogates"])]]
     dates = start_dates(
         sample.starts, [*needed, *later[1].read(table)[rows.T[1:]]], "history's units", notes

@@ -9,6 +9,7 @@ from surrokit.core.crossfit import learner_name
 from surrokit.core.encoding import Encoding
 from surrokit.core.errors import DataError, Notes, flag, one_of, whole_number
 from surrokit.core.estimate import Estimate
+from surrokit.core.folds import Folds
 from surrokit.core.influence import count_clusters, note_few_clusters
 from surrokit.core.table import Table, column_names
 from surrokit.core.types import Columns, Floats
@@ -94,8 +95,15 @@ class SurrogateIndex(Estimate):
         drop = flag("drop_incomplete", drop_incomplete)
         named = None if cluster is False else cluster
         sample = layout.read(table, 1, [doses, more], named, drop, notes, "experiment")
+        folds = self._folds if folds is None else folds
+
+        def split(own: Sample, said: Notes) -> Folds:
+            return read_folds(
+                table, own.rows, own.cluster, own.features, folds, seed, said, self._learners
+            )
+
         if cluster is None:
-            sample = layout.inherited_cluster(sample, self._folds, notes)
+            sample = layout.inherited_cluster(sample, split, notes)
         note_few(sample, "experiment", notes)
         # Treatments that units already had in the baseline are controlled for, where recorded.
         earlier = doses.read(table)[sample.rows[:, :-1]].reshape(len(sample.rows), -1)
@@ -103,11 +111,7 @@ class SurrogateIndex(Estimate):
         controls = np.hstack(
             [sample.controls, more.read(table)[now], earlier[:, np.ptp(earlier, axis=0) > 0]]
         )
-        folds = self._folds if folds is None else folds
-        split = read_folds(
-            table, sample.rows, sample.cluster, sample.features, folds, seed, notes, self._learners
-        )
-        nuisance = solve.Nuisance(split, self._learners, seed)
+        nuisance = solve.Nuisance(split(sample, notes), self._learners, seed)
         mapped = dose_features(sample, now, doses, features, seed)
         return long_term_effect(self, sample, controls, mapped, doses, method, nuisance, notes)
 

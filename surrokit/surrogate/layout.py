@@ -1,5 +1,6 @@
 """How a history or an experiment is laid out: one row per unit, or a baseline and what follows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -92,18 +93,17 @@ class Layout:
         codes = clusters(table, unit, rows, cluster)
         return Sample(table, rows, codes, features, controls, period[rows[:, 0]])
 
-    def inherited_cluster(self, sample: Sample, folds: int, notes: Notes) -> Sample:
-        """The experiment clustered as the history was, if it can be."""
+    def inherited_cluster(
+        self, sample: Sample, split: Callable[[Sample, Notes], object], notes: Notes
+    ) -> Sample:
+        """The experiment clustered as the history was, if it can be, and then `split` in folds."""
         if self.cluster is None or self.cluster == self.unit:
             return sample
         try:
             codes = per_trajectory(sample.table, self.cluster, "cluster", sample.rows)[0]
-            reason = (
-                "" if codes.max() >= max(folds - 1, 1) else "It has too few clusters for the folds."
-            )
+            split(clustered := replace(sample, cluster=codes), Notes(quiet=True))
         except DataError as error:
-            reason = str(error) if self.cluster in sample.table.names else "It has no such column."
-        if reason:
+            reason = error if self.cluster in sample.table.names else "It has no such column."
             notes.warn(
                 f"The history is clustered by {self.cluster!r}, but the experiment's units are "
                 f"taken as independent. {reason} If they were assigned in groups, the interval is "
@@ -111,7 +111,7 @@ class Layout:
             )
             return sample
         notes.add(f"The experiment is clustered by {self.cluster!r}, as the history is.")
-        return replace(sample, cluster=codes)
+        return clustered
 
     def _stretches(
         self, table: Table, length: int | None, drop: bool, notes: Notes, what: str

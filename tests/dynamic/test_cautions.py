@@ -112,14 +112,17 @@ def test_a_final_outcome_copied_to_every_row_is_noticed_despite_a_slip():
     assert slipped.tidy().equals(clean.tidy()) and "differs only within" in slipped.notes[0]
 
 
-def test_codes_in_digits_are_categories_or_draw_a_warning():
+def test_text_in_digits_is_read_as_numbers_with_a_warning():
     frame = reacting(600, 2).assign(code=lambda f: f["unit"] % 12)
-    frame[["d", "y"]] += 3 * np.sin(frame[["code"]].to_numpy())
+    frame[["d", "y"]] += np.outer(np.sin(frame["code"]) * frame["time"], [1, 4])
 
     def fit(codes):
-        return sk.dynamic_effects(frame.assign(code=codes), **ROLES, covariates="code")
+        return sk.dynamic_effects(
+            frame.assign(code=codes), **ROLES, covariates="code", baseline_periods=1
+        )
 
-    category = fit(frame["code"].astype("category"))
-    assert_same(fit(frame["code"].map("{:02}".format)), category)
-    with pytest.warns(sk.SurrokitWarning, match="text in digits.*astype"):
-        assert_same(fit(frame["code"].astype(str)), fit(frame["code"]))
+    assert within_errors(fit(frame["code"].astype("category")), 1)
+    assert not within_errors(fit(frame["code"]), 1)
+    for text in ("{}", "{:02}"):
+        with pytest.warns(sk.SurrokitWarning, match="text in digits.*astype"):
+            assert_same(fit(frame["code"].map(text.format)), fit(frame["code"]))

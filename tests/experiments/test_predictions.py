@@ -5,7 +5,6 @@ from scipy import stats
 
 import surrokit as sk
 from tests.experiments.test_cautions import ROLES, experiments_of, units
-from tests.helpers import assert_same
 
 PAST, NEW = units(60, 100), units(2, 50, seed=1)
 
@@ -39,15 +38,17 @@ def test_prediction_intervals_reach_as_far_as_direct_effects_whatever_the_split(
 def test_a_bridge_on_effects_alone_claims_no_level():
     fit = sk.bridge(from_effects(0.5, 100), **ROLES)
     with pytest.warns(sk.SurrokitWarning, match="effects alone"):
-        assert np.isinf(fit.effect(NEW).tidy()["conf_high"]).all()
+        assert "unknown constant" in fit.effect(NEW).title
     with pytest.warns(sk.SurrokitWarning, match="effects alone"):
         fit.predict(NEW)
     assert np.isfinite(fit.effect(NEW, cell="arm", control=0).tidy()["conf_high"]).all()
 
 
-def test_a_bridge_on_summaries_keeps_new_tests_apart():
+def test_a_bridge_on_summaries_warns_of_pooling_new_tests():
     fit, arms = sk.bridge(experiments_of(PAST), **ROLES), {"cell": "arm", "control": 0}
-    assert_same(fit.effect(NEW, **arms), fit.effect(NEW, **arms, experiment="test"))
+    with pytest.warns(sk.SurrokitWarning, match="pass experiment='test'"):
+        fit.effect(NEW, **arms)
+    assert fit.effect(NEW, **arms, experiment="test").terms == ("0", "1")
     assert fit.effect(NEW[NEW["test"] == 0], **arms).terms == ("1",)
 
 

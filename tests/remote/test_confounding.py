@@ -36,13 +36,14 @@ def test_confounding_that_the_series_misses_warns():
         confounded(lambda x: (x[:, 0] * x[:, 1]) ** 2, 2)
 
 
-def test_a_rare_pair_of_covariates_falls_back_on_the_shorter_series():
+def test_a_rare_pair_of_covariates_is_left_out_of_the_series():
     rng = np.random.default_rng(0)
     x = rng.random((8000, 4)) < 0.3
     x[3:, 1] &= ~x[3:, 0]
     x[:3, :2] = True
     y = rng.random(8000) < 0.4
-    row = ate(fit(rng.random(8000) < 0.5, y, columns=x, covariates=[0, 1, 2, 3]))
+    result = fit(rng.random(8000) < 0.5, y, columns=x, covariates=[0, 1, 2, 3])
+    row = ate(result.bootstrap(50))
     assert abs(row.estimate) < 3.5 * row.std_error < 0.06
 
 

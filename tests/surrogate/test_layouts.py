@@ -44,9 +44,10 @@ def test_outcomes_that_look_like_totals_warn(outcome, said):
         index(HISTORY.assign(outcome=outcome))
 
 
-def test_a_total_is_no_surrogate():
-    with pytest.raises(sk.DataError, match="cannot be a surrogate"):
-        index(HISTORY.assign(outcome=TOTAL), surrogates=["s1", "outcome"])
+def test_a_fee_that_is_fixed_for_the_horizon_is_still_summed():
+    with pytest.warns(sk.SurrokitWarning, match="is summed"):
+        fees = index(HISTORY.assign(outcome=(TOTAL / 3).where(OWN.notna(), 0)))
+    np.testing.assert_allclose(effect(fees).tidy()["estimate"], effect(index()).tidy()["estimate"])
 
 
 def test_an_experiment_is_clustered_as_its_history_was(tmp_path):
@@ -58,16 +59,20 @@ def test_an_experiment_is_clustered_as_its_history_was(tmp_path):
     apart = effect(fitted, stores, cluster=False)
     for experiment, said in (
         (MADE.experiment, "no such column"),
-        (stores.assign(store=1), "too few"),
+        (stores.assign(store=1), "cluster=False"),
     ):
         with pytest.warns(sk.SurrokitWarning, match=said):
             assert_same(effect(fitted, experiment), apart)
+    with pytest.warns(sk.SurrokitWarning, match="taken as independent"):
+        assert effect(fitted, stores.eval("f = unit % 3"), folds="f").terms == apart.terms
 
 
 def test_postcodes_match_whether_or_not_the_experiments_have_leading_zeros():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame(rng.normal(size=(600, 3)), columns=["s", "y", "d"]).eval("y = y + s")
     rows["zip"] = rng.choice(["02130", "10001", "94110"], 600)
-    fitted = sk.surrogate_index(rows, outcome="y", surrogates="s", covariates="zip")
+    fitted = sk.surrogate_index(
+        rows.astype({"zip": "category"}), outcome="y", surrogates="s", covariates="zip"
+    )
     west = rows[rows["zip"] != "02130"]
     assert_same(*(fitted.effect(new, treatments="d") for new in (west, west.astype({"zip": int}))))
