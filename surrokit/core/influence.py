@@ -122,6 +122,13 @@ def note_few_clusters(count: int, what: str, notes: Notes, enough: int = FEW_CLU
         )
 
 
+def note_cluster_sizes(cluster: Ints, what: str, notes: Notes) -> None:
+    count, equal = count_clusters(cluster), effective_clusters(cluster)
+    if equal < count and count >= FEW_CLUSTERS:
+        count, what = int(equal), f"{what} in effect, as a few large ones outweigh the rest"
+    note_few_clusters(count, what, notes)
+
+
 def clustered(statistic: Statistic, cluster: Ints) -> tuple[Floats, Floats, int]:
     """Values, their covariance with the factor G / (G - 1), and G - 1 degrees of freedom."""
     count = count_clusters(cluster)

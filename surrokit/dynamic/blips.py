@@ -34,9 +34,21 @@ def block(
         frame = state.assign(**panel.encodings["treatments"].columns(given))
         return feature_matrix(call_on(frame, blip, "blip"), len(panel), "blip")
 
-    (actual, names), nothing = features(treatment), features(np.zeros_like(treatment))[0]
+    actual, names = features(treatment)
+
+    def under(given: Floats) -> Floats:
+        values, found = features(given)
+        if values.shape != actual.shape:
+            raise DataError(
+                f"blip must return the same features whatever the treatments are, but gave "
+                f"{listing(names)} and then {listing(found) or 'none'}. Write each indicator out, "
+                "as in frame['arm'] == 'call', rather than with get_dummies."
+            )
+        return values
+
+    nothing = under(np.zeros_like(treatment))
     return Block(
-        actual - nothing, basis, 0.0 if planned is None else features(planned)[0] - nothing
+        actual - nothing, basis, 0.0 if planned is None else under(planned) - nothing
     ), names
 
 

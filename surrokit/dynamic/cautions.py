@@ -1,6 +1,7 @@
 """Signs in a panel that its intervals should not be taken at face value."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import fdtrc
@@ -8,12 +9,14 @@ from scipy.special import fdtrc
 from surrokit.core.errors import DataError, Notes
 from surrokit.core.gram import standardize
 from surrokit.core.influence import cluster_sums
+from surrokit.core.regression import independent_columns
 from surrokit.core.types import Floats, Ints
 from surrokit.dynamic import solve
 from surrokit.dynamic.panel import Panel
 from surrokit.dynamic.study import Study
 
 _COLUMNS_TO_CHECK = 200
+_CONTROLS_PER_UNIT = 0.15
 
 
 def note_unseen_past(panel: Panel, notes: Notes) -> None:
@@ -52,6 +55,31 @@ def note_few_treated(
         notes.warn(
             f"The effect of {names[effective.argmin()]!r}{when} rests on about "
             f"{effective.min():.0f} units or clusters. Its interval is likely too narrow."
+        )
+
+
+def note_untreated_subgroup(block: solve.Block, when: str, notes: Notes) -> None:
+    if block.basis.shape[1] == 1:
+        return
+    if not independent_columns(np.hstack([block.basis[:, 1:], block.times(block.dose)])).all():
+        notes.warn(
+            f"In some group of the heterogeneity variables, a treatment does not vary{when}. That "
+            "group's effect, and so the average, cannot be estimated: leave the group out."
+        )
+
+
+def note_many_controls(panel: Panel, units: int, learners: dict[str, Any], notes: Notes) -> None:
+    """Ridge then shrinks enough to leave confounding in, and least squares is too noisy."""
+    lagged = min(panel.lags, len(panel.periods) - (panel.rows[:, 0] < 0).all())
+    row = panel.covariates.shape[1] + panel.treatments.shape[1] + 1
+    count = panel.covariates.shape[1] + panel.baseline.shape[1] + lagged * row
+    if count > max(_CONTROLS_PER_UNIT * units, 10) and any(
+        learner in ("ridge", "ols") for learner in learners.values()
+    ):
+        notes.warn(
+            f"There are {count:,} controls, lags included, to learn from {units:,} units or "
+            "blocks. If many of them confound, the intervals may miss. Use fewer covariates or "
+            "lags, or learner='lasso' if only a few matter."
         )
 
 

@@ -13,6 +13,7 @@ from surrokit.core.errors import Notes
 from surrokit.core.influence import cluster_sums
 from surrokit.core.linear import is_linear
 from surrokit.core.regression import independent_columns
+from surrokit.core.table import combinations_of
 from surrokit.core.types import Floats, Ints
 
 
@@ -48,12 +49,26 @@ def centred(values: Floats, dates: Ints | None) -> Floats:
     return shifted - (cluster_sums(shifted, dates) / np.bincount(dates)[:, None])[dates]
 
 
-def inflation(dates: Ints | None) -> Floats | float:
-    """The factor on a score that makes up for the trajectory's own part in its date's mean."""
+def inflation(dates: Ints | None, cluster: Ints, doses: Floats) -> Floats | float:
+    """The factor on each dose's score that makes up for a cluster's own part in its date's mean:
+    sqrt(g / (g - 1)) for g like clusters that are each treated as one."""
     if dates is None:
         return 1.0
-    sizes = np.bincount(dates)[dates, None]
-    return np.sqrt(sizes / (sizes - 1).clip(1))
+    piece = combinations_of([dates, cluster])[1]
+    sums, squares = (cluster_sums(doses**power, piece)[piece] for power in (1, 2))
+    hidden = sums**2 / np.where(squares > 0, squares, np.inf) / np.bincount(dates)[dates, None]
+    return (1 - np.where(hidden < 0.99, hidden, 0)) ** -0.5
+
+
+def note_small_dates(dates: Ints | None, learners: dict[str, Any], notes: Notes) -> None:
+    if dates is None or all(map(is_linear, learners.values())):
+        return
+    if (size := np.median(np.bincount(dates)[dates])) < 10:
+        notes.warn(
+            f"Only about {size:.0f} units share a start date. A non-linear learner cannot tell so "
+            "small a group's level from its controls, and may leave confounding in. Compare with "
+            "learner='ridge'."
+        )
 
 
 def residuals_by_date(
@@ -63,7 +78,8 @@ def residuals_by_date(
     if dates is None:
         return nuisance(features, outcomes, doses)
     linear = all(map(is_linear, nuisance.learners.values()))
-    features = centred(features, dates) if linear else features
+    within = centred(features, dates)
+    features = within if linear else np.hstack([features, within])
     if linear and not nuisance.logistic:
         doses = centred(doses, dates)
     else:  # a classifier needs its 0 and 1, so the dates' means become features instead

@@ -8,12 +8,13 @@ import numpy as np
 from surrokit.core.crossfit import check_learner, learner_name
 from surrokit.core.errors import DataError, Notes, flag, listing, one_of, whole_number
 from surrokit.core.estimate import estimate_fields, subset
-from surrokit.core.influence import Statistic, count_clusters, note_few_clusters
+from surrokit.core.influence import Statistic, count_clusters, note_cluster_sizes
 from surrokit.core.regression import collinear
 from surrokit.core.table import Table, column_names
 from surrokit.core.types import Columns, Floats
 from surrokit.dynamic import cautions, learned, solve, terms
 from surrokit.dynamic.blips import Blip
+from surrokit.dynamic.dates import note_small_dates
 from surrokit.dynamic.reading import Roles, read_folds, read_panel
 from surrokit.dynamic.result import DynamicEffects, outcome_table, summary
 from surrokit.dynamic.study import Study
@@ -97,9 +98,9 @@ def dynamic_effects(
     split = read_folds(
         table, panel.rows[:, lags:], panel.cluster, content, folds, seed, notes, learners
     )
-    note_few_clusters(
-        count_clusters(panel.cluster), "units" if cluster is None else "clusters", notes
-    )
+    note_cluster_sizes(panel.cluster, "units" if cluster is None else "clusters", notes)
+    note_small_dates(panel.dates, learners, notes)
+    cautions.note_many_controls(panel, len(panel), learners, notes)
     cautions.note_unseen_past(panel, notes)
     nuisance = solve.Nuisance(split, learners, seed, logistic=bool(roles.heterogeneity))
     study = Study(panel, nuisance, total, blip)
@@ -123,6 +124,7 @@ def _result(study: Study, effect_learner: Any, how: str, notes: Notes) -> Dynami
         stages = study.stages(blocks, doses, study.each_outcome if tabled else study.target)
         cautions.note_perfect_fit(study, stages, notes)
         for t, stage in enumerate(stages):
+            cautions.note_untreated_subgroup(blocks[t], solve.in_period(panel, t), notes)
             cautions.note_few_treated(
                 stage.doses[0], panel.cluster, doses, solve.in_period(panel, t), notes
             )

@@ -172,12 +172,19 @@ def _is_final_only(
     )
     # A few stray units are slips. But an outcome of few values, such as churn, may just be sticky.
     slips = differs.mean() < 0.05 and len(np.unique(some[~differs])) > 10
-    repeated = (known & earlier).any() and (slips or not differs.any())
+    repeated = np.bincount(timeline.unit, known).max() > 1 and (slips or not differs.any())
     if not repeated and (known & earlier).any():
         return False
     if window is not None and len(timeline.periods) > 1:
         raise DataError(f"window needs {roles.outcome!r} (outcome) measured in every period.")
-    if repeated:
+    if repeated and differs.sum() > 2:
+        notes.warn(
+            f"{roles.outcome!r} differs only within {timeline.names(differs)}, so it is taken as "
+            "measured once, at the end, and its earlier rows are not controlled for. If it is each "
+            "period's own and seldom changes, that biases the effects: add its previous value as a "
+            "covariate."
+        )
+    elif repeated:
         notes.add(
             f"{roles.outcome!r} is the same in all rows of a unit, so it is taken as measured "
             "once, at the end."

@@ -12,7 +12,7 @@ from surrokit.core.estimate import Estimate, estimate_fields, new_estimate
 from surrokit.core.influence import Statistic, clustered, note_few_clusters
 from surrokit.core.table import Table, column_names
 from surrokit.core.types import Columns
-from surrokit.dynamic import solve
+from surrokit.dynamic import cautions, solve
 from surrokit.dynamic.forward import Forward
 from surrokit.dynamic.panel import Panel
 from surrokit.dynamic.reading import Roles, read_columns, stretches
@@ -108,7 +108,13 @@ def series_effects(
     forward = Forward(training, learners, seed)
     study = Study(panel, forward, total=False)
     blocks, doses = study.blocks()
-    (psi,) = solve.solve(study.stages(blocks, doses, study.target))
+    stages = study.stages(blocks, doses, study.target)
+    cautions.note_perfect_fit(study, stages, notes)
+    cautions.note_many_controls(panel, training, learners, notes)
+    for lag, stage in enumerate(stages[::-1]):
+        used = stage.doses[0][training:]
+        cautions.note_few_treated(used, np.arange(len(used)), doses, f" at lag {lag}", notes)
+    (psi,) = solve.solve(stages)
     forward.note_drift(panel, notes)
     by_lag = psi[np.arange(len(psi.point)).reshape(horizon, -1)[::-1].ravel()]
     labels = pd.DataFrame(

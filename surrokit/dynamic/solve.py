@@ -22,7 +22,7 @@ from surrokit.core.progress import progress
 from surrokit.core.regression import collinear
 from surrokit.core.targets import Target
 from surrokit.core.types import Floats
-from surrokit.dynamic.dates import inflation, residuals_by_date
+from surrokit.dynamic.dates import centred, inflation, residuals_by_date
 from surrokit.dynamic.panel import Panel, side_by_side
 from surrokit.dynamic.timeline import period_name
 
@@ -159,7 +159,8 @@ def residuals(
             np.hstack([block.times(next(parts)) if block.fixed else next(parts) for block in blip])
             for blip in blips[t + 1 :]
         ]
-        stages.append(Stage(left, doses, own, later, inflation(panel.dates)))
+        own, *later = (centred(features, panel.dates) for features in (own, *later))
+        stages.append(Stage(left, doses, own, later, inflation(panel.dates, panel.cluster, own)))
     return stages
 
 

@@ -93,9 +93,10 @@ class Study:
             )
         found = [[blips.block(panel, t, self.blip, plans[t])[0]] for t in periods]
         if callable(rule) and flexible and self.count > 1:
-            checked = dict.fromkeys([1, self.count - 1])
             read = [
-                name for t in checked for name in policy.variables_read(rule, panel, t, plans[t])
+                name
+                for t in periods[1:]
+                for name in policy.variables_read(rule, panel, t, plans[t])
             ]
             for t in periods[:-1] if read else ():
                 found[t] += policy.flexible_blocks(

@@ -17,9 +17,15 @@ from surrokit.core.regression import independent_columns
 from surrokit.core.types import Floats
 from surrokit.dynamic import solve
 from surrokit.dynamic.cautions import note_few_treated
-from surrokit.dynamic.dates import centred, inflation, residuals_by_date, start_dates
+from surrokit.dynamic.dates import (
+    centred,
+    inflation,
+    note_small_dates,
+    residuals_by_date,
+    start_dates,
+)
 from surrokit.surrogate.history import LinearHistory, balanced
-from surrokit.surrogate.layout import Sample
+from surrokit.surrogate.layout import Layout, Sample
 from surrokit.surrogate.result import FeatureMap, LongTermEffect
 
 if TYPE_CHECKING:
@@ -27,10 +33,11 @@ if TYPE_CHECKING:
 
 
 def dose_features(
-    sample: Sample, rows: Any, treatments: Encoding, features: Any, seed: int
+    sample: Sample, layout: Layout, treatments: Encoding, features: Any, seed: int, notes: Notes
 ) -> tuple[Floats, list[str], FeatureMap | None, Any]:
     """The treatments or their features, with names; the map; and which of its columns are in
     use."""
+    rows = sample.rows[:, -1]
     doses = treatments.read(sample.table)[rows]
     read = (
         f"Only the first {sample.rows.shape[1]} rows of a unit are read: its baseline (lags), then "
@@ -46,9 +53,7 @@ def dose_features(
 
         features, frame = seeded(features, seed).fit(doses), pd.DataFrame(index=range(len(doses)))
     elif callable(features):
-        frame = pd.DataFrame(
-            {name: sample.table.column(name, "features").array[rows] for name in sample.table.names}
-        )
+        frame = _units_frame(sample, layout)
     else:
         raise DataError(
             "features must be a function of a frame, or a scikit-learn transformer; got "
@@ -56,6 +61,18 @@ def dose_features(
         )
     mapping = FeatureMap(features, treatments, frame, sample.cluster)
     values, names = mapping(doses)
+    if len(frame.columns):
+        moved = frame.copy()
+        for name in layout.surrogates.names:
+            moved[name] = np.roll(frame[name], 1)
+        if not np.array_equal(
+            FeatureMap(features, treatments, moved, sample.cluster)(doses)[0], values
+        ):
+            notes.warn(
+                "features reads a surrogate that is measured after the treatment, which biases the "
+                "effects. Use what was known before: covariates, or in a panel the baseline's "
+                "surrogates, whose names end in _lag1."
+            )
     # A constant, or the last of a set of splines that sum to one, adds nothing to the intercept.
     kept = independent_columns(values)
     if not kept.any():
@@ -66,6 +83,17 @@ def dose_features(
         mapping,
         kept,
     )
+
+
+def _units_frame(sample: Sample, layout: Layout) -> pd.DataFrame:
+    """Each unit's treated row, and its baseline's surrogates as s_lag1, s_lag2 and so on."""
+    table, surrogates = sample.table, layout.surrogates
+    columns: dict[Any, Any] = {}
+    for lag in range(1, layout.lags + 1):
+        earlier = surrogates.read(table)[sample.rows[:, -1 - lag]]
+        columns |= surrogates.columns(earlier, f"_lag{lag}")
+    own = {name: table.column(name, "features").array[sample.rows[:, -1]] for name in table.names}
+    return pd.DataFrame(own | {name: v for name, v in columns.items() if name not in own})
 
 
 def long_term_effect(
@@ -82,6 +110,7 @@ def long_term_effect(
     history, design = index._history, index._design(sample.features)
     index._support.check(design[:, 1 : 1 + len(index.surrogates)], list(index.surrogates), notes)
     dates = start_dates(sample.starts, [values], "experiment's units", notes)
+    note_small_dates(dates, nuisance.learners, notes)
     g, t = residuals_by_date(nuisance, dates, controls, history.predict(design), values)
     labelled = " If a unit's arm is written on its baseline rows too, set it to no treatment there."
     solve.check_residual_variation(values, t, names, "", labelled * (sample.rows.shape[1] > 1))
@@ -98,7 +127,7 @@ def long_term_effect(
     # The score form's error is the orthogonal form's, to first order, if the learners are linear.
     centre = theta if method == "index" else orthogonal
     own = [
-        covariance(t * (y - t @ b)[:, None] * inflation(dates), sample.cluster)
+        covariance(t * (y - t @ b)[:, None] * inflation(dates, sample.cluster, t), sample.cluster)
         * count
         / (count - 1)
         for y, b in zip(g.T, centre, strict=True)

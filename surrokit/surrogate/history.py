@@ -76,7 +76,7 @@ class LinearHistory:
                 for part in (design, outcome.values, outcome.later)
             )
             outcome = replace(outcome, values=values, later=later)
-        enlarged = np.broadcast_to(inflation(dates), (len(design), 1))
+        enlarged = np.broadcast_to(inflation(dates, cluster, design), design.shape)
         folds, count = nuisance.folds, len(design)
         target = Target("long-term outcome", outcome.values, np.ones(count, dtype=bool))
         coefficients = linear_coefficients(
@@ -104,11 +104,12 @@ class LinearHistory:
                 inverses[-1], held / training
             )
             deviations.append(w.T @ (outcome.values[rows] - outcome.values.mean(axis=0)) / excess)
+            levers = w * enlarged[rows]
             for c, phi in enumerate(outcome.effects):
                 sums = cluster_sums(
                     np.hstack(
                         [
-                            w * (residuals[:, [c]] * enlarged[rows]),
+                            levers * residuals[:, [c]],
                             *([] if phi is None else [phi.rows[rows]]),
                         ]
                     ),

@@ -10,7 +10,7 @@ from surrokit.core.encoding import Encoding
 from surrokit.core.errors import DataError, Notes, flag, one_of, whole_number
 from surrokit.core.estimate import Estimate
 from surrokit.core.folds import Folds
-from surrokit.core.influence import count_clusters, note_few_clusters
+from surrokit.core.influence import count_clusters, note_cluster_sizes
 from surrokit.core.table import Table, column_names
 from surrokit.core.types import Columns, Floats
 from surrokit.dynamic import solve
@@ -68,8 +68,9 @@ class SurrogateIndex(Estimate):
 
         `method` is "orthogonal", "index" (the effect on the index itself) or "score" (reweights
         the history's outcomes). `features` maps the treatments to the features whose weights are
-        estimated: a function of the units' frame, or a scikit-learn transformer. Cluster, folds
-        and seed are the index's unless given; cluster=False takes the units as independent.
+        estimated: a function of the units' frame (baseline surrogates are s_lag1, ...), or a
+        scikit-learn transformer. Cluster, folds and seed are the index's unless given;
+        cluster=False takes the units as independent.
         """
         table, notes, layout = Table(experiment, "experiment"), Notes(self.notes), self._layout
         method = one_of("method", method, ["orthogonal", "index", "score"])
@@ -112,7 +113,7 @@ class SurrogateIndex(Estimate):
             [sample.controls, more.read(table)[now], earlier[:, np.ptp(earlier, axis=0) > 0]]
         )
         nuisance = solve.Nuisance(split(sample, notes), self._learners, seed)
-        mapped = dose_features(sample, now, doses, features, seed)
+        mapped = dose_features(sample, layout, doses, features, seed, notes)
         return long_term_effect(self, sample, controls, mapped, doses, method, nuisance, notes)
 
     def _design(self, features: Floats) -> Floats:
@@ -134,7 +135,7 @@ class SurrogateIndex(Estimate):
 def note_few(sample: Sample, what: str, notes: Notes) -> None:
     count = count_clusters(sample.cluster)
     noun = "clusters" if count < len(sample.cluster) else "units"
-    note_few_clusters(count, f"{noun} in the {what}", notes)
+    note_cluster_sizes(sample.cluster, f"{noun} in the {what}", notes)
 
 
 def design_of(features: Floats, centre: Floats, spread: Floats) -> Floats:

@@ -110,6 +110,9 @@ def test_a_final_outcome_copied_to_every_row_is_noticed_despite_a_slip():
     copied.loc[0, "y"] += 1
     slipped = sk.dynamic_effects(copied, **ROLES)
     assert slipped.tidy().equals(clean.tidy()) and "differs only within" in slipped.notes[0]
+    copied.loc[:9, "y"] += 1
+    with pytest.warns(sk.SurrokitWarning, match="seldom changes"):
+        sk.dynamic_effects(copied, **ROLES)
 
 
 def test_text_in_digits_is_read_as_numbers_with_a_warning():
@@ -126,3 +129,42 @@ def test_text_in_digits_is_read_as_numbers_with_a_warning():
     for text in ("{}", "{:02}"):
         with pytest.warns(sk.SurrokitWarning, match="text in digits.*astype"):
             assert_same(fit(frame["code"].map(text.format)), fit(frame["code"]))
+
+
+@pytest.mark.parametrize("when", [1, 2, 3])
+def test_a_rule_that_acts_in_one_period_alone_gets_a_flexible_blip(when):
+    fit = sk.dynamic_effects(reacting(300, 5), **ROLES)
+
+    def rule(state):
+        return 1.0 * ((state["time"] == when) & (state["y_lag1"] < 0))
+
+    flexible, stiff = (fit.policy_value(rule, flexible=f).tidy() for f in (True, False))
+    assert not flexible.equals(stiff)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "said"),
+    [
+        ("d = d * (unit > 99)", {"heterogeneity": "early"}, "In some group"),
+        ("store = unit * (unit < 40) + 40 * (unit >= 40)", {"cluster": "store"}, "in effect"),
+        ("d = d", {"covariates": list(range(30))}, "62 controls"),
+    ],
+)
+def test_thin_evidence_warns(change, options, said):
+    frame = reacting(300, 2).eval(change).eval("early = unit < 100")
+    frame = frame.join(pd.DataFrame(np.random.default_rng(1).normal(size=(600, 30))))
+    with sk.monitor(warning=lambda _: None):
+        assert said in " ".join(sk.dynamic_effects(frame, **ROLES, **options).notes)
+
+
+def test_a_series_with_a_rare_treatment_warns():
+    frame = reacting(1, 730).assign(d=lambda f: 1.0 * (f["time"] % 40 == 0))
+    with sk.monitor(warning=lambda _: None):
+        found = sk.series_effects(frame, time="time", treatments="d", outcome="y", horizon=3)
+    assert "rests on about 3" in " ".join(found.notes)
+
+
+def test_a_blip_whose_features_come_and_go_is_refused():
+    frame = reacting(100, 2).assign(d=lambda f: f["d"].round().clip(0, 2))
+    with pytest.raises(sk.DataError, match="same features"):
+        sk.dynamic_effects(frame, **ROLES, blip=lambda f: pd.get_dummies(f["d"], drop_first=True))

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import LinearRegression, Ridge
 
 import surrokit as sk
 from benchmarks.calibration.dynamic import index_of, seasonal, staggered_history
@@ -62,7 +63,40 @@ def test_a_season_changes_nothing_in_a_long_term_effect():
 
 
 def test_an_index_that_cannot_allow_for_dates_says_so():
-    from sklearn.linear_model import Ridge
-
     with pytest.warns(sk.SurrokitWarning, match="pools the history's dates"):
         index_of(staggered_history(0), learner=Ridge(), folds=2)
+
+
+def one_period(dates, units=3000):
+    """The effect is 1 + size / 2, and x confounds."""
+    rng = np.random.default_rng(0)
+    period = np.arange(units) % dates
+    size, x = rng.normal(size=units), rng.normal(size=units) + rng.normal(size=dates)[period]
+    treatment = x + rng.normal(size=units)
+    outcome = (1 + size / 2) * treatment + 2 * x + rng.normal(size=units)
+    columns = dict(zip(ROLES.values(), (range(units), period, treatment, outcome), strict=True))
+    return pd.DataFrame(columns).assign(size=size, x=x)
+
+
+def test_small_dates_do_not_shrink_heterogeneous_effects():
+    found = fit(one_period(1000), covariates="x", window=1, heterogeneity="size").coefficients
+    slope = found.tidy().iloc[1]
+    assert abs(slope.estimate - 0.5) < 3.5 * slope.std_error < 0.15
+
+
+def test_another_linear_learner_agrees_with_least_squares_and_warns_of_small_dates():
+    data, options = one_period(1000), {"covariates": "x", "window": 1}
+    with pytest.warns(sk.SurrokitWarning, match="about 3 units share"):
+        other = fit(data, **options, learner=LinearRegression()).tidy().iloc[0]
+    ours = fit(data, **options, learner="ols").tidy().iloc[0]
+    assert abs(other.estimate - ours.estimate) < ours.std_error / 4
+
+
+def test_pairs_of_clusters_that_start_together_get_the_paired_standard_error():
+    rng = np.random.default_rng(0)
+    store = np.arange(600) // 10
+    outcome = rng.normal(size=60)[store] + rng.normal(size=600)
+    columns = dict(zip(ROLES.values(), (range(600), store // 2, store % 2, outcome), strict=True))
+    found = fit(pd.DataFrame(columns).assign(s=store), covariates=[], window=1, cluster="s")
+    gaps = np.diff(outcome.reshape(30, 2, 10).mean(axis=2))
+    assert found.tidy()["std_error"].item() == pytest.approx(gaps.std(ddof=1) / 30**0.5, rel=0.01)

@@ -76,3 +76,18 @@ def test_postcodes_match_whether_or_not_the_experiments_have_leading_zeros():
     )
     west = rows[rows["zip"] != "02130"]
     assert_same(*(fitted.effect(new, treatments="d") for new in (west, west.astype({"zip": int}))))
+
+
+def test_features_may_read_the_baselines_surrogates_but_not_the_treated_rows():
+    fitted, rows = index(), MADE.experiment
+    before = rows.assign(before=rows.groupby("unit")["s1"].shift())
+
+    def by(column):
+        def features(f):
+            return {"dose": f["new_1"], "both": f["new_1"] * f[column]}
+
+        return fitted.effect(before, treatments="new_1", features=features)
+
+    assert_same(by("s1_lag1"), by("before"))
+    with pytest.warns(sk.SurrokitWarning, match="measured after the treatment"):
+        by("s1")
