@@ -80,10 +80,8 @@ def residuals_by_date(
     linear = all(map(is_linear, nuisance.learners.values()))
     within = centred(features, dates)
     features = within if linear else np.hstack([features, within])
-    if linear and not nuisance.logistic:
-        doses = centred(doses, dates)
-    else:  # a classifier needs its 0 and 1, so the dates' means become features instead
-        both = np.hstack([outcomes, doses])
-        features = np.hstack([features, both - centred(both, dates)])
+    # A classifier needs its 0 and 1, so for those doses the dates' means become features instead.
+    raw, about = np.isin(doses, (0, 1)).all(axis=0) & nuisance.classifies, centred(doses, dates)
+    features, doses = np.hstack([features, (doses - about)[:, raw]]), np.where(raw, doses, about)
     outcomes, doses = nuisance(features, centred(outcomes, dates), doses)
     return centred(outcomes, dates), centred(doses, dates)

@@ -60,6 +60,11 @@ class Nuisance:
     seed: int
     logistic: bool = False
 
+    @property
+    def classifies(self) -> bool:
+        """Whether a 0/1 treatment may get a model that needs it to be 0 or 1."""
+        return self.logistic or _is_classifier(self.learners["treatment"])
+
     def __call__(self, features: Floats, outcomes: Floats, doses: Floats) -> tuple[Floats, Floats]:
         values = np.hstack([outcomes, doses])
         residuals = values - self.predict(
