@@ -28,7 +28,7 @@ class Sampling:
         """left'right in each draw, for arrays that hold just `rows`."""
         if self.weights is None:
             return (left.T @ right)[None]
-        each = (left[:, :, None] * right[:, None, :]).reshape(len(rows), -1)
+        each = row_products(left, right)
         by_cluster = cluster_sums(each, self.cluster[rows], self.weights.shape[1])
         return (self.weights @ by_cluster).reshape(-1, left.shape[1], right.shape[1])
 
@@ -40,6 +40,11 @@ class Sampling:
             else self.weights[:, self.cluster[rows]]
         )
         return drawn / drawn.sum(axis=1, keepdims=True).clip(1)
+
+
+def row_products(left: Floats, right: Floats) -> Floats:
+    """Each column of `left` times each column of `right`."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
 
 
 def inverse(matrices: Floats) -> Floats:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from surrokit.core.errors import Notes
-from surrokit.core.influence import cluster_sums
+from surrokit.core.influence import centred, cluster_sums
 from surrokit.core.linear import is_linear
 from surrokit.core.regression import independent_columns
 from surrokit.core.table import combinations_of
@@ -37,16 +37,6 @@ def _decided(values: Floats, dates: Ints) -> bool:
     return bool(
         independent_columns(centred(values, dates)).sum() < independent_columns(values).sum()
     )
-
-
-def centred(values: Floats, dates: Ints | None) -> Floats:
-    """Less their date's mean. A column that the date decides becomes exactly zero."""
-    if dates is None or not values.size:
-        return values
-    some = np.empty((dates.max() + 1, values.shape[1]))
-    some[dates] = values
-    shifted = values - some[dates]
-    return shifted - (cluster_sums(shifted, dates) / np.bincount(dates)[:, None])[dates]
 
 
 def inflation(dates: Ints | None, cluster: Ints, doses: Floats) -> Floats | float:

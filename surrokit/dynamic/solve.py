@@ -16,13 +16,13 @@ import numpy as np
 from surrokit.core.crossfit import cross_fit
 from surrokit.core.errors import DataError, listing
 from surrokit.core.folds import Folds
-from surrokit.core.influence import Statistic
+from surrokit.core.influence import Statistic, centred
 from surrokit.core.limits import within
 from surrokit.core.progress import progress
-from surrokit.core.regression import collinear
+from surrokit.core.regression import collinear, row_products
 from surrokit.core.targets import Target
 from surrokit.core.types import Floats
-from surrokit.dynamic.dates import centred, inflation, residuals_by_date
+from surrokit.dynamic.dates import inflation, residuals_by_date
 from surrokit.dynamic.panel import Panel, side_by_side
 from surrokit.dynamic.timeline import period_name
 
@@ -43,7 +43,7 @@ class Block:
     fixed: bool = True
 
     def times(self, dose: Floats) -> Floats:
-        return (dose[:, :, None] * self.basis[:, None, :]).reshape(len(dose), -1)
+        return row_products(dose, self.basis)
 
     @property
     def gap(self) -> Floats:

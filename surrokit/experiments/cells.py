@@ -26,12 +26,11 @@ class Rows:
     count: Floats | None
     fold: Ints | None = None
 
-    def pieces(self) -> tuple[Ints, Ints]:
-        """Each row's piece (its cell's fold), and each piece's cell."""
+    def pieces(self) -> Ints:
+        """Each row's piece (its cell's fold)."""
         if self.fold is None:
-            return np.arange(len(self.cell)), self.cell
-        found, piece = combinations_of([self.cell, self.fold])
-        return piece, found[:, 0]
+            return np.arange(len(self.cell))
+        return combinations_of([self.cell, self.fold])[1]
 
     def fold_means(self, values: Floats) -> tuple[Floats, Ints, Floats, Ints]:
         """Each piece's mean, cell, count and fold."""

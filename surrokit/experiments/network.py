@@ -73,7 +73,7 @@ class _Batch:
     """Whole cells, and the sums that turn their units' residuals into the cross-fold risk."""
 
     def __init__(self, rows: Rows, scaled: Floats, cells: np.ndarray, device: torch.device) -> None:
-        units, (piece, _) = np.flatnonzero(cells[rows.cell]), rows.pieces()
+        units, piece = np.flatnonzero(cells[rows.cell]), rows.pieces()
         _, first, piece = np.unique(piece[units], return_index=True, return_inverse=True)
         kept, cell = np.unique(rows.cell[units][first], return_inverse=True)
         experiment = np.unique(rows.experiment[kept], return_inverse=True)[1]

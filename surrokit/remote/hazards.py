@@ -11,7 +11,7 @@ from surrokit.core.influence import (
     note_few_clusters,
 )
 from surrokit.core.table import combinations_of
-from surrokit.core.types import Floats
+from surrokit.core.types import Floats, Mask
 from surrokit.remote.fit import Fit
 from surrokit.remote.separation import samples_differ
 
@@ -20,11 +20,16 @@ _STRONG = np.sqrt(10)
 _FEW_IN_A_GROUP = 10
 
 
+def _faint(divisors: Estimate) -> Mask:
+    table = divisors.tidy()
+    return ~(table["estimate"].abs() > _STRONG * table["std_error"]).to_numpy()
+
+
 def relevance(fit: Fit, notes: Notes) -> Diagnostic:
     divisors = fit.relevance
     table = divisors.tidy()
     of_signal = np.array([term.kind == "relevance" for term in fit.divisors[0].terms])
-    faint = ~(table["estimate"].abs() > _STRONG * table["std_error"]).to_numpy()
+    faint = _faint(divisors)
     p_value = float(table["p_value"][of_signal].max())
     worst = table["p_value"][of_signal].idxmax()
     where = "" if worst == "relevance" else f" (see {worst} in the relevance table)"
@@ -143,8 +148,7 @@ def note_coarse_bins(fit: Fit, estimate: Estimate, notes: Notes) -> None:
     hidden = (known - outcome.basis[outcome.labelled] @ loadings[1:]).var(axis=0) / known.var(
         axis=0
     )
-    divisors = fit.relevance.tidy()  # more bins would make a weak signal weaker
-    weak = not (divisors["estimate"].abs() > _STRONG * divisors["std_error"]).all()
+    weak = _faint(fit.relevance).any()  # more bins would make a weak signal weaker
     for j, share in enumerate(hidden):
         if share * abs(table["estimate"].iloc[j]) > table["std_error"].iloc[j] / 2:
             notes.warn(

@@ -6,7 +6,7 @@ lie above all of theirs. Unlike the stability tests, this needs no outcomes from
 
 import numpy as np
 
-from surrokit.core.influence import cluster_sums, covariance
+from surrokit.core.influence import centred, covariance
 from surrokit.core.types import Floats
 from surrokit.remote.outcome import Outcome
 from surrokit.remote.study import Study
@@ -40,5 +40,4 @@ def _given_covariates(study: Study, outcome: Outcome, chance: Floats) -> Floats:
     group = np.where(study.experimental, 0, outcome.group + 1) * outcome.labelled
     group = np.unique(group + (group.max() + 1) * study.stratum, return_inverse=True)[1]
     x = study.levels[:, 1:]
-    within = x - (cluster_sums(x, group) / np.bincount(group)[:, None])[group]
-    return chance - x @ np.linalg.lstsq(within, chance)[0]
+    return chance - x @ np.linalg.lstsq(centred(x, group), chance)[0]

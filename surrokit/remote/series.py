@@ -10,7 +10,7 @@ from scipy.stats import rankdata
 from surrokit.core.errors import DataError, Notes, listing
 from surrokit.core.gram import standardize
 from surrokit.core.influence import cluster_sums, count_clusters
-from surrokit.core.regression import independent_columns
+from surrokit.core.regression import independent_columns, row_products
 from surrokit.core.splines import natural_spline
 from surrokit.core.types import Floats, Ints, Mask
 
@@ -54,19 +54,20 @@ def covariate_series(
         )
     x = standardize(_within_fences(covariates))
     parts = [x, _bends(x, _KNOTS), *([_products(x)] if len(names) <= _MOST_INTERACTED else [])]
-    widths = [_with_constant(np.hstack(parts[: i + 1])).shape[1] for i in range(len(parts))]
+    nested = [_with_constant(np.hstack(parts[: i + 1])) for i in range(len(parts))]
+    widths = [series.shape[1] for series in nested]
     rarest, size = _rarest(x, cluster, {**arms, **classes})
     in_arm = _rarest(x, cluster, arms)[1]
 
     few = len(names) <= _MOST_IN_A_LINK
     richest = widths[-1 if few else 1]
-    link = richest if size >= 2 * _PER_TERM * richest else widths[0]
+    curved = size >= 2 * _PER_TERM * richest
+    link = richest if curved else widths[0]
     # Two folds are a small price for splines, but the many products of many covariates must fit
     # in the usual five.
     needs = [0, 1.25, 2 if few else 5]
     terms = max(w for w, n in zip(widths, needs, strict=False) if in_arm >= n * _PER_TERM * w)
     ranks = rankdata(covariates, axis=0) / (len(covariates) + 1) - 0.5
-    curved = size >= 2 * _PER_TERM * richest
     if terms == widths[0] and not curved:
         thin = size < _PER_TERM * terms
         (notes.warn if thin else notes.add)(
@@ -78,7 +79,7 @@ def covariate_series(
             f"With {size} independent values of the covariates among the {rarest}, adjusting for "
             "them is unsteady: use fewer."
         )
-    levels = _supported(_with_constant(np.hstack(parts))[:, :terms], link, arms)
+    levels = _supported(nested[-1][:, :terms], link, arms)
     return Series(
         levels,
         link,
@@ -141,9 +142,7 @@ def _products(x: Floats) -> Floats:
 
 def _crossed(blocks: list[Floats]) -> Floats:
     """Each column of a block times each column of every other."""
-    pairs = [
-        (a[:, :, None] * b[:, None, :]).reshape(len(a), -1) for a, b in combinations(blocks, 2)
-    ]
+    pairs = [row_products(a, b) for a, b in combinations(blocks, 2)]
     return np.hstack([blocks[0][:, :0], *pairs])
 
 

@@ -33,8 +33,9 @@ def near_opposite_arm(
     for own, other in ((arm == 0, arm == 1), (arm == 1, arm == 0)):
         if own.any() and other.any():
             near[own] = chord_kilometres(KDTree(places[other]).query(places[own])[0]) <= radius
-    treated = np.nanmean(arm) if near.any() else 0.5
-    marked = [near[arm == value].mean() for value in (0, 1)] if near.any() else [0, 0]
+    if not near.any():
+        return near
+    treated, marked = np.nanmean(arm), [near[arm == value].mean() for value in (0, 1)]
     if abs(treated - 0.5) > 0.05 and abs(marked[1] - marked[0]) > 0.05:
         warn(
             f"As {treated:.0%} of the units are treated, {marked[1]:.0%} of them are near the "

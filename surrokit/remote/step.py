@@ -10,7 +10,7 @@ import numpy as np
 
 from surrokit.core.errors import DataError
 from surrokit.core.influence import Statistic
-from surrokit.core.regression import FoldRegression, Sampling, inverse
+from surrokit.core.regression import FoldRegression, Sampling, inverse, row_products
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote.outcome import Outcome
 from surrokit.remote.study import Study
@@ -61,7 +61,7 @@ class Link:
     ) -> None:
         levels = study.levels[:, : study.link_terms]
         self.levels = population.levels[:, : study.link_terms]
-        design = np.hstack([levels, _products(outcome.basis, study.slopes)])
+        design = np.hstack([levels, row_products(outcome.basis, study.slopes)])
         self.fit = _regress(design, h, rows, sampling, outcome.group, "labelled units", shares)
         self.population, self._h, self._basis = population, h[rows], outcome.basis[rows]
         first, width = levels.shape[1], h.shape[1]
@@ -114,7 +114,7 @@ def arm_means(
 ) -> Arms:
     """Each arm's mean of B, where `values` is H. Without `links`, its mean of `values` itself."""
     arm = (study.arm == 1).astype(int)
-    design = _products(np.column_stack([np.ones(len(arm)), arm]), study.levels)
+    design = row_products(np.column_stack([np.ones(len(arm)), arm]), study.levels)
     shares = fold_shares(study, rows, sampling)
     fits = [
         _regress(design, values, rows, sampling, arm, "experimental units", own) for own in shares
@@ -130,7 +130,7 @@ def arm_means(
         link = links[which]
         undo = inverse(link.slope)
         mu = np.einsum("dibh,dih->dib", undo, means - link.intercept)
-        line = np.hstack([link.levels, _products(mu[0], population.slopes)])
+        line = np.hstack([link.levels, row_products(mu[0], population.slopes)])
         influence = fit.influence(np.einsum("ip,ibh->bph", at, undo[0]) / len(at))
         influence -= link.fit.influence(np.einsum("ip,ibh->bph", line, undo[0]) / len(at))
         return population.mean(mu, influence)
@@ -155,10 +155,6 @@ def _regress(
             "covariates as strata."
         )
     return fit
-
-
-def _products(left: Floats, right: Floats) -> Floats:
-    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
 
 
 def _power(values: Floats, exponent: float) -> Floats:

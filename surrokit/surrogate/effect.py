@@ -12,13 +12,12 @@ from scipy.linalg import block_diag
 from surrokit.core.encoding import Encoding
 from surrokit.core.errors import DataError, Notes
 from surrokit.core.estimate import Estimate, estimate_fields, new_estimate, subset
-from surrokit.core.influence import count_clusters, covariance
+from surrokit.core.influence import centred, count_clusters, covariance
 from surrokit.core.regression import independent_columns
 from surrokit.core.types import Floats
 from surrokit.dynamic import solve
 from surrokit.dynamic.cautions import note_few_treated
 from surrokit.dynamic.dates import (
-    centred,
     inflation,
     note_small_dates,
     residuals_by_date,
@@ -88,10 +87,10 @@ def dose_features(
 def _units_frame(sample: Sample, layout: Layout) -> pd.DataFrame:
     """Each unit's treated row, and its baseline's surrogates as s_lag1, s_lag2 and so on."""
     table, surrogates = sample.table, layout.surrogates
+    values = surrogates.read(table)
     columns: dict[Any, Any] = {}
     for lag in range(1, layout.lags + 1):
-        earlier = surrogates.read(table)[sample.rows[:, -1 - lag]]
-        columns |= surrogates.columns(earlier, f"_lag{lag}")
+        columns |= surrogates.columns(values[sample.rows[:, -1 - lag]], f"_lag{lag}")
     own = {name: table.column(name, "features").array[sample.rows[:, -1]] for name in table.names}
     return pd.DataFrame(own | {name: v for name, v in columns.items() if name not in own})
 
@@ -126,10 +125,9 @@ def long_term_effect(
     count = count_clusters(sample.cluster)
     # The score form's error is the orthogonal form's, to first order, if the learners are linear.
     centre = theta if method == "index" else orthogonal
+    levers = t * inflation(dates, sample.cluster, t)
     own = [
-        covariance(t * (y - t @ b)[:, None] * inflation(dates, sample.cluster, t), sample.cluster)
-        * count
-        / (count - 1)
+        covariance(levers * (y - t @ b)[:, None], sample.cluster) * count / (count - 1)
         for y, b in zip(g.T, centre, strict=True)
     ]
     from_history = inverse @ past.covariance @ inverse

@@ -8,12 +8,12 @@ from surrokit.core.crossfit import check_learner, learner_name
 from surrokit.core.encoding import Encoding
 from surrokit.core.errors import DataError, Notes, flag, whole_number
 from surrokit.core.estimate import estimate_fields, new_estimate
-from surrokit.core.influence import clustered, mean_of_rows
+from surrokit.core.influence import centred, clustered, mean_of_rows
 from surrokit.core.linear import is_linear
 from surrokit.core.table import Table, column_names
 from surrokit.core.types import Columns, Ints
 from surrokit.dynamic import solve, terms
-from surrokit.dynamic.dates import centred, start_dates
+from surrokit.dynamic.dates import start_dates
 from surrokit.dynamic.reading import measured, note_references, read_folds, refuse_overlap
 from surrokit.surrogate.adjustment import LongTerm, long_term
 from surrokit.surrogate.history import LearnedHistory, LinearHistory

@@ -12,11 +12,11 @@ import numpy as np
 from surrokit.core.crossfit import cross_fit
 from surrokit.core.folds import Folds
 from surrokit.core.gram import standardize
-from surrokit.core.influence import cluster_sums, count_clusters
+from surrokit.core.influence import centred, cluster_sums, count_clusters
 from surrokit.core.linear import linear_coefficients
 from surrokit.core.targets import Target
 from surrokit.core.types import Floats, Ints
-from surrokit.dynamic.dates import centred, inflation
+from surrokit.dynamic.dates import inflation
 from surrokit.dynamic.solve import Nuisance
 from surrokit.surrogate.adjustment import LongTerm
 

@@ -333,6 +333,8 @@ def test_a_series_is_predicted_from_its_past_alone():
     # In each of three periods, three stretches of about 100 periods are predicted.
     assert max(latest for latest, _ in seen) < 505
     assert len({newest for latest, newest in seen if latest + 80 < newest}) == 9
+    # The other folds' models predict only the past, whose last block they may have held out.
+    assert all(newest <= latest + 3 or latest + 80 < newest for latest, newest in seen)
     assert found.sample.startswith("100 blocks of 3 periods, after a burn-in of 100")
     assert found.discounted(0.5).tidy()["estimate"].item() == pytest.approx(
         found.tidy()["estimate"] @ [1, 0.5, 0.25]
