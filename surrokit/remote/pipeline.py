@@ -214,7 +214,7 @@ def _learn(
     for outcome, signal, x in zip(study.outcomes, signals, features, strict=True):
         pixels = {}
         if on_pixels and signal.images is not None:
-            from surrokit.images.pixels import PixelInputs
+            from surrokit.images.embedding.pixels import PixelInputs
 
             trunks = {learners[name].trunk for name in on_pixels}
             inputs = {trunk: PixelInputs(signal.images[study.used], trunk) for trunk in trunks}

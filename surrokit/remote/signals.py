@@ -36,7 +36,7 @@ class Signal:
 
 def read_signal(table: Table, rsv: Any, used: Mask, embedder: Any) -> Signal:
     """Checks `rsv` quickly. Images are not yet read."""
-    from surrokit.images.collection import as_images, looks_like_images
+    from surrokit.images.sources.collection import as_images, looks_like_images
 
     if rsv is None:
         return Signal()
@@ -67,7 +67,7 @@ def columns_or_values(table: Table, given: Any, role: str, used: Mask) -> Floats
 
 
 def _are_names(given: Any, table: Table) -> bool:
-    from surrokit.images.collection import looks_like_images
+    from surrokit.images.sources.collection import looks_like_images
 
     if isinstance(given, str | pd.Index):
         return True
@@ -87,7 +87,7 @@ def embed(signal: Signal, used: Mask, embedder: Any, features: int, seed: int) -
     from sklearn.utils.validation import check_is_fitted
 
     from surrokit.images import Mosaiks
-    from surrokit.images.embedder import Embedder
+    from surrokit.images.embedding.embedder import Embedder
 
     embedder = Mosaiks(features, seed) if embedder is None else embedder
     if isinstance(embedder, type | str | os.PathLike) or not hasattr(embedder, "transform"):

@@ -7,7 +7,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import surrokit as sk
-from surrokit.images import mosaiks
+from surrokit.images.embedding import mosaiks
 
 
 def plain(model, image):

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 import surrokit as sk
-from surrokit.images.collection import as_images
+from surrokit.images.sources.collection import as_images
 
 
 def saved(image, path, **options):

@@ -14,8 +14,8 @@ from surrokit.core.errors import DataError, counted, require, warn, whole_number
 from surrokit.core.progress import progress
 from surrokit.core.table import Table
 from surrokit.core.types import Floats, Mask
-from surrokit.images.collection import Images
-from surrokit.images.reading import check_size, open_raster, read_raster
+from surrokit.images.sources.collection import Images
+from surrokit.images.sources.reading import check_size, open_raster, read_raster
 
 _MOST_OPEN = 32
 # A scene, and the row and column in it of a chip's top left pixel.

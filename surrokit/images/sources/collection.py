@@ -12,7 +12,7 @@ import pandas as pd
 
 from surrokit.core.errors import DataError, counted, require
 from surrokit.core.types import Floats
-from surrokit.images.reading import SUFFIXES, check_size, picture_pixels, read_file
+from surrokit.images.sources.reading import SUFFIXES, check_size, picture_pixels, read_file
 
 
 class Images:

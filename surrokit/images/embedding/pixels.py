@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from surrokit.core.types import Floats, Ints
-from surrokit.images.collection import Images
+from surrokit.images.sources.collection import Images
 
 _LARGEST_SIDE = 128
 # Prepared images are kept in memory up to this size, and read again in each epoch beyond it.

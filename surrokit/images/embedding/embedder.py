@@ -11,8 +11,8 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from surrokit.core.errors import counted, listing, require, warn
 from surrokit.core.progress import run_all
 from surrokit.core.types import Floats
-from surrokit.images.cache import Cache
-from surrokit.images.collection import Images, as_images
+from surrokit.images.embedding.cache import Cache
+from surrokit.images.sources.collection import Images, as_images
 
 _BATCH_IMAGES = 16
 _BATCH_BYTES = 32 * 2**20

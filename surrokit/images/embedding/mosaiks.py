@@ -11,9 +11,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from surrokit.core.errors import DataError, require, whole_number
 from surrokit.core.limits import within
 from surrokit.core.types import Floats
-from surrokit.images.cache import digest
-from surrokit.images.collection import Images, as_images
-from surrokit.images.embedder import Embed, Embedder
+from surrokit.images.embedding.cache import digest
+from surrokit.images.embedding.embedder import Embed, Embedder
+from surrokit.images.sources.collection import Images, as_images
 
 _SAMPLED_IMAGES = 400
 _SAMPLED_PATCHES = 20_000

@@ -9,9 +9,9 @@ import numpy as np
 
 from surrokit.core.errors import DataError, number_within, require, warn, whole_number
 from surrokit.core.types import Floats
-from surrokit.images.cache import digest
-from surrokit.images.collection import Images
-from surrokit.images.embedder import Embed, Embedder
+from surrokit.images.embedding.cache import digest
+from surrokit.images.embedding.embedder import Embed, Embedder
+from surrokit.images.sources.collection import Images
 
 
 class Backbone(Embedder):
@@ -58,7 +58,7 @@ class Backbone(Embedder):
     def _as_trunk(self, images: Images) -> tuple[Any, partial[Any]]:
         """The network, and the function from one image to its input. `sk.Neural` fine-tunes it."""
         require("torchvision", "images")
-        from surrokit.images.weights import load
+        from surrokit.images.embedding.weights import load
 
         bands = self._bands(images._format[0])
         if self.scale is not None:
@@ -74,7 +74,7 @@ class Backbone(Embedder):
     def _stored_settings(self) -> dict[str, Any]:
         """With the weights themselves, so that it needs neither their file nor a download."""
         require("torchvision", "images")
-        from surrokit.images.weights import load
+        from surrokit.images.embedding.weights import load
 
         network, published = load(self.model, self.weights, self.preprocessing)
         weights = {key: tensor.numpy() for key, tensor in network.state_dict().items()}
