@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 import surrokit as sk
-from tests.estimators import ESTIMATORS
+from tests.estimators import ESTIMATORS, SIGNAL
 from tests.helpers import assert_same
 
 
@@ -115,6 +115,8 @@ def test_a_missing_column_is_named(entry, data):
 )
 def test_a_bad_value_is_named(entry, data, value, said):
     name = entry.measured[0]
+    if said == "missing" and name in SIGNAL:  # a signal may have gaps, and a cluster may not
+        name = "cluster"
     column = data[name].astype(type(value) if value != "x" else object).mask(data.index == 1, value)
     with pytest.raises(sk.DataError, match=f"'{name}'.*{said}"):
         entry.fit(data.assign(**{name: column}))

@@ -13,7 +13,11 @@ EARTH_RADIUS_KM = 6371.0088
 
 
 def coordinates(
-    table: Table, longitude: str, latitude: str, needed: Mask | bool = True
+    table: Table,
+    longitude: str,
+    latitude: str,
+    needed: Mask | bool = True,
+    mend: str = "convert them to WGS 84",
 ) -> tuple[Floats, Floats]:
     found = []
     for name, role, low, high in (
@@ -26,7 +30,7 @@ def coordinates(
             raise DataError(
                 f"Column {name!r} ({role}) must be in degrees from {low} to {high}, but has "
                 f"{values[wrong][0]:g} among {table.where(wrong)}. Check that the two "
-                "columns are not swapped, and convert projected coordinates to WGS 84."
+                f"columns are not swapped. If the coordinates are projected, {mend}."
             )
         found.append(values)
     return found[0], found[1]

@@ -6,7 +6,8 @@ import inspect
 import json
 import numbers
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
 from types import ModuleType
@@ -16,7 +17,7 @@ from urllib.request import url2pathname
 
 import numpy as np
 
-from surrokit.core.monitoring import on_warning
+from surrokit.core.monitoring import monitor, on_warning
 
 _PACKAGE = Path(__file__).parent.parent
 
@@ -42,6 +43,19 @@ def warn(text: str) -> None:
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(text, SurrokitWarning, stacklevel=level)
+
+
+@contextmanager
+def warnings_once(say: Callable[[str], object] = warn) -> Iterator[None]:
+    """Hold back the block's warnings, and then `say` each of them once.
+
+    Those that open with the same words count as one, since they differ only in their example.
+    """
+    held: dict[str, str] = {}
+    with monitor(warning=lambda text: held.setdefault(text.split(" '")[0], text)):
+        yield
+    for text in held.values():
+        say(text)
 
 
 class Notes(list[str]):

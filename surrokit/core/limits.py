@@ -16,6 +16,7 @@ LIMITS = {
     "surrogates or features of a bridge": 2_000,
     "values in an image": 250_000_000,
     "values in a patch": 5_000,
+    "chunks in a cube": 2_000_000,
     "bytes in a table's file": 2_000_000_000,
     "bytes in a saved file": 8_000_000_000,
 }

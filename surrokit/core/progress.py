@@ -1,6 +1,9 @@
 """Progress bars, and the one way that work is spread over workers."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from functools import partial
 from typing import TypeVar
 
@@ -49,3 +52,30 @@ def run_all(
             yield from Parallel(jobs, prefer="threads")(calls)
 
     return progress(results(), description, len(items))
+
+
+def in_threads(
+    task: Callable[[Item], Result], items: Sequence[Item], description: str, threads: int = 0
+) -> Iterator[Result]:
+    """`task` of each item, in order, for reading files into this process's own memory.
+
+    There is a thread for each core unless you say otherwise, and they run only a little ahead.
+    """
+    from joblib import cpu_count
+
+    threads = threads or min(cpu_count(), 8)
+
+    def results() -> Iterator[Result]:
+        with ThreadPoolExecutor(threads) as pool:
+            waiting: deque[Future[Result]] = deque()
+            try:
+                for item in items:
+                    waiting.append(pool.submit(copy_context().run, task, item))
+                    if len(waiting) > 2 * threads:
+                        yield waiting.popleft().result()
+                while waiting:
+                    yield waiting.popleft().result()
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    return progress(results() if len(items) > 1 else map(task, items), description, len(items))

@@ -83,6 +83,11 @@ class Table:
     def where(self, rows: Mask) -> str:
         return where(rows, self.index)
 
+    def columns_of_type(self, dtype: str) -> list[str]:
+        if not isinstance(self._frame, pd.DataFrame):
+            return []
+        return [name for name, own in self._frame.dtypes.items() if own.name == dtype]
+
     def raw(self, name: str, role: str) -> pd.Series:
         if not np.isscalar(name):
             raise DataError(f"{role} takes the name of one column; got a {type(name).__name__}.")
@@ -233,11 +238,18 @@ def is_number(label: object) -> bool:
     return isinstance(label, numbers.Number)
 
 
-def finite_matrix(values: Any, role: str, table: Table, needed: Mask | bool = True) -> Floats:
-    """An array given beside the table, as finite numbers with one row for each of its rows."""
+def finite_matrix(
+    values: Any, role: str, table: Table, needed: Mask | bool = True, gaps: bool = False
+) -> Floats:
+    """An array given beside the table, as numbers with one row for each of its rows. They are
+    finite in the `needed` rows, but for NaN if `gaps` are allowed. A masked value is a gap."""
     if isinstance(values, pd.Series | pd.DataFrame):
         refuse_other_order(values.index, table.index, role)
     try:
+        if isinstance(values, pd.Series | pd.DataFrame) and values.isna().any(axis=None):
+            values = values.to_numpy(dtype=float, na_value=np.nan)
+        if np.ma.is_masked(values):
+            values = values.astype(np.result_type(values, np.float32)).filled(np.nan)
         array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
         if array.dtype != np.float32:
             array = array.astype(float, copy=False)
@@ -247,7 +259,7 @@ def finite_matrix(values: Any, role: str, table: Table, needed: Mask | bool = Tr
     if array.ndim != 2 or not array.shape[1]:
         raise DataError(f"{role} must have rows and columns; got an array of shape {array.shape}.")
     same_length(len(array), table, role)
-    bad = ~np.isfinite(array).all(axis=1) & needed
+    bad = (np.isinf(array) if gaps else ~np.isfinite(array)).any(axis=1) & needed
     if bad.any():
         kind = "infinite" if np.isinf(array[bad]).any() else "missing"
         raise DataError(

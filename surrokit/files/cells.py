@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from surrokit.core.dates import parsed_dates
 from surrokit.core.errors import DataError, warn
 from surrokit.core.table import zero_or_one
 
@@ -38,13 +39,6 @@ _NUMBER = {
     )
     for decimal, mark in ((".", r"[,' \u00a0\u202f\u2019]"), (",", r"[.' \u00a0\u202f\u2019]"))
 }
-_TIME = r"([ T]\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([AP]M|Z|[+-]\d\d:?\d\d)?)?"
-_YEAR_FIRST = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?" + _TIME, re.I)
-_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)" + _TIME, re.I)
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_WORDED = re.compile(
-    rf"(\d\d?[ -]?{_MONTH}[ ,-]*(\d{{4}}|\d\d)|{_MONTH}[ -](\d\d?,? )?\d{{4}})" + _TIME, re.I
-)
 # A workbook's own numbers are written like this, and are the same under any decimal mark.
 EXACT = "{:.17e}"
 _EXACT = re.compile(r"-?\d\.\d{17}e[+-]\d+")
@@ -98,7 +92,11 @@ def converted(column: pd.Series, style: Style) -> pd.Series:
     present = [cell for cell, gone in zip(cells, absent, strict=True) if not gone]
     values = _numbers(present, style, column.name)
     values = _booleans(present) if values is None else values
-    values = _dates(present, style, column.name) if values is None else values
+    values = (
+        parsed_dates(present, style.dayfirst, f"Column {column.name!r}")
+        if values is None
+        else values
+    )
     if values is None:
         if None in map(zero_or_one, present):
             absent = named | _missing_labels(
@@ -168,34 +166,3 @@ def _are_numbered_labels(cells: list[str], name: Any) -> bool:
 def _booleans(cells: list[str]) -> pd.Series | None:
     words = [cell.lower() for cell in cells]
     return pd.Series([word == "true" for word in words]) if {*words} <= {"true", "false"} else None
-
-
-def _dates(cells: list[str], style: Style, name: Any) -> pd.Series | None:
-    if not all(
-        any(p.fullmatch(cell) for p in (_YEAR_FIRST, _YEAR_LAST, _WORDED)) for cell in cells
-    ):
-        return None
-    numeric = [match for cell in cells if (match := _YEAR_LAST.fullmatch(cell))]
-    day_first, month_first = (any(int(m[i]) > 12 for m in numeric) for i in (1, 3))
-    dayfirst = style.dayfirst if day_first == month_first else day_first
-    if dayfirst is None and not day_first and all(m[2] == "." or m[1] == m[3] for m in numeric):
-        dayfirst = True  # nobody writes the month first with dots
-    if numeric and (dayfirst is None or (day_first and month_first)):
-        raise DataError(
-            f"Column {name!r} has dates like {numeric[0][0]!r}, where either the day or the month "
-            "may come first. Say which with sk.read_table(path, dayfirst=True) or dayfirst=False."
-        )
-    zoned = any(re.search(r":\d\d.*(Z|[+-]\d\d:?\d\d)$", cell) for cell in cells)
-    dates = pd.Series(
-        pd.NaT, range(len(cells)), "datetime64[us, UTC]" if zoned else "datetime64[us]"
-    )
-    ambiguous = np.array([bool(_YEAR_LAST.fullmatch(cell)) for cell in cells])
-    try:
-        for rows, first in ((ambiguous, bool(dayfirst)), (~ambiguous, False)):
-            if rows.any():
-                dates[rows] = pd.to_datetime(
-                    pd.Series(cells)[rows], format="mixed", dayfirst=first, utc=zoned
-                )
-    except (ValueError, TypeError):  # such as version numbers, or the 30th of February
-        return None
-    return dates

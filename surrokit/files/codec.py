@@ -30,7 +30,7 @@ _SCALARS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     ),
     "decimal": (decimal.Decimal, str, decimal.Decimal),
 }
-_FITTED = ("filters_", "biases_", "band_means_")
+_FITTED = ("filters_", "biases_", "band_means_", "band_names_")
 
 
 class Encoder:

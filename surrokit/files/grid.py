@@ -77,6 +77,8 @@ def text_grid(text: str, separator: str | None, header: int | None) -> tuple[pd.
 
 
 def _rows(text: str, separator: str) -> Any:
+    # A polygon's outline can be longer than the default limit of a cell.
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
     return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
 
 

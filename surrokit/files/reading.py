@@ -14,7 +14,7 @@ from surrokit.core.atomic import file_path
 from surrokit.core.errors import DataError, listing, one_of, require, whole_number
 from surrokit.core.table import column_names, missing_column
 from surrokit.core.types import Columns
-from surrokit.files import cells, decoding, grid
+from surrokit.files import cells, decoding, grid, vectors
 
 
 def read_table(
@@ -30,6 +30,9 @@ def read_table(
     text: Columns = (),
 ) -> pd.DataFrame:
     """A CSV, TSV (also compressed), Excel, Stata or Parquet file as a pandas frame.
+
+    A file of shapes (GeoJSON, shapefile, GeoPackage, KML, GeoParquet) gives a GeoDataFrame, and
+    `sheet` names its layer.
 
     It works out what the file shows, and raises a DataError that names the argument to pass where
     the file is ambiguous. `header` is the row of column names, counting from 1. `missing` adds
@@ -60,6 +63,8 @@ def read_with_doubts(
     decimal = None if decimal is None else one_of("decimal", decimal, [".", ","])
     codes, text = frozenset(map(str, column_names(missing, "missing"))), column_names(text, "text")
     try:
+        if vectors.is_vector_file(path):
+            return _without(codes, vectors.read_vectors(path, sheet), text), {}
         if path.is_dir() or _starts_with(path, b"PAR1"):
             return _without(codes, _parquet(path), text), {}
         content = decoding.unpacked(path)
@@ -83,7 +88,12 @@ def _without(codes: frozenset[str], frame: pd.DataFrame, text: list[str]) -> pd.
     """A code that is a number is missing however it was written: -99, -99.0 or -99,00."""
     numbers = pd.to_numeric(pd.Series([*codes], dtype=object), errors="coerce").dropna()
     for j, (name, column) in enumerate(frame.items()):
-        if codes and name not in text and column.dtype.kind in "iufO":
+        if (
+            codes
+            and name not in text
+            and column.dtype.kind in "iufO"
+            and column.dtype.name != "geometry"
+        ):
             frame.isetitem(j, column.mask(column.isin([*codes, *numbers])))
     return frame
 
@@ -128,7 +138,8 @@ def _typed(
 def _parquet(path: Path) -> pd.DataFrame:
     arrow = require("pyarrow", "files")
     try:
-        frame = pd.read_parquet(path)
+        frame = vectors.read_geoparquet(path)
+        frame = pd.read_parquet(path) if frame is None else frame
     except (arrow.ArrowException, ValueError) as error:
         raise DataError(f"it is damaged, cut short or no Parquet ({error})") from error
     return frame.reset_index(drop=not any(name and name not in frame for name in frame.index.names))

@@ -18,8 +18,8 @@ from surrokit.core.limits import within
 from surrokit.files.codec import Encoder, decode
 from surrokit.files.kinds import kind_of
 
-# Version 1 lacks some fields, whose defaults say what it meant: see docs/files.md.
-FORMAT_VERSION = 2
+# Earlier versions lack some fields, whose defaults say what they meant: see docs/files.md.
+FORMAT_VERSION = 3
 _MANIFEST = "surrokit.json"
 _SIZE = "bytes in a saved file"
 

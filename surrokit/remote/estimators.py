@@ -47,8 +47,9 @@ def remote_effect(
         Two classes or several, or continuous with `bins` or `degree`. Missing means "not
         labelled". Several outcomes are estimated through their joint classes.
     rsv : column names, array or images
-        The remotely sensed variable: features, with a row for each row of `data`; or images, as
-        paths, a column of paths, an (n, height, width, bands) array, or chips.
+        The remotely sensed variable: features, with a row for each row of `data` and NaN for
+        gaps, such as `sk.images.summaries` gives; or images, as paths, a column of paths, an
+        (n, height, width, bands) array, or chips.
     cluster : str
         The unit of randomisation or sampling. It drives the folds, tuning and intervals.
     strata, covariates : str or list of str

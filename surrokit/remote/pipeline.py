@@ -16,9 +16,10 @@ from surrokit.core.neural import Neural
 from surrokit.core.progress import run_all
 from surrokit.core.table import Table
 from surrokit.core.types import Floats
-from surrokit.remote import confounding, hazards
+from surrokit.remote import confounding, gaps, hazards
 from surrokit.remote import representation as rep
 from surrokit.remote.fit import Fit, Repeat
+from surrokit.remote.outcome import Outcome
 from surrokit.remote.result import RemoteEffect
 from surrokit.remote.signals import Signal, embed, leading_components, read_signal
 from surrokit.remote.study import Roles, Study, read_study
@@ -98,7 +99,10 @@ def estimate(
     kept = signals if reads_features or method.embedder is not None else []
     call = Call(copy.copy(data), roles, sources, method, kept)
     study = _without_empty_images(table, study, signals, notes)
-    features = [_in_use(signal, study) for signal in signals]
+    features = [
+        _in_use(signal, study, outcome, seed, notes)
+        for signal, outcome in zip(signals, study.outcomes, strict=True)
+    ]
 
     content = [column for found in features if found is not None for column in found.T[:16]]
     folds = _folds(table, study, method, learned, content, notes)
@@ -195,10 +199,18 @@ def _without_empty_images(table: Table, study: Study, signals: list[Signal], not
     return read_study(table, study.roles, notes, seen=~empty)
 
 
-def _in_use(signal: Signal, study: Study) -> Floats | None:
-    if signal.features is None or study.used.all():
-        return signal.features
-    return signal.features[study.used]
+def _in_use(
+    signal: Signal, study: Study, outcome: Outcome, seed: int, notes: Notes
+) -> Floats | None:
+    """The features of the units in use, with their gaps filled."""
+    if signal.features is None:
+        return None
+    for caution in signal.cautions:
+        notes.warn(caution)
+    if signal.gaps is not None:
+        gaps.note_image_gaps(signal.gaps[study.used], study, notes)
+    features = signal.features if study.used.all() else signal.features[study.used]
+    return gaps.filled(features, study, outcome, seed, notes)
 
 
 def _learn(

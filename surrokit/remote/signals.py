@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.errors import DataError
+from surrokit.core.errors import DataError, warnings_once
 from surrokit.core.gram import standardize
 from surrokit.core.table import (
     Table,
@@ -28,10 +28,13 @@ _COMPONENTS = 3
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """One row for each row of the table. Rows not in use, and empty images, hold NaN."""
+    """One row for each row of the table. Gaps, rows not in use and empty images hold NaN.
+    `gaps` is the share of each embedded image that is missing."""
 
     features: Floats | None = None
     images: "Images | None" = None
+    gaps: Floats | None = None
+    cautions: tuple[str, ...] = ()  # from reading the images
 
 
 def read_signal(table: Table, rsv: Any, used: Mask, embedder: Any) -> Signal:
@@ -57,13 +60,15 @@ def read_signal(table: Table, rsv: Any, used: Mask, embedder: Any) -> Signal:
         return Signal(images=images)
     if embedder is not None:
         raise DataError("embedder is for images, but rsv holds features. Leave embedder out.")
-    return Signal(features=columns_or_values(table, rsv, "rsv", used))
+    return Signal(features=columns_or_values(table, rsv, "rsv", used, gaps=True))
 
 
-def columns_or_values(table: Table, given: Any, role: str, used: Mask) -> Floats:
+def columns_or_values(
+    table: Table, given: Any, role: str, used: Mask, gaps: bool = False
+) -> Floats:
     if _are_names(given, table):
-        return table.matrix(given, role, used)
-    return finite_matrix(given, role, table, used)
+        return table.matrix(given, role, False if gaps else used)
+    return finite_matrix(given, role, table, used, gaps)
 
 
 def _are_names(given: Any, table: Table) -> bool:
@@ -95,17 +100,23 @@ def embed(signal: Signal, used: Mask, embedder: Any, features: int, seed: int) -
             "embedder must be a scikit-learn transformer, such as sk.images.Mosaiks(); "
             f"got {embedder!r}."
         )
-    ours = isinstance(embedder, Embedder)
-    images = signal.images[used] if ours else np.stack(list(signal.images[used]))
-    try:
-        check_is_fitted(embedder)
-    except NotFittedError:
-        embedder = clone(embedder).fit(images)
-    embedded = np.asarray(embedder._transform(images) if ours else embedder.transform(images))
+    ours, gaps, cautions = isinstance(embedder, Embedder), np.zeros(len(used)), list[str]()
+    with warnings_once(cautions.append):
+        images = signal.images[used] if ours else np.stack(list(signal.images[used]))
+        try:
+            check_is_fitted(embedder)
+        except NotFittedError:
+            embedder = clone(embedder).fit(images)
+        if ours:
+            found = embedder._transform(images)
+            embedded, gaps[used] = found.features, found.gaps
+        else:
+            embedded = np.asarray(embedder.transform(images))
+            gaps[used] = np.isnan(images).mean(axis=(1, 2, 3))
     if not used.all():
         spread = np.full((len(used), embedded.shape[1]), np.nan, np.result_type(embedded, "f4"))
         spread[used], embedded = embedded, spread
-    return Signal(embedded, signal.images)
+    return Signal(embedded, signal.images, gaps, tuple(cautions))
 
 
 def leading_components(features: Floats) -> Floats:

@@ -7,11 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from surrokit.core.errors import DataError, number_within, require, warn, whole_number
+from surrokit.core.errors import DataError, listing, number_within, require, warn, whole_number
 from surrokit.core.types import Floats
 from surrokit.images.embedding.cache import digest
 from surrokit.images.embedding.embedder import Embed, Embedder
 from surrokit.images.sources.collection import Images
+from surrokit.images.sources.names import colour_bands, common_name
 
 
 class Backbone(Embedder):
@@ -22,7 +23,8 @@ class Backbone(Embedder):
     a local file, as the weights named by `preprocessing`, by default the model's default ones.
     `size` resizes to that many pixels instead, which is far quicker for small chips.
 
-    `bands` gives the positions, from 0, of red, green and blue (or of one band, shown as grey).
+    `bands` gives the names, or the positions from 0, of red, green and blue (or of one band, shown
+    as grey). Bands that are named so are found without it.
     `scale` is the pixel value of white: 255 for 8-bit images and 1 for values from 0 to 1 unless
     you say otherwise, and required for others. Missing pixels are shown as the mean colour.
     """
@@ -32,7 +34,7 @@ class Backbone(Embedder):
         model: str = "resnet18",
         weights: Any = "DEFAULT",
         *,
-        bands: Sequence[int] | None = None,
+        bands: Sequence[int | str] | None = None,
         scale: float | None = None,
         size: int | None = None,
         preprocessing: str | None = None,
@@ -55,21 +57,23 @@ class Backbone(Embedder):
     def __sklearn_is_fitted__(self) -> bool:
         return True
 
-    def _as_trunk(self, images: Images) -> tuple[Any, partial[Any]]:
-        """The network, and the function from one image to its input. `sk.Neural` fine-tunes it."""
+    def _as_trunk(self, images: Images) -> tuple[Images, Any, partial[Any]]:
+        """The images as the network is to see them, the network, and the function from one image to
+        its input. `sk.Neural` fine-tunes it."""
         require("torchvision", "images")
         from surrokit.images.embedding.weights import load
 
-        bands = self._bands(images._format[0])
+        bands = self._bands(images._format.bands, images._format.names)
         if self.scale is not None:
             white = number_within("scale", self.scale, 1e-9, 1e12)
+            images = images._seen_as(None, white)
         else:
-            white = 255.0 if images._format[1] == np.uint8 else 1.0
+            white = 255.0 if images._format.eight_bit else 1.0
         network, published = load(self.model, self.weights, self.preprocessing)
         transform = published.transforms()
         if self.size is not None:
             transform.resize_size = transform.crop_size = [whole_number("size", self.size, 16)]
-        return network, partial(_input, transform, bands, white, self.scale is None)
+        return images, network, partial(_input, transform, bands, white, self.scale is None)
 
     def _stored_settings(self) -> dict[str, Any]:
         """With the weights themselves, so that it needs neither their file nor a download."""
@@ -80,28 +84,38 @@ class Backbone(Embedder):
         weights = {key: tensor.numpy() for key, tensor in network.state_dict().items()}
         return super()._stored_settings() | {"weights": weights, "preprocessing": published.name}
 
-    def _bands(self, count: int) -> list[int]:
+    def _bands(self, count: int, names: Sequence[str] | None) -> list[int]:
+        if self.bands is None and (colours := colour_bands(names)):
+            return colours
         if self.bands is None and count not in (1, 3):
             raise DataError(
                 f"The images have {count} bands, and {self.model} takes three. Choose red, green "
                 "and blue with bands=, counting from 0: (3, 2, 1) for Sentinel-2."
             )
         bands = list(range(count)) if self.bands is None else np.ravel(self.bands).tolist()
+        if all(isinstance(band, str) for band in bands):
+            known = [common_name(name) for name in names or ()]
+            if not {*map(common_name, bands)} <= {*known}:
+                raise DataError(
+                    f"bands={self.bands!r} are not all among the images' bands, which "
+                    + (f"are {listing(names, 20)}." if names else "have no names: give positions.")
+                )
+            bands = [known.index(common_name(band)) for band in bands]
         if len(bands) not in (1, 3) or not all(b in range(count) for b in bands):
             raise DataError(
                 f"bands must be one or three positions from 0 to {count - 1}; got {self.bands!r}."
             )
         return [int(band) for band in bands] * (3 // len(bands))
 
-    def _prepare(self, images: Images) -> tuple[Embed, Callable[[], str]]:
-        network, prepare = self._as_trunk(images)
+    def _prepare(self, images: Images) -> tuple[Images, Embed, Callable[[], str]]:
+        images, network, prepare = self._as_trunk(images)
         from surrokit.core.device import choose_device
 
         def settings() -> str:
             weights = [tensor.cpu().numpy() for tensor in network.state_dict().values()]
             return digest("backbone", self.model, prepare.args, *weights)
 
-        return partial(_embed, network.to(choose_device(self.device)), prepare), settings
+        return images, partial(_embed, network.to(choose_device(self.device)), prepare), settings
 
 
 def _input(transform: Any, bands: list[int], white: float, assumed: bool, image: Floats) -> Any:
@@ -116,7 +130,7 @@ def _input(transform: Any, bands: list[int], white: float, assumed: bool, image:
     if assumed and (pixels > 1.5).any():
         raise DataError(
             f"The images hold values up to {np.nanmax(pixels):g} and are not 8-bit, so it is "
-            "unclear which value is white. Give it as scale=, such as 3000 for Sentinel-2."
+            "unclear which value is white. Give it as scale=, such as 3000 for Sentinel-2's counts."
         )
     return transform(torch.from_numpy(pixels.clip(0, 1)).permute(2, 0, 1))
 

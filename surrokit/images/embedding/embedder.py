@@ -2,21 +2,24 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from surrokit.core.errors import counted, listing, require, warn
+from surrokit.core.errors import counted, listing, require, warn, warnings_once
 from surrokit.core.progress import run_all
 from surrokit.core.types import Floats
 from surrokit.images.embedding.cache import Cache
-from surrokit.images.sources.collection import Images, as_images
+from surrokit.images.sources.collection import SCALES_MEND, Images, as_images
+from surrokit.images.sources.encoding import Level, check_scales
 
 _BATCH_IMAGES = 16
 _BATCH_BYTES = 32 * 2**20
-_MOST_THREADS = 8
+MOST_THREADS = 8
 
 Embed = Callable[[Sequence[Floats]], Floats]
 
@@ -26,8 +29,8 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
 
     def transform(self, images: Any) -> Floats:
         """One float32 row for each image. One with no usable pixels gets NaN, and a warning."""
-        source = as_images(images)
-        features = self._transform(source)
+        with warnings_once():
+            features = self._transform(as_images(images)).features
         empty = np.flatnonzero(np.isnan(features[:, 0]))
         if len(empty):
             warn(
@@ -36,51 +39,82 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
             )
         return features
 
-    def _transform(self, images: Images) -> Floats:
-        embed, settings = self._prepare(images)
+    def _transform(self, given: Images) -> "Embedded":
+        images, embed, settings = self._prepare(given)
         cache = None if self.cache is None else Cache(self.cache, settings())
         size = _BATCH_IMAGES
         batches = [images[start : start + size] for start in range(0, len(images), size)]
-        out, done = np.empty((0, 0), np.float32), 0
+        out, gaps, levels = np.empty((0, 0), np.float32), np.empty(len(images)), []
         # A core to each batch beats all cores on each image, whose products are too small to share.
+        with self._cores(len(batches)) as (workers, start):
+            task = _Task(embed, cache, start)
+            for block in run_all(task, batches, f"Embedding, {size} images a step", workers):
+                rows = slice(len(levels), len(levels) + len(block.features))
+                if not levels:
+                    out = np.empty((len(images), block.features.shape[1]), np.float32)
+                out[rows], gaps[rows] = block.features, block.gaps
+                levels += block.levels
+                for text in block.warnings:
+                    warn(text)
+        if images._scales is None and not images._format.eight_bit:
+            check_scales(levels, [images._name(i) for i in range(len(images))], SCALES_MEND)
+        return Embedded(out, gaps)
+
+    @contextmanager
+    def _cores(self, batches: int) -> Iterator[tuple[int, Callable[[], None]]]:
+        """How many batches to embed at once, and what each thread does first."""
         torch = require("torch", "images")
         threads = torch.get_num_threads()
-        workers = (
-            min(threads, _MOST_THREADS) if len(batches) >= 2 * min(threads, _MOST_THREADS) else 1
-        )
-        task = _Task(embed, cache, threads // workers)
+        workers = min(threads, MOST_THREADS) if batches >= 2 * min(threads, MOST_THREADS) else 1
         try:
-            for block in run_all(task, batches, f"Embedding, {size} images a step", workers):
-                if not done:
-                    out = np.empty((len(images), block.shape[1]), np.float32)
-                out[done : done + len(block)] = block
-                done += len(block)
+            yield workers, partial(_use_torch_threads, threads // workers)
         finally:
             torch.set_num_threads(threads)
-        return out
 
     def _stored_settings(self) -> dict[str, Any]:
         """The cache and the device belong to one machine."""
         return {k: v for k, v in self.get_params().items() if k not in ("cache", "device")}
 
-    def _prepare(self, images: Images) -> tuple[Embed, Callable[[], str]]:
-        """Check that these images suit. Return a function that embeds a few of them, and one that
-        digests all that decides an embedding besides the pixels."""
+    def _prepare(self, images: Images) -> tuple[Images, Embed, Callable[[], str]]:
+        """Check that these images suit. Return them as this embedder is to see them, a function
+        that embeds a few, and one that digests all that decides an embedding besides the pixels."""
         raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Embedded:
+    """`gaps` is the share of each image's values that are missing. A batch also brings back its
+    images' levels and its warnings, which a worker could not raise."""
+
+    features: Floats
+    gaps: Floats
+    levels: Sequence[Level] = ()
+    warnings: Sequence[str] = ()
+
+
+def _use_torch_threads(count: int) -> None:
+    import torch
+
+    if torch.get_num_threads() != count:
+        torch.set_num_threads(count)
 
 
 @dataclass(frozen=True)
 class _Task:
     embed: Embed
     cache: Cache | None
-    threads: int
+    start: Callable[[], None]
 
-    def __call__(self, batch: Images) -> Floats:
-        import torch
-
-        if torch.get_num_threads() != self.threads:
-            torch.set_num_threads(self.threads)
-        return np.vstack([self._cached(group) for group in _within_memory(batch)])
+    def __call__(self, batch: Images) -> Embedded:
+        self.start()
+        features, gaps, levels, warnings = [], [], [], list[str]()
+        with warnings_once(warnings.append):
+            for group in _within_memory(batch):
+                features.append(self._cached(group))
+                gaps += [np.count_nonzero(np.isnan(image)) / image.size for image in group]
+                levels += [] if batch._format.eight_bit else map(Level.of, group)
+        levels = levels or [Level(np.nan, True)] * len(batch)
+        return Embedded(np.vstack(features), np.array(gaps), levels, warnings)
 
     def _cached(self, images: Sequence[Floats]) -> Floats:
         if self.cache is None:

@@ -26,7 +26,7 @@ class PixelInputs:
             self._prepare = _standardiser(images)
         else:
             self.learning_rate = 3e-4
-            self._backbone, self._prepare = trunk._as_trunk(images)
+            self._images, self._backbone, self._prepare = trunk._as_trunk(images)
         self._example = self._read(np.arange(1))
         fits = self._example.nbytes * len(images) <= _KEPT_BYTES
         self._kept = self._read(np.arange(len(images))) if fits else None

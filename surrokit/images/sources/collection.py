@@ -2,7 +2,8 @@
 
 import io
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -10,21 +11,66 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from surrokit.core.errors import DataError, counted, require
+from surrokit.core.errors import DataError, counted, flag, require
 from surrokit.core.types import Floats
-from surrokit.images.sources.reading import SUFFIXES, check_size, picture_pixels, read_file
+from surrokit.images.sources import arrays, encoding, names, rasters, reading
+from surrokit.images.sources.encoding import Encoding, Level
+from surrokit.images.sources.reading import SUFFIXES, Stored
+
+SCALES_MEND = (
+    "Put them on one scale; or give each its factor, as in sk.images.Images(images, scale=[...]); "
+    "or, if they are right as they are, pass scale=1 there."
+)
+
+
+@dataclass(frozen=True)
+class Format:
+    """What all images of a collection share. `encodings` are those that the first declares."""
+
+    bands: int
+    eight_bit: bool
+    names: tuple[str, ...] | None
+    encodings: tuple[Encoding, ...] | None
 
 
 class Images:
     """Images in a fixed order.
 
-    `images[i]` is a float32 array of shape (height, width, bands), with NaN where there is no
-    data. A slice, a boolean mask or a list of positions gives a subset.
+    `images[i]` is a float32 array of shape (height, width, bands), in physical units, with NaN
+    where there is no data. A slice, a boolean mask or a list of positions gives a subset.
+
+    Paths and arrays can be passed wherever images are taken. Wrap them in this class only to
+    settle what they do not say themselves:
+
+    Parameters
+    ----------
+    items
+        Paths, arrays, Pillow images or xarray arrays; or one array with an image in each row.
+    bands_first : bool
+        Whether arrays are (bands, height, width). By default, arrays that look so are refused.
+    nodata : number or list
+        Values that mean "no data", beside the declared ones. False says that there are no others.
+    scale : number or list
+        A factor for all images, or one for each, in place of the declared one.
     """
 
-    def __init__(self, items: Sequence[Any]) -> None:
-        self._items = items
-        self._positions = np.arange(len(items))
+    def __init__(
+        self,
+        items: Iterable[Any],
+        *,
+        bands_first: bool | None = None,
+        nodata: float | Sequence[float] | None = None,
+        scale: float | Sequence[float] | None = None,
+    ) -> None:
+        self._items: Any = _as_sequence(items)
+        self._positions = np.arange(len(self._items))
+        self._bands_first = None if bands_first is None else flag("bands_first", bands_first)
+        self._nodata = nodata
+        Encoding().with_nodata(() if nodata is None else nodata)  # refused now, if at all
+        self._scales = None if scale is None else _factors(scale, len(self))
+        # How an embedder has asked to see the bands: in its order, and as the files store them.
+        self._order: list[int] | None = None
+        self._as_stored = False
 
     def __len__(self) -> int:
         return len(self._positions)
@@ -46,9 +92,10 @@ class Images:
         image = self[position]
         # Sentinel-2 stores blue, green and red as its second to fourth bands.
         bands = {1: [0, 0, 0], 2: [0, 1, 0], 12: [3, 2, 1], 13: [3, 2, 1]}
-        rgb = image[:, :, bands.get(image.shape[2], [0, 1, 2])]
+        shown = names.colour_bands(self._format.names) or bands.get(image.shape[2], [0, 1, 2])
+        rgb = image[:, :, shown]
         seen = ~np.isnan(rgb).any(axis=2)
-        if self._format[1] != np.uint8 and seen.any():
+        if not self._format.eight_bit and seen.any():
             low, high = np.percentile(rgb[seen], [1, 99])
             rgb = 255 * (rgb - low) / ((high - low) or 1)
         rgba = np.dstack([np.nan_to_num(rgb).clip(0, 255), 255 * seen]).astype(np.uint8)
@@ -57,11 +104,24 @@ class Images:
         picture.save(buffer, format="PNG")
         return buffer.getvalue()
 
+    def _changed(self, **fields: object) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self) | fields)
+        return other
+
     def _subset(self, key: Any) -> Self:
-        subset = object.__new__(type(self))
-        vars(subset).update(vars(self))
-        subset._positions = self._positions[key] if np.size(key) else self._positions[:0]
-        return subset
+        return self._changed(_positions=self._positions[key if np.size(key) else slice(0)])
+
+    def _seen_as(self, order: list[int] | None, level: float | None) -> Self:
+        """With the bands in this order. An embedder that was set up for values of about `level`
+        gets the numbers as they are stored, if those are what it was set up for."""
+        encodings = self._format.encodings or ()
+        as_stored = False
+        if level and any(one.rescales for one in encodings):
+            factor = np.exp(np.mean([np.log(abs(one.scale)) for one in encodings]))
+            physical = next((s for s in (Level.of(x).size for x in self[:20]) if s > 0), np.nan)
+            as_stored = abs(np.log(level * factor / physical)) < abs(np.log(level / physical))
+        return self._changed(_order=order, _as_stored=as_stored)
 
     def __getstate__(self) -> dict[str, Any]:
         """A batch takes only its own images to a worker."""
@@ -72,56 +132,173 @@ class Images:
         place = f"image {self._positions[position]}"
         return f"{place} ({os.fspath(item)})" if isinstance(item, str | os.PathLike) else place
 
-    def _load(self, positions: Sequence[int]) -> Iterator[np.ndarray]:
-        """Pixels as stored, possibly masked."""
-        for position in positions:
-            item = self._items[self._positions[position]]
-            try:
-                if isinstance(item, str | os.PathLike):
-                    pixels: np.ndarray = read_file(Path(item).expanduser())
-                else:
-                    pixels = picture_pixels(item) if _is_picture(item) else np.asanyarray(item)
-            except (OSError, ValueError) as error:
-                reason = getattr(error, "strerror", None) or error.__cause__ or error
-                raise DataError(
-                    f"Cannot read {self._name(position)}: {reason}. Replace the file, or leave "
-                    "its row out."
-                ) from error
-            if pixels.ndim not in (2, 3) or pixels.dtype.kind not in "buif" or not pixels.size:
-                raise DataError(
-                    f"Cannot read {self._name(position)}: it must be a path, or numbers of shape "
-                    f"(height, width, bands); got {type(item).__name__} of shape {pixels.shape}."
-                )
-            check_size(pixels.size, 1, 1)
-            yield pixels[:, :, None] if pixels.ndim == 2 else pixels
+    def _read(self, positions: Sequence[int]) -> Iterator[Floats]:
+        for image in self._decoded(positions):
+            if self._as_stored:
+                for band, declared in enumerate(self._format.encodings or ()):
+                    image[:, :, band] = (image[:, :, band] - declared.offset) / declared.scale
+            yield image if self._order is None else image[:, :, self._order]
+
+    def _stored(self, position: int) -> Stored:
+        item = self._items[self._positions[position]]
+        try:
+            stored = _stored(item)
+        except (OSError, ValueError) as error:
+            reason = getattr(error, "strerror", None) or error.__cause__ or error
+            raise DataError(
+                f"Cannot read {self._name(position)}: {reason}. Replace the file, or leave its "
+                "row out."
+            ) from error
+        values = stored.values
+        if values.ndim not in (2, 3) or values.dtype.kind not in "buif" or not values.size:
+            raise DataError(
+                f"Cannot read {self._name(position)}: it must be a path, or numbers of shape "
+                f"(height, width, bands); got {type(item).__name__} of shape {values.shape}."
+            )
+        rasters.check_size(values.size, 1, 1)
+        if values.ndim == 2:
+            values = values[:, :, None]
+        elif self._bands_first and not stored.laid_out:
+            values = values.transpose(1, 2, 0)
+        encodings = stored.encodings or (Encoding(),) * values.shape[2]
+        if self._nodata is not None:
+            encodings = tuple(one.with_nodata(self._nodata) for one in encodings)
+        if self._scales is not None:
+            factor = float(self._scales[self._positions[position]])
+            encodings = tuple(replace(one, scale=factor, scale_given=True) for one in encodings)
+        return replace(stored, values=values, encodings=encodings)
 
     @cached_property
-    def _format(self) -> tuple[int, np.dtype, str]:
-        """The first image's bands, data type and name. The others must agree with it."""
-        first = next(self._load([0]))
-        return first.shape[2], first.dtype, self._name(0)
+    def _first(self) -> tuple[Stored, str]:
+        """The others must agree with it."""
+        first = self._stored(0)
+        if self._bands_first is None and not first.laid_out:
+            shapes = [np.shape(self._items[p]) for p in self._positions[:50]]
+            _refuse_bands_first([shape for shape in shapes if len(shape) == 3])
+        return first, self._name(0)
 
-    def _read(self, positions: Sequence[int]) -> Iterator[Floats]:
-        bands, dtype, first = self._format
-        for position, pixels in zip(positions, self._load(positions), strict=True):
-            if pixels.shape[2] != bands:
+    @cached_property
+    def _format(self) -> Format:
+        first = self._first[0]
+        return Format(first.values.shape[2], _is_eight_bit(first), first.names, first.encodings)
+
+    def _decoded(self, positions: Sequence[int]) -> Iterator[Floats]:
+        first, other = self._first
+        for position in positions:
+            stored, name = self._stored(position), self._name(position)
+            if stored.values.shape[2] != first.values.shape[2]:
                 raise DataError(
-                    f"The images have different bands: {self._name(position)} has "
-                    f"{pixels.shape[2]}, and {first} has {bands}. Give all the same bands."
+                    f"The images have different bands: {name} has {stored.values.shape[2]}, and "
+                    f"{other} has {first.values.shape[2]}. Give all the same bands."
                 )
-            if (pixels.dtype == np.uint8) != (dtype == np.uint8):
+            if _is_eight_bit(stored) != _is_eight_bit(first) and self._scales is None:
                 raise DataError(
-                    f"The images are on different scales: {self._name(position)} is "
-                    f"{pixels.dtype}, and {first} is {dtype}. Convert all to one type and scale."
+                    f"The images are on different scales: {name} is {stored.values.dtype}, and "
+                    f"{other} is {first.values.dtype}. {SCALES_MEND}"
                 )
-            image = np.ma.getdata(pixels).astype(np.float32)
-            if np.ma.is_masked(pixels):
-                image[np.ma.getmaskarray(pixels)] = np.nan
-            if pixels.dtype.kind == "f" and np.isinf(image).any():
-                raise DataError(
-                    f"There are infinite values in {self._name(position)}. Use NaN for no data."
-                )
-            yield image
+            image = _physical(stored, first, name)
+            order = names.band_order(stored.names, first.names, "one image", other)
+            yield image if order is None else image[:, :, order]
+
+
+def _is_eight_bit(stored: Stored) -> bool:
+    return stored.values.dtype == np.uint8 and not any(e.rescales for e in stored.encodings or ())
+
+
+def _with_gaps(stored: Stored) -> Floats:
+    encodings, dtype = stored.encodings or (), encoding.float_type(stored.values.dtype)
+    if len(set(encodings)) == 1:
+        return encodings[0].with_gaps(stored.values, dtype)
+    return np.dstack(
+        [one.with_gaps(stored.values[:, :, b], dtype) for b, one in enumerate(encodings)]
+    )
+
+
+def _physical(stored: Stored, first: Stored, name: str) -> Floats:
+    image, encodings = _with_gaps(stored), stored.encodings or ()
+    if stored.values.dtype.kind == "f" and np.isinf(image).any():
+        raise DataError(f"There are infinite values in {name}. Use NaN for no data.")
+    if encodings[0].checked:
+        # An image that is all zero says nothing itself of what its zeros mean.
+        samples = [image] if image.any() else [image, _with_gaps(first)]
+        fills = encoding.undeclared_fills(samples, zeros=not encodings[0].nodata)
+        for band, codes in enumerate(fills):
+            for code in codes:
+                np.putmask(image[:, :, band], encoding.is_code(image[:, :, band], code), np.nan)
+        if found := [code for codes in fills for code in codes]:
+            encoding.warn_of_fills(found, "Some images hold", "sk.images.Images(images, nodata={})")
+    for band, own in enumerate(encodings):
+        own.rescale(image[:, :, band])
+    return image.astype(np.float32, copy=False)
+
+
+def _stored(item: Any) -> Stored:
+    if isinstance(item, str | os.PathLike):
+        return reading.read_file(Path(item).expanduser())
+    if _is_picture(item):
+        return reading.picture_pixels(item)
+    if rasters.is_dataset(item):
+        return reading.raster_pixels(item)
+    if arrays.is_xarray(item):
+        return arrays.labelled_pixels(item)
+    return Stored(np.asanyarray(item), laid_out=False)
+
+
+def _as_sequence(items: Any) -> Any:
+    if hasattr(items, "detach"):
+        items = items.detach().cpu().numpy()
+    if hasattr(items, "data_vars") or (arrays.is_xarray(items) and "fills" in items.attrs):
+        raise DataError(
+            "This is a cube, and each unit needs its own part of it. Pass "
+            "sk.images.summaries(cube, places) or sk.images.chips(cube, places)."
+        )
+    if isinstance(items, str | os.PathLike):
+        raise DataError(
+            f"Give one path for each image, not the single path {os.fspath(items)!r}. For a "
+            "large scene, cut one chip for each unit with sk.images.chips."
+        )
+    if isinstance(items, pd.DataFrame) or not hasattr(items, "__iter__"):
+        raise DataError(
+            "Images must be paths, an (n, height, width, bands) array, or chips; "
+            f"got a {type(items).__name__}."
+        )
+    if not (isinstance(items, np.ndarray) and items.dtype.kind in "buif"):
+        return list(items)
+    if items.ndim not in (3, 4) or (items.ndim == 3 and items.shape[2] <= 4 < items.shape[1]):
+        raise DataError(
+            f"An array of images must have shape (n, height, width, bands); got {items.shape}. "
+            "For a single image, use [image]."
+        )
+    return items
+
+
+def _factors(scale: object, count: int) -> Floats:
+    factors = np.asarray(scale)
+    if (
+        factors.dtype.kind not in "iuf"
+        or factors.shape not in ((), (count,))
+        or not (factors > 0).all()
+    ):
+        raise DataError(
+            f"scale must be a positive number, or one for each of the {count:,} images."
+        )
+    return np.broadcast_to(factors, count)
+
+
+def _refuse_bands_first(shapes: list[tuple[int, ...]]) -> None:
+    """Chips are mostly square, and have fewer bands than rows."""
+    if not shapes:
+        return
+    first, height, width = shapes[0]
+    varies = [len({shape[axis] for shape in shapes}) > 1 for axis in range(3)]
+    square = height == width != first and (width > 13 or (width > 4 and first <= 13))
+    thin = first < min(height, width) and (width > 16 >= first or (first <= 4 < width))
+    if not varies[0] and ((varies[2] and first <= 16) or square or (thin and not varies[1])):
+        raise DataError(
+            f"The images have shape {shapes[0]}, which looks like bands first, and they are taken "
+            "as (height, width, bands). Pass sk.images.Images(images, bands_first=True); or "
+            "bands_first=False, if the bands do come last."
+        )
 
 
 def _is_path(item: object) -> bool:
@@ -138,45 +315,18 @@ def looks_like_images(value: Any) -> bool:
     """Whether this is images, rather than features or the names of columns."""
     if isinstance(value, Images | os.PathLike) or getattr(value, "ndim", 0) >= 3:
         return True
+    if hasattr(value, "data_vars"):
+        return True
     if isinstance(value, str) or getattr(value, "ndim", 1) != 1 or hasattr(value, "columns"):
         return False
     first = next(iter(value), None) if hasattr(value, "__len__") else None
-    return _is_path(first) or _is_picture(first) or getattr(first, "ndim", 0) >= 2
+    is_file = _is_path(first) or _is_picture(first) or rasters.is_dataset(first)
+    return is_file or getattr(first, "ndim", 0) >= 2
 
 
 def as_images(images: Any) -> Images:
     """From paths, an (n, height, width, bands) array, a list of arrays, or chips."""
-    if isinstance(images, str | os.PathLike):
-        raise DataError(
-            f"Give one path for each image, not the single path {os.fspath(images)!r}. For a "
-            "large scene, cut one chip for each unit with sk.images.chips."
-        )
-    if not isinstance(images, Images):
-        if hasattr(images, "detach"):
-            images = images.detach().cpu().numpy()
-        if isinstance(images, pd.DataFrame) or not hasattr(images, "__iter__"):
-            raise DataError(
-                "Images must be paths, an (n, height, width, bands) array, or chips; "
-                f"got a {type(images).__name__}."
-            )
-        if isinstance(images, np.ndarray) and images.dtype.kind in "buif":
-            _check_shape(images.shape)
-            images = Images(images)  # type: ignore[arg-type]
-        else:
-            images = Images(list(images))
+    images = images if isinstance(images, Images) else Images(images)
     if not len(images):
         raise DataError("There are no images: the list or array is empty.")
     return images
-
-
-def _check_shape(shape: tuple[int, ...]) -> None:
-    if len(shape) == 4 and shape[1] <= 16 < shape[2] == shape[3]:
-        raise DataError(
-            f"The images have shape {shape}, which looks like bands first. They must be "
-            "(n, height, width, bands): use images.transpose(0, 2, 3, 1)."
-        )
-    if len(shape) not in (3, 4) or (len(shape) == 3 and shape[2] <= 4 < shape[1]):
-        raise DataError(
-            f"An array of images must have shape (n, height, width, bands); got {shape}. "
-            "For a single image, use [image]."
-        )

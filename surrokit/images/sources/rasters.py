@@ -1,249 +1,272 @@
-"""Windows around points, cut from georeferenced rasters without loading the scenes."""
+"""One raster file, on disk or on the web: what it declares, and its pixels, a window at a time."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any
+import re
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, TypeGuard, TypeVar
 
 import numpy as np
-import pandas as pd
 
-from surrokit.core.coordinates import coordinates, kilometres
-from surrokit.core.errors import DataError, counted, require, warn, whole_number
-from surrokit.core.progress import progress
-from surrokit.core.table import Table
-from surrokit.core.types import Floats, Mask
-from surrokit.images.sources.collection import Images
-from surrokit.images.sources.reading import check_size, open_raster, read_raster
+from surrokit.core.errors import DataError, listing, require, warn
+from surrokit.core.limits import within
+from surrokit.images.sources import products
+from surrokit.images.sources.encoding import Encoding
+from surrokit.images.sources.grids import Flips, Grid, Window, crs_text
 
-_MOST_OPEN = 32
-# A scene, and the row and column in it of a chip's top left pixel.
-Piece = tuple[int, int, int]
+if TYPE_CHECKING:
+    from rasterio.io import DatasetReader
+
+Result = TypeVar("Result")
+
+SUFFIXES = (".tif", ".tiff", ".jp2", ".vrt")
+# Seconds to wait before each new try at a remote file.
+_PAUSES = (0.2, 0.8, 3.0)
+# A tile is about this many pixels wide, unless all its bands together would exceed the bytes.
+TILE_SIDE, _TILE_BYTES = 1024, 2**25
+_OPENING = threading.Lock()  # the warnings filter is shared by all threads
+
+
+def check_size(height: int, width: int, bands: int) -> None:
+    values = height * width * bands
+    within(
+        "values in an image", values, 16 * values, "Cut a chip for each unit with sk.images.chips."
+    )
+
+
+def is_dataset(value: object) -> "TypeGuard[DatasetReader]":
+    return hasattr(value, "read_masks")
+
+
+def is_remote(path: str) -> bool:
+    return bool(re.search(r"(https?|s3|gs|az|ftp)://|/vsi(curl|s3|gs|az)", path))
+
+
+def full_path(path: str | os.PathLike[str]) -> str:
+    """One that still holds after a change of folder, and on a worker."""
+    text = os.path.expanduser(path)
+    return os.path.abspath(text) if os.path.exists(text) else text
+
+
+def without_tokens(text: str) -> str:
+    return re.sub(r"(://[^\s?']*)\?[^\s']*", r"\1", re.sub(r"://[^/\s]*@", "://", text))
+
+
+def open_dataset(path: str | os.PathLike[str]) -> "DatasetReader":
+    rasterio = require("rasterio", "geo")
+    if is_remote(os.fspath(path)):
+        return rasterio.open(path)
+    with _OPENING, warnings.catch_warnings():
+        # Plain TIFFs are welcome as images; a Raster makes its own check for a CRS.
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        return rasterio.open(path)
+
+
+def _with_retries(path: str, action: "Callable[[DatasetReader], Result]") -> Result:
+    """A read either succeeds or raises: it never leaves a gap behind."""
+    rasterio = require("rasterio", "geo")
+    remote = is_remote(path)
+    options: dict[str, str | int] = {}
+    if remote:
+        options = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_HTTP_CONNECTTIMEOUT": 20}
+        options |= {"GDAL_HTTP_LOW_SPEED_LIMIT": 1, "GDAL_HTTP_LOW_SPEED_TIME": 30}
+        options = {name: value for name, value in options.items() if name not in os.environ}
+    pauses = list(_PAUSES) if remote else []
+    while True:
+        try:
+            with rasterio.Env(**options), open_dataset(path) as dataset:
+                return action(dataset)
+        except OSError as error:
+            reason = str(error.__cause__ or error)
+            if not pauses or re.search(r"code: 40[0134]", reason):
+                raise DataError(
+                    without_tokens(f"Cannot read the raster {path!r}: {reason}") + _advice(path)
+                ) from error
+        time.sleep(pauses.pop(0))
+        # GDAL remembers what a server sent, failures too, until told to forget it.
+        options["CPL_VSIL_CURL_NON_CACHED"] = "/vsi"
+
+
+def _advice(path: str) -> str:
+    if path.lower().endswith((".hdf", ".he4")):
+        return " Convert HDF4 to GeoTIFF or NetCDF, or order one of those from AppEEARS."
+    if path.lower().endswith((".zip", ".tar", ".gz")):
+        return " Unpack the archive, and give its folder."
+    return " Check the connection, and that the link has not expired." * is_remote(path)
+
+
+def data_bands(dataset: "DatasetReader") -> list[int]:
+    """Rasterio's numbers of the bands other than alpha."""
+    return [i + 1 for i, kind in enumerate(dataset.colorinterp) if kind.name != "alpha"]
+
+
+def declared(dataset: "DatasetReader", number: int) -> Encoding:
+    """From GDAL's own fields, or from the tags that a conversion from NetCDF or HDF leaves."""
+    tags = {**dataset.tags(), **dataset.tags(number)}
+    scale, offset = dataset.scales[number - 1], dataset.offsets[number - 1]
+    if (scale, offset) == (1, 0) and np.dtype(dataset.dtypes[number - 1]).kind in "iu":
+        scale, offset = (*_floats(tags, "scale_factor"), 1)[0], (*_floats(tags, "add_offset"), 0)[0]
+    nodata = dataset.nodatavals[number - 1]
+    codes = _floats(tags, "_FillValue") if nodata is None else (nodata,)
+    return Encoding(products.true_scale(dataset.name, scale), offset, codes)
+
+
+def _floats(tags: dict[str, str], name: str) -> tuple[float, ...]:
+    try:
+        return (float(tags[name]),)
+    except (KeyError, ValueError):
+        return ()
+
+
+def palette(dataset: "DatasetReader") -> np.ndarray | None:
+    """Red, green, blue and alpha by code, if the one band holds codes of colours."""
+    if dataset.colorinterp[0].name != "palette":
+        return None
+    colours = dataset.colormap(1)
+    return np.array([colours[i] for i in range(len(colours))], dtype=np.uint8)
+
+
+def read_bands(
+    dataset: "DatasetReader", numbers: Sequence[int], window: Window | None = None
+) -> list[np.ndarray]:
+    """As stored, and masked where an alpha band or the file's own mask says so."""
+    spans = window and tuple((span.start, span.stop) for span in window)
+    types, bands = dataset.dtypes, {}
+    alphas = [i + 1 for i, kind in enumerate(dataset.colorinterp) if kind.name == "alpha"]
+    for dtype in {types[number - 1] for number in (*numbers, *alphas)}:
+        alike = [number for number in (*numbers, *alphas) if types[number - 1] == dtype]
+        bands.update(zip(alike, dataset.read(alike, window=spans), strict=True))
+    hidden = [bands[number] == 0 for number in alphas]
+    flags = {flag.name for flag in dataset.mask_flag_enums[numbers[0] - 1]}
+    if "per_dataset" in flags and "alpha" not in flags:
+        hidden.append(dataset.read_masks(numbers[0], window=spans) == 0)
+    mask = np.any(hidden, axis=0)
+    return [np.ma.masked_array(bands[n], mask) if mask.any() else bands[n] for n in numbers]
+
+
+def check_alpha(dataset: "DatasetReader") -> None:
+    for number in set(dataset.indexes) - set(data_bands(dataset)):
+        spans = [(max(size // 2 - 128, 0), min(size // 2 + 128, size)) for size in dataset.shape]
+        alpha = dataset.read(number, window=tuple(spans))
+        if len(np.unique(alpha)) > 8 and np.mean(alpha == alpha.max()) < 0.25:
+            warn(
+                f"Band {number} of a raster is marked as transparency and was left out, but it "
+                "varies like a measurement. If it is one (near infrared, say), write the file "
+                "with photometric='MINISBLACK'."
+            )
+
+
+def flipped(plane: np.ndarray, flips: Flips) -> np.ndarray:
+    return plane[:: -1 if flips[0] else 1, :: -1 if flips[1] else 1]
+
+
+def tile_shape(block: tuple[int, ...], shape: tuple[int, ...], pixel_bytes: int) -> tuple[int, int]:
+    """A whole number of the file's blocks, so that no block is decoded twice."""
+    pixels = min(TILE_SIDE**2, _TILE_BYTES // pixel_bytes)
+    width = min(max(round(pixels**0.5 / block[1]), 1) * block[1], shape[1])
+    return min(max(round(pixels / width / block[0]), 1) * block[0], shape[0]), width
+
+
+@dataclass(frozen=True)
+class Band:
+    number: int
+    description: str | None
+    dtype: np.dtype
+    encoding: Encoding
 
 
 @dataclass(frozen=True, eq=False)
-class _Scene:
+class Raster:
+    """`grid` is north up, whichever way the file is stored. `edges` cut it into tiles of whole
+    blocks. If `interleaved`, a block holds every band, and they are best read together.
+
+    `held` keeps the pixels of a dataset that cannot be opened again by name.
+    """
+
     path: str
-    crs: Any
-    matrix: Floats  # from (column, row, 1) to (x, y, 1)
-    shape: tuple[int, int]
-    bands: int
-    dtype: np.dtype
-
-    def locate(self, longitude: Floats, latitude: Floats) -> Floats:
-        """Rows and columns, NaN where the scene's projection cannot show a point."""
-        x, y = _project("EPSG:4326", self.crs, longitude, latitude)
-        if self.crs.is_geographic:  # scenes may run from 0 to 360 degrees, or cross 180
-            middle = (self.matrix @ (self.shape[1] / 2, self.shape[0] / 2, 1))[0]
-            x = x + 360 * np.round((middle - x) / 360)
-        columns, rows, _ = np.linalg.inv(self.matrix) @ np.array([x, y, np.ones_like(x)])
-        return np.floor(np.column_stack([rows, columns]))
-
-    def pixel_kilometres(self) -> float:
-        row, column = self.shape[0] / 2, self.shape[1] / 2
-        x, y, _ = self.matrix @ [[column, column + 1], [row, row + 1], [1, 1]]
-        longitude, latitude = _project(self.crs, "EPSG:4326", x, y)
-        return float(kilometres(longitude[0], latitude[0], longitude[1], latitude[1]))
-
-    def shares_grid(self, other: "_Scene") -> bool:
-        shift = np.linalg.solve(self.matrix, other.matrix)
-        whole = np.column_stack([np.eye(3, 2), shift[:, 2].round()])
-        return self.crs == other.crs and np.allclose(shift, whole, rtol=0, atol=1e-4)
-
-
-class Chips(Images):
-    """One chip for each point, in the table's order, read from the rasters when needed.
-
-    `status` tells for each point which `raster` it is in, the `valid_share` of its pixels, and
-    whether it is "ok", "partial", in "nodata" or "outside". The last two are not `usable`, and
-    their chips are all NaN.
-    """
-
-    def __init__(self, scenes: list[_Scene], size: int, index: pd.Index) -> None:
-        super().__init__([() for _ in index])
-        self._scenes, self._size = scenes, size
-        self._status = pd.DataFrame(index=index)
+    grid: Grid
+    flips: Flips
+    bands: tuple[Band, ...]
+    edges: tuple[np.ndarray, ...]
+    interleaved: bool
+    colours: np.ndarray | None
+    held: dict[int, np.ndarray] | None = None
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
-    def status(self) -> pd.DataFrame:
-        return self._status.iloc[self._positions].copy()
+    def name(self) -> str:
+        return repr(without_tokens(self.path))
 
-    @property
-    def usable(self) -> Mask:
-        return self.status["status"].isin(["ok", "partial"]).to_numpy()
-
-    def __repr__(self) -> str:
-        counts = ", ".join(
-            f"{n:,} {name}" for name, n in self.status.value_counts("status").items()
+    def read(self, numbers: Sequence[int], window: Window) -> list[np.ndarray]:
+        rows, columns = (
+            range(size - span.stop, size - span.start) if flip else span
+            for span, size, flip in zip(window, self.grid.shape, self.flips, strict=True)
         )
-        return f"<{counted(len(self), 'chip')} of {self._size} by {self._size} pixels: {counts}>"
-
-    def _load(self, positions: Sequence[int]) -> Iterator[np.ndarray]:
-        return self._cut([self._items[self._positions[position]] for position in positions])
-
-    def _cut(self, chips: Sequence[Sequence[Piece]]) -> Iterator[Any]:
-        """Each chip from its pieces, later ones filling what earlier ones lack."""
-        size, first = self._size, self._scenes[0]
-        dtype = np.result_type(*(scene.dtype for scene in self._scenes))
-        opened: dict[int, Any] = {}
-        with ExitStack() as files:
-            for pieces in chips:
-                chip: Any = np.ma.masked_array(np.zeros((size, size, first.bands), dtype), True)
-                if len(opened) > _MOST_OPEN:
-                    files.close()
-                    opened.clear()
-                for number, top, left in pieces:
-                    scene = self._scenes[number]
-                    rows = max(top, 0), min(top + size, scene.shape[0])
-                    columns = max(left, 0), min(left + size, scene.shape[1])
-                    try:
-                        if number not in opened:
-                            opened[number] = open_raster(scene.path)
-                            files.callback(opened[number].close)
-                        pixels: Any = read_raster(opened[number], (rows, columns))
-                    except OSError as error:
-                        raise _unreadable(scene.path, error) from error
-                    part = chip[
-                        rows[0] - top : rows[1] - top, columns[0] - left : columns[1] - left
-                    ]
-                    better = pixels.mask.sum(axis=2) < part.mask.sum(axis=2)
-                    part.data[better], part.mask[better] = pixels.data[better], pixels.mask[better]
-                yield chip
+        if self.held is None:
+            planes = _with_retries(self.path, lambda d: read_bands(d, numbers, (rows, columns)))
+        else:
+            part = slice(rows.start, rows.stop), slice(columns.start, columns.stop)
+            planes = [self.held[number][part] for number in numbers]
+        return [flipped(plane, self.flips) for plane in planes]
 
 
-def chips(
-    raster: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
-    points: Any,
-    size: int = 64,
-    *,
-    longitude: str = "longitude",
-    latitude: str = "latitude",
-) -> Chips:
-    """Cut a window of `size` pixels around each point from one GeoTIFF or several, in any CRS.
+def open_raster(path: str, crs: str | None = None) -> Raster:
+    """`crs` serves if the file has none."""
+    return _with_retries(path, lambda dataset: _described(dataset, path, crs))
 
-    `points` is a table with coordinates in degrees (WGS 84). Where rasters overlap, the one with
-    most data around the point is used, and tiles on the same pixel grid are joined. Every row gets
-    a chip; points outside the rasters or in nodata are reported in a warning and in `status`.
-    """
-    require("rasterio", "images")
-    size, table = whole_number("size", size, 1), Table(points, "points")
-    scenes = _scenes([raster] if isinstance(raster, str | os.PathLike) else list(raster))
-    check_size(size, size, scenes[0].bands)
-    options = _options(scenes, *coordinates(table, longitude, latitude), size)
-    if not any(options):
+
+def raster_of(dataset: "DatasetReader", crs: str | None) -> Raster:
+    """From a dataset that the user opened. It may be closed afterwards."""
+    path = full_path(dataset.name)
+    if os.path.exists(path) or (is_remote(path) and not path.startswith("Warped")):
+        again = open_raster(path, crs) if dataset.closed or dataset.mode == "r" else None
+        if again is not None and (dataset.closed or again.grid.shape == dataset.shape):
+            return again
+    if dataset.closed:
+        raise DataError(f"The dataset {dataset.name!r} is closed. Pass it while it is open.")
+    check_size(*dataset.shape, dataset.count)
+    numbers = data_bands(dataset)
+    held = dict(zip(numbers, read_bands(dataset, numbers), strict=True))
+    return _described(dataset, path, crs, held)
+
+
+def _described(
+    dataset: "DatasetReader", path: str, crs: str | None, held: dict[int, np.ndarray] | None = None
+) -> Raster:
+    shown = repr(without_tokens(path))
+    if len(dataset.subdatasets) > 1 and (not dataset.count or _has_pages(dataset)):
         raise DataError(
-            f"None of the points lies in {'a' if len(scenes) > 1 else 'the'} raster. Check that "
-            f"{longitude!r} and {latitude!r} are not swapped, and that the raster covers the area."
+            f"The raster {shown} holds several pages or variables: {listing(dataset.subdatasets)}. "
+            "Name those that you want, as in sk.images.cube({'red': ..., 'nir': ...})."
         )
-    result = Chips(scenes, size, table.index)
-    cut = result._cut([pieces for choices in options for pieces in choices])
-    chosen, status = [], []
-    for choices in progress(options, "Locating chips"):
-        best: tuple[float, list[Piece]] = (0.0, [])
-        for pieces in choices:
-            missing = next(cut).mask
-            share = float(1 - missing.any(axis=2).mean())
-            if share > best[0] and not missing[size // 2, size // 2].all():
-                best = share, pieces
-        share, pieces = best
-        kind = "ok" if share == 1 else "partial" if share else "nodata" if choices else "outside"
-        chosen.append(pieces)
-        status.append((kind, share, scenes[pieces[0][0]].path if pieces else None))
-    result._items = chosen
-    result._status = pd.DataFrame(status, table.index, ["status", "valid_share", "raster"])
-    _report(result._status["status"].to_numpy(), table)
-    return result
-
-
-def _options(
-    scenes: list[_Scene], longitude: Floats, latitude: Floats, size: int
-) -> list[list[list[Piece]]]:
-    """For each point, a chip from each scene that holds it, joined with neighbouring tiles."""
-    touching: list[list[tuple[Piece, bool]]] = [[] for _ in longitude]
-    for number, scene in enumerate(scenes):
-        place = scene.locate(longitude, latitude)
-        corner = place - size // 2
-        inside: Any = ((place >= 0) & (place < scene.shape)).all(axis=1)
-        for i in np.flatnonzero(((corner > -size) & (corner < scene.shape)).all(axis=1)):
-            touching[i].append(((number, int(corner[i, 0]), int(corner[i, 1])), inside[i]))
-    return [
-        [
-            [main, *(p for p, _ in near if p != main and scenes[main[0]].shares_grid(scenes[p[0]]))]
-            for main, holds in near
-            if holds
-        ]
-        for near in touching
-    ]
-
-
-def _scenes(paths: list[Any]) -> list[_Scene]:
-    if not paths:
-        raise DataError("raster is an empty list. Give the path of a GeoTIFF, or several.")
-    scenes = [_scene(path) for path in paths]
-    first = scenes[0]
-    for scene in scenes:
-        if scene.bands != first.bands or (scene.dtype == np.uint8) != (first.dtype == np.uint8):
-            raise DataError(
-                f"The rasters have different bands: {scene.path!r} has {scene.bands} of "
-                f"{scene.dtype}, and {first.path!r} has {first.bands} of {first.dtype}."
-            )
-    sides = [scene.pixel_kilometres() for scene in scenes]
-    if max(sides) > 1.25 * min(sides):
-        warn(
-            f"The rasters' pixels differ in size by a factor of {max(sides) / min(sides):.1f}, so "
-            "their chips cover different areas. Resample them to one resolution."
+    if dataset.transform.is_identity or not (dataset.crs or crs):
+        raise DataError(
+            f"The raster {shown} has no CRS or no geotransform, so nothing can be placed on it. "
+            "If only the CRS is missing, give it with sk.images.cube(..., crs='EPSG:...')."
         )
-    return scenes
+    if any("complex" in dtype for dtype in dataset.dtypes):
+        raise DataError(f"The raster {shown} holds complex numbers. Use their amplitude.")
+    check_alpha(dataset)
+    stored = Grid(crs_text(dataset.crs or crs), tuple(dataset.transform)[:6], dataset.shape)
+    grid, flips = stored.north_up()
+    descriptions, types = dataset.descriptions, dataset.dtypes
+    bands = tuple(
+        Band(n, descriptions[n - 1], np.dtype(types[n - 1]), declared(dataset, n))
+        for n in data_bands(dataset)
+    )
+    interleaved = getattr(dataset.interleaving, "name", None) != "band"
+    pixel_bytes = 4 * (len(bands) if interleaved else 1)
+    tile = tile_shape(dataset.block_shapes[0], grid.shape, pixel_bytes)
+    cuts = [np.r_[0:size:step, size] for size, step in zip(grid.shape, tile, strict=True)]
+    edges = tuple(
+        cut[-1] - cut[::-1] if flip else cut for cut, flip in zip(cuts, flips, strict=True)
+    )
+    return Raster(path, grid, flips, bands, edges, interleaved, palette(dataset), held)
 
 
-def _scene(path: Any) -> _Scene:
-    if not isinstance(path, str | os.PathLike):
-        raise DataError(f"raster must be a path or a list of paths; got a {type(path).__name__}.")
-    path = os.path.expanduser(path)
-    path = os.path.abspath(path) if os.path.exists(path) else path
-    try:
-        with open_raster(path) as raster:
-            if not raster.crs or raster.transform.is_identity:
-                raise DataError(
-                    f"The raster {path!r} has no CRS or no geotransform, so points cannot be "
-                    "placed on it. Assign one, for example with `rio edit-info --crs`."
-                )
-            corner = read_raster(raster, ((0, 1), (0, 1)))
-            grid = raster.crs, np.reshape(tuple(raster.transform), (3, 3)), raster.shape
-            return _Scene(path, *grid, corner.shape[2], corner.dtype)
-    except OSError as error:
-        raise _unreadable(path, error) from error
-
-
-def _unreadable(path: str, error: OSError) -> DataError:
-    return DataError(f"Cannot read the raster {path!r}: {error.__cause__ or error}")
-
-
-def _project(source: Any, target: Any, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    warp, errors = require("rasterio.warp", "images"), require("rasterio._err", "images")
-    try:
-        moved = np.array(warp.transform(source, target, x, y))
-    except errors.CPLE_BaseError:
-        # One point beyond a projection's domain fails the whole call, so find it by halving.
-        if len(x) == 1:
-            return np.array([np.nan]), np.array([np.nan])
-        half = len(x) // 2
-        parts = [_project(source, target, x[s], y[s]) for s in (slice(half), slice(half, None))]
-        moved = np.hstack([np.array(part) for part in parts])
-    moved[~np.isfinite(moved)] = np.nan
-    return moved[0], moved[1]
-
-
-def _report(status: np.ndarray, table: Table) -> None:
-    phrases = {"outside": "outside the rasters", "nodata": "in nodata"}
-    found = [
-        f"{table.where(status == kind)} {phrase}"
-        for kind, phrase in phrases.items()
-        if (status == kind).any()
-    ]
-    if found:
-        warn(
-            f"Some points have no chip: {' and '.join(found)}. They keep their place, with no "
-            "pixels; see chips.status and chips.usable."
-        )
+def _has_pages(dataset: "DatasetReader") -> bool:
+    return dataset.driver == "GTiff" and not dataset.name.startswith("GTIFF_DIR")

@@ -1,0 +1,73 @@
+"""Dates as people write them, without guessing whether the day or the month comes first."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.errors import DataError, listing
+
+_TIME = r"([ T]\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([AP]M|Z|[+-]\d\d:?\d\d)?)?"
+_YEAR_FIRST = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?" + _TIME, re.I)
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)" + _TIME, re.I)
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_WORDED = re.compile(
+    rf"(\d\d?[ -]?{_MONTH}[ ,-]*(\d{{4}}|\d\d)|{_MONTH}[ -](\d\d?,? )?\d{{4}})" + _TIME, re.I
+)
+_PERIOD = re.compile(r"\d{4}(-\d\d)?")
+
+
+def parsed_dates(cells: Sequence[str], dayfirst: bool | None, what: str) -> pd.Series | None:
+    """None if these are not all dates. `what` names them in a message."""
+    if not all(
+        any(p.fullmatch(cell) for p in (_YEAR_FIRST, _YEAR_LAST, _WORDED)) for cell in cells
+    ):
+        return None
+    numeric = [match for cell in cells if (match := _YEAR_LAST.fullmatch(cell))]
+    day_first, month_first = (any(int(m[i]) > 12 for m in numeric) for i in (1, 3))
+    dayfirst = dayfirst if day_first == month_first else day_first
+    if dayfirst is None and not day_first and all(m[2] == "." or m[1] == m[3] for m in numeric):
+        dayfirst = True  # nobody writes the month first with dots
+    if numeric and (dayfirst is None or (day_first and month_first)):
+        raise DataError(
+            f"{what} has dates like {numeric[0][0]!r}, where either the day or the month "
+            "may come first. Say which with sk.read_table(path, dayfirst=True) or dayfirst=False."
+        )
+    zoned = any(re.search(r":\d\d.*(Z|[+-]\d\d:?\d\d)$", cell) for cell in cells)
+    dates = pd.Series(
+        pd.NaT, range(len(cells)), "datetime64[us, UTC]" if zoned else "datetime64[us]"
+    )
+    ambiguous = np.array([bool(_YEAR_LAST.fullmatch(cell)) for cell in cells])
+    try:
+        for rows, first in ((ambiguous, bool(dayfirst)), (~ambiguous, False)):
+            if rows.any():
+                dates[rows] = pd.to_datetime(
+                    pd.Series(cells)[rows], format="mixed", dayfirst=first, utc=zoned
+                )
+    except (ValueError, TypeError):  # such as version numbers, or the 30th of February
+        return None
+    return dates
+
+
+def as_dates(values: pd.Series, what: str, last: bool = False) -> pd.DatetimeIndex:
+    """Dates, text or years, in UTC without a zone, and NaT where missing. A year or a month stands
+    for its first day, or for its `last`."""
+    codes, distinct = pd.factorize(values)
+    cells = [_date_text(value, last) for value in distinct]
+    dates = parsed_dates(cells, None, what)
+    if dates is None:
+        wrong = [cell for cell in cells if parsed_dates([cell], True, what) is None]
+        raise DataError(
+            f"{what} must hold dates, such as '2020-01-31'; got {listing(wrong or cells)}."
+        )
+    found = pd.DatetimeIndex(dates.reindex(codes))
+    return found.tz_convert(None) if found.tz else found
+
+
+def _date_text(value: object, last: bool) -> str:
+    text = str(value).strip().removesuffix(".0")
+    if isinstance(value, pd.Period) or (_PERIOD.fullmatch(text) and "1800" < text < "2300"):
+        period = pd.Period(value if isinstance(value, pd.Period) else text)
+        return str((period.end_time if last else period.start_time).date())
+    return re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", text)

@@ -1,0 +1,261 @@
+"""xarray objects, and the NetCDF and Zarr files that open as them."""
+
+import uuid
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.dates import as_dates
+from surrokit.core.errors import DataError, listing, require
+from surrokit.images.sources import names
+from surrokit.images.sources.encoding import Encoding
+from surrokit.images.sources.grids import WGS84, Flips, Grid, Window, crs_text
+from surrokit.images.sources.rasters import flipped, tile_shape, without_tokens
+from surrokit.images.sources.reading import Stored
+
+if TYPE_CHECKING:
+    import dask.array
+    import xarray
+
+SUFFIXES = (".nc", ".nc4", ".cdf", ".zarr")
+_AXES = {"y": ("y", "lat", "latitude", "northing"), "x": ("x", "lon", "longitude", "easting")}
+_TIMES = ("time", "t", "date", "valid_time")
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """One band's planes, north up, as a Dask array (plane, y, x). Planes count from 1, as a
+    raster's bands do. It is `costly` if a look at it would set off the user's own computation."""
+
+    name: str
+    grid: Grid
+    flips: Flips
+    data: "dask.array.Array"
+    costly: bool
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def edges(self) -> tuple[np.ndarray, ...]:
+        return tuple(np.cumsum([0, *sizes]) for sizes in self.data.chunks[1:])
+
+    def read(self, numbers: Sequence[int], window: Window) -> list[np.ndarray]:
+        rows, columns = window
+        part = self.data[:, rows.start : rows.stop, columns.start : columns.stop]
+        return [part[number - 1].compute(scheduler="synchronous") for number in numbers]
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """`band` is None if it has no name. `dates` is None if its planes have none."""
+
+    stack: Stack
+    band: str | None
+    aliases: tuple[str, ...]
+    dates: list[pd.Timestamp] | None
+    encoding: Encoding
+    classes: bool
+
+
+def is_xarray(value: object) -> bool:
+    return hasattr(value, "dims") and hasattr(value, "coords")
+
+
+def is_array_file(path: str) -> bool:
+    marks = ("zarr.json", ".zgroup", ".zmetadata")
+    named = path.lower().rstrip("/\\").endswith(SUFFIXES)
+    return named or any((Path(path) / mark).is_file() for mark in marks)
+
+
+def open_arrays(path: str) -> "xarray.Dataset":
+    xr = require("xarray", "geo")
+    is_zarr = Path(path).is_dir() or path.rstrip("/").endswith(".zarr")
+    require("zarr" if is_zarr else "netCDF4", "geo")
+    options = {"engine": "zarr", "consolidated": False} if is_zarr else {"engine": "netcdf4"}
+    try:
+        return xr.open_dataset(path, mask_and_scale=False, decode_timedelta=False, **options)
+    except (OSError, ValueError) as error:
+        raise DataError(without_tokens(f"Cannot read {path!r}: {error}")) from error
+
+
+def variables(
+    source: "xarray.Dataset | xarray.DataArray", crs: str | None, name: str, costly: bool = False
+) -> list[Variable]:
+    """Each band of each variable that lies on a map. `crs` serves if none is declared."""
+    require("rioxarray", "geo")
+    arrays = list(source.data_vars.values()) if hasattr(source, "data_vars") else [source]
+    mapped = [array for array in arrays if _axis(array, "y") and _axis(array, "x")]
+    if not mapped:
+        raise DataError(
+            f"{name} has the dimensions {listing(source.dims)}, and needs two for the map. Rename "
+            "them y and x, or latitude and longitude."
+        )
+    return [
+        variable
+        for array in mapped
+        for variable in _split(array, grid_of(array, source, crs, name), name, costly)
+    ]
+
+
+def _axis(array: "xarray.DataArray", axis: str) -> Hashable | None:
+    for dim in array.dims:
+        marked = dim in array.coords and array[dim].attrs.get("axis") == axis.upper()
+        if marked or str(dim).lower() in _AXES[axis]:
+            return dim
+    return None
+
+
+def grid_of(
+    array: "xarray.DataArray",
+    parent: "xarray.Dataset | xarray.DataArray",
+    fallback: str | None,
+    name: str,
+) -> Grid:
+    """As stored. It goes by the coordinates, since a declared transform outlives a slice."""
+    y, x = _axis(array, "y"), _axis(array, "x")
+    mapping = array.encoding.get("grid_mapping", array.attrs.get("grid_mapping", "spatial_ref"))
+    if mapping in getattr(parent, "data_vars", ()):
+        array = array.assign_coords({mapping: parent[mapping]})
+    crs = array.rio.crs or parent.attrs.get("crs") or fallback
+    if not crs and (str(x).lower().startswith("lon") or "degree" in str(array[x].attrs)):
+        crs = WGS84
+    if not crs:
+        raise DataError(
+            f"{name} has no CRS, so nothing can be placed on it. Give it with "
+            "sk.images.cube(..., crs='EPSG:...')."
+        )
+    text = array[mapping].attrs.get("GeoTransform", "") if mapping in array.coords else ""
+    c, a, _, f, _, e = [float(word) for word in text.split()] or [np.nan] * 6
+    (e, f), (a, c) = _spacing(array, y, e, f, name), _spacing(array, x, a, c, name)
+    return Grid(crs_text(crs), (a, 0, c, 0, e, f), (array.sizes[y], array.sizes[x]))
+
+
+def _spacing(
+    array: "xarray.DataArray", dim: Hashable, step: float, origin: float, name: str
+) -> tuple[float, float]:
+    """The pixels' size and first edge; from the declared ones, which are exact, if they fit."""
+    centres = np.asarray(array[dim], float)
+    found = (centres[-1] - centres[0]) / (len(centres) - 1) if len(centres) > 1 else step
+    rounding = 4e-7 * np.abs(centres).max() * (array[dim].dtype == np.float32)
+    even = centres[0] + found * np.arange(len(centres))
+    if dim not in array.coords or not np.abs(centres - even).max() < 0.02 * abs(found) + rounding:
+        raise DataError(
+            f"{name} has no evenly spaced coordinates along {dim!r}, so its pixels cannot be "
+            "placed. Give it the coordinates of the pixels' centres, on a regular grid."
+        )
+    shift = (centres[0] - origin) / step - 0.5
+    if abs(found / step - 1) < 1e-6 and abs(shift - round(shift)) < 1e-3:
+        return step, origin + step * round(shift)
+    return float(found), float(centres[0] - found / 2)
+
+
+def _split(array: "xarray.DataArray", stored: Grid, name: str, costly: bool) -> list[Variable]:
+    y, x = _axis(array, "y"), _axis(array, "x")
+    others = [dim for dim in array.dims if dim not in (y, x)]
+    time = next((dim for dim in others if _is_time(array, dim)), None)
+    rest = [dim for dim in others if dim != time and array.sizes[dim] > 1]
+    if len(rest) > 1:
+        raise DataError(
+            f"{name} has the dimensions {listing(rest)} beside time and the map, and only one can "
+            "hold the bands. Select a value of the others with .sel."
+        )
+    if time is None:  # a single date may be left as a coordinate without a dimension
+        alone = [c for c, v in array.coords.items() if not v.ndim and str(c).lower() in _TIMES]
+        time = alone[0] if alone else "_plane"
+        array = array.expand_dims(time)
+    costly = costly and array.chunks is not None
+    if array.chunks is None:
+        block = [array.encoding.get("preferred_chunks", {}).get(dim, 1) for dim in (time, y, x)]
+        tile = tile_shape((block[1], block[2]), stored.shape, 4 * block[0])
+        planes = max(2**20 // (tile[0] * tile[1] * block[0]), 1) * block[0]
+        array = array.chunk({time: planes, y: tile[0], x: tile[1]} | dict.fromkeys(rest, 1))
+    grid, flips = stored.north_up()
+    array = array.squeeze([dim for dim in others if dim != time and dim not in rest])
+    array = array.transpose(y, x, time, *rest)
+    data = flipped(array.data, flips)
+    if str(array.attrs.get("_Unsigned")).lower() == "true" and data.dtype.kind == "i":
+        data = data.astype(f"u{data.dtype.itemsize}")
+    labels = band_names(array, rest[0] if rest else None)
+    own = None if array.name in (None, "band_data") else str(array.name)
+    found = []
+    for k in range(array.sizes[rest[0]] if rest else 1):
+        band = labels[k] if labels else None if rest else own
+        planes = (data[..., k] if rest else data).transpose(2, 0, 1)
+        common = array.attrs.get("common_name")
+        found.append(
+            Variable(
+                Stack(name, grid, flips, planes, costly),
+                band,
+                (str(common),) if common and not rest else (),
+                _dates(array, time),
+                _declared(array.attrs, k, data.dtype),
+                bool({"flag_values", "flag_masks", "flags_definition"} & {*array.attrs}),
+            )
+        )
+    return found
+
+
+def _is_time(array: "xarray.DataArray", dim: Hashable) -> bool:
+    return str(dim).lower() in _TIMES or array[dim].dtype.kind == "M"
+
+
+def _dates(array: "xarray.DataArray", dim: Hashable) -> list[pd.Timestamp] | None:
+    index = array.indexes.get(dim)
+    if hasattr(index, "to_datetimeindex"):  # a climate model's calendar
+        index = index.to_datetimeindex(unsafe=True, time_unit="us")
+    if index is None or (index.dtype.kind in "iuf" and not index.isin(range(1900, 2200)).all()):
+        return None
+    return list(as_dates(pd.Series(index), f"The coordinate {dim!r}"))
+
+
+def band_names(array: "xarray.DataArray", dim: Hashable | None) -> tuple[str, ...] | None:
+    if dim is None:
+        own = array.coords.get("band")
+        return (str(own.item()),) if own is not None and isinstance(own.item(), str) else None
+    labels = array[dim].values.tolist()
+    if not all(isinstance(label, str) for label in labels):
+        described = array.attrs.get("long_name")  # where rioxarray keeps a file's descriptions
+        if not isinstance(described, tuple | list) or dim not in array.coords:
+            return None
+        labels = [described[n - 1] if n in range(1, len(described) + 1) else None for n in labels]
+    return names.real_names(labels)
+
+
+def _declared(attrs: Mapping[Hashable, Any], k: int, dtype: np.dtype) -> Encoding:
+    """What is still to be applied. xarray moves what it has applied out of the attributes."""
+    scale, offset = (
+        float(np.ravel(attrs[each])[k] if each in attrs else np.ravel(attrs.get(one, plain))[0])
+        for each, one, plain in (("scales", "scale_factor", 1), ("offsets", "add_offset", 0))
+    )
+    keys = ("_FillValue", "missing_value", "nodata")
+    codes = [code for key in keys if attrs.get(key) is not None for code in np.ravel(attrs[key])]
+    if dtype.kind == "u":  # NetCDF's classic format writes them as signed
+        codes = [code % 256**dtype.itemsize if code < 0 else code for code in map(float, codes)]
+    valid = None
+    if dtype.kind == "i" and np.shape(attrs.get("valid_range")) == (2,):
+        valid = float(attrs["valid_range"][0]), float(attrs["valid_range"][1])
+    return Encoding(scale, offset, tuple(map(float, codes)), valid, attrs.get("fills") != "known")
+
+
+def is_decoded(array: "xarray.DataArray") -> bool:
+    """Whether it comes from a cube, and has no scale or nodata still to be applied."""
+    declared = _declared(array.attrs, 0, array.dtype)
+    return not (declared.checked or declared.rescales) and all(map(np.isnan, declared.nodata))
+
+
+def labelled_pixels(array: "xarray.DataArray") -> Stored:
+    """One image, whose dimensions have names."""
+    y, x = _axis(array, "y"), _axis(array, "x")
+    others = [dim for dim in array.dims if dim not in (y, x)]
+    if y is None or x is None or len(others) > 1:
+        return Stored(np.asarray(array), laid_out=False)
+    array = array.transpose(y, x, *others)
+    rising = [dim in array.coords and array[dim][0] < array[dim][-1] for dim in (y, x)]
+    is_map = y in array.coords and array[y].dtype.kind == "f"
+    values = np.atleast_3d(flipped(np.asarray(array), (bool(is_map and rising[0]), False)))
+    encodings = [_declared(array.attrs, k, values.dtype) for k in range(values.shape[2])]
+    labels = band_names(array, others[0]) if others else None
+    return Stored(values, labels, tuple(replace(e, checked=True) for e in encodings))

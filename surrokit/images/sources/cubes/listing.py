@@ -1,0 +1,166 @@
+"""Every way to name imagery, as a list of labelled files."""
+
+import glob
+import os
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from surrokit.core.dates import as_dates
+from surrokit.core.errors import DataError, counted, listing
+from surrokit.core.table import Table
+from surrokit.images.sources import arrays, products, rasters
+from surrokit.images.sources.cubes import stac
+from surrokit.images.sources.encoding import Encoding
+from surrokit.images.sources.products import Label
+
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".dta")
+_ARCHIVES = (".zip", ".tar", ".gz", ".hdf")
+
+
+def labels(source: object) -> list[Label]:
+    if isinstance(source, str | os.PathLike):
+        return _of_path(rasters.full_path(source))
+    if arrays.is_xarray(source):
+        return [Label("The xarray object", opened=source)]
+    if rasters.is_dataset(source):
+        return [replace(products.label_of(rasters.full_path(source.name)), opened=source)]
+    if stac.is_stac(source):
+        return stac.labels(source)
+    if isinstance(nw.from_native(source, pass_through=True), nw.DataFrame):
+        return _of_table(Table(source, "source"), None)
+    if isinstance(source, Mapping):
+        found = [label for band, files in source.items() for label in _of_band(band, files)]
+    elif isinstance(source, Iterable) and np.ndim(getattr(source, "shape", None) and source) < 2:
+        found = [label for part in source for label in labels(part)]
+    else:
+        raise DataError(
+            "The imagery must be a file, a folder, {band: path}, a table of files, STAC items or "
+            f"an xarray object; got a {type(source).__name__}."
+            + " An array does not say where it lies: wrap it in an xarray.DataArray with "
+            "coordinates y and x." * isinstance(source, np.ndarray)
+        )
+    if not found:
+        raise DataError(f"The imagery is an empty {type(source).__name__}. Give some files.")
+    return found
+
+
+def is_one_raster(source: object) -> bool:
+    """Whether this names a single file for GDAL, and no folder, pattern, catalogue or table."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    path = rasters.full_path(source)
+    return not (
+        os.path.isdir(path) or _is_pattern(path) or stac.is_stac(path) or path.endswith(_TABLES)
+    )
+
+
+def _is_pattern(path: str) -> bool:
+    return "*" in path and not rasters.is_remote(path) and not os.path.exists(path)
+
+
+def _of_path(path: str) -> list[Label]:
+    if is_one_raster(path) or (arrays.is_array_file(path) and not _is_pattern(path)):
+        return [products.label_of(path)]
+    if _is_pattern(path):
+        files = glob.glob(path, recursive=True)
+        if not files:
+            raise DataError(f"No file matches {path!r}.")
+        return labels(sorted(files, key=_natural))
+    if stac.is_stac(path):
+        return stac.labels(path)
+    if path.endswith(_TABLES):
+        return _of_table(Table(path, "source"), Path(path).parent)
+    return _of_folder(Path(path))
+
+
+def _natural(path: object) -> list[object]:
+    """So that B2 comes before B10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", str(path)))]
+
+
+def _of_folder(folder: Path) -> list[Label]:
+    # Sentinel-2 keeps previews and detectors' footprints in QI_DATA. A VRT repeats other files.
+    files = [
+        path
+        for path in folder.rglob("*")
+        if not any(
+            p.startswith((".", "__")) or p == "QI_DATA" for p in path.relative_to(folder).parts
+        )
+    ]
+    wanted = {*rasters.SUFFIXES, *arrays.SUFFIXES} - {".vrt"}
+    found = [path for path in files if path.suffix.lower() in wanted]
+    if found:
+        return [products.label_of(str(path)) for path in sorted(found, key=_natural)]
+    for name in ("catalog.json", "collection.json"):
+        if (folder / name).is_file():
+            return stac.labels(str(folder / name))
+    packed = [path.name for path in files if path.suffix.lower() in _ARCHIVES]
+    raise DataError(
+        f"The folder {str(folder)!r} holds no GeoTIFF, JPEG 2000, NetCDF or Zarr."
+        + f" Unpack or convert {listing(packed, 3)} first." * bool(packed)
+    )
+
+
+def _of_band(band: object, files: object) -> list[Label]:
+    if not isinstance(band, str):
+        raise DataError(
+            f"The keys of {{band: path}} must be bands' names; got {band!r}. For one file for each "
+            "date, pass {band: {date: path}}, or a table with the columns path, band and date."
+        )
+    if isinstance(files, Mapping):
+        dates = as_dates(pd.Series(list(files)), f"The keys under {band!r}")
+        pairs = zip(dates, files.values(), strict=True)
+        return [_stated(label, band, date) for date, file in pairs for label in labels(file)]
+    return [_stated(label, band, None) for label in labels(files)]
+
+
+def _stated(label: Label, band: str | None, date: pd.Timestamp | None) -> Label:
+    """The user's word goes before the file's name."""
+    if band is not None:
+        aliases = (*filter(None, [label.band]), *label.aliases)
+        label = replace(label, band=band, certain=True, extra=False, aliases=aliases)
+    return label if pd.isna(date) else replace(label, date=date)
+
+
+def _of_table(table: Table, folder: Path | None) -> list[Label]:
+    """Paths in a table's file may be relative to its `folder`."""
+    own = {str(name).strip().lower(): name for name in table.names}
+    paths = table.column(own.get("path", "path"), "the imagery's files")
+    table.refuse_missing(paths.isna().to_numpy(), "path", "the imagery's files")
+    bands, dates = [None] * len(table), [None] * len(table)
+    if "band" in own:
+        codes, known = table.labels(own["band"], "band", needed=False)
+        bands = [None if code < 0 else str(known[code]) for code in codes]
+    for name in {"date", "time", "datetime"} & set(own) if "date" not in own else ["date"]:
+        dates = list(as_dates(table.column(own[name], "date"), f"Column {own[name]!r}"))
+    numbers = {
+        name: table.numbers(own[name], name, needed=False)
+        for name in ("scale", "offset", "nodata")
+        if name in own
+    }
+    found = []
+    for row, (path, band, date) in enumerate(zip(paths, bands, dates, strict=True)):
+        if not isinstance(path, str | os.PathLike):
+            raise DataError(f"Column 'path' must hold files' paths; got {path!r}.")
+        path = folder / path if folder and (folder / path).exists() else path
+        label = _stated(products.label_of(rasters.full_path(path)), band, date)
+        said = {name: column[row] for name, column in numbers.items() if not np.isnan(column[row])}
+        if "nodata" in said:
+            said["nodata"] = (said["nodata"],)
+        if said:
+            encoding = replace(label.encoding or Encoding(), **said)
+            label = replace(label, encoding=encoding, needs=None)
+        found.append(label)
+    repeated = table.index[pd.Series([(f.path, f.band, f.date) for f in found]).duplicated()]
+    if len(repeated):
+        raise DataError(
+            f"The table of files repeats {counted(len(repeated), 'row')} (at {listing(repeated)}). "
+            "Give each file, band and date once."
+        )
+    return found

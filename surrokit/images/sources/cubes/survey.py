@@ -1,0 +1,215 @@
+"""A look at a few pixels of each band, for what its files did not declare."""
+
+import numbers
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from surrokit.core.errors import DataError, listing, warn
+from surrokit.core.progress import in_threads
+from surrokit.core.types import Floats
+from surrokit.images.sources import encoding, names, products, rasters
+from surrokit.images.sources.cubes.layers import Layer, find, missing_band
+from surrokit.images.sources.encoding import Level
+from surrokit.images.sources.grids import Window
+from surrokit.images.sources.rasters import Raster
+
+ByBand: TypeAlias = float | Mapping[str, float] | None
+NoData: TypeAlias = float | Sequence[float] | Mapping[str, float | Sequence[float]] | None
+Samples: TypeAlias = dict[Layer, list[Floats]]
+
+_SIDE = 128
+# For each band: the files whose corners are looked at, where collars lie, and those whose middle.
+_CORNERS, _MIDDLES, _REMOTE_MIDDLES = 2, 24, 2
+_MOST_CLASSES = 40
+_SCALES_MEND = (
+    "Put them on one scale with the columns scale and offset in a table of files; or, if they are "
+    "right as they are, pass scale=1 to sk.images.cube."
+)
+
+
+def is_class(layer: Layer) -> bool:
+    return layer.classes or any(map(names.holds_classes, (layer.band, *layer.aliases)))
+
+
+def overridden(
+    layers: Sequence[Layer], nodata: NoData, scale: ByBand, offset: ByBand
+) -> list[Layer]:
+    """With the user's keywords. A single number does not apply to masks and classes."""
+    layers = list(layers)
+    for keyword, given in (("nodata", nodata), ("scale", scale), ("offset", offset)):
+        if given is None:
+            continue
+        if isinstance(given, Mapping):
+            values = {find(band, layers): value for band, value in given.items()}
+            if None in values:
+                raise missing_band(next(b for b in given if find(b, layers) is None), layers)
+        else:
+            measured = [one for one in layers if given is False or not is_class(one)] or layers
+            values = dict.fromkeys((layer.band for layer in measured), given)
+        layers = [
+            _with(layer, keyword, values[layer.band]) if layer.band in values else layer
+            for layer in layers
+        ]
+    return layers
+
+
+def _with(layer: Layer, keyword: str, value: object) -> Layer:
+    if keyword == "nodata":
+        return replace(layer, encoding=layer.encoding.with_nodata(value))
+    if (
+        not isinstance(value, numbers.Real)
+        or not np.isfinite(float(value))
+        or (keyword, value) == ("scale", 0)
+    ):
+        raise DataError(f"{keyword} must be a number, or {{band: number}}; got {value!r}.")
+    changed = replace(layer.encoding, **{keyword: float(value)}, scale_given=True)  # type: ignore[arg-type]
+    return replace(layer, encoding=changed, label=replace(layer.label, needs=None))
+
+
+def surveyed(layers: Sequence[Layer], coarsened: bool = False) -> list[Layer]:
+    """With undeclared fills as nodata, and classes marked if they are to be `coarsened`. Files
+    of one band on different scales are refused."""
+    by_band = defaultdict(list)
+    for layer in layers:
+        by_band[layer.band].append(layer)
+    _check_metadata(by_band.values())
+    samples = _sample(by_band.values(), coarsened)
+    fills = _fills(samples)
+    if found := [code for codes in fills.values() for code in codes]:
+        example = next(layer for layer in samples if fills[layer.band])
+        encoding.warn_of_fills(
+            found, f"{example.store.name} holds", "sk.images.cube(..., nodata={})"
+        )
+    changed = {}
+    for band, own in by_band.items():
+        values = {one: _pooled(one, samples[one], fills[band]) for one in own if one in samples}
+        _check_scales(values)
+        classes = coarsened and bool(values) and all(map(_is_few_codes, values.values()))
+        for layer in own:
+            codes = [code for code in fills[band] if code or not layer.encoding.nodata]
+            known = layer.encoding.with_nodata(codes) if layer.encoding.checked else layer.encoding
+            changed[layer] = replace(layer, encoding=known, classes=classes or is_class(layer))
+    return [changed[layer] for layer in layers]
+
+
+def _check_metadata(bands: Iterable[list[Layer]]) -> None:
+    """Landsat's and Sentinel-2's offsets stand only in a file beside the images."""
+    lacking = []
+    for layers in bands:
+        bare = [one for one in layers if one.label.needs and not one.encoding.rescales]
+        bare = [one for one in bare if one.dtype.kind in "iu"]
+        if not bare:
+            continue
+        lacking.append(bare[0])
+        found = f"{bare[0].store.name} has no {bare[0].label.needs} with it, which states its scale"
+        shifted = {
+            one.date >= products.SENTINEL_SHIFT for one in bare if "MTD" in str(one.label.needs)
+        }
+        if len(bare) < len(layers) or len(shifted) > 1:
+            why = "other files have theirs"
+            why = "Sentinel-2's offset changed on 2022-01-25" if len(shifted) > 1 else why
+            raise DataError(
+                f"The images are on different scales: {found} and offset, and {why}. Keep each "
+                "product's metadata beside its images, or give scale= and offset=."
+            )
+    if lacking:
+        warn(
+            f"{lacking[0].store.name} has no {lacking[0].label.needs} with it, so "
+            f"{listing([one.band for one in lacking])} stay as stored, and indices such as NDVI "
+            "may be wrong. Keep that file beside the images, or give scale= and offset=."
+        )
+
+
+def _sample(bands: Iterable[list[Layer]], coarsened: bool) -> Samples:
+    plan: dict[tuple[str, bool], list[Layer]] = defaultdict(list)
+    for layers in bands:
+        cheap = [x for x in layers if not getattr(x.store, "costly", False) and not is_class(x)]
+        undeclared = [x for x in cheap if x.encoding.checked and not x.encoding.nodata]
+        corners = _spread(undeclared, _CORNERS)
+        several = len({layer.store.key for layer in cheap}) > 1
+        remote = any(rasters.is_remote(layer.label.path) for layer in cheap)
+        doubtful = (several or coarsened) and not all(x.encoding.rescales for x in cheap)
+        # A file that is read as a whole anyway can be looked at for free.
+        small = [x for x in cheap if x.encoding.checked and max(x.grid.shape) <= 2 * _SIDE]
+        middles = _spread(cheap if doubtful else small, _REMOTE_MIDDLES if remote else _MIDDLES)
+        for layer in dict.fromkeys(corners + middles):
+            plan[layer.store.key, layer in corners].append(layer)
+    found = in_threads(_read, list(plan.items()), "Looking at the files")
+    return {layer: planes for part in found for layer, planes in part.items()}
+
+
+def _spread(layers: list[Layer], count: int) -> list[Layer]:
+    """One of each kind of encoding, and others evenly."""
+    kinds = {(layer.dtype, layer.encoding.rescales): layer for layer in layers}
+    positions = np.linspace(0, len(layers) - 1, min(count, len(layers))).round().astype(int)
+    return [*kinds.values(), *(layers[position] for position in positions)]
+
+
+def _read(job: tuple[tuple[str, bool], list[Layer]]) -> Samples:
+    (_, corners), layers = job
+    store, found = layers[0].store, defaultdict(list)
+    for window in _windows(store.grid.shape, corners):
+        planes = store.read([layer.number for layer in layers], window)
+        for layer, plane in zip(layers, planes, strict=True):
+            found[layer].append(layer.encoding.with_gaps(plane, encoding.float_type(layer.dtype)))
+    return found
+
+
+def _windows(shape: tuple[int, int], corners: bool) -> list[Window]:
+    if max(shape) <= 2 * _SIDE:
+        return [(range(shape[0]), range(shape[1]))]
+    spans = [
+        [range(start, start + side) for start in ((size - side) // 2, 0, size - side)]
+        for size in shape
+        for side in [min(_SIDE, size)]
+    ]
+    pairs = [(0, 0), (1, 1), (1, 2), (2, 1), (2, 2)] if corners else [(0, 0)]
+    return list(dict.fromkeys((spans[0][i], spans[1][j]) for i, j in pairs))
+
+
+def _fills(samples: Samples) -> dict[str, set[float]]:
+    """A file's bands are judged together: a black collar is zero in all of them."""
+    together, fills = defaultdict(list), defaultdict(set)
+    for layer, planes in samples.items():
+        if layer.encoding.checked:
+            together[layer.grid, layer.date, layer.step, len(planes)].append(layer)
+    for layers in together.values():
+        pieces = [np.dstack(planes) for planes in zip(*(samples[x] for x in layers), strict=True)]
+        for layer, codes in zip(layers, encoding.undeclared_fills(pieces), strict=True):
+            # Where a file declares its gaps, its zeros are values.
+            fills[layer.band] |= {code for code in codes if code or not layer.encoding.nodata}
+    return fills
+
+
+def _pooled(layer: Layer, planes: list[Floats], fills: set[float]) -> Floats:
+    stored = np.concatenate([plane.ravel() for plane in planes])
+    values = encoding.Encoding(nodata=tuple(fills)).with_gaps(stored, stored.dtype)
+    layer.encoding.rescale(values)
+    return values
+
+
+def _check_scales(values: Mapping[Layer, Floats]) -> None:
+    files = {one.store.key: one for one in values if not one.encoding.scale_given}
+    layers = list(files.values())
+    plain = {
+        x.dtype == np.uint8: x
+        for x in layers
+        if isinstance(x.store, Raster) and not x.encoding.rescales
+    }
+    if len(plain) > 1 and not any(_is_few_codes(values[layer]) for layer in plain.values()):
+        raise DataError(
+            f"The images are on different scales: {plain[True].store.name} is 8-bit, and "
+            f"{plain[False].store.name} is {plain[False].dtype}. {_SCALES_MEND}"
+        )
+    levels = [Level.of(values[layer]) for layer in layers]
+    encoding.check_scales(levels, [layer.store.name for layer in layers], _SCALES_MEND)
+
+
+def _is_few_codes(values: Floats) -> bool:
+    distinct = np.unique(values[~np.isnan(values)])
+    few = len(distinct) <= min(_MOST_CLASSES, values.size / 4)
+    return few and bool((distinct == distinct.round()).all()) and not (distinct > 255).any()

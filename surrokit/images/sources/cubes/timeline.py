@@ -1,0 +1,179 @@
+"""Which layers belong to one step in time, and so are tiles of one another."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import combinations
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+
+from surrokit.core.dates import as_dates
+from surrokit.core.errors import DataError, counted, warn
+from surrokit.images.sources import products
+from surrokit.images.sources.cubes.layers import Layer
+from surrokit.images.sources.grids import Grid
+
+Dates: TypeAlias = Iterable[object] | str | os.PathLike[str] | None
+# A satellite's pass over neighbouring tiles takes less than this.
+_ONE_PASS = pd.Timedelta(minutes=15)
+_MEND = "Say what each file is: pass {band: path}, or a table with the columns path, band and date."
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """`times` are dates, or 0, 1, ... if there are none. `tiles[band][step]` are the layers that
+    make up a band at a step. A band without dates, such as elevation, stands at every step."""
+
+    times: pd.Index
+    tiles: dict[str, list[list[Layer]]]
+
+
+def read_dates(dates: Dates) -> pd.DatetimeIndex | None:
+    if dates is None:
+        return None
+    if isinstance(dates, str | os.PathLike) and Path(dates).is_file():
+        lines = Path(dates).read_bytes()
+        text = lines.decode("utf-16" if b"\0" in lines else "utf-8-sig", errors="replace")
+        dates = [
+            line.strip(" \t\"',;") for line in text.splitlines() if any(map(str.isdigit, line))
+        ]
+    is_one = isinstance(dates, str | os.PathLike) or not isinstance(dates, Iterable)
+    found = as_dates(pd.Series([dates] if is_one else list(dates), dtype=object), "dates")  # type: ignore[arg-type]
+    if found.hasnans or found.has_duplicates or found.empty:
+        raise DataError("dates must give each layer a date of its own; some are missing or repeat.")
+    return found
+
+
+def with_dates(
+    layers: Sequence[Layer], dates: pd.DatetimeIndex | None, listed: bool
+) -> list[Layer]:
+    """The user's dates go to undated stacks, and to files that were `listed` in order. Failing
+    that, a year or a folder's date counts, if every file has one and they are not all alike."""
+    layers = list(layers)
+    undated = defaultdict(list)
+    for position, layer in enumerate(layers):
+        if layer.date is None:
+            undated[layer.band, layer.step is not None and layer.store.key].append(position)
+    if dates is None:
+        single = [p for (_, stack), positions in undated.items() if not stack for p in positions]
+        hints = [products.hinted_date(layers[position].label.path) for position in single]
+        several = any(len(positions) > 1 for (_, stack), positions in undated.items() if not stack)
+        if several and all(hints) and len(set(hints)) > 1:
+            for position, hint in zip(single, hints, strict=True):
+                layers[position] = replace(layers[position], date=hint)
+        return layers
+    fitting = [
+        positions
+        for (_, stack), positions in undated.items()
+        if len(positions) == len(dates) and (stack or listed or len(dates) == 1)
+    ]
+    if not fitting:
+        counts = sorted({len(positions) for positions in undated.values()})
+        raise DataError(
+            f"dates has {counted(len(dates), 'date')}, "
+            + (
+                f"and a band has {counted(counts[-1], 'layer')} without one. Give a date for each "
+                "layer of a stack, or for each file of a list."
+                if counts
+                else "but the imagery has its own. Leave dates out."
+            )
+        )
+    for positions in fitting:
+        for position, date in zip(positions, dates, strict=True):
+            layers[position] = replace(layers[position], date=date, step=None)
+    return layers
+
+
+def timeline(layers: Sequence[Layer]) -> Timeline:
+    passes = _passes([layer for layer in layers if layer.date is not None])
+    lengths = {(one.band, one.store.name): one.step + 1 for one in layers if one.step is not None}
+    if lengths and (passes or len(set(lengths.values())) > 1):
+        (band, name), length = max(lengths.items(), key=lambda pair: pair[1])
+        raise DataError(
+            f"{name} has {length} layers of {band!r} without dates, and the other files have "
+            f"{'dates' if passes else 'another number'}, so they cannot be matched. Pass dates=, "
+            "or a table with the columns path, band and date."
+        )
+    times = pd.RangeIndex(max(lengths.values(), default=1))
+    if passes:
+        times = pd.DatetimeIndex(sorted(set(passes.values())))
+    positions = {time: k for k, time in enumerate(times)}
+    by_band: dict[str, dict[int | None, list[Layer]]] = defaultdict(lambda: defaultdict(list))
+    for layer in layers:
+        step = layer.step if layer.date is None else positions[passes[layer.date]]
+        by_band[layer.band][step].append(layer)
+    tiles = {}
+    for band, steps in by_band.items():
+        if None in steps and len(steps) > 1:
+            raise DataError(
+                f"{steps[None][0].store.name} has no date, and other files of {band!r} have. "
+                + _MEND
+            )
+        distinct = {step: _tiles(found) for step, found in steps.items()}
+        tiles[band] = [distinct.get(None) or distinct.get(k, []) for k in range(len(times))]
+    return Timeline(times, tiles)
+
+
+def _passes(layers: Sequence[Layer]) -> dict[pd.Timestamp, pd.Timestamp]:
+    """For each moment, the start of its pass. Two views of the same ground stay apart."""
+    by_date = defaultdict(list)
+    for layer in layers:
+        by_date[layer.date].append(layer)
+    starts, start, seen = {}, None, []
+    for date in sorted(by_date):
+        if (
+            start is None
+            or date - start > _ONE_PASS
+            or any(
+                new.band == old.band and _coincide(new.grid, old.grid)
+                for new in by_date[date]
+                for old in seen
+            )
+        ):
+            start, seen = date, []
+        starts[date] = start
+        seen += by_date[date]
+    return starts
+
+
+@lru_cache(2**14)
+def overlap(first: Grid, second: Grid) -> tuple[float, float]:
+    """The share of each that the other covers."""
+    return first.share_under(second), second.share_under(first)
+
+
+def _coincide(first: Grid, second: Grid) -> bool:
+    return min(overlap(first, second)) > 0.9
+
+
+def _tiles(layers: list[Layer]) -> list[Layer]:
+    """Layers of one band and step, once it is sure that they are tiles."""
+    left_out = set()
+    for first, second in combinations(layers, 2):
+        pair = f"{first.store.name} and {second.store.name}"
+        # Tiles in neighbouring projections can overlap widely, but then they have names and dates.
+        known = all(one.named and one.date is not None for one in (first, second))
+        if not (_coincide(first.grid, second.grid) if known else _crowded(first, second)):
+            continue
+        if not (known and first.label.certain and second.label.certain):
+            raise DataError(
+                f"{pair} cover the same ground, and nothing tells them apart by band or date, so "
+                f"one would hide the other. {_MEND}"
+            )
+        side = second.grid.pixel_side(first.grid)
+        if not 0.8 < side < 1.25:  # Sentinel-2 comes at several resolutions
+            left_out.add(second if side > 1 else first)
+        else:
+            warn(
+                f"Some files, such as {pair}, hold the same band, date and ground. The first was "
+                "used, and the second only where the first has gaps."
+            )
+    return [layer for layer in layers if layer not in left_out]
+
+
+def _crowded(first: Layer, second: Layer) -> bool:
+    return max(overlap(first.grid, second.grid)) > 0.5

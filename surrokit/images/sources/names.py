@@ -1,0 +1,139 @@
+"""What bands are called, and the dates that names hold."""
+
+import re
+from collections.abc import Sequence
+
+import pandas as pd
+
+from surrokit.core.errors import DataError, listing, warn
+
+# STAC's common names. A number such as "B4" is left out: its meaning depends on the satellite.
+SENTINEL_2 = {
+    "B01": "coastal",
+    "B02": "blue",
+    "B03": "green",
+    "B04": "red",
+    "B05": "rededge1",
+    "B06": "rededge2",
+    "B07": "rededge3",
+    "B08": "nir",
+    "B8A": "nir08",
+    "B09": "nir09",
+    "B10": "cirrus",
+    "B11": "swir16",
+    "B12": "swir22",
+}
+_SYNONYMS = {
+    "nearinfrared": "nir",
+    "swir1": "swir16",
+    "swir2": "swir22",
+    "mir": "swir22",
+    "pixelqa": "qapixel",
+}
+_WORDS = (
+    r"qa_pixel|pixel_qa|qa_radsat|pixel_reliability|sur_refl_b\d\d|s[rt]_b\d\d?|b\d\d?|b8a|band_?\d+"
+    r"|coastal|blue|green|red|rededge\d|nir(?:0\d)?|swir\d{0,2}|mir|ndvi|evi2?|nbr2?|ndwi|ndmi"
+    r"|scl|fmask|qa|doy|vv|vh|hh|hv|clm|clouds?|mask"
+)
+_BAND = re.compile(rf"(?<![a-z0-9])(?:{_WORDS})(?![a-z0-9])", re.I)
+_CLASSES = re.compile(
+    r"(?<![a-z])(scl|qa|qc|quality|fmask|clm|clouds?|mask|flags?|class\w*|labels?|lulc|doy"
+    r"|land_?(cover|use)|\w*reliability)(?![a-z])",
+    re.I,
+)
+_YEAR, _MONTH = r"(19[7-9]\d|20\d\d)", r"(0[1-9]|1[0-2])"
+_DAY = re.compile(rf"(?<!\d){_YEAR}([-_.]?){_MONTH}\2([0-3]\d)(?:T([0-2]\d[0-5]\d[0-5]\d))?(?!\d)")
+_DAY_OF_YEAR = re.compile(rf"(?:\bA|_A|doy|\.){_YEAR}([0-3]\d\d)(?!\d)")
+_PERIOD = re.compile(rf"(?<![0-9A-Za-z]){_YEAR}(?:[-_.]?{_MONTH})?(?![0-9A-Za-z])")
+
+
+def plain(name: object) -> str:
+    """One spelling for each band: "NIR", "nir" and "near_infrared" agree, and "B4" and "B04"."""
+    text = re.sub(r"[\W_]+", "", str(name).lower())
+    return _SYNONYMS.get(text, re.sub(r"^b0(?=\d$)", "b", text))
+
+
+def stand_ins(name: str) -> list[str]:
+    """The spellings that may serve for this band, best first. Landsat's near infrared is narrow."""
+    return [plain(name), *{"nir": ["nir08"], "nir08": ["nir"]}.get(plain(name), [])]
+
+
+def common_name(name: str) -> str:
+    """In plain spelling. Only Sentinel-2 numbers its bands with a leading zero, or has a B8A."""
+    return plain(SENTINEL_2.get(name.upper(), name) if name.upper() != "B10" else name)
+
+
+def colour_bands(names: Sequence[str] | None) -> list[int] | None:
+    """The positions of red, green and blue, if the names tell."""
+    common = [common_name(name) for name in names or ()]
+    colours = ("red", "green", "blue")
+    return [common.index(colour) for colour in colours] if {*colours} <= {*common} else None
+
+
+def band_in(text: str) -> str | None:
+    """The last word that names a band."""
+    found = _BAND.findall(text)
+    return found[-1] if found else None
+
+
+def holds_classes(name: str) -> bool:
+    return bool(_CLASSES.search(name))
+
+
+def date_in(text: str) -> pd.Timestamp | None:
+    """The first day in a name: 20200131, 2020-01-31, 20200131T101500, A2020031 or doy2020031."""
+    try:
+        if found := _DAY.search(text):
+            return pd.Timestamp(f"{found[1]}{found[3]}{found[4]}T{found[5] or '000000'}")
+        if found := _DAY_OF_YEAR.search(text):
+            return pd.Timestamp(int(found[1]), 1, 1) + pd.Timedelta(days=int(found[2]) - 1)
+    except ValueError:  # digits that only resemble a date
+        return None
+    return None
+
+
+def period_in(text: str) -> pd.Timestamp | None:
+    """The start of the one year or month in a name."""
+    found = _PERIOD.findall(text)
+    return pd.Timestamp(int(found[0][0]), int(found[0][1] or 1), 1) if len(found) == 1 else None
+
+
+def without_date(text: str) -> str:
+    return re.sub(r"^[X\W_]*(?![A-Za-z])[\W_]*|[\W_]+$", "", _DAY.sub("", text))
+
+
+def real_names(descriptions: Sequence[str | None]) -> tuple[str, ...] | None:
+    """None unless every band has a name of its own, and not a stock one such as "Band 1"."""
+    names = tuple((text or "").strip() for text in descriptions)
+    stock = [re.fullmatch(r"((band|layer|lyr)[\W_]*\d*)?", name, re.I) for name in names]
+    in_order = all(
+        found and re.sub(r"\D", "", found[0]) in ("", str(i)) for i, found in enumerate(stock, 1)
+    )
+    return None if in_order or "" in names or len(set(names)) < len(names) else names
+
+
+def band_order(
+    names: Sequence[str] | None, wanted: Sequence[str] | None, whose: str, other: str
+) -> list[int] | None:
+    """The positions that put `names` in the order of `wanted`; None to leave them as they are."""
+    if names is None or wanted is None or tuple(names) == tuple(wanted):
+        return None
+    for spelling in (plain, common_name, _undated):
+        have, want = [spelling(name) for name in names], [spelling(name) for name in wanted]
+        if have == want:
+            return None
+        if sorted(have) == sorted(want) and len(set(have)) == len(have):
+            return [have.index(name) for name in want]
+    found = f"{whose} has {listing(names, 13)}, and {other} has {listing(wanted, 13)}"
+    have, want = [common_name(name) for name in names], [common_name(name) for name in wanted]
+    if {*have} & {*want} or all({*both} <= {*SENTINEL_2.values()} for both in (have, want)):
+        raise DataError(
+            f"The images have different bands: {found}. Give all the same bands, for example "
+            "with sk.images.cube(..., bands=[...])."
+        )
+    warn(f"The bands' names differ, so bands were matched by position: {found}.")
+    return None
+
+
+def _undated(name: str) -> str:
+    return common_name(without_date(name))

@@ -1,0 +1,238 @@
+"""`sk.images.chips`: a window of pixels around each place."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.errors import (
+    DataError,
+    counted,
+    flag,
+    require,
+    warn,
+    warnings_once,
+    whole_number,
+)
+from surrokit.core.types import Floats, Mask
+from surrokit.images.sources.collection import Format, Images
+from surrokit.images.sources.encoding import Encoding, warn_of_fills
+from surrokit.images.sources.grids import Grid
+from surrokit.images.sources.places import cutting
+from surrokit.images.sources.places.cutting import Cut
+from surrokit.images.sources.places.periods import When, steps_of
+from surrokit.images.sources.places.scenes import Scenes, is_eight_bit, read_scenes
+from surrokit.images.sources.places.shapes import Places, read_places
+from surrokit.images.sources.rasters import check_size
+
+if TYPE_CHECKING:
+    import shapely
+
+
+class Chips(Images):
+    """One chip for each place, in the table's order.
+
+    `status` tells for each place which `raster` it is in, and whether it is "ok", "partial", in
+    "nodata" or "outside". The last two are not `usable`, and their chips are all NaN.
+    `valid_share` is the share of its pixels that have every band; if none has, of its values.
+    """
+
+    def __init__(self, pixels: Sequence[Floats], form: Format, status: pd.DataFrame) -> None:
+        super().__init__(pixels)
+        self._format, self._status, self._size = form, status, len(pixels[0])
+
+    @property
+    def status(self) -> pd.DataFrame:
+        return self._status.iloc[self._positions].copy()
+
+    @property
+    def usable(self) -> Mask:
+        return self.status["status"].isin(["ok", "partial"]).to_numpy()
+
+    def __repr__(self) -> str:
+        counts = ", ".join(
+            f"{n:,} {name}" for name, n in self.status.value_counts("status").items()
+        )
+        return f"<{counted(len(self), 'chip')} of {self._size} by {self._size} pixels: {counts}>"
+
+    def _decoded(self, positions: Sequence[int]) -> Iterator[Floats]:
+        """They were decoded and checked when they were cut."""
+        return (self._items[self._positions[position]].copy("K") for position in positions)
+
+
+def chips(
+    cube: object = None,
+    places: object = None,
+    size: int = 64,
+    *,
+    start: When = None,
+    end: When = None,
+    mask: bool = False,
+    longitude: str = "longitude",
+    latitude: str = "latitude",
+    crs: object = None,
+    raster: object = None,
+    points: object = None,
+) -> Chips:
+    """A square of pixels around each place, ready to be passed as `rsv`.
+
+    Parameters
+    ----------
+    cube
+        From `sk.images.cube`, or anything that it opens. Over several dates, each pixel is the
+        median of its clear values. Files that each hold every band are cut in their own pixels,
+        whatever their CRS: tiles on one grid are joined, and where files overlap, the one with
+        most data around the place is used.
+    places
+        Points or polygons, as in `sk.images.summaries`. A polygon's chip is around its centre.
+    size : int
+        The side of a chip, in pixels.
+    start, end
+        The first and last day to use. Each is a date, or the name of a column of dates.
+    mask : bool
+        Make the pixels outside a polygon gaps.
+    longitude, latitude, crs
+        As in `sk.images.summaries`.
+    raster, points
+        Other names for `cube` and `places`.
+
+    Returns
+    -------
+    Chips
+        Every row gets one. Places without pixels are reported in a warning and in `status`.
+    """
+    require("rasterio", "images")
+    if (cube is None) == (raster is None) or (places is None) == (points is None):
+        raise TypeError("chips takes the imagery and the places, once each: chips(cube, places).")
+    source = raster if cube is None else cube
+    size, mask = whole_number("size", size, 1), flag("mask", mask)
+    located = read_places(points if places is None else places, longitude, latitude, crs, not mask)
+    if mask and not located.is_area.any():
+        raise DataError("mask=True needs polygons, and these places are points. Leave it out.")
+    if not isinstance(source, str | Sequence) and isinstance(
+        source, pd.Series | np.ndarray | Iterator
+    ):
+        source = list(source) if getattr(source, "ndim", 1) == 1 else source
+    with warnings_once():
+        scenes = read_scenes(source) if start is None and end is None else None
+        if scenes is None:
+            cuts, form, grids = _from_cube(source, located, size, start, end)
+        else:
+            cuts, form, grids = _from_scenes(scenes, located, size)
+    inside = np.isin(np.arange(len(located)), [cut.place for cut in cuts])
+    swapped = located.check_inside(inside, grids)
+    pixels, status = _best(cuts, located, mask)
+    _report(status["status"].to_numpy(), located, swapped)
+    return Chips(pixels, form, status)
+
+
+def _from_scenes(scenes: Scenes, places: Places, size: int) -> tuple[list[Cut], Format, list[Grid]]:
+    first = scenes.layers[0]
+    check_size(size, size, len(first))
+    cuts, findings = cutting.from_scenes(scenes.layers, scenes.crowded, places, size)
+    if findings.fills:
+        warn_of_fills([*findings.fills], "The rasters hold", "sk.images.cube(..., nodata={})")
+    crowded = {id(scenes.layers[k][0].grid) for k in scenes.crowded}
+    rivals = Counter(cut.place for cut in cuts if id(cut.grid) in crowded)
+    if findings.disputed or max(rivals.values(), default=0) > 1:
+        warn(
+            "Several files cover the same ground with different values, and were taken for copies "
+            "of one image: each chip is from the first that has most of its pixels. If they are "
+            "bands or dates, say so with sk.images.cube({band: path}), or a table with the "
+            "columns path, band and date."
+        )
+    bands = len(cuts[0].pixels) if cuts else len(first)
+    encodings = tuple(layer.encoding for layer in first) if bands == len(first) else None
+    eight_bit = is_eight_bit(first[0].store)  # type: ignore[arg-type]
+    form = Format(bands, eight_bit, scenes.names, encodings)
+    return cuts, form, [layers[0].grid for layers in scenes.layers]
+
+
+def _from_cube(
+    source: object, places: Places, size: int, start: When, end: When
+) -> tuple[list[Cut], Format, list[Grid]]:
+    from surrokit.images.sources.cubes.running import Chunks
+
+    chunks = Chunks(source)
+    check_size(size, size, len(chunks.bands))
+    steps, _ = steps_of(places.table, chunks.times, None, start, end)
+    cuts = cutting.from_cube(chunks, steps, places, size)
+    # A cube's attributes outlive arithmetic, such as a division by 255.
+    eight_bit = all(own.get("stored_as") == "uint8" for own in chunks.attributes) and any(
+        (cut.pixels > 1).any() for cut in cuts
+    )
+    named = not all(band.startswith("band_") for band in chunks.bands)
+    encodings = (Encoding(),) * len(chunks.bands)
+    form = Format(len(chunks.bands), eight_bit, tuple(chunks.bands) if named else None, encodings)
+    return cuts, form, [chunks.grid]
+
+
+def _best(cuts: Sequence[Cut], places: Places, mask: bool) -> tuple[list[Floats], pd.DataFrame]:
+    """For each place, the cut with most data, as (size, size, bands); and its status."""
+    blank = np.broadcast_to(np.float32(np.nan), cuts[0].pixels.transpose(1, 2, 0).shape)
+    pixels: list[Floats] = [blank] * len(places)
+    status: list[tuple[str, float, str | None]] = [("outside", 0.0, None)] * len(places)
+    is_area, cropped = places.is_area, np.zeros(len(places), dtype=bool)
+    outlines: dict[Grid, np.ndarray] = {}
+    for cut in cuts:
+        missing = np.isnan(cut.pixels)
+        plot = None
+        if is_area[cut.place] and (mask or missing.any()):
+            if cut.grid not in outlines:
+                outlines[cut.grid] = places.on(cut.grid)
+            plot, cropped[cut.place] = _inside(outlines[cut.grid][cut.place], cut)
+        share = _valid_share(missing, plot, mask)
+        if mask and plot is not None:
+            cut.pixels[:, ~plot] = np.nan
+        if share > status[cut.place][1]:
+            status[cut.place] = "ok" if share == 1 else "partial", share, cut.raster
+            pixels[cut.place] = cut.pixels.transpose(1, 2, 0)
+        elif not status[cut.place][1]:
+            status[cut.place] = "nodata", 0.0, None
+    if mask and cropped.any():
+        warn(
+            f"The polygons in {places.table.where(cropped)} reach beyond their chips, which show "
+            "only their middle. Raise size to see them whole."
+        )
+    return pixels, pd.DataFrame(status, places.table.index, ["status", "valid_share", "raster"])
+
+
+def _inside(outline: "shapely.Geometry | None", cut: Cut) -> tuple[Mask, bool]:
+    """The pixels whose centres lie in the polygon, or else the middle one; and whether the polygon
+    reaches beyond the window."""
+    import shapely
+
+    rows, columns = cut.window
+    shapely.prepare(outline)
+    inside = shapely.contains_xy(outline, np.add(columns, 0.5), np.add(rows, 0.5)[:, None])
+    inside[len(rows) // 2, len(columns) // 2] |= not inside.any()
+    frame = shapely.box(columns.start - 0.5, rows.start - 0.5, columns.stop + 0.5, rows.stop + 0.5)
+    return inside, not frame.covers(outline)
+
+
+def _valid_share(missing: Mask, plot: Mask | None, masked: bool) -> float:
+    """Zero if the place itself is not seen, whatever lies around it."""
+    if not missing.any():
+        return 1.0
+    middle = missing.shape[1] // 2
+    own = missing[:, middle, middle] if plot is None else missing[:, plot]
+    if own.all():
+        return 0.0
+    counted = own if masked and plot is not None else missing
+    return float(1 - counted.any(axis=0).mean()) or float(1 - counted.mean())
+
+
+def _report(status: np.ndarray, places: Places, swapped: str) -> None:
+    phrases = {"outside": "outside the rasters", "nodata": "in nodata"}
+    found = [
+        f"{places.table.where(status == kind)} {phrase}"
+        for kind, phrase in phrases.items()
+        if (status == kind).any()
+    ]
+    if found:
+        warn(
+            f"Some places have no chip: {' and '.join(found)}. They keep their rows, with no "
+            f"pixels; see chips.status and chips.usable.{swapped}"
+        )

@@ -1,0 +1,137 @@
+"""Each place's range of dates, and the steps into which it is cut."""
+
+import datetime
+import re
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.dates import as_dates
+from surrokit.core.errors import DataError, warn
+from surrokit.core.table import Table, missing_column, refuse_other_order, same_length
+from surrokit.core.types import Ints
+
+When: TypeAlias = str | int | datetime.date | np.datetime64 | pd.Series | None
+Every: TypeAlias = str | datetime.timedelta | None
+
+_DAYS = {"d": 1, "day": 1, "w": 7, "week": 7}
+_MONTHS = {"m": 1, "ms": 1, "me": 1, "mo": 1, "month": 1, "q": 3, "qs": 3, "qe": 3, "quarter": 3}
+_MONTHS |= {"y": 12, "ys": 12, "ye": 12, "year": 12}
+
+
+def steps_of(
+    table: Table, times: pd.Index, every: Every, start: When, end: When
+) -> tuple[Ints, int]:
+    """For each place and date its step, or -1 outside the place's range; and how many steps."""
+    if not isinstance(times, pd.DatetimeIndex):
+        if start is not None or end is not None or every not in (None, "date"):
+            raise DataError(
+                "start, end and every need dates, and this imagery has none. Give them with "
+                "sk.images.cube(..., dates=...)."
+            )
+        steps = np.arange(len(times)) * (every == "date")
+        return np.broadcast_to(steps, (len(table), len(times))), int(steps[-1]) + 1
+    days = _days(times.tz_localize(None))
+    months, length = (0, 0) if every in (None, "date") else _length(every)
+    first = _days(_read(table, start, "start", times.min()))
+    last = _days(_read(table, end, "end", times.max()))
+    if start is None and months:  # calendar months, quarters or years
+        month = first.astype("M8[M]")
+        first = (month - month.astype(int) % np.gcd(months, 12)).astype("M8[D]")
+    if (backwards := last < first).any() and start is not None and end is not None:
+        raise DataError(f"end comes before start in {table.where(backwards)}. Swap them.")
+    # Many places share a range, so the work is done once for each.
+    ranges, own = np.unique(np.column_stack([first, last]).astype(int), axis=0, return_inverse=True)
+    first, last = ranges.T.astype("M8[D]")[:, :, None]
+    inside = (days >= first) & (days <= last)
+    _check_some(inside.any(axis=1)[own], table, times)
+    if every == "date":
+        order = np.argsort(times, kind="stable")
+        steps = (np.cumsum(inside[:, order], axis=1) - 1)[:, np.argsort(order)]
+        _check_alike(inside.sum(axis=1))
+        count = int(steps.max()) + 1
+    elif every is None:
+        steps, count = np.zeros(inside.shape, int), 1
+    else:
+        # From one 1 September to the next is twelve months, not twelve and a day.
+        spare = (months or length > 1) and end is not None
+        final = _elapsed(first, np.maximum(last - int(spare), first), months, length)
+        steps, count = (
+            np.minimum(_elapsed(first, days, months, length), final),
+            int(final.max()) + 1,
+        )
+    return np.where(inside, steps, -1).astype(np.int32)[own], count
+
+
+def _days(dates: pd.DatetimeIndex) -> np.ndarray:
+    return dates.to_numpy().astype("M8[D]")
+
+
+def _length(every: Every) -> tuple[int, int]:
+    """In months, or else in days."""
+    if isinstance(every, datetime.timedelta) and every.days and not every.seconds:
+        every = f"{every.days}D"
+    found = (
+        re.fullmatch(r"([1-9]\d*)? ?([a-z]+)", every.strip().lower())
+        if isinstance(every, str)
+        else None
+    )
+    if found:
+        count, unit = int(found[1] or 1), found[2]
+        unit = unit if unit in _MONTHS else unit.removesuffix("s")
+        if unit in _DAYS or unit in _MONTHS:
+            return count * _MONTHS.get(unit, 0), count * _DAYS.get(unit, 0)
+    raise DataError(
+        "every must be a length of time, such as '16 days', '2 weeks', 'month' or 'year'; or "
+        f"'date', for each of the imagery's dates; got {every!r}."
+    )
+
+
+def _elapsed(first: np.ndarray, days: np.ndarray, months: int, length: int) -> Ints:
+    """How many whole steps lie between each first day and each day."""
+    if not months:
+        return (days - first).astype(int) // length
+    start, month = first.astype("M8[M]"), days.astype("M8[M]")
+    # A month that begins on the 31st begins on the last day of a shorter one.
+    due = np.minimum(month + (first - start), (month + 1).astype("M8[D]") - 1)
+    return ((month - start).astype(int) - (days < due)) // months
+
+
+def _read(table: Table, when: When, role: str, default: pd.Timestamp) -> pd.DatetimeIndex:
+    what = role
+    if isinstance(when, str) and when in table.names:
+        values, what = table.column(when, role), f"Column {when!r} ({role})"
+    elif isinstance(when, str) and not re.search(r"\d{4}|\d[-/.]\d", when):
+        raise missing_column(when, role, table.names)
+    elif np.ndim(when):  # type: ignore[arg-type]
+        if isinstance(when, pd.Series):
+            refuse_other_order(when.index, table.index, role)
+        values = pd.Series(when)
+        same_length(len(values), table, role)
+    else:
+        values = pd.Series([default if when is None else when] * len(table))
+    dates = as_dates(values, what, last=role == "end")
+    if dates.hasnans:
+        raise DataError(
+            f"{what} is missing in {table.where(dates.isna())}. Fill in those dates, or leave "
+            "those rows out."
+        )
+    return dates
+
+
+def _check_some(has_dates: np.ndarray, table: Table, times: pd.DatetimeIndex) -> None:
+    if not has_dates.any():
+        raise DataError(
+            f"No image falls between start and end. The imagery runs from {times.min():%Y-%m-%d} "
+            f"to {times.max():%Y-%m-%d}."
+        )
+
+
+def _check_alike(counts: Ints) -> None:
+    if np.ptp(counts[counts > 0]):
+        warn(
+            f"The places' ranges hold from {counts[counts > 0].min()} to {counts.max()} images, so "
+            "one column may be a different time of year for different places. Pass a length such "
+            "as every='month'."
+        )

@@ -1,0 +1,233 @@
+"""Places, however they are given, as checked points or polygons with a coordinate system."""
+
+import io
+import json
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.coordinates import coordinates
+from surrokit.core.errors import DataError, listing, require
+from surrokit.core.table import Table
+from surrokit.core.types import Floats, Mask
+from surrokit.images.sources.grids import WGS84, Grid, crs_text, in_degrees, project, same_crs
+
+if TYPE_CHECKING:
+    import shapely
+
+# Earth Engine's, GeoPandas', PostGIS's and QGIS's names for a column of shapes.
+_SHAPE_COLUMNS = (".geo", "geometry", "geom", "the_geom", "wkt")
+_POINTS, _POLYGONS, _COLLECTION = (0, 4), (3, 6), 7  # shapely's numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """`x` and `y` are each place's point, or its centre. `shapes` is None for mere coordinates."""
+
+    table: Table
+    crs: str
+    x: Floats
+    y: Floats
+    shapes: np.ndarray | None
+    source: str  # what holds the coordinates, for messages
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def is_area(self) -> Mask:
+        if self.shapes is None:
+            return np.zeros(len(self), dtype=bool)
+        import shapely
+
+        return np.isin(shapely.get_type_id(self.shapes), _POLYGONS)
+
+    def on(self, grid: Grid) -> np.ndarray:
+        """The shapes in the grid's pixels, as (column, row); None where it cannot show one."""
+        shapely = require("shapely", "geo")
+        shapes = shapely.points(self.x, self.y) if self.shapes is None else self.shapes
+        corners, owner = shapely.get_coordinates(shapes, return_index=True)
+        moved = np.column_stack(grid.locate(corners[:, 0], corners[:, 1], self.crs)[::-1])
+        shapes = shapely.set_coordinates(shapes.copy(), np.nan_to_num(moved))
+        shapes[owner[np.isnan(moved).any(axis=1)]] = None
+        return shapes
+
+    def swapped_into(self, grids: list[Grid]) -> Mask:
+        """Which places would lie in the imagery if their two coordinates changed places."""
+        return np.any([g.holds(*g.locate(self.y, self.x, self.crs)) for g in grids], axis=0)
+
+    def check_inside(self, inside: Mask, grids: list[Grid]) -> str:
+        """Refuses if none is; otherwise a sentence on those that seem swapped, or nothing."""
+        if inside.all():
+            return ""
+        swapped = self.swapped_into(grids) & ~inside
+        if inside.any() and swapped.sum() <= inside.sum():
+            found = f" Longitude and latitude seem to be swapped in {self.table.where(swapped)}."
+            return found * bool(swapped.any())
+        if swapped.any():
+            raise DataError(
+                f"Longitude and latitude seem to be swapped in {self.source}: "
+                f"{self.table.where(swapped)} would lie in the imagery the other way round, and "
+                f"{inside.sum():,} do now. Make sure that they are not swapped: longitude (x) "
+                "comes first."
+            )
+        raise DataError(
+            f"None of the places lies in the imagery. The first is at "
+            f"{_degrees(self.x[:1], self.y[:1], self.crs)}, and the imagery around "
+            f"{_middle(grids[0])}. Check the places' CRS, that the "
+            f"coordinates in {self.source} are not swapped, and that the imagery covers the area."
+        )
+
+
+def _middle(grid: Grid) -> str:
+    return _degrees(*grid.ground(*np.array(grid.shape)[:, None] / 2), grid.crs)
+
+
+def _degrees(x: Floats, y: Floats, crs: str) -> str:
+    east, north = project(crs, WGS84, x, y)
+    return f"longitude {east[0]:.3f}, latitude {north[0]:.3f}"
+
+
+def read_places(
+    places: object, longitude: str, latitude: str, crs: object, centres_only: bool = False
+) -> Places:
+    """Shapes go before columns of coordinates, unless `centres_only`, or those were named."""
+    table = Table(_as_table(places), "places")
+    given = crs_text(crs) if crs else None
+    column = _shape_column(table)
+    has_columns = longitude in table.names and latitude in table.names
+    named = (longitude, latitude) != ("longitude", "latitude")
+    if column is None or named or (has_columns and centres_only):
+        source = f"the columns {longitude!r} and {latitude!r}"
+        if given is None or in_degrees(given):
+            x, y = coordinates(table, longitude, latitude, mend="give their CRS as crs=")
+        else:
+            x, y = table.numbers(longitude, "longitude"), table.numbers(latitude, "latitude")
+        return Places(table, given or WGS84, x, y, None, source)
+    shapes, own = _shapes(table, column)
+    if own and given and not same_crs(own, given):
+        raise DataError(
+            f"The places state their own CRS, and crs={crs!r} is another. Leave it out."
+        )
+    if not (own or given):
+        raise DataError(
+            "The places have no CRS, so their coordinates could mean anything. Give it as crs=, "
+            "such as 'EPSG:4326' for longitude and latitude. A shapefile keeps it in its .prj file."
+        )
+    shapes = _checked(shapes, table, own or given or WGS84)
+    import shapely
+
+    centres = shapely.centroid(shapes)
+    off = ~shapely.intersects(shapes, centres)
+    centres[off] = shapely.point_on_surface(shapes[off])
+    x, y = shapely.get_coordinates(centres).T
+    return Places(table, own or given or WGS84, x, y, shapes, "the places' shapes")
+
+
+def _as_table(places: object) -> object:
+    if isinstance(places, pd.Series) and hasattr(places, "crs"):
+        return places.to_frame("geometry")
+    if isinstance(places, dict) and "type" in places:  # GeoJSON that was loaded with json
+        return require("geopandas", "geo").read_file(io.BytesIO(json.dumps(places).encode()))
+    shapes = places if isinstance(places, list | tuple | np.ndarray) else [places]
+    if len(shapes) and all(
+        hasattr(shape, "geom_type") and hasattr(shape, "wkb") for shape in shapes
+    ):
+        return pd.DataFrame({"geometry": list(shapes)})
+    return places
+
+
+def _shape_column(table: Table) -> str | None:
+    typed = table.columns_of_type("geometry")
+    named = [name for name in table.names if str(name).lower() in _SHAPE_COLUMNS]
+    return next(iter(typed + named), None)
+
+
+def _shapes(table: Table, name: str) -> tuple[np.ndarray, str | None]:
+    """The shapes, and their CRS if the column states it."""
+    shapely = require("shapely", "geo")
+    column = table.raw(name, "the places' shapes")
+    if column.dtype.name == "geometry":
+        crs = column.array.crs
+        return np.array(column, dtype=object), crs and crs_text(crs.to_wkt())
+    shapes, systems = np.full(len(column), None), set()
+    for row, cell in enumerate(column):
+        try:
+            shapes[row], system = _parsed(cell)
+        except (
+            shapely.errors.ShapelyError,
+            ValueError,
+            TypeError,
+            KeyError,
+            AttributeError,
+        ) as error:
+            raise DataError(
+                f"Column {name!r} must hold shapes as GeoJSON or WKT, but {table.index[row]!r} has "
+                f"{str(cell)[:40]!r} ({error}). A spreadsheet cuts cells at 32,767 characters."
+            ) from error
+        systems |= {system} if shapes[row] is not None else set()
+    if len(systems) > 1:
+        raise DataError(f"Column {name!r} mixes coordinate systems: {listing(systems)}. Use one.")
+    system = next(iter(systems), None)
+    return shapes, system and crs_text(system)
+
+
+def _parsed(cell: object) -> "tuple[shapely.Geometry | None, str | None]":
+    import shapely
+    from shapely.geometry import shape
+
+    if isinstance(cell, str) and cell.lstrip().startswith("{"):
+        cell = json.loads(cell)
+    if isinstance(cell, dict):  # GeoJSON is in degrees unless it says otherwise
+        return shape(cell), cell.get("crs", {}).get("properties", {}).get("name", WGS84)
+    if isinstance(cell, bytes):
+        return shapely.from_wkb(cell), None
+    if isinstance(cell, str) and cell.strip():
+        return shapely.from_wkt(cell), None
+    return cell if isinstance(cell, shapely.Geometry) else None, None
+
+
+def _checked(shapes: np.ndarray, table: Table, crs: str) -> np.ndarray:
+    import shapely
+
+    absent = shapely.is_missing(shapes) | shapely.is_empty(shapes)
+    if absent.any():
+        raise DataError(
+            f"There is no shape in {table.where(absent)} of the places. Add them, or leave those "
+            "rows out."
+        )
+    shapes = shapely.force_2d(shapes)
+    if not (valid := shapely.is_valid(shapes)).all():
+        raise DataError(
+            f"The polygons in {table.where(~valid)} of the places are invalid, so what lies inside "
+            f"them is unclear. The first fault: {shapely.is_valid_reason(shapes[~valid][0])}. "
+            "Redraw them, or repair them with places.geometry = places.make_valid()."
+        )
+    for row in np.flatnonzero(shapely.get_type_id(shapes) == _COLLECTION):
+        # Earth Engine and make_valid leave stray lines beside a polygon.
+        parts = shapely.get_parts(shapes[row])
+        sizes = shapely.get_dimensions(parts)
+        shapes[row] = shapely.union_all(parts[sizes == sizes.max()])
+    if (lines := ~np.isin(shapely.get_type_id(shapes), _POINTS + _POLYGONS)).any():
+        raise DataError(
+            f"The places in {table.where(lines)} are lines, which cover no pixels. Close an "
+            "outline into a polygon, or widen a road with places.buffer(...)."
+        )
+    west, south, east, north = shapely.bounds(shapes).T
+    wrong = (west < -180) | (east > 360) | (south < -90) | (north > 90)
+    if in_degrees(crs) and wrong.any():
+        first = wrong.argmax()
+        swapped = max(abs(west[first]), abs(east[first])) <= 90 and abs(south[first]) <= 360
+        raise DataError(
+            f"The places' CRS is in degrees, but {table.where(wrong)} have coordinates such as "
+            f"({west[first]:.7g}, {south[first]:.7g}). "
+            + (
+                "Longitude and latitude seem to be swapped: longitude (x) comes first."
+                if swapped
+                else "They seem to be projected: state their true CRS with "
+                "places.set_crs(..., allow_override=True)."
+            )
+        )
+    return shapes
