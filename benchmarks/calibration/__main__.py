@@ -1,11 +1,13 @@
 from functools import partial
 
-from benchmarks.calibration import dynamic, experiments, images, remote
+from benchmarks.calibration import dynamic, experiments, gaps, images, remote
 from benchmarks.calibration.replicate import table
 from benchmarks.tables import main
 
 SECTIONS = {
     "eurosat": lambda scale: table(images.main_cases(), 2000, scale),
+    "modis": lambda scale: table(images.modis_cases(), 1000, scale),
+    "remote-gaps": partial(table, gaps.CASES | gaps.FAILING, 1000),
     "learners": images.learners,
     "remote-binary": partial(table, remote.BINARY, 2000),
     "remote-designs": partial(table, remote.DESIGNS, 2000),

@@ -93,3 +93,32 @@ def learners(scale: float) -> pd.DataFrame:
             }
         )
     return pd.DataFrame(rows)
+
+
+@cache
+def mato_grosso() -> tuple[pd.DataFrame, pd.Series]:
+    """Each farmed place's monthly means over its own year, and whether it grew millet."""
+    folder = sk.datasets.mato_grosso()
+    farms = sk.read_table(folder / "samples.csv").query("label != 'Forest'")
+    cube = sk.images.cube(folder, ["red", "nir", "mir", "ndvi"], dates=folder / "timeline")
+    months = sk.images.summaries(cube, farms, every="month", start="from", end="to")
+    return months, farms["label"] == "Soybean-millet"
+
+
+def _millet(features: pd.DataFrame, labels: pd.Series, cloudy: float, seed: int) -> Rows:
+    """`cloudy` is the share of the experiment's months that are then hidden, in every band."""
+    trial = sk.datasets.semi_synthetic(features, labels, 220, 110, effect=0.25, seed=seed)
+    hidden = np.random.default_rng([1, seed]).random((330, 12)) < cloudy
+    hidden = np.tile(hidden, 4) & trial.data[["treatment"]].notna().to_numpy()
+    result = fit(trial, seed, rsv=trial.rsv.mask(hidden))
+    return [
+        *intervals(result, trial.truth),
+        *intervals(result.common_practice, trial.truth, label="*common practice*"),
+    ]
+
+
+def modis_cases() -> dict[str, Case]:
+    return {
+        "Mato Grosso": partial(_millet, *mato_grosso(), 0),
+        "With 40% of the experiment's months hidden": partial(_millet, *mato_grosso(), 0.4),
+    }

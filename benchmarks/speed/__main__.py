@@ -15,6 +15,8 @@ def section(module: str, name: str):
 
 
 SECTIONS = {
+    "imagery": section("imagery", "imagery"),
+    "arithmetic": section("images", "arithmetic"),
     "embedding": section("images", "embedding"),
     "remote": section("remote", "full_fit"),
     "experiments": section("experiments", "experiments"),

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import surrokit as sk
+from benchmarks.speed.imagery import summaries_job
 from benchmarks.speed.measure import allocated_gigabytes, seconds
 
 Job = Callable[[], Any]
@@ -59,6 +60,13 @@ def growth(_: float) -> pd.DataFrame:
             "Periods of `dynamic_effects`: 6": (_periods, 6, 60, 100),
             "Metrics of `proxy_metric`: 10": (_metrics, 10, 100, 100),
             "Pixels in an image: 64 by 64": (_pixels, 64, 202, 10),
+            "Plots of `summaries`: 2,000": (
+                partial(summaries_job, folder, dates=2),
+                2000,
+                20_000,
+                10,
+            ),
+            "Its dates: 4": (partial(summaries_job, folder, 2000), 4, 40, 10),
             "Rows of a compressed CSV: 20,000": (partial(_file, folder), 20_000, 200_000, 10),
         }
         rows = []

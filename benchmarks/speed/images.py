@@ -47,3 +47,30 @@ def embedding(scale: float) -> pd.DataFrame:
         memory = peak_gigabytes(partial(_embed, paths))
     job = "Embed a 256×256 file, 4,096 features"  # noqa: RUF001
     return pd.DataFrame([*rows, row(job, large / len(paths), memory=memory)])
+
+
+def arithmetic(scale: float) -> pd.DataFrame:
+    """MOSAIKS's multiplications and additions a second, beside those of one large product."""
+    import torch
+
+    square = np.random.default_rng(0).random((4000, 4000), np.float32)
+    tensor = torch.from_numpy(square)
+    products = partial(np.matmul, square, square), partial(torch.mm, tensor, tensor)
+    rng, rows = np.random.default_rng(0), []
+    for bands, features in ((3, 1024), (3, 4096), (13, 1024)):
+        images = rng.integers(1, 9000, (4 * 10**6 // features // bands, 64, 64, bands), np.uint16)
+        images = (images // 36).astype(np.uint8) if bands == 3 else images
+        embed = partial(sk.images.Mosaiks(features).fit(images).transform, images)
+        mine, *plain = seconds(embed, *products, repeats=max(round(5 * scale), 1))
+        rate = len(images) * 62**2 * 9 * bands * features / mine / 1e9
+        machine = 2 * len(square) ** 3 / min(plain) / 1e9
+        rows.append(
+            {
+                "Images": f"64×64, {bands} bands, {features:,} features",  # noqa: RUF001
+                "Images a second": f"{len(images) / mine:,.0f}",
+                "GFLOP/s": f"{rate:.0f}",
+                "One large product, GFLOP/s": f"{machine:.0f}",
+                "Share": f"{rate / machine:.0%}",
+            }
+        )
+    return pd.DataFrame(rows)

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from surrokit.datasets.public import crop_burning as crop_burning
     from surrokit.datasets.public import eurosat as eurosat
     from surrokit.datasets.public import gain as gain
+    from surrokit.datasets.public import mato_grosso as mato_grosso
     from surrokit.datasets.public import smartcards as smartcards
     from surrokit.datasets.signal_trials import remote_did_trial as remote_did_trial
     from surrokit.datasets.signal_trials import remote_late_trial as remote_late_trial
@@ -39,6 +40,7 @@ _HOMES = {
     "farmland": "image_trials",
     "gain": "public",
     "leaky_surrogate": "cell_tests",
+    "mato_grosso": "public",
     "remote_did_trial": "signal_trials",
     "remote_late_trial": "signal_trials",
     "remote_trial": "signal_trials",

@@ -34,8 +34,11 @@ def fetch(source: Source) -> Path:
                 )
             return path
     try:
+        target = cache / source.name
         return Path(
-            pooch.retrieve(source.url, source.checksum, source.name, cache, progressbar=True)
+            pooch.retrieve(
+                source.url, source.checksum, target.name, target.parent, progressbar=True
+            )
         )
     except ValueError as error:
         raise DataError(

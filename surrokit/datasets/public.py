@@ -51,6 +51,23 @@ _GAIN = Source(
     "simulated%20All%20Locations%20GAIN%20data.dta",
     "sha256:4d5b534c160256fd56d31ef1cf6b21e4fb9a4b858df9c5a985de7d220e2f732d",
 )
+_MATO_GROSSO = [
+    Source(
+        f"imagery/mato_grosso_modis/{name}",
+        f"{_GITHUB}/vwmaus/dtwSat/4218264e44b2a97b4f9413dbd0ecb1e86bd4f398/inst/lucc_MT/data/{name}",
+        f"sha256:{checksum}",
+    )
+    for name, checksum in {
+        "blue.tif": "26904ecba9d96090f97869e21b36a27d9966e4493f54673ac31f07f1921a1015",
+        "evi.tif": "bd7357189bc16cb56eecee5d9f6769cdc0c72f8802d74d8152d2fe8190408a15",
+        "mir.tif": "26b76331c18ea996fb335dc0d1f998d67a5fdb37f3c1100b4b9b2834fdb54a4e",
+        "ndvi.tif": "c99cdf290489a51cb59c705d9465e5b99667739d1f8e6e3420b0cfc676ddae16",
+        "nir.tif": "3145637dce1e449ccc40c5f5b3c71d568e958f6d8e083a769c770a74670f4677",
+        "red.tif": "98c0fd87b831b2b1627b445b218b2da0169685dfb4ad9442f20fe538f7b07b98",
+        "samples.csv": "43805870b646e27dca68554c4a9f6e1cdfb370ab0ceba387a746fcafdc5d1c1d",
+        "timeline": "e244841835365e9ce5a950e599c58e63f7960cbaf933a5a106a30985f3b3599d",
+    }.items()
+]
 
 
 def eurosat() -> pd.DataFrame:
@@ -74,6 +91,19 @@ def eurosat() -> pd.DataFrame:
     paths = sorted(root.glob("*/*.jpg"))
     table = pd.DataFrame({"path": paths, "land_use": [path.parent.name for path in paths]})
     return table.assign(farmland=table["land_use"].isin(["AnnualCrop", "PermanentCrop", "Pasture"]))
+
+
+def mato_grosso() -> Path:
+    """A folder of MODIS imagery of farms in Mato Grosso, Brazil, from 2007 to 2013 (2.4 MB).
+
+    There is a GeoTIFF for each band (blue, red, nir, mir, ndvi and evi), whose 137 layers have the
+    dates in the file `timeline`. `samples.csv` has 603 labels of what grew at a `longitude` and
+    `latitude`, each in its own farming year, `from` one September `to` the next.
+
+    From Maus and others, by way of the R package dtwSat; GPL 2 or later. The imagery is NASA's.
+    """
+    found = [fetch(source) for source in _MATO_GROSSO]
+    return found[0].parent
 
 
 def crop_burning() -> pd.DataFrame:

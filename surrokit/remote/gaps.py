@@ -47,7 +47,7 @@ def filled(features: Floats, study: Study, outcome: Outcome, seed: int, notes: N
     _check_seen(missing, study, groups, notes)
     notes.add(
         f"The signal has gaps in {counted(missing.any(axis=1).sum(), 'unit')} "
-        f"({missing.mean():.1%} of all values). Every unit was kept, and each gap counts as its "
+        f"({missing.sum():,} of {missing.size:,} values). Every unit was kept, and each gap counts as its "
         "feature's mean."
     )
     # The bands of one date share their clouds, and are hidden together.

@@ -8,6 +8,8 @@ from rasterio import warp
 from rasterio.transform import from_origin, xy
 
 import surrokit as sk
+from tests.images import ground
+from tests.images.ground import COUNTS
 
 GRIDS = {
     "EPSG:32643": from_origin(500_000, 3_400_000, 10, 10),
@@ -134,3 +136,107 @@ def test_chips_go_straight_into_an_estimate(write_raster):
     pd.testing.assert_frame_equal(first, second)
     with pytest.raises(sk.DataError, match="another order"):
         sk.remote_effect(data[::-1], **roles, rsv=chips)
+
+
+def test_the_released_keywords_still_work(write_raster):
+    path, table = write_raster("scene.tif", SCENE, **UTM), points([(50, 50)], **UTM)
+    for options in ({"raster": path, "points": table}, {"cube": path, "places": table}):
+        np.testing.assert_array_equal(sk.images.chips(size=3, **options)[0], SCENE[49:52, 49:52])
+
+
+def test_a_composite_is_the_median_of_each_places_clear_dates():
+    cloudy = np.where(COUNTS[::-1] > 3500, np.nan, COUNTS)
+    cloudy[:, 20, 20] = cloudy[:, 10, 10] = COUNTS[:, 0, 0]
+    cube = sk.images.cube(ground.labelled(cloudy)).chunk(x=11, y=9, time=3)
+    places = ground.points((20, 20), (10, 10), since=["2020-01-01", "2020-02-01"])
+    found = sk.images.chips(cube, places, 8, start="since")
+    with pytest.warns(RuntimeWarning, match="All-NaN"):
+        expected = [
+            np.nanmedian(cloudy[:, 16:24, 16:24], 0),
+            np.nanmedian(cloudy[2:, 6:14, 6:14], 0),
+        ]
+    np.testing.assert_array_equal(np.squeeze(list(found)), expected)
+    assert found.status["valid_share"].tolist() == np.isfinite(expected).mean(axis=(1, 2)).tolist()
+
+
+@pytest.mark.parametrize("as_cube", [False, True])
+def test_a_polygons_chip_can_be_masked_to_it(as_cube, tmp_path):
+    path = ground.write(tmp_path / "a.tif", COUNTS)
+    source, plots = (
+        sk.images.cube(path) if as_cube else path,
+        ground.boxes((10, 13, 20, 25), (5.6, 5.9, 7.6, 7.9)),
+    )
+    plots = plots.to_crs(4326)
+    whole, masked = (sk.images.chips(source, plots, 9, mask=mask) for mask in (False, True))
+    np.testing.assert_array_equal(whole[0], COUNTS[:, 7:16, 18:27].transpose(1, 2, 0))
+    np.testing.assert_array_equal(masked[0][3:6, 2:7], whole[0][3:6, 2:7])
+    assert [np.isfinite(chip[:, :, 0]).sum() for chip in masked] == [15, 1]
+    assert masked.status["status"].tolist() == ["ok", "ok"]
+    with pytest.warns(sk.SurrokitWarning, match=r"1 row \(at 0\) reach beyond"):
+        sk.images.chips(source, plots, 3, mask=True)
+    with pytest.raises(sk.DataError, match="needs polygons"):
+        sk.images.chips(source, ground.points((1, 1)), mask=True)
+
+
+def test_files_on_the_same_ground_are_bands_or_are_pointed_out(tmp_path):
+    place, expected = ground.points((20, 20)), COUNTS[:2, 18:22, 18:22].transpose(1, 2, 0)
+    bands = [
+        ground.write(tmp_path / f"{name}.tif", COUNTS[k]) for k, name in enumerate(["red", "nir"])
+    ]
+    np.testing.assert_array_equal(sk.images.chips(bands, place, 4)[0], expected)
+    unnamed = [ground.write(tmp_path / f"{name}.tif", COUNTS[k]) for k, name in enumerate("ab")]
+    with pytest.warns(sk.SurrokitWarning, match="same ground with different values"):
+        sk.images.chips(unnamed, place, 4)
+    crop = ground.write(tmp_path / "crop.tif", COUNTS[0, 10:, 10:], 10, 10)
+    np.testing.assert_array_equal(
+        sk.images.chips([unnamed[0], crop], place, 4)[0], expected[..., :1]
+    )
+
+
+def test_scenes_agree_in_bands_units_and_orientation(tmp_path):
+    names, upwards = (
+        ["blue", "green", "red", "nir"],
+        rasterio.Affine(10, 0, 501_000, 0, 10, 3_399_600),
+    )
+    encoded = {"scales": [1e-4] * 4, "offsets": [-0.1] * 4, "transform": upwards}
+    files = [
+        ground.write(tmp_path / "a.tif", COUNTS, names=names, scales=[1e-4] * 4),
+        ground.write(tmp_path / "b.tif", COUNTS[::-1, ::-1] + 1000, names=names[::-1], **encoded),
+    ]
+    first, second = sk.images.chips(files, ground.points((20, 20), (20, 120)), 6)
+    np.testing.assert_allclose(
+        [first, second], [COUNTS[:, 17:23, 17:23].transpose(1, 2, 0) / 1e4] * 2, atol=1e-6
+    )
+    other = ground.write(tmp_path / "c.tif", COUNTS, 0, 100, names=[*names[:3], "swir16"])
+    with pytest.raises(sk.DataError, match="different bands"):
+        sk.images.chips([files[0], other], ground.points((20, 20)))
+    fractions = ground.write(tmp_path / "d.tif", COUNTS / 1e4, 0, 100)
+    with pytest.raises(sk.DataError, match="different scales"):
+        sk.images.chips(
+            [ground.write(tmp_path / "e.tif", COUNTS), fractions], ground.points((20, 20))
+        )
+
+
+@pytest.mark.parametrize(("dtype", "code"), [("u1", 0), ("u2", 0), ("i2", -9999), ("u2", 65535)])
+def test_an_undeclared_collar_is_nodata(dtype, code, tmp_path):
+    scene = (COUNTS[:3] // (20 if dtype == "u1" else 1)).astype(dtype)
+    scene[:, :, :20] = code
+    with pytest.warns(sk.SurrokitWarning) as caught:
+        found = sk.images.chips(
+            ground.write(tmp_path / "a.tif", scene), ground.points((9, 9), (9, 20), (9, 30)), 4
+        )
+    assert f"nodata={code}" in str(caught[0].message)
+    assert found.status["valid_share"].tolist() == [0, 0.5, 1]
+
+
+def test_embedders_that_were_set_up_for_stored_numbers_still_get_them(resnet, tmp_path):
+    stored = COUNTS[:3, 4:36, 8:40].transpose(1, 2, 0)[None]
+    path = ground.write(tmp_path / "a.tif", COUNTS[:3], scales=[1e-4] * 3, offsets=[-0.1] * 3)
+    chips = sk.images.chips(path, ground.points((20, 24)), 32)
+    for pixels, white in ((stored, 5000), (stored * 1e-4 - 0.1, 0.4)):
+        for embedder in (
+            sk.images.Mosaiks(8),
+            sk.images.Backbone("resnet18", resnet[1], scale=white, size=32),
+        ):
+            expected = embedder.fit_transform(pixels)
+            np.testing.assert_allclose(embedder.transform(chips), expected, atol=1e-3)

@@ -219,8 +219,9 @@ def _physical(stored: Stored, first: Stored, name: str) -> Floats:
     if stored.values.dtype.kind == "f" and np.isinf(image).any():
         raise DataError(f"There are infinite values in {name}. Use NaN for no data.")
     if encodings[0].checked:
-        # An image that is all zero says nothing itself of what its zeros mean.
-        samples = [image] if image.any() else [image, _with_gaps(first)]
+        # A band that is all zero says nothing itself of what its zeros mean.
+        blank = any(not image[:, :, band].any() for band in np.flatnonzero(image[0, 0] == 0))
+        samples = [image, _with_gaps(first)] if blank else [image]
         fills = encoding.undeclared_fills(samples, zeros=not encodings[0].nodata)
         for band, codes in enumerate(fills):
             for code in codes:

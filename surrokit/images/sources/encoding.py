@@ -147,7 +147,9 @@ def _stands_off_zero(values: Floats) -> bool:
     if not len(sizes):
         return False
     typical, whole = np.median(sizes), (sizes == sizes.round()).all()
-    plausible = typical > 255 or (not whole and sizes.max() <= _FRACTIONS)
+    plausible = (typical > 255 and not _is_known(typical)) or (
+        not whole and sizes.max() <= _FRACTIONS
+    )
     return bool(plausible and np.mean(sizes < 0.05 * typical) < 0.01)
 
 

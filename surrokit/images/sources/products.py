@@ -20,7 +20,7 @@ _LANDSAT = re.compile(
 _OLI = "coastal blue green red nir08 swir16 swir22 pan cirrus lwir11 lwir12"
 _TM = "blue green red nir08 swir16 lwir swir22 pan"
 _SENTINEL = re.compile(
-    r"T\d\d[A-Z]{3}_(?P<date>\d{8}T\d{6})_(?P<band>B[018][\dA]|[A-Z]{3})(?!\w\B)"
+    r"T\d\d[A-Z]{3}_(?P<date>\d{8}T\d{6})_(?P<band>B[018][\dA]|[A-Z]{3})(?![A-Za-z0-9])"
 )
 _MODIS = re.compile(r"M[OYC]D\d\d")
 # From this day on, Sentinel-2's stored numbers are 1,000 higher than before.

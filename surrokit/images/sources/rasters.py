@@ -53,7 +53,7 @@ def full_path(path: str | os.PathLike[str]) -> str:
 
 
 def without_tokens(text: str) -> str:
-    return re.sub(r"(://[^\s?']*)\?[^\s']*", r"\1", re.sub(r"://[^/\s]*@", "://", text))
+    return re.sub(r"\?[^\s'=]+=[^\s']*", "", re.sub(r"://[^/\s]*@", "://", text))
 
 
 def open_dataset(path: str | os.PathLike[str]) -> "DatasetReader":
@@ -82,10 +82,10 @@ def _with_retries(path: str, action: "Callable[[DatasetReader], Result]") -> Res
                 return action(dataset)
         except OSError as error:
             reason = str(error.__cause__ or error)
-            if not pauses or re.search(r"code: 40[0134]", reason):
-                raise DataError(
-                    without_tokens(f"Cannot read the raster {path!r}: {reason}") + _advice(path)
-                ) from error
+        if not pauses or re.search(r"code: 40[0134]", reason):
+            # Raised apart from GDAL's own error, which cannot be sent back from a worker.
+            found = without_tokens(f"Cannot read the raster {path!r}: {reason}")
+            raise DataError(found.rstrip(".") + "." + _advice(path))
         time.sleep(pauses.pop(0))
         # GDAL remembers what a server sent, failures too, until told to forget it.
         options["CPL_VSIL_CURL_NON_CACHED"] = "/vsi"

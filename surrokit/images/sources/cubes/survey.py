@@ -172,16 +172,20 @@ def _windows(shape: tuple[int, int], corners: bool) -> list[Window]:
 
 
 def _fills(samples: Samples) -> dict[str, set[float]]:
-    """A file's bands are judged together: a black collar is zero in all of them."""
-    together, fills = defaultdict(list), defaultdict(set)
+    """A band's dates are judged together, since a cloudy one may be all fill. So are a date's
+    bands, since a black collar is zero in all of them."""
+    by_band, by_date, fills = defaultdict(list), defaultdict(list), defaultdict(set)
     for layer, planes in samples.items():
         if layer.encoding.checked:
-            together[layer.grid, layer.date, layer.step, len(planes)].append(layer)
-    for layers in together.values():
+            by_band[layer.band, not layer.encoding.nodata] += [one[:, :, None] for one in planes]
+        if layer.encoding.checked and not layer.encoding.nodata:
+            by_date[layer.grid, layer.date, layer.step, len(planes)].append(layer)
+    for (band, zeros), pieces in by_band.items():
+        fills[band].update(encoding.undeclared_fills(pieces, zeros)[0])
+    for layers in by_date.values():
         pieces = [np.dstack(planes) for planes in zip(*(samples[x] for x in layers), strict=True)]
         for layer, codes in zip(layers, encoding.undeclared_fills(pieces), strict=True):
-            # Where a file declares its gaps, its zeros are values.
-            fills[layer.band] |= {code for code in codes if code or not layer.encoding.nodata}
+            fills[layer.band].update(codes)
     return fills
 
 

@@ -57,7 +57,8 @@ def with_dates(
     undated = defaultdict(list)
     for position, layer in enumerate(layers):
         if layer.date is None:
-            undated[layer.band, layer.step is not None and layer.store.key].append(position)
+            stack = layer.step is not None and (layer.label.path, id(layer.label.opened))
+            undated[layer.band, stack].append(position)
     if dates is None:
         single = [p for (_, stack), positions in undated.items() if not stack for p in positions]
         hints = [products.hinted_date(layers[position].label.path) for position in single]

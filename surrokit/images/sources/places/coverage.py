@@ -15,7 +15,7 @@ from surrokit.images.sources.cubes.assembly import cells
 from surrokit.images.sources.grids import Window, clipped
 
 # A smaller share is the rounding of an edge that runs along the pixel's side.
-_LEAST_SHARE = 1e-6
+_LEAST_SHARE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,64 @@
+"""Cases for signals with gaps, on simulated features."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import surrokit as sk
+from benchmarks.calibration.remote import COMPARATOR_RUNS, fit
+from benchmarks.calibration.replicate import Rows, event, intervals
+
+WARNED = "warns that gaps differ"
+
+
+def _gappy(
+    chance: Callable[[Any], Any], seed: int, villages: int | None = None, compare: bool = False
+) -> Rows:
+    """`chance` gives each value's chance of being a gap. Clouds cover a whole village at once."""
+    trial = sk.datasets.remote_trial(signal=3, clusters=villages, seed=seed)
+    cluster = trial.data["cluster"].to_numpy()
+    luck = np.random.default_rng([1, seed]).random((cluster.max() + 1, trial.rsv.shape[1]))[cluster]
+    features = np.where(luck < chance(trial), np.nan, trial.rsv)
+    result = fit(trial, seed, rsv=features, cluster="cluster")
+    rows = intervals(result, trial.truth)
+    rows += event(WARNED, any("gaps differ" in note for note in result.notes))
+    if compare and seed < COMPARATOR_RUNS:
+        plain = np.where(np.isnan(features), np.nanmean(features, axis=0), features)
+        result = fit(trial, seed, rsv=plain, cluster="cluster")
+        rows += intervals(result, trial.truth, label="*gaps filled with means alone*")
+    return rows
+
+
+def _by_group(control: float, treated: float, labelled: float, trial: Any) -> np.ndarray:
+    arm = trial.data["treatment"].to_numpy()[:, None]
+    return np.select([arm == 0, arm == 1], [control, treated], labelled)
+
+
+def _by_outcome(trial: Any) -> np.ndarray:
+    return 0.1 + 0.5 * trial.outcomes.to_numpy()
+
+
+def _high_values_in_the_experiment(trial: Any) -> np.ndarray:
+    return _by_group(0.7, 0.7, 0, trial) * (trial.rsv > 1)
+
+
+CASES = {
+    "30% of values missing": partial(_gappy, partial(_by_group, 0.3, 0.3, 0.3)),
+    "The same, by village (60)": partial(_gappy, partial(_by_group, 0.3, 0.3, 0.3), villages=60),
+    "The outcome causes gaps": partial(_gappy, _by_outcome),
+    "Experiment 50%, labelled 5%": partial(
+        _gappy, partial(_by_group, 0.5, 0.5, 0.05), compare=True
+    ),
+    "Treated 40%, others 10%": partial(_gappy, partial(_by_group, 0.1, 0.4, 0.1), compare=True),
+    "Experiment 33%, labelled 30%": partial(_gappy, partial(_by_group, 0.33, 0.33, 0.3)),
+    "Experiment 45%, labelled 30%, by village": partial(
+        _gappy, partial(_by_group, 0.45, 0.45, 0.3), villages=60
+    ),
+}
+FAILING = {
+    "*High values go missing, in the experiment only*": partial(
+        _gappy, _high_values_in_the_experiment
+    )
+}

@@ -1,0 +1,213 @@
+"""Landsat's and Sentinel-2's own files, their cloud masks, and STAC."""
+
+import json
+from datetime import UTC, datetime
+
+import numpy as np
+import pystac
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import surrokit as sk
+from tests.images.ground import COUNTS, DATES, labelled, points, write
+
+cube = sk.images.cube
+SCL = (np.arange(20 * 24).reshape(20, 24) % 12).astype(np.uint8)
+CLEAR = np.isin(SCL, [2, 4, 5, 6, 7, 11]).repeat(2, 0).repeat(2, 1)
+MTL = {
+    "txt": "GROUP = {group}\n REFLECTANCE_MULT_BAND_{n} = {a}\n REFLECTANCE_ADD_BAND_{n} = {b}\n",
+    "json": '"{group}": {{"REFLECTANCE_MULT_BAND_{n}": "{a}", "REFLECTANCE_ADD_BAND_{n}": "{b}"}},',
+    "xml": "<{group}><REFLECTANCE_MULT_BAND_{n}>{a}</REFLECTANCE_MULT_BAND_{n}>"
+    "<REFLECTANCE_ADD_BAND_{n}>{b}</REFLECTANCE_ADD_BAND_{n}></{group}>",
+}
+
+
+def landsat(folder, satellite="LC08", date="20200105", red=4, form="txt"):
+    scene = f"{satellite}_L2SP_008059_{date}_20200825_02_T1"
+    write(folder / f"{scene}_SR_B{red}.TIF", COUNTS[0] * 3)
+    write(folder / f"{scene}_ST_QA.TIF", COUNTS[1])
+    write(folder / f"{scene}_QA_PIXEL.TIF", np.tile(2 ** (np.arange(48, dtype="u2") % 16), (40, 1)))
+    groups = [
+        ("LEVEL1_RADIOMETRIC_RESCALING", 2e-5, -0.1),
+        ("LEVEL2_SURFACE_REFLECTANCE_PARAMETERS", 2.75e-5, -0.2),
+    ]
+    if form:
+        text = "".join(MTL[form].format(group=group, n=red, a=a, b=b) for group, a, b in groups)
+        (folder / f"{scene}_MTL.{form}").write_text(text)
+    return folder
+
+
+def sentinel(folder, date, shift, metadata=True):
+    root = folder / f"S2A_MSIL2A_{date}.SAFE"
+    name = "GRANULE/L2A/IMG_DATA/R{1}m/T43REQ_" + date + "T053011_{0}_{1}m.tif"
+    write(root / name.format("B04", 10), COUNTS[0] + shift)
+    write(root / name.format("B04", 20), COUNTS[1, ::2, ::2], side=20)
+    write(root / name.format("SCL", 20), SCL, side=20)
+    write(root / name.format("TCI", 10), COUNTS[:3].astype("u1"))
+    write(root / "GRANULE/L2A/QI_DATA/MSK_DETFOO_B04.tif", SCL, side=20)
+    offsets = f'<BOA_ADD_OFFSET band_id="3">{-shift}</BOA_ADD_OFFSET>' * bool(shift)
+    if metadata:
+        (root / "MTD_MSIL2A.xml").write_text(
+            f'<BOA_QUANTIFICATION_VALUE unit="none">10000</BOA_QUANTIFICATION_VALUE>{offsets}'
+        )
+
+
+@pytest.mark.parametrize("form", MTL)
+def test_landsat_7_and_8_agree_on_red_and_on_clouds(form, tmp_path):
+    landsat(landsat(tmp_path, form=form), "LE07", "20200121", 3, form)
+    found = cube(tmp_path, clouds="QA_PIXEL")
+    assert list(found) == ["red"] and list(found.time) == list(DATES[:2])
+    expected = np.where(np.arange(48) % 16 >= 5, COUNTS[0] * 3 * 2.75e-5 - 0.2, np.nan)
+    assert_allclose(found.red, [expected] * 2, atol=1e-6)
+
+
+def test_a_missing_metadata_file_is_named(tmp_path):
+    with pytest.warns(sk.SurrokitWarning, match=r"no LC08\w+_MTL.txt.*scale= and offset="):
+        assert_array_equal(cube(landsat(tmp_path, form=None)).red[0], COUNTS[0] * 3)
+    given = cube(tmp_path, scale=2.75e-5, offset=-0.2)
+    assert_allclose(given.red[0], COUNTS[0] * 3 * 2.75e-5 - 0.2, atol=1e-6)
+    assert given.qa_pixel.max() == 2**15
+    with pytest.raises(sk.DataError, match="different scales"):
+        cube(landsat(tmp_path, date="20200121"))
+
+
+def test_sentinel_2_across_its_change_of_offset(tmp_path):
+    for folder, metadata in (("whole", True), ("bare", False)):
+        sentinel(tmp_path / folder, "20210601", 0, metadata)
+        sentinel(tmp_path / folder, "20230601", 1000, metadata)
+    found = cube(tmp_path / "whole", clouds=True)
+    assert list(found) == ["red"]
+    assert_allclose(found.red, [np.where(CLEAR, COUNTS[0] / 1e4, np.nan)] * 2, atol=1e-6)
+    with pytest.raises(sk.DataError, match="offset changed on 2022-01-25"):
+        cube(tmp_path / "bare")
+
+
+def test_clouds_that_were_left_in_are_pointed_out(tmp_path):
+    sentinel(tmp_path, "20210601", 0)
+    with pytest.warns(sk.SurrokitWarning, match="Clouds are not masked.*'scl'"):
+        sk.images.summaries(cube(tmp_path, "red"), points((3, 3)))
+    assert (
+        sk.images.summaries(cube(tmp_path, "red", clouds=False), points((0, 0)))
+        .notna()
+        .all(axis=None)
+    )
+
+
+def test_your_own_mask_in_every_form(tmp_path):
+    cloudy = COUNTS[::-1] > 4000
+    cloudy[1] = True
+    red = labelled(COUNTS).to_dataset(name="red")
+    files = [
+        write(tmp_path / f"m/{d:%F}.tif", c.astype("u1"), nodata=0)
+        for d, c in zip(DATES, cloudy, strict=True)
+    ]
+    for source, clouds in [
+        (red.assign(clm=labelled(cloudy)), "clm"),
+        (red.assign(chance=labelled(COUNTS[::-1] + 5000 * cloudy)), {"chance": lambda p: p > 4000}),
+        (red.assign(kind=labelled(3 + cloudy)), {"kind": [4, 9]}),
+        (red, labelled(cloudy).drop_attrs()),
+        (red, cloudy),
+        (red.isel(y=slice(None, None, -1)), cloudy[:, ::-1]),
+        (red, files),
+        (red, str(tmp_path / "m")),
+        (red, write(tmp_path / "stack.tif", cloudy.astype("u1") * 255, photometric="minisblack")),
+    ]:
+        found = cube(source, clouds=clouds)
+        assert list(found) == ["red"]
+        assert_array_equal(found.red, np.where(cloudy, np.nan, COUNTS))
+    assert_array_equal(cube(red, clouds=cloudy[0]).red.isnull(), [cloudy[0]] * 4)
+    for clouds, said in [
+        (COUNTS, "1 for cloud and 0 for clear"),
+        (cloudy[:, :9], "the imagery's shape"),
+        (files[:3], "no cloud mask for .* on 2020-03-25"),
+        ("scl", "needs that band"),
+        (True, "needs SCL or QA_PIXEL"),
+    ]:
+        with pytest.raises(sk.DataError, match=said):
+            cube(red, clouds=clouds).compute()
+
+
+def test_no_cloud_leaks_into_a_coarser_pixel(tmp_path):
+    bright = np.where(CLEAR, 1000, 9000).astype("u2")
+    files = {
+        "red": write(tmp_path / "a.tif", bright),
+        "scl": write(tmp_path / "b.tif", SCL, side=20),
+    }
+    assert_array_equal(np.unique(cube(files, clouds="scl", resolution=80).red), [1000])
+    files["red"] = write(tmp_path / "c.tif", COUNTS[0, :10, :12], side=40)
+    wholly = CLEAR.reshape(10, 4, 12, 4).all(axis=(1, 3))
+    assert_array_equal(cube(files, clouds="scl").red[0].notnull(), wholly)
+
+
+def test_each_tile_has_its_own_clouds(tmp_path):
+    for name, column, kind in (("west", 0, 9), ("east", 20, 4)):
+        write(tmp_path / f"{name}_red.tif", COUNTS[0, :, :28] + kind, column=column)
+        write(tmp_path / f"{name}_scl.tif", np.full((40, 28), kind, "u1"), column=column)
+    found = cube(tmp_path, clouds="scl").red[0]
+    assert found[:, :20].isnull().all() and (found[:, 20:] == COUNTS[0, :, :28] + 4).all()
+
+
+def item(folder, day, fields, key="red", **properties):
+    made = pystac.Item(f"scene-{day}", None, None, datetime(2020, 1, day, tzinfo=UTC), properties)
+    path = write(folder / f"{day}.tif", np.where(CLEAR, COUNTS[0] + 1000, 0).astype("u2"))
+    made.add_asset(key, pystac.Asset(str(path), extra_fields=fields))
+    made.add_asset("thumbnail", pystac.Asset("gone.tif", roles=["thumbnail"]))
+    return made
+
+
+SAID = {"nodata": 0, "scale": 1e-4, "offset": -0.1}
+REFLECTANCE = np.where(CLEAR, COUNTS[0] / 1e4, np.nan)
+
+
+class Search:
+    def __init__(self, items):
+        self.item_collection = lambda: pystac.ItemCollection(items)
+
+
+def test_stac_in_every_form(tmp_path):
+    newer = {"bands": [{"nodata": 0, "raster:scale": 1e-4, "raster:offset": -0.1}]}
+    items = [item(tmp_path, 9, {"raster:bands": [SAID]}), item(tmp_path, 2, newer)]
+    pystac.ItemCollection(items).save_object(str(tmp_path / "search.json"))
+    catalogue = pystac.Catalog("all", "All")
+    catalogue.add_items([one.clone() for one in items])
+    catalogue.normalize_and_save(str(tmp_path / "stac"), "SELF_CONTAINED")
+    as_json = json.loads((tmp_path / "search.json").read_text())
+    for source in (
+        items,
+        iter(items),
+        Search(items),
+        catalogue,
+        tmp_path / "search.json",
+        as_json,
+        tmp_path / "stac",
+    ):
+        found = cube(source)
+        assert list(found) == ["red"] and list(found.time.dt.day) == [2, 9]
+        assert_allclose(found.red, [REFLECTANCE] * 2, atol=1e-6)
+    with pytest.raises(sk.DataError, match="no items"):
+        cube(Search([]))
+
+
+def test_the_services_ways_to_state_sentinel_2s_offset(tmp_path):
+    named = {"eo:bands": [{"name": "B04", "common_name": "red"}]}
+    planetary = item(tmp_path, 1, named, "B04", **{"s2:processing_baseline": "05.10"})
+    assert_allclose(cube(planetary, "red").red[0], REFLECTANCE, atol=1e-6)
+    applied = item(
+        tmp_path, 1, {"raster:bands": [SAID]}, **{"earthsearch:boa_offset_applied": True}
+    )
+    assert_allclose(cube(applied).red[0], REFLECTANCE + 0.1, atol=1e-6)
+    applied.properties["earthsearch:boa_offset_applied"] = False
+    with pytest.warns(sk.SurrokitWarning, match="known to be wrong"):
+        assert_allclose(cube(applied).red[0], REFLECTANCE, atol=1e-6)
+
+
+def test_a_scale_that_file_and_catalogue_both_state_is_applied_once(tmp_path):
+    made = item(
+        tmp_path,
+        1,
+        {"raster:bands": [SAID, SAID | {"offset": 0}], "eo:bands": [{"name": "a"}, {"name": "b"}]},
+    )
+    write(tmp_path / "1.tif", COUNTS[:2], scales=[1e-4] * 2)
+    assert_allclose(
+        cube(made)[["a", "b"]].to_array()[:, 0], COUNTS[:2] / 1e4 - [[[0.1]], [[0]]], atol=1e-6
+    )

@@ -1,0 +1,248 @@
+import json
+import zipfile
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import shapely
+from exactextract import exact_extract
+from numpy.testing import assert_allclose, assert_array_equal
+
+import surrokit as sk
+from surrokit.images.sources.places import summaries as module
+from tests.images.ground import COUNTS, CRS, DATES, blobs, boxes, labelled, points, write
+
+summaries = sk.images.summaries
+CLOUDY = np.where(COUNTS[::-1] > 4000, np.nan, COUNTS)
+CLOUDY[:, 0, 1] = COUNTS[:, 0, 1]
+PLOTS = blobs(12, (40, 48), 9)
+
+
+@pytest.fixture(scope="module")
+def scene():
+    return sk.images.cube(labelled(CLOUDY).rename("red"))
+
+
+@pytest.mark.parametrize("chunks", [{}, {"x": 7, "y": 11}])
+def test_they_equal_exactextracts(chunks, tmp_path):
+    path = write(tmp_path / "a.tif", CLOUDY[0], nodata=np.nan)
+    statistics = ["mean", "stdev", "min", "max", "sum", "count"]
+    expected = exact_extract(str(path), PLOTS, statistics, output="pandas")
+    found = summaries(sk.images.cube(path).chunk(chunks), PLOTS, statistics)
+    assert list(found) == [f"band_1_{name}" for name in statistics]
+    assert_allclose(found, expected[statistics], rtol=1e-6)
+
+
+def test_a_step_pools_its_clear_pixels(scene, monkeypatch):
+    plots = boxes((2, 9, 3, 20), (30, 31, 5, 7), (10, 30, 10, 40))
+    statistics = ["mean", "std", "median", "p10", "count"]
+    found = summaries(scene.chunk(x=9, time=3), plots, statistics)
+    for row, part in enumerate([CLOUDY[:, 2:9, 3:20], CLOUDY[:, 30, 5:7], CLOUDY[:, 10:30, 10:40]]):
+        clear = part[~np.isnan(part)]
+        tenth = np.quantile(clear, 0.1, method="averaged_inverted_cdf")
+        assert_allclose(
+            found.iloc[row], [clear.mean(), clear.std(), np.median(clear), tenth, len(clear)]
+        )
+    monkeypatch.setattr(module, "_HELD_VALUES", 100)
+    assert_allclose(summaries(scene, plots, statistics), found)
+
+
+def test_a_sliver_of_a_pixel_does_not_move_the_median():
+    found = summaries(labelled(COUNTS)[0], boxes((0, 1, 0, 1.01)), ["median", "count"])
+    assert_allclose(found.iloc[0], [COUNTS[0, 0, 0], 1.01])
+
+
+def test_each_row_has_its_own_dates(scene):
+    days = {
+        "since": ["2020-01-05", "2020-01-22", "2019-12-06"],
+        "until": ["2020-03-05", "2020-03-22", "2020-02-06"],
+    }
+    places = points((0, 1), (0, 1), (0, 1), **days)
+    a, b, c, d = values = CLOUDY[:, 0, 1]
+    assert np.isfinite(values).all()
+    found = summaries(scene, places, every="month", start="since", end="until")
+    assert list(found) == ["red_mean_0", "red_mean_1"]
+    assert_allclose(found, [[(a + b) / 2, c], [c, np.nan], [a, (b + c) / 2]])
+    assert_allclose(
+        summaries(scene, places, start="since", end="until"),
+        [[values[:3].mean()], [c], [values[:3].mean()]],
+    )
+    for options, expected in [
+        ({"every": "date"}, values),
+        ({"every": "MS"}, [(a + b) / 2, c, d]),
+        ({"every": pd.Timedelta(days=16)}, [a, b, c, np.nan, np.nan, d]),
+        ({"every": "2 weeks", "start": DATES[1], "end": "2020-02-17"}, [b, c]),
+        ({"start": "2020-02", "end": 2020}, [(c + d) / 2]),
+    ]:
+        assert_allclose(summaries(scene, places, **options).iloc[0], expected)
+    with pytest.warns(sk.SurrokitWarning, match="from 1 to 3 images"):
+        summaries(scene, places, every="date", start="since", end="until")
+
+
+def test_indices_are_taken_pixel_by_pixel():
+    red, nir, swir = (labelled(planes / 1e4) for planes in (CLOUDY, COUNTS[::-1], COUNTS[:, ::-1]))
+    nir[0, 0, 0] = -0.1
+    source = {"B04": red, "nir08": nir, "SWIR2": swir}
+    found = summaries(source, boxes((0, 9, 0, 9)), indices=["NDVI", "nbr"])
+    for name, other in (("ndvi", red), ("nbr", swir)):
+        expected = ((nir - other) / (nir + other)).where(nir > 0)[:, :9, :9].mean()
+        assert_allclose(found[f"{name}_mean"], expected)
+    own = summaries(source, boxes((0, 9, 0, 9)), indices={"green": ("nir08", "B04")})
+    assert own.green_mean[0] == found.ndvi_mean[0]
+
+
+def test_places_without_values_keep_their_rows(scene):
+    places = points((0, 1), (-9, 1), (0, 1), (5, 5), since=[2020, 2020, 2021, 2020]).set_axis(
+        list("abcd")
+    )
+    with pytest.warns(
+        sk.SurrokitWarning, match=r"'b'\) outside.*'c'\) with no image.*'d'\) with no clear"
+    ):
+        found = summaries(
+            scene.where(scene.y > scene.y[5]), places, ["mean", "count"], start="since"
+        )
+    assert found.index.equals(places.index) and list(found.red_count) == [4, 0, 0, 0]
+    assert_array_equal(found.red_mean.isna(), [False, True, True, True])
+
+
+def zipped(plots, folder):
+    plots.to_file(folder / "plots.shp")
+    with zipfile.ZipFile(folder / "plots.zip", "w") as archive:
+        for part in ("shp", "shx", "dbf", "prj"):
+            archive.write(folder / f"plots.{part}", f"survey/plots.{part}")
+    return folder / "plots.zip"
+
+
+def earth_engine(plots):
+    shapes = [
+        {"geodesic": False, **shape.__geo_interface__} for shape in plots.to_crs(4326).geometry
+    ]
+    return pd.DataFrame({"system:index": plots.index, ".geo": map(json.dumps, shapes)})
+
+
+def written(frame, method, path, **options):
+    getattr(frame, method)(path, **options)
+    return path
+
+
+def in_utf16(plots, folder):
+    (folder / "a.json").write_text(plots.to_json(to_wgs84=True), "utf-16")
+    return folder / "a.json"
+
+
+FORMS = {
+    "another CRS": lambda plots, _: plots.to_crs(3857),
+    "GeoSeries": lambda plots, _: plots.geometry,
+    "another column": lambda plots, _: plots.rename_geometry("outline").assign(
+        longitude=0, latitude=0
+    ),
+    "with heights": lambda plots, _: plots.force_3d(200),
+    "with stray lines": lambda plots, _: gpd.GeoSeries(
+        [shapely.GeometryCollection([p, p.exterior]) for p in plots.geometry], crs=CRS
+    ),
+    "loaded GeoJSON": lambda plots, _: json.loads(plots.to_json(to_wgs84=True)),
+    **{
+        end: lambda plots, folder, end=end: written(plots, "to_file", folder / f"a.{end}")
+        for end in ("geojson", "shp", "gpkg", "kml")
+    },
+    "GeoJSON in UTF-16": in_utf16,
+    "zipped shapefile": zipped,
+    "GeoParquet": lambda plots, folder: written(plots, "to_parquet", folder / "a.parquet"),
+    "Earth Engine": lambda plots, _: earth_engine(plots),
+    "Earth Engine, Polars": lambda plots, _: pl.from_pandas(earth_engine(plots)),
+    "Earth Engine's CSV": lambda plots, folder: written(
+        earth_engine(plots.assign(geometry=plots.segmentize(0.05))),
+        "to_csv",
+        folder / "a.csv",
+        index=False,
+    ),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_of_places_gives_the_same(form, scene, tmp_path):
+    found = summaries(scene, FORMS[form](PLOTS, tmp_path))
+    assert_allclose(found, summaries(scene, PLOTS), rtol=1e-6)
+
+
+def test_points_in_every_form(scene):
+    table = points((0, 1), (39, 47))
+    shapes = gpd.GeoSeries.from_xy(table.longitude, table.latitude, crs=4326).to_crs(CRS)
+    projected = pd.DataFrame({"east": shapes.x, "north": shapes.y})
+    expected = np.nanmean(CLOUDY[:, [0, 39], [1, 47]], axis=0)
+    for places, options in [
+        (table, {}),
+        (shapes, {}),
+        (projected, {"longitude": "east", "latitude": "north", "crs": CRS}),
+        (pd.DataFrame({"WKT": shapes.to_wkt()}), {"crs": 32643}),
+    ]:
+        assert_allclose(summaries(scene, places, **options).red_mean, expected)
+
+
+def test_a_file_of_shapes_is_a_table(tmp_path):
+    PLOTS.assign(plot=range(12)).to_file(tmp_path / "a.gpkg", layer="plots")
+    assert list(sk.read_table(tmp_path / "a.gpkg")["plot"]) == list(range(12))
+    PLOTS[:2].to_file(tmp_path / "a.gpkg", layer="villages")
+    with pytest.raises(sk.DataError, match="several layers: 'plots', 'villages'"):
+        sk.read_table(tmp_path / "a.gpkg")
+    assert len(sk.read_table(tmp_path / "a.gpkg", sheet="villages")) == 2
+
+
+def test_row_order_and_units_change_nothing_else(scene):
+    before, statistics = PLOTS.copy(), ["mean", "std", "median"]
+    found = summaries(scene, PLOTS, statistics, "month")
+    shuffled = summaries(scene, PLOTS.sample(frac=1, random_state=0), statistics, "month")
+    pd.testing.assert_frame_equal(shuffled.sort_index(), found)
+    assert_allclose(summaries(scene * 3, PLOTS, statistics, "month"), 3 * found)
+    assert PLOTS.equals(before)
+
+
+def test_bad_input(scene, tmp_path):
+    degrees, table = PLOTS.to_crs(4326), points((1, 1), (2, 2), (3, 3))
+    swapped = degrees.transform(lambda xy: xy[:, ::-1])
+    x, y = PLOTS.total_bounds[:2]
+    bow = shapely.Polygon([(x, y), (x + 50, y + 50), (x + 50, y), (x, y + 50)])
+    PLOTS.to_file(tmp_path / "a.shp")
+    (tmp_path / "a.prj").unlink()
+    (tmp_path / "cut.geojson").write_text(degrees.to_json()[:300])
+    for places, options, said in [
+        (swapped, {}, "seem to be swapped"),
+        (swapped.translate(0, 40), {}, "seem to be swapped"),
+        (table.set_axis(["latitude", "longitude"], axis=1), {}, "seem to be swapped"),
+        (degrees.translate(1, 0), {}, "None of the places.*longitude 76.0"),
+        (PLOTS.set_crs(None, allow_override=True), {}, "no CRS.*crs="),
+        (tmp_path / "a.shp", {}, r"no CRS.*\.prj"),
+        (PLOTS.set_crs(4326, allow_override=True), {}, "seem to be projected"),
+        (PLOTS, {"crs": 4326}, "state their own CRS"),
+        (
+            gpd.GeoSeries([*PLOTS.geometry[:2], bow], crs=CRS),
+            {},
+            r"1 row \(at 2\).*Self-inter.*make_valid",
+        ),
+        (gpd.GeoSeries([bow.envelope, None], crs=CRS), {}, r"no shape in 1 row \(at 1\)"),
+        (PLOTS.exterior, {}, "are lines"),
+        (pd.DataFrame({".geo": ['{"type": "Poly']}), {}, "must hold shapes"),
+        (tmp_path / "cut.geojson", {}, "damaged"),
+        (tmp_path / "absent.kml", {}, "no such file"),
+        (table, {"statistics": "average"}, "statistics must be"),
+        (table, {"every": 16}, "every must be"),
+        (table, {"every": "5min"}, "every must be"),
+        (table, {"start": "surveyed"}, "no column 'surveyed'"),
+        (table, {"start": "2020-03-01", "end": "2020-02-01"}, "end comes before start"),
+        (table, {"start": "2030"}, "runs from 2020-01-05 to 2020-03-25"),
+        (table.assign(day="01/02/2020"), {"start": "day"}, "day or the month"),
+        (
+            table.assign(day=["2020-01-01", None, "2020-01-01"]),
+            {"end": "day"},
+            r"missing in 1 row \(at 1\)",
+        ),
+        (table.assign(day=43831), {"end": "day"}, "must hold dates"),
+        (table, {"indices": "ndvi"}, "needs the two bands 'nir', 'red'"),
+        (table, {"indices": "greenness"}, "indices must be"),
+    ]:
+        with pytest.raises(sk.DataError, match=said):
+            summaries(scene, places, **options)
+    with pytest.raises(sk.DataError, match="need dates"):
+        summaries(scene.drop_vars("time"), table, start="2020")
