@@ -38,7 +38,7 @@ def test_every_link_leads_somewhere():
 
 def test_the_docs_name_every_export_and_limit():
     everything = "".join(PAGES.values())
-    for module in (sk, sk.datasets, sw):
+    for module in (sk, sk.datasets, sk.images, sw):
         assert not [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", everything)]
     for what, limit in LIMITS.items():
         assert f"| {what.capitalize()} | {limit:,} |" in everything

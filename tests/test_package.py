@@ -76,15 +76,19 @@ def test_importing_loads_nothing_heavy():
     assert not {"torch", "sklearn", "pandas", "altair", "numpy"} & set(loaded)
 
 
-WITHOUT_EXTRAS = """
+WITHOUT = """
 import importlib.abc, sys
 
 class Absent(importlib.abc.MetaPathFinder):
     def find_spec(self, name, *_):
-        if name.split(".")[0] in ("torch", "torchvision", "rasterio", "PIL", "pyarrow", "duckdb"):
+        if name.split(".")[0] in sys.argv[1:]:
             raise ModuleNotFoundError(name, name=name)
 
 sys.meta_path.insert(0, Absent())
+"""
+TORCH = ["torch", "torchvision"]
+GEO = ["rasterio", "PIL", "pyarrow", "xarray", "dask", "geopandas", "shapely", "exactextract"]
+BASE = """
 import surrokit as sk, surrokit_widgets as sw
 
 trial = sk.datasets.remote_trial()
@@ -94,9 +98,11 @@ sk.report(result, "report.html")
 assert not sw.explore(result).error
 for call in (
     lambda: sk.remote_effect(trial.data, **roles, rsv=trial.rsv, learner="neural"),
-    lambda: sk.remote_effect(trial.data, **roles, rsv=sk.datasets.farmland(size=8).rsv),
     lambda: sk.images.Backbone().transform(sk.datasets.farmland(4, 0).rsv),
     lambda: sk.images.chips("scene.tif", trial.data),
+    lambda: sk.images.cube("scene.tif"),
+    lambda: sk.images.summaries("scene.tif", trial.data),
+    lambda: sk.read_table("plots.gpkg"),
 ):
     try:
         call()
@@ -106,6 +112,22 @@ for call in (
 
 
 def test_the_base_install_runs_all_but_images_and_names_the_extra(tmp_path):
-    lines = run(sys.executable, "-c", WITHOUT_EXTRAS, cwd=tmp_path).splitlines()
-    assert len(lines) == 4
-    assert all(re.search(r'pip install ".+\[images\]', line) for line in lines)
+    printed = run(sys.executable, "-c", WITHOUT + BASE, *TORCH, *GEO, "duckdb", cwd=tmp_path)
+    extras = [re.search(r'pip install ".+\[(\w+)\]', line)[1] for line in printed.splitlines()]
+    assert extras == ["images"] * 3 + ["geo"] * 3
+
+
+IMAGERY = """
+import pathlib, surrokit as sk
+from tests.images import ground
+
+cube = sk.images.cube(ground.write(pathlib.Path(sys.argv.pop()), ground.COUNTS))
+plots = ground.blobs(5, (40, 48), 5)
+print(sk.images.summaries(cube, plots).shape)
+print(sk.images.Mosaiks(8).fit_transform(sk.images.chips(cube, plots, 8)).shape)
+"""
+
+
+def test_imagery_needs_no_torch(tmp_path):
+    printed = run(sys.executable, "-c", WITHOUT + IMAGERY, *TORCH, tmp_path / "a.tif", cwd=ROOT)
+    assert printed.splitlines() == ["(5, 4)", "(5, 8)"]

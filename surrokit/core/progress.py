@@ -40,16 +40,17 @@ def run_all(
     """
     from joblib import Parallel, delayed, effective_n_jobs
 
-    jobs = threads if effective_n_jobs(None) == 1 else None
+    if effective_n_jobs(None) == 1:
+        return in_threads(task, items, description, threads)
     # In rounds, so that progress shows and an interruption leaves no work running behind it.
-    size = 1 if jobs == 1 else 4 * effective_n_jobs(jobs)
+    size = 4 * effective_n_jobs(None)
 
     def results() -> Iterator[Result]:
         for start in range(0, len(items), size):
             # Bound to the task, an item is sent again if its worker is lost. As an argument, Dask
             # would keep the only copy on that worker.
             calls = (delayed(partial(task, item))() for item in items[start : start + size])
-            yield from Parallel(jobs, prefer="threads")(calls)
+            yield from Parallel(prefer="threads")(calls)
 
     return progress(results(), description, len(items))
 
@@ -57,7 +58,7 @@ def run_all(
 def in_threads(
     task: Callable[[Item], Result], items: Sequence[Item], description: str, threads: int = 0
 ) -> Iterator[Result]:
-    """`task` of each item, in order, for reading files into this process's own memory.
+    """`task` of each item, in order, in this process, whatever joblib has been told.
 
     There is a thread for each core unless you say otherwise, and they run only a little ahead.
     """
@@ -78,4 +79,5 @@ def in_threads(
             finally:
                 pool.shutdown(cancel_futures=True)
 
-    return progress(results() if len(items) > 1 else map(task, items), description, len(items))
+    serial = min(threads, len(items)) <= 1
+    return progress(map(task, items) if serial else results(), description, len(items))

@@ -1,6 +1,5 @@
 """Files of points and polygons, as GeoDataFrames."""
 
-import importlib.util
 import warnings
 import zipfile
 from pathlib import Path
@@ -76,8 +75,6 @@ def _in_archive(path: Path) -> str:
 
 def read_geoparquet(path: Path) -> "geopandas.GeoDataFrame | None":
     """None for plain Parquet. Without GeoPandas, shapes stay bytes beside the other columns."""
-    if importlib.util.find_spec("geopandas") is None:
-        return None
     from pyarrow import parquet
 
     first = next(iter(sorted(path.rglob("*.parquet"))), None) if path.is_dir() else path
@@ -87,4 +84,7 @@ def read_geoparquet(path: Path) -> "geopandas.GeoDataFrame | None":
         or b"geo" not in (parquet.read_schema(first).metadata or {})
     ):
         return None
-    return require("geopandas", "geo").read_parquet(path)
+    try:
+        return require("geopandas", "geo").read_parquet(path)
+    except ImportError:
+        return None

@@ -47,8 +47,8 @@ def filled(features: Floats, study: Study, outcome: Outcome, seed: int, notes: N
     _check_seen(missing, study, groups, notes)
     notes.add(
         f"The signal has gaps in {counted(missing.any(axis=1).sum(), 'unit')} "
-        f"({missing.sum():,} of {missing.size:,} values). Every unit was kept, and each gap counts as its "
-        "feature's mean."
+        f"({missing.sum():,} of {missing.size:,} values). Every unit was kept, and each gap "
+        "counts as its feature's mean."
     )
     # The bands of one date share their clouds, and are hidden together.
     patterns, block = _patterns(missing)
@@ -64,7 +64,7 @@ def filled(features: Floats, study: Study, outcome: Outcome, seed: int, notes: N
                 "the dates that differ."
             )
         else:
-            content = np.nan_to_num(features[:, :16]).T
+            content = np.nan_to_num(features[:, :16], nan=-np.inf).T
             missing = _evened(patterns, groups, study, list(content), seed)[:, block]
             notes.warn(
                 f"{found}, so values were hidden at random until all groups lack as many. That "
@@ -106,7 +106,7 @@ def _check_seen(missing: Mask, study: Study, groups: dict[str, Mask], notes: Not
             f"No feature of rsv has values among each of the {' and the '.join(groups)}, so they "
             "cannot be compared. Check that the imagery covers all of them, in like steps of time."
         )
-    if (blank := missing.all(axis=1)).any():
+    if (blank := missing.sum(axis=1) == missing.shape[1]).any():
         notes.warn(
             f"rsv is missing altogether in {where(blank, study.index[study.used])}. Those units "
             "were kept, and add only noise. Check that they were matched to their imagery."
@@ -170,7 +170,8 @@ def _evened(
     cell = study.stratum * len(groups) + group
     # An order of the units that does not depend on the order of the rows.
     rank = deal_within(np.zeros_like(cell), len(cell), [*content, cell], seed)
-    rng, evened = np.random.default_rng(seed), patterns.copy()
+    # A stream of its own: the seed's first shuffle made that order, and a repeat would undo it.
+    rng, evened = np.random.default_rng(seed).spawn(1)[0], patterns.copy()
     sizes = np.bincount(cell, minlength=len(study.stratum_names) * len(groups))
     for column in evened.T:
         shares = np.bincount(cell, column, len(sizes)) / sizes.clip(1)

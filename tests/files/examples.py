@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from sklearn.preprocessing import SplineTransformer
 
 import surrokit as sk
@@ -20,6 +21,7 @@ NEW = pd.DataFrame(WAVES[:480].reshape(120, 4), columns=["s1", "s2", "usage", "n
     unit=np.arange(120) // 2, period=np.arange(120) % 2, cell=np.arange(120) % 2
 )
 IMAGES = (127 + 100 * WAVES[:1536].reshape(2, 16, 16, 3)).astype(np.uint8)
+NAMED = xr.DataArray(IMAGES, {"band": ["red", "green", "blue"]}, ("image", "y", "x", "band"))
 
 
 def objects():
@@ -66,6 +68,7 @@ def objects():
             staggered, unit="unit", **timed, **dosed, window=2
         ),
         "mosaiks": sk.images.Mosaiks(8).fit(IMAGES),
+        "mosaiks with names": sk.images.Mosaiks(8).fit(NAMED),
     }
 
 
@@ -95,6 +98,7 @@ QUESTIONS = {
     "index": lambda index: [index.effect(NEW, treatments="new_1", folds=2)],
     "long-term effect": lambda effect: [effect.by_horizon(), effect.unadjusted],
     "mosaiks": lambda embedder: [embedder.transform(IMAGES)],
+    "mosaiks with names": lambda embedder: [embedder.transform(NAMED.sortby("band"))],
 }
 
 

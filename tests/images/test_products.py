@@ -1,7 +1,9 @@
 """Landsat's and Sentinel-2's own files, their cloud masks, and STAC."""
 
 import json
+import re
 from datetime import UTC, datetime
+from pathlib import Path
 
 import numpy as np
 import pystac
@@ -9,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import surrokit as sk
-from tests.images.ground import COUNTS, DATES, labelled, points, write
+from tests.images.ground import COUNTS, DATES, boxes, labelled, points, write
 
 cube = sk.images.cube
 SCL = (np.arange(20 * 24).reshape(20, 24) % 12).astype(np.uint8)
@@ -211,3 +213,26 @@ def test_a_scale_that_file_and_catalogue_both_state_is_applied_once(tmp_path):
     assert_allclose(
         cube(made)[["a", "b"]].to_array()[:, 0], COUNTS[:2] / 1e4 - [[[0.1]], [[0]]], atol=1e-6
     )
+
+
+def test_the_manuals_way_from_a_download_to_an_estimate(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    trial, rng = sk.datasets.remote_trial(900, 700, clusters=90), np.random.default_rng(0)
+    scars = trial.outcomes["outcome"].to_numpy().reshape(40, 40)
+    for date in ("20230910", "20231020"):
+        name = f"downloads/{date}.SAFE/GRANULE/T43REQ_{date}T053011_{{}}.tif"
+        for band, scar in (("B04", 0), ("B08", -400), ("B12", 400)):
+            counts = rng.integers(2500, 3500, (40, 40)) + scar * scars * (date > "202310")
+            write(tmp_path / name.format(band), counts.astype("u2"))
+        write(tmp_path / name.format("SCL"), np.full((20, 20), 4, "u1"), side=20)
+        (tmp_path / f"downloads/{date}.SAFE/MTD_MSIL2A.xml").write_text(
+            "<BOA_QUANTIFICATION_VALUE>10000</BOA_QUANTIFICATION_VALUE>"
+        )
+    farms = trial.data.set_axis(["paid", "burned", "village"], axis=1).to_dict("list")
+    spans = [(i, i + 1, j, j + 1) for i in range(40) for j in range(40)]
+    boxes(*spans, **farms, sown="2023-09-01", harvested="2023-11-01").to_file("plots.gpkg")
+    page = (Path(__file__).parents[2] / "docs/images.md").read_text("utf-8")
+    exec(re.search(r"```py\n(.*?)```", page, re.S)[1], names := {})
+    effect = names["result"].tidy().loc["ate"]
+    assert names["months"].shape == (1600, 10) and effect.std_error < 0.1
+    assert abs(effect.estimate - trial.truth["ate"]) < 3 * effect.std_error

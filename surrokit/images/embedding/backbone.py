@@ -92,7 +92,9 @@ class Backbone(Embedder):
                 f"The images have {count} bands, and {self.model} takes three. Choose red, green "
                 "and blue with bands=, counting from 0: (3, 2, 1) for Sentinel-2."
             )
-        bands = list(range(count)) if self.bands is None else np.ravel(self.bands).tolist()
+        bands: list[Any] = (
+            list(range(count)) if self.bands is None else np.ravel(self.bands).tolist()
+        )
         if all(isinstance(band, str) for band in bands):
             known = [common_name(name) for name in names or ()]
             if not {*map(common_name, bands)} <= {*known}:

@@ -44,7 +44,7 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
         cache = None if self.cache is None else Cache(self.cache, settings())
         size = _BATCH_IMAGES
         batches = [images[start : start + size] for start in range(0, len(images), size)]
-        out, gaps, levels = np.empty((0, 0), np.float32), np.empty(len(images)), []
+        out, gaps, levels = np.empty((0, 0), np.float32), np.empty(len(images)), list[Level]()
         # A core to each batch beats all cores on each image, whose products are too small to share.
         with self._cores(len(batches)) as (workers, start):
             task = _Task(embed, cache, start)
@@ -107,7 +107,7 @@ class _Task:
 
     def __call__(self, batch: Images) -> Embedded:
         self.start()
-        features, gaps, levels, warnings = [], [], [], list[str]()
+        features, gaps, levels, warnings = [], [], list[Level](), list[str]()
         with warnings_once(warnings.append):
             for group in _within_memory(batch):
                 features.append(self._cached(group))

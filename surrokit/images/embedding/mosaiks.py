@@ -29,7 +29,7 @@ _SAMPLED_PATCHES = 20_000
 _WHITENING_FLOOR = 1e-3
 # On the processor, a product of 128 positions by 64 filters is small enough for BLAS to do without
 # repacking, and a tile of such products stays in the cache while it is summed.
-_POSITIONS, _FILTERS, _TILE = 128, 64, 2**18
+_POSITIONS, _FILTERS, _TILE = 128, 64, 2**19
 _STRIP = 2**12  # positions whose patches are laid out at once
 _GPU_TILE = 2**26
 
@@ -103,7 +103,7 @@ class Mosaiks(Embedder):
         # Responses have a variance of about 1; thresholds spread over that range tell most apart.
         self.biases_ = rng.uniform(-1, 0, count) - filters @ centre
         self.band_means_ = patches.mean(axis=(0, 2, 3)).astype(np.float32)
-        vars(self).pop("band_names_", None)
+        self.__dict__.pop("band_names_", None)
         if source._format.names is not None:
             self.band_names_ = source._format.names
         return self
@@ -158,8 +158,8 @@ def _gpu(name: str | None) -> "torch.device | None":
 
 def _unusable(image: Floats) -> Mask:
     """The pixels to leave out: those that lack any band, unless that is most of what was seen."""
-    missing = np.isnan(image)
-    partly, wholly = missing.any(axis=2), missing.all(axis=2)
+    lacking = np.isnan(image).sum(axis=2)
+    partly, wholly = lacking > 0, lacking == image.shape[2]
     return wholly if 2 * np.count_nonzero(~partly) < np.count_nonzero(~wholly) else partly
 
 
@@ -191,24 +191,26 @@ def _sample_patches(images: Images, size: int, rng: np.random.Generator) -> Floa
 
 
 def _patches(image: Floats, centre: Floats, size: int) -> Iterator[Floats]:
-    """Strips of shape (values in a patch + 1, positions). The last row is ones: it carries the
-    bias, and counts the positions. Columns of zeros fill up the last block of positions."""
+    """Strips of shape (values in a patch + 1, blocks, positions). The last row is ones: it carries
+    the bias, and counts the positions. Those that are left out, or fill up a block, are zeros."""
     pixels = np.subtract(image.transpose(2, 0, 1), centre[:, None, None], order="C")
-    has_gaps = np.isnan(pixels).any()
+    has_gaps = np.isnan(pixels.max())
     if has_gaps:
         pixels = np.where(_unusable(image), np.float32(np.nan), np.nan_to_num(pixels))
-    windows = sliding_window_view(pixels, (size, size), axis=(1, 2)).transpose(0, 3, 4, 1, 2)
-    rows, columns = windows.shape[3:]
-    step = -(-rows // -(-rows * columns // _STRIP))
+    rows, columns = image.shape[0] - size + 1, image.shape[1] - size + 1
+    shape, strides = (len(pixels), size, size, rows, columns), pixels.strides + pixels.strides[1:]
+    windows: Floats = np.ndarray(shape, pixels.dtype, np.ascontiguousarray(pixels), 0, strides)
+    step = math.ceil(rows / math.ceil(rows * columns / _STRIP))
     for top in range(0, rows, step):
         strip = windows[:, :, :, top : top + step]
         count = strip.shape[3] * columns
-        patches = np.empty((len(pixels) * size**2 + 1, -(-count // _POSITIONS) * _POSITIONS), "f4")
+        blocks = math.ceil(count / _POSITIONS)
+        patches = np.empty((len(pixels) * size**2 + 1, blocks * math.ceil(count / blocks)), "f4")
         patches[:-1, :count].reshape(strip.shape)[:] = strip
         patches[-1, :count], patches[:, count:] = 1, 0
         if has_gaps:
             patches[:, np.isnan(patches[: size**2]).any(axis=0)] = 0
-        yield patches
+        yield patches.reshape(len(patches), blocks, -1)
 
 
 def _aligned(*shape: int) -> Floats:
@@ -227,25 +229,29 @@ class _OnProcessor:
     def start(self) -> Callable[[Floats], Floats]:
         """For one thread, with its own buffers."""
         count, width = self.weights.shape
-        padded = np.zeros((-(-count // _FILTERS) * _FILTERS, width), np.float32)
+        padded = np.zeros((math.ceil(count / _FILTERS) * _FILTERS, width), np.float32)
         padded[:count] = self.weights
-        groups = _aligned(len(padded) // _FILTERS, width, _FILTERS)
-        groups[:] = padded.reshape(-1, _FILTERS, width).transpose(0, 2, 1)
-        buffer, ones = _aligned(_TILE), np.ones(_TILE // _FILTERS, np.float32)
+        groups = _aligned(len(padded) // _FILTERS, 1, width, _FILTERS)
+        groups[:, 0] = padded.reshape(-1, _FILTERS, width).transpose(0, 2, 1)
+        buffer = _aligned(_TILE)
 
         def absolute_sums(patches: Floats) -> Floats:
-            blocks = np.ascontiguousarray(patches.T).reshape(-1, _POSITIONS, width)
-            sums, most = np.zeros((len(groups), _FILTERS), np.float32), len(ones) // _POSITIONS
-            for start in range(0, len(blocks), most):
-                part = blocks[start : start + most]
-                responses = buffer[: len(part) * _POSITIONS * _FILTERS].reshape(-1, _FILTERS)
-                blocked, summing = (
-                    responses.reshape(len(part), _POSITIONS, -1),
-                    ones[: len(responses)],
-                )
-                for group, own in zip(groups, sums, strict=True):
-                    np.matmul(part, group, out=blocked)
-                    own += np.dot(summing, np.abs(responses, out=responses))
+            sums, most = (
+                np.zeros((len(groups), _FILTERS), np.float32),
+                _TILE // _FILTERS // _POSITIONS,
+            )
+            for start in range(0, patches.shape[1], most):
+                blocks = patches[:, start : start + most].transpose(1, 2, 0)
+                positions = blocks.shape[0] * blocks.shape[1]
+                # Small images leave room in the tile for several groups of filters.
+                at_once, ones = _TILE // _FILTERS // positions, np.ones(positions, np.float32)
+                for first in range(0, len(groups), at_once):
+                    own = groups[first : first + at_once]
+                    responses = buffer[: len(own) * positions * _FILTERS]
+                    np.matmul(blocks, own, out=responses.reshape(len(own), *blocks.shape[:2], -1))
+                    np.abs(responses, out=responses)
+                    for k, part in enumerate(responses.reshape(len(own), positions, -1), first):
+                        sums[k] += np.dot(ones, part)
             return sums.ravel()[:count]
 
         return absolute_sums
@@ -263,7 +269,12 @@ class _OnDevice:
         weights = torch.from_numpy(self.weights).to(self.device)
 
         def absolute_sums(patches: Floats) -> Floats:
-            parts = torch.from_numpy(patches).to(self.device).split(_GPU_TILE // len(weights), 1)
+            parts = (
+                torch.from_numpy(patches)
+                .to(self.device)
+                .flatten(1)
+                .split(_GPU_TILE // len(weights), 1)
+            )
             return (
                 torch.stack([(weights @ part).abs_().sum(1) for part in parts]).sum(0).cpu().numpy()
             )
@@ -284,7 +295,7 @@ def _embed(
         absolute, patch_sum = np.zeros(len(weights)), np.zeros(weights.shape[1])
         for patches in _patches(image, centre, size):
             absolute += absolute_sums(patches)
-            patch_sum += patches.sum(axis=1)
+            patch_sum += np.dot(flat := patches.reshape(len(patches), -1), flat[-1])
         if patch_sum[-1]:
             signed = weights @ patch_sum.astype(np.float32)
             features[:] = np.maximum([absolute + signed, absolute - signed], 0) / (

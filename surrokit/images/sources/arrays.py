@@ -86,7 +86,9 @@ def variables(
 ) -> list[Variable]:
     """Each band of each variable that lies on a map. `crs` serves if none is declared."""
     require("rioxarray", "geo")
-    arrays = list(source.data_vars.values()) if hasattr(source, "data_vars") else [source]
+    arrays: list[Any] = (
+        list(source.data_vars.values()) if hasattr(source, "data_vars") else [source]
+    )
     mapped = [array for array in arrays if _axis(array, "y") and _axis(array, "x")]
     if not mapped:
         raise DataError(
@@ -175,7 +177,7 @@ def _split(array: "xarray.DataArray", stored: Grid, name: str, costly: bool) -> 
     grid, flips = stored.north_up()
     array = array.squeeze([dim for dim in others if dim != time and dim not in rest])
     array = array.transpose(y, x, time, *rest)
-    data = flipped(array.data, flips)
+    data: Any = flipped(array.data, flips)
     if str(array.attrs.get("_Unsigned")).lower() == "true" and data.dtype.kind == "i":
         data = data.astype(f"u{data.dtype.itemsize}")
     labels = band_names(array, rest[0] if rest else None)
@@ -203,7 +205,7 @@ def _is_time(array: "xarray.DataArray", dim: Hashable) -> bool:
 
 
 def _dates(array: "xarray.DataArray", dim: Hashable) -> list[pd.Timestamp] | None:
-    index = array.indexes.get(dim)
+    index: Any = array.indexes.get(dim)
     if hasattr(index, "to_datetimeindex"):  # a climate model's calendar
         index = index.to_datetimeindex(unsafe=True, time_unit="us")
     if index is None or (index.dtype.kind in "iuf" and not index.isin(range(1900, 2200)).all()):
@@ -235,7 +237,7 @@ def _declared(attrs: Mapping[Hashable, Any], k: int, dtype: np.dtype) -> Encodin
     if dtype.kind == "u":  # NetCDF's classic format writes them as signed
         codes = [code % 256**dtype.itemsize if code < 0 else code for code in map(float, codes)]
     valid = None
-    if dtype.kind == "i" and np.shape(attrs.get("valid_range")) == (2,):
+    if dtype.kind == "i" and np.shape(attrs.get("valid_range", ())) == (2,):
         valid = float(attrs["valid_range"][0]), float(attrs["valid_range"][1])
     return Encoding(scale, offset, tuple(map(float, codes)), valid, attrs.get("fills") != "known")
 

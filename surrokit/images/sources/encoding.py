@@ -137,7 +137,7 @@ def _is_solid(marked: np.ndarray) -> bool:
     """Fill comes in patches: most of its pixels have a neighbour of their kind."""
     count = np.count_nonzero(marked)
     across, down = marked[:, 1:] & marked[:, :-1], marked[1:] & marked[:-1]
-    return count >= 4 and max(np.count_nonzero(across), np.count_nonzero(down)) >= count / 2
+    return bool(count >= 4 and max(np.count_nonzero(across), np.count_nonzero(down)) >= count / 2)
 
 
 def _stands_off_zero(values: Floats) -> bool:
@@ -162,7 +162,7 @@ def _has_black_collar(samples: Sequence[Floats]) -> bool:
     lit = pooled[pooled > 0]
     if len(np.unique(lit[:: max(len(lit) // 5000, 1)])) < 10:  # a drawing, or classes
         return False
-    return np.count_nonzero(lit < 0.1 * np.median(lit)) < 0.1 * np.count_nonzero(pooled == 0)
+    return bool(np.sum(lit < 0.1 * np.median(lit)) < 0.1 * np.sum(pooled == 0))
 
 
 def describe_fills(codes: Sequence[float]) -> tuple[str, str]:

@@ -119,6 +119,8 @@ class Grid:
 
     def extent_of(self, other: "Grid") -> tuple[float, float, float, float]:
         """The top, bottom, left and right of the other's ground, in this grid's pixels."""
+        rows: Floats
+        columns: Floats
         steps = np.linspace(0, 1, 2 if same_crs(self.crs, other.crs) else 9)
         rows, columns = np.meshgrid(steps * other.shape[0], steps * other.shape[1])
         x, y = project(other.crs, self.crs, *other.ground(rows.ravel(), columns.ravel()))
@@ -128,7 +130,10 @@ class Grid:
             columns, rows, _ = np.linalg.solve(self.matrix, [x, y, np.ones_like(x)])
         if np.isnan(rows).all():
             return 0, 0, 0, 0
-        return np.nanmin(rows), np.nanmax(rows), np.nanmin(columns), np.nanmax(columns)
+        top, bottom, left, right = (
+            float(end(along)) for along in (rows, columns) for end in (np.nanmin, np.nanmax)
+        )
+        return top, bottom, left, right
 
     def window_of(self, other: "Grid") -> Window:
         """This grid's pixels that touch the other's ground. It may be empty."""

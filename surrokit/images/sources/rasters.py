@@ -135,7 +135,7 @@ def read_bands(
 ) -> list[np.ndarray]:
     """As stored, and masked where an alpha band or the file's own mask says so."""
     spans = window and tuple((span.start, span.stop) for span in window)
-    types, bands = dataset.dtypes, {}
+    types, bands = dataset.dtypes, dict[int, np.ndarray]()
     alphas = [i + 1 for i, kind in enumerate(dataset.colorinterp) if kind.name == "alpha"]
     for dtype in {types[number - 1] for number in (*numbers, *alphas)}:
         alike = [number for number in (*numbers, *alphas) if types[number - 1] == dtype]
@@ -228,7 +228,7 @@ def raster_of(dataset: "DatasetReader", crs: str | None) -> Raster:
             return again
     if dataset.closed:
         raise DataError(f"The dataset {dataset.name!r} is closed. Pass it while it is open.")
-    check_size(*dataset.shape, dataset.count)
+    check_size(dataset.height, dataset.width, dataset.count)
     numbers = data_bands(dataset)
     held = dict(zip(numbers, read_bands(dataset, numbers), strict=True))
     return _described(dataset, path, crs, held)

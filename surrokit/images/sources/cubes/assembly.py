@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import pairwise, product
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     import dask.array
 
 Key: TypeAlias = tuple[str | int, ...]
-Graph: TypeAlias = dict[Key, object]
+Graph: TypeAlias = dict[Any, Any]  # by Key
 Tile: TypeAlias = Sequence[np.ndarray]  # planes
 
 
@@ -141,7 +141,7 @@ class Assembly:
         self._token = uuid.uuid4().hex
         self._shared: Graph = {}  # tiles and masks
         self._masks: dict[object, Key] = {}
-        self._stacks: dict[str, dask.array.Array] = {}
+        self._stacks: dict[str, Any] = {}  # Dask arrays
         self._window_of = cache(Grid.window_of)
         layers = [x for steps in timeline.tiles.values() for tiles in steps for x in tiles]
         self._edges = chunk_edges(grid, layers)

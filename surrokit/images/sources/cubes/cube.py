@@ -90,7 +90,7 @@ def cube(
             needed, crs_text(crs) if crs else None, days if days is None else len(days)
         )
         layers = with_dates(layers, days, listed=isinstance(source, list | tuple | Mapping))
-        mask, masks = None, []
+        mask, masks = None, list[Layer]()
         if clouds is not None and clouds is not False:
             mask, masks = masking.cloud_mask(clouds, layers)
         kept = _kept(layers, wanted, mask)

@@ -36,7 +36,7 @@ def labels(source: object) -> list[Label]:
         return _of_table(Table(source, "source"), None)
     if isinstance(source, Mapping):
         found = [label for band, files in source.items() for label in _of_band(band, files)]
-    elif isinstance(source, Iterable) and np.ndim(getattr(source, "shape", None) and source) < 2:
+    elif isinstance(source, Iterable) and getattr(source, "ndim", 1) == 1:
         found = [label for part in source for label in labels(part)]
     else:
         raise DataError(
@@ -133,11 +133,12 @@ def _of_table(table: Table, folder: Path | None) -> list[Label]:
     own = {str(name).strip().lower(): name for name in table.names}
     paths = table.column(own.get("path", "path"), "the imagery's files")
     table.refuse_missing(paths.isna().to_numpy(), "path", "the imagery's files")
-    bands, dates = [None] * len(table), [None] * len(table)
+    bands: list[str | None] = [None] * len(table)
+    dates = [None] * len(table)
     if "band" in own:
         codes, known = table.labels(own["band"], "band", needed=False)
         bands = [None if code < 0 else str(known[code]) for code in codes]
-    for name in {"date", "time", "datetime"} & set(own) if "date" not in own else ["date"]:
+    if name := next((name for name in ("date", "datetime", "time") if name in own), None):
         dates = list(as_dates(table.column(own[name], "date"), f"Column {own[name]!r}"))
     numbers = {
         name: table.numbers(own[name], name, needed=False)

@@ -174,7 +174,8 @@ def _windows(shape: tuple[int, int], corners: bool) -> list[Window]:
 def _fills(samples: Samples) -> dict[str, set[float]]:
     """A band's dates are judged together, since a cloudy one may be all fill. So are a date's
     bands, since a black collar is zero in all of them."""
-    by_band, by_date, fills = defaultdict(list), defaultdict(list), defaultdict(set)
+    by_band: dict[tuple[str, bool], list[Floats]] = defaultdict(list)
+    by_date, fills = defaultdict(list), defaultdict[str, set[float]](set)
     for layer, planes in samples.items():
         if layer.encoding.checked:
             by_band[layer.band, not layer.encoding.nodata] += [one[:, :, None] for one in planes]

@@ -121,10 +121,10 @@ def timeline(layers: Sequence[Layer]) -> Timeline:
 
 def _passes(layers: Sequence[Layer]) -> dict[pd.Timestamp, pd.Timestamp]:
     """For each moment, the start of its pass. Two views of the same ground stay apart."""
-    by_date = defaultdict(list)
+    by_date: dict[pd.Timestamp, list[Layer]] = defaultdict(list)
     for layer in layers:
         by_date[layer.date].append(layer)
-    starts, start, seen = {}, None, []
+    starts, start, seen = {}, None, list[Layer]()
     for date in sorted(by_date):
         if (
             start is None

@@ -1,7 +1,7 @@
 """Cutting windows from scenes or from a cube, in one pass over the files."""
 
 import tempfile
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,6 +15,7 @@ from surrokit.core.types import Floats, Ints
 from surrokit.images.sources import encoding
 from surrokit.images.sources.cubes.assembly import cells
 from surrokit.images.sources.cubes.layers import Layer
+from surrokit.images.sources.encoding import Encoding
 from surrokit.images.sources.grids import Grid, Window, clipped, meeting
 from surrokit.images.sources.places.shapes import Places
 from surrokit.images.sources.rasters import Raster
@@ -118,9 +119,7 @@ def from_scenes(
     bands = len(scenes[0]) if getattr(scenes[0][0].store, "colours", None) is None else 3
     _allocate(list(cuts.values()), bands, size)
     findings, jobs = Findings(), []
-    counts = defaultdict(int, {})
-    for key in (key for touched in touches for key in touched):
-        counts[key] += 1
+    counts = Counter(key for touched in touches for key in touched)
     for number, (layers, touched) in enumerate(zip(scenes, touches, strict=True)):
         store = layers[0].store
         visits = [
@@ -155,7 +154,7 @@ def _decode(
     )
     store = layers[0].store
     stored = store.read([layer.number for layer in layers], (rows, columns))
-    values = np.empty((len(layers), len(rows), len(columns)), np.float32)
+    values: Floats = np.empty((len(layers), len(rows), len(columns)), np.float32)
     for layer, plane, out in zip(layers, stored, values, strict=True):
         own = layer.encoding.with_gaps(plane, encoding.float_type(layer.dtype))
         if not layer.classes and (fills := layer.encoding.fills_in(own)):
@@ -164,7 +163,7 @@ def _decode(
         layer.encoding.rescale(own)
         out[:] = own
     if (colours := getattr(store, "colours", None)) is not None:
-        values = in_colour(values[0], colours).astype(np.float32).filled(np.nan).transpose(2, 0, 1)
+        values = Encoding().with_gaps(in_colour(values[0], colours), np.float32).transpose(2, 0, 1)
     pieces = []
     for visit in visits:
         into, out_of = meeting(visit.window, (rows, columns))

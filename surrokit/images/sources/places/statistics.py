@@ -86,16 +86,18 @@ def merged(parts: Sequence[Partial], slots: int, statistics: Sequence[str]) -> d
         "sum": np.where(count > 0, total, np.nan),
     }
     if "squares" in sums:
-        apart = _ratio(sums["sum"], sums["count"], 0) - np.nan_to_num(found["mean"])[slot]
-        squares = np.bincount(slot, sums["squares"] + sums["count"] * apart**2, slots)
+        apart = _ratio(sums["sum"], sums["count"], 0.0) - np.nan_to_num(found["mean"])[slot]
+        squares = np.bincount(slot, sums["squares"] + sums["count"] * apart**2, slots).astype(float)
         found |= dict.fromkeys(("std", *_SPELLINGS), np.sqrt(_ratio(squares, count)))
     for name, extreme in (("min", np.fmin), ("max", np.fmax)):
         if name in sums:
             found[name] = np.full(slots, np.nan)
             extreme.at(found[name], slot, sums[name].astype(float))
     if levels := {name: level for name in statistics if (level := level_of(name))}:
-        pixels = map(np.concatenate, zip(*(part.pixels or () for part in parts), strict=True))
-        found |= dict(zip(levels, _quantiles(*pixels, slots, list(levels.values())), strict=True))  # type: ignore[call-arg]
+        pixels = zip(*(part.pixels or () for part in parts), strict=True)
+        own, values, weights = map(np.concatenate, pixels)
+        quantiles = _quantiles(own, values, weights, slots, list(levels.values()))
+        found |= dict(zip(levels, quantiles, strict=True))
     return found
 
 

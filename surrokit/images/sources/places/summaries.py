@@ -92,7 +92,7 @@ def summaries(
             seen[batch] |= found["count"].reshape(-1, count).any(axis=1)
             for s, name in enumerate(names):
                 out[batch, b, s] = found[name].reshape(-1, count)
-    _report(located, inside, (steps >= 0).any(axis=1), seen, swapped)
+    _report(located, inside, steps.max(axis=1) >= 0, seen, swapped)
     suffixes = [f"_{step}" for step in range(count)] if count > 1 else [""]
     columns = [f"{band}_{name}{suffix}" for band in bands for name in names for suffix in suffixes]
     return pd.DataFrame(out.reshape(len(located), -1), located.table.index, columns)
@@ -149,7 +149,7 @@ def _summarise(
     cover: "Cover",
     blocks: list[Floats],
 ) -> list[stats.Partial]:
-    wanted = (slots >= 0).any(axis=1)[cover.place]
+    wanted = slots.max(axis=1)[cover.place] >= 0
     place, pixel, share = cover.place[wanted], cover.pixel[wanted], cover.share[wanted]
     if not len(place):
         return []
