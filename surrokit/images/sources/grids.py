@@ -1,5 +1,6 @@
 """Pixel grids: where each pixel lies on the ground, and moving values from one grid to another."""
 
+import threading
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ from surrokit.core.types import Floats
 WGS84 = "EPSG:4326"
 # In pixels. Coordinates that went through text or single precision agree no better.
 _SLACK = 1e-4
+# Opening and warping change the warnings filter for a moment, and all threads share that.
+WARNINGS_LOCK = threading.Lock()
 
 Window = tuple[range, range]  # rows and columns
 Flips = tuple[bool, bool]  # whether a file stores its rows, and its columns, in reverse
@@ -239,17 +242,18 @@ def resampled(values: Floats, source: Grid, target: Grid, coarsen: str) -> Float
     from rasterio import Affine, warp
 
     out = np.full(target.shape, np.nan, values.dtype)
-    warp.reproject(
-        np.ascontiguousarray(values),
-        out,
-        src_transform=Affine(*source.transform),
-        src_crs=source.crs,
-        src_nodata=np.nan,
-        dst_transform=Affine(*target.transform),
-        dst_crs=target.crs,
-        dst_nodata=np.nan,
-        resampling=warp.Resampling[method],
-    )
+    with WARNINGS_LOCK:
+        warp.reproject(
+            np.ascontiguousarray(values),
+            out,
+            src_transform=Affine(*source.transform),
+            src_crs=source.crs,
+            src_nodata=np.nan,
+            dst_transform=Affine(*target.transform),
+            dst_crs=target.crs,
+            dst_nodata=np.nan,
+            resampling=warp.Resampling[method],
+        )
     return out
 
 

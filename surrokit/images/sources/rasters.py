@@ -2,7 +2,6 @@
 
 import os
 import re
-import threading
 import time
 import uuid
 import warnings
@@ -16,7 +15,7 @@ from surrokit.core.errors import DataError, listing, require, warn
 from surrokit.core.limits import within
 from surrokit.images.sources import products
 from surrokit.images.sources.encoding import Encoding
-from surrokit.images.sources.grids import Flips, Grid, Window, crs_text
+from surrokit.images.sources.grids import WARNINGS_LOCK, Flips, Grid, Window, crs_text
 
 if TYPE_CHECKING:
     from rasterio.io import DatasetReader
@@ -28,7 +27,6 @@ SUFFIXES = (".tif", ".tiff", ".jp2", ".vrt")
 _PAUSES = (0.2, 0.8, 3.0)
 # A tile is about this many pixels wide, unless all its bands together would exceed the bytes.
 TILE_SIDE, _TILE_BYTES = 1024, 2**25
-_OPENING = threading.Lock()  # the warnings filter is shared by all threads
 
 
 def check_size(height: int, width: int, bands: int) -> None:
@@ -60,7 +58,7 @@ def open_dataset(path: str | os.PathLike[str]) -> "DatasetReader":
     rasterio = require("rasterio", "geo")
     if is_remote(os.fspath(path)):
         return rasterio.open(path)
-    with _OPENING, warnings.catch_warnings():
+    with WARNINGS_LOCK, warnings.catch_warnings():
         # Plain TIFFs are welcome as images; a Raster makes its own check for a CRS.
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         return rasterio.open(path)
