@@ -51,22 +51,24 @@ def parsed_dates(cells: Sequence[str], dayfirst: bool | None, what: str) -> pd.S
 
 
 def as_dates(values: pd.Series, what: str, last: bool = False) -> pd.DatetimeIndex:
-    """Dates, text or years, in UTC without a zone, and NaT where missing. A year or a month stands
-    for its first day, or for its `last`."""
+    """Dates, text or years, as on the local calendar, and NaT where missing. A year or a month
+    stands for its first day, or for its `last`."""
     codes, distinct = pd.factorize(values)
     cells = [_date_text(value, last) for value in distinct]
+    if not cells:
+        return pd.DatetimeIndex([pd.NaT] * len(values))
     dates = parsed_dates(cells, None, what)
     if dates is None:
         wrong = [cell for cell in cells if parsed_dates([cell], True, what) is None]
         raise DataError(
             f"{what} must hold dates, such as '2020-01-31'; got {listing(wrong or cells)}."
         )
-    found = pd.DatetimeIndex(dates.reindex(codes))
-    return found.tz_convert(None) if found.tz else found
+    return pd.DatetimeIndex(dates.reindex(codes))
 
 
 def _date_text(value: object, last: bool) -> str:
     text = str(value).strip().removesuffix(".0")
+    text = re.sub(r"(:\d\d(?:\.\d+)?) ?(Z|[+-]\d\d:?\d\d)$", r"\1", text)
     if isinstance(value, pd.Period) or (_PERIOD.fullmatch(text) and "1800" < text < "2300"):
         period = pd.Period(value if isinstance(value, pd.Period) else text)
         return str((period.end_time if last else period.start_time).date())

@@ -4,7 +4,7 @@ import math
 import numbers
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import narwhals as nw
 import numpy as np
@@ -83,10 +83,18 @@ class Table:
     def where(self, rows: Mask) -> str:
         return where(rows, self.index)
 
-    def columns_of_type(self, dtype: str) -> list[str]:
+    @property
+    def geometry(self) -> tuple[str, object] | None:
+        """The column of shapes and its CRS, if the frame or its file declares one."""
         if not isinstance(self._frame, pd.DataFrame):
-            return []
-        return [name for name, own in self._frame.dtypes.items() if own.name == dtype]
+            return None
+        typed = [name for name, dtype in self._frame.dtypes.items() if dtype.name == "geometry"]
+        if typed:
+            active = getattr(type(self._frame), "crs", None) and self._frame.active_geometry_name
+            name = active if active in typed else typed[0]
+            return cast(str, name), self._frame[name].array.crs
+        name, crs = self._frame.attrs.get("geoparquet", (None, None))
+        return (name, crs) if name in self.names else None
 
     def raw(self, name: str, role: str) -> pd.Series:
         if not np.isscalar(name):

@@ -31,8 +31,8 @@ def read_table(
 ) -> pd.DataFrame:
     """A CSV, TSV (also compressed), Excel, Stata or Parquet file as a pandas frame.
 
-    A file of shapes (GeoJSON, shapefile, GeoPackage, KML, GeoParquet) gives a GeoDataFrame, and
-    `sheet` names its layer.
+    A file of shapes (GeoJSON, shapefile, GeoPackage, KML) gives a GeoDataFrame, and `sheet` names
+    its layer. GeoParquet's shapes stay bytes, which `sk.images` reads as places.
 
     It works out what the file shows, and raises a DataError that names the argument to pass where
     the file is ambiguous. `header` is the row of column names, counting from 1. `missing` adds
@@ -138,8 +138,8 @@ def _typed(
 def _parquet(path: Path) -> pd.DataFrame:
     arrow = require("pyarrow", "files")
     try:
-        frame = vectors.read_geoparquet(path)
-        frame = pd.read_parquet(path) if frame is None else frame
+        frame = pd.read_parquet(path)
+        frame.attrs |= vectors.geoparquet_attributes(path)
     except (arrow.ArrowException, ValueError) as error:
         raise DataError(f"it is damaged, cut short or no Parquet ({error})") from error
     return frame.reset_index(drop=not any(name and name not in frame for name in frame.index.names))

@@ -1,5 +1,6 @@
 """Files of points and polygons, as GeoDataFrames."""
 
+import json
 import warnings
 import zipfile
 from pathlib import Path
@@ -40,7 +41,8 @@ def read_vectors(path: Path, layer: str | int | None = None) -> "geopandas.GeoDa
         raise DataError("there is no such file.")
     source: str | bytes = str(path)
     if path.suffix.lower() in (".geojson", ".json"):
-        source = decoded(path.read_bytes(), None).encode()
+        _check_features(text := decoded(path.read_bytes(), None))
+        source = text.encode()
     elif path.suffix.lower() == ".zip":
         source = _in_archive(path)
     try:
@@ -73,18 +75,24 @@ def _in_archive(path: Path) -> str:
     return f"/vsizip/{path.resolve()}/{members[0]}"
 
 
-def read_geoparquet(path: Path) -> "geopandas.GeoDataFrame | None":
-    """None for plain Parquet. Without GeoPandas, shapes stay bytes beside the other columns."""
-    from pyarrow import parquet
+def geoparquet_attributes(path: Path) -> dict[str, list[object]]:
+    """The name of the column of shapes and its CRS, or nothing for plain Parquet."""
+    from pyarrow import dataset
 
-    first = next(iter(sorted(path.rglob("*.parquet"))), None) if path.is_dir() else path
-    if (
-        first is None
-        or not first.is_file()
-        or b"geo" not in (parquet.read_schema(first).metadata or {})
-    ):
-        return None
+    stated = (dataset.dataset(path).schema.metadata or {}).get(b"geo")
+    if stated is None:
+        return {}
+    name = (geo := json.loads(stated)).get("primary_column")
+    return {"geoparquet": [name, geo.get("columns", {}).get(name, {}).get("crs", "EPSG:4326")]}
+
+
+def _check_features(text: str) -> None:
+    """GDAL passes over a feature whose type is misspelt."""
     try:
-        return require("geopandas", "geo").read_parquet(path)
-    except ImportError:
-        return None
+        content = json.loads(text)
+    except ValueError as error:
+        raise DataError(f"it is damaged or cut short, and no valid GeoJSON ({error}).") from error
+    features = content.get("features") if isinstance(content, dict) else None
+    kinds = [one.get("type") if isinstance(one, dict) else one for one in features or ()]
+    if wrong := [kind for kind in kinds if kind != "Feature"]:
+        raise DataError(f"its features must have the type 'Feature'; some have {listing(wrong)}.")

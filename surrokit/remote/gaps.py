@@ -7,14 +7,14 @@ reason to do with the outcome, values are hidden in the others until all have lo
 """
 
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 from scipy import stats
 
 from surrokit.core.errors import DataError, Notes, counted
 from surrokit.core.folds import deal_within
-from surrokit.core.influence import cluster_sums, count_clusters
+from surrokit.core.influence import cluster_sums
 from surrokit.core.table import where
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote.outcome import Outcome
@@ -24,27 +24,40 @@ from surrokit.remote.study import Study
 _SIZE = 0.01
 # A smaller difference in the share of gaps moves an effect by less than that share of itself.
 _LEAST_DIFFERENCE = 0.02
+# A smaller group's share of gaps is too noisy to test, or to bring the others up to.
+_LEAST_UNITS = 20
+
+Groups = dict[str, Mask]
 
 
 @dataclass(frozen=True)
 class _Difference:
-    """The clearest one: two groups, and the share of some features that each is missing."""
+    """The clearest one: two groups, and the share of some features that each is missing. Without
+    `shares` they miss as much, but in one group the gaps come together in fewer units."""
 
     groups: tuple[str, str]
-    shares: tuple[float, float]
+    shares: tuple[float, float] | None
 
     def __str__(self) -> str:
-        (first, second), (one, other) = self.groups, self.shares
-        return f"{one:.0%} of the {first} and {other:.0%} of the {second}"
+        first, second = self.groups
+        between = "arms" if first.split()[1:] == second.split()[1:] else "samples"
+        if self.shares is None:
+            found = f"they are spread differently over the {first} and the {second}"
+        else:
+            one, other = self.shares
+            found = f"the {first} lack {one:.0%} of some values, and the {second} {other:.0%}"
+        return f"gaps differ between the {between}: {found}. Clouds can break stability"
 
 
-def filled(features: Floats, study: Study, outcome: Outcome, seed: int, notes: Notes) -> Floats:
-    """The units' features without gaps. Those that have none come back as they are."""
+def filled(
+    features: Floats, study: Study, outcome: Outcome, learned: bool, seed: int, notes: Notes
+) -> Floats:
+    """The units' features without gaps. Those that have none come back as they are. Unless the
+    representation is `learned` from them, hiding values would mend nothing."""
     missing = np.isnan(features)
     if not missing.any():
         return features
-    groups = _groups(study)
-    _check_seen(missing, study, groups, notes)
+    _check_seen(missing, study, outcome, notes)
     notes.add(
         f"The signal has gaps in {counted(missing.any(axis=1).sum(), 'unit')} "
         f"({missing.sum():,} of {missing.size:,} values). Every unit was kept, and each gap "
@@ -52,59 +65,57 @@ def filled(features: Floats, study: Study, outcome: Outcome, seed: int, notes: N
     )
     # The bands of one date share their clouds, and are hidden together.
     patterns, block = _patterns(missing)
-    difference = _difference(patterns * 1.0, groups, study)
-    if difference is not None:
-        found = f"The signal's gaps differ between the {_between(difference)}: in some features, "
-        found += f"{difference} have no value. Clouds can break stability"
-        if study.roles.covariates or _follows_outcome(patterns * 1.0, study, outcome):
+    groups = _groups(study, outcome)
+    if difference := _difference(patterns, groups, study.stratum, study.cluster):
+        if not learned or study.roles.covariates or _follows_outcome(patterns, study, outcome):
             cause = "covariates" if study.roles.covariates else "outcome"
             notes.warn(
-                f"{found}, and the interval does not allow for that. It holds only if the "
-                f"{cause} can explain the difference. Use longer steps in time, or leave out "
-                "the dates that differ."
+                f"The signal's {difference}, and the interval does not allow for that. It holds "
+                f"only if the {cause} can explain the difference. Use longer steps in time, or "
+                "leave out the dates that differ."
             )
         else:
             content = np.nan_to_num(features[:, :16], nan=-np.inf).T
             missing = _evened(patterns, groups, study, list(content), seed)[:, block]
             notes.warn(
-                f"{found}, so values were hidden at random until all groups lack as many. That "
-                "costs precision, and is right only if the gaps fall regardless of what lies "
-                "below. Longer steps in time leave fewer gaps."
+                f"The signal's {difference}, so values were hidden at random until all groups "
+                "lack as many. That costs precision, and is right only if the gaps fall "
+                "regardless of what lies below. Longer steps in time leave fewer gaps."
             )
     means = np.where(missing, 0, features).sum(axis=0, dtype=float) / (~missing).sum(axis=0).clip(1)
     return np.where(missing, means.astype(features.dtype), features)
 
 
-def note_image_gaps(shares: Floats, study: Study, notes: Notes) -> None:
+def note_image_gaps(shares: Floats, study: Study, outcome: Outcome, notes: Notes) -> None:
     """`shares` is how much of each unit's image is missing."""
-    if shares.any() and (difference := _difference(shares[:, None], _groups(study), study)):
+    if not shares.any():
+        return
+    groups = _groups(study, outcome)
+    if difference := _difference(shares[:, None], groups, study.stratum, study.cluster):
         notes.warn(
-            f"The images' gaps differ between the {_between(difference)}: {difference} are "
-            "missing. Clouds or masks can break stability, and the interval does not allow for "
-            "that. Use a composite over more dates."
+            f"The images' {difference}, and the interval does not allow for that. Use a "
+            "composite over more dates."
         )
 
 
-def _groups(study: Study) -> dict[str, Mask]:
-    """Each unit is in one. Labelled units in the experiment count with their arm."""
-    groups = {
-        f"{name} units": study.experimental & (study.arm == value)
-        for value, name in enumerate(study.roles.arm_names)
-    }
-    groups["labelled units"] = ~study.experimental
+def _groups(study: Study, outcome: Outcome) -> Groups:
+    """Each unit is in one."""
+    groups = {}
+    for value, name in enumerate(study.roles.arm_names):
+        arm = study.experimental & (study.arm == value)
+        groups[f"{name} units"] = arm & ~outcome.labelled
+        groups[f"{name} units that were surveyed"] = arm & outcome.labelled
+    groups["labelled units outside the experiment"] = ~study.experimental
     return {name: rows for name, rows in groups.items() if rows.any()}
 
 
-def _between(difference: _Difference) -> str:
-    return "samples" if "labelled units" in difference.groups else "arms"
-
-
-def _check_seen(missing: Mask, study: Study, groups: dict[str, Mask], notes: Notes) -> None:
-    shared = np.all([~missing[rows].all(axis=0) for rows in groups.values()], axis=0)
-    if not shared.any():
+def _check_seen(missing: Mask, study: Study, outcome: Outcome, notes: Notes) -> None:
+    samples = [study.experimental & (study.arm == value) for value in (0, 1)] + [outcome.labelled]
+    if np.any([missing[rows].all(axis=0) for rows in samples], axis=0).all():
         raise DataError(
-            f"No feature of rsv has values among each of the {' and the '.join(groups)}, so they "
-            "cannot be compared. Check that the imagery covers all of them, in like steps of time."
+            "No feature of rsv has values among each of the two arms and the labelled units, so "
+            "they cannot be compared. Check that the imagery covers all of them, in like steps "
+            "of time."
         )
     if (blank := missing.sum(axis=1) == missing.shape[1]).any():
         notes.warn(
@@ -120,63 +131,112 @@ def _patterns(missing: Mask) -> tuple[Mask, Ints]:
     return missing[:, np.unique(block, return_index=True)[1]], block
 
 
-def _difference(gaps: Floats, groups: dict[str, Mask], study: Study) -> _Difference | None:
-    """Within strata and with clusters, for each column and for their mean, which sees a slight
-    difference that all share."""
-    columns = np.column_stack([gaps.mean(axis=1), gaps])
-    pairs = list(combinations(groups, 2))
-    found, clearest = None, 0.0
-    for pair in pairs:
-        gap, influence = np.zeros(columns.shape[1]), np.zeros(columns.shape)
-        for code in range(len(study.stratum_names)):
-            sides = [groups[name] & (study.stratum == code) for name in pair]
-            if all(map(np.any, sides)):
-                share, pooled = np.mean(study.stratum == code), columns[sides[0] | sides[1]].mean(0)
-                for rows, weight in zip(sides, (share, -share), strict=True):
-                    gap += weight * columns[rows].mean(axis=0)
-                    # About the pooled mean, or a small group without gaps would seem certain.
-                    influence[rows] = weight * (columns[rows] - pooled) / rows.sum()
-        errors = np.sqrt((cluster_sums(influence, study.cluster) ** 2).sum(axis=0))
-        shares = np.r_[0.5, np.full(gaps.shape[1], 0.5 / gaps.shape[1])]
-        bars = stats.norm.isf(_SIZE * shares / 2 / len(pairs)) * errors
-        # With a handful of clusters no test can tell, and a difference this large is not luck.
-        few = min(count_clusters(study.cluster[groups[name]]) for name in pair) < 10
-        bars = np.clip(bars, _LEAST_DIFFERENCE, 0.5 if few else None)
-        ratios = np.abs(gap) / bars
-        if ratios.max() > max(clearest, 1):
-            clearest, column = ratios.max(), columns[:, ratios.argmax()]
+def _difference(
+    gaps: Mask | Floats, groups: Groups, cell: Ints, cluster: Ints
+) -> _Difference | None:
+    """Between any two groups, within each cell and over all cells, with clusters.
+
+    It tests each column; their mean, which sees a slight difference that all share; and that
+    mean's square, which sees gaps that come together. The last two get half of the test's size.
+    """
+    share = gaps.mean(axis=1)
+    columns = np.column_stack([share, share**2, gaps])
+    sizes = np.r_[0.25, 0.25, np.full(gaps.shape[1], 0.5 / gaps.shape[1])]
+    # A handful of clusters can give no significant difference, but these are too large for luck.
+    plain = np.r_[0.5, np.inf, np.full(gaps.shape[1], 0.95)]
+    cells = [cell == code for code in np.unique(cell)]
+    scopes = [cells] + [[one] for one in cells] * (len(cells) > 1)
+    tests = list(product(combinations(groups, 2), scopes))
+    found, clearest = None, 1.0
+    for pair, scope in tests:
+        parts = [[groups[name] & own for name in pair] for own in scope]
+        parts = [sides for sides in parts if all(map(np.any, sides))]
+        if not parts or np.sum(parts, axis=(0, 2)).min() < _LEAST_UNITS:
+            continue
+        means, errors = _compared(columns, parts, cluster)
+        bars = stats.norm.isf(_SIZE * sizes / 2 / len(tests)) * errors
+        ratios = np.abs(means[0] - means[1]) / np.clip(bars, _LEAST_DIFFERENCE, plain)
+        if ratios.max() > clearest:
+            clearest, ratios[1] = ratios.max(), 0
             found = _Difference(
-                pair, (column[groups[pair[0]]].mean(), column[groups[pair[1]]].mean())
+                pair, tuple(means[:, ratios.argmax()]) if ratios.max() > 1 else None
             )
     return found
 
 
-def _follows_outcome(gaps: Floats, study: Study, outcome: Outcome) -> bool:
+def _compared(columns: Floats, parts: list[list[Mask]], cluster: Ints) -> tuple[Floats, Floats]:
+    """Two sides' means over the same mix of cells, and their difference's standard errors."""
+    means, total = np.zeros((2, columns.shape[1])), np.sum(parts)
+    influence, members = [], []
+    for sides in parts:
+        weight, pooled = np.sum(sides) / total, columns[sides[0] | sides[1]].mean(axis=0)
+        for k, rows in enumerate(sides):
+            means[k] += weight * columns[rows].mean(axis=0)
+            # About the pooled mean, or a small group without gaps would seem certain.
+            influence.append((-1) ** k * weight * (columns[rows] - pooled) / rows.sum())
+            members.append(cluster[rows])
+    sums = cluster_sums(np.vstack(influence), np.concatenate(members))
+    return means, np.sqrt((sums**2).sum(axis=0))
+
+
+def _follows_outcome(gaps: Mask, study: Study, outcome: Outcome) -> bool:
     """Whether the outcome itself makes gaps, as smoke or floods can. Then stability implies that
     the groups' gaps differ, and evening them out would break it."""
-    rows = outcome.labelled & ~study.experimental
-    rows = rows if 2 * rows.sum() >= outcome.labelled.sum() else outcome.labelled
+    rows = outcome.labelled
     high = outcome.observed[:, 0] > outcome.observed[rows, 0].mean()
     classes = np.where(len(outcome.group_names) > 1, outcome.group, high)
     by_class = {str(code): rows & (classes == code) for code in np.unique(classes[rows])}
-    return _difference(gaps, by_class, study) is not None
+    cell = 3 * study.stratum + np.where(study.experimental, study.arm, 2).astype(int)
+    return _difference(gaps, by_class, cell, study.cluster) is not None
 
 
-def _evened(
-    patterns: Mask, groups: dict[str, Mask], study: Study, content: list[Floats], seed: int
-) -> Mask:
-    """With more gaps, so that within a stratum every group has the cloudiest one's share."""
-    group = np.argmax(list(groups.values()), axis=0)
-    cell = study.stratum * len(groups) + group
+def _evened(patterns: Mask, groups: Groups, study: Study, content: list[Floats], seed: int) -> Mask:
+    """With more gaps, so that within a stratum all groups have the same."""
+    cell = study.stratum * len(groups) + np.argmax(list(groups.values()), axis=0)
     # An order of the units that does not depend on the order of the rows.
     rank = deal_within(np.zeros_like(cell), len(cell), [*content, cell], seed)
     # A stream of its own: the seed's first shuffle made that order, and a repeat would undo it.
-    rng, evened = np.random.default_rng(seed).spawn(1)[0], patterns.copy()
-    sizes = np.bincount(cell, minlength=len(study.stratum_names) * len(groups))
+    rng = np.random.default_rng(seed).spawn(1)[0]
+    evened = _topped_up(patterns, cell, len(groups), rank, rng)
+    if _difference(evened, groups, study.stratum, study.cluster) is None:
+        return evened
+    return _exchanged(patterns, groups, study, rank, rng)
+
+
+def _topped_up(
+    patterns: Mask, cell: Ints, groups: int, rank: Ints, rng: np.random.Generator
+) -> Mask:
+    """Each column gets the cloudiest group's share of gaps. No way hides less."""
+    evened = patterns.copy()
+    sizes = np.bincount(cell, minlength=(cell.max() // groups + 1) * groups)
     for column in evened.T:
-        shares = np.bincount(cell, column, len(sizes)) / sizes.clip(1)
-        most = np.repeat(shares.reshape(-1, len(groups)).max(axis=1), len(groups))
+        shares = np.bincount(cell, column, len(sizes)) / sizes.clip(1) * (sizes >= _LEAST_UNITS)
+        most = np.repeat(shares.reshape(-1, groups).max(axis=1), groups)
         order = np.lexsort((rng.permutation(len(cell))[rank], ~column, cell))
         place = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])
-        column[order] = place < np.round(most * sizes)[cell[order]]
+        column[order] |= place < np.round(most * sizes)[cell[order]]
+    return evened
+
+
+def _exchanged(
+    patterns: Mask, groups: Groups, study: Study, rank: Ints, rng: np.random.Generator
+) -> Mask:
+    """Each unit also gets the gaps of a random unit from every other kind of group. That hides
+    more, and makes alike even which gaps come together."""
+    kinds: list[Mask] = []
+    for rows in sorted(groups.values(), key=np.sum, reverse=True):
+        for kind in kinds:
+            if not _difference(patterns, {"": kind, " ": rows}, study.stratum, study.cluster):
+                kind |= rows
+                break
+        else:
+            kinds.append(rows.copy())
+    evened, order = patterns.copy(), np.argsort(rank)
+    for kind, code in product(kinds, np.unique(study.stratum)):
+        own = study.stratum == code
+        givers, takers = order[(own & kind)[order]], order[(own & ~kind)[order]]
+        if len(givers):
+            evened[takers] |= patterns[
+                np.resize(rng.permutation(givers), len(takers))[rng.permutation(len(takers))]
+            ]
     return evened

@@ -100,7 +100,7 @@ def estimate(
     call = Call(copy.copy(data), roles, sources, method, kept)
     study = _without_empty_images(table, study, signals, notes)
     features = [
-        _in_use(signal, study, outcome, seed, notes)
+        _in_use(signal, study, outcome, learned, seed, notes)
         for signal, outcome in zip(signals, study.outcomes, strict=True)
     ]
 
@@ -200,7 +200,7 @@ def _without_empty_images(table: Table, study: Study, signals: list[Signal], not
 
 
 def _in_use(
-    signal: Signal, study: Study, outcome: Outcome, seed: int, notes: Notes
+    signal: Signal, study: Study, outcome: Outcome, learned: bool, seed: int, notes: Notes
 ) -> Floats | None:
     """The features of the units in use, with their gaps filled."""
     if signal.features is None:
@@ -208,9 +208,9 @@ def _in_use(
     for caution in signal.cautions:
         notes.warn(caution)
     if signal.gaps is not None:
-        gaps.note_image_gaps(signal.gaps[study.used], study, notes)
+        gaps.note_image_gaps(signal.gaps[study.used], study, outcome, notes)
     features = signal.features if study.used.all() else signal.features[study.used]
-    return gaps.filled(features, study, outcome, seed, notes)
+    return gaps.filled(features, study, outcome, learned, seed, notes)
 
 
 def _learn(

@@ -142,6 +142,8 @@ def test_the_released_keywords_still_work(write_raster):
     path, table = write_raster("scene.tif", SCENE, **UTM), points([(50, 50)], **UTM)
     for options in ({"raster": path, "points": table}, {"cube": path, "places": table}):
         np.testing.assert_array_equal(sk.images.chips(size=3, **options)[0], SCENE[49:52, 49:52])
+    for paths in ({path}, pd.Index([path]), pd.Series([str(path)]).unique(), iter([path])):
+        assert sk.images.chips(paths, table, 3).status["raster"][0] == str(path)
 
 
 def test_a_composite_is_the_median_of_each_places_clear_dates():
@@ -226,7 +228,8 @@ def test_an_undeclared_collar_is_nodata(dtype, code, tmp_path):
             ground.write(tmp_path / "a.tif", scene), ground.points((9, 9), (9, 20), (9, 30)), 4
         )
     assert f"nodata={code}" in str(caught[0].message)
-    assert found.status["valid_share"].tolist() == [0, 0.5, 1]
+    # In eight bits black may be real, so it is pointed out and kept.
+    assert found.status["valid_share"].tolist() == ([1, 1, 1] if dtype == "u1" else [0, 0.5, 1])
 
 
 def test_embedders_that_were_set_up_for_stored_numbers_still_get_them(resnet, tmp_path):

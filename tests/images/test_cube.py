@@ -126,6 +126,7 @@ def test_bands_are_named_picked_and_matched(tmp_path):
     assert list(cube(plain)) == ["band_1", "band_2", "band_3", "band_4"]
     assert_array_equal(cube(plain, ["b", "g", "r", "n"]).r[0], COUNTS[2])
     assert_array_equal(cube(plain, {"red": 3}).red[0], COUNTS[2])
+    assert_array_equal(cube(pd.DataFrame({"path": [plain], "band": 3})).band_3[0], COUNTS[2])
     names = ["B02", "B03", "B04", "B08"]
     tiles = [
         write(tmp_path / "west.tif", COUNTS[:, :, :20], names=names),
@@ -221,8 +222,8 @@ def test_a_band_without_dates_stands_at_every_date(tmp_path):
         (np.finfo("f4").min, "f4"),
         (-32768, "i2"),
         (65535, "u2"),
-        (0, "u2"),
-        (0, "f4"),
+        (-1e10, "f4"),
+        (-8888, "f4"),
     ],
 )
 def test_an_undeclared_fill_is_named_and_is_a_gap(code, dtype, tmp_path):
@@ -326,3 +327,104 @@ def test_bad_input(tmp_path):
         with pytest.raises(sk.DataError, match=said):
             cube(source, **options)
     assert sk.images.summaries(cube(bare, crs=CRS), points((3, 4))).iloc[0, 0] == COUNTS[0, 3, 4]
+
+
+@pytest.mark.parametrize(("code", "divisor"), [(0, 1), (0, 1e4), (-1, 1e4), (6.5535, 1e4)])
+def test_a_value_that_may_be_a_fill_is_refused_until_it_is_declared(code, divisor, tmp_path):
+    values = np.where(np.arange(48) < 9, code, COUNTS[0] / divisor).astype("f4")
+    path = write(tmp_path / "a.tif", values)
+    with pytest.raises(sk.DataError, match=r"looks like a fill.*nodata=False"):
+        cube(path)
+    assert cube(path, nodata=code).band_1.count() == 40 * 39
+    assert_array_equal(cube(path, nodata=False).band_1[0], values)
+
+
+def test_a_black_collar_is_a_gap_also_with_a_file_for_each_band(tmp_path):
+    files = {band: write(tmp_path / f"{band}.tif", GAPPY[k]) for k, band in enumerate("rgb")}
+    with pytest.warns(sk.SurrokitWarning, match="value 0.*read as a gap"):
+        assert_array_equal(cube(files).to_array()[:, 0].isnull(), GAPPY[:3] == 0)
+
+
+def test_days_of_burning_and_dry_days_pass_quietly(tmp_path):
+    burned = (GAPPY[0] > 0) * (280 + COUNTS[0] % 40)
+    assert_array_equal(cube(write(tmp_path / "burn.tif", burned)).band_1[0], burned)
+    days = [write(tmp_path / f"2020-01-0{k}.tif", COUNTS[k] / mm) for k, mm in ((1, 1e6), (2, 100))]
+    assert cube(days).sizes["time"] == 2
+
+
+def test_a_scale_that_outlived_the_users_arithmetic_is_not_applied_again(tmp_path):
+    path = write(tmp_path / "a.tif", COUNTS[:3], scales=[1e-4, 1e-4, 0.02])
+    opened = rioxarray.open_rasterio(path, masked=True)
+    red, nir = opened.sel(band=1, drop=True), opened.sel(band=2, drop=True)
+    ndvi = ((nir - red) / (nir + red)).assign_attrs(opened.attrs)
+    assert_allclose(cube(ndvi).band_1[0], ndvi)
+    assert_allclose(cube(opened.sel(band=3)).band_1[0], COUNTS[2] * 0.02, 1e-6)
+    assert_allclose(cube(opened.to_dataset("band")).band_3[0], COUNTS[2] * 0.02, 1e-6)
+
+
+def test_part_of_a_scale_leaves_the_rest_as_declared(tmp_path):
+    path = write(tmp_path / "a.tif", GAPPY[0], **DECLARED)
+    for said in ({"scale": 1e-4}, {"offset": -0.1}, {"nodata": 7}):
+        assert_allclose(
+            cube(pd.DataFrame({"path": [path], **said})).band_1[0], PHYSICAL[0], atol=1e-6
+        )
+
+
+@pytest.mark.parametrize(
+    ("names", "bands", "dates"),
+    [
+        (["red_cloud_free_20200105", "nir_cloud_free_20200105"], ["red", "nir"], ["2020-01-05"]),
+        (
+            ["precip_2020-01-01", "tmax_2020-01-15"],
+            ["precip", "tmax"],
+            ["2020-01-01", "2020-01-15"],
+        ),
+        (["day/20200105", "night/20200105"], ["day", "night"], ["2020-01-05"]),
+        (["S2A_20200105", "S2B_20200110"], ["band_1"], ["2020-01-05", "2020-01-10"]),
+        (["ndvi_2019_9", "ndvi_2019_10"], ["ndvi"], ["2019-09-01", "2019-10-01"]),
+        (["chirps-v2.0.2020.01", "chirps-v2.0.2020.02"], ["band_1"], ["2020-01-01", "2020-02-01"]),
+        (["ndvi_2019", "ndvi_2020"], ["ndvi"], ["2019-01-01", "2020-01-01"]),
+        (
+            ["MCD43A4.A2020005.h12v10_B01", "MCD43A4.A2020005.h12v10_B04"],
+            ["red", "green"],
+            ["2020-01-05"],
+        ),
+        (
+            ["HLS.L30.T43REQ.2020005T052301.v2.0.B05", "HLS.S30.T43REQ.2020007T052301.v2.0.B8A"],
+            ["nir08"],
+            ["2020-01-05", "2020-01-07"],
+        ),
+    ],
+)
+def test_what_file_names_say(names, bands, dates, tmp_path):
+    found = cube([write(tmp_path / f"{name}.tif", COUNTS[0]) for name in names], scale=2)
+    assert list(found) == bands and list(found.time) == list(pd.to_datetime(dates))
+    assert (found.max().to_array() == 2 * COUNTS[0].max()).all()
+
+
+@pytest.mark.parametrize(
+    "names", [["15-06-2020", "15-06-2021"], ["Nov_2019", "Mar_2020"], ["2010-11", "2011-12"]]
+)
+def test_a_date_that_is_half_understood_is_not_used(names, tmp_path):
+    with pytest.raises(sk.DataError, match="nothing tells them apart"):
+        cube([write(tmp_path / f"ndvi_{name}.tif", COUNTS[0]) for name in names])
+
+
+def test_as_many_dates_as_bands_go_to_the_files(tmp_path):
+    files = [write(tmp_path / f"{name}.tif", COUNTS + k) for k, name in enumerate("abcd")]
+    assert_array_equal(cube(files, dates=DATES).band_2, COUNTS[1] + np.arange(4)[:, None, None])
+    stacked = write(tmp_path / "e.tif", COUNTS, names=[f"NDVI_{k}" for k in range(4)])
+    assert_array_equal(cube({"ndvi": stacked}, dates=DATES).ndvi, COUNTS)
+
+
+def test_netcdfs_conventions(tmp_path):
+    source = labelled(COUNTS).assign_attrs(valid_max=4000).rename(x="xdim", y="ydim")
+    months = xr.Variable("time", [0.5, 1.5, 2.5, 3.5], {"units": "months since 2020-01-01"})
+    source.assign_coords(time=months).to_dataset(name="rain").to_netcdf(tmp_path / "a.nc")
+    found = cube(tmp_path / "a.nc")
+    assert list(found.time.dt.month) == [1, 2, 3, 4]
+    assert_array_equal(found.rain.isnull(), COUNTS > 4000)
+    model = xr.date_range("2021-02-28", periods=4, calendar="360_day", use_cftime=True)
+    assert list(cube(labelled(COUNTS, model)).time.dt.month) == [2, 2, 2, 3]
+    with pytest.raises(sk.DataError, match="empty along 'y'"):
+        cube(found.sel(y=slice(0, NORTH)))

@@ -1,5 +1,7 @@
 """What image files and arrays leave unsaid is read right, or named."""
 
+import io
+
 import numpy as np
 import pytest
 import rasterio
@@ -75,8 +77,10 @@ def test_a_16_bit_png_keeps_its_depth(bands, tmp_path):
     planes[[1, 3][bands > 2] :] = 65535  # alpha
     path = write(tmp_path / "a.png", planes, driver="PNG")
     assert_array_equal(Images([path])[0], IMAGE[:, :, : 1 if bands == 2 else 3])
-    with pytest.raises(sk.DataError, match="lost its detail"):
-        Images([Image.open(path)])[0]
+    tiff = write(tmp_path / "a.tif", COUNTS[:3], photometric="rgb")
+    for opened in (path, io.BytesIO(path.read_bytes()), tiff):
+        with pytest.raises(sk.DataError, match="lost its detail"):
+            Images([Image.open(opened)])[0]
 
 
 def test_pages_are_bands_and_frames_are_refused(tmp_path, pixels):
@@ -102,7 +106,7 @@ def test_pages_are_bands_and_frames_are_refused(tmp_path, pixels):
 
 
 @pytest.mark.parametrize(
-    "code", [-9999, -32768, np.finfo("f4").min, np.finfo("f8").min, 9.96921e36, 0]
+    "code", [-9999, -32768, np.finfo("f4").min, np.finfo("f8").min, 9.96921e36]
 )
 def test_an_undeclared_fill_is_a_gap_with_one_warning(code):
     clean = np.stack([IMAGE / 1e4] * 40)
@@ -113,6 +117,23 @@ def test_an_undeclared_fill_is_a_gap_with_one_warning(code):
     assert [w.category for w in caught].count(sk.SurrokitWarning) == 1
     assert_allclose(found, embed(clean), atol=1e-6)
     assert_allclose(embed(Images(images, nodata=code)), found, atol=1e-6)
+
+
+def test_zeros_are_gaps_only_in_every_band_of_a_measurement():
+    collar, burned = (
+        IMAGE * (np.arange(48) > 9)[:, None],
+        IMAGE[:, :, :1] / 1e4 * (IMAGE[:1, :, :1] > 3000),
+    )
+    with pytest.warns(sk.SurrokitWarning, match="read as a gap"):
+        assert_array_equal(np.isnan(Images([collar])[0]), collar == 0)
+    with pytest.warns(sk.SurrokitWarning, match="kept as a value"):
+        assert_allclose(Images([burned])[0], burned, 1e-6)
+
+
+def test_a_fitted_embedder_points_out_another_scale():
+    for fitted, given in ((IMAGE, IMAGE / 1e4), (IMAGE / 1e4, IMAGE)):
+        with pytest.warns(sk.SurrokitWarning, match="was fitted on values"):
+            sk.images.Mosaiks(8).fit([fitted]).transform([given])
 
 
 def test_a_value_can_be_declared_real():

@@ -236,3 +236,21 @@ def test_the_manuals_way_from_a_download_to_an_estimate(tmp_path, monkeypatch):
     effect = names["result"].tidy().loc["ate"]
     assert names["months"].shape == (1600, 10) and effect.std_error < 0.1
     assert abs(effect.estimate - trial.truth["ate"]) < 3 * effect.std_error
+
+
+def test_one_key_for_two_bands_goes_by_their_common_names(tmp_path):
+    items = [
+        item(
+            tmp_path, day, {"eo:bands": [{"name": "B05", "common_name": name}], "nodata": 0}, "B05"
+        )
+        for day, name in ((1, "nir"), (2, "rededge"))
+    ]
+    assert list(cube(items)) == ["nir", "rededge"] and cube(items, "nir").sizes["time"] == 1
+
+
+def test_bits_and_years_of_ones_own_masks(tmp_path):
+    files = [write(tmp_path / f"ndvi_{year}.tif", COUNTS[0]) for year in (2020, 2019)]
+    for year, bits in ((2019, 64), (2020, 66)):
+        write(tmp_path / f"m/fmask_{year}.tif", np.full((40, 48), bits, "u1"))
+    for clouds in (tmp_path / "m", {str(tmp_path / "m"): lambda bits: bits & 2 > 0}):
+        assert list(cube(files, clouds=clouds).ndvi.count(["y", "x"])) == [40 * 48, 0]

@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import shapely
+import xarray as xr
 from exactextract import exact_extract
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -150,6 +151,9 @@ FORMS = {
     "GeoJSON in UTF-16": in_utf16,
     "zipped shapefile": zipped,
     "GeoParquet": lambda plots, folder: written(plots, "to_parquet", folder / "a.parquet"),
+    "GeoParquet as a table": lambda plots, folder: sk.read_table(
+        written(plots, "to_parquet", folder / "a.parquet")
+    ),
     "Earth Engine": lambda plots, _: earth_engine(plots),
     "Earth Engine, Polars": lambda plots, _: pl.from_pandas(earth_engine(plots)),
     "Earth Engine's CSV": lambda plots, folder: written(
@@ -246,3 +250,33 @@ def test_bad_input(scene, tmp_path):
             summaries(scene, places, **options)
     with pytest.raises(sk.DataError, match="need dates"):
         summaries(scene.drop_vars("time"), table, start="2020")
+
+
+@pytest.mark.parametrize(("west", "seam"), [(0, 0), (-180, 180)])
+def test_a_polygon_across_the_seam_of_a_global_grid(west, seam):
+    longitudes = west + np.arange(360) + 0.5
+    near = np.abs((longitudes - seam + 180) % 360 - 180)
+    world = xr.DataArray(np.tile(near, (20, 1)), {"lat": np.arange(20) + 0.5, "lon": longitudes})
+    plots = gpd.GeoSeries([shapely.box(seam - 3, 6, seam + 1, 8)], crs=4326)
+    for places in (plots, plots.to_crs(3832 if seam else 3857)):
+        assert_allclose(summaries(world, places, ["mean", "count"]).iloc[0], [1.25, 8])
+
+
+def test_the_active_geometry_counts(scene):
+    places = PLOTS.assign(geometry=PLOTS.centroid, outline=PLOTS.geometry).set_geometry("outline")
+    assert_array_equal(summaries(scene, places), summaries(scene, PLOTS))
+
+
+def test_days_are_those_of_the_local_calendar(scene):
+    day = pd.Timestamp("2020-01-21", tz="Asia/Kolkata")
+    places = points((0, 1), day=[day]).rename(columns=str.upper)
+    for source in (scene, scene.assign_coords(time=DATES.tz_localize("Asia/Kolkata"))):
+        assert summaries(source, places, start="DAY", end="DAY").red_mean[0] == COUNTS[1, 0, 1]
+    for every in ("monthly", pd.DateOffset(months=1), pd.offsets.MonthBegin()):
+        assert summaries(scene, places, every=every).shape == (1, 3)
+
+
+def test_a_misspelt_feature_is_not_passed_over(scene, tmp_path):
+    (tmp_path / "a.geojson").write_text(PLOTS.to_json().replace('"Feature"', '"feature"', 1))
+    with pytest.raises(sk.DataError, match="some have 'feature'"):
+        summaries(scene, tmp_path / "a.geojson")

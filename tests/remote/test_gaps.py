@@ -76,7 +76,7 @@ def test_images_whose_gaps_differ_are_pointed_out():
     images = farms.rsv.astype(np.float32)
     images[farms.data["paid"] == 1, :6] = np.nan
     roles = {"treatment": "paid", "outcome": "burned", "embedder": sk.images.Mosaiks(64)}
-    with pytest.warns(sk.SurrokitWarning, match="images' gaps differ.*25% of the treated"):
+    with pytest.warns(sk.SurrokitWarning, match="images' gaps differ.*treated units 25%"):
         sk.remote_effect(farms.data, **roles, rsv=images)
 
 
@@ -86,3 +86,17 @@ def test_the_modis_design_covers(real_data):
     for case in modis_cases().values():
         ate = replicate(case, 30).loc["ate"]
         assert rate_is_plausible(ate, 0.95) and abs(ate.bias) < 3.5 * ate.sd / np.sqrt(30)
+
+
+def test_no_correction_is_claimed_for_a_representation_that_was_given():
+    features = np.where((LUCK < 0.3) & (ARM == 1), np.nan, TRIAL.rsv)
+    with pytest.warns(sk.SurrokitWarning, match="interval does not allow"):
+        fit(TRIAL, rsv=features, representation=TRIAL.rsv[:, 0])
+
+
+def test_gaps_that_differ_in_opposite_ways_in_two_strata():
+    stratum = np.arange(len(ARM)) % 2
+    cloudy = np.isnan(ARM) == stratum[:, None]
+    features = np.where((LUCK < 0.3) & cloudy, np.nan, TRIAL.rsv)
+    with pytest.warns(sk.SurrokitWarning, match="hidden at random"):
+        fit(TRIAL, TRIAL.data.assign(zone=stratum), rsv=features, strata="zone")

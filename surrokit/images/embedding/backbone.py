@@ -68,7 +68,8 @@ class Backbone(Embedder):
             white = number_within("scale", self.scale, 1e-9, 1e12)
             images = images._seen_as(None, white)
         else:
-            white = 255.0 if images._format.eight_bit else 1.0
+            white = 255.0 if images._format.stored_in_a_byte else 1.0
+            images = images._changed(_as_stored=white == 255 and images._format.rescaled)
         network, published = load(self.model, self.weights, self.preprocessing)
         transform = published.transforms()
         if self.size is not None:

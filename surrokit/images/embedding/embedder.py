@@ -58,7 +58,12 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
                     warn(text)
         if images._scales is None and not images._format.eight_bit:
             check_scales(levels, [images._name(i) for i in range(len(images))], SCALES_MEND)
+        if sizes := [level.size for level in levels if level.size > 0]:
+            self._check_size(float(np.median(sizes)))
         return Embedded(out, gaps)
+
+    def _check_size(self, size: float) -> None:
+        """Warn if this embedder was set up for values of quite another size."""
 
     @contextmanager
     def _cores(self, batches: int) -> Iterator[tuple[int, Callable[[], None]]]:
@@ -112,8 +117,9 @@ class _Task:
             for group in _within_memory(batch):
                 features.append(self._cached(group))
                 gaps += [np.count_nonzero(np.isnan(image)) / image.size for image in group]
-                levels += [] if batch._format.eight_bit else map(Level.of, group)
-        levels = levels or [Level(np.nan, True)] * len(batch)
+                # Eight-bit images cannot differ in scale, so one speaks for all.
+                some = group[:1] if batch._format.eight_bit else group
+                levels += [*map(Level.of, some)] * (len(group) // len(some))
         return Embedded(np.vstack(features), np.array(gaps), levels, warnings)
 
     def _cached(self, images: Sequence[Floats]) -> Floats:

@@ -12,7 +12,7 @@ from joblib import cpu_count
 from numpy.lib.stride_tricks import sliding_window_view
 from threadpoolctl import ThreadpoolController
 
-from surrokit.core.errors import DataError, require, warnings_once, whole_number
+from surrokit.core.errors import DataError, require, warn, warnings_once, whole_number
 from surrokit.core.limits import within
 from surrokit.core.types import Floats, Mask
 from surrokit.images.embedding.cache import digest
@@ -127,6 +127,16 @@ class Mosaiks(Embedder):
         summed = _OnProcessor(weights) if gpu is None else _OnDevice(weights, gpu)
         embed = partial(_embed, summed, self.band_means_, size)
         return images, embed, partial(digest, "mosaiks", self.filters_, self.biases_)
+
+    def _check_size(self, size: float) -> None:
+        fitted = float(np.quantile(np.abs(self.band_means_), 0.9, method="inverted_cdf"))
+        # Means can be near zero, and then only responses far beyond the usual 1 tell.
+        if size < fitted / 50 or (size > 50 * fitted and size * self.filters_.std() > 100):
+            warn(
+                f"These images have values of about {size:.3g}, and Mosaiks was fitted on values "
+                f"of about {fitted:.3g}. If they are on another scale, their features mean "
+                "little: convert them, or fit it again."
+            )
 
     @contextmanager
     def _cores(self, batches: int) -> Iterator[tuple[int, Callable[[], None]]]:

@@ -1,8 +1,10 @@
 """xarray objects, and the NetCDF and Zarr files that open as them."""
 
 import uuid
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +13,7 @@ import pandas as pd
 
 from surrokit.core.dates import as_dates
 from surrokit.core.errors import DataError, listing, require
-from surrokit.images.sources import names
+from surrokit.images.sources import names, products
 from surrokit.images.sources.encoding import Encoding
 from surrokit.images.sources.grids import WGS84, Flips, Grid, Window, crs_text
 from surrokit.images.sources.rasters import flipped, tile_shape, without_tokens
@@ -22,7 +24,10 @@ if TYPE_CHECKING:
     import xarray
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".zarr")
-_AXES = {"y": ("y", "lat", "latitude", "northing"), "x": ("x", "lon", "longitude", "easting")}
+_AXES = {
+    "y": ("y", "lat", "latitude", "northing", "ydim"),
+    "x": ("x", "lon", "longitude", "easting", "xdim"),
+}
 _TIMES = ("time", "t", "date", "valid_time")
 
 
@@ -75,8 +80,13 @@ def open_arrays(path: str) -> "xarray.Dataset":
     is_zarr = Path(path).is_dir() or path.rstrip("/").endswith(".zarr")
     require("zarr" if is_zarr else "netCDF4", "geo")
     options = {"engine": "zarr", "consolidated": False} if is_zarr else {"engine": "netcdf4"}
+    opening = partial(
+        xr.open_dataset, path, mask_and_scale=False, decode_timedelta=False, **options
+    )
     try:
-        return xr.open_dataset(path, mask_and_scale=False, decode_timedelta=False, **options)
+        with suppress(ValueError):  # xarray refuses "months since"
+            return opening()
+        return opening(decode_times=False)
     except (OSError, ValueError) as error:
         raise DataError(without_tokens(f"Cannot read {path!r}: {error}")) from error
 
@@ -95,6 +105,21 @@ def variables(
             f"{name} has the dimensions {listing(source.dims)}, and needs two for the map. Rename "
             "them y and x, or latitude and longitude."
         )
+    for array in mapped:
+        if not array.size or array.dtype.kind not in "buif":
+            empty = listing(dim for dim, size in array.sizes.items() if not size)
+            raise DataError(
+                f"{name} is empty along {empty}. Check the selection; a cube's y runs downwards."
+                if empty
+                else f"The variable {array.name!r} holds {array.dtype}, not numbers. Drop it."
+            )
+    # rioxarray's to_dataset("band") leaves what the file declares with the dataset.
+    mapped = [
+        array.assign_coords(band=array.name).assign_attrs(source.attrs).rename(None)
+        if isinstance(array.name, int | np.integer)
+        else array
+        for array in mapped
+    ]
     return [
         variable
         for array in mapped
@@ -151,6 +176,8 @@ def _spacing(
     shift = (centres[0] - origin) / step - 0.5
     if abs(found / step - 1) < 1e-6 and abs(shift - round(shift)) < 1e-3:
         return step, origin + step * round(shift)
+    if len(centres) == 1:
+        raise DataError(f"{name} has one pixel along {dim!r}, so its size is unknown. Keep two.")
     return float(found), float(centres[0] - found / 2)
 
 
@@ -185,6 +212,8 @@ def _split(array: "xarray.DataArray", stored: Grid, name: str, costly: bool) -> 
     found = []
     for k in range(array.sizes[rest[0]] if rest else 1):
         band = labels[k] if labels else None if rest else own
+        if rest and own and rest[0] != "band":  # such as each band's months, after a groupby
+            band = f"{own}_{array[rest[0]].values[k]}"
         planes = (data[..., k] if rest else data).transpose(2, 0, 1)
         common = array.attrs.get("common_name")
         found.append(
@@ -193,7 +222,7 @@ def _split(array: "xarray.DataArray", stored: Grid, name: str, costly: bool) -> 
                 band,
                 (str(common),) if common and not rest else (),
                 _dates(array, time),
-                _declared(array.attrs, k, data.dtype),
+                _declared(array, k, name),
                 bool({"flag_values", "flag_masks", "flags_definition"} & {*array.attrs}),
             )
         )
@@ -206,9 +235,23 @@ def _is_time(array: "xarray.DataArray", dim: Hashable) -> bool:
 
 def _dates(array: "xarray.DataArray", dim: Hashable) -> list[pd.Timestamp] | None:
     index: Any = array.indexes.get(dim)
-    if hasattr(index, "to_datetimeindex"):  # a climate model's calendar
-        index = index.to_datetimeindex(unsafe=True, time_unit="us")
-    if index is None or (index.dtype.kind in "iuf" and not index.isin(range(1900, 2200)).all()):
+    if index is None:
+        return None
+    if hasattr(index, "to_datetimeindex"):  # a climate model's calendar, which has a 30 February
+        days = [(pd.Timestamp(day.year, day.month, 1), day.day - 1, day.hour) for day in index]
+        return [
+            first
+            + pd.Timedelta(
+                days=min(n, first.days_in_month - 1),
+                hours=hour + max(n - 27, 0) * (first.month == 2),
+            )
+            for first, n, hour in days
+        ]
+    unit, since, origin = str(array[dim].attrs.get("units")).partition(" since ")
+    if since and unit in ("months", "days", "hours", "seconds"):
+        whole = [int(count) if unit == "months" else float(count) for count in index]
+        return [pd.Timestamp(origin) + pd.DateOffset(**{unit: count}) for count in whole]
+    if index.dtype.kind in "iuf" and (since or not index.isin(range(1900, 2200)).all()):
         return None
     return list(as_dates(pd.Series(index), f"The coordinate {dim!r}"))
 
@@ -226,25 +269,45 @@ def band_names(array: "xarray.DataArray", dim: Hashable | None) -> tuple[str, ..
     return names.real_names(labels)
 
 
-def _declared(attrs: Mapping[Hashable, Any], k: int, dtype: np.dtype) -> Encoding:
-    """What is still to be applied. xarray moves what it has applied out of the attributes."""
+def _declared(array: "xarray.DataArray", k: int, name: str = "") -> Encoding:
+    """What is still to be applied to band k. xarray moves what it has applied out of the
+    attributes, and rioxarray keeps a list for all the file's bands after some are selected."""
+    attrs, unsigned = array.attrs, str(array.attrs.get("_Unsigned")).lower() == "true"
+    if "band" in array.coords and array["band"].dtype.kind in "iu":
+        k = int(np.ravel(array["band"])[k]) - 1
     scale, offset = (
         float(np.ravel(attrs[each])[k] if each in attrs else np.ravel(attrs.get(one, plain))[0])
         for each, one, plain in (("scales", "scale_factor", 1), ("offsets", "add_offset", 0))
     )
+
+    def stored(value: float) -> float:  # NetCDF's classic format writes unsigned ones as signed
+        return float(value % 256**array.dtype.itemsize if unsigned and value < 0 else value)
+
     keys = ("_FillValue", "missing_value", "nodata")
     codes = [code for key in keys if attrs.get(key) is not None for code in np.ravel(attrs[key])]
-    if dtype.kind == "u":  # NetCDF's classic format writes them as signed
-        codes = [code % 256**dtype.itemsize if code < 0 else code for code in map(float, codes)]
+    ends = attrs.get(
+        "valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
+    )
     valid = None
-    if dtype.kind == "i" and np.shape(attrs.get("valid_range", ())) == (2,):
-        valid = float(attrs["valid_range"][0]), float(attrs["valid_range"][1])
-    return Encoding(scale, offset, tuple(map(float, codes)), valid, attrs.get("fills") != "known")
+    # Once values are decoded, the range is in other units. So it may be if it is not whole itself.
+    if array.dtype.kind in "iu" and np.shape(ends) == (2,):
+        low, high = (float(end) if np.isinf(float(end)) else stored(float(end)) for end in ends)
+        packed = all(
+            np.isinf(end) or end.is_integer() for end in (low, high)
+        ) and high - low > 2 * (scale != 1)
+        valid = (low, high) if packed and np.isfinite([low, high]).any() else None
+    nodata = tuple(stored(float(code)) for code in codes)
+    return Encoding(
+        products.true_scale(name, scale), offset, nodata, valid, attrs.get("fills") != "known"
+    )
 
 
 def is_decoded(array: "xarray.DataArray") -> bool:
     """Whether it comes from a cube, and has no scale or nodata still to be applied."""
-    declared = _declared(array.attrs, 0, array.dtype)
+    declared = _declared(array, 0)
+    times = array.get_index("time")
+    if not isinstance(times, pd.DatetimeIndex) and _dates(array, "time") is not None:
+        return False
     return not (declared.checked or declared.rescales) and all(map(np.isnan, declared.nodata))
 
 
@@ -258,6 +321,6 @@ def labelled_pixels(array: "xarray.DataArray") -> Stored:
     rising = [dim in array.coords and array[dim][0] < array[dim][-1] for dim in (y, x)]
     is_map = y in array.coords and array[y].dtype.kind == "f"
     values = np.atleast_3d(flipped(np.asarray(array), (bool(is_map and rising[0]), False)))
-    encodings = [_declared(array.attrs, k, values.dtype) for k in range(values.shape[2])]
+    encodings = [_declared(array, k) for k in range(values.shape[2])]
     labels = band_names(array, others[0]) if others else None
     return Stored(values, labels, tuple(replace(e, checked=True) for e in encodings))

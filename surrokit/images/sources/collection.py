@@ -13,7 +13,7 @@ import pandas as pd
 
 from surrokit.core.errors import DataError, counted, flag, require
 from surrokit.core.types import Floats
-from surrokit.images.sources import arrays, encoding, names, rasters, reading
+from surrokit.images.sources import arrays, encoding, fills, names, rasters, reading
 from surrokit.images.sources.encoding import Encoding, Level
 from surrokit.images.sources.reading import SUFFIXES, Stored
 
@@ -28,9 +28,17 @@ class Format:
     """What all images of a collection share. `encodings` are those that the first declares."""
 
     bands: int
-    eight_bit: bool
+    stored_in_a_byte: bool
     names: tuple[str, ...] | None
     encodings: tuple[Encoding, ...] | None
+
+    @property
+    def rescaled(self) -> bool:
+        return any(one.rescales for one in self.encodings or ())
+
+    @property
+    def eight_bit(self) -> bool:
+        return self.stored_in_a_byte and not self.rescaled
 
 
 class Images:
@@ -115,13 +123,14 @@ class Images:
     def _seen_as(self, order: list[int] | None, level: float | None) -> Self:
         """With the bands in this order. An embedder that was set up for values of about `level`
         gets the numbers as they are stored, if those are what it was set up for."""
-        encodings = self._format.encodings or ()
-        as_stored = False
-        if level and any(one.rescales for one in encodings):
-            factor = np.exp(np.mean([np.log(abs(one.scale)) for one in encodings]))
-            physical = next((s for s in (Level.of(x).size for x in self[:20]) if s > 0), np.nan)
-            as_stored = abs(np.log(level * factor / physical)) < abs(np.log(level / physical))
-        return self._changed(_order=order, _as_stored=as_stored)
+        views = [self._changed(_order=order, _as_stored=stored) for stored in (False, True)]
+        if not (level and self._format.rescaled):
+            return views[0]
+        sizes = [
+            next((size for image in view[:20] if (size := Level.of(image).size) > 0), level)
+            for view in views
+        ]
+        return views[np.abs(np.log(np.divide(sizes, level))).argmin()]
 
     def __getstate__(self) -> dict[str, Any]:
         """A batch takes only its own images to a worker."""
@@ -180,7 +189,9 @@ class Images:
     @cached_property
     def _format(self) -> Format:
         first = self._first[0]
-        return Format(first.values.shape[2], _is_eight_bit(first), first.names, first.encodings)
+        return Format(
+            first.values.shape[2], first.values.dtype == np.uint8, first.names, first.encodings
+        )
 
     def _decoded(self, positions: Sequence[int]) -> Iterator[Floats]:
         first, other = self._first
@@ -222,12 +233,12 @@ def _physical(stored: Stored, first: Stored, name: str) -> Floats:
         # A band that is all zero says nothing itself of what its zeros mean.
         blank = any(not image[:, :, band].any() for band in np.flatnonzero(image[0, 0] == 0))
         samples = [image, _with_gaps(first)] if blank else [image]
-        fills = encoding.undeclared_fills(samples, zeros=not encodings[0].nodata)
-        for band, codes in enumerate(fills):
-            for code in codes:
-                np.putmask(image[:, :, band], encoding.is_code(image[:, :, band], code), np.nan)
-        if found := [code for codes in fills for code in codes]:
-            encoding.warn_of_fills(found, "Some images hold", "sk.images.Images(images, nodata={})")
+        # In eight bits, only a black collar can be told from a value.
+        zeros, others = not encodings[0].nodata, stored.values.dtype != np.uint8
+        found = fills.undeclared(samples, zeros, others)
+        for band, code in ((b, code) for b, own in enumerate(found) for code in own.sure):
+            np.putmask(image[:, :, band], encoding.is_code(image[:, :, band], code), np.nan)
+        fills.report(found, "Some images hold", "sk.images.Images(images, nodata={})")
     for band, own in enumerate(encodings):
         own.rescale(image[:, :, band])
     return image.astype(np.float32, copy=False)
@@ -293,7 +304,9 @@ def _refuse_bands_first(shapes: list[tuple[int, ...]]) -> None:
     first, height, width = shapes[0]
     varies = [len({shape[axis] for shape in shapes}) > 1 for axis in range(3)]
     square = height == width != first and (width > 13 or (width > 4 and first <= 13))
-    thin = first < min(height, width) and (width > 16 >= first or (first <= 4 < width))
+    thin = first < min(height, width) and (
+        min(height, width) > 16 >= first or (first <= 4 and min(height, width) >= 8)
+    )
     if not varies[0] and ((varies[2] and first <= 16) or square or (thin and not varies[1])):
         raise DataError(
             f"The images have shape {shapes[0]}, which looks like bands first, and they are taken "

@@ -114,6 +114,9 @@ class Grid:
         if in_degrees(self.crs):  # scenes may run from 0 to 360 degrees, or cross 180
             middle = (self.matrix @ (self.shape[1] / 2, self.shape[0] / 2, 1))[0]
             x = x + 360 * np.round((middle - x) / 360)
+        return self.pixels(x, y)
+
+    def pixels(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         columns, rows, _ = np.linalg.inv(self.matrix) @ np.array([x, y, np.ones_like(x)])
         return rows, columns
 
@@ -130,7 +133,7 @@ class Grid:
         if in_degrees(self.crs) and not in_degrees(other.crs):
             rows, columns = self.locate(x, y, self.crs)
         else:
-            columns, rows, _ = np.linalg.solve(self.matrix, [x, y, np.ones_like(x)])
+            rows, columns = self.pixels(x, y)
         if np.isnan(rows).all():
             return 0, 0, 0, 0
         top, bottom, left, right = (

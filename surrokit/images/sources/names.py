@@ -1,6 +1,7 @@
 """What bands are called, and the dates that names hold."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import pandas as pd
@@ -28,28 +29,32 @@ _SYNONYMS = {
     "swir1": "swir16",
     "swir2": "swir22",
     "mir": "swir22",
-    "pixelqa": "qapixel",
 }
 _WORDS = (
     r"qa_pixel|pixel_qa|qa_radsat|pixel_reliability|sur_refl_b\d\d|s[rt]_b\d\d?|b\d\d?|b8a|band_?\d+"
     r"|coastal|blue|green|red|rededge\d|nir(?:0\d)?|swir\d{0,2}|mir|ndvi|evi2?|nbr2?|ndwi|ndmi"
-    r"|scl|fmask|qa|doy|vv|vh|hh|hv|clm|clouds?|mask"
+    r"|scl|fmask|qa60|qa|doy|vv|vh|hh|hv|clm|(?:clouds?|mask)(?![\W_]*[a-z])"
 )
 _BAND = re.compile(rf"(?<![a-z0-9])(?:{_WORDS})(?![a-z0-9])", re.I)
+# "cloud" counts only at the end of a name, and not in "ndvi_cloud_free".
 _CLASSES = re.compile(
-    r"(?<![a-z])(scl|qa|qc|quality|fmask|clm|clouds?|mask|flags?|class\w*|labels?|lulc|doy"
-    r"|land_?(cover|use)|\w*reliability)(?![a-z])",
+    r"(?<![a-z])(scl|qa|qc|fmask|clm|class\w*|lulc|doy|land_?(cover|use))(?![a-z])"
+    r"|(qa|quality|reliability|(?<![a-z])(clouds?|mask|flags?|labels?))[^a-z]*$",
     re.I,
 )
 _YEAR, _MONTH = r"(19[7-9]\d|20\d\d)", r"(0[1-9]|1[0-2])"
 _DAY = re.compile(rf"(?<!\d){_YEAR}([-_.]?){_MONTH}\2([0-3]\d)(?:T([0-2]\d[0-5]\d[0-5]\d))?(?!\d)")
-_DAY_OF_YEAR = re.compile(rf"(?:\bA|_A|doy|\.){_YEAR}([0-3]\d\d)(?!\d)")
-_PERIOD = re.compile(rf"(?<![0-9A-Za-z]){_YEAR}(?:[-_.]?{_MONTH})?(?![0-9A-Za-z])")
+_DAY_OF_YEAR = re.compile(rf"(?:\bA|_A|doy|[._]){_YEAR}([0-3]\d\d)(?:000000)?(?!\d)")
+# Beside other digits or a month's name, a year is part of a date in some other form.
+_PERIOD = re.compile(
+    rf"(?<![0-9A-Za-z])(?<!\d[-_.]){_YEAR}(?:[-_.](0?[1-9]|1[0-2])|{_MONTH})?(?![0-9A-Za-z]|[-_.]\d)"
+)
+_MONTH_NAME = re.compile(r"(?<![a-z])(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)", re.I)
 
 
 def plain(name: object) -> str:
     """One spelling for each band: "NIR", "nir" and "near_infrared" agree, and "B4" and "B04"."""
-    text = re.sub(r"[\W_]+", "", str(name).lower())
+    text = re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(name)).lower())
     return _SYNONYMS.get(text, re.sub(r"^b0(?=\d$)", "b", text))
 
 
@@ -94,12 +99,20 @@ def date_in(text: str) -> pd.Timestamp | None:
 
 def period_in(text: str) -> pd.Timestamp | None:
     """The start of the one year or month in a name."""
-    found = _PERIOD.findall(text)
-    return pd.Timestamp(int(found[0][0]), int(found[0][1] or 1), 1) if len(found) == 1 else None
+    # Less Earth Engine's number of the tile, and a version such as v2.0.
+    found = _PERIOD.findall(re.sub(r"-\d{10}-\d{10}|v\d\.\d(?=\.)", "", text))
+    if len(found) != 1 or _MONTH_NAME.search(text):
+        return None
+    return pd.Timestamp(int(found[0][0]), int(found[0][1] or found[0][2] or 1), 1)
 
 
 def without_date(text: str) -> str:
     return re.sub(r"^[X\W_]*(?![A-Za-z])[\W_]*|[\W_]+$", "", _DAY.sub("", text))
+
+
+def words_in(text: str) -> str:
+    """The whole words of a name, which leaves out dates, tiles and codes such as "S2A"."""
+    return "_".join(word for word in re.split(r"[\W_]+", text) if word.isalpha() and len(word) > 2)
 
 
 def real_names(descriptions: Sequence[str | None]) -> tuple[str, ...] | None:

@@ -19,10 +19,22 @@ _LANDSAT = re.compile(
 )
 _OLI = "coastal blue green red nir08 swir16 swir22 pan cirrus lwir11 lwir12"
 _TM = "blue green red nir08 swir16 lwir swir22 pan"
+_MODIS_BANDS = "red nir blue green swir12 swir16 swir22"
 _SENTINEL = re.compile(
     r"T\d\d[A-Z]{3}_(?P<date>\d{8}T\d{6})_(?P<band>B[018][\dA]|[A-Z]{3})(?![A-Za-z0-9])"
 )
 _MODIS = re.compile(r"M[OYC]D\d\d")
+# Other products that number their bands as Sentinel-2 does, and mean other bands by it.
+_NUMBERED = [
+    (re.compile(pattern, re.I), bands)
+    for pattern, bands in {
+        r"HLS.L30.*[._](B\d\d)(?!\d)": {f"B{n:02}": b for n, b in enumerate(_OLI.split(), 1)},
+        r"HLS.S30.*[._](B[\dA]{2})(?!\d)": names.SENTINEL_2 | {"B08": "nir_broad"},
+        r"M[OYC]D(?:09|43).*[._](B\d\d)(?!\d)": {
+            f"B{n:02}": band for n, band in enumerate(_MODIS_BANDS.split(), 1)
+        },
+    }.items()
+]
 # From this day on, Sentinel-2's stored numbers are 1,000 higher than before.
 SENTINEL_SHIFT = pd.Timestamp("2022-01-25")
 
@@ -33,6 +45,7 @@ class Label:
 
     `band` is `certain` if the user, a catalogue or a product's naming rule gave it. An `extra`,
     such as a preview, is read only if it is asked for. `needs` says which metadata is missing.
+    `given` has the scale, offset and nodata in the user's table of files.
     `opened` is the user's xarray object or rasterio dataset, where there is no file to open.
     """
 
@@ -46,6 +59,7 @@ class Label:
     classes: bool = False
     extra: bool = False
     needs: str | None = None
+    given: tuple[tuple[str, float], ...] = ()
     opened: object = None
 
 
@@ -60,6 +74,11 @@ def label_of(path: str) -> Label:
         return _landsat(path, found)
     if found := _SENTINEL.search(stem):
         return _sentinel(path, found)
+    for pattern, bands in _NUMBERED:
+        if (found := pattern.search(stem)) and found[1].upper() in bands:
+            band = bands[found[1].upper()]
+            date = names.date_in(stem)
+            return Label(path, band, True, (found[1],), date, extra=band == "nir_broad")
     return Label(path, names.band_in(stem), date=names.date_in(stem))
 
 

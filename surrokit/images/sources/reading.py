@@ -1,5 +1,6 @@
 """One image, from a file or from memory, as the numbers that it stores and what it declares."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -86,6 +87,7 @@ def _read_picture(path: Path) -> Stored:
     try:
         with pillow.open(path) as opened:
             rasters.check_size(opened.height, opened.width, len(opened.getbands()))
+            _refuse_lost_depth(opened)
             _refuse_frames(opened)
             return _converted(operations.exif_transpose(opened))
     except (pillow.DecompressionBombError, SyntaxError) as error:
@@ -94,15 +96,28 @@ def _read_picture(path: Path) -> Stored:
 
 def picture_pixels(picture: "Image") -> Stored:
     """From a Pillow image that the user opened."""
-    if picture.format == "PNG" and picture.mode in ("RGB", "RGBA"):
-        path = Path(getattr(picture, "filename", ""))
-        if path.is_file() and path.read_bytes()[24:25] == b"\x10":
-            raise DataError(
-                "Pillow opened this 16-bit PNG as 8-bit, and lost its detail. Pass its path instead"
-            )
+    _refuse_lost_depth(picture)
     if picture.tell() == 0:  # on any other, the user has chosen the frame
         _refuse_frames(picture)
     return _converted(picture)
+
+
+def _refuse_lost_depth(picture: "Image") -> None:
+    """Pillow holds colour in eight bits, whatever the file has."""
+    if picture.mode not in ("RGB", "RGBA"):
+        return
+    decoders = str([tile[3] for tile in getattr(picture, "tile", ())])
+    deep = ";16" in decoders or max(getattr(picture, "tag_v2", {}).get(258, [8])) > 8
+    if picture.format == "PPM":
+        deep = max(map(int, re.findall(r"\d+", decoders)), default=0) > 255
+    elif picture.format == "PNG" and (path := Path(getattr(picture, "filename", ""))).is_file():
+        with path.open("rb") as file:  # once it is loaded, only the file tells
+            deep = file.read(25)[24:] == b"\x10"
+    if deep:
+        raise DataError(
+            "Pillow opened this 16-bit picture as 8-bit, and lost its detail. Pass the path of a "
+            "PNG or TIFF instead"
+        )
 
 
 def _refuse_frames(picture: "Image") -> None:

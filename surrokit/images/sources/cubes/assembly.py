@@ -14,10 +14,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from surrokit.core.errors import DataError
 from surrokit.core.limits import within
 from surrokit.core.types import Floats
-from surrokit.images.sources import encoding
+from surrokit.images.sources import encoding, fills
 from surrokit.images.sources.arrays import Stack
 from surrokit.images.sources.cubes.clouds import CloudMask, Rule, masks_for
 from surrokit.images.sources.cubes.layers import Layer
@@ -70,13 +69,10 @@ class _Patch:
             values = np.empty(self.grid.shape, self.dtype)
             for into, part in parts:
                 values[into] = part
-        if not self.classes and (fills := self.encoding.fills_in(values)):
-            words, argument = encoding.describe_fills(fills)
-            raise DataError(
-                f"{self.name} holds the value {words}, which looks like a fill for missing pixels "
-                f"that nobody declared. Pass nodata={argument} to sk.images.cube, or nodata=False "
-                "if it is a real value."
-            )
+        if self.encoding.checked and not self.classes:
+            (found,) = fills.undeclared([values[:, :, None]], zeros=False)
+            if found.sure:
+                raise fills.refusal(found.sure, self.name)
         self.encoding.rescale(values)
         return values
 
@@ -106,7 +102,10 @@ def _hidden(
     clear = np.zeros(grid.shape, dtype=bool)
     for patch, own in zip(patches, tiles, strict=True):
         values = patch.values(own)
-        cloudy = np.asarray(rule(values), dtype=bool) | np.isnan(values)
+        unknown, known = np.isnan(values), np.nan_to_num(values)
+        # A rule for bits needs whole numbers.
+        codes: Any = known.astype(np.int64) if (known == known.round()).all() else known
+        cloudy = np.asarray(rule(codes), dtype=bool) | unknown
         clear |= resampled(cloudy.astype(np.float32), patch.grid, grid, "max") == 0
     return ~clear
 

@@ -13,7 +13,7 @@ from surrokit.core.types import Floats, Mask
 from surrokit.images.sources import arrays, names, rasters
 from surrokit.images.sources.cubes import listing as sources
 from surrokit.images.sources.cubes.layers import Layer, find, open_layers
-from surrokit.images.sources.cubes.timeline import overlap
+from surrokit.images.sources.cubes.timeline import overlap, with_dates
 from surrokit.images.sources.products import Label
 
 if TYPE_CHECKING:
@@ -27,24 +27,22 @@ Clouds: TypeAlias = (
 
 # No data, saturated or defective, cloud shadow, cloud of medium and high probability, and cirrus.
 _SCL_HIDDEN = (0, 1, 3, 8, 9, 10)
-# Fill, dilated cloud, cirrus, cloud and cloud shadow, in Collection 2.
-_QA_PIXEL_BITS = 0b11111
 # The variable that holds a mask given beside the imagery.
 _OWN = "the cloud mask"
 
 
 def _scl(values: Floats) -> Mask:
     if (values > 11).any():
-        raise DataError(f"SCL has classes from 0 to 11, but this band holds {np.nanmax(values):g}.")
+        raise DataError(f"SCL has classes from 0 to 11, but this band holds {values.max():g}.")
     return np.isin(values, _SCL_HIDDEN)
 
 
-def _qa_pixel(values: Floats) -> Mask:
-    return (np.nan_to_num(values).astype(np.int32) & _QA_PIXEL_BITS) != 0
+def _any_bit(bits: int, values: Floats) -> Mask:
+    return (values.astype(np.int64) & bits) != 0
 
 
 def _yes_or_no(band: str, values: Floats) -> Mask:
-    other = (values != 0) & (values != 1) & (values != 255) & ~np.isnan(values)
+    other = (values != 0) & (values != 1) & (values != 255)
     if other.any():
         raise DataError(
             f"A cloud mask must be 1 for cloud and 0 for clear, but {band!r} holds "
@@ -54,7 +52,12 @@ def _yes_or_no(band: str, values: Floats) -> Mask:
     return values != 0
 
 
-PRODUCT_RULES: dict[str, Rule] = {"scl": _scl, "qa_pixel": _qa_pixel}
+PRODUCT_RULES: dict[str, Rule] = {
+    "scl": _scl,
+    "qa_pixel": partial(_any_bit, 0b11111),  # fill, dilated cloud, cirrus, cloud and shadow
+    "fmask": partial(_any_bit, 0b1110),  # HLS's cloud, the pixels beside it, and shadow
+    "qa60": partial(_any_bit, 0b11 << 10),  # Earth Engine's opaque cloud and cirrus
+}
 
 
 @dataclass(frozen=True)
@@ -126,6 +129,7 @@ def _given_apart(mask: object, layers: Sequence[Layer]) -> list[Layer]:
     found = open_layers(sources.labels(mask), first.grid.crs, len(steps) if steps[1:] else None)
     if len({layer.band for layer in found}) > 1:
         raise DataError("The cloud mask has several bands. Give one, with a layer for each date.")
+    found = with_dates(found, None, listed=False) if first.date else found
     if len(found) == len(steps) and not any(layer.date for layer in found):
         pairs = zip(found, steps, strict=True)
         return [replace(layer, date=like.date, step=like.step) for layer, like in pairs]

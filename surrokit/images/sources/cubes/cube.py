@@ -21,7 +21,14 @@ from surrokit.images.sources.cubes.layers import (
     wanted_bands,
 )
 from surrokit.images.sources.cubes.survey import ByBand, NoData
-from surrokit.images.sources.cubes.timeline import Dates, Timeline, read_dates, timeline, with_dates
+from surrokit.images.sources.cubes.timeline import (
+    Dates,
+    Timeline,
+    read_dates,
+    timeline,
+    with_bands,
+    with_dates,
+)
 from surrokit.images.sources.grids import Grid, common_grid, crs_text
 from surrokit.images.sources.products import Label
 
@@ -89,14 +96,18 @@ def cube(
         layers = open_layers(
             needed, crs_text(crs) if crs else None, days if days is None else len(days)
         )
-        layers = with_dates(layers, days, listed=isinstance(source, list | tuple | Mapping))
+        layers = with_dates(
+            with_bands(layers), days, listed=isinstance(source, list | tuple | Mapping)
+        )
         mask, masks = None, list[Layer]()
         if clouds is not None and clouds is not False:
             mask, masks = masking.cloud_mask(clouds, layers)
         kept = _kept(layers, wanted, mask)
+        if mask:  # the cube may show the same band as a variable
+            mask = replace(mask, band=f"{mask.band} (as a mask)")
+            masks = [replace(layer, band=mask.band) for layer in masks]
         kept = survey.overridden(kept, nodata, scale, offset)
-        steps = timeline([*survey.surveyed(kept, resolution is not None), *_renamed(masks, kept)])
-    mask = mask and replace(mask, band=_renamed(masks, kept)[0].band)
+        steps = timeline([*survey.surveyed(kept, resolution is not None), *masks])
     shown = list(dict.fromkeys(layer.band for layer in kept))
     steps = _with_imagery(steps, shown)
     grids = [layer.grid for band in shown for tiles in steps.tiles[band] for layer in tiles]
@@ -138,10 +149,6 @@ def _kept(
     return kept
 
 
-def _renamed(masks: Sequence[Layer], kept: Sequence[Layer]) -> list[Layer]:
-    return [replace(layer, band=f"{layer.band} (as a mask)") for layer in masks]
-
-
 def _with_imagery(steps: Timeline, shown: Sequence[str]) -> Timeline:
     """Without the dates that only the mask has."""
     kept = [k for k in range(len(steps.times)) if any(steps.tiles[band][k] for band in shown)]
@@ -168,9 +175,15 @@ def _dataset(
 def _attributes(layers: Sequence[Layer]) -> dict[str, str]:
     """What a cube keeps through xarray's operations, and in a NetCDF or Zarr file."""
     attributes = {"fills": "known"}
-    meanings = {names.common_name(name) for name in (layers[0].band, *layers[0].aliases)}
-    if len(common := meanings & {*names.SENTINEL_2.values()}) == 1:
-        attributes["common_name"] = common.pop()
+    # A name in words goes before a number, which means another band on each satellite.
+    own = layers[0].band, *layers[0].aliases
+    meanings = [
+        *map(names.plain, own),
+        *map(names.common_name, own[: 1 if layers[0].label.certain else None]),
+    ]
+    known = {*names.SENTINEL_2.values(), "lwir", "lwir11", "lwir12", "swir12"}
+    if common := next((name for name in meanings if name in known), None):
+        attributes["common_name"] = common
     if all(layer.dtype == np.uint8 and not layer.encoding.rescales for layer in layers):
         attributes["stored_as"] = "uint8"
     return attributes

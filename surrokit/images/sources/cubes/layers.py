@@ -57,6 +57,8 @@ def open_layers(labels: Sequence[Label], crs: str | None, dates: int | None) -> 
     by_source = defaultdict(list)
     for label in labels:
         by_source[label.path, id(label.opened)].append(label)
+    if dates == len(by_source) > 1:  # unless each file is a date, and only happens to have as many
+        dates = None
     opening = partial(_layers_of, crs, dates)
     found = in_threads(opening, list(by_source.values()), "Opening files", _OPENING_THREADS)
     return [layer for layers in found for layer in layers]
@@ -83,17 +85,19 @@ def raster_layers(raster: Raster, label: Label) -> list[Layer]:
     """With the bands and dates that the file's own descriptions give."""
     described = names.real_names([band.description for band in raster.bands])
     dated = [names.date_in(text) for text in described or ()]
+    short = [names.band_in(text) for text in described or ()]
+    is_short = len({*zip(short, dated, strict=True)}) == len(short)
     layers = []
     for k, band in enumerate(raster.bands):
         name, date = described[k] if described else None, None
         if name and all(dated):
-            name, date = names.band_in(name) or names.without_date(name), dated[k]
+            name, date = (is_short and short[k]) or names.without_date(name), dated[k]
         layers.append(
             Layer(
                 raster,
                 band.number,
                 band.dtype,
-                _merged(band.encoding, label.encoding, band.dtype),
+                _merged(band.encoding, label.encoding),
                 label,
                 name or f"band_{1 if date else k + 1}",
                 bool(name),
@@ -105,12 +109,14 @@ def raster_layers(raster: Raster, label: Label) -> list[Layer]:
     return layers
 
 
-def _merged(own: Encoding, said: Encoding | None, dtype: np.dtype) -> Encoding:
+def _merged(own: Encoding, said: Encoding | None) -> Encoding:
     """What a catalogue or metadata file says goes first; a scale is never applied twice."""
     if said is None:
         return own
-    nodata = (*own.nodata, *said.nodata)
-    return replace(said if said.rescales else own, nodata=nodata)
+    scale = own.scale if said.scale == 1 else said.scale
+    return replace(
+        own, scale=scale, offset=said.offset or own.offset, nodata=own.nodata + said.nodata
+    )
 
 
 def _array_layers(variables: Sequence[arrays.Variable], label: Label) -> list[Layer]:
@@ -119,7 +125,7 @@ def _array_layers(variables: Sequence[arrays.Variable], label: Label) -> list[La
             variable.stack,
             plane + 1,
             variable.stack.data.dtype,
-            _merged(variable.encoding, label.encoding, variable.stack.data.dtype),
+            _merged(variable.encoding, label.encoding),
             label,
             variable.band or f"band_{k + 1}",
             variable.band is not None,
@@ -140,7 +146,7 @@ def _labelled(layer: Layer, label: Label) -> Layer:
     encoding = layer.encoding
     if label is not layer.label and isinstance(layer.store, Raster):
         own = next(band for band in layer.store.bands if band.number == layer.number)
-        encoding = _merged(own.encoding, label.encoding, layer.dtype)
+        encoding = _merged(own.encoding, label.encoding)
     return replace(
         layer,
         label=label,
@@ -159,6 +165,8 @@ def _pick(own: list[Layer], labels: list[Label], k: int) -> Layer:
     label, store = labels[k], own[0].store.name
     if label.number is not None and label.number <= len(own):
         return own[label.number - 1]
+    if len(own) == 1 and len(labels) == 1:
+        return own[0]
     one_band = len({layer.band for layer in own}) == 1
     band = own[0].band if one_band else find(label.band or "", [one for one in own if one.named])
     fitting = [one for one in own if one.band == band and one.date in (None, label.date)]
@@ -184,6 +192,9 @@ def _as_labelled(own: list[Layer], label: Label, dates: int | None) -> list[Laye
         return [_labelled(own[0], label)]
     if len({layer.band for layer in own}) == 1:
         return [_labelled(layer, replace(label, date=None)) for layer in own]
+    # "NDVI_1", "NDVI_2", ... are one band's steps, if there is a date for each.
+    if len(own) == dates and len({names.words_in(layer.band) for layer in own}) == 1:
+        own = [replace(layer, named=False) for layer in own]
     if not any(layer.named or layer.date or layer.step for layer in own):
         stem = products.file_part(label.path).stem
         is_one_band = (label.certain or stem == label.band) and label.date is None

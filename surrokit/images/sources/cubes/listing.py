@@ -14,9 +14,8 @@ import pandas as pd
 from surrokit.core.dates import as_dates
 from surrokit.core.errors import DataError, counted, listing
 from surrokit.core.table import Table
-from surrokit.images.sources import arrays, products, rasters
+from surrokit.images.sources import arrays, names, products, rasters
 from surrokit.images.sources.cubes import stac
-from surrokit.images.sources.encoding import Encoding
 from surrokit.images.sources.products import Label
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".dta")
@@ -30,6 +29,8 @@ def labels(source: object) -> list[Label]:
         return [Label("The xarray object", opened=source)]
     if rasters.is_dataset(source):
         return [replace(products.label_of(rasters.full_path(source.name)), opened=source)]
+    if hasattr(source, "get_absolute_href"):  # one asset of a STAC item
+        return stac.asset_labels(source)
     if stac.is_stac(source):
         return stac.labels(source)
     if isinstance(nw.from_native(source, pass_through=True), nw.DataFrame):
@@ -37,7 +38,10 @@ def labels(source: object) -> list[Label]:
     if isinstance(source, Mapping):
         found = [label for band, files in source.items() for label in _of_band(band, files)]
     elif isinstance(source, Iterable) and getattr(source, "ndim", 1) == 1:
-        found = [label for part in source for label in labels(part)]
+        parts = list(source)
+        if parts and all(map(stac.is_stac, parts)):  # their bands are matched across items
+            return stac.labels(parts)
+        found = [label for part in parts for label in labels(part)]
     else:
         raise DataError(
             "The imagery must be a file, a folder, {band: path}, a table of files, STAC items or "
@@ -56,7 +60,10 @@ def is_one_raster(source: object) -> bool:
         return False
     path = rasters.full_path(source)
     return not (
-        os.path.isdir(path) or _is_pattern(path) or stac.is_stac(path) or path.endswith(_TABLES)
+        os.path.isdir(path)
+        or _is_pattern(path)
+        or stac.is_stac(path)
+        or path.lower().endswith(_TABLES)
     )
 
 
@@ -74,7 +81,7 @@ def _of_path(path: str) -> list[Label]:
         return labels(sorted(files, key=_natural))
     if stac.is_stac(path):
         return stac.labels(path)
-    if path.endswith(_TABLES):
+    if path.lower().endswith(_TABLES):
         return _of_table(Table(path, "source"), Path(path).parent)
     return _of_folder(Path(path))
 
@@ -137,7 +144,10 @@ def _of_table(table: Table, folder: Path | None) -> list[Label]:
     dates = [None] * len(table)
     if "band" in own:
         codes, known = table.labels(own["band"], "band", needed=False)
-        bands = [None if code < 0 else str(known[code]) for code in codes]
+        # "RED" and "red" are one band, under its commonest spelling.
+        by_use = np.argsort(np.bincount(codes[codes >= 0]), kind="stable")
+        spelling = {names.plain(known[code]): str(known[code]) for code in by_use}
+        bands = [None if code < 0 else spelling[names.plain(known[code])] for code in codes]
     if name := next((name for name in ("date", "datetime", "time") if name in own), None):
         dates = list(as_dates(table.column(own[name], "date"), f"Column {own[name]!r}"))
     numbers = {
@@ -151,13 +161,10 @@ def _of_table(table: Table, folder: Path | None) -> list[Label]:
             raise DataError(f"Column 'path' must hold files' paths; got {path!r}.")
         path = folder / path if folder and (folder / path).exists() else path
         label = _stated(products.label_of(rasters.full_path(path)), band, date)
-        said = {name: column[row] for name, column in numbers.items() if not np.isnan(column[row])}
-        if "nodata" in said:
-            said["nodata"] = (said["nodata"],)
-        if said:
-            encoding = replace(label.encoding or Encoding(), **said)
-            label = replace(label, encoding=encoding, needs=None)
-        found.append(label)
+        if band is not None and band.isdigit() and int(band):  # its number in the file
+            label = replace(label, band=f"band_{band}", number=int(band))
+        said = [(name, float(own[row])) for name, own in numbers.items() if not np.isnan(own[row])]
+        found.append(replace(label, given=tuple(said)))
     repeated = table.index[pd.Series([(f.path, f.band, f.date) for f in found]).duplicated()]
     if len(repeated):
         raise DataError(

@@ -42,7 +42,21 @@ def labels(source: object) -> list[Label]:
         raise DataError(rasters.without_tokens(f"Cannot read the STAC source: {error}")) from error
     if not items:
         raise DataError("The STAC source has no items. Widen the search's dates or area.")
-    return [label for item in items for label in _of_item(item)]
+    found = [label for item in items for label in _of_item(item)]
+    # In a search over two satellites, one key may be two bands. Then common names go first.
+    meanings = {(label.band, label.aliases[0]) for label in found if label.aliases}
+    if len(meanings) > len({key for key, _ in meanings}):
+        return [
+            replace(one, band=one.aliases[0], aliases=(str(one.band),)) if one.aliases else one
+            for one in found
+        ]
+    return found
+
+
+def asset_labels(asset: Any) -> list[Label]:
+    if asset.owner is None:
+        return [products.label_of(rasters.full_path(asset.href))]
+    return [replace(one, extra=False) for one in _of_item(asset.owner, asset)]
 
 
 def _items(source: Any) -> Iterator["pystac.Item"]:
@@ -66,19 +80,31 @@ def _items(source: Any) -> Iterator["pystac.Item"]:
     elif isinstance(source, pystac.Catalog):
         yield from source.get_items(recursive=True)
     else:
-        yield from source.item_collection() if hasattr(source, "item_collection") else source
+        for part in source.item_collection() if hasattr(source, "item_collection") else source:
+            yield from _items(part)
 
 
-def _of_item(item: "pystac.Item") -> Iterator[Label]:
+def _of_item(item: "pystac.Item", only: "pystac.Asset | None" = None) -> Iterator[Label]:
     date = pd.Timestamp(item.datetime or item.properties["start_datetime"])
     date = date.tz_convert(None) if date.tz else date
+    # What an asset leaves unsaid may stand in its item, or in a collection that is at hand.
+    parents = [link.target for link in item.links if link.rel == "parent" and link.is_resolved()]
+    shared: dict[str, Any] = next(
+        (getattr(p, "extra_fields", {}).get("item_assets", {}) for p in parents), {}
+    )
+    general = {
+        n: v for n, v in item.properties.items() if n in ("nodata", "raster:scale", "raster:offset")
+    }
     for key, asset in item.assets.items():
+        if only is not None and asset is not only:
+            continue
         path = asset.get_absolute_href() or asset.href
         path = url2pathname(urlparse(path).path) if path.startswith("file:") else path
         suffix = products.file_part(path).suffix.lower()
         if not ((asset.media_type or "").startswith(_RASTER_TYPES) or suffix in rasters.SUFFIXES):
             continue
-        own, fields = products.label_of(rasters.full_path(path)), asset.extra_fields
+        own = products.label_of(rasters.full_path(path))
+        fields = general | shared.get(key, {}) | asset.extra_fields
         # STAC 1.0 describes a band in two lists, and 1.1 in one or in the asset itself.
         lists = [fields.get(name) or [] for name in ("eo:bands", "raster:bands", "bands")]
         count = max(1, *map(len, lists))
@@ -94,7 +120,7 @@ def _of_item(item: "pystac.Item") -> Iterator[Label]:
                 own,
                 band=key if count == 1 else (known or [f"{key}_{k + 1}"])[0],
                 certain=True,
-                aliases=(*known, *own.aliases),
+                aliases=(*known, *[own.band] * (own.certain and count == 1), *own.aliases),  # type: ignore[arg-type]
                 date=date,
                 number=k + 1 if count > 1 else None,
                 encoding=own.encoding if own.encoding and not encoding.rescales else encoding,

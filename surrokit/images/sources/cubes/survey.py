@@ -11,9 +11,10 @@ import numpy as np
 from surrokit.core.errors import DataError, listing, warn
 from surrokit.core.progress import in_threads
 from surrokit.core.types import Floats
-from surrokit.images.sources import encoding, names, products, rasters
+from surrokit.images.sources import encoding, fills, names, products, rasters
 from surrokit.images.sources.cubes.layers import Layer, find, missing_band
 from surrokit.images.sources.encoding import Level
+from surrokit.images.sources.fills import Fills
 from surrokit.images.sources.grids import Window
 from surrokit.images.sources.rasters import Raster
 
@@ -21,10 +22,11 @@ ByBand: TypeAlias = float | Mapping[str, float] | None
 NoData: TypeAlias = float | Sequence[float] | Mapping[str, float | Sequence[float]] | None
 Samples: TypeAlias = dict[Layer, list[Floats]]
 
+CUBE_NODATA = "sk.images.cube(..., nodata={})"
 _SIDE = 128
 # For each band: the files whose corners are looked at, where collars lie, and those whose middle.
 _CORNERS, _MIDDLES, _REMOTE_MIDDLES = 2, 24, 2
-_MOST_CLASSES = 40
+_FEW_CLASSES, _MOST_CLASSES = 12, 40
 _SCALES_MEND = (
     "Put them on one scale with the columns scale and offset in a table of files; or, if they are "
     "right as they are, pass scale=1 to sk.images.cube."
@@ -38,9 +40,13 @@ def is_class(layer: Layer) -> bool:
 def overridden(
     layers: Sequence[Layer], nodata: NoData, scale: ByBand, offset: ByBand
 ) -> list[Layer]:
-    """With the user's keywords. A single number does not apply to masks and classes."""
+    """With what the user's table and keywords say. One number spares masks and classes."""
     layers = list(layers)
     for keyword, given in (("nodata", nodata), ("scale", scale), ("offset", offset)):
+        own = [dict(layer.label.given).get(keyword) for layer in layers]
+        layers = [
+            x if v is None else _with(x, keyword, v) for x, v in zip(layers, own, strict=True)
+        ]
         if given is None:
             continue
         if isinstance(given, Mapping):
@@ -67,30 +73,36 @@ def _with(layer: Layer, keyword: str, value: object) -> Layer:
     ):
         raise DataError(f"{keyword} must be a number, or {{band: number}}; got {value!r}.")
     changed = replace(layer.encoding, **{keyword: float(value)}, scale_given=True)  # type: ignore[arg-type]
-    return replace(layer, encoding=changed, label=replace(layer.label, needs=None))
+    needs = None if keyword == "offset" else layer.label.needs
+    return replace(layer, encoding=changed, label=replace(layer.label, needs=needs))
 
 
-def surveyed(layers: Sequence[Layer], coarsened: bool = False) -> list[Layer]:
+def surveyed(
+    layers: Sequence[Layer], coarsened: bool = False, lenient: bool = False
+) -> list[Layer]:
     """With undeclared fills as nodata, and classes marked if they are to be `coarsened`. Files
-    of one band on different scales are refused."""
+    of one band on different scales are refused, and unless `lenient`, so are doubtful fills."""
     by_band = defaultdict(list)
     for layer in layers:
         by_band[layer.band].append(layer)
     _check_metadata(by_band.values())
     samples = _sample(by_band.values(), coarsened)
-    fills = _fills(samples)
-    if found := [code for codes in fills.values() for code in codes]:
-        example = next(layer for layer in samples if fills[layer.band])
-        encoding.warn_of_fills(
-            found, f"{example.store.name} holds", "sk.images.cube(..., nodata={})"
-        )
+    found = _fills(samples)
+    suspects = [layer for layer in samples if found[layer.band] != Fills()]
+    for layer in suspects:
+        if found[layer.band].doubtful and not lenient:
+            raise fills.refusal(found[layer.band].doubtful, layer.store.name)
+    if suspects:
+        fills.report(found.values(), f"{suspects[0].store.name} holds", CUBE_NODATA)
     changed = {}
     for band, own in by_band.items():
-        values = {one: _pooled(one, samples[one], fills[band]) for one in own if one in samples}
+        values = {
+            one: _pooled(one, samples[one], found[band].sure) for one in own if one in samples
+        }
         _check_scales(values)
         classes = coarsened and bool(values) and all(map(_is_few_codes, values.values()))
         for layer in own:
-            codes = [code for code in fills[band] if code or not layer.encoding.nodata]
+            codes = [code for code in found[band].sure if code or not layer.encoding.nodata]
             known = layer.encoding.with_nodata(codes) if layer.encoding.checked else layer.encoding
             changed[layer] = replace(layer, encoding=known, classes=classes or is_class(layer))
     return [changed[layer] for layer in layers]
@@ -100,8 +112,8 @@ def _check_metadata(bands: Iterable[list[Layer]]) -> None:
     """Landsat's and Sentinel-2's offsets stand only in a file beside the images."""
     lacking = []
     for layers in bands:
-        bare = [one for one in layers if one.label.needs and not one.encoding.rescales]
-        bare = [one for one in bare if one.dtype.kind in "iu"]
+        bare = [one for one in layers if one.label.needs and one.dtype.kind in "iu"]
+        bare = [one for one in bare if one.encoding.scale_given or not one.encoding.rescales]
         if not bare:
             continue
         lacking.append(bare[0])
@@ -114,12 +126,13 @@ def _check_metadata(bands: Iterable[list[Layer]]) -> None:
             why = "Sentinel-2's offset changed on 2022-01-25" if len(shifted) > 1 else why
             raise DataError(
                 f"The images are on different scales: {found} and offset, and {why}. Keep each "
-                "product's metadata beside its images, or give scale= and offset=."
+                "product's metadata beside its images, or pass a table of files with the "
+                "columns scale and offset."
             )
     if lacking:
         warn(
-            f"{lacking[0].store.name} has no {lacking[0].label.needs} with it, so "
-            f"{listing([one.band for one in lacking])} stay as stored, and indices such as NDVI "
+            f"{lacking[0].store.name} has no {lacking[0].label.needs} with it, so the offset "
+            f"of {listing([one.band for one in lacking])} is unknown, and indices such as NDVI "
             "may be wrong. Keep that file beside the images, or give scale= and offset=."
         )
 
@@ -171,28 +184,33 @@ def _windows(shape: tuple[int, int], corners: bool) -> list[Window]:
     return list(dict.fromkeys((spans[0][i], spans[1][j]) for i, j in pairs))
 
 
-def _fills(samples: Samples) -> dict[str, set[float]]:
+def _fills(samples: Samples) -> dict[str, Fills]:
     """A band's dates are judged together, since a cloudy one may be all fill. So are a date's
-    bands, since a black collar is zero in all of them."""
+    bands, since a black collar is zero in all of them. Where a file declares its gaps, its zeros
+    are values."""
     by_band: dict[tuple[str, bool], list[Floats]] = defaultdict(list)
-    by_date, fills = defaultdict(list), defaultdict[str, set[float]](set)
+    by_date, seen = defaultdict(list), defaultdict[str, list[Fills]](list)
     for layer, planes in samples.items():
         if layer.encoding.checked:
             by_band[layer.band, not layer.encoding.nodata] += [one[:, :, None] for one in planes]
         if layer.encoding.checked and not layer.encoding.nodata:
             by_date[layer.grid, layer.date, layer.step, len(planes)].append(layer)
     for (band, zeros), pieces in by_band.items():
-        fills[band].update(encoding.undeclared_fills(pieces, zeros)[0])
+        seen[band] += fills.undeclared(pieces, zeros)
     for layers in by_date.values():
         pieces = [np.dstack(planes) for planes in zip(*(samples[x] for x in layers), strict=True)]
-        for layer, codes in zip(layers, encoding.undeclared_fills(pieces), strict=True):
-            fills[layer.band].update(codes)
-    return fills
+        for layer, own in zip(layers, fills.undeclared(pieces), strict=True):
+            seen[layer.band].append(own)
+    found = defaultdict[str, Fills](Fills)
+    for band, each in seen.items():
+        sure = {code for own in each for code in own.sure}
+        found[band] = Fills([*sure], [*{code for own in each for code in own.doubtful} - sure])
+    return found
 
 
-def _pooled(layer: Layer, planes: list[Floats], fills: set[float]) -> Floats:
+def _pooled(layer: Layer, planes: list[Floats], codes: list[float]) -> Floats:
     stored = np.concatenate([plane.ravel() for plane in planes])
-    values = encoding.Encoding(nodata=tuple(fills)).with_gaps(stored, stored.dtype)
+    values = encoding.Encoding(nodata=tuple(codes)).with_gaps(stored, stored.dtype)
     layer.encoding.rescale(values)
     return values
 
@@ -216,5 +234,7 @@ def _check_scales(values: Mapping[Layer, Floats]) -> None:
 
 def _is_few_codes(values: Floats) -> bool:
     distinct = np.unique(values[~np.isnan(values)])
-    few = len(distinct) <= min(_MOST_CLASSES, values.size / 4)
+    # Many codes are classes only if they come in patches, unlike rainfall in whole millimetres.
+    patchy = np.mean(values[1:] == values[:-1]) > 0.5 if len(values) > 1 else False
+    few = len(distinct) <= min(_MOST_CLASSES if patchy else _FEW_CLASSES, values.size / 4)
     return few and bool((distinct == distinct.round()).all()) and not (distinct > 255).any()

@@ -1,7 +1,7 @@
 """Which layers belong to one step in time, and so are tiles of one another."""
 
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -13,7 +13,7 @@ import pandas as pd
 
 from surrokit.core.dates import as_dates
 from surrokit.core.errors import DataError, counted, warn
-from surrokit.images.sources import products
+from surrokit.images.sources import names, products
 from surrokit.images.sources.cubes.layers import Layer
 from surrokit.images.sources.grids import Grid
 
@@ -63,9 +63,20 @@ def with_dates(
         single = [p for (_, stack), positions in undated.items() if not stack for p in positions]
         hints = [products.hinted_date(layers[position].label.path) for position in single]
         several = any(len(positions) > 1 for (_, stack), positions in undated.items() if not stack)
-        if several and all(hints) and len(set(hints)) > 1:
+        # 2010-11, 2011-12, ... are seasons, and no months.
+        if (
+            several
+            and all(hints)
+            and len(set(hints)) > 1
+            and any(h.month != (h.year + 1) % 100 for h in hints if h)
+        ):
             for position, hint in zip(single, hints, strict=True):
                 layers[position] = replace(layers[position], date=hint)
+            if not _any_crowded([layers[position] for position in single]):
+                warn(
+                    f"The numbers in names such as {layers[single[0]].store.name} were taken for "
+                    "dates. If they number tiles, pass a table with the columns path and band."
+                )
         return layers
     fitting = [
         positions
@@ -87,6 +98,26 @@ def with_dates(
         for position, date in zip(positions, dates, strict=True):
             layers[position] = replace(layers[position], date=date, step=None)
     return layers
+
+
+def with_bands(layers: Sequence[Layer]) -> list[Layer]:
+    """Dated files of one unnamed layer are different bands if their names' words differ, as in
+    precip_2020-01-01 and tmax_2020-01-15, and they cover the same ground."""
+    counts = Counter(layer.store.key for layer in layers)
+    words = {}
+    for layer in layers:
+        if not layer.named and layer.date and counts[layer.store.key] == 1:
+            part = products.file_part(layer.label.path)
+            words[layer] = names.words_in(part.stem) or names.words_in(part.parent.name)
+    examples = {(word, layer.grid): layer for layer, word in words.items()}
+    pairs = combinations(examples.values(), 2) if len(set(words.values())) > 1 else ()
+    if not (all(words.values()) and any(words[a] != words[b] and _crowded(a, b) for a, b in pairs)):
+        return list(layers)
+    return [replace(one, band=words[one], named=True) if one in words else one for one in layers]
+
+
+def _any_crowded(layers: Sequence[Layer]) -> bool:
+    return any(_crowded(first, second) for first, second in combinations(layers, 2))
 
 
 def timeline(layers: Sequence[Layer]) -> Timeline:

@@ -1,7 +1,7 @@
 """`sk.images.chips`: a window of pixels around each place."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,13 +17,16 @@ from surrokit.core.errors import (
     whole_number,
 )
 from surrokit.core.types import Floats, Mask
+from surrokit.images.sources import arrays, fills
 from surrokit.images.sources.collection import Format, Images
-from surrokit.images.sources.encoding import Encoding, warn_of_fills
+from surrokit.images.sources.cubes import stac
+from surrokit.images.sources.cubes.survey import CUBE_NODATA
+from surrokit.images.sources.encoding import Encoding
 from surrokit.images.sources.grids import Grid
 from surrokit.images.sources.places import cutting
 from surrokit.images.sources.places.cutting import Cut
 from surrokit.images.sources.places.periods import When, steps_of
-from surrokit.images.sources.places.scenes import Scenes, is_eight_bit, read_scenes
+from surrokit.images.sources.places.scenes import Scenes, read_scenes
 from surrokit.images.sources.places.shapes import Places, read_places
 from surrokit.images.sources.rasters import check_size
 
@@ -86,7 +89,8 @@ def chips(
         whatever their CRS: tiles on one grid are joined, and where files overlap, the one with
         most data around the place is used.
     places
-        Points or polygons, as in `sk.images.summaries`. A polygon's chip is around its centre.
+        Points or polygons, as in `sk.images.summaries`. A polygon's chip is around its centre,
+        or without `mask`, around the table's longitude and latitude if it has them too.
     size : int
         The side of a chip, in pixels.
     start, end
@@ -111,10 +115,8 @@ def chips(
     located = read_places(points if places is None else places, longitude, latitude, crs, not mask)
     if mask and not located.is_area.any():
         raise DataError("mask=True needs polygons, and these places are points. Leave it out.")
-    if not isinstance(source, str | Sequence) and isinstance(
-        source, pd.Series | np.ndarray | Iterator
-    ):
-        source = list(source) if getattr(source, "ndim", 1) == 1 else source
+    if _is_collection(source):
+        source = list(source)  # type: ignore[call-overload]
     with warnings_once():
         scenes = read_scenes(source) if start is None and end is None else None
         if scenes is None:
@@ -128,12 +130,19 @@ def chips(
     return Chips(pixels, form, status)
 
 
+def _is_collection(source: object) -> bool:
+    """Such as a set, a column or a generator of paths."""
+    if isinstance(source, str | Mapping) or arrays.is_xarray(source) or stac.is_stac(source):
+        return False
+    flat = getattr(source, "ndim", 1) == 1 and not hasattr(source, "columns")
+    return isinstance(source, Iterable) and flat
+
+
 def _from_scenes(scenes: Scenes, places: Places, size: int) -> tuple[list[Cut], Format, list[Grid]]:
     first = scenes.layers[0]
     check_size(size, size, len(first))
     cuts, findings = cutting.from_scenes(scenes.layers, scenes.crowded, places, size)
-    if findings.fills:
-        warn_of_fills([*findings.fills], "The rasters hold", "sk.images.cube(..., nodata={})")
+    fills.report([fills.Fills([*findings.fills])], "The rasters hold", CUBE_NODATA)
     crowded = {id(scenes.layers[k][0].grid) for k in scenes.crowded}
     rivals = Counter(cut.place for cut in cuts if id(cut.grid) in crowded)
     if findings.disputed or max(rivals.values(), default=0) > 1:
@@ -145,8 +154,7 @@ def _from_scenes(scenes: Scenes, places: Places, size: int) -> tuple[list[Cut], 
         )
     bands = len(cuts[0].pixels) if cuts else len(first)
     encodings = tuple(layer.encoding for layer in first) if bands == len(first) else None
-    eight_bit = is_eight_bit(first[0].store)  # type: ignore[arg-type]
-    form = Format(bands, eight_bit, scenes.names, encodings)
+    form = Format(bands, all(layer.dtype == np.uint8 for layer in first), scenes.names, encodings)
     return cuts, form, [layers[0].grid for layers in scenes.layers]
 
 

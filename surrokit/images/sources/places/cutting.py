@@ -12,7 +12,7 @@ import numpy as np
 from surrokit.core.limits import machine_memory
 from surrokit.core.progress import in_threads
 from surrokit.core.types import Floats, Ints
-from surrokit.images.sources import encoding
+from surrokit.images.sources import encoding, fills
 from surrokit.images.sources.cubes.assembly import cells
 from surrokit.images.sources.cubes.layers import Layer
 from surrokit.images.sources.encoding import Encoding
@@ -157,9 +157,11 @@ def _decode(
     values: Floats = np.empty((len(layers), len(rows), len(columns)), np.float32)
     for layer, plane, out in zip(layers, stored, values, strict=True):
         own = layer.encoding.with_gaps(plane, encoding.float_type(layer.dtype))
-        if not layer.classes and (fills := layer.encoding.fills_in(own)):
-            findings.fills.update(fills)
-            own = layer.encoding.with_nodata(fills).with_gaps(plane, own.dtype)
+        if layer.encoding.checked and not layer.classes and layer.dtype != np.uint8:
+            (found,) = fills.undeclared([own[:, :, None]], zeros=False)
+            if found.sure:
+                findings.fills.update(found.sure)
+                own = layer.encoding.with_nodata(found.sure).with_gaps(plane, own.dtype)
         layer.encoding.rescale(own)
         out[:] = own
     if (colours := getattr(store, "colours", None)) is not None:

@@ -13,7 +13,7 @@ from surrokit.core.table import Table, missing_column, refuse_other_order, same_
 from surrokit.core.types import Ints
 
 When: TypeAlias = str | int | datetime.date | np.datetime64 | pd.Series | None
-Every: TypeAlias = str | datetime.timedelta | None
+Every: TypeAlias = str | datetime.timedelta | np.timedelta64 | pd.DateOffset | None
 
 _DAYS = {"d": 1, "day": 1, "w": 7, "week": 7}
 _MONTHS = {"m": 1, "ms": 1, "me": 1, "mo": 1, "month": 1, "q": 3, "qs": 3, "qe": 3, "quarter": 3}
@@ -70,6 +70,10 @@ def _days(dates: pd.DatetimeIndex) -> np.ndarray:
 
 def _length(every: Every) -> tuple[int, int]:
     """In months, or else in days."""
+    every = pd.Timedelta(every) if isinstance(every, np.timedelta64) else every
+    if isinstance(every, pd.offsets.BaseOffset):
+        parts = [f"{n * every.n} {unit}" for unit, n in every.kwds.items()]
+        every = " ".join(parts) if type(every) is pd.DateOffset else every.freqstr.split("-")[0]
     if isinstance(every, datetime.timedelta) and every.days and not every.seconds:
         every = f"{every.days}D"
     found = (
@@ -79,7 +83,11 @@ def _length(every: Every) -> tuple[int, int]:
     )
     if found:
         count, unit = int(found[1] or 1), found[2]
-        unit = unit if unit in _MONTHS else unit.removesuffix("s")
+        unit = (
+            unit
+            if unit in _MONTHS
+            else unit.replace("daily", "day").removesuffix("s").removesuffix("ly")
+        )
         if unit in _DAYS or unit in _MONTHS:
             return count * _MONTHS.get(unit, 0), count * _DAYS.get(unit, 0)
     raise DataError(

@@ -67,7 +67,7 @@ def read_scenes(source: object) -> Scenes | None:
                 for k, one in enumerate(layers)
             ]
         )
-    checked = survey.surveyed([layer for layers in scenes for layer in layers])
+    checked = survey.surveyed([layer for layers in scenes for layer in layers], lenient=True)
     scenes = [[layer for layer in checked if layer.store is raster] for raster in opened]
     sides = [raster.grid.pixel_kilometres() for raster in opened]
     if max(sides) > 1.25 * min(sides):
@@ -111,7 +111,7 @@ def _neighbours(opened: Sequence[Raster]) -> list[tuple[int, int]]:
 
 def _check_alike(raster: Raster, first: Raster) -> None:
     own, others = (len(one.bands) if one.colours is None else 3 for one in (raster, first))
-    if own != others or is_eight_bit(raster) != is_eight_bit(first):
+    if own != others or _is_eight_bit(raster) != _is_eight_bit(first):
         raise DataError(
             f"The rasters have different bands: {raster.name} has {own} of "
             f"{raster.bands[0].dtype}, and {first.name} has {others} of {first.bands[0].dtype}. "
@@ -119,6 +119,6 @@ def _check_alike(raster: Raster, first: Raster) -> None:
         )
 
 
-def is_eight_bit(raster: Raster) -> bool:
+def _is_eight_bit(raster: Raster) -> bool:
     plain = all(band.dtype == np.uint8 and not band.encoding.rescales for band in raster.bands)
     return plain or raster.colours is not None

@@ -3,6 +3,7 @@
 import io
 import json
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 # Earth Engine's, GeoPandas', PostGIS's and QGIS's names for a column of shapes.
 _SHAPE_COLUMNS = (".geo", "geometry", "geom", "the_geom", "wkt")
+# A longer edge bends when it is projected: in degrees, and in metres.
+_LONGEST_EDGE = {True: 0.5, False: 50_000}
 _POINTS, _POLYGONS, _COLLECTION = (0, 4), (3, 6), 7  # shapely's numbers
 
 
@@ -48,10 +51,20 @@ class Places:
         """The shapes in the grid's pixels, as (column, row); None where it cannot show one."""
         shapely = require("shapely", "geo")
         shapes = shapely.points(self.x, self.y) if self.shapes is None else self.shapes
+        areas = self.is_area
+        if areas.any() and not same_crs(self.crs, grid.crs):
+            shapes = shapely.segmentize(shapes, _LONGEST_EDGE[in_degrees(self.crs)])
         corners, owner = shapely.get_coordinates(shapes, return_index=True)
-        moved = np.column_stack(grid.locate(corners[:, 0], corners[:, 1], self.crs)[::-1])
+        x, y = project(self.crs, grid.crs, corners[:, 0], corners[:, 1])
+        if in_degrees(grid.crs) and not in_degrees(self.crs):  # a shape may cross 180 degrees
+            first = x[np.searchsorted(owner, owner)]
+            x = x + 360 * np.round((first - x) / 360)
+        # A polygon's corners must stay together, where a point is simply brought onto the grid.
+        moved = np.where(areas[owner], grid.pixels(x, y), grid.locate(x, y, grid.crs))[::-1].T
         shapes = shapely.set_coordinates(shapes.copy(), np.nan_to_num(moved))
         shapes[owner[np.isnan(moved).any(axis=1)]] = None
+        if in_degrees(grid.crs) and areas.any():
+            shapes[areas] = _round_the_world(shapes[areas], grid)
         return shapes
 
     def swapped_into(self, grids: list[Grid]) -> Mask:
@@ -81,6 +94,20 @@ class Places:
         )
 
 
+def _round_the_world(shapes: np.ndarray, grid: Grid) -> np.ndarray:
+    """Each polygon wherever it meets a grid in degrees. Across the seam, that is at both ends."""
+    import shapely
+
+    frame, found = shapely.box(0, 0, *grid.shape[::-1]), np.full(len(shapes), None)
+    turn = np.linalg.solve(grid.matrix, [360, 0, 0])[:2]
+    for turns in (0, -1, 1):
+        copies = shapely.transform(shapes, partial(np.add, turns * turn))
+        meets, again = shapely.intersects(copies, frame), ~shapely.is_missing(found)
+        found[meets & again] = shapely.union(found[meets & again], copies[meets & again])
+        found[meets & ~again] = copies[meets & ~again]
+    return found
+
+
 def _middle(grid: Grid) -> str:
     return _degrees(*grid.ground(*np.array(grid.shape)[:, None] / 2), grid.crs)
 
@@ -99,6 +126,9 @@ def read_places(
     column = _shape_column(table)
     has_columns = longitude in table.names and latitude in table.names
     named = (longitude, latitude) != ("longitude", "latitude")
+    if not (named or has_columns):
+        own_case = {str(name).lower(): name for name in table.names}
+        longitude, latitude = own_case.get(longitude, longitude), own_case.get(latitude, latitude)
     if column is None or named or (has_columns and centres_only):
         source = f"the columns {longitude!r} and {latitude!r}"
         if given is None or in_degrees(given):
@@ -140,18 +170,20 @@ def _as_table(places: object) -> object:
 
 
 def _shape_column(table: Table) -> str | None:
-    typed = table.columns_of_type("geometry")
     named = [name for name in table.names if str(name).lower() in _SHAPE_COLUMNS]
-    return next(iter(typed + named), None)
+    return table.geometry[0] if table.geometry else next(iter(named), None)
 
 
 def _shapes(table: Table, name: str) -> tuple[np.ndarray, str | None]:
     """The shapes, and their CRS if the column states it."""
     shapely = require("shapely", "geo")
     column = table.raw(name, "the places' shapes")
+    stated = table.geometry and table.geometry[1]
+    stated = (
+        crs_text(json.dumps(stated) if isinstance(stated, dict) else stated) if stated else None
+    )
     if column.dtype.name == "geometry":
-        crs = column.array.crs
-        return np.array(column, dtype=object), crs and crs_text(crs.to_wkt())
+        return np.array(column, dtype=object), stated
     shapes, systems = np.full(len(column), None), set()
     for row, cell in enumerate(column):
         try:
@@ -171,7 +203,7 @@ def _shapes(table: Table, name: str) -> tuple[np.ndarray, str | None]:
     if len(systems) > 1:
         raise DataError(f"Column {name!r} mixes coordinate systems: {listing(systems)}. Use one.")
     system = next(iter(systems), None)
-    return shapes, system and crs_text(system)
+    return shapes, crs_text(system) if system else stated
 
 
 def _parsed(cell: object) -> "tuple[shapely.Geometry | None, str | None]":
