@@ -7,7 +7,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import surrokit as sk
-from surrokit.images.embedding import mosaiks
+from surrokit.images.embedding import responses
 
 
 def plain(model, image):
@@ -94,7 +94,7 @@ class TestCache:
     @pytest.fixture
     def embedded(self, monkeypatch):
         """Counts the images that are really embedded, and can interrupt."""
-        state, real = {"count": 0, "stop": np.inf}, mosaiks._embed
+        state, real = {"count": 0, "stop": np.inf}, responses.mean_responses
 
         def counting(weights, centre, size, images):
             if state["count"] >= state["stop"]:
@@ -102,7 +102,7 @@ class TestCache:
             state["count"] += len(images)
             return real(weights, centre, size, images)
 
-        monkeypatch.setattr(mosaiks, "_embed", counting)
+        monkeypatch.setattr(responses, "mean_responses", counting)
         return state
 
     def test_an_interrupted_run_resumes(self, embedded, tmp_path):

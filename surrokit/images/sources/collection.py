@@ -274,14 +274,7 @@ def _as_sequence(items: Any) -> Any:
             "Images must be paths, an (n, height, width, bands) array, or chips; "
             f"got a {type(items).__name__}."
         )
-    if not (isinstance(items, np.ndarray) and items.dtype.kind in "buif"):
-        return list(items)
-    if items.ndim not in (3, 4) or (items.ndim == 3 and items.shape[2] <= 4 < items.shape[1]):
-        raise DataError(
-            f"An array of images must have shape (n, height, width, bands); got {items.shape}. "
-            "For a single image, use [image]."
-        )
-    return items
+    return items if isinstance(items, np.ndarray) and items.dtype.kind in "buif" else list(items)
 
 
 def _factors(scale: object, count: int) -> Floats:
@@ -340,7 +333,14 @@ def looks_like_images(value: Any) -> bool:
 
 def as_images(images: Any) -> Images:
     """From paths, an (n, height, width, bands) array, a list of arrays, or chips."""
-    images = images if isinstance(images, Images) else Images(images)
+    if not isinstance(images, Images):
+        images = Images(images)
+        shape = images._items.shape if isinstance(images._items, np.ndarray) else None
+        if shape and (len(shape) not in (3, 4) or (len(shape) == 3 and shape[2] <= 4 < shape[1])):
+            raise DataError(
+                f"An array of images must have shape (n, height, width, bands); got {shape}. "
+                "For a single image, use [image]."
+            )
     if not len(images):
         raise DataError("There are no images: the list or array is empty.")
     return images

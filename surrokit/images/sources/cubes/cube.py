@@ -63,10 +63,10 @@ def cube(
         The bands to keep, by name or by number from 1; names for a file's unnamed bands, in its
         order; or `{new name: name or number}`.
     clouds
-        "scl" for Sentinel-2, "qa_pixel" for Landsat, or True for whichever is there. Or your own
-        mask, 1 for cloud: a band's name, a file or an array. Or `{band: rule}`, where the rule is
-        the values that are cloud, or a function that is true for them. False says that you mean
-        to keep the clouds.
+        "scl" or "qa60" for Sentinel-2, "qa_pixel" for Landsat, "fmask" for HLS, or True for
+        whichever is there. Or your own mask, 1 for cloud: a band's name, a file or an array. Or
+        `{band: rule}`, where the rule is the values that are cloud, or a function that is true
+        for them. False says that you mean to keep the clouds.
     nodata : number, list or dict by band
         Stored values that mean "no data", beside the declared ones. False says that there are no
         others, whatever a value looks like.
