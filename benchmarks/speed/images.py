@@ -1,6 +1,7 @@
 """MOSAIKS against torchgeo's RCF, with the same filters."""
 
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -61,7 +62,12 @@ def arithmetic(scale: float) -> pd.DataFrame:
         images = rng.integers(1, 9000, (4 * 10**6 // features // bands, 64, 64, bands), np.uint16)
         images = (images // 36).astype(np.uint8) if bands == 3 else images
         embed = partial(sk.images.Mosaiks(features).fit(images).transform, images)
-        mine, *plain = seconds(embed, *products, repeats=max(round(5 * scale), 1))
+        # After a product, BLAS's threads spin for a while, and would slow whatever came next.
+        rest = partial(time.sleep, 0.5)
+        times = seconds(
+            embed, products[0], rest, products[1], rest, repeats=max(round(9 * scale), 1)
+        )
+        mine, plain = times[0], times[1::2]
         rate = len(images) * 62**2 * 9 * bands * features / mine / 1e9
         machine = 2 * len(square) ** 3 / min(plain) / 1e9
         rows.append(

@@ -68,7 +68,7 @@ class OnProcessor:
         padded[:count] = self.weights
         groups = _aligned(len(padded) // _FILTERS, 1, width, _FILTERS)
         groups[:, 0] = padded.reshape(-1, _FILTERS, width).transpose(0, 2, 1)
-        buffer = _aligned(_TILE)
+        buffer, all_ones = _aligned(_TILE), np.ones(_TILE // _FILTERS, np.float32)
 
         def absolute_sums(patches: Floats) -> Floats:
             sums, most = (
@@ -79,7 +79,7 @@ class OnProcessor:
                 blocks = patches[:, start : start + most].transpose(1, 2, 0)
                 positions = blocks.shape[0] * blocks.shape[1]
                 # Small images leave room in the tile for several groups of filters.
-                at_once, ones = _TILE // _FILTERS // positions, np.ones(positions, np.float32)
+                at_once, ones = _TILE // _FILTERS // positions, all_ones[:positions]
                 for first in range(0, len(groups), at_once):
                     own = groups[first : first + at_once]
                     responses = buffer[: len(own) * positions * _FILTERS]
@@ -123,17 +123,14 @@ def mean_responses(
     """ReLU(z) and ReLU(-z) are (|z| + z) / 2 and (|z| - z) / 2, and the mean of z needs only the
     mean patch. So one pass over the responses gives both halves of the features."""
     weights, absolute_sums = summed.weights, summed.start()
-    out = np.full((len(images), 2, len(weights)), np.nan, np.float32)
-    for image, features in zip(images, out, strict=True):
-        if min(image.shape[:2]) < size:
-            continue
-        absolute, patch_sum = np.zeros(len(weights)), np.zeros(weights.shape[1])
-        for patches in _patches(image, centre, size):
-            absolute += absolute_sums(patches)
-            patch_sum += np.dot(flat := patches.reshape(len(patches), -1), flat[-1])
-        if patch_sum[-1]:
-            signed = weights @ patch_sum.astype(np.float32)
-            features[:] = np.maximum([absolute + signed, absolute - signed], 0) / (
-                2 * patch_sum[-1]
-            )
-    return out.reshape(len(images), -1)
+    absolute, patch_sums = (np.zeros((len(images), length)) for length in weights.shape)
+    for k, image in enumerate(images):
+        for patches in _patches(image, centre, size) if min(image.shape[:2]) >= size else ():
+            absolute[k] += absolute_sums(patches)
+            patch_sums[k] += np.dot(flat := patches.reshape(len(patches), -1), flat[-1])
+    signed, positions = (
+        np.einsum("iv,fv->if", patch_sums, weights.astype(float)),
+        patch_sums[:, -1:],
+    )
+    both = np.hstack([absolute + signed, absolute - signed]).clip(0)
+    return (both / np.where(positions > 0, 2 * positions, np.nan)).astype(np.float32)

@@ -229,18 +229,19 @@ def _physical(stored: Stored, first: Stored, name: str) -> Floats:
     image, encodings = _with_gaps(stored), stored.encodings or ()
     if stored.values.dtype.kind == "f" and np.isinf(image).any():
         raise DataError(f"There are infinite values in {name}. Use NaN for no data.")
-    if encodings[0].checked:
+    # In eight bits, only a black collar can be told from a value.
+    zeros, others = not encodings[0].nodata, stored.values.dtype != np.uint8
+    if encodings[0].checked and (others or fills.may_have_collar(stored.values)):
         # A band that is all zero says nothing itself of what its zeros mean.
         blank = any(not image[:, :, band].any() for band in np.flatnonzero(image[0, 0] == 0))
         samples = [image, _with_gaps(first)] if blank else [image]
-        # In eight bits, only a black collar can be told from a value.
-        zeros, others = not encodings[0].nodata, stored.values.dtype != np.uint8
         found = fills.undeclared(samples, zeros, others)
         for band, code in ((b, code) for b, own in enumerate(found) for code in own.sure):
             np.putmask(image[:, :, band], encoding.is_code(image[:, :, band], code), np.nan)
         fills.report(found, "Some images hold", "sk.images.Images(images, nodata={})")
     for band, own in enumerate(encodings):
-        own.rescale(image[:, :, band])
+        if own.rescales:
+            own.rescale(image[:, :, band])
     return image.astype(np.float32, copy=False)
 
 

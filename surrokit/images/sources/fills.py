@@ -23,6 +23,7 @@ _CODES = frozenset(
 )
 # Any other value must come in patches, and lie this many times the other values' range from them.
 _SURE_GAP, _DOUBTFUL_GAP_BELOW, _DOUBTFUL_GAP_ABOVE = 20, 0.5, 3
+_LEAST_COLLAR = 0.02  # of the pixels
 _LEAST_DISTINCT = 10  # with fewer, the values are classes or a drawing
 
 
@@ -127,6 +128,11 @@ def _stands_off_zero(values: Floats) -> bool:
     return bool(plausible and near < min(0.01 * len(sizes), 0.02 * (len(values) - len(sizes))))
 
 
+def may_have_collar(values: np.ndarray) -> bool:
+    """A quick look, which nearly all pictures pass."""
+    return bool(np.count_nonzero(values) <= (1 - _LEAST_COLLAR) * values.size)
+
+
 def _has_black_collar(samples: Sequence[Floats]) -> bool:
     """Patches that are zero in every band, in a picture that is otherwise seldom that dark."""
     brightest = [np.fmax.reduce(np.abs(sample), axis=2) for sample in samples]
@@ -134,7 +140,7 @@ def _has_black_collar(samples: Sequence[Floats]) -> bool:
         return False
     pooled = np.concatenate([plane.ravel() for plane in brightest])
     lit, black = pooled[pooled > 0], np.count_nonzero(pooled == 0)
-    if not _is_varied(lit) or black < 0.02 * len(pooled):
+    if not _is_varied(lit) or black < _LEAST_COLLAR * len(pooled):
         return False
     return bool(np.count_nonzero(lit < 0.2 * np.median(lit)) < 0.03 * black)
 
