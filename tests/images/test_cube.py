@@ -359,6 +359,7 @@ def test_a_scale_that_outlived_the_users_arithmetic_is_not_applied_again(tmp_pat
     ndvi = ((nir - red) / (nir + red)).assign_attrs(opened.attrs)
     assert_allclose(cube(ndvi).band_1[0], ndvi)
     assert_allclose(cube(opened.sel(band=3)).band_1[0], COUNTS[2] * 0.02, 1e-6)
+    assert_allclose(cube(opened.assign_coords(band=[0, 1, 2])).band_3[0], COUNTS[2] * 0.02, 1e-6)
     assert_allclose(cube(opened.to_dataset("band")).band_3[0], COUNTS[2] * 0.02, 1e-6)
 
 
@@ -415,6 +416,8 @@ def test_as_many_dates_as_bands_go_to_the_files(tmp_path):
     assert_array_equal(cube(files, dates=DATES).band_2, COUNTS[1] + np.arange(4)[:, None, None])
     stacked = write(tmp_path / "e.tif", COUNTS, names=[f"NDVI_{k}" for k in range(4)])
     assert_array_equal(cube({"ndvi": stacked}, dates=DATES).ndvi, COUNTS)
+    with pytest.raises(sk.DataError, match="dates has 4 dates"):
+        cube(write(tmp_path / "f.tif", COUNTS, names=["B2", "B3", "B4", "B8"]), dates=DATES)
 
 
 def test_netcdfs_conventions(tmp_path):

@@ -273,8 +273,9 @@ def _declared(array: "xarray.DataArray", k: int, name: str = "") -> Encoding:
     """What is still to be applied to band k. xarray moves what it has applied out of the
     attributes, and rioxarray keeps a list for all the file's bands after some are selected."""
     attrs, unsigned = array.attrs, str(array.attrs.get("_Unsigned")).lower() == "true"
-    if "band" in array.coords and array["band"].dtype.kind in "iu":
-        k = int(np.ravel(array["band"])[k]) - 1
+    numbers = np.ravel(array.coords.get("band", 0)).tolist()
+    if {*numbers} <= {*range(1, np.size(attrs.get("scales", attrs.get("offsets", ()))) + 1)}:
+        k = int(numbers[k]) - 1
     scale, offset = (
         float(np.ravel(attrs[each])[k] if each in attrs else np.ravel(attrs.get(one, plain))[0])
         for each, one, plain in (("scales", "scale_factor", 1), ("offsets", "add_offset", 0))
@@ -285,17 +286,14 @@ def _declared(array: "xarray.DataArray", k: int, name: str = "") -> Encoding:
 
     keys = ("_FillValue", "missing_value", "nodata")
     codes = [code for key in keys if attrs.get(key) is not None for code in np.ravel(attrs[key])]
-    ends = attrs.get(
-        "valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
-    )
-    valid = None
-    # Once values are decoded, the range is in other units. So it may be if it is not whole itself.
+    limits = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
+    ends, valid = attrs.get("valid_range", limits), None
+    # The range is of stored whole numbers, unless a file gives it in physical units by mistake.
     if array.dtype.kind in "iu" and np.shape(ends) == (2,):
-        low, high = (float(end) if np.isinf(float(end)) else stored(float(end)) for end in ends)
-        packed = all(
-            np.isinf(end) or end.is_integer() for end in (low, high)
-        ) and high - low > 2 * (scale != 1)
-        valid = (low, high) if packed and np.isfinite([low, high]).any() else None
+        low, high = (end if np.isinf(end) else stored(end) for end in map(float, ends))
+        finite = [end for end in (low, high) if np.isfinite(end)]
+        if finite and all(end.is_integer() for end in finite) and (scale == 1 or high - low > 2):
+            valid = low, high
     nodata = tuple(stored(float(code)) for code in codes)
     return Encoding(
         products.true_scale(name, scale), offset, nodata, valid, attrs.get("fills") != "known"

@@ -193,7 +193,8 @@ def _as_labelled(own: list[Layer], label: Label, dates: int | None) -> list[Laye
     if len({layer.band for layer in own}) == 1:
         return [_labelled(layer, replace(label, date=None)) for layer in own]
     # "NDVI_1", "NDVI_2", ... are one band's steps, if there is a date for each.
-    if len(own) == dates and len({names.words_in(layer.band) for layer in own}) == 1:
+    kinds = {names.band_in(layer.band) or names.words_in(layer.band) for layer in own}
+    if len(own) == dates and len(kinds) == 1:
         own = [replace(layer, named=False) for layer in own]
     if not any(layer.named or layer.date or layer.step for layer in own):
         stem = products.file_part(label.path).stem
