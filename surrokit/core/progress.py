@@ -13,6 +13,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _QUIET_SECONDS = 1.5
+MOST_THREADS = 8
 
 
 def progress(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:
@@ -64,7 +65,7 @@ def in_threads(
     """
     from joblib import cpu_count
 
-    threads = threads or min(cpu_count(), 8)
+    threads = threads or min(cpu_count(), MOST_THREADS)
 
     def results() -> Iterator[Result]:
         with ThreadPoolExecutor(threads) as pool:

@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from surrokit.core.errors import counted, listing, require, warn, warnings_once
-from surrokit.core.progress import run_all
+from surrokit.core.progress import MOST_THREADS, run_all
 from surrokit.core.types import Floats
 from surrokit.images.embedding.cache import Cache
 from surrokit.images.sources.collection import SCALES_MEND, Images, as_images
@@ -19,7 +19,6 @@ from surrokit.images.sources.encoding import Level, check_scales
 
 _BATCH_IMAGES = 16
 _BATCH_BYTES = 32 * 2**20
-MOST_THREADS = 8
 
 Embed = Callable[[Sequence[Floats]], Floats]
 

@@ -13,10 +13,11 @@ from threadpoolctl import ThreadpoolController
 
 from surrokit.core.errors import DataError, require, warn, warnings_once, whole_number
 from surrokit.core.limits import within
+from surrokit.core.progress import MOST_THREADS
 from surrokit.core.types import Floats
 from surrokit.images.embedding import responses
 from surrokit.images.embedding.cache import digest
-from surrokit.images.embedding.embedder import MOST_THREADS, Embed, Embedder
+from surrokit.images.embedding.embedder import Embed, Embedder
 from surrokit.images.sources.collection import Images, as_images
 from surrokit.images.sources.names import band_order
 

@@ -143,8 +143,8 @@ def _encoding(said: Mapping[str, Any], item: "pystac.Item", key: str) -> Encodin
             offset = 0.0
         else:
             warn(
-                "Some Earth Search items say that Sentinel-2's offset is still to be applied, and "
-                "it was. That flag is known to be wrong at times: if vegetation comes out "
-                "negative, pass offset=0, or use the collection 'sentinel-2-c1-l2a'."
+                "Some Earth Search items say that their files still hold Sentinel-2's offset, so "
+                "it was subtracted. That flag is known to be wrong at times: if vegetation comes "
+                "out negative, pass offset=0, or use the collection 'sentinel-2-c1-l2a'."
             )
     return Encoding(scale, offset, nodata)

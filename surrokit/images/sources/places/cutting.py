@@ -93,10 +93,10 @@ class _Visit:
 
 @dataclass(eq=False)
 class Findings:
-    """Undeclared fills, and the scenes that showed other values than one over the same ground."""
+    """Undeclared fills, and whether scenes over the same ground showed different values."""
 
     fills: set[float] = field(default_factory=set)
-    disputed: set[str] = field(default_factory=set)
+    disputed: bool = False
 
 
 def from_scenes(
@@ -133,10 +133,9 @@ def from_scenes(
         jobs += [(layers, tile, [visits[k] for k in own]) for _, tile, own in tiles]
     # Tiles are decoded side by side, and then laid down in order.
     decoded = in_threads(partial(_decode, findings), jobs, "Cutting chips")
-    for (layers, _, visits), pieces in zip(jobs, decoded, strict=True):
+    for (_, _, visits), pieces in zip(jobs, decoded, strict=True):
         for visit, (into, piece) in zip([v for v in visits if not v.alone], pieces, strict=True):
-            if _join(visit, visit.cut.pixels[:, *into], piece):
-                findings.disputed.add(layers[0].store.name)
+            findings.disputed |= _join(visit, visit.cut.pixels[:, *into], piece)
     return list(cuts.values()), findings
 
 

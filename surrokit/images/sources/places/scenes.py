@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, islice
 
 import numpy as np
 
@@ -67,8 +67,8 @@ def read_scenes(source: object) -> Scenes | None:
                 for k, one in enumerate(layers)
             ]
         )
-    checked = survey.surveyed([layer for layers in scenes for layer in layers], lenient=True)
-    scenes = [[layer for layer in checked if layer.store is raster] for raster in opened]
+    checked = iter(survey.surveyed([layer for layers in scenes for layer in layers], lenient=True))
+    scenes = [list(islice(checked, len(layers))) for layers in scenes]
     sides = [raster.grid.pixel_kilometres() for raster in opened]
     if max(sides) > 1.25 * min(sides):
         warn(
