@@ -1,0 +1,32 @@
+"""No result, note or message changes unless the record is rewritten with it."""
+
+import json
+import re
+
+import pytest
+
+from tests.record.cases import CASES, ROUGH
+from tests.record.recording import RECORD, recorded
+
+EXPECTED = {one["case"]: one for one in map(json.loads, RECORD.read_text().splitlines())}
+
+
+def leaves(nested):
+    return [leaf for part in nested for leaf in leaves(part)] if type(nested) is list else [nested]
+
+
+def numbers_and_text(case, rough):
+    everything = leaves([case["answers"], case["warnings"]])
+    text = [leaf for leaf in everything if isinstance(leaf, str)]
+    numbers = [leaf for leaf in everything if isinstance(leaf, float)]
+    return numbers, [re.sub(r"[\d.]+", "#", line) for line in text] if rough else text
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_case_gives_what_is_on_record(name):
+    rough = any(word in name for word in ROUGH)
+    numbers, text = numbers_and_text(recorded(name), rough)
+    expected_numbers, expected_text = numbers_and_text(EXPECTED[name], rough)
+    assert text == expected_text
+    tolerance = 1e-2 if rough else 1e-10
+    assert numbers == pytest.approx(expected_numbers, rel=tolerance, abs=tolerance)
