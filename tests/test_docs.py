@@ -5,7 +5,7 @@ import pytest
 
 import surrokit as sk
 import surrokit_widgets as sw
-from surrokit.core.limits import LIMITS
+from surrokit.core.runtime.limits import LIMITS
 
 ROOT = Path(__file__).parent.parent
 PAGES = {

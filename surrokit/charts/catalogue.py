@@ -5,17 +5,17 @@ from typing import Any
 
 from surrokit.charts import dynamic, experiments, remote, scatter
 from surrokit.charts.intervals import Options, estimates
-from surrokit.core.errors import DataError
-from surrokit.core.estimate import Estimate
-from surrokit.dynamic.result import DynamicEffects
-from surrokit.dynamic.series import SeriesEffects
-from surrokit.experiments.backtest import Backtest
-from surrokit.experiments.bridges import Bridge
-from surrokit.experiments.covariance import EffectCovariance
-from surrokit.experiments.proxy import ProxyMetric
-from surrokit.remote.result import RemoteEffect
-from surrokit.remote.stability import Stability
-from surrokit.surrogate.result import LongTermEffect
+from surrokit.core.inference.estimate import Estimate
+from surrokit.core.runtime.errors import DataError
+from surrokit.dynamic.result.effects import DynamicEffects
+from surrokit.dynamic.result.series import SeriesEffects
+from surrokit.experiments.bridge.result import Bridge
+from surrokit.experiments.covariance.result import EffectCovariance
+from surrokit.experiments.proxy.result.backtest import Backtest
+from surrokit.experiments.proxy.result.metric import ProxyMetric
+from surrokit.remote.result.effect import RemoteEffect
+from surrokit.remote.result.stability import Stability
+from surrokit.surrogate.result.effect import LongTermEffect
 
 Draw = Callable[[Any, Options], Any]
 

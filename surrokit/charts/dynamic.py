@@ -10,15 +10,15 @@ import pandas as pd
 
 from surrokit.charts import style
 from surrokit.charts.intervals import Options, intervals
-from surrokit.core.errors import DataError
-from surrokit.core.estimate import Estimate, to_precision
-from surrokit.dynamic.result import DynamicEffects
-from surrokit.dynamic.series import SeriesEffects
-from surrokit.dynamic.static import KINDS
-from surrokit.dynamic.timeline import period_name
-from surrokit.surrogate.result import LongTermEffect
+from surrokit.core.inference.estimate import Estimate, to_precision
+from surrokit.core.inputs.dates import period_name
+from surrokit.core.runtime.errors import DataError
+from surrokit.dynamic.result.effects import DynamicEffects, static_kinds
+from surrokit.dynamic.result.effects import treatment_choices as treatment_choices
+from surrokit.dynamic.result.series import SeriesEffects
+from surrokit.surrogate.result.effect import LongTermEffect
 
-_STATIC = dict(zip(KINDS, (style.ORANGE, style.USUAL, style.PURPLE, style.SKY), strict=True))
+_STATIC_COLOURS = (style.ORANGE, style.USUAL, style.PURPLE, style.SKY)
 _GROUP_COLOURS = (style.SKY, style.GREEN, style.PURPLE, style.ORANGE, style.GREY, style.BLUE)
 _MOST_PANELS = 6
 
@@ -93,12 +93,13 @@ def _beside_static(result: DynamicEffects, kinds: list[str], reading: str, optio
         [curve_rows(result.tidy(options.level), "period", "dynamic")],
         {"dynamic": style.OURS},
     )
-    for kind in kinds if not result._own_blip else ():
+    colours = dict(zip(static_kinds(result), _STATIC_COLOURS, strict=False))
+    for kind in [kind for kind in kinds if kind in colours]:
         with suppress(DataError):  # too few units for every treatment at once
             lines.append(
                 curve_rows(result.static(kind).tidy(options.level), "period", f"static, {kind}")
             )
-            palette[f"static, {kind}"] = _STATIC[kind]
+            palette[f"static, {kind}"] = colours[kind]
     reading = f"{_bands(options)} {reading}" if len(palette) > 1 else _bands(options)
     return curves(
         pd.concat(lines),
@@ -116,7 +117,7 @@ def effects(result: DynamicEffects, options: Options) -> Any:
 def static(result: DynamicEffects, options: Options) -> Any:
     return _beside_static(
         result,
-        list(KINDS),
+        static_kinds(result),
         "Whatever a static regression controls for, it is wrong somewhere.",
         options,
     )
@@ -275,8 +276,3 @@ def variance_bars(parts: pd.DataFrame, options: Options) -> Any:
         )
         .properties(width=options.width, height=28 * len(parts), title=heading)
     )
-
-
-def treatment_choices(result: DynamicEffects) -> dict[str, Any]:
-    """For each treatment, its levels as a list, or the (low, high) that holds 98% of its values."""
-    return dict(result._choices)

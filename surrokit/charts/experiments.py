@@ -9,18 +9,19 @@ import pandas as pd
 from surrokit.charts import style
 from surrokit.charts.intervals import Options, intervals
 from surrokit.charts.scatter import covariance_of
-from surrokit.experiments.backtest import Backtest
-from surrokit.experiments.covariance import EffectCovariance
-from surrokit.experiments.index import Index
-from surrokit.experiments.proxy import ProxyMetric
+from surrokit.experiments.covariance.result import EffectCovariance, true_variances
+from surrokit.experiments.moments.result.weights import SurrogateWeights, by_method
+from surrokit.experiments.proxy.result.backtest import Backtest
+from surrokit.experiments.proxy.result.metric import ProxyMetric
 
 _NAIVE, _CORRECTED = "Naive: estimated effects", "Corrected: true effects"
 
 
-def weights(result: Index, options: Options) -> Any:
+def weights(result: SurrogateWeights, options: Options) -> Any:
     """Another method's interval is left out if it would dwarf the rest, as LIML's can."""
-    fits = result._by_method()
-    reach = {m: np.abs(fit._values) + 2 * fit._errors() for m, fit in fits.items()}
+    fits = by_method(result)
+    tables = {m: fit.tidy() for m, fit in fits.items()}
+    reach = {m: t["estimate"].abs() + 2 * t["std_error"] for m, t in tables.items()}
     own = next(method for method, fit in fits.items() if fit is result)
     wild = [
         m
@@ -41,7 +42,7 @@ def matrix_cells(covariance: EffectCovariance) -> pd.DataFrame:
     spread = np.sqrt(np.diag(naive)).clip(1e-300)
     panels = {_NAIVE: (naive, naive / np.outer(spread, spread))}
     if covariance.method != "naive":
-        unknown = pd.DataFrame(np.diag(covariance._corrected.diagonal()))
+        unknown = pd.DataFrame(np.diag(true_variances(covariance)))
         complete = covariance.complete
         panels[_CORRECTED] = (
             (covariance.matrix, covariance.correlation) if complete else (unknown, naive * np.nan)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from surrokit.charts import style
-from surrokit.core.diagnostic import Diagnostic
-from surrokit.core.estimate import Estimate, to_precision
+from surrokit.core.inference.diagnostic import Diagnostic
+from surrokit.core.inference.estimate import Estimate, to_precision
 
 _MOST_TERMS = 60
 

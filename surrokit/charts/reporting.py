@@ -9,12 +9,13 @@ from pathlib import Path
 
 import vl_convert
 
-from surrokit import __version__
+from surrokit._version import __version__
 from surrokit.charts.catalogue import charts_of
 from surrokit.charts.plotting import plot
 from surrokit.charts.sections import Section, sections
-from surrokit.core.atomic import file_path, write_atomically
-from surrokit.core.estimate import Estimate, number
+from surrokit.core.inference.estimate import Estimate
+from surrokit.core.runtime.atomic import file_path, write_atomically
+from surrokit.core.runtime.errors import number
 
 _CSS = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; background: #fff;

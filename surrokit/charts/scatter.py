@@ -1,7 +1,7 @@
 """Experiments' effects on two metrics, with their noise and each method's slope."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import altair as alt
@@ -10,12 +10,12 @@ import pandas as pd
 
 from surrokit.charts import style
 from surrokit.charts.intervals import Options
-from surrokit.core.errors import DataError, listing
-from surrokit.core.regression import collinear
+from surrokit.core.matrices import collinear
+from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats
-from surrokit.experiments import kclass
-from surrokit.experiments.covariance import EffectCovariance
-from surrokit.experiments.system import System
+from surrokit.experiments.bridge.result import Bridge
+from surrokit.experiments.covariance.result import EffectCovariance, pair_line, pair_noise
+from surrokit.experiments.proxy.result.metric import ProxyMetric
 
 _MOST_POINTS = 3000
 _MOST_ELLIPSES = 30
@@ -23,7 +23,7 @@ _CIRCLE = np.array([np.cos(angles := np.linspace(0, 2 * np.pi, 33)), np.sin(angl
 _CROSS = np.array([[-1, 1, 0, 0, 0], [0, 0, 0, 1, -1]])
 
 
-def covariance_of(result: Any) -> EffectCovariance:
+def covariance_of(result: EffectCovariance | ProxyMetric | Bridge) -> EffectCovariance:
     return result if isinstance(result, EffectCovariance) else result.covariance
 
 
@@ -36,9 +36,14 @@ class Plane:
     whiten: bool
 
     @classmethod
-    def of(cls, result: Any, pair: tuple[str, str] | None, whiten: bool) -> "Plane":
+    def of(
+        cls,
+        result: EffectCovariance | ProxyMetric | Bridge,
+        pair: tuple[str, str] | None,
+        whiten: bool,
+    ) -> "Plane":
         covariance = covariance_of(result)
-        names = covariance._system.names
+        names = list(covariance.naive.columns)
         pair = (names[min(1, len(names) - 1)], names[0]) if pair is None else pair
         if isinstance(pair, str) or len({*pair}) != 2 or not {*pair} <= {*names}:
             raise DataError(
@@ -51,17 +56,9 @@ class Plane:
             )
         return plane
 
-    def _system(self, covariance: EffectCovariance) -> System:
-        """With the upright metric first, as the outcome."""
-        system = covariance._system
-        order = [system.names.index(name) for name in self.pair[::-1]]
-        return replace(
-            system, columns=system.columns[order], points=system.points[:, order], shares=None
-        )
-
     @property
     def _transform(self) -> Floats:
-        noise = self._system(self.covariance).noise[::-1, ::-1]
+        noise = pair_noise(self.covariance, self.pair)[0]
         return np.linalg.inv(np.linalg.cholesky(noise)) if self.whiten else np.eye(2)
 
     def points(self) -> pd.DataFrame:
@@ -75,7 +72,7 @@ class Plane:
     def outlines(self) -> pd.DataFrame:
         """One standard error around some of the points: crosses, where only variances are known."""
         points, transform = self.points()[["x", "y"]].to_numpy(), self._transform
-        noise = self._system(self.covariance).point_noise()[:, ::-1, ::-1]
+        noise = pair_noise(self.covariance, self.pair)[1]
         chosen = np.random.default_rng(0).permutation(len(points))[:_MOST_ELLIPSES]
         if self.covariance.complete:
             spectrum, axes = np.linalg.eigh(noise[chosen])
@@ -96,16 +93,11 @@ class Plane:
     def lines(self, fitted: EffectCovariance | None = None) -> pd.DataFrame:
         """Each method's regression for this pair alone, on the `fitted` experiments."""
         fitted = fitted or self.covariance
-        system, transform = self._system(fitted), self._transform
-        centre = transform @ np.average(
-            fitted.effects[[*self.pair]], axis=0, weights=system.weights
-        )
-        points, rows = self.points()[["x", "y"]].to_numpy(), []
+        points, transform, rows = self.points()[["x", "y"]].to_numpy(), self._transform, []
         for method in self.methods:
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                own = kclass.for_method(system, method)
-                k = kclass.choose_k(own.total, own.noise, method, True, own.freedom)
-                direction = transform @ [1, kclass.solve(own.total - k * own.noise)[0]]
+                mean, slope = pair_line(fitted, self.pair, method)
+                centre, direction = transform @ mean, transform @ [1, slope]
                 reach = np.sort(
                     (np.array([points.min(axis=0), points.max(axis=0)]) - centre) / direction,
                     axis=0,
@@ -185,9 +177,9 @@ def _drawn(plane: Plane, options: Options) -> Any:
     return plane.chart(style.rows(points), outlines, lines, options.width, caption)
 
 
-def plain(result: Any, options: Options) -> Any:
+def plain(result: EffectCovariance | ProxyMetric | Bridge, options: Options) -> Any:
     return _drawn(Plane.of(result, options.pair, whiten=False), options)
 
 
-def whitened(result: Any, options: Options) -> Any:
+def whitened(result: EffectCovariance | ProxyMetric | Bridge, options: Options) -> Any:
     return _drawn(Plane.of(result, options.pair, whiten=True), options)

@@ -7,16 +7,16 @@ from functools import singledispatch
 import pandas as pd
 
 from surrokit.charts.remote import unit_points
-from surrokit.core.errors import DataError
-from surrokit.core.estimate import Estimate
-from surrokit.dynamic.result import DynamicEffects
-from surrokit.dynamic.series import SeriesEffects
-from surrokit.experiments.covariance import EffectCovariance
-from surrokit.experiments.index import Index
-from surrokit.experiments.proxy import ProxyMetric
-from surrokit.remote.result import RemoteEffect
-from surrokit.surrogate.index import SurrogateIndex
-from surrokit.surrogate.result import LongTermEffect
+from surrokit.core.inference.estimate import Estimate, remarks
+from surrokit.core.runtime.errors import DataError
+from surrokit.dynamic.result.effects import DynamicEffects
+from surrokit.dynamic.result.series import SeriesEffects
+from surrokit.experiments.bridge.result import Bridge
+from surrokit.experiments.covariance.result import EffectCovariance
+from surrokit.experiments.proxy.result.metric import ProxyMetric, assumes_noise
+from surrokit.remote.result.effect import RemoteEffect, has_units, roles_of
+from surrokit.surrogate.result.effect import LongTermEffect
+from surrokit.surrogate.result.index import SurrogateIndex
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Section:
 
 @singledispatch
 def sections(result: Estimate, level: float) -> Iterator[Section]:
-    yield Section("Estimates", " ".join(result._remarks()), "", result.tidy(level))
+    yield Section("Estimates", " ".join(remarks(result)), "", result.tidy(level))
 
 
 def checked(
@@ -41,17 +41,13 @@ def checked(
         found = check()
     except DataError as error:
         return Section(heading, f"{text} {error}")
-    return Section(heading, text or " ".join(found._remarks()), chart, found.tidy(level))
+    return Section(heading, text or " ".join(remarks(found)), chart, found.tidy(level))
 
 
 @sections.register
 def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
-    roles = result._roles
-    assumed = {
-        "ate": "the treatment was randomised",
-        "late": "the instrument was randomised, acts only through the treatment and deters nobody",
-        "att": "both arms would have followed parallel trends",
-    }[roles.design]
+    roles = roles_of(result)
+    assumed = roles.design.assumption
     assumed += " (given the strata and covariates)" if roles.strata or roles.covariates else ""
     direct = (
         ""
@@ -93,7 +89,7 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
         result.stability,
         level,
     )
-    if result._rows is None:
+    if not has_units(result):
         return
     yield Section(
         "The predictions",
@@ -118,7 +114,7 @@ def _examples(result: RemoteEffect) -> tuple[tuple[bytes, str], ...]:
 
 @sections.register
 def _covariance(result: EffectCovariance, level: float) -> Iterator[Section]:
-    text = f"Estimated effects vary more than true ones, because of noise. {result._remarks()[0]}"
+    text = f"Estimated effects vary more than true ones, because of noise. {remarks(result)[0]}"
     yield Section(
         "The covariance", text, "matrix" if result.complete else "estimates", result.tidy(level)
     )
@@ -135,7 +131,7 @@ def _scatters(covariance: EffectCovariance) -> Iterator[Section]:
 
 
 @sections.register
-def _index(result: Index, level: float) -> Iterator[Section]:
+def _index(result: ProxyMetric | Bridge, level: float) -> Iterator[Section]:
     text = "A weight is the effect on the outcome that goes with one unit of effect on a surrogate."
     complete = result.covariance.complete
     yield Section("The weights", text, "weights" if complete else "estimates", result.tidy(level))
@@ -143,7 +139,7 @@ def _index(result: Index, level: float) -> Iterator[Section]:
         "Do the experiments move the surrogates?", "", None, lambda: result.strength, level
     )
     if complete:
-        yield Section("The covariance of effects", result.covariance._remarks()[0], "matrix")
+        yield Section("The covariance of effects", remarks(result.covariance)[0], "matrix")
     yield from _scatters(result.covariance)
     if isinstance(result, ProxyMetric) and complete:
         yield checked("Are there direct effects?", "", None, result.direct_effects_test, level)
@@ -154,7 +150,7 @@ def _index(result: Index, level: float) -> Iterator[Section]:
             result.backtest,
             level,
         )
-        if not result._assumed._measured.all():
+        if assumes_noise(result):
             yield Section(
                 "The assumed noise correlation",
                 "The data cannot tell which value is right.",

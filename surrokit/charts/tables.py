@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.errors import DataError, listing, one_of, whole_number
-from surrokit.core.estimate import Estimate, to_precision
-from surrokit.core.table import column_names
+from surrokit.core.inference.estimate import Estimate, to_precision
+from surrokit.core.runtime.arguments import column_names, one_of, whole_number
+from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Columns
 
 _LATEX = {

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pooch
 
-from surrokit.core.errors import DataError
+from surrokit.core.runtime.errors import DataError
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from surrokit.core.progress import progress
+from surrokit.core.runtime.progress import progress
 from surrokit.core.types import Floats, Mask
 
 _BATCH = 64

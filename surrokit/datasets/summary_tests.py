@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.errors import number_within, whole_number
+from surrokit.core.runtime.arguments import number_within, whole_number
 from surrokit.core.types import Floats
-from surrokit.experiments.experiments import Experiments
+from surrokit.experiments.summaries.experiments import Experiments
 
 _METRICS = ["outcome", "s1", "s2"]
 _WEIGHTS = np.array([-0.4, 0.04])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import surrokit as sk
-from surrokit.core.estimate import new_estimate
+from surrokit.core.inference.estimate import new_estimate
 
 
 def made(terms, values, errors, notes=()):

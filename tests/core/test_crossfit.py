@@ -8,18 +8,18 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import surrokit as sk
-from surrokit.core import solvers, wide
-from surrokit.core.crossfit import LEARNERS, check_learner, cross_fit
-from surrokit.core.errors import Notes
-from surrokit.core.folds import Splitter
-from surrokit.core.gram import Gram, standardize
-from surrokit.core.targets import Target
+from surrokit.core.learning import solvers, wide
+from surrokit.core.learning.crossfit import LEARNERS, check_learner, cross_fit
+from surrokit.core.learning.folds import Splitter
+from surrokit.core.learning.gram import Gram
+from surrokit.core.learning.targets import Target
+from surrokit.core.matrices import standardize
 
 
 def problem(n=600, p=6, count=5, seed=0):
     rng = np.random.default_rng(seed)
     x = rng.standard_normal((n, p)) + rng.standard_normal((n, 1))
-    (folds,) = Splitter(np.arange(n), {"all": np.ones(n, bool)}).draw(count, 1, seed, Notes())
+    (folds,) = Splitter(np.arange(n), {"all": np.ones(n, bool)}).draw(count, 1, seed)
     return rng, x, folds, rng.random(n) < 0.8
 
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import surrokit as sk
-from surrokit.core.errors import Notes
-from surrokit.core.folds import Splitter
+from surrokit.core.checks import note_fewer_folds
+from surrokit.core.learning.folds import Splitter
+from surrokit.core.runtime.notes import Notes
 
 
 def clustered(seed, clusters=40):
@@ -17,7 +18,7 @@ def clustered(seed, clusters=40):
 @pytest.mark.parametrize("seed", range(3))
 def test_clusters_stay_whole_and_tuning_never_sees_its_fold(seed, count):
     cluster, groups = clustered(seed)
-    (folds,) = Splitter(cluster, groups).draw(count, 1, seed, Notes())
+    (folds,) = Splitter(cluster, groups).draw(count, 1, seed)
     assert folds.count == count
     for labels in (folds.fold, folds.part):
         assert len(set(zip(cluster, labels, strict=True))) == 40
@@ -34,7 +35,7 @@ def test_clusters_stay_whole_and_tuning_never_sees_its_fold(seed, count):
 def test_units_are_dealt_evenly_within_each_group():
     kind = np.random.default_rng(0).choice(3, 1003, p=[0.6, 0.37, 0.03])
     groups = {str(k): kind == k for k in range(3)}
-    first, second = Splitter(np.arange(1003), groups).draw(5, 2, 0, Notes())
+    first, second = Splitter(np.arange(1003), groups).draw(5, 2, 0)
     assert all(np.ptp(np.bincount(first.fold[rows])) <= 1 for rows in groups.values())
     assert (first.fold != second.fold).mean() > 0.7
 
@@ -42,7 +43,8 @@ def test_units_are_dealt_evenly_within_each_group():
 def test_a_rare_group_means_fewer_folds_and_says_so():
     rare, notes = np.arange(100) < 7, Notes()
     with pytest.warns(sk.SurrokitWarning, match=r"Used 3 folds, not 5.*7 units among the rare"):
-        (folds,) = Splitter(np.arange(100), {"rare": rare, "rest": ~rare}).draw(5, 1, 0, notes)
+        (folds,) = Splitter(np.arange(100), {"rare": rare, "rest": ~rare}).draw(5, 1, 0)
+        note_fewer_folds(folds, notes)
     assert folds.count == 3 and len(notes) == 1
 
 

@@ -3,9 +3,10 @@ import pytest
 from scipy import stats
 
 import surrokit as sk
-from surrokit.core.confidence_set import below_zero, ratio_set
-from surrokit.core.influence import Statistic, covariance, welch_degrees
-from surrokit.core.regression import FoldRegression, Sampling, independent_columns, inverse
+from surrokit.core.inference.influence import Statistic, covariance, welch_degrees
+from surrokit.core.inference.quadratics import below_zero, ratio_set
+from surrokit.core.inference.regression import FoldRegression, Sampling
+from surrokit.core.matrices import independent_columns, inverse
 
 
 def estimate(values, vcov, degrees=np.inf, unbounded=False):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import surrokit as sk
-from surrokit.core import limits
+from surrokit.core.runtime import limits
 
 
 def too_many_features(count, learner):

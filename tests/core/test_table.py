@@ -5,7 +5,9 @@ import pyarrow as pa
 import pytest
 
 import surrokit as sk
-from surrokit.core.table import Table, column_names, finite_matrix
+from surrokit.core.inputs.arrays import finite_matrix
+from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.arguments import column_names
 
 
 @pytest.mark.parametrize(

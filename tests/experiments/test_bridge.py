@@ -5,9 +5,9 @@ import torch
 from sklearn.preprocessing import FunctionTransformer, PolynomialFeatures
 
 import surrokit as sk
-from surrokit.experiments import network, ridge
-from surrokit.experiments.cells import Rows
-from surrokit.experiments.system import of_cells
+from surrokit.experiments.bridge.fit import curves, networks
+from surrokit.experiments.bridge.sample import Rows
+from surrokit.experiments.moments.equations.scatter import Scatter
 from tests.helpers import assert_same
 
 MADE = sk.datasets.weak_cells(120, 20, surrogates=2, strength=1, confounding=1, arms=3)
@@ -90,7 +90,7 @@ def test_a_new_cell_has_both_sources_of_error():
 def test_the_identity_as_a_feature_map_is_ridge(monkeypatch):
     mapped = fit(model=FunctionTransformer())
     with monkeypatch.context() as patch:  # a feature map's penalties start higher
-        patch.setattr(ridge.ridge, "__defaults__", (2, None))
+        patch.setattr(curves._ridge, "__defaults__", (2,))
         assert_same(mapped, fit(model="ridge"), 1e-6)
 
 
@@ -121,9 +121,9 @@ def test_the_networks_risk_is_the_linear_one(fold):
         None,
         fold,
     )
-    system, g = of_cells(rows.arms(["y", *S]), np.arange(3)), np.array([1, -2.0, 1])
+    system, g = Scatter.of_cells(rows.arms(["y", *S]), np.arange(3)), np.array([1, -2.0, 1])
     weights = [torch.tensor([2.0, -1]), torch.zeros(2, 1), torch.zeros(1), torch.zeros(1)]
-    risk = network._Batch(rows, values, np.ones(120, bool), "cpu").risk(weights, 0)
+    risk = networks._Batch(rows, values, np.ones(120, bool), "cpu").risk(weights, 0)
     assert float(risk) == pytest.approx(g @ (system.total - system.noise) @ g * 20 / 2, rel=1e-4)
 
 

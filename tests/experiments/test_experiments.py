@@ -8,7 +8,8 @@ import pyarrow as pa
 import pytest
 
 import surrokit as sk
-from surrokit.experiments import engines
+from surrokit.core.inputs import engines
+from surrokit.experiments.summaries import units as unit_rows
 from tests.helpers import assert_same
 
 METRICS = ["revenue.usd", "clicks per visit", "bought"]
@@ -95,7 +96,7 @@ def test_paths_and_pieces_give_the_same_summaries(units, tmp_path, monkeypatch):
         assert_summarises(tmp_path / name, units)
     monkeypatch.setattr(engines, "_STREAMED_BYTES", 0)
     assert_summarises(tmp_path / "units.csv.gz", units)
-    monkeypatch.setattr(engines, "_NUMBERS_AT_ONCE", 5000)
+    monkeypatch.setattr(unit_rows, "_NUMBERS_AT_ONCE", 5000)
     assert_summarises(units, units)
 
 

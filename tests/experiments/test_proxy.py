@@ -8,7 +8,8 @@ import pytest
 from scipy import linalg, optimize, stats
 
 import surrokit as sk
-from surrokit.experiments import backtest
+from surrokit.experiments.moments.equations.kclass import K_CLASS
+from surrokit.experiments.proxy.equations import held_out_slopes
 from tests.helpers import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore:One experiment accounts")
@@ -77,7 +78,7 @@ METHODS = ["naive", "total", "jackknife", "limlk", "tls"]
 def test_slopes_and_held_out_slopes(method):
     found = fit(method=method)
     np.testing.assert_allclose(found.weights, plain_slopes(X, method), rtol=1e-8)
-    held_out = backtest.held_out_slopes(found._system, method, True, found._metric)
+    held_out = held_out_slopes(found._scatter, K_CLASS[method], True, found._metric)
     for left in (0, 17):
         np.testing.assert_allclose(
             held_out[left], plain_slopes(X.select(leave_out=left), method), rtol=1e-8
@@ -90,7 +91,7 @@ def test_slopes_and_held_out_slopes(method):
 def test_standard_errors_are_the_jackknifes_to_first_order(method):
     many = sk.datasets.ab_tests(3000, 40_000, arms=2, unequal=0.3).experiments
     found = fit(many, method)
-    held_out = backtest.held_out_slopes(found._system, method, True, found._metric)
+    held_out = held_out_slopes(found._scatter, K_CLASS[method], True, found._metric)
     np.testing.assert_allclose(
         found.tidy().std_error, held_out.std(axis=0) * np.sqrt(2999), rtol=0.01
     )

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import surrokit as sk
-from surrokit.core import regression
-from surrokit.remote.fit import Fit
+from surrokit.core.inference import regression
+from surrokit.remote.fit.estimates import Fit
 from tests.remote.common import ate, fit
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import surrokit as sk
-from surrokit.remote.representation import efficient
+from surrokit.remote.equations.algorithm_1 import Predictions, count_marginals, representation
 from tests.remote.common import ate
 
 PREDICTIONS = {
@@ -90,10 +90,13 @@ def test_smartcards(from_predictions):
 
 def test_smartcards_equals_the_r_package_given_its_start(villages, from_predictions):
     study = from_predictions._fit.study
-    others = {name: villages[column].to_numpy() for name, column in PREDICTIONS.items()}
-    h = efficient(
-        study, study.outcomes[0], others["outcome"][:, None], others, np.array([-0.03220447])
+    y, d, e, o = (
+        villages[PREDICTIONS[name]].to_numpy()
+        for name in ("outcome", "treatment", "experimental", "observational")
     )
+    outcome = study.outcomes[0]
+    count = count_marginals(study.arm, study.experimental, outcome.group, outcome.labelled)
+    h = representation(np.array([-0.03220447]), Predictions(np.c_[1 - y, y], d, e, o), count)
     result = ate(smartcards_fit(villages, representation=h))
     assert result.estimate == pytest.approx(-0.01350975, abs=5e-9)
     assert 0.02505 < result.std_error < 0.02515 * 1.005

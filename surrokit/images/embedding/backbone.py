@@ -7,7 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from surrokit.core.errors import DataError, listing, number_within, require, warn, whole_number
+from surrokit.core.runtime.arguments import number_within, whole_number
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.extras import require
+from surrokit.core.runtime.notes import warn
 from surrokit.core.types import Floats
 from surrokit.images.embedding.cache import digest
 from surrokit.images.embedding.embedder import Embed, Embedder
@@ -112,7 +115,7 @@ class Backbone(Embedder):
 
     def _prepare(self, images: Images) -> tuple[Images, Embed, Callable[[], str]]:
         images, network, prepare = self._as_trunk(images)
-        from surrokit.core.device import choose_device
+        from surrokit.core.learning.device import choose_device
 
         def settings() -> str:
             weights = [tensor.cpu().numpy() for tensor in network.state_dict().values()]
@@ -128,7 +131,10 @@ def _input(transform: Any, bands: list[int], white: float, assumed: bool, image:
     pixels = image[:, :, bands] / np.float32(white)
     missing = np.isnan(pixels).any(axis=2)
     if missing.any() and not missing.all():
-        warn("Some images have missing pixels. The backbone sees them as its mean colour.")
+        warn(
+            "missing-pixels",
+            "Some images have missing pixels. The backbone sees them as its mean colour.",
+        )
         pixels[missing] = transform.mean
     if assumed and (pixels > 1.5).any():
         raise DataError(

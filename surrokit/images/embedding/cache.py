@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from surrokit.core.atomic import write_atomically
-from surrokit.core.errors import DataError
+from surrokit.core.runtime.atomic import write_atomically
+from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats
 
 _CHECKSUM_BYTES = 32

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from surrokit.core.errors import counted, listing, require, warn, warnings_once
-from surrokit.core.progress import MOST_THREADS, run_all
+from surrokit.core.runtime.errors import counted, listing
+from surrokit.core.runtime.extras import require
+from surrokit.core.runtime.notes import Note, warn, warn_of, warnings_once
+from surrokit.core.runtime.progress import MOST_THREADS, run_all
 from surrokit.core.types import Floats
 from surrokit.images.embedding.cache import Cache
 from surrokit.images.sources.collection import SCALES_MEND, Images, as_images
@@ -33,8 +35,9 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
         empty = np.flatnonzero(np.isnan(features[:, 0]))
         if len(empty):
             warn(
+                "empty-images",
                 f"No usable pixels in {counted(len(empty), 'image')} (at {listing(empty)}). "
-                "Their features are NaN."
+                "Their features are NaN.",
             )
         return features
 
@@ -53,8 +56,8 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
                     out = np.empty((len(images), block.features.shape[1]), np.float32)
                 out[rows], gaps[rows] = block.features, block.gaps
                 levels += block.levels
-                for text in block.warnings:
-                    warn(text)
+                for note in block.warnings:
+                    warn_of(note)
         if images._scales is None and not images._format.eight_bit:
             check_scales(levels, [images._name(i) for i in range(len(images))], SCALES_MEND)
         if sizes := [level.size for level in levels if level.size > 0]:
@@ -93,7 +96,7 @@ class Embedded:
     features: Floats
     gaps: Floats
     levels: Sequence[Level] = ()
-    warnings: Sequence[str] = ()
+    warnings: Sequence[Note] = ()
 
 
 def _use_torch_threads(count: int) -> None:
@@ -111,7 +114,7 @@ class _Task:
 
     def __call__(self, batch: Images) -> Embedded:
         self.start()
-        features, gaps, levels, warnings = [], [], list[Level](), list[str]()
+        features, gaps, levels, warnings = [], [], list[Level](), list[Note]()
         with warnings_once(warnings.append):
             for group in _within_memory(batch):
                 features.append(self._cached(group))

@@ -11,9 +11,12 @@ from joblib import cpu_count
 from numpy.lib.stride_tricks import sliding_window_view
 from threadpoolctl import ThreadpoolController
 
-from surrokit.core.errors import DataError, require, warn, warnings_once, whole_number
-from surrokit.core.limits import within
-from surrokit.core.progress import MOST_THREADS
+from surrokit.core.runtime.arguments import whole_number
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.extras import require
+from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.notes import warn, warnings_once
+from surrokit.core.runtime.progress import MOST_THREADS
 from surrokit.core.types import Floats
 from surrokit.images.embedding import responses
 from surrokit.images.embedding.cache import digest
@@ -129,9 +132,10 @@ class Mosaiks(Embedder):
         # Means can be near zero, and then only responses far beyond the usual 1 tell.
         if size < fitted / 50 or (size > 50 * fitted and size * self.filters_.std() > 100):
             warn(
+                "other-scale",
                 f"These images have values of about {size:.3g}, and Mosaiks was fitted on values "
                 f"of about {fitted:.3g}. If they are on another scale, their features mean "
-                "little: convert them, or fit it again."
+                "little: convert them, or fit it again.",
             )
 
     @contextmanager
@@ -156,7 +160,7 @@ def _gpu(name: str | None) -> "torch.device | None":
         if name is None:
             return None
         raise
-    from surrokit.core.device import choose_device
+    from surrokit.core.learning.device import choose_device
 
     device = choose_device(name)
     return None if device.type == "cpu" else device

@@ -11,8 +11,9 @@ import torch
 from torch import nn
 from torchvision import models
 
-from surrokit.core.device import seeded_weights
-from surrokit.core.errors import DataError, listing, one_of
+from surrokit.core.learning.device import seeded_weights
+from surrokit.core.runtime.arguments import one_of
+from surrokit.core.runtime.errors import DataError, listing
 
 
 def load(name: str, weights: Any, preprocessing: str | None) -> tuple[nn.Module, Any]:

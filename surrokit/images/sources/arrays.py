@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.dates import as_dates
-from surrokit.core.errors import DataError, listing, require
+from surrokit.core.inputs.dates import as_dates
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.extras import require
 from surrokit.images.sources import names, products
 from surrokit.images.sources.encoding import Encoding
 from surrokit.images.sources.grids import WGS84, Flips, Grid, Window, crs_text

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from surrokit.core.errors import DataError, warn
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.notes import warn
 from surrokit.core.types import Floats
 
 HUGE = 1e19  # the ends of floating-point types, and NetCDF's default fill
@@ -122,4 +123,4 @@ def check_scales(levels: Sequence[Level], names: Sequence[str], mend: str) -> No
     if levels[high].size > 255 and ratio >= 1000:
         raise DataError(f"The images are on different scales: {found}")
     if ratio >= 100 and not levels[low].whole:
-        warn(f"The images may be on different scales: {found}")
+        warn("mixed-scales", f"The images may be on different scales: {found}")

@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from surrokit.core.errors import DataError, warn
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.notes import warn
 from surrokit.core.types import Floats
 from surrokit.images.sources.encoding import FRACTIONS, HUGE, is_code, thinned
 
@@ -159,14 +160,16 @@ def report(found: Iterable[Fills], where: str, call: str) -> None:
     if sure := [code for fills in found for code in fills.sure]:
         words, argument = _described(sure)
         warn(
+            "fill-as-gap",
             f"{where} {words}. It was read as a gap. Confirm that with {call.format(argument)}, or "
-            "keep it as a real value with nodata=False."
+            "keep it as a real value with nodata=False.",
         )
     if doubtful := [code for fills in found for code in fills.doubtful]:
         words, argument = _described(doubtful)
         warn(
+            "doubtful-fill",
             f"{where} {words}. It was kept as a value. If it is a fill, pass "
-            f"{call.format(argument)}; if it is real, say so with nodata=False."
+            f"{call.format(argument)}; if it is real, say so with nodata=False.",
         )
 
 

@@ -9,8 +9,9 @@ from typing import Self
 
 import numpy as np
 
-from surrokit.core.coordinates import kilometres
-from surrokit.core.errors import DataError, require
+from surrokit.core.distances import kilometres
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.extras import require
 from surrokit.core.types import Floats
 
 WGS84 = "EPSG:4326"

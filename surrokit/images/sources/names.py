@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from surrokit.core.errors import DataError, listing, warn
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.notes import warn
 
 # STAC's common names. A number such as "B4" is left out: its meaning depends on the satellite.
 SENTINEL_2 = {
@@ -144,7 +145,9 @@ def band_order(
             f"The images have different bands: {found}. Give all the same bands, for example "
             "with sk.images.cube(..., bands=[...])."
         )
-    warn(f"The bands' names differ, so bands were matched by position: {found}.")
+    warn(
+        "bands-by-position", f"The bands' names differ, so bands were matched by position: {found}."
+    )
     return None
 
 

@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING, TypeGuard, TypeVar
 
 import numpy as np
 
-from surrokit.core.errors import DataError, listing, require, warn
-from surrokit.core.limits import within
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.extras import require
+from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.notes import warn
 from surrokit.images.sources import products
 from surrokit.images.sources.encoding import Encoding
 from surrokit.images.sources.grids import WARNINGS_LOCK, Flips, Grid, Window, crs_text
@@ -152,9 +154,10 @@ def check_alpha(dataset: "DatasetReader") -> None:
         alpha = dataset.read(number, window=tuple(spans))
         if len(np.unique(alpha)) > 8 and np.mean(alpha == alpha.max()) < 0.25:
             warn(
+                "transparency-band",
                 f"Band {number} of a raster is marked as transparency and was left out, but it "
                 "varies like a measurement. If it is one (near infrared, say), write the file "
-                "with photometric='MINISBLACK'."
+                "with photometric='MINISBLACK'.",
             )
 
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from surrokit.core.errors import DataError, require
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.extras import require
 from surrokit.images.sources import rasters
 from surrokit.images.sources.encoding import Encoding
 from surrokit.images.sources.grids import Grid

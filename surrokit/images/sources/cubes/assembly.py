@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from surrokit.core.limits import within
+from surrokit.core.runtime.limits import within
 from surrokit.core.types import Floats
 from surrokit.images.sources import encoding, fills
 from surrokit.images.sources.arrays import Stack

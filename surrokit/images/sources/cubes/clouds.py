@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from surrokit.core.errors import DataError, listing, require
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.extras import require
 from surrokit.core.types import Floats, Mask
 from surrokit.images.sources import arrays, names, rasters
 from surrokit.images.sources.cubes import listing as sources

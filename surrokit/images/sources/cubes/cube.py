@@ -6,7 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from surrokit.core.errors import DataError, number_within, require, warnings_once
+from surrokit.core.runtime.arguments import number_within
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.extras import require
+from surrokit.core.runtime.notes import warnings_once
 from surrokit.images.sources import names
 from surrokit.images.sources.cubes import clouds as masking
 from surrokit.images.sources.cubes import listing, survey

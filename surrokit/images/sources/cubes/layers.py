@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from surrokit.core.errors import DataError, counted, listing, suggestion
-from surrokit.core.progress import in_threads
+from surrokit.core.runtime.errors import DataError, counted, listing, suggestion
+from surrokit.core.runtime.progress import in_threads
 from surrokit.images.sources import arrays, names, products, rasters
 from surrokit.images.sources.arrays import Stack
 from surrokit.images.sources.encoding import Encoding

@@ -6,14 +6,16 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from surrokit.core.dates import as_dates
-from surrokit.core.errors import DataError, counted, listing
-from surrokit.core.table import Table
+from surrokit.core.inputs.dates import as_dates
+from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.types import TableLike
 from surrokit.images.sources import arrays, names, products, rasters
 from surrokit.images.sources.cubes import stac
 from surrokit.images.sources.products import Label
@@ -34,7 +36,7 @@ def labels(source: object) -> list[Label]:
     if stac.is_stac(source):
         return stac.labels(source)
     if isinstance(nw.from_native(source, pass_through=True), nw.DataFrame):
-        return _of_table(Table(source, "source"), None)
+        return _of_table(Table(cast(TableLike, source), "source"), None)
     if isinstance(source, Mapping):
         found = [label for band, files in source.items() for label in _of_band(band, files)]
     elif isinstance(source, Iterable) and getattr(source, "ndim", 1) == 1:

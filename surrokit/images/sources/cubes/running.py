@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.errors import warn
-from surrokit.core.progress import progress
+from surrokit.core.runtime.notes import warn
+from surrokit.core.runtime.progress import progress
 from surrokit.images.sources import arrays
 from surrokit.images.sources.cubes.assembly import Graph, Key
 from surrokit.images.sources.cubes.cube import cube
@@ -28,8 +28,9 @@ class Chunks:
         state = str(made.attrs.get("clouds"))
         if state.startswith("not masked"):
             warn(
+                "clouds-not-masked",
                 f"Clouds are not masked, though the imagery has {state.split()[-1]!r}. Pass "
-                "clouds=True to sk.images.cube, or clouds=False to keep them."
+                "clouds=True to sk.images.cube, or clouds=False to keep them.",
             )
         self.bands = [str(name) for name in made.data_vars]
         self.attributes = [variable.attrs for variable in made.data_vars.values()]

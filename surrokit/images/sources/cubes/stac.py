@@ -10,7 +10,9 @@ from urllib.request import url2pathname
 
 import pandas as pd
 
-from surrokit.core.errors import DataError, require, warn
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.extras import require
+from surrokit.core.runtime.notes import warn
 from surrokit.images.sources import names, products, rasters
 from surrokit.images.sources.encoding import Encoding
 from surrokit.images.sources.products import Label
@@ -143,8 +145,9 @@ def _encoding(said: Mapping[str, Any], item: "pystac.Item", key: str) -> Encodin
             offset = 0.0
         else:
             warn(
+                "offset-flag",
                 "Some Earth Search items say that their files still hold Sentinel-2's offset, so "
                 "it was subtracted. That flag is known to be wrong at times: if vegetation comes "
-                "out negative, pass offset=0, or use the collection 'sentinel-2-c1-l2a'."
+                "out negative, pass offset=0, or use the collection 'sentinel-2-c1-l2a'.",
             )
     return Encoding(scale, offset, nodata)

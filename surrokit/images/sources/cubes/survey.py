@@ -8,8 +8,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from surrokit.core.errors import DataError, listing, warn
-from surrokit.core.progress import in_threads
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.notes import warn
+from surrokit.core.runtime.progress import in_threads
 from surrokit.core.types import Floats
 from surrokit.images.sources import encoding, fills, names, products, rasters
 from surrokit.images.sources.cubes.layers import Layer, find, missing_band
@@ -131,9 +132,10 @@ def _check_metadata(bands: Iterable[list[Layer]]) -> None:
             )
     if lacking:
         warn(
+            "unknown-offset",
             f"{lacking[0].store.name} has no {lacking[0].label.needs} with it, so the offset "
             f"of {listing([one.band for one in lacking])} is unknown, and indices such as NDVI "
-            "may be wrong. Keep that file beside the images, or give scale= and offset=."
+            "may be wrong. Keep that file beside the images, or give scale= and offset=.",
         )
 
 

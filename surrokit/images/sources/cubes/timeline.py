@@ -11,8 +11,9 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from surrokit.core.dates import as_dates
-from surrokit.core.errors import DataError, counted, warn
+from surrokit.core.inputs.dates import as_dates
+from surrokit.core.runtime.errors import DataError, counted
+from surrokit.core.runtime.notes import warn
 from surrokit.images.sources import names, products
 from surrokit.images.sources.cubes.layers import Layer
 from surrokit.images.sources.grids import Grid
@@ -74,8 +75,9 @@ def with_dates(
                 layers[position] = replace(layers[position], date=hint)
             if not _any_crowded([layers[position] for position in single]):
                 warn(
+                    "numbers-as-dates",
                     f"The numbers in names such as {layers[single[0]].store.name} were taken for "
-                    "dates. If they number tiles, pass a table with the columns path and band."
+                    "dates. If they number tiles, pass a table with the columns path and band.",
                 )
         return layers
     fitting = [
@@ -201,8 +203,9 @@ def _tiles(layers: list[Layer]) -> list[Layer]:
             left_out.add(second if side > 1 else first)
         else:
             warn(
+                "duplicate-files",
                 f"Some files, such as {pair}, hold the same band, date and ground. The first was "
-                "used, and the second only where the first has gaps."
+                "used, and the second only where the first has gaps.",
             )
     return [layer for layer in layers if layer not in left_out]
 

@@ -7,15 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from surrokit.core.errors import (
-    DataError,
-    counted,
-    flag,
-    require,
-    warn,
-    warnings_once,
-    whole_number,
-)
+from surrokit.core.runtime.arguments import flag, whole_number
+from surrokit.core.runtime.errors import DataError, counted
+from surrokit.core.runtime.extras import require
+from surrokit.core.runtime.notes import warn, warnings_once
 from surrokit.core.types import Floats, Mask
 from surrokit.images.sources import arrays, fills
 from surrokit.images.sources.collection import Format, Images
@@ -147,10 +142,11 @@ def _from_scenes(scenes: Scenes, places: Places, size: int) -> tuple[list[Cut], 
     rivals = Counter(cut.place for cut in cuts if id(cut.grid) in crowded)
     if findings.disputed or max(rivals.values(), default=0) > 1:
         warn(
+            "overlapping-files",
             "Several files cover the same ground with different values, and were taken for copies "
             "of one image: each chip is from the first that has most of its pixels. If they are "
             "bands or dates, say so with sk.images.cube({band: path}), or a table with the "
-            "columns path, band and date."
+            "columns path, band and date.",
         )
     bands = len(cuts[0].pixels) if cuts else len(first)
     encodings = tuple(layer.encoding for layer in first) if bands == len(first) else None
@@ -201,8 +197,9 @@ def _best(cuts: Sequence[Cut], places: Places, mask: bool) -> tuple[list[Floats]
             status[cut.place] = "nodata", 0.0, None
     if mask and cropped.any():
         warn(
+            "cropped-polygons",
             f"The polygons in {places.table.where(cropped)} reach beyond their chips, which show "
-            "only their middle. Raise size to see them whole."
+            "only their middle. Raise size to see them whole.",
         )
     return pixels, pd.DataFrame(status, places.table.index, ["status", "valid_share", "raster"])
 
@@ -241,6 +238,7 @@ def _report(status: np.ndarray, places: Places, swapped: str) -> None:
     ]
     if found:
         warn(
+            "places-without-chips",
             f"Some places have no chip: {' and '.join(found)}. They keep their rows, with no "
-            f"pixels; see chips.status and chips.usable.{swapped}"
+            f"pixels; see chips.status and chips.usable.{swapped}",
         )

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from surrokit.core.limits import machine_memory
-from surrokit.core.progress import in_threads
+from surrokit.core.runtime.limits import machine_memory
+from surrokit.core.runtime.progress import in_threads
 from surrokit.core.types import Floats, Ints
 from surrokit.images.sources import encoding, fills
 from surrokit.images.sources.cubes.assembly import cells

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from surrokit.core.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats
 from surrokit.images.sources.cubes.layers import find
 from surrokit.images.sources.products import Label

@@ -7,9 +7,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from surrokit.core.dates import as_dates
-from surrokit.core.errors import DataError, warn
-from surrokit.core.table import Table, missing_column, refuse_other_order, same_length
+from surrokit.core.inputs.arrays import refuse_other_order, same_length
+from surrokit.core.inputs.dates import as_dates
+from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.errors import DataError, missing_column
+from surrokit.core.runtime.notes import warn
 from surrokit.core.types import Ints
 
 When: TypeAlias = str | int | datetime.date | np.datetime64 | pd.Series | None
@@ -139,7 +141,8 @@ def _check_some(has_dates: np.ndarray, table: Table, times: pd.DatetimeIndex) ->
 def _check_alike(counts: Ints) -> None:
     if np.ptp(counts[counts > 0]):
         warn(
+            "unequal-ranges",
             f"The places' ranges hold from {counts[counts > 0].min()} to {counts.max()} images, so "
             "one column may be a different time of year for different places. Pass a length such "
-            "as every='month'."
+            "as every='month'.",
         )

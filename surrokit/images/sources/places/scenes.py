@@ -7,8 +7,9 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from surrokit.core.errors import DataError, warn
-from surrokit.core.progress import in_threads
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.notes import warn
+from surrokit.core.runtime.progress import in_threads
 from surrokit.images.sources import arrays, names, products, rasters
 from surrokit.images.sources.cubes import listing, survey
 from surrokit.images.sources.cubes.layers import Layer, raster_layers
@@ -52,8 +53,9 @@ def read_scenes(source: object) -> Scenes | None:
             return None
         if all(bands) and not any(described):
             warn(
+                "bands-as-tiles",
                 f"{opened[0].name} and the other files were taken for tiles of one band, though "
-                "their names are those of different bands. If they are, use sk.images.cube."
+                "their names are those of different bands. If they are, use sk.images.cube.",
             )
     scenes = []
     for raster, label, own in zip(opened, labels, described, strict=True):
@@ -72,8 +74,9 @@ def read_scenes(source: object) -> Scenes | None:
     sides = [raster.grid.pixel_kilometres() for raster in opened]
     if max(sides) > 1.25 * min(sides):
         warn(
+            "pixel-sizes",
             f"The rasters' pixels differ in size by a factor of {max(sides) / min(sides):.1f}, so "
-            "their chips cover different areas. Bring them to one with sk.images.cube."
+            "their chips cover different areas. Bring them to one with sk.images.cube.",
         )
     in_colour = opened[0].colours is not None
     return Scenes(scenes, None if in_colour else described[0], {k for pair in pairs for k in pair})

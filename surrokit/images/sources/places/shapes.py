@@ -4,15 +4,16 @@ import io
 import json
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
-from surrokit.core.coordinates import coordinates
-from surrokit.core.errors import DataError, listing, require
-from surrokit.core.table import Table
-from surrokit.core.types import Floats, Mask
+from surrokit.core.inputs.coordinates import coordinates
+from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.extras import require
+from surrokit.core.types import Floats, Mask, TableLike
 from surrokit.images.sources.grids import WGS84, Grid, crs_text, in_degrees, project, same_crs
 
 if TYPE_CHECKING:
@@ -121,7 +122,7 @@ def read_places(
     places: object, longitude: str, latitude: str, crs: object, centres_only: bool = False
 ) -> Places:
     """Shapes go before columns of coordinates, unless `centres_only`, or those were named."""
-    table = Table(_as_table(places), "places")
+    table = Table(cast(TableLike, _as_table(places)), "places")
     given = crs_text(crs) if crs else None
     column = _shape_column(table)
     has_columns = longitude in table.names and latitude in table.names

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surrokit.core.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Ints
 
 _PLAIN = ("mean", "std", "min", "max", "sum", "count", "median")

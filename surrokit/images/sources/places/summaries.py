@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from surrokit.core.errors import require, warn
-from surrokit.core.limits import within
+from surrokit.core.runtime.extras import require
+from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.notes import warn
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.images.sources.cubes.running import Chunks
 from surrokit.images.sources.places import statistics as stats
@@ -169,6 +170,7 @@ def _report(places: Places, inside: Mask, dated: Mask, seen: Mask, swapped: str)
     found = [f"{places.table.where(rows)} {cause}" for cause, rows in causes.items() if rows.any()]
     if found:
         warn(
+            "places-without-values",
             f"Some places have no values: {'; '.join(found)}. They keep their rows, as NaN."
-            + swapped
+            + swapped,
         )

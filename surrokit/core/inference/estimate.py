@@ -1,0 +1,247 @@
+"""The result that every estimator returns."""
+
+import html
+import numbers
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from surrokit.core.runtime.arguments import column_names, whole_number
+from surrokit.core.runtime.errors import DataError, listing, number
+from surrokit.core.types import Floats, Ints, Mask
+
+_BAND_DRAWS = 20_000
+_MOST_ROWS = 60
+
+
+def critical_value(level: float, degrees: float | Floats) -> Any:
+    """The two-sided t quantile."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise DataError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return special.stdtrit(degrees, (1 + level) / 2)
+
+
+def to_precision(value: float, error: float) -> str:
+    """As many decimals as show two digits of the standard error."""
+    if not 1e-7 < error < np.inf:
+        return f"{value:.3g}"
+    return f"{value:z,.{max(1 - int(np.floor(np.log10(error))), 0)}f}"
+
+
+@dataclass(frozen=True, eq=False)
+class Factored:
+    """The covariance matrix `loadings @ inner @ loadings.T + own`, for terms too many to hold it.
+
+    Terms with the same `group` also have that group's `shared` variance in common.
+    """
+
+    loadings: Floats
+    inner: Floats
+    own: Floats
+    group: Ints
+    shared: Floats
+
+    @classmethod
+    def of(cls, loadings: Floats, inner: Floats) -> "Factored":
+        count = len(loadings)
+        return cls(loadings, inner, np.zeros(count), np.zeros(count, dtype=int), np.zeros(1))
+
+    def diagonal(self) -> Floats:
+        common = ((self.loadings @ self.inner) * self.loadings).sum(axis=1)
+        return common + self.own + self.shared[self.group]
+
+    def block(self, terms: Ints) -> Floats:
+        loadings, group = self.loadings[terms], self.group[terms]
+        together = (group[:, None] == group) * self.shared[group]
+        return loadings @ self.inner @ loadings.T + np.diag(self.own[terms]) + together
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Estimate:
+    """Estimates and their uncertainty. Estimators make these; users read them.
+
+    `terms` names the estimates, `title` says what they are and `sample` what they rest on.
+    `notes` holds the cautions that apply to this fit, as text that also has a `code`.
+    """
+
+    terms: tuple[str, ...]
+    title: str
+    sample: str
+    notes: tuple[str, ...] = ()
+    _values: Floats
+    _vcov: Floats | Factored
+    _degrees: Floats
+    # Terms that the data cannot pin down: a t interval around them would be confidently wrong.
+    _unbounded: Mask
+    # Further columns that say what each term is, such as its period.
+    _labels: pd.DataFrame | None = None
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row per term: estimate, std_error, conf_low, conf_high and p_value (against 0)."""
+        return self._table(critical_value(level, self._degrees))
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
+        index = pd.Index(self.terms, name="term")
+        return pd.DataFrame(self._block(np.arange(len(index))), index=index, columns=index)
+
+    def contrast(self, weights: Mapping[str, float], name: str = "contrast") -> "Estimate":
+        """A weighted sum of terms, such as `{"a": 1, "b": -1}` for a minus b."""
+        if not isinstance(weights, Mapping | pd.Series) or not len(weights):
+            raise DataError(f"weights must map terms to numbers; got {weights!r}.")
+        used = self._positions(list(weights.keys()))
+        given = [weights[self.terms[i]] for i in used]
+        if not all(isinstance(w, numbers.Real) and np.isfinite(float(w)) for w in given):
+            raise DataError(f"weights must be finite numbers; got {listing(given)}.")
+        w = np.array(given, dtype=float)
+        used, w = used[w != 0], w[w != 0]
+        return Estimate(
+            terms=(name,),
+            title=f"Contrast. {self.title}",
+            sample=self.sample,
+            notes=self.notes,
+            _values=np.array([w @ self._values[used]]),
+            _vcov=np.array([[w @ self._block(used) @ w]]),
+            _degrees=np.array([self._degrees[used].min(initial=np.inf)]),
+            _unbounded=np.array([self._unbounded[used].any()]),
+        )
+
+    def joint_bands(
+        self, level: float = 0.95, *, terms: Sequence[str] | str | None = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """Intervals that cover all the terms at once with probability `level`."""
+        chosen = self._positions(self.terms if terms is None else column_names(terms, "terms"))
+        critical = critical_value(level, self._degrees)
+        errors = self._errors()
+        live = chosen[(errors[chosen] > 0) & ~self._unbounded[chosen]]
+        if len(live) > 1:
+            # One Gaussian multiplier per cluster gives exactly a draw from N(0, vcov).
+            correlation = self._block(live) / np.outer(errors[live], errors[live])
+            spectrum, axes = np.linalg.eigh(correlation)
+            rng = np.random.default_rng(whole_number("seed", seed, 0))
+            draws = rng.standard_normal((_BAND_DRAWS, len(live))) * np.sqrt(spectrum.clip(0))
+            largest = np.quantile(np.abs(draws @ axes.T).max(axis=1), level)
+            critical = np.maximum(critical, special.stdtrit(self._degrees, special.ndtr(largest)))
+        return self._table(critical).iloc[chosen].drop(columns="p_value")
+
+    def _positions(self, terms: Sequence[str]) -> Ints:
+        unknown = [term for term in terms if term not in self.terms]
+        if unknown:
+            raise DataError(
+                f"There is no term {listing(unknown)}. The terms are {listing(self.terms, 12)}."
+            )
+        return np.array([self.terms.index(term) for term in terms], dtype=int)
+
+    def _errors(self) -> Floats:
+        return np.sqrt(self._vcov.diagonal().clip(0))
+
+    def _block(self, terms: Ints) -> Floats:
+        if isinstance(self._vcov, Factored):
+            return self._vcov.block(terms)
+        return self._vcov[np.ix_(terms, terms)]
+
+    def _table(self, critical: Floats) -> pd.DataFrame:
+        errors, unbounded = self._errors(), self._unbounded
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = np.where((self._values == 0) & (errors == 0), 0, np.abs(self._values) / errors)
+        columns = {
+            "estimate": self._values,
+            "std_error": np.where(np.isnan(errors) & unbounded, np.inf, errors),
+            "conf_low": np.where(unbounded, -np.inf, self._values - critical * errors),
+            "conf_high": np.where(unbounded, np.inf, self._values + critical * errors),
+            "p_value": np.where(unbounded, np.nan, 2 * special.stdtr(self._degrees, -t)),
+        }
+        if self._labels is not None:
+            columns |= {name: column.array for name, column in self._labels.items()}
+        return pd.DataFrame(columns, index=pd.Index(self.terms, name="term"), copy=True)
+
+    def _remarks(self) -> list[str]:
+        """Sentences that a display shows between the table and the notes."""
+        return []
+
+    def __repr__(self) -> str:
+        table = self.tidy().to_string(float_format=number, index_names=False, max_rows=_MOST_ROWS)
+        after = [*self._remarks(), *(f"Note: {note}" for note in self.notes)]
+        wrapped = [textwrap.fill(line, 96, subsequent_indent="  ") for line in after]
+        heading = [self.title, textwrap.fill(f"{self.sample}; 95% intervals", 96)]
+        return "\n".join([*heading, "", table, *([""] if after else []), *wrapped])
+
+    def _repr_html_(self) -> str:
+        table = self.tidy().to_html(
+            float_format=number, index_names=False, border=0, max_rows=_MOST_ROWS
+        )
+        remarks = "".join(f"<p>{html.escape(line)}</p>" for line in self._remarks())
+        notes = "".join(f"<p><b>Note:</b> {html.escape(note)}</p>" for note in self.notes)
+        # The classes keep MathJax from reading a "$" in a user's label as a formula.
+        return (
+            '<div class="surrokit-estimate tex2jax_ignore mathjax_ignore" style="max-width:52em">'
+            f"<p><b>{html.escape(self.title)}</b><br>{html.escape(self.sample)}; 95% intervals</p>"
+            f"{table}{remarks}{notes}</div>"
+        )
+
+
+def new_estimate(
+    terms: Iterable[str],
+    values: ArrayLike,
+    vcov: Floats | float | Factored,
+    degrees: float | Floats,
+    title: str,
+    sample: str,
+    notes: Iterable[str] = (),
+    labels: pd.DataFrame | None = None,
+    unbounded: Mask | bool = False,
+) -> Estimate:
+    """Terms are bounded, unless they have no value or are marked `unbounded`."""
+    values = np.atleast_1d(np.asarray(values, dtype=float))
+    return Estimate(
+        terms=tuple(terms),
+        title=title,
+        sample=sample,
+        notes=tuple(notes),
+        _values=values,
+        _vcov=vcov if isinstance(vcov, Factored) else np.atleast_2d(vcov),
+        _degrees=np.broadcast_to(degrees, values.shape).astype(float),
+        _unbounded=~np.isfinite(values) | unbounded,
+        _labels=labels,
+    )
+
+
+def estimate_fields(estimate: Estimate, **changes: object) -> dict[str, Any]:
+    """The arguments that make this Estimate, for building another result around it."""
+    return {field.name: getattr(estimate, field.name) for field in fields(Estimate)} | changes
+
+
+def in_brief(estimate: Estimate, term: str) -> str:
+    """One term for a sentence, as "0.14 (0.09 to 0.19)"."""
+    row = estimate.tidy().loc[term]
+    if np.isnan(row.conf_low):
+        return f"{row.estimate:.3g}"
+    value, low, high = (
+        to_precision(x, row.std_error) for x in row[["estimate", "conf_low", "conf_high"]]
+    )
+    return f"{value} ({low} to {high})"
+
+
+def subset(estimate: Estimate, positions: Ints) -> Estimate:
+    return Estimate(
+        terms=tuple(estimate.terms[i] for i in positions),
+        title=estimate.title,
+        sample=estimate.sample,
+        notes=estimate.notes,
+        _values=estimate._values[positions],
+        _vcov=estimate._block(positions),
+        _degrees=estimate._degrees[positions],
+        _unbounded=estimate._unbounded[positions],
+        _labels=None if estimate._labels is None else estimate._labels.iloc[positions],
+    )
+
+
+def remarks(estimate: Estimate) -> list[str]:
+    """The sentences that its display shows between the table and the notes."""
+    return estimate._remarks()

@@ -1,0 +1,116 @@
+"""Least squares inside each fold, averaged over folds, with influence rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from surrokit.core.groups import cluster_sums
+from surrokit.core.inference.influence import Statistic
+from surrokit.core.matrices import inverse, row_products
+from surrokit.core.types import Floats, Ints, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """How units are clustered and folded.
+
+    `weights` has a row for each bootstrap draw, with the times that it drew each cluster.
+    """
+
+    cluster: Ints
+    fold: Ints
+    weights: Floats | None = None
+
+    def unfolded(self) -> "Sampling":
+        return Sampling(self.cluster, np.zeros_like(self.fold), self.weights)
+
+    def products(self, left: Floats, right: Floats, rows: Ints) -> Floats:
+        """left'right in each draw, for arrays that hold just `rows`."""
+        if self.weights is None:
+            return (left.T @ right)[None]
+        each = row_products(left, right)
+        by_cluster = cluster_sums(each, self.cluster[rows], self.weights.shape[1])
+        return (self.weights @ by_cluster).reshape(-1, left.shape[1], right.shape[1])
+
+    def shares(self, rows: Mask) -> Floats:
+        """The weight of each of `rows` in their mean, in each draw."""
+        drawn = (
+            np.ones((1, rows.sum()))
+            if self.weights is None
+            else self.weights[:, self.cluster[rows]]
+        )
+        return drawn / drawn.sum(axis=1, keepdims=True).clip(1)
+
+
+class FoldRegression:
+    """`targets` on `design` among `rows`. `coefficients` has shape (draws, design, targets).
+
+    Folds are fitted apart because each has its own learned targets: pooling them would leak.
+    They count equally, or by `shares`. `groups` numbers the sets of rows (arms, classes) that have
+    an intercept of their own.
+    """
+
+    def __init__(
+        self,
+        design: Floats,
+        targets: Floats,
+        rows: Mask,
+        sampling: Sampling,
+        groups: Ints | None = None,
+        shares: Floats | None = None,
+    ) -> None:
+        self._levers, self.residuals = np.zeros(design.shape), np.zeros(targets.shape)
+        groups = np.zeros(len(rows), dtype=int) if groups is None else groups
+        fits = []
+        for own in _by_fold(rows, sampling.fold):
+            z, y = design[own], targets[own]
+            inverted = inverse(sampling.products(z, z, own))
+            # Measured from one of their own values, constant targets give slopes of exactly zero.
+            fit = inverted @ sampling.products(z, y - y[0], own)
+            self.residuals[own] = y - y[0] - z @ fit[0]
+            factor = _small_sample(sampling.cluster[own], groups[own], z, inverted[0])
+            self._levers[own] = z @ inverted[0] * factor[:, None]
+            fit[:, 0] += y[0]  # the design's first column is the intercept
+            fits.append(fit)
+        if shares is None:
+            shares = np.full(len(fits), 1 / len(fits))
+        self.coefficients: Floats = np.tensordot(shares, fits, axes=1)
+        self._levers *= shares[sampling.fold, None]
+
+    def influence(self, gradient: Floats) -> Floats:
+        """Rows for terms whose derivatives by the coefficients are (terms, design, targets)."""
+        terms, width, targets = gradient.shape
+        along = self._levers @ gradient.transpose(1, 0, 2).reshape(width, -1)
+        return np.einsum("itq,iq->it", along.reshape(-1, terms, targets), self.residuals)
+
+    def coefficient(self, column: int) -> Statistic:
+        """One design column's coefficient for each target."""
+        return Statistic(self.coefficients[:, column], self._levers[:, [column]] * self.residuals)
+
+
+def _by_fold(rows: Mask, fold: Ints) -> Iterator[Ints]:
+    for v in range(fold.max() + 1):
+        yield np.flatnonzero(rows & (fold == v))
+
+
+def _small_sample(cluster: Ints, groups: Ints, design: Floats, inverted: Floats) -> Floats:
+    """Residuals are too small, because each cluster pulls the fit towards itself.
+
+    For the mean of g like clusters the remedy is sqrt(g / (g - 1)). With slopes, or where one
+    cluster is much of its group, it goes by each cluster's own leverage.
+    """
+    factor, kinds = np.ones(len(cluster)), np.flatnonzero(np.bincount(groups))
+    for group in kinds:
+        rows = np.flatnonzero(groups == group)
+        sizes = np.bincount(cluster[rows])
+        count, share = int(np.count_nonzero(sizes)), sizes / len(rows)
+        if design.shape[1] == len(kinds) and share.max() <= max(2 / count, 0.15):
+            factor[rows] = np.sqrt(count / max(count - 1, 1))
+            continue
+        sums = cluster_sums(design[rows], cluster[rows])
+        leverage = ((sums @ inverted) * sums).sum(axis=1) / sizes.clip(1)
+        # What is left of a cluster's variance, if its units are independent or if they move as one.
+        left = np.minimum(1 - leverage, (1 - share) ** 2 + share @ share - share**2)
+        factor[rows] = left.clip(0.02)[cluster[rows]] ** -0.5
+    return factor

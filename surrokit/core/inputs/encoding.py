@@ -1,0 +1,128 @@
+"""Columns of numbers, yes/no or categories as a matrix, coded the same way for any later table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.inputs.labels import numbers_in, usual_control, yes_no
+from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.types import Floats, Label
+
+MOST_LEVELS = 200
+# The level that means no treatment: one for all columns, or one for each.
+Control: TypeAlias = Label | Mapping[str, Label]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A number (`levels` is None), or a category with an indicator for all levels but the first."""
+
+    name: str
+    levels: tuple[Any, ...] | None = None
+    yes_no: bool = False
+
+    @property
+    def labels(self) -> list[str]:
+        if self.levels is None:
+            return [str(self.name)]
+        return [f"{self.name}={level}" for level in self.levels[1:]]
+
+    def read(self, table: Table, role: str) -> Floats:
+        """With NaN where the value is missing."""
+        if self.levels is None:
+            return (table.binary if self.yes_no else table.numbers)(self.name, role, False)[:, None]
+        codes, found = table.labels(self.name, role, needed=False)
+        # A file whose codes happen to have no leading zero gives them as numbers.
+        coded = {int(v): v for v in self.levels if isinstance(v, str) and v.isdecimal()}
+        found = [label if label in self.levels else coded.get(label, label) for label in found]
+        unknown = [label for label in found if label not in self.levels]
+        if unknown:
+            raise DataError(
+                f"Column {self.name!r} ({role}) holds {listing(unknown)}, which the fit never saw. "
+                f"Its levels are {listing(self.levels, 12)}."
+            )
+        indicators = np.eye(len(self.levels))[[self.levels.index(label) for label in found], 1:]
+        return np.vstack([indicators, np.full(len(self.levels) - 1, np.nan)])[codes]
+
+    def values(self, coded: Floats) -> Any:
+        """Back from the matrix to what the user would write."""
+        if self.levels is None:
+            return coded[:, 0]
+        position = (np.nan_to_num(coded) @ np.arange(1, len(self.levels))).astype(int)
+        return np.array(self.levels, dtype=object)[position]
+
+
+@dataclass(frozen=True)
+class Encoding:
+    role: str
+    variables: tuple[Variable, ...]
+
+    @classmethod
+    def of(
+        cls, table: Table, names: Sequence[str], role: str, control: Control = None
+    ) -> "Encoding":
+        """`control` is the reference level of the categories: one label, or one for each name."""
+        chosen = control if isinstance(control, Mapping) else dict.fromkeys(names, control)
+        strays = [name for name in chosen if name not in names]
+        if strays:
+            raise DataError(f"control names {listing(strays)}, which is not among the {role}.")
+        forced = isinstance(control, Mapping) or len(names) == 1
+        return cls(role, tuple(_variable(table, n, role, chosen.get(n), forced) for n in names))
+
+    @property
+    def names(self) -> list[str]:
+        return [variable.name for variable in self.variables]
+
+    @property
+    def labels(self) -> list[str]:
+        return [label for variable in self.variables for label in variable.labels]
+
+    @property
+    def sources(self) -> list[str]:
+        """The column behind each column of the matrix."""
+        return [variable.name for variable in self.variables for _ in variable.labels]
+
+    def read(self, table: Table, complete: bool = False) -> Floats:
+        matrix, start = np.empty((len(table), len(self.labels)), order="F"), 0
+        for variable in self.variables:
+            own = variable.read(table, self.role)
+            if complete:
+                table.refuse_missing(np.isnan(own.sum(axis=1)), variable.name, self.role)
+            matrix[:, start : start + own.shape[1]] = own
+            start += own.shape[1]
+        return matrix
+
+    def columns(self, matrix: Floats, suffix: str = "") -> dict[Any, Any]:
+        """The matrix as the user's columns again."""
+        ends = np.cumsum([0, *(len(variable.labels) for variable in self.variables)])
+        return {
+            (f"{v.name}{suffix}" if suffix else v.name): v.values(matrix[:, ends[i] : ends[i + 1]])
+            for i, v in enumerate(self.variables)
+        }
+
+
+def _variable(table: Table, name: str, role: str, control: Label, forced: bool) -> Variable:
+    column = table.column(name, role)
+    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    if column.dtype.kind in "biufmMc" and not is_category and (control is None or not forced):
+        return Variable(name)
+    levels = table.labels(name, role, needed=False)[1]
+    if control is None and yes_no(levels) is not None:
+        return Variable(name, yes_no=True)
+    # Text among numbers is a slip, not a category, and `numbers` will say so.
+    numeric = numbers_in(levels).notna()
+    if control is None and not is_category and (numeric.all() or numeric.sum() > 4):
+        return Variable(name)
+    if len(levels) > MOST_LEVELS:
+        raise DataError(
+            f"Column {name!r} ({role}) has {len(levels):,} different labels, too many for a "
+            "category. Convert it to numbers, or merge labels."
+        )
+    control = usual_control(levels) if control is None else control
+    if control not in levels:
+        raise DataError(f"control is {control!r}, but column {name!r} holds {listing(levels, 12)}.")
+    return Variable(name, (levels[levels.index(control)], *(v for v in levels if v != control)))

@@ -1,0 +1,213 @@
+"""`sk.read_table`."""
+
+import datetime
+import io
+import struct
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from surrokit.core.inputs.files import cells, decoding, grid, vectors
+from surrokit.core.inputs.missing import without_codes
+from surrokit.core.runtime.arguments import as_list, column_names, one_of, whole_number
+from surrokit.core.runtime.atomic import file_path
+from surrokit.core.runtime.errors import DataError, listing, missing_column
+from surrokit.core.runtime.extras import require
+from surrokit.core.types import Columns, FilePath
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
+
+
+def read_table(
+    path: FilePath,
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+    dayfirst: bool | None = None,
+    missing: Iterable[str | float] | None = None,
+    text: Columns = (),
+) -> pd.DataFrame:
+    """A CSV, TSV (also compressed), Excel, Stata or Parquet file as a pandas frame.
+
+    A file of shapes (GeoJSON, shapefile, GeoPackage, KML) gives a GeoDataFrame, and `sheet` names
+    its layer. GeoParquet's shapes stay bytes, which `sk.images` reads as places.
+
+    It works out what the file shows, and raises a DataError that names the argument to pass where
+    the file is ambiguous. `header` is the row of column names, counting from 1. `missing` adds
+    to the usual spellings of a missing value. The columns in `text` are kept as they are written.
+    """
+    frame, doubts = read_with_doubts(
+        path, sheet, encoding, separator, decimal, header, dayfirst, missing, text
+    )
+    for doubt in doubts.values():
+        raise doubt
+    return frame
+
+
+def read_with_doubts(
+    path: FilePath,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+    dayfirst: bool | None = None,
+    missing: Iterable[str | float] | None = None,
+    text: Columns = (),
+) -> tuple[pd.DataFrame, dict[Any, DataError]]:
+    """The frame, with ambiguous columns left as text; and for each of those, the error."""
+    path = file_path(path)
+    header = None if header is None else whole_number("header", header, 1)
+    decimal = None if decimal is None else one_of("decimal", decimal, [".", ","])
+    codes, text = frozenset(map(str, as_list(missing))), column_names(text, "text")
+    try:
+        if vectors.is_vector_file(path):
+            return _without(codes, vectors.read_vectors(path, sheet), text), {}
+        if path.is_dir() or _starts_with(path, b"PAR1"):
+            return _without(codes, _parquet(path), text), {}
+        content = decoding.unpacked(path)
+        if content.startswith(b"<stata_dta>") or ".dta" in map(str.lower, path.suffixes):
+            return _without(codes, _stata(content), text), {}
+        if decoding.is_workbook(content):
+            found = _sheet(content, sheet, header)
+        else:
+            found, separator = grid.text_grid(
+                decoding.decoded(content, encoding), separator, header
+            )
+    except (OSError, DataError) as error:
+        raise DataError(
+            f"Cannot read {str(path)!r}: {getattr(error, 'strerror', None) or error}"
+        ) from error
+    frame, doubts = _typed(found, separator, decimal, dayfirst, codes, text)
+    return _without(codes, frame, text), doubts
+
+
+def _without(codes: frozenset[str], frame: pd.DataFrame, text: list[str]) -> pd.DataFrame:
+    for j, (name, column) in enumerate(frame.items()) if codes else ():
+        if name not in text and column.dtype.kind in "iufO" and column.dtype.name != "geometry":
+            frame.isetitem(j, without_codes(column, codes))
+    return frame
+
+
+def _starts_with(path: Path, mark: bytes) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(mark)) == mark
+
+
+def _typed(
+    found: pd.DataFrame,
+    separator: str | None,
+    decimal: str | None,
+    dayfirst: bool | None,
+    missing: frozenset[str],
+    text: list[str],
+) -> tuple[pd.DataFrame, dict[Any, DataError]]:
+    for name in text:
+        if name not in found:
+            raise missing_column(name, "text", found.columns)
+    if decimal is None:  # a column that can be read in only one way speaks for the others
+        shown = [
+            {"."} if c.dtype.kind == "f" else cells.possible_marks(c.unique()[:2000])
+            for _, c in found.items()
+        ]
+        marks = {min(possible) for possible in shown if len(possible) == 1}
+        decimal = marks.pop() if len(marks) == 1 else None
+    style, columns, doubts = cells.Style(decimal, dayfirst, missing, separator != ";"), [], {}
+    for name, column in found.items():
+        if name in text:
+            column = column.map(str, na_action="ignore").mask(column == "")
+        elif column.dtype.kind != "f":
+            try:
+                column = cells.converted(column, style)
+            except DataError as doubt:
+                doubts[name] = doubt
+        columns.append(column)
+    frame = pd.concat(columns, axis=1)
+    return frame.dropna(how="all").reset_index(drop=True) if len(columns) > 1 else frame, doubts
+
+
+def _parquet(path: Path) -> pd.DataFrame:
+    arrow = require("pyarrow", "files")
+    try:
+        frame = pd.read_parquet(path)
+        frame.attrs |= vectors.geoparquet_attributes(path)
+    except (arrow.ArrowException, ValueError) as error:
+        raise DataError(f"it is damaged, cut short or no Parquet ({error})") from error
+    return frame.reset_index(drop=not any(name and name not in frame for name in frame.index.names))
+
+
+def _stata(content: bytes) -> pd.DataFrame:
+    """Value labels become categories, but 0/1 stays numbers: its labels would hide which is
+    which."""
+    try:
+        with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+            frame = reader.read(convert_categoricals=False)
+        coded = [
+            name
+            for name, column in frame.items()
+            if column.dtype.kind in "if" and 1 < column.nunique() <= 200
+        ]
+        for name in (name for name in coded if not frame[name].dropna().isin([0, 1]).all()):
+            if not reader.value_labels():
+                break
+            labelled = pd.read_stata(io.BytesIO(content), columns=[name])[name]
+            if all(isinstance(label, str) for label in labelled.dropna().unique()):
+                frame[name] = labelled
+    except (ValueError, struct.error, KeyError, StopIteration, EOFError) as error:
+        raise DataError(f"it is damaged, cut short or no Stata file ({error})") from error
+    return frame
+
+
+def _sheet(content: bytes, sheet: str | int | None, header: int | None) -> pd.DataFrame:
+    calamine = require("python_calamine", "files")
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+        sheets = {name: _unmerged(book.get_sheet_by_name(name)) for name in book.sheet_names}
+    except calamine.CalamineError as error:
+        raise DataError(f"the workbook is damaged or locked ({error})") from error
+    names = list(sheets)
+    if sheet is None:
+        # A sheet with a few lines of notes, or none, is not the table.
+        tables = [n for n in names if len(sheets[n]) > 1 and len(sheets[n][0]) > 1] or [
+            n for n in names if sheets[n]
+        ]
+        if len(tables) > 1:
+            raise DataError(
+                f"it has several sheets: {listing(tables, 12)}. Choose with sk.read_table(path, "
+                "sheet=...)."
+            )
+        sheet = (tables or names)[0]
+    if sheet not in sheets and sheet not in range(len(names)):
+        raise DataError(f"it has no sheet {sheet!r}, only {listing(names, 12)}.")
+    rows = [
+        [_cell_text(cell) for cell in row]
+        for row in sheets[sheet if isinstance(sheet, str) else names[sheet]]
+    ]
+    top = grid.header_row(rows[: 200 + (header or 0)], header)
+    return grid.tidied(
+        pd.DataFrame(rows[top + 1 :], columns=range(len(rows[top])), dtype=object),
+        grid.column_titles(rows[top]),
+    )
+
+
+def _unmerged(sheet: "CalamineSheet") -> list[list[Any]]:
+    """A cell merged down a column, such as a group's label, stands for each of its rows."""
+    rows = sheet.to_python(skip_empty_area=False)
+    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+        for row in rows[top + 1 : bottom + 1] if left == right else ():
+            row[left : left + 1] = rows[top][left : left + 1]
+    return rows
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, float):
+        return (
+            str(int(cell)) if cell.is_integer() and abs(cell) < 2**53 else cells.EXACT.format(cell)
+        )
+    return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)

@@ -1,0 +1,99 @@
+"""Files of points and polygons, as GeoDataFrames."""
+
+import json
+import warnings
+import zipfile
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from surrokit.core.inputs.files.decoding import decoded
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.extras import require
+
+if TYPE_CHECKING:
+    import geopandas
+
+_SUFFIXES = (".geojson", ".geojsonl", ".shp", ".gpkg", ".kml", ".kmz", ".fgb", ".gml", ".gdb")
+
+
+def is_vector_file(path: Path) -> bool:
+    """GeoJSON is told by its content too, since it is often named .json."""
+    if path.suffix.lower() in _SUFFIXES:
+        return True
+    if path.is_dir():
+        return any(path.glob("*.shp"))
+    with path.open("rb") as file:
+        start = file.read(2000)
+    if start.startswith(b"PK") and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            return any(name.lower().endswith(_SUFFIXES) for name in archive.namelist())
+    return _is_json(start) and (
+        b'"Feature' in (text := start.replace(b"\0", b"")) or b'"coordinates"' in text
+    )
+
+
+def _is_json(start: bytes) -> bool:
+    return start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"{")
+
+
+def read_vectors(path: Path, layer: str | int | None = None) -> "geopandas.GeoDataFrame":
+    geopandas, pyogrio = require("geopandas", "geo"), require("pyogrio", "geo")
+    if not path.exists():
+        raise DataError("there is no such file.")
+    source: str | bytes = str(path)
+    if path.suffix.lower() in (".geojson", ".json"):
+        _check_features(text := decoded(path.read_bytes(), None))
+        source = text.encode()
+    elif path.suffix.lower() == ".zip":
+        source = _in_archive(path)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # GDAL's remarks on a file's form
+            layers = [name for name, kind in pyogrio.list_layers(source) if kind is not None]
+            if layer is None and len(layers) > 1:
+                layers = [n for n in layers if pyogrio.read_info(source, n)["features"]] or layers
+            if layer is None and len(layers) > 1:
+                raise DataError(
+                    f"it has several layers: {listing(layers, 12)}. Choose with "
+                    "sk.read_table(path, sheet=...)."
+                )
+            # A layer that is read from memory has a new name each time.
+            chosen = layers[0] if layer is None and layers and isinstance(source, str) else layer
+            return geopandas.read_file(source, layer=chosen, on_invalid="fix")
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+        reason = str(error).split("; It might help")[0]
+        mend = " Keep the .shx, .dbf and .prj files beside it." * (path.suffix.lower() == ".shp")
+        raise DataError(f"it is damaged, or holds no shapes ({reason}).{mend}") from error
+
+
+def _in_archive(path: Path) -> str:
+    with zipfile.ZipFile(path) as archive:
+        members = [
+            n for n in archive.namelist() if n.lower().endswith(_SUFFIXES) and "__MACOSX" not in n
+        ]
+    if len(members) != 1:
+        raise DataError(f"the archive holds {listing(members)}. Unpack the one you want.")
+    return f"/vsizip/{path.resolve()}/{members[0]}"
+
+
+def geoparquet_attributes(path: Path) -> dict[str, list[object]]:
+    """The name of the column of shapes and its CRS, or nothing for plain Parquet."""
+    from pyarrow import dataset
+
+    stated = (dataset.dataset(path).schema.metadata or {}).get(b"geo")
+    if stated is None:
+        return {}
+    name = (geo := json.loads(stated)).get("primary_column")
+    return {"geoparquet": [name, geo.get("columns", {}).get(name, {}).get("crs", "EPSG:4326")]}
+
+
+def _check_features(text: str) -> None:
+    """GDAL passes over a feature whose type is misspelt."""
+    try:
+        content = json.loads(text)
+    except ValueError as error:
+        raise DataError(f"it is damaged or cut short, and no valid GeoJSON ({error}).") from error
+    features = content.get("features") if isinstance(content, dict) else None
+    kinds = [one.get("type") if isinstance(one, dict) else one for one in features or ()]
+    if wrong := [kind for kind in kinds if kind != "Feature"]:
+        raise DataError(f"its features must have the type 'Feature'; some have {listing(wrong)}.")

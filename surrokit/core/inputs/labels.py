@@ -1,0 +1,94 @@
+"""Labels: yes and no, numbers in text, second spellings, and the control's name."""
+
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.types import Ints, Label, Mask
+
+_YES = {"1", "1.0", "true", "t", "yes", "y"}
+_NO = {"0", "0.0", "false", "f", "no", "n"}
+_MEANS_NOTHING = ("none", "control", "untreated", "no treatment", "nothing", "baseline", "placebo")
+
+
+def spelling(label: Label) -> str:
+    """What two labels share if they differ only in case or outer spaces."""
+    return str(label).strip().lower()
+
+
+def yes_no(labels: Iterable[Label]) -> list[float] | None:
+    """1 or 0 for each label if all plainly mean yes or no, and otherwise None."""
+    values = []
+    for text in map(spelling, labels):
+        if text not in _YES and text not in _NO:
+            return None
+        values.append(float(text in _YES))
+    return values
+
+
+def is_number(label: object) -> bool:
+    return isinstance(label, numbers.Number)
+
+
+def factorize(column: pd.Series) -> tuple[Ints, list[Any]]:
+    """Codes and sorted labels, with whole numbers as ints whatever dtype held them."""
+    if column.dtype.kind == "f":
+        # Arrow and masked floats tell NaN from null; here both are missing.
+        column = pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
+    codes, found = pd.factorize(column, sort=True)
+    return codes, found.tolist() if column.dtype.kind in "iu" else list(map(_plain, found))
+
+
+def _plain(label: object) -> Any:
+    label = label.item() if isinstance(label, np.generic) else label
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def numbers_in(labels: Sequence[Label]) -> pd.Series:
+    """The number that each label is or spells, and NaN for any other."""
+    return pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce")
+
+
+def as_numbers(labels: list[Any]) -> list[Any]:
+    """Text that spells numbers throughout is numbers."""
+    if not all(isinstance(label, str) for label in labels):
+        return labels
+    spelt = numbers_in(labels)
+    return spelt.tolist() if np.isfinite(spelt.to_numpy(float)).all() else labels
+
+
+def refuse_second_spellings(labels: Sequence[Label], what: str) -> None:
+    """A second spelling would otherwise pass for a class of its own."""
+    repeated = pd.Series([*map(spelling, labels)]).duplicated(keep=False)
+    if repeated.any():
+        raise DataError(
+            f"{what} spells one class in two ways: {listing(np.array(labels, object)[repeated])}. "
+            "Make them alike."
+        )
+
+
+def usual_control(levels: Sequence[Label]) -> Label:
+    """The level whose name means no treatment, or else the first."""
+    return next((level for level in levels if spelling(level) in _MEANS_NOTHING), levels[0])
+
+
+def is_control(labels: Sequence[Label], control: Label) -> Mask:
+    """A file may hold the label 0 as text, so text that spells the label counts too."""
+    if not np.isscalar(control):
+        raise DataError(f"control must be the control arm's label; got {control!r}.")
+    spellings = [
+        label
+        for label in dict.fromkeys(labels)
+        if isinstance(label, str) and spelling(label) == spelling(control)
+    ]
+    if len(spellings) > 1:
+        raise DataError(
+            f"The control arm is spelled in several ways: {listing(spellings)}. Make them alike, "
+            "or the others would count as treated."
+        )
+    equal = np.array([label == control for label in labels])
+    return equal if equal.any() else np.array([str(label) == str(control) for label in labels])

@@ -1,0 +1,201 @@
+"""From a user's table and column names to checked arrays."""
+
+import math
+import os
+from typing import Any, cast
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from surrokit.core.inputs.files.reading import read_with_doubts
+from surrokit.core.inputs.labels import factorize, yes_no
+from surrokit.core.inputs.missing import without_blanks
+from surrokit.core.runtime.arguments import column_names
+from surrokit.core.runtime.errors import DataError, counted, listing, missing_column
+from surrokit.core.types import Columns, Floats, Frame, Ints, Mask, TableLike
+
+
+def where(rows: Mask, index: pd.Index | None = None) -> str:
+    """How many rows and which, for a message."""
+    found = np.flatnonzero(rows) if index is None else index[rows]
+    return f"{counted(rows.sum(), 'row')} (at {listing(found)})"
+
+
+class Table:
+    """A pandas or Polars frame or an Arrow table, or a file. It is never changed, and each
+    column is taken from it once, when first asked for.
+
+    `role` is everywhere the keyword that named the column, so that messages can point at it.
+    """
+
+    def __init__(self, data: TableLike, role: str = "data", allow_empty: bool = False) -> None:
+        # A file's ambiguous column is a mistake only if it is used.
+        self._unclear: dict[Any, DataError] = {}
+        self._columns: dict[str, pd.Series] = {}
+        self._labels: dict[str, tuple[Ints, list[Any]]] = {}
+        if isinstance(data, str | os.PathLike):
+            data, self._unclear = read_with_doubts(data)
+        if isinstance(data, pd.DataFrame):
+            self._frame: Any = data
+            self.index = data.index
+        else:
+            self._frame = nw.from_native(data, eager_only=True, pass_through=True)
+            if not isinstance(self._frame, nw.DataFrame):
+                raise DataError(
+                    f"{role} must be a pandas or Polars DataFrame, an Arrow table or a file's "
+                    f"path; got a {type(data).__name__}."
+                )
+            self.index = pd.RangeIndex(len(self._frame))
+        self.names = pd.Index(self._frame.columns)
+        if not len(self) and not allow_empty:
+            raise DataError(f"{role} has no rows.")
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def where(self, rows: Mask) -> str:
+        return where(rows, self.index)
+
+    @property
+    def geometry(self) -> tuple[str, object] | None:
+        """The column of shapes and its CRS, if the frame or its file declares one."""
+        if not isinstance(self._frame, pd.DataFrame):
+            return None
+        typed = [name for name, dtype in self._frame.dtypes.items() if dtype.name == "geometry"]
+        if typed:
+            active = getattr(type(self._frame), "crs", None) and self._frame.active_geometry_name
+            name = active if active in typed else typed[0]
+            return cast(str, name), self._frame[name].array.crs
+        name, crs = self._frame.attrs.get("geoparquet", (None, None))
+        return (name, crs) if name in self.names else None
+
+    def raw(self, name: str, role: str) -> pd.Series:
+        if not np.isscalar(name):
+            raise DataError(f"{role} takes the name of one column; got a {type(name).__name__}.")
+        if name not in self.names and list(self.index.names).count(name) == 1:
+            return pd.Series(self.index.get_level_values(name), self.index)
+        if name not in self.names:
+            raise missing_column(name, role, self.names)
+        if name in self._unclear:
+            raise self._unclear[name]
+        if not isinstance(self.names.get_loc(name), int):
+            raise DataError(f"Several columns are named {name!r}, given as {role}. Rename them.")
+        if isinstance(self._frame, pd.DataFrame):
+            values = self._frame[name]
+        else:
+            column = self._frame.get_column(name)
+            plain = column.dtype.is_numeric() and not column.null_count()
+            exact = pd.Int64Dtype() if column.dtype == nw.Int64 else None  # floats would merge ids
+            if isinstance(column.dtype, nw.Enum):
+                exact = pd.CategoricalDtype(list(column.dtype.categories), ordered=True)
+            values = (
+                pd.Series(column.to_numpy()) if plain else pd.Series(column.to_list(), dtype=exact)
+            )
+        return values
+
+    def column(self, name: str, role: str) -> pd.Series:
+        """The column as it is, but that blank text counts as missing."""
+        if not np.isscalar(name) or name not in self._columns:
+            self._columns[name] = self._checked(name, role)
+        return self._columns[name]
+
+    def _checked(self, name: str, role: str) -> pd.Series:
+        values = self.raw(name, role)
+        if pd.api.types.is_numeric_dtype(values):
+            return values
+        if values.dtype.kind == "O" and is_nested(values):
+            raise DataError(
+                f"Column {name!r} ({role}) holds lists or arrays. Give it one value a row."
+            )
+        return without_blanks(values)
+
+    def numbers(self, name: str, role: str, needed: Mask | bool = True) -> Floats:
+        """Finite numbers, with NaN allowed only outside the `needed` rows."""
+        column = self.column(name, role)
+        if column.dtype.kind in "mMc":
+            raise DataError(f"Column {name!r} ({role}) must hold numbers; it is {column.dtype}.")
+        if not pd.api.types.is_numeric_dtype(column):
+            parsed = pd.to_numeric(column.astype(object), errors="coerce")
+            text = (parsed.isna() & column.notna()).to_numpy()
+            if text.any() and yes_no(column.dropna().unique()) is not None:
+                return self.binary(name, role, needed)
+            if text.any():
+                raise DataError(
+                    f"Column {name!r} ({role}) must hold numbers, but has "
+                    f"{listing(column[text].unique())} in {self.where(text)}. Convert it first."
+                )
+            column = parsed
+        values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        if np.isinf(values).any():
+            raise DataError(
+                f"Column {name!r} ({role}) has infinite values in "
+                f"{self.where(np.isinf(values))}. Correct them, or leave those rows out."
+            )
+        if needed is not False:
+            self.refuse_missing(np.isnan(values) & needed, name, role)
+        return values
+
+    def matrix(self, columns: Columns, role: str, needed: Mask | bool = True) -> Floats:
+        names = column_names(columns, role)
+        values = np.empty((len(self), len(names)), order="F")
+        for j, name in enumerate(names):
+            values[:, j] = self.numbers(name, role, needed)
+        return values
+
+    def binary(self, name: str, role: str, needed: Mask | bool = True) -> Floats:
+        """1 or 0, from numbers, booleans or yes/no text. Other labels are never guessed."""
+        codes, labels = self.labels(name, role, needed)
+        if (values := yes_no(labels)) is not None:
+            return np.array([*values, np.nan])[codes]
+        if len(labels) > 2:
+            raise DataError(
+                f"Column {name!r} ({role}) must have two values (0/1, True/False or yes/no), but "
+                f"has {len(labels):,}: {listing(labels)}. Recode it, and leave missing values "
+                "empty."
+            )
+        raise DataError(
+            f"Column {name!r} ({role}) holds {listing(labels)}, and surrokit does not guess which "
+            f"means 1 (treated, or yes). Recode it as 0/1, True/False or yes/no, for example with "
+            f"data[{name!r}].map({{...}})."
+        )
+
+    def labels(self, name: str, role: str, needed: Mask | bool = True) -> tuple[Ints, list[Any]]:
+        """Codes from 0 (-1 where missing), and the sorted labels that they stand for."""
+        column = self.column(name, role)
+        if name not in self._labels:
+            self._labels[name] = self._factorized(column, name, role)
+        codes, labels = self._labels[name]
+        self.refuse_missing((codes < 0) & needed, name, role)
+        return codes, labels
+
+    def _factorized(self, column: pd.Series, name: str, role: str) -> tuple[Ints, list[Any]]:
+        codes, labels = factorize(column)
+        infinite = [i for i, v in enumerate(labels) if isinstance(v, float) and math.isinf(v)]
+        if infinite:
+            raise DataError(
+                f"Column {name!r} ({role}) has infinite values in "
+                f"{self.where(np.isin(codes, infinite))}. Correct them, or leave those rows out."
+            )
+        return codes, labels
+
+    def refuse_missing(self, missing: Mask, name: str, role: str) -> None:
+        if missing.any():
+            raise DataError(
+                f"Column {name!r} ({role}) is missing in {self.where(missing)}. "
+                "Fill in those values, or leave those rows out."
+            )
+
+
+def as_pandas(given: object) -> Any:
+    """A Polars or Arrow frame as pandas, so that its column names count. The rest as it is."""
+    if isinstance(given, pd.DataFrame) or not isinstance(
+        nw.from_native(given, pass_through=True), nw.DataFrame
+    ):
+        return given
+    table = Table(cast(Frame, given), allow_empty=True)
+    return pd.DataFrame({name: table.raw(name, name) for name in table.names})
+
+
+def is_nested(column: pd.Series) -> bool:
+    return isinstance(next(iter(column.dropna()), None), list | dict | np.ndarray)

@@ -1,0 +1,79 @@
+"""Columns and matrices: scaling, products, dependence and splines."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from surrokit.core.types import Floats, Mask
+
+Name = TypeVar("Name")
+
+
+def standardize(features: Floats, dtype: type = np.float64) -> Floats:
+    """A copy with columns of mean 0 and variance 1. Constant columns become 0."""
+    out: Floats = np.empty(features.shape, dtype)
+    for start in range(0, features.shape[1], 256):  # in blocks, to bound the temporaries
+        block = features[:, start : start + 256].astype(float)
+        standardize_in_place(block)
+        out[:, start : start + 256] = block
+    return out
+
+
+def standardize_in_place(block: Floats) -> None:
+    size = np.abs(block[0])
+    block -= block.mean(axis=0)
+    spread = np.sqrt(np.einsum("ij,ij->j", block, block) / len(block))
+    block *= 1 / np.where(spread > 1e-13 * size, spread, np.inf)
+
+
+def row_products(left: Floats, right: Floats) -> Floats:
+    """Each column of `left` times each column of `right`."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+
+
+def inverse(matrices: Floats) -> Floats:
+    """Batched inverses, with NaN for each matrix that is singular to rounding."""
+    if matrices.shape[-1] == 1:
+        return 1 / np.where(matrices == 0, np.nan, matrices)
+    size = np.linalg.norm(matrices, axis=-1, keepdims=True)
+    scaled = np.divide(matrices, size, out=np.zeros(matrices.shape), where=size > 0)
+    usable = (np.linalg.slogdet(scaled)[0] != 0)[..., None, None]
+    found = np.linalg.inv(np.where(usable, scaled, np.eye(matrices.shape[-1])))
+    usable &= np.abs(found).max(axis=(-2, -1), keepdims=True) < 1e11
+    return np.divide(found, size.swapaxes(-2, -1), out=np.full(found.shape, np.nan), where=usable)
+
+
+def independent_columns(matrix: Floats) -> Mask:
+    """Which columns are neither constant nor a linear combination of those before them."""
+    left = standardize(matrix) / np.sqrt(len(matrix))
+    kept = np.zeros(matrix.shape[1], dtype=bool)
+    for j in range(len(kept)):
+        length = np.linalg.norm(left[:, j])
+        if length > 1e-6:
+            kept[j], axis = True, left[:, j] / length
+            left[:, j + 1 :] -= np.outer(axis, axis @ left[:, j + 1 :])
+    return kept
+
+
+def collinear(products: Floats, names: Sequence[Name]) -> list[Name]:
+    """The columns that take part in an exact linear dependence, given their cross-products."""
+    spread = np.sqrt(np.diag(products).clip(0))
+    scale = np.where(spread > 0, spread, np.inf)
+    spectrum, axes = np.linalg.eigh(products / np.outer(scale, scale))
+    involved = (np.abs(axes[:, spectrum < 1e-10]) > 1e-4).any(axis=1)
+    return [name for name, taking_part in zip(names, involved, strict=True) if taking_part]
+
+
+def side_by_side(blocks: list[Floats]) -> Floats:
+    """Like `np.hstack`, but a lone block is not copied."""
+    filled = [block for block in blocks if block.size]
+    return filled[0] if len(filled) == 1 else np.hstack(blocks)
+
+
+def natural_spline(x: Floats, quantiles: Sequence[float], like: Floats | None = None) -> Floats:
+    """x, and a column for each knot beyond two. Knots stand at these quantiles of `like`, or x."""
+    knots = np.unique(np.quantile(x if like is None else like, quantiles))
+    last = np.maximum(x - knots[-1], 0) ** 3
+    bends = [(np.maximum(x - knot, 0) ** 3 - last) / (knots[-1] - knot) for knot in knots[:-1]]
+    return np.column_stack([x, *(bend - bends[-1] for bend in bends[:-1])])

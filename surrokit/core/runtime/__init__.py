@@ -1,0 +1,1 @@
+"""Errors, notes, limits, progress, threads and atomic writes."""

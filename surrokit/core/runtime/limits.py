@@ -1,0 +1,48 @@
+"""The sizes that surrokit is built for. Beyond them it refuses at once, rather than dying later."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from surrokit.core.runtime.errors import DataError
+
+LIMITS = {
+    "features": 100_000,
+    "features for ols or lasso": 10_000,
+    "periods": 500,
+    "cells in the table of effects": 20_000,
+    "metrics": 200,
+    "surrogates or features of a bridge": 2_000,
+    "values in an image": 250_000_000,
+    "values in a patch": 5_000,
+    "chunks in a cube": 2_000_000,
+    "bytes in a table's file": 2_000_000_000,
+    "bytes in a saved file": 8_000_000_000,
+}
+
+
+@cache
+def machine_memory() -> float:
+    """In bytes: the machine's, or the container's if that is less."""
+    found = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
+        found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            found.append(int((Path("/sys/fs/cgroup") / name).read_text()))
+    return min(found)
+
+
+def within(what: str, count: int, needed: float, mend: str) -> None:
+    """`needed` is about the memory that the job would take, in bytes."""
+    cost = f"This would need about {needed / 1e9:,.1f} GB of memory"
+    if count > LIMITS[what]:
+        raise DataError(
+            f"There are {count:,} {what}, and the limit is {LIMITS[what]:,}. {cost}. {mend}"
+        )
+    if needed > machine_memory():
+        raise DataError(
+            f"{cost} for {count:,} {what}, and there are {machine_memory() / 1e9:.1f} GB here. "
+            f"{mend}"
+        )

@@ -1,0 +1,84 @@
+"""Progress bars, and the one way that work is spread over workers."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
+from functools import partial
+from typing import TypeVar
+
+from surrokit.core.runtime.monitoring import on_step
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_QUIET_SECONDS = 1.5
+MOST_THREADS = 8
+
+
+def progress(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:
+    """Iterate, with a bar once the work has taken long enough to deserve one."""
+    if (listener := on_step.get()) is not None:
+        total = len(items) if isinstance(items, Sized) else total or 0
+        listener(description, 0, total)
+        for done, item in enumerate(items, 1):
+            yield item
+            listener(description, done, total)
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(items, description, total, leave=False, delay=_QUIET_SECONDS, mininterval=0.5) as bar:
+        yield from bar
+
+
+def run_all(
+    task: Callable[[Item], Result], items: Sequence[Item], description: str, threads: int = 1
+) -> Iterator[Result]:
+    """`task` of each item, in order, by the workers that `joblib.parallel_config` has set.
+
+    Without such a setting it uses `threads`: one by default, because BLAS, torch and the forests
+    already use every core.
+    """
+    from joblib import Parallel, delayed, effective_n_jobs
+
+    if effective_n_jobs(None) == 1:
+        return in_threads(task, items, description, threads)
+    # In rounds, so that progress shows and an interruption leaves no work running behind it.
+    size = 4 * effective_n_jobs(None)
+
+    def results() -> Iterator[Result]:
+        for start in range(0, len(items), size):
+            # Bound to the task, an item is sent again if its worker is lost. As an argument, Dask
+            # would keep the only copy on that worker.
+            calls = (delayed(partial(task, item))() for item in items[start : start + size])
+            yield from Parallel(prefer="threads")(calls)
+
+    return progress(results(), description, len(items))
+
+
+def in_threads(
+    task: Callable[[Item], Result], items: Sequence[Item], description: str, threads: int = 0
+) -> Iterator[Result]:
+    """`task` of each item, in order, in this process, whatever joblib has been told.
+
+    There is a thread for each core unless you say otherwise, and they run only a little ahead.
+    """
+    from joblib import cpu_count
+
+    threads = threads or min(cpu_count(), MOST_THREADS)
+
+    def results() -> Iterator[Result]:
+        with ThreadPoolExecutor(threads) as pool:
+            waiting: deque[Future[Result]] = deque()
+            try:
+                for item in items:
+                    waiting.append(pool.submit(copy_context().run, task, item))
+                    if len(waiting) > 2 * threads:
+                        yield waiting.popleft().result()
+                while waiting:
+                    yield waiting.popleft().result()
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    serial = min(threads, len(items)) <= 1
+    return progress(map(task, items) if serial else results(), description, len(items))

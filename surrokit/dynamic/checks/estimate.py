@@ -1,0 +1,159 @@
+"""Signs in a panel that its intervals should not be taken at face value."""
+
+import numpy as np
+from scipy.special import fdtrc
+
+from surrokit.core.learning.crossfit import Learner
+from surrokit.core.matrices import independent_columns, standardize
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats
+from surrokit.dynamic.fit.effects import Solution
+from surrokit.dynamic.fit.forward import Forward, drifted
+from surrokit.dynamic.fit.learned import final_estimator, takes_weights
+from surrokit.panels.checks import note_few_treated
+from surrokit.panels.equations import BlipFeatures, Stage
+from surrokit.panels.fit.model import PanelModel
+from surrokit.panels.sample.panel import Panel
+from surrokit.panels.sample.variation import in_period
+
+# The test for an unseen past has this size. With more columns it is too slow and too weak, and
+# the note is added untested.
+_SIZE, _COLUMNS_TO_CHECK = 0.01, 200
+# Beyond this many controls for each unit, and this many in all, simulated coverage falls.
+_CONTROLS_PER_UNIT, _FEW_CONTROLS = 0.15, 10
+# The share of the outcome's variance below which what the controls leave is only rounding.
+_NOTHING_LEFT = 1e-6
+# A short past gives only a rough range, so drift must be larger by this over its length.
+_DOUBT = 60
+
+
+def note_unseen_past(panel: Panel, notes: Notes) -> None:
+    """The first period has no earlier row. That matters if earlier rows drive treatments."""
+    if not panel.lags or len(panel.periods) < 2 or (panel.rows[:, panel.lags - 1] >= 0).all():
+        return
+    now, history = np.hstack([panel.at(panel.covariates, 1), panel.baseline]), panel.history(1)
+    if history.shape[1] > min(_COLUMNS_TO_CHECK, len(panel) / 2) or _adds(
+        history, now, panel.treatment(1)
+    ):
+        notes.add(
+            "unseen-past",
+            "The first period has no earlier row to control for, so it is taken as the start of "
+            "treatment. If units were treated before it, pass baseline_periods=lags.",
+        )
+
+
+def _adds(wide: Floats, narrow: Floats, treatments: Floats) -> bool:
+    """Whether `wide` predicts some treatment better than `narrow`, by an F test."""
+    y, squares, ranks = treatments - treatments.mean(axis=0), [], []
+    for x in map(standardize, (narrow, wide)):
+        weights, _, rank, _ = np.linalg.lstsq(x.T @ x, x.T @ y)
+        squares.append(((y - x @ weights) ** 2).sum(axis=0))
+        ranks.append(int(rank))
+    extra, rest = max(ranks[1] - ranks[0], 1), len(y) - ranks[1] - 1
+    ratio = (squares[0] - squares[1]).clip(0) / extra / (squares[1] / rest).clip(1e-100)
+    return bool(fdtrc(extra, rest, ratio.max()) < _SIZE / len(ratio))
+
+
+def _note_untreated_subgroup(block: BlipFeatures, when: str, notes: Notes) -> None:
+    if block.basis.shape[1] == 1:
+        return
+    if not independent_columns(np.hstack([block.basis[:, 1:], block.times(block.dose)])).all():
+        notes.warn(
+            "untreated-subgroup",
+            f"In some group of the heterogeneity variables, a treatment does not vary{when}. That "
+            "group's effect, and so the average, cannot be estimated: leave the group out.",
+        )
+
+
+def note_many_controls(
+    panel: Panel, units: int, learners: dict[str, Learner], notes: Notes
+) -> None:
+    """Ridge then shrinks enough to leave confounding in, and least squares is too noisy."""
+    lagged = min(panel.lags, len(panel.periods) - (panel.rows[:, 0] < 0).all())
+    row = panel.covariates.shape[1] + panel.treatments.shape[1] + 1
+    count = panel.covariates.shape[1] + panel.baseline.shape[1] + lagged * row
+    if count > max(_CONTROLS_PER_UNIT * units, _FEW_CONTROLS) and any(
+        learner in ("ridge", "ols") for learner in learners.values()
+    ):
+        notes.warn(
+            "many-controls",
+            f"There are {count:,} controls, lags included, to learn from {units:,} units or "
+            "blocks. If many of them confound, the intervals may miss. Use fewer covariates or "
+            "lags, or learner='lasso' if only a few matter.",
+        )
+
+
+def _note_perfect_fit(model: PanelModel, stages: list[Stage], notes: Notes) -> None:
+    outcome = model.panel.outcome(model.count - 1)
+    if not np.ptp(outcome):
+        raise DataError(
+            f"The outcome {model.panel.outcome_name!r} does not vary in the last period."
+        )
+    if stages[-1].outcomes[:, -1].var() < _NOTHING_LEFT * outcome.var():
+        notes.warn(
+            "perfect-fit",
+            "The controls predict the outcome perfectly, which leaves nothing for the treatment to "
+            "explain. Check that every covariate is known before its row's treatment.",
+        )
+
+
+def note_stages(
+    model: PanelModel,
+    blips: list[BlipFeatures],
+    stages: list[Stage],
+    doses: list[str],
+    notes: Notes,
+) -> None:
+    _note_perfect_fit(model, stages, notes)
+    for t, stage in enumerate(stages):
+        when = in_period(model.panel, t)
+        _note_untreated_subgroup(blips[t], when, notes)
+        note_few_treated(stage.doses[0], model.panel.cluster, doses, when, notes)
+
+
+def note_without_intervals(solution: Solution, notes: Notes) -> None:
+    if solution.models is not None:
+        notes.add(
+            "learned-effects",
+            "The effects were learned, so there are no intervals. effect_learner='linear' gives "
+            "them.",
+        )
+        if not takes_weights(last := final_estimator(solution.models[0].models[0])[1]):
+            notes.add(
+                "resampled",
+                f"{type(last).__name__!r} takes no weights, so it was fitted on a weighted "
+                "resample.",
+            )
+    elif np.isnan(solution.joint.rows[0]).all():
+        notes.add(
+            "selected-effects",
+            "The lasso chose which effects to keep, so there are no intervals: the usual ones "
+            "would be wrong.",
+        )
+
+
+def note_series(
+    model: PanelModel, forward: Forward, stages: list[Stage], doses: list[str], notes: Notes
+) -> None:
+    panel = model.panel
+    _note_perfect_fit(model, stages, notes)
+    note_many_controls(panel, forward.burn_in, forward.learners, notes)
+    for lag, stage in enumerate(stages[::-1]):
+        used = stage.doses[0][forward.burn_in :]
+        note_few_treated(used, np.arange(len(used)), doses, f" at lag {lag}", notes)
+    moved = [
+        panel.encodings[field].sources[j]
+        for field in ("covariates", "treatments", "after")
+        for t in range(len(panel.periods))
+        for chunk in forward.chunks(len(panel))
+        for j in drifted(panel.at(getattr(panel, field), t), chunk, _DOUBT / chunk[0])
+    ]
+    if moved:
+        notes.warn(
+            "drift",
+            f"After the burn-in, the series leaves its earlier range of "
+            f"{listing(dict.fromkeys(moved))}, so models learned from the past extrapolate. A "
+            "straight line in the controls corrects them. The interval holds only if that is "
+            "enough, and if whatever trend or break moves the series is among the covariates.",
+        )

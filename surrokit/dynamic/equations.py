@@ -1,0 +1,26 @@
+"""What Lewis and Syrgkanis make of the blips' parameters psi, which `panels.equations` finds."""
+
+import numpy as np
+
+from surrokit.core.inference.influence import Statistic, mean_of_rows
+from surrokit.core.types import Floats, Ints
+
+
+def policy_value(y: Floats, q: Floats, psi: Statistic) -> Statistic:
+    """Equation 59: the mean of Y - sum over t of psi_t' Q_t, which is the outcome less what each
+    departure from the policy added to it. Influence has both parts of Corollary 4.2."""
+    from_psi = Statistic(np.zeros((1, len(psi.point))), psi.rows) @ q.mean(axis=0)[:, None]
+    return mean_of_rows(y - q @ psi.point[:, None]) - from_psi
+
+
+def average_effects(basis: Floats, psi: Statistic) -> Statistic:
+    """The mean over units of psi_t(X) = psi_t' basis(X), the linear case of section 5. The basis
+    is a constant and centred variables, whose own means add to the error."""
+    width = basis.shape[1]
+    drawn = basis[:, 1:] @ psi.point.reshape(-1, width)[:, 1:].T / len(basis)
+    return Statistic(psi.values[:, ::width], psi.rows[:, ::width] + drawn)
+
+
+def discount_weights(treatment: Ints, lag: Ints, discount: float) -> Floats:
+    """Section 2.4: for each treatment, the weights that give its effects' discounted sum."""
+    return (np.unique(treatment)[:, None] == treatment) * discount**lag

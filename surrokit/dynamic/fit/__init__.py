@@ -1,0 +1,1 @@
+"""Effects, policies and static regressions, with learners and folds."""

@@ -1,0 +1,94 @@
+"""The three ways to a panel's effects: solved for, selected by the lasso, or learned."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from surrokit.core.groups import count_clusters
+from surrokit.core.inference.influence import Statistic, mean_of_rows, stack
+from surrokit.core.learning.crossfit import Learner, check_learner
+from surrokit.core.matrices import collinear
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.types import Floats
+from surrokit.dynamic.equations import average_effects, policy_value
+from surrokit.dynamic.fit.learned import EffectModels, r_learner, recursive_lasso
+from surrokit.panels.equations import BlipFeatures, Stage, solve
+from surrokit.panels.fit.blips import heterogeneity_basis
+from surrokit.panels.fit.model import PanelModel
+
+# Up to this many cells, the total is the sum of the table of effects, so that they agree exactly.
+_MOST_TABLED = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`joint` has the observed mean, the value of never treating, and the average effects: all
+    that the value of any fixed schedule is made of."""
+
+    joint: Statistic
+    psi: Statistic | None = None
+    each_outcome: list[Statistic] | None = None
+    models: list[EffectModels] | None = None
+
+
+def linear_stages(model: PanelModel, blips: list[BlipFeatures], doses: list[str]) -> list[Stage]:
+    _check_heterogeneity(model, len(doses))
+    cells = model.count**2 * len(doses) * blips[0].basis.shape[1]
+    tabled = model.total and cells <= _MOST_TABLED
+    return model.stages(blips, doses, model.each_outcome if tabled else model.target)
+
+
+def solved(model: PanelModel, blips: list[BlipFeatures], stages: list[Stage]) -> Solution:
+    each = solve(stages)
+    psi = sum(each[1:], each[0])
+    tabled = model.total and len(each) == model.count
+    return Solution(_joint(model, blips, psi), psi, each if tabled else None)
+
+
+def selected(model: PanelModel, blips: list[BlipFeatures], doses: list[str]) -> Solution:
+    stages = model.stages(blips, doses, model.target, check=not model.blip)
+    psi = _without_errors(recursive_lasso(stages, model.nuisance.folds), len(model.panel))
+    return Solution(_without_errors(_joint(model, blips, psi).point, len(model.panel)), psi)
+
+
+def learned(
+    model: PanelModel, blips: list[BlipFeatures], doses: list[str], learner: Learner
+) -> Solution:
+    learner, x = (
+        check_learner(learner, ["effect"], "effect_learner")["effect"],
+        model.panel.baseline,
+    )
+    if not x.shape[1]:
+        raise DataError("effect_learner learns how effects depend on heterogeneity, so name some.")
+    plain = [replace(blip, basis=blip.basis[:, :1]) for blip in blips]
+    models = r_learner(model.stages(plain, doses, model.target), x, learner, model.nuisance.seed)
+    effects, observed = np.hstack([one.predict(x) for one in models]), model.target().mean()
+    added = (effects * np.hstack([blip.dose for blip in blips])).sum(axis=1).mean()
+    joint = np.r_[observed, observed - added, effects.mean(axis=0)]
+    return Solution(_without_errors(joint, len(x)), models=models)
+
+
+def _joint(model: PanelModel, blips: list[BlipFeatures], psi: Statistic) -> Statistic:
+    never = policy_value(model.target(), np.hstack([blip.gap for blip in blips]), psi)
+    averages = average_effects(heterogeneity_basis(model.panel), psi)
+    return stack([mean_of_rows(model.target()), never, averages])
+
+
+def _without_errors(values: Floats, units: int) -> Statistic:
+    return Statistic(values[None], np.broadcast_to(np.nan, (units, len(values))))
+
+
+def _check_heterogeneity(model: PanelModel, doses: int) -> None:
+    x, labels = model.panel.baseline, model.panel.encodings["baseline"].labels
+    clusters = count_clusters(model.panel.cluster)
+    if clusters < 3 * doses * (1 + len(labels)):
+        raise DataError(
+            f"There are too few units or clusters ({clusters}) for {doses * (1 + len(labels))} "
+            "effects in each period. Use fewer treatments or heterogeneity variables, or "
+            "effect_learner='lasso'."
+        )
+    tied = collinear(np.atleast_2d(np.cov(x - x[0], rowvar=False)), labels) if labels else []
+    if tied:
+        raise DataError(
+            f"The heterogeneity variables {listing(tied)} are constant or collinear. Leave one out."
+        )

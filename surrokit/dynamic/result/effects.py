@@ -1,0 +1,371 @@
+"""The result of `dynamic_effects`."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from surrokit.core.inference.estimate import (
+    Estimate,
+    Factored,
+    estimate_fields,
+    new_estimate,
+    subset,
+)
+from surrokit.core.inference.influence import Statistic, clustered, mean_of_rows, stack
+from surrokit.core.inputs.dates import period_name
+from surrokit.core.inputs.encoding import Encoding
+from surrokit.core.inputs.table import Table
+from surrokit.core.learning.crossfit import learner_name
+from surrokit.core.runtime.arguments import flag, one_of
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.runtime.remembered import Remembered, recall, remember, rows_of
+from surrokit.core.types import Floats, Label, Mask, TableLike
+from surrokit.dynamic.checks.policy import STATIC_KINDS, note_decisions, note_schedule, static_bias
+from surrokit.dynamic.equations import average_effects
+from surrokit.dynamic.fit.effects import Solution
+from surrokit.dynamic.fit.learned import EffectModels
+from surrokit.dynamic.fit.policy import Policy, planned_treatments, refitted_value, schedule
+from surrokit.dynamic.fit.static import static_effects
+from surrokit.panels.equations import solve
+from surrokit.panels.fit.blips import heterogeneity_basis
+from surrokit.panels.fit.model import PanelModel
+from surrokit.panels.result import by_outcome, by_period, crossed
+from surrokit.panels.sample.functions import Treatments
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DynamicEffects(Estimate):
+    """Each period's own effect: that of its treatment, with no treatment afterwards.
+
+    Terms are "treatment[period]", and `tidy()` adds the columns treatment, period and lag. With
+    heterogeneity they are averages over the units.
+    """
+
+    outcome: str
+    treatments: tuple[str, ...]
+    periods: tuple[Any, ...]
+    _rows: PanelModel | None
+    _remembered: Remembered = field(default_factory=dict)
+    _encodings: dict[str, Encoding]
+    # The observed mean, the value of never treating, and then the terms.
+    _joint: Estimate
+    # The coefficients on the centred heterogeneity variables; or else the learned models.
+    _psi: Estimate | None
+    _centre: Floats
+    _choices: dict[str, Any]
+    _models: list[EffectModels] | None = None
+    _each_outcome: Estimate | None = None
+    _own_blip: bool = False
+
+    @property
+    def _model(self) -> PanelModel:
+        return rows_of(self._rows)
+
+    @property
+    def heterogeneity(self) -> tuple[str, ...]:
+        return tuple(self._encodings["baseline"].names)
+
+    def by_outcome(self, *, cumulative: bool = False) -> Estimate:
+        """Each period's effect on each later outcome; or with `cumulative`, on their sum so far.
+        Terms are "treatment[period -> outcome's period]"."""
+        table = recall(self._remembered, "table", lambda: self._outcome_table)
+        if not flag("cumulative", cumulative):
+            return table
+        assert table._labels is not None
+        key = table._labels.groupby(["treatment", "period"], sort=False).ngroup().to_numpy()
+        lag = table._labels["lag"].to_numpy()
+        sums = (key[:, None] == key) & (lag[:, None] >= lag)
+        return _linear(
+            table, sums, table.terms, table._labels, f"Cumulative effects on {self.outcome!r}"
+        )
+
+    @cached_property
+    def _outcome_table(self) -> Estimate:
+        if self._each_outcome is not None:
+            return self._each_outcome
+        model = self._solved_model("by_outcome")
+        if not model.panel.outcome_each_period:
+            raise DataError(
+                f"by_outcome needs {self.outcome!r} in every period, not only the last."
+            )
+        cells = len(self.terms) * (len(self.periods) + 1) // 2
+        needed = 8 * cells * (cells + 4 * len(model.panel) * (1 + len(self._centre)))
+        within("cells in the table of effects", cells, needed, "Use a window of fewer periods.")
+        each = solve(model.stages(*model.blips(), model.each_outcome))
+        return _outcome_table(model, each, self.treatments, self.notes)
+
+    def cumulative(self) -> Estimate:
+        """The effect of one more unit of a treatment in every period from this one on."""
+        assert self._labels is not None
+        dose, lag = self._labels["treatment"].to_numpy(), self._labels["lag"].to_numpy()
+        names = [
+            f"{d}[from {period_name(p)}]" for d, p in zip(dose, self._labels["period"], strict=True)
+        ]
+        sums = (dose[:, None] == dose) & (lag[:, None] >= lag)
+        return _linear(
+            self,
+            sums,
+            names,
+            self._labels,
+            f"Effect on {self.outcome!r} of treating from a period on",
+        )
+
+    def policy_value(
+        self, policy: Policy, baseline: Policy | None = None, *, flexible: bool = True
+    ) -> Estimate:
+        """The mean outcome had every unit followed `policy`: the term "value", and with a
+        `baseline` also "baseline" and "difference".
+
+        A policy is "observed"; a fixed schedule (one value, one for each period, or a dict of those
+        by treatment, where any left out are off); or a function from a period's state, a frame with
+        the time, covariates and earlier rows (x_lag1, ...), to its treatments in the same forms.
+
+        A function takes a new fit, with a blip that is flexible in the state it reads. Turn that
+        off with `flexible` only if both the policy and the dynamics are linear.
+        """
+        rules = [policy] if baseline is None else [policy, baseline]
+        names = ["value"] if baseline is None else ["value", "baseline", "difference"]
+        combine = np.array([[1]]) if baseline is None else np.array([[1, 0], [0, 1], [1, -1]])
+        title = f"Mean of {self.outcome!r} under the policy"
+        if all(self._needs_no_fit(rule) for rule in rules):
+            weights = np.array([self._schedule_weights(cast(Treatments, r)) for r in rules])
+            found = _linear(self._joint, combine @ weights, names, None, title)
+            return replace(found, notes=self._notes_on(weights[:, 2:]))
+        model, notes = (
+            self._solved_model("A policy that reacts, or any with your own blip,"),
+            Notes(self.notes),
+        )
+        values = []
+        for rule in rules:
+            if _is_observed(rule):
+                values.append(mean_of_rows(model.target()))
+            else:
+                plans = planned_treatments(rule, model.panel)
+                note_decisions(model.panel, plans, notes)
+                values.append(refitted_value(model, rule, plans, flag("flexible", flexible)))
+        return _summary(model, stack(values) @ combine.T, names, None, title, notes)
+
+    def _notes_on(self, schedules: Floats) -> tuple[str, ...]:
+        notes, encoding = Notes(self.notes), self._encodings["treatments"]
+        if not self._own_blip:
+            planned = encoding.columns(schedules.reshape(-1, len(encoding.labels)))
+            amounts = {v.name: planned[v.name] for v in encoding.variables if v.levels is None}
+            note_schedule(amounts, self._choices, notes)
+        return tuple(notes)
+
+    def _needs_no_fit(self, rule: Policy) -> bool:
+        return _is_observed(rule) or not (callable(rule) or self._own_blip)
+
+    def _schedule_weights(self, rule: Treatments) -> Floats:
+        if _is_observed(rule):
+            return np.eye(len(self._joint.terms))[0]
+        return np.r_[
+            0, 1, schedule(rule, self._encodings["treatments"], list(self.periods)).ravel()
+        ]
+
+    @property
+    def coefficients(self) -> Estimate:
+        """The effects as linear functions of the heterogeneity variables: an intercept and a slope
+        on each, in the column `feature`."""
+        if self._psi is None:
+            raise DataError("This effect_learner has no coefficients; use effects_at.")
+        basis = np.eye(len(self._centre) + 1)
+        basis[0, 1:] = -self._centre
+        features = ["intercept", *self._encodings["baseline"].labels]
+        return self._at(basis, "feature", features, "The effects' coefficients")
+
+    def effects_at(self, units: TableLike | Mapping[str, ArrayLike]) -> Estimate:
+        """The effects for these values of the heterogeneity variables: a table, or a dict of one
+        value or several for each. The column `at` tells them apart."""
+        encoding = self._heterogeneity()
+        if isinstance(units, Mapping):
+            if len({np.size(values) for values in units.values()} - {1}) > 1:
+                raise DataError("effects_at needs one value of each variable, or equally many.")
+            columns = np.broadcast_arrays(*(np.atleast_1d(values) for values in units.values()))
+            units = pd.DataFrame(dict(zip(units, columns, strict=True)))
+        table = Table(cast(TableLike, units), "units")
+        x = encoding.read(table, complete=True)
+        at = list(table.index if table.index.is_unique else range(len(table)))
+        return self._for_groups([row[None] for row in x], "at", at, "Effects at the given values")
+
+    def by_subgroup(self, variable: str | None = None) -> Estimate:
+        """Average effects within the levels, or the thirds, of a heterogeneity variable (by default
+        the first). The column `group` names them."""
+        encoding = self._heterogeneity()
+        name = encoding.names[0] if variable is None else variable
+        if name not in encoding.names:
+            raise DataError(f"variable must be one of {listing(encoding.names, 12)}; got {name!r}.")
+        return recall(self._remembered, f"subgroups {name}", partial(self._subgroups, name))
+
+    def _subgroups(self, name: str) -> Estimate:
+        x = self._model.panel.baseline
+        values = pd.Series(self._heterogeneity().columns(x)[name])
+        many = values.dtype.kind == "f" and values.nunique() > 5
+        groups = values.groupby(
+            pd.qcut(values, 3, duplicates="drop") if many else values, observed=True
+        )
+        labels = [
+            f"{name} {own.min():.3g} to {own.max():.3g}"
+            if many
+            else f"{name}={level:g}"
+            if values.dtype.kind == "f"
+            else f"{name}={level}"
+            for level, own in groups
+        ]
+        return self._for_groups(
+            [x[own.index] for _, own in groups], "group", labels, f"Effects by {name!r}"
+        )
+
+    def _heterogeneity(self) -> Encoding:
+        if not self._encodings["baseline"].names:
+            raise DataError("This fit has no heterogeneity variables. Pass heterogeneity= first.")
+        return self._encodings["baseline"]
+
+    def _for_groups(
+        self, groups: list[Floats], column: str, labels: Sequence[Label], title: str
+    ) -> Estimate:
+        if self._models is None:
+            basis = np.array([[1, *(x.mean(axis=0) - self._centre)] for x in groups])
+            return self._at(basis, column, labels, title)
+        assert self._labels is not None
+        predicted = np.hstack([models.predict(np.vstack(groups)) for models in self._models])
+        sizes = np.array([len(x) for x in groups])
+        values = (np.add.reduceat(predicted, np.cumsum(sizes) - sizes) / sizes[:, None]).T.ravel()
+        names, columns = crossed(self.terms, self._labels, column, labels)
+        unknown = Factored.of(values[:, None], np.full((1, 1), np.nan))
+        return new_estimate(names, values, unknown, np.inf, title, self.sample, self.notes, columns)
+
+    def _at(self, basis: Floats, column: str, labels: Sequence[Label], title: str) -> Estimate:
+        assert self._psi is not None and self._labels is not None
+        weights = np.kron(np.eye(len(self.terms)), basis)
+        return _linear(
+            self._psi, weights, *crossed(self.terms, self._labels, column, labels), title
+        )
+
+    def static(self, kind: str = "controls at the time") -> Estimate:
+        """What a static regression would report: with "no controls", "controls at the time",
+        "final controls", or "all treatments" at once on the first period's controls."""
+        one_of("kind", kind, list(STATIC_KINDS))
+        return recall(self._remembered, kind, partial(self._static, kind))
+
+    def _static(self, kind: str) -> Estimate:
+        model = self._model
+        names, labels = by_period(self._encodings["treatments"].labels, list(self.periods))
+        title, effects = f"Static regression: {kind}", static_effects(model, kind)
+        return _summary(model, effects, names, labels, title, [static_bias(kind)])
+
+    def compare(self, level: float = 0.95) -> pd.DataFrame:
+        """`tidy()` beside every static regression's, indexed by method and term."""
+        fits = {"dynamic": self} | {kind: self.static(kind) for kind in STATIC_KINDS}
+        return pd.concat({name: fit.tidy(level) for name, fit in fits.items()}, names=["method"])
+
+    def _to_store(self, units: bool) -> "DynamicEffects":
+        if units or self._rows is None:
+            return self
+        answers: dict[str, Any] = {kind: partial(self.static, kind) for kind in STATIC_KINDS}
+        answers |= {
+            f"subgroups {name}": partial(self.by_subgroup, name) for name in self.heterogeneity[:20]
+        }
+        return replace(self, _rows=None, _remembered=remember(answers | {"table": self.by_outcome}))
+
+    def _remarks(self) -> list[str]:
+        return [
+            "Each effect is that of one period's treatment alone. compare() shows what static "
+            "regressions would say."
+        ]
+
+    def _solved_model(self, what: str) -> PanelModel:
+        if np.isnan(self._errors()).any():
+            raise DataError(f"{what} needs effect_learner='linear'.")
+        return self._model
+
+
+def _is_observed(rule: Policy) -> bool:
+    return isinstance(rule, str) and rule == "observed"
+
+
+def _linear(
+    source: Estimate,
+    weights: Floats | Mask,
+    names: Sequence[str],
+    labels: pd.DataFrame | None,
+    title: str,
+) -> Estimate:
+    vcov = Factored.of(weights.astype(float), source.vcov().to_numpy())
+    return new_estimate(
+        names,
+        weights @ source._values,
+        vcov,
+        source._degrees[0],
+        title,
+        source.sample,
+        source.notes,
+        labels,
+    )
+
+
+def _summary(
+    model: PanelModel,
+    statistic: Statistic,
+    names: Sequence[str],
+    labels: pd.DataFrame | None,
+    title: str,
+    notes: Iterable[str],
+) -> Estimate:
+    nuisance = model.nuisance
+    sample = f"{model.describe()}; {learner_name(nuisance.learners)}, {nuisance.folds.count} folds"
+    return new_estimate(
+        names, *clustered(statistic, model.panel.cluster), title, sample, notes, labels
+    )
+
+
+def _outcome_table(
+    model: PanelModel, each: list[Statistic], doses: Sequence[str], notes: Iterable[str]
+) -> Estimate:
+    names, labels, positions = by_outcome(doses, model.panel.periods)
+    title = f"Each period's effect on each later {model.panel.outcome_name!r}"
+    effects = stack([average_effects(heterogeneity_basis(model.panel), psi) for psi in each])
+    return _summary(model, effects[positions], names, labels, title, notes)
+
+
+def dynamic_result(
+    model: PanelModel, solution: Solution, doses: list[str], notes: Notes
+) -> DynamicEffects:
+    panel, psi, each = model.panel, solution.psi, solution.each_outcome
+    names, labels = by_period(doses, panel.periods)
+    target = "total" if model.total else "final"
+    title = f"Each period's own effect on the {target} {panel.outcome_name!r}"
+    joint = _summary(model, solution.joint, ["observed", "never", *names], None, title, notes)
+    numbered = [] if psi is None else [str(j) for j in range(len(psi.point))]
+    return DynamicEffects(
+        **estimate_fields(subset(joint, np.arange(len(names)) + 2), _labels=labels),
+        outcome=panel.outcome_name,
+        treatments=tuple(doses),
+        periods=tuple(panel.periods),
+        _rows=model,
+        _encodings=panel.encodings,
+        _joint=joint,
+        _psi=None if psi is None else _summary(model, psi, numbered, None, title, notes),
+        _centre=panel.baseline.mean(axis=0),
+        _choices=panel.choices(),
+        _models=solution.models,
+        _each_outcome=None if each is None else _outcome_table(model, each, doses, notes),
+        _own_blip=model.blip is not None,
+    )
+
+
+def treatment_choices(result: DynamicEffects) -> dict[str, Any]:
+    """For each treatment, its levels as a list, or the (low, high) that holds 98% of its values."""
+    return dict(result._choices)
+
+
+def static_kinds(result: DynamicEffects) -> list[str]:
+    """The static regressions that have the result's own terms."""
+    return [] if result._own_blip else list(STATIC_KINDS)

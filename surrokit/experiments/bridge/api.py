@@ -1,0 +1,132 @@
+"""`sk.bridge`."""
+
+from typing import Any
+
+import numpy as np
+
+from surrokit.core.inference.estimate import estimate_fields, new_estimate
+from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.arguments import flag, one_of, whole_number
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Columns, TableLike
+from surrokit.experiments.bridge.checks import note_curve, without_shared_shocks
+from surrokit.experiments.bridge.fit.curves import fit_curve
+from surrokit.experiments.bridge.result import Bridge
+from surrokit.experiments.bridge.sample import (
+    METHODS,
+    Cells,
+    Model,
+    Rows,
+    check_model,
+    describe,
+    read_rows,
+    read_scatter,
+)
+from surrokit.experiments.moments.sample import roles
+from surrokit.experiments.summaries.experiments import Experiments
+
+
+def bridge(
+    data: TableLike | Experiments,
+    *,
+    outcome: str,
+    surrogates: Columns,
+    cell: str | None = None,
+    experiment: str | None = None,
+    method: str = "jive",
+    folds: int | str | None = None,
+    model: Model = "linear",
+    stabilize: bool = True,
+    count: str | None = None,
+    seed: int = 0,
+) -> Bridge:
+    """A function of the surrogates whose mean in any cell is the outcome's, even where the two are
+    confounded, or an effect leaks past the surrogates but has a proxy among them.
+
+    After Bibaut, Kallus, Ejdemyr and Zhao.
+
+    Parameters
+    ----------
+    data : table or sk.Experiments
+        One row per unit; or with `count`, per fold of a cell, holding that fold's means.
+    cell : str
+        The randomised cell (arm).
+    experiment : str
+        Cells are compared only within an experiment. Without it, all share one baseline.
+    method : str
+        "jive" subtracts the noise within cells. "liml" does so for pooled noise. "2sls" and "ols"
+        (the plain surrogate index) are biased, and are there to compare with.
+    folds : int or str
+        The number of folds in each cell, or their column. By default one unit is left out at a
+        time. If rows with `count` are days or the like, name that column, so that a shock which
+        the cells share is not taken for noise.
+    model : str or transformer
+        "linear"; "ridge", for many surrogates; a scikit-learn feature map; "neural" or an
+        `sk.Neural`. All but the first are tuned by the cross-fold risk on held-out experiments.
+    stabilize : bool
+        Where experiments are weak, subtract less than all of the noise, and say so.
+    count : str
+        The number of units behind each row, for fold-level aggregates.
+    """
+    names, seed = roles(outcome, surrogates), whole_number("seed", seed, 0)
+    settings = {
+        "outcome": outcome,
+        "surrogates": names[1:],
+        "method": method,
+        "model": model,
+        "stabilize": stabilize,
+        "seed": seed,
+    }
+    if isinstance(data, Experiments):
+        extra = {"cell": cell, "experiment": experiment, "folds": folds, "count": count}
+        if given := [name for name, value in extra.items() if value is not None]:
+            raise DataError(f"With sk.Experiments as data, leave out {listing(given)}.")
+        data._require_known(data._arms.columns(names, "outcome or surrogates"), "A bridge")
+        arms = data.select(metrics=names)._arms
+        return fit_bridge(
+            Cells(arms, arms, None, data._column, data.notes), None, settings, Notes()
+        )
+    table = Table(data)
+    if cell is None:
+        raise DataError("cell must name the column that says which cell a unit was randomised to.")
+    values = np.column_stack(
+        [table.numbers(outcome, "outcome"), table.matrix(names[1:], "surrogates")]
+    )
+    rows = read_rows(table, cell, experiment, values, count, folds, seed)
+    folded, notes = rows.arms(names), Notes()
+    if isinstance(folds, str):
+        folded = without_shared_shocks(rows, folded, notes)
+    plain = (
+        None if count is not None else folded if folds is None else rows.arms(names, folded=False)
+    )
+    cells = Cells(folded, plain, cell, experiment, tuple(notes))
+    return fit_bridge(cells, rows if count is None else None, settings, Notes())
+
+
+def fit_bridge(cells: Cells, rows: Rows | None, settings: dict[str, Any], notes: Notes) -> Bridge:
+    """`rows` are the units', if they are at hand."""
+    names = roles(settings["outcome"], settings["surrogates"])
+    method, model = one_of("method", settings["method"], METHODS), check_model(settings["model"])
+    stabilize = flag("stabilize", settings["stabilize"])
+    scatter = read_scatter(cells, names, method, model)
+    notes.extend(cells.notes)
+    fit = fit_curve(scatter, rows, method, model, stabilize, settings["seed"])
+    note_curve(fit, scatter, method, notes)
+    how = method if fit.model == "linear" else fit.model
+    title = f"Bridge to {names[0]!r}: the weight of each surrogate ({how})"
+    values, vcov = fit.slopes @ fit.curve.weights, fit.slopes @ fit.curve.vcov @ fit.slopes.T
+    estimate = new_estimate(
+        map(str, names[1:]), values, vcov, scatter.degrees, title, describe(scatter.arms), notes
+    )
+    return Bridge(
+        **estimate_fields(estimate),
+        outcome=names[0],
+        method=method,
+        k=fit.k,
+        _scatter=scatter,
+        _cells=cells,
+        _curve=fit.curve,
+        _settings=settings | {"surrogates": names[1:], "model": fit.model},
+        _fit=fit_bridge,
+    )

@@ -1,0 +1,1 @@
+"""Fitting a bridge: linear, ridge, on a feature map, or as networks."""

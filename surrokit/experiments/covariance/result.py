@@ -1,0 +1,154 @@
+"""The result of `effect_covariance`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.inference.estimate import Estimate
+from surrokit.core.runtime.arguments import changed
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.types import Floats, Labels
+from surrokit.experiments.covariance.equations import nearest_valid, shrink
+from surrokit.experiments.moments.equations.kclass import K_CLASS, choose_k, regress
+from surrokit.experiments.moments.sample import NamedScatter
+from surrokit.experiments.summaries.experiments import Experiments, arm_index
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class EffectCovariance(Estimate):
+    """Terms are "var[a]" and "cov[a, b]". Where experiments have variances alone, only the
+    variances are identified, and the matrices raise a DataError."""
+
+    method: str
+    # None for a bridge's cells, whose covariances are always measured.
+    experiments: Experiments | None
+    _scatter: NamedScatter
+    _fit: Callable[..., "EffectCovariance"]
+
+    @property
+    def matrix(self) -> pd.DataFrame:
+        """The covariance matrix as estimated. It may be indefinite."""
+        return self._frame(self._corrected, "The covariance matrix")
+
+    @property
+    def naive(self) -> pd.DataFrame:
+        """The covariance of the estimated effects, noise and all."""
+        return pd.DataFrame(
+            self._scatter.total, self._scatter.names, self._scatter.names, copy=True
+        )
+
+    @property
+    def noise(self) -> pd.DataFrame:
+        """The part of `naive` that is noise."""
+        return self._frame(self._scatter.noise, "The noise matrix")
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        """Of true effects, from the nearest matrix that is positive semidefinite. NaN for a metric
+        that shows no true effects."""
+        projected, positive = self._projected(), self._corrected.diagonal() > 0
+        spread = np.sqrt(np.where(positive, projected.diagonal(), np.nan))
+        return self._frame((projected / np.outer(spread, spread)).clip(-1, 1), "The correlation")
+
+    @property
+    def noise_share(self) -> pd.Series:
+        """The share of each metric's variance across experiments that is noise."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = self._scatter.noise.diagonal() / self._scatter.total.diagonal()
+        return pd.Series(share, self._scatter.names, name="noise_share")
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """The estimated effects that the matrices describe. For a bridge: cell means, less their
+        experiment's."""
+        return self._by_point(self._scatter.points)
+
+    def shrunken(self) -> pd.DataFrame:
+        """Each experiment's best guess at its true effects, borrowing from the others.
+
+        With variances alone, each metric is shrunk by itself.
+        """
+        scatter = self._scatter
+        prior, noise = self._projected(), scatter.point_noise()
+        if not self.complete:
+            prior = np.diag(self._corrected.diagonal().clip(0))
+            noise = noise * np.eye(len(prior))
+        return self._by_point(shrink(scatter.points, prior, noise, scatter.total))
+
+    def refit(self, *, leave_out: Labels = (), **changes: object) -> "EffectCovariance":
+        """The same with some arguments changed, or without the experiments in `leave_out`."""
+        if self.experiments is None:
+            raise DataError("This is a bridge's covariance. Refit the bridge instead.")
+        weights = (
+            "size"
+            if np.ptp(self._scatter.weights) > 1e-9 * self._scatter.weights.max()
+            else "equal"
+        )
+        settings = {
+            "method": self.method,
+            "weights": weights,
+            "noise_correlation": None,
+            "noise": None,
+        }
+        own = self.experiments._without(leave_out).select(metrics=self._scatter.names)
+        return self._fit(own, **changed(settings, changes))
+
+    @property
+    def complete(self) -> bool:
+        """Whether the noise is known for every pair of metrics, so that the matrices exist."""
+        pairs = np.ix_(self._scatter.columns, self._scatter.columns)
+        return self.experiments is None or bool(self.experiments._known[pairs].all())
+
+    @property
+    def _corrected(self) -> Floats:
+        return self._scatter.total - (self.method != "naive") * self._scatter.noise
+
+    def _projected(self) -> Floats:
+        return nearest_valid(self._corrected, self._scatter.total)
+
+    def _frame(self, matrix: Floats, what: str) -> pd.DataFrame:
+        if self.experiments is not None and (self.method != "naive" or "noise" in what):
+            self.experiments._require_known(self._scatter.columns, what)
+        return pd.DataFrame(matrix, self._scatter.names, self._scatter.names, copy=True)
+
+    def _by_point(self, centred: Floats) -> pd.DataFrame:
+        scatter = self._scatter
+        values = centred + (0 if self.experiments is None else scatter.centre)
+        return pd.DataFrame(
+            values, arm_index(scatter.arms, scatter.point_arms[:, 0]), scatter.names
+        )
+
+    def _remarks(self) -> list[str]:
+        shares = ", ".join(f"{name} {share:.0%}" for name, share in self.noise_share.items())
+        return [f"Share of the estimated effects' variance that is noise: {shares}."]
+
+
+def true_variances(covariance: EffectCovariance) -> Floats:
+    """The matrix's diagonal, which is known even where the rest is not."""
+    return covariance._corrected.diagonal()
+
+
+def pair_noise(covariance: EffectCovariance, pair: tuple[str, str]) -> tuple[Floats, Floats]:
+    """Two metrics' noise matrix without pooling: that of the whole scatter, and each point's."""
+    scatter = _of_pair(covariance, pair)
+    return scatter.noise, scatter.point_noise()
+
+
+def pair_line(
+    covariance: EffectCovariance, pair: tuple[str, str], method: str
+) -> tuple[Floats, float]:
+    """The two metrics' mean point, and this method's slope of the second on the first alone."""
+    scatter, variant = _of_pair(covariance, (pair[1], pair[0])), K_CLASS[method]
+    t, n = scatter.total, (scatter.pooled() if variant.pooled else scatter).noise
+    slope = regress(t - choose_k(t, n, variant, True, scatter.freedom) * n)[0]
+    return np.average(covariance.effects[[*pair]], axis=0, weights=scatter.weights), slope
+
+
+def _of_pair(covariance: EffectCovariance, pair: tuple[str, str]) -> NamedScatter:
+    scatter = covariance._scatter
+    order = [scatter.names.index(name) for name in pair]
+    return replace(
+        scatter, columns=scatter.columns[order], points=scatter.points[:, order], shares=None
+    )

@@ -1,0 +1,1 @@
+"""The cautions and diagnostics that proxy metrics and bridges share."""

@@ -1,0 +1,1 @@
+"""The total and noise matrices, and the slopes and tests that are made of them."""

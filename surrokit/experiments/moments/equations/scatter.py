@@ -1,0 +1,261 @@
+"""A scatter of noisy points as two matrices: T, its total covariance, and N, the noise's part.
+
+The points are comparisons with a control (for covariances and proxy metrics) or cell means (for
+bridges). Everything linear is a function of T and N, and of each cluster's share of them.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol, Self
+
+import numpy as np
+from scipy.special import erfcx
+
+from surrokit.core.groups import cluster_sums, worth
+from surrokit.core.matrices import collinear
+from surrokit.core.types import Floats, Ints
+from surrokit.experiments.moments.equations.roots import steady_k
+
+# With fewer independent clusters than this, a bridge's variance comes from within its cells.
+_ENOUGH_CLUSTERS = 40
+
+
+class ArmMoments(Protocol):
+    """For each arm: its experiment, its units' count, means and covariances S, and S's degrees of
+    freedom."""
+
+    @property
+    def experiment(self) -> Ints: ...
+    @property
+    def count(self) -> Floats: ...
+    @property
+    def means(self) -> Floats: ...
+    @property
+    def covariances(self) -> Floats: ...
+    @property
+    def freedom(self) -> Floats: ...
+    def __len__(self) -> int: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """T = sum of weights z z' over the centred `points`; N = sum of `loads` S over the arms.
+
+    A point's own noise is `point_loads` times the S of its `point_arms`. `columns` picks the
+    metrics, so that the arms' matrices need no copy.
+    """
+
+    arms: ArmMoments
+    columns: Ints
+    points: Floats
+    centre: Floats
+    weights: Floats
+    point_arms: Ints  # (points, arms behind each)
+    point_loads: Floats
+    loads: Floats
+    arm_cluster: Ints
+    freedom: int  # of T
+    by_cell: bool = False  # variances from within cells, rather than from the clusters' rows
+    shares: Floats | None = None  # if pooled: each arm's share of the one matrix that all then use
+
+    @classmethod
+    def of_comparisons(
+        cls, arms: ArmMoments, columns: Ints, treated: Ints, control: Ints, by_size: bool
+    ) -> Self:
+        """Treated arms against their controls. Arms that share a control share its noise.
+
+        T is section 4.1's naive covariance in Bibaut, Chou, Ejdemyr and Kallus, and N the noise
+        that their jackknife (4.2) subtracts, here taken within arms.
+        """
+        inverse_sizes = 1 / arms.count[np.column_stack([treated, control])]
+        weights = 1 / inverse_sizes.sum(axis=1) if by_size else np.ones(len(treated))
+        weights /= weights.sum()
+        means = arms.means[:, columns]
+        effects = means[treated] - means[control]
+        centre = weights @ effects
+        used = np.bincount(treated, weights, len(arms)) + np.bincount(control, weights, len(arms))
+        return cls(
+            arms,
+            columns,
+            effects - centre,
+            centre,
+            weights,
+            np.column_stack([treated, control]),
+            inverse_sizes,
+            (used - used**2) / arms.count,
+            arms.experiment,
+            len(treated) - 1,
+        )
+
+    @classmethod
+    def of_cells(cls, arms: ArmMoments, columns: Ints) -> Self:
+        """Cell means about their experiment's, weighted by size. With one experiment, cells are the
+        clusters. T - N holds the products across folds of Bibaut, Kallus, Ejdemyr and Zhao."""
+        units, sizes = arms.count.sum(), np.bincount(arms.experiment, arms.count)
+        means = arms.means[:, columns]
+        centre = arms.count @ (means - means[0]) / units + means[0]
+        baselines = (
+            cluster_sums((means - centre) * arms.count[:, None], arms.experiment) / sizes[:, None]
+        )
+        rest = 1 - arms.count / sizes[arms.experiment]
+        cluster = arms.experiment if len(sizes) > 1 else np.arange(len(arms))
+        return cls(
+            arms,
+            columns,
+            means - centre - baselines[arms.experiment],
+            centre,
+            arms.count / units,
+            np.arange(len(arms))[:, None],
+            (rest / arms.count)[:, None],
+            rest / units,
+            cluster,
+            len(arms) - len(sizes),
+            by_cell=cluster.max() + 1 < _ENOUGH_CLUSTERS,
+        )
+
+    @cached_property
+    def cluster(self) -> Ints:
+        return self.arm_cluster[self.point_arms[:, 0]]
+
+    @property
+    def clusters(self) -> int:
+        return int(self.arm_cluster.max()) + 1
+
+    @property
+    def degrees(self) -> float:
+        if not self.by_cell:
+            weights = np.bincount(self.cluster, self.weights).astype(float)
+            if worth(weights) < np.count_nonzero(weights):
+                # Shares of the variance. Noise shrinks with size, but direct effects do not.
+                weights = weights / len(weights) + weights**2 * (self.dispersion - 1)
+            return max(worth(weights) - 1, 1)
+        within, extra = float(self.arms.freedom.sum()), 1 - 1 / self.dispersion
+        # Satterthwaite: only the part beyond the noise is estimated from the few cells.
+        cells = max(self.spare * worth(self.weights) / len(self.weights), 1)
+        return min(within, cells / extra**2) if extra else within
+
+    @property
+    def spare(self) -> int:
+        """T's degrees of freedom that the weights leave over."""
+        return self.freedom - len(self.columns) + 1
+
+    @cached_property
+    def _about_plane(self) -> tuple[float, float]:
+        """The points' variance about the fitted plane, and the noise's part in it."""
+        total, noise = self.total, self.noise
+        if self.spare < 1 or any(collinear(m[1:, 1:], range(1, len(m))) for m in (total, noise)):
+            return 0.0, 0.0
+        matrix = total - steady_k(total, noise, self.freedom) * noise
+        g = np.r_[1, -np.linalg.solve(matrix[1:, 1:], matrix[1:, 0])]
+        return float(g @ total @ g * self.freedom / self.spare), float(g @ noise @ g)
+
+    @property
+    def dispersion(self) -> float:
+        """How many times their noise the cells scatter about the fitted plane, or 1 if less.
+        Direct effects push it up, and a variance from within cells would miss them."""
+        seen, noise = self._about_plane
+        return seen / noise if seen > noise > 0 else 1.0
+
+    @property
+    def gain(self) -> float:
+        """What T gains if each cell's mean gets an independent error of variance 1."""
+        return float(self.loads @ self.arms.count)
+
+    @cached_property
+    def total(self) -> Floats:
+        return (self.points.T * self.weights) @ self.points
+
+    @cached_property
+    def noise(self) -> Floats:
+        return self._sum_of(self.loads if self.shares is None else self.shares * self.loads.sum())
+
+    def _sum_of(self, loads: Floats) -> Floats:
+        every = self.arms.covariances
+        summed = (loads @ every.reshape(len(every), -1)).reshape(every.shape[1:])
+        return summed[np.ix_(self.columns, self.columns)]
+
+    def pooled(self) -> Self:
+        freedom = self.arms.freedom if np.isfinite(self.arms.freedom).all() else self.arms.count
+        return replace(self, shares=freedom / freedom.sum())
+
+    def unit_noise(self) -> Floats:
+        """One unit's covariance matrix, pooled over the arms."""
+        return self.pooled().noise / self.loads.sum()
+
+    def point_noise(self) -> Floats:
+        if self.shares is not None:
+            return self.point_loads.sum(axis=1)[:, None, None] * self.unit_noise()
+        own = self.arm_noise()
+        return np.einsum("ka,kaij->kij", self.point_loads, own[self.point_arms])
+
+    def arm_noise(self) -> Floats:
+        """S for each arm."""
+        return np.ascontiguousarray(self.arms.covariances[:, self.columns[:, None], self.columns])
+
+    def arm_noise_times(self, g: Floats) -> Floats:
+        """S g for each arm."""
+        every, padded = self.arms.covariances, np.zeros(self.arms.means.shape[1])
+        padded[self.columns] = g
+        return (every.reshape(-1, len(padded)) @ padded).reshape(len(every), -1)[:, self.columns]
+
+    def rows(self, g: Floats, k: float) -> Floats:
+        """(T_e - k N_e) g for each cluster e."""
+        total = cluster_sums(
+            self.points * (self.weights * (self.points @ g))[:, None], self.cluster
+        )
+        return total - k * self._noise_rows(self.arm_noise_times(g), self.noise @ g) if k else total
+
+    def matrix_rows(self, k: float) -> Floats:
+        """T_e - k N_e for each cluster, flattened."""
+        outer = self.points[:, :, None] * (self.points * self.weights[:, None])[:, None, :]
+        own = self.arm_noise().reshape(len(self.arms), -1)
+        total = cluster_sums(outer.reshape(len(outer), -1), self.cluster)
+        return total - k * self._noise_rows(own, self.noise.ravel())
+
+    def _noise_rows(self, of_arms: Floats, of_noise: Floats) -> Floats:
+        if self.shares is None:
+            return cluster_sums(of_arms * self.loads[:, None], self.arm_cluster)
+        # An arm both uses the pooled matrix and adds to its error.
+        pooled = of_noise / self.loads.sum()
+        errors = (of_arms - pooled) * (self.shares * self.loads.sum())[:, None]
+        return cluster_sums(np.outer(self.loads, pooled) + errors, self.arm_cluster)
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """Each cluster's pull on a regression on all metrics but the first, with its intercept."""
+        z = self.points[:, 1:] / np.sqrt(self.total.diagonal()[1:]).clip(1e-300)
+        inverse = np.linalg.pinv((z.T * self.weights) @ z, hermitian=True)
+        each = self.weights * ((z @ inverse) * z).sum(axis=1)
+        return np.bincount(self.cluster, each + self.weights / self.weights.sum()).astype(float)
+
+    def direct_variance(self, g: Floats) -> float:
+        """The variance of g' times the true points, as a prediction should allow for it.
+
+        g'(T - N) g is noisy, and may be negative. This is its mean given that the truth is not,
+        under a flat prior.
+        """
+        found = float(g @ (self.total - self.noise) @ g)
+        error = float(np.sqrt(self.score_covariance(g[:, None], g, 1, np.array([found]))[0, 0]))
+        if not error > 0:
+            return max(found, 0)
+        return max(found + error * np.sqrt(2 / np.pi) / erfcx(-found / error / np.sqrt(2)), 0)
+
+    def score_covariance(
+        self, left: Floats, g: Floats, k: float, offset: Floats | None = None
+    ) -> Floats:
+        """The covariance of left'(T - k N) g. `offset` is its mean, where that is not zero."""
+        if self.by_cell:
+            spread = self.arm_noise_times(g)
+            z, skew = self.points @ left, spread @ left
+            seen, noise = self._about_plane
+            direct = g[0] ** 2 * max(seen - noise, 0) / self.gain  # however large a cell is
+            variance = self.weights**2 * (spread @ g / self.arms.count + direct)
+            return (z.T * variance) @ z + (
+                skew.T * self.loads * self.weights / self.arms.count
+            ) @ skew
+        rows = self.rows(g, k) @ left
+        if offset is not None:
+            rows -= np.outer(np.bincount(self.cluster, self.weights), offset)
+        # Residuals are too small where a cluster pulls the fit towards itself.
+        rows /= np.sqrt(1 - self.leverage.clip(0, 0.9))[:, None]
+        return rows.T @ rows

@@ -1,0 +1,1 @@
+"""What the results of proxy metrics and bridges share."""

@@ -1,0 +1,98 @@
+"""`sk.proxy_metric`."""
+
+from typing import Any
+
+from surrokit.core.checks import note_few_clusters
+from surrokit.core.inference.estimate import estimate_fields, new_estimate
+from surrokit.core.runtime.arguments import flag
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Columns
+from surrokit.experiments.moments.checks.cautions import note_assumed_noise, note_weights
+from surrokit.experiments.moments.equations.kclass import K_CLASS, k_class_slopes
+from surrokit.experiments.proxy.checks import note_noise_order
+from surrokit.experiments.proxy.result.metric import ProxyMetric
+from surrokit.experiments.proxy.sample import read_scatter, read_settings
+from surrokit.experiments.summaries.experiments import Experiments, checked
+from surrokit.experiments.summaries.noise import Correlation, Matrix
+
+
+def proxy_metric(
+    experiments: Experiments,
+    *,
+    outcome: str,
+    surrogates: Columns,
+    method: str = "jackknife",
+    stabilize: bool = True,
+    weights: str = "equal",
+    noise_correlation: Correlation | None = None,
+    noise: Matrix | None = None,
+    tls_metric: Matrix | None = None,
+) -> ProxyMetric:
+    """The regression of true effects on `outcome` on true effects on the `surrogates`.
+
+    After Bibaut, Chou, Ejdemyr and Kallus.
+
+    Parameters
+    ----------
+    method : str
+        "jackknife" subtracts each arm's own noise, and "total" one pooled matrix; both allow
+        direct effects that are unrelated to the effects on the surrogates. "limlk" is more precise
+        if there are none. "tls" is total least squares in `tls_metric`. "naive" ignores the noise.
+    stabilize : bool
+        Where experiments are weak, subtract less than all of the noise, and say so.
+    weights : str
+        Comparisons count "equal"ly, or by "size".
+    noise_correlation : number, matrix or dict
+        As in `Experiments.with_noise_correlation`.
+    noise : matrix
+        One unit's covariance matrix, to use in place of the arms' own.
+    tls_metric : matrix
+        Positive definite, over the outcome and then the surrogates; by default the identity.
+    """
+    settings = {
+        "outcome": outcome,
+        "surrogates": surrogates,
+        "method": method,
+        "stabilize": stabilize,
+        "weights": weights,
+        "noise_correlation": noise_correlation,
+        "noise": noise,
+        "tls_metric": tls_metric,
+    }
+    return fit_proxy(checked(experiments), settings, Notes())
+
+
+def fit_proxy(experiments: Experiments, settings: dict[str, Any], notes: Notes) -> ProxyMetric:
+    settings = read_settings(settings)
+    assumed, scatter, metric = read_scatter(experiments, settings)
+    method, (outcome, *surrogates) = settings["method"], scatter.names
+    slopes = k_class_slopes(
+        scatter, K_CLASS[method], flag("stabilize", settings["stabilize"]), metric
+    )
+    notes.extend(experiments.notes)
+    note_few_clusters(len(experiments), "experiments", notes)
+    note_assumed_noise(assumed, scatter, notes)
+    note_noise_order(settings["noise"], assumed, scatter.names, notes)
+    note_weights(scatter, slopes.k, method, notes)
+    title = f"Proxy metric for {outcome!r}: the weight of each surrogate ({method})"
+    estimate = new_estimate(
+        map(str, surrogates),
+        slopes.beta,
+        slopes.vcov,
+        scatter.degrees,
+        title,
+        assumed._describe(),
+        notes,
+    )
+    return ProxyMetric(
+        **estimate_fields(estimate),
+        outcome=outcome,
+        method=method,
+        k=slopes.k,
+        experiments=experiments,
+        _scatter=scatter,
+        _assumed=assumed,
+        _settings=settings,
+        _metric=metric,
+        _fit=fit_proxy,
+    )

@@ -1,0 +1,50 @@
+"""Every caution and diagnostic of a proxy metric that is not shared in `moments.checks`."""
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.inference.diagnostic import SIZE, Diagnostic, diagnostic, p_text
+from surrokit.core.inference.estimate import new_estimate
+from surrokit.core.matrices import collinear
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats
+from surrokit.experiments.moments.equations.weak import weakest
+from surrokit.experiments.moments.sample import NamedScatter
+from surrokit.experiments.proxy.equations import overidentification
+from surrokit.experiments.summaries.experiments import Experiments
+from surrokit.experiments.summaries.noise import Matrix
+
+
+def note_noise_order(
+    noise: Matrix | None, assumed: Experiments, names: list[str], notes: Notes
+) -> None:
+    if noise is not None and not isinstance(noise, pd.DataFrame) and list(assumed.metrics) != names:
+        notes.add(
+            "noise-order",
+            f"The rows of noise are read as {listing(assumed.metrics, 12)}. Pass a labelled frame "
+            "to be sure.",
+        )
+
+
+def direct_effects_test(scatter: NamedScatter, beta: Floats, sample: str) -> Diagnostic:
+    """Whether the surrogates explain all of the effects on the outcome."""
+    if collinear(scatter.pooled().noise, scatter.names):
+        raise DataError("The outcome has no noise apart from the surrogates', so there is no test.")
+    statistic, freedom, p_value = overidentification(scatter)
+    evidence = f"chi-square {statistic:,.1f} on {freedom:,} degrees of freedom, {p_text(p_value)}"
+    if p_value < SIZE:
+        conclusion = (
+            f"Treatments move the outcome in ways that the surrogates do not explain ({evidence}). "
+            "Avoid limlk, and read predicted effects with their prediction_intervals()."
+        )
+    else:
+        conclusion = f"No sign of effects that bypass the surrogates ({evidence})."
+        if weakest(scatter, list(range(1, len(beta) + 1)))[2] >= SIZE:
+            conclusion += " But the surrogates move so little that the test could hardly find any."
+    g = np.array([1, *-beta])
+    direct = g @ (scatter.total - scatter.noise) @ g
+    vcov = scatter.score_covariance(g[:, None], g, 1, np.array([direct]))
+    title = "Direct effects: the variance of true effects that the surrogates leave unexplained"
+    estimate = new_estimate(["direct_variance"], direct, vcov, scatter.degrees, title, sample)
+    return diagnostic(estimate, p_value, conclusion)

@@ -1,0 +1,147 @@
+"""Unit rows to arm summaries, inside whichever engine holds them. Only sums reach Python."""
+
+from itertools import combinations_with_replacement
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from surrokit.core.groups import combinations_of
+from surrokit.core.inputs.engines import collected, opened
+from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.errors import DataError, missing_column
+from surrokit.core.runtime.progress import progress
+from surrokit.core.types import Frame, TableLike
+from surrokit.experiments.summaries.arms import Arms
+
+# An eager engine holds every product column at once, so it gets this many numbers at a time.
+_NUMBERS_AT_ONCE = 20_000_000
+# Beyond this ratio of squared mean to variance, sums of products keep too few digits.
+_CANCELLING = 1e6
+_KEYS = ["experiment", "arm"]
+
+
+def arms_from_units(data: TableLike, experiment: str, arm: str, metrics: list[str]) -> Arms:
+    with opened(data, [experiment, arm], metrics) as native:
+        frame = _selected(native, experiment, arm, metrics)
+        names = [f"m{j}" for j in range(len(metrics))]
+        head = collected(frame.head(1000))
+        if not len(head):
+            raise DataError("data has no rows.")
+        shift = head[names].replace([np.inf, -np.inf], np.nan).median().fillna(0).to_numpy(float)
+        shifted = frame.with_columns(
+            nw.col(n) - float(c) for n, c in zip(names, shift, strict=True)
+        )
+        arms = _arms(_sums(shifted, names), metrics, (experiment, arm))
+        variances = np.diagonal(arms.covariances, axis1=1, axis2=2)
+        # An arm in which a metric never varies is common, and needs no second pass if its level
+        # is like the other arms' spread.
+        typical = np.maximum(variances, np.median(variances, axis=0))
+        if (arms.means**2 > _CANCELLING * typical).any():
+            centres = shifted.group_by(_KEYS).agg(nw.col(n).mean().alias(f"c{n}") for n in names)
+            centred = shifted.join(centres, on=_KEYS).select(
+                *_KEYS, *(nw.col(n) - nw.col(f"c{n}") for n in names)
+            )
+            arms.covariances[:] = _arms(
+                _sums(centred, names), metrics, (experiment, arm)
+            ).covariances
+        arms.means[:] += shift
+        return arms
+
+
+def _selected(native: Frame | Table, experiment: str, arm: str, metrics: list[str]) -> Any:
+    """The columns in use under names of our own, with the metrics as doubles."""
+    roles = {experiment: "experiment", arm: "arm"} | dict.fromkeys(metrics, "metrics")
+    if len(roles) < len(metrics) + 2:
+        raise DataError("experiment, arm and metrics must all be different columns.")
+    if isinstance(native, pd.DataFrame | Table):
+        table = native if isinstance(native, Table) else Table(native)
+        columns = {
+            key: table.column(name, key).array for key, name in zip(_KEYS, roles, strict=False)
+        }
+        for j, name in enumerate(metrics):
+            columns[f"m{j}"] = table.numbers(name, "metrics")
+        return nw.from_native(pd.DataFrame(columns, copy=False))
+    frame = nw.from_native(native, pass_through=True)
+    if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
+        raise DataError(
+            "data must be a pandas, Polars, Arrow, DuckDB, Dask or Spark DataFrame, or the path of "
+            f"a Parquet or CSV file; got a {type(native).__name__}."
+        )
+    schema = frame.collect_schema()
+    for name, role in roles.items():
+        if name not in schema:
+            raise missing_column(name, role, list(schema))
+        if role == "metrics" and not (schema[name].is_numeric() or schema[name] == nw.Boolean):
+            raise DataError(f"Column {name!r} (metrics) must hold numbers; it is {schema[name]}.")
+    # Spark reads a dot in a name as a path into a structure, unless the name is quoted.
+    spark = frame.implementation.is_spark_like()
+    own = [nw.col("`" + name.replace("`", "``") + "`" if spark else name) for name in roles]
+    # DuckDB would push a plain cast of True into its CSV parser, which cannot read it as a number.
+    numeric = [
+        column & column if schema[name] == nw.Boolean else column
+        for name, column in zip(metrics, own[2:], strict=True)
+    ]
+    doubles = [column.cast(nw.Float64).alias(f"m{j}") for j, column in enumerate(numeric)]
+    return frame.select(own[0].alias("experiment"), own[1].alias("arm"), *doubles)
+
+
+def _sums(frame: nw.DataFrame | nw.LazyFrame, names: list[str]) -> pd.DataFrame:
+    products = {a + b: nw.col(a) * nw.col(b) for a, b in combinations_with_replacement(names, 2)}
+    totals = [
+        nw.len().alias("rows"),
+        *(nw.col(name).count().alias(f"n{name}") for name in names),
+        *(nw.col(name).sum() for name in [*names, *products]),
+    ]
+    pieces = [frame]
+    if isinstance(frame, nw.DataFrame):
+        size = max(_NUMBERS_AT_ONCE // len(totals), 1)
+        pieces = [frame[start : start + size] for start in range(0, len(frame), size)]
+    parts = [
+        collected(piece.with_columns(**products).group_by(_KEYS).agg(totals))
+        for piece in progress(pieces, "Summarising arms")
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def _arms(sums: pd.DataFrame, metrics: list[str], keys: tuple[str, str]) -> Arms:
+    """An arm may have a row from each piece of the data."""
+    for key, name in zip(_KEYS, keys, strict=True):
+        if sums[key].isna().any():
+            lost = int(sums.loc[sums[key].isna(), "rows"].sum())
+            raise DataError(
+                f"Column {name!r} ({key}) is missing in {lost:,} rows. Leave those out."
+            )
+    table, width = Table(sums), len(metrics)
+    (experiment, experiments), (arm, labels) = (table.labels(key, key) for key in _KEYS)
+    found, group = combinations_of([experiment, arm])
+
+    def total(name: str) -> np.ndarray:
+        return np.bincount(group, sums[name].to_numpy(float, na_value=np.nan))
+
+    count = total("rows")
+    means = np.column_stack([total(f"m{j}") for j in range(width)]) / count[:, None]
+    covariances = np.empty((len(count), width, width))
+    arms = Arms(
+        metrics,
+        experiments,
+        found[:, 0],
+        [labels[i] for i in found[:, 1]],
+        count,
+        means,
+        covariances,
+        count - 1,
+    )
+    for j, name in enumerate(metrics):
+        bad = (total(f"nm{j}") < count) | ~np.isfinite(means[:, j])
+        if bad.any():
+            kind = "infinite" if np.isinf(means[bad, j]).any() else "missing"
+            raise DataError(
+                f"Column {name!r} (metrics) has {kind} values in the arms {arms.names(bad)}. "
+                "Fill them in, or leave those rows out."
+            )
+    for i, j in combinations_with_replacement(range(width), 2):
+        spread = (total(f"m{i}m{j}") - count * means[:, i] * means[:, j]) / np.maximum(count - 1, 1)
+        covariances[:, i, j] = covariances[:, j, i] = spread.clip(0) if i == j else spread
+    return arms

@@ -1,0 +1,109 @@
+"""The cautions that apply to any panel."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from surrokit.core.checks import note_digits
+from surrokit.core.groups import cluster_sums
+from surrokit.core.inputs.encoding import Encoding
+from surrokit.core.inputs.table import Table
+from surrokit.core.learning.crossfit import Learner
+from surrokit.core.learning.linear import is_linear
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats, Ints, Mask
+from surrokit.panels.sample.timeline import Timeline
+
+# Below this many units on a date, a non-linear learner takes the date's level for its controls'.
+_SMALL_DATE = 10
+# A treatment's variation is in too few clusters if they are worth less than this number, and less
+# than this share of all (for a normal treatment they are worth a third).
+_FEW_TREATED, _FEW_TREATED_SHARE = 10, 1 / 8
+# An outcome that varies within less than this share of units may be a copy with slips. But one of
+# at most this many values, such as having churned, may just be sticky.
+_SLIPS, _STICKY_VALUES = 0.05, 10
+
+
+@dataclass(frozen=True, eq=False)
+class Copies:
+    """How far an outcome is one value for each unit, copied to its rows."""
+
+    varies: Mask  # by unit
+    suspected: bool  # in all units, or in all but a few slips
+
+    @classmethod
+    def of(cls, outcome: Floats, unit: Ints) -> "Copies":
+        known, one_value = ~np.isnan(outcome), np.zeros(unit.max() + 1)
+        one_value[unit[known]] = outcome[known]
+        varies = np.bincount(unit, known & (outcome != one_value[unit])) > 0
+        slips = varies.mean() < _SLIPS and len(np.unique(one_value[~varies])) > _STICKY_VALUES
+        return cls(varies, bool(slips or not varies.any()))
+
+
+def note_uneven_times(timeline: Timeline, time: str, notes: Notes) -> None:
+    if timeline.uneven:
+        notes.warn(
+            "uneven-times",
+            f"The times in {time!r} are unevenly spaced, and are taken as consecutive periods all "
+            "the same. If a period is missing for every unit, its treatments are not controlled "
+            "for.",
+        )
+
+
+def note_coding(
+    table: Table, controls: Iterable[Encoding], treatments: Encoding, notes: Notes
+) -> None:
+    for encoding in controls:
+        for variable in encoding.variables:
+            if variable.levels is None:
+                note_digits(table, variable.name, encoding.role, notes)
+    for variable in treatments.variables:
+        if variable.levels is not None:
+            notes.add(
+                "control-level",
+                f"The levels of {variable.name!r} are compared with {variable.levels[0]!r}, which "
+                "counts as no treatment. Choose another with control.",
+            )
+
+
+def note_start_dates(starts: Ints, dates: Ints | None, what: str, notes: Notes) -> None:
+    count = len(np.unique(starts))
+    if dates is not None:
+        notes.add(
+            "within-dates",
+            f"The {what} start on {count:,} dates, and are compared only within a date.",
+        )
+    elif count > 1:
+        notes.warn(
+            "dates-pooled",
+            f"The {what} start on {count:,} dates, and those of one date differ too little to "
+            "be compared. So dates are pooled: the estimates are biased, and the intervals too "
+            "narrow, if a season, a trend or a common shock moves the outcome.",
+        )
+
+
+def note_small_dates(dates: Ints | None, learners: dict[str, Learner], notes: Notes) -> None:
+    if dates is None or all(map(is_linear, learners.values())):
+        return
+    if (size := np.median(np.bincount(dates)[dates])) < _SMALL_DATE:
+        notes.warn(
+            "small-dates",
+            f"Only about {size:.0f} units share a start date. A non-linear learner cannot tell so "
+            "small a group's level from its controls, and may leave confounding in. Compare with "
+            "learner='ridge'.",
+        )
+
+
+def note_few_treated(
+    residuals: Floats, cluster: Ints, names: Sequence[str], when: str, notes: Notes
+) -> None:
+    """Many clusters are no help if nearly all of a treatment's variation lies in a few of them."""
+    shares = cluster_sums((residuals / np.abs(residuals).max(axis=0)) ** 2, cluster)
+    effective = shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0)
+    if effective.min() < min(_FEW_TREATED, _FEW_TREATED_SHARE * len(shares)):
+        notes.warn(
+            "few-treated",
+            f"The effect of {names[effective.argmin()]!r}{when} rests on about "
+            f"{effective.min():.0f} units or clusters. Its interval is likely too narrow.",
+        )

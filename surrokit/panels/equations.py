@@ -1,0 +1,87 @@
+"""Algorithms 1 and 3 of Lewis and Syrgkanis: g-estimation with cross-fitted residuals.
+
+Y is the outcome and Z_t the history before period t's treatment. That treatment's own effect, its
+blip, is psi_t' phi_t (equation 43). Q_j is phi_j less its value under the target policy (46). A
+tilde marks the residual on Z_t (47 and 48), which `panels.fit` makes out of fold.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from surrokit.core.groups import cluster_sums, combinations_of
+from surrokit.core.inference.influence import Statistic
+from surrokit.core.matrices import row_products
+from surrokit.core.types import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class BlipFeatures:
+    """Features of a blip: each column of `dose`, a function of the treatment, times each column of
+    `basis`, a function of the history. `planned` is the dose under the policy.
+
+    A `fixed` basis is known from the start, so it factors out of every residual.
+    """
+
+    dose: Floats
+    basis: Floats
+    planned: Floats | float = 0.0
+    fixed: bool = True
+
+    def times(self, dose: Floats) -> Floats:
+        return row_products(dose, self.basis)
+
+    @property
+    def gap(self) -> Floats:
+        return self.times(self.dose - self.planned)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """Period t's residuals: Y~_t, those of its doses, T~_tt (`present`) and each later T~_jt."""
+
+    outcomes: Floats
+    doses: list[Floats]
+    present: Floats
+    later: list[Floats] = field(default_factory=list)
+    inflation: Floats | float = 1.0  # of the scores
+
+
+def solve(stages: Sequence[Stage]) -> list[Statistic]:
+    """For each outcome, psi for all periods end to end. It solves equation 51 for every t:
+
+        sum over units of (Y~_t - sum over j >= t of psi_j' T~_jt) T~_tt = 0
+
+    where T~_tt is the residual of phi_t, and a later T~_jt that of Q_j. That is J psi = b with J
+    block triangular (54), so one inverse does the paper's backward peeling. Influence is J^-1
+    times the scores (Theorem 4.1).
+    """
+    starts = np.cumsum([0, *(stage.present.shape[1] for stage in stages)])
+    designs = [np.hstack([stage.present, *stage.later]) for stage in stages]
+    j = np.zeros((starts[-1], starts[-1]))
+    for t, stage in enumerate(stages):
+        j[starts[t] : starts[t + 1], starts[t] :] = stage.present.T @ designs[t]
+    scale = np.sqrt(j.diagonal())
+    j_inverse = np.linalg.inv(j / scale / scale[:, None]) / scale / scale[:, None]
+    b = np.vstack([stage.present.T @ stage.outcomes for stage in stages])
+    solutions = []
+    for r, psi in enumerate((j_inverse @ b).T):
+        scores = [
+            stage.present
+            * (stage.inflation * (stage.outcomes[:, r] - design @ psi[start:])[:, None])
+            for stage, design, start in zip(stages, designs, starts, strict=False)
+        ]
+        solutions.append(Statistic(psi[None], np.hstack(scores) @ j_inverse.T))
+    return solutions
+
+
+def inflation(dates: Ints | None, cluster: Ints, doses: Floats) -> Floats | float:
+    """The factor on each dose's score that makes up for a cluster's own part in its date's mean:
+    sqrt(g / (g - 1)) for g like clusters that are each treated as one."""
+    if dates is None:
+        return 1.0
+    piece = combinations_of([dates, cluster])[1]
+    sums, squares = (cluster_sums(doses**power, piece)[piece] for power in (1, 2))
+    hidden = sums**2 / np.where(squares > 0, squares, np.inf) / np.bincount(dates)[dates, None]
+    return (1 - np.where(hidden < 0.99, hidden, 0)) ** -0.5

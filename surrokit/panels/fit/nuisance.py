@@ -1,0 +1,109 @@
+"""Residuals on a history, out of fold."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from surrokit.core.groups import centred
+from surrokit.core.learning.crossfit import Learner, cross_fit
+from surrokit.core.learning.folds import Folds
+from surrokit.core.learning.linear import is_linear
+from surrokit.core.learning.targets import Target
+from surrokit.core.types import Floats, Ints
+
+PREDICTIONS = ("outcome", "treatment")
+# A class needs enough members for every training set to hold some.
+_LEAST_IN_A_CLASS = 30
+
+
+class Residualiser(Protocol):
+    """From features, outcomes and doses to the residuals of the last two."""
+
+    def __call__(
+        self, features: Floats, outcomes: Floats, doses: Floats
+    ) -> tuple[Floats, Floats]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisance:
+    """How to residualise on a history. With `logistic`, named learners other than "ols" give a 0/1
+    treatment a calibrated probability: a straight line's misfit biases effects that vary."""
+
+    folds: Folds
+    learners: dict[str, Learner]
+    seed: int
+    logistic: bool = False
+
+    @property
+    def classifies(self) -> bool:
+        """Whether a 0/1 treatment may get a model that needs it to be 0 or 1."""
+        return self.logistic or _is_classifier(self.learners["treatment"])
+
+    def __call__(self, features: Floats, outcomes: Floats, doses: Floats) -> tuple[Floats, Floats]:
+        values = np.hstack([outcomes, doses])
+        residuals = values - self.predict(
+            features, values, outcomes.shape[1], np.ones(len(values), bool)
+        )
+        return residuals[:, : outcomes.shape[1]], residuals[:, outcomes.shape[1] :]
+
+    def predict(self, features: Floats, values: Floats, outcomes: int, rows: np.ndarray) -> Floats:
+        """The first `outcomes` columns get the outcome's learner, and the rest the treatment's."""
+        if not features.shape[1]:
+            return np.broadcast_to(values[rows].mean(axis=0), values.shape)
+        first, second = (self.learners[name] for name in PREDICTIONS)
+        parts: list[tuple[Any, Any, bool]]
+        doses = np.arange(values.shape[1]) >= outcomes
+        binary = np.zeros_like(doses)
+        if _is_classifier(second) or (
+            self.logistic and isinstance(second, str) and second != "ols"
+        ):
+            rarer = np.minimum(values.sum(axis=0), len(values) - values.sum(axis=0))
+            binary = (
+                doses
+                & np.isin(values, (0, 1)).all(axis=0)
+                & (_is_classifier(second) | (rarer >= _LEAST_IN_A_CLASS))
+            )
+        if _is_classifier(second) or second == first:  # a classifier serves only 0/1 columns
+            parts = [(~binary if binary.any() else slice(None), first, False)]
+        else:
+            parts = [(~doses, first, False), (doses & ~binary, second, False)]
+        parts += [([j], second, True) for j in np.flatnonzero(binary)]
+        parts = [part for part in parts if values[:, part[0]].size]
+        names = ["outcome and treatments", *(f"treatments ({i})" for i in range(1, len(parts)))]
+        targets = [
+            Target(name, values[:, p[0]], rows, p[2]) for name, p in zip(names, parts, strict=True)
+        ]
+        learners = {name: part[1] for name, part in zip(names, parts, strict=True)}
+        found, out = (
+            cross_fit(features, targets, self.folds, learners, self.seed),
+            np.empty(values.shape),
+        )
+        for name, part in zip(names, parts, strict=True):
+            out[:, part[0]] = found[name]
+        return out
+
+
+def _is_classifier(learner: Learner) -> bool:
+    if not hasattr(learner, "get_params"):
+        return False
+    from sklearn.base import is_classifier
+
+    return bool(is_classifier(learner))
+
+
+def residuals_by_date(
+    nuisance: Residualiser, dates: Ints | None, features: Floats, outcomes: Floats, doses: Floats
+) -> tuple[Floats, Floats]:
+    """The nuisance's residuals, with an unpenalised intercept for each date."""
+    if dates is None:
+        return nuisance(features, outcomes, doses)
+    assert isinstance(nuisance, Nuisance)  # one series has no dates
+    linear = all(map(is_linear, nuisance.learners.values()))
+    within = centred(features, dates)
+    features = within if linear else np.hstack([features, within])
+    # A classifier needs its 0 and 1, so for those doses the dates' means become features instead.
+    raw, about = np.isin(doses, (0, 1)).all(axis=0) & nuisance.classifies, centred(doses, dates)
+    features, doses = np.hstack([features, (doses - about)[:, raw]]), np.where(raw, doses, about)
+    outcomes, doses = nuisance(features, centred(outcomes, dates), doses)
+    return centred(outcomes, dates), centred(doses, dates)

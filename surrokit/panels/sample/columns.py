@@ -1,0 +1,95 @@
+"""Columns that must be numbers, keep to one role, or hold one value for each unit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from surrokit.core.inputs.encoding import Control, Encoding
+from surrokit.core.inputs.table import Table
+from surrokit.core.learning.crossfit import Learner
+from surrokit.core.learning.folds import Folds, Splitter
+from surrokit.core.runtime.arguments import whole_number
+from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.types import Floats, Ints
+
+DROPPING = (
+    "drop_incomplete=True keeps the complete units, which assumes that dropping out has nothing to "
+    "do with treatments or outcomes"
+)
+
+
+def refuse_overlap(roles: dict[str, list[str]]) -> None:
+    seen: dict[Any, str] = {}
+    for role, names in roles.items():
+        for name in filter(np.isscalar, names):
+            if seen.setdefault(name, role) != role:
+                raise DataError(
+                    f"Column {name!r} is given as both {seen[name]} and {role}. Give it one role; "
+                    "earlier rows are controlled for by lags."
+                )
+
+
+def measured(table: Table, names: list[str], role: str) -> Encoding:
+    """Columns that must be numbers, or yes and no."""
+    encoding = Encoding.of(table, names, role)
+    for variable in encoding.variables:
+        if variable.levels is not None:
+            table.numbers(variable.name, role, needed=False)
+            raise DataError(f"Column {variable.name!r} ({role}) must hold numbers, not categories.")
+    return encoding
+
+
+def treatment_encoding(table: Table, names: list[str], control: Control) -> Encoding:
+    encoding = Encoding.of(table, names, "treatments", control)
+    for variable in encoding.variables:
+        if variable.levels is not None and len(variable.levels) < 2:
+            raise DataError(
+                f"The treatment {variable.name!r} does not vary: it is always "
+                f"{variable.levels[0]!r}."
+            )
+    return encoding
+
+
+def per_trajectory(table: Table, name: str, role: str, rows: Ints) -> tuple[Ints, list[Any]]:
+    """A column of labels that must not change within a unit."""
+    needed = np.zeros(len(table), dtype=bool)
+    needed[rows] = True
+    codes, labels = table.labels(name, role, needed)
+    changes = (codes[rows] != codes[rows[:, :1]]).any(axis=1)
+    if changes.any():
+        raise DataError(
+            f"Column {name!r} ({role}) changes within {counted(changes.sum(), 'unit')}, the first "
+            f"starting at row {listing(table.index[rows[changes, 0]][:1])}. Give each unit one "
+            "value."
+        )
+    present, own = np.unique(codes[rows[:, 0]], return_inverse=True)
+    return own, [labels[i] for i in present]
+
+
+def clusters(table: Table, unit: Ints, rows: Ints, cluster: str | None) -> Ints:
+    if cluster is not None:
+        return per_trajectory(table, cluster, "cluster", rows)[0]
+    return np.unique(unit[rows[:, 0]], return_inverse=True)[1]
+
+
+def read_folds(
+    table: Table,
+    rows: Ints,
+    cluster: Ints,
+    content: Floats,
+    folds: int | str | None,
+    seed: int,
+    learners: Mapping[str, Learner],
+) -> Folds:
+    """`folds` is a number or a column; 1 or None fits in sample, which only least squares may."""
+    splitter = Splitter(cluster, {"units": np.ones(len(cluster), dtype=bool)}, content.T)
+    if isinstance(folds, str):
+        found = splitter.given(*per_trajectory(table, folds, "folds", rows), seed)
+    elif folds is None or whole_number("folds", folds, 1) == 1:
+        found = splitter.given(np.zeros_like(cluster), [0], seed)
+    else:
+        found = splitter.draw(folds, 1, seed)[0]
+    if found.count == 1 and any(learner != "ols" for learner in learners.values()):
+        raise DataError("One fold means no cross-fitting, which only learner='ols' can do without.")
+    return found

@@ -1,0 +1,114 @@
+"""Trajectories as arrays, and what is known before each period's treatment."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.inputs.encoding import Encoding
+from surrokit.core.matrices import side_by_side
+from surrokit.core.types import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """`treatments`, `covariates` and `after` hold one row for each row of the user's table, and
+    `rows` picks from them: a trajectory's `lags` earlier rows (-1 where there is none), then its
+    periods. `after` is what is measured after the treatment, the outcome first.
+
+    A column that is missing for every trajectory at some place is left out of the history there.
+    """
+
+    rows: Ints  # (trajectories, lags + periods)
+    lags: int
+    periods: list[Any]
+    time: str
+    treatments: Floats
+    covariates: Floats
+    after: Floats
+    baseline: Floats  # the heterogeneity variables, one row for each trajectory
+    encodings: dict[str, Encoding]  # by the name of the field that they made
+    cluster: Ints
+    dates: Ints | None = None  # see dates.py
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def at(self, values: Floats, t: int) -> Floats:
+        return values.T.take(self.rows[:, self.lags + t], axis=1).T  # they are stored by column
+
+    def treatment(self, t: int) -> Floats:
+        return self.at(self.treatments, t)
+
+    def outcome(self, t: int) -> Floats:
+        return self.at(self.after, t)[:, 0]
+
+    @property
+    def outcome_name(self) -> str:
+        return self.encodings["after"].names[0]
+
+    @property
+    def outcome_each_period(self) -> bool:
+        return not np.isnan(self.after[self.rows[:, self.lags :], 0]).any()
+
+    def choices(self) -> dict[str, Any]:
+        """For each treatment, its levels as a list, or the (low, high) of nearly all its values."""
+        encoding, found = self.encodings["treatments"], {}
+        given = encoding.columns(self.treatments[self.rows[:, self.lags :].ravel()])
+        for variable in encoding.variables:
+            values = given[variable.name]
+            levels = variable.levels or ((0, 1) if np.isin(values, (0, 1)).all() else None)
+            found[variable.name] = (
+                list(levels) if levels else tuple(np.quantile(values, [0.01, 0.99]).tolist())
+            )
+        return found
+
+    def history(self, t: int) -> Floats:
+        """Z_t: the period's covariates, the baseline variables, and `lags` earlier rows."""
+        now = [self.at(self.covariates, t), self.baseline]
+        earlier = [
+            np.hstack(
+                [
+                    self.at(values, t - lag)
+                    for values in (self.covariates, self.treatments, self.after)
+                ]
+            )
+            for lag in range(1, self.lags + 1)
+        ]
+        depth = (self.rows[:, t : t + self.lags] >= 0).sum(axis=1)
+        if not np.ptp(depth):
+            return _present(side_by_side([*now, *earlier[: depth[0]]]))
+        # Windows with a longer past get regressions of their own, rather than made-up values.
+        blocks = []
+        for own in np.unique(depth):
+            found = _present(
+                np.hstack([np.ones((len(self), 1)), *now, *earlier[:own]])[depth == own]
+            )
+            blocks.append(np.zeros((len(self), found.shape[1])))
+            blocks[-1][depth == own] = np.column_stack(
+                [found[:, 0], (found - found.mean(axis=0))[:, 1:]]
+            )
+        return np.hstack(blocks)
+
+    def state(self, t: int) -> pd.DataFrame:
+        """Z_t under the user's names, for a policy or a blip. An earlier row's column x is x_lag1,
+        x_lag2 and so on, and is missing where there is no such row."""
+        columns = {self.time: [self.periods[t]] * len(self)}
+        columns |= self.encodings["baseline"].columns(self.baseline)
+        columns |= self.encodings["covariates"].columns(self.at(self.covariates, t))
+        for lag in range(1, self.lags + 1):
+            exists = self.rows[:, self.lags + t - lag] >= 0
+            for field in ("covariates", "treatments", "after"):
+                found = self.encodings[field].columns(
+                    self.at(getattr(self, field), t - lag), f"_lag{lag}"
+                )
+                columns |= {
+                    name: np.where(exists, values, np.nan) for name, values in found.items()
+                }
+        return pd.DataFrame(columns)
+
+
+def _present(matrix: Floats) -> Floats:
+    missing = np.isnan(matrix[0])
+    return matrix[:, ~missing] if missing.any() else matrix

@@ -1,0 +1,86 @@
+"""Which rows of a long table follow each other, unit by unit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.inputs.dates import is_uneven, sortable_times
+from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.types import Ints, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Each row's unit and period. The periods are the distinct times, in order."""
+
+    unit: Ints
+    units: list[Any]
+    period: Ints
+    periods: list[Any]
+    uneven: bool  # in their spacing
+
+    def runs(self, usable: Mask) -> tuple[Ints, Ints, Ints]:
+        """The usable rows by unit and period; and for each, how many come directly before it and
+        how many from it on, without a gap."""
+        order = np.flatnonzero(usable)
+        key = self.unit[order] * (len(self.periods) + 1) + self.period[order]
+        sorting = np.argsort(key, kind="stable")
+        run = np.cumsum(np.diff(key[sorting], prepend=-2) != 1) - 1
+        sizes = np.bincount(run)
+        before = np.arange(len(order)) - (np.cumsum(sizes) - sizes)[run]
+        return order[sorting], before, sizes[run] - before
+
+    def names(self, units: Mask) -> str:
+        return (
+            f"{counted(units.sum(), 'unit')} "
+            f"({listing(self.units[u] for u in np.flatnonzero(units))})"
+        )
+
+
+def read_timeline(table: Table, unit: str | None, time: str) -> Timeline:
+    codes, units = (
+        (np.zeros(len(table), dtype=int), [None]) if unit is None else table.labels(unit, "unit")
+    )
+    period, periods, uneven = _periods(table, time, lone=unit is None)
+    key = codes * len(periods) + period
+    twice = np.flatnonzero(pd.Series(key).duplicated())
+    if len(twice):
+        pairs = [
+            periods[period[i]] if unit is None else (units[codes[i]], periods[period[i]])
+            for i in twice
+        ]
+        raise DataError(
+            f"Some rows have a duplicated {'time' if unit is None else 'unit and time'}: "
+            f"{listing(dict.fromkeys(pairs))}. Keep one row for each."
+        )
+    return Timeline(codes, units, period, periods, uneven)
+
+
+def _periods(table: Table, time: str, lone: bool) -> tuple[Ints, list[Any], bool]:
+    codes, labels = table.labels(time, "time")
+    ordered = getattr(table.column(time, "time").dtype, "ordered", False)
+    if ordered and any(isinstance(label, str) for label in labels):
+        return codes, labels, False
+    values = sortable_times(labels, time)
+    if values.has_duplicates:
+        raise DataError(f"Column {time!r} (time) spells one time in two ways. Make them alike.")
+    order = values.argsort()
+    uneven = is_uneven(values[order])
+    if uneven and lone and not isinstance(values, pd.DatetimeIndex):
+        last = labels[order[np.diff(values[order]).argmax()]]
+        raise DataError(
+            f"The series has a gap after {last!r} in {time!r}, which would misalign the lags. Use "
+            "the longest stretch without one; or, if nothing is missing, number the periods 1, 2, "
+            "3, ..."
+        )
+    return np.argsort(order)[codes], [labels[i] for i in order], uneven
+
+
+def stretches(order: Ints, before: Ints, starts: Ints, lags: int, length: int) -> Ints:
+    """From each start: its `lags` earlier rows, or -1 for those that do not exist, then
+    `length`."""
+    steps = np.arange(-lags, length)
+    return np.where(-steps <= before[starts, None], order[(starts[:, None] + steps).clip(0)], -1)

@@ -1,0 +1,206 @@
+"""The three designs with a remotely sensed outcome."""
+
+from collections.abc import Mapping, Sequence
+
+from surrokit.core.learning.crossfit import Learners
+from surrokit.core.runtime.arguments import column_names, flag
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.types import Columns, TableLike, Transformer
+from surrokit.remote.api.steps import estimate
+from surrokit.remote.result.effect import RemoteEffect
+from surrokit.remote.sample.arguments import (
+    Method,
+    Roles,
+    Rsv,
+    Source,
+    Values,
+    by_period,
+    outcome_names,
+)
+
+
+def remote_effect(
+    data: TableLike,
+    *,
+    treatment: str,
+    outcome: Columns,
+    rsv: Rsv | None = None,
+    cluster: str | None = None,
+    strata: Columns = (),
+    covariates: Columns = (),
+    experimental: str | None = None,
+    direct_effects: bool = False,
+    bins: int | Sequence[float] | None = None,
+    degree: int | None = None,
+    predictions: Mapping[str, Values] | None = None,
+    representation: Values | None = None,
+    embedder: Transformer | None = None,
+    learner: Learners = "ridge",
+    folds: int | str = 5,
+    repeats: int = 1,
+    seed: int = 0,
+) -> RemoteEffect:
+    """The average effect of a randomised treatment on an outcome that only a signal reveals.
+
+    After Rambachan, Singh and Viviano. The signal (R; an image, say) must be caused by the outcome
+    (Y), and look the same given the outcome in the experiment and among the labelled units.
+
+    Parameters
+    ----------
+    data : pandas or Polars frame, or Arrow table
+        One row per unit. A unit may be in the experiment, labelled, or both.
+    treatment : str
+        0/1, booleans or yes/no. Missing means "not in the experiment".
+    outcome : str or list of str
+        Two classes or several, or continuous with `bins` or `degree`. Missing means "not
+        labelled". Several outcomes are estimated through their joint classes.
+    rsv : column names, array or images
+        The remotely sensed variable: features, with a row for each row of `data` and NaN for
+        gaps, such as `sk.images.summaries` gives; or images, as paths, a column of paths, an
+        (n, height, width, bands) array, or chips.
+    cluster : str
+        The unit of randomisation or sampling. It drives the folds, tuning and intervals.
+    strata, covariates : str or list of str
+        Discrete and continuous variables given which the treatment is random and the signal stable.
+    experimental : str
+        A boolean column that says who is in the experiment, for when labelled units have a
+        treatment that was not randomised.
+    direct_effects : bool
+        Let the treatment change the signal other than through the outcome. Needs labelled units
+        from both arms.
+    bins : int or list of float
+        Cut a continuous outcome at quantiles, or at these edges.
+    degree : int
+        Approximate a continuous outcome by a polynomial sieve instead.
+    predictions : dict
+        Your own out-of-fold probabilities: columns under "outcome", "treatment", "experimental"
+        and, if the samples overlap, "observational" (being labelled).
+    representation : str or list of str
+        The column or columns to use as the representation H itself.
+    embedder : scikit-learn transformer
+        Turns images into features; by default `sk.images.Mosaiks(1024, seed)`.
+    learner : str, estimator or dict
+        "ols", "ridge", "lasso", "forest", "boosting", "neural", an `sk.Neural` or a scikit-learn
+        estimator; or a dict with the keys of `predictions`, ridge serving those left out.
+    folds : int or str
+        The number of folds, or a column of fold labels. Your own predictions or representation
+        form one fold unless you name a column.
+    repeats : int
+        Average over this many draws of the folds.
+    seed : int
+        The same seed gives the same result.
+
+    Returns
+    -------
+    RemoteEffect
+        With the terms "ate", "mean_treated" and "mean_control". Classes, outcomes and strata
+        follow in brackets, as in "ate[district=north]".
+    """
+    roles = Roles(
+        "ate",
+        treatment,
+        [outcome_names(outcome)],
+        cluster,
+        column_names(strata, "strata"),
+        column_names(covariates, "covariates"),
+        experimental,
+        bins,
+        degree,
+        direct_effects=flag("direct_effects", direct_effects),
+    )
+    source = Source(rsv, predictions, representation)
+    return estimate(data, roles, [source], Method(embedder, learner, folds, repeats, seed))
+
+
+def remote_late(
+    data: TableLike,
+    *,
+    instrument: str,
+    treatment: str,
+    outcome: Columns,
+    rsv: Rsv | None = None,
+    cluster: str | None = None,
+    strata: Columns = (),
+    covariates: Columns = (),
+    experimental: str | None = None,
+    bins: int | Sequence[float] | None = None,
+    degree: int | None = None,
+    predictions: Mapping[str, Values] | None = None,
+    representation: Values | None = None,
+    embedder: Transformer | None = None,
+    learner: Learners = "ridge",
+    folds: int | str = 5,
+    repeats: int = 1,
+    seed: int = 0,
+) -> RemoteEffect:
+    """The effect on compliers, when a binary `instrument` was randomised and the treatment not.
+
+    A missing instrument means "not in the experiment", and the prediction called "treatment"
+    predicts the instrument. The rest is as in `remote_effect`. The terms are "late", "itt" (the
+    instrument's effect on the outcome) and "take_up" (its effect on the treatment).
+    """
+    if instrument is None:
+        raise DataError("instrument must name a column. Without one, use sk.remote_effect.")
+    roles = Roles(
+        "late",
+        treatment,
+        [outcome_names(outcome)],
+        cluster,
+        column_names(strata, "strata"),
+        column_names(covariates, "covariates"),
+        experimental,
+        bins,
+        degree,
+        instrument=instrument,
+    )
+    source = Source(rsv, predictions, representation)
+    return estimate(data, roles, [source], Method(embedder, learner, folds, repeats, seed))
+
+
+def remote_did(
+    data: TableLike,
+    *,
+    treatment: str,
+    outcome: Sequence[str],
+    rsv: Sequence[Rsv] | None = None,
+    cluster: str | None = None,
+    strata: Columns = (),
+    covariates: Columns = (),
+    experimental: str | None = None,
+    direct_effects: bool = False,
+    bins: int | Sequence[float] | None = None,
+    degree: int | None = None,
+    predictions: Sequence[Mapping[str, Values]] | None = None,
+    representation: Sequence[Values] | None = None,
+    embedder: Transformer | None = None,
+    learner: Learners = "ridge",
+    folds: int | str = 5,
+    repeats: int = 1,
+    seed: int = 0,
+) -> RemoteEffect:
+    """The effect on the treated by difference in differences, assuming parallel trends.
+
+    There is one row per unit. `outcome`, `rsv`, `predictions` and `representation` are pairs,
+    (before, after), and each period's representation comes from that period's signal alone. The
+    rest is as in `remote_effect`. The terms are "att", and each arm's mean in each period; strata
+    and covariates are averaged over the treated.
+    """
+    roles = Roles(
+        "att",
+        treatment,
+        [[name] for name in by_period("outcome", outcome_names(outcome))],
+        cluster,
+        column_names(strata, "strata"),
+        column_names(covariates, "covariates"),
+        experimental,
+        bins,
+        degree,
+        direct_effects=flag("direct_effects", direct_effects),
+    )
+    pairs = (
+        by_period("rsv", rsv),
+        by_period("predictions", predictions),
+        by_period("representation", representation),
+    )
+    sources = [Source(*period) for period in zip(*pairs, strict=True)]
+    return estimate(data, roles, sources, Method(embedder, learner, folds, repeats, seed))

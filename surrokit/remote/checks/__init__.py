@@ -1,0 +1,1 @@
+"""Every caution and diagnostic of a remotely sensed outcome."""

@@ -1,0 +1,116 @@
+"""Signs that the arms which a fit compares are not as good as randomised."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from surrokit.core.checks import HARMFUL_BIAS
+from surrokit.core.groups import count_clusters
+from surrokit.core.inference.estimate import critical_value
+from surrokit.core.inference.influence import Statistic, covariance
+from surrokit.core.inference.regression import FoldRegression, Sampling
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats
+from surrokit.remote.fit.estimates import Fit
+from surrokit.remote.fit.terms import plain_terms
+from surrokit.remote.sample.series import richer_series
+
+# In standard errors of the move, which gives about 1% of false alarms.
+_BEYOND_CHANCE = 2.5
+# Labelled units that all sit in one arm are suspect already, so two standard errors will do.
+_UNLIKE = 2
+# Labelled units in both arms are the usual survey, so it takes a test at this level to doubt them.
+_SURE = 0.997
+
+
+def _error(statistic: Statistic, fit: Fit) -> Floats:
+    return np.sqrt(covariance(statistic.rows, fit.study.cluster).diagonal())
+
+
+def note_short_series(fit: Fit, notes: Notes) -> None:
+    """Whether a richer series moves the effect on the predicted outcome, by more than chance and
+    by enough to matter."""
+    study = fit.study
+    if study.covariates is None:
+        return
+    richer = richer_series(study.covariates.values, study.cluster, dict(study.arm_groups()))
+    if richer.shape[1] <= study.levels.shape[1]:
+        return
+    predicted = [found.predicted for found in fit.repeats[0].representations]
+    sampling = Sampling(study.cluster, np.zeros_like(study.cluster))
+    try:
+        used, other = (
+            plain_terms(replace(study, levels=levels), predicted, study.experimental, sampling)
+            .only(fit.is_effect)
+            .statistic
+            for levels in (study.levels, richer)
+        )
+    except DataError:  # some stratum or arm does not span the richer series
+        return
+    moved = np.abs(other.point - used.point)
+    if (
+        moved
+        > np.maximum(_BEYOND_CHANCE * _error(other - used, fit), HARMFUL_BIAS * _error(used, fit))
+    ).any():
+        notes.warn(
+            "confounding-left",
+            "A more flexible adjustment for the covariates moves the effect by "
+            f"{np.nanmax(moved / _error(used, fit)):.1f} standard errors, so some confounding is "
+            "left and the interval may miss. Pass the known or estimated chance of treatment as a "
+            "covariate, or use strata or fewer covariates.",
+        )
+
+
+def note_labels_from_elsewhere(fit: Fit, notes: Notes) -> None:
+    """Units from elsewhere that have a treatment on record pass for randomised ones."""
+    study = fit.study
+    arms = np.unique(study.arm[study.labelled & study.experimental])
+    if study.roles.experimental is not None or not len(arms):
+        return
+    if len(arms) == 2:
+        return _note_both_arms(fit, notes)
+    if not study.experimental[study.labelled].all():
+        return
+    name, role = study.roles.arm
+    text = (
+        f"Every labelled unit has {arms[0]:g} in {name!r}, so all count as part of the experiment. "
+        f"If they come from elsewhere, leave their {role} empty, or pass experimental."
+    )
+    gap = _gap(fit, arms[0])
+    unlike = gap is not None and abs(gap.point[0]) > _UNLIKE * _error(gap, fit)[0]
+    text += " They look unlike the rest of that arm, which would bias the estimate." * bool(unlike)
+    return notes.add("labels-in-one-arm", text, warn=gap is None or unlike)
+
+
+def _note_both_arms(fit: Fit, notes: Notes) -> None:
+    name, role = fit.study.roles.arm
+    control, treated = _gap(fit, 0), _gap(fit, 1)
+    if control is None or treated is None:
+        return
+    gap = treated - control
+    study = fit.study
+    fewest = min(
+        count_clusters(study.cluster[(study.arm == arm) & side])
+        for arm in (0, 1)
+        for side in (study.labelled, ~study.labelled)
+    )
+    if abs(gap.point[0]) > critical_value(_SURE, fewest - 1) * _error(gap, fit)[0]:
+        notes.warn(
+            "labels-not-randomised",
+            f"The arms differ in another way among the labelled units than among the rest. All "
+            f"units with a value in {name!r} count as randomised, which biases the estimate if the "
+            f"labelled units' {role} was not. Say who is in the experiment with experimental.",
+        )
+
+
+def _gap(fit: Fit, arm: float) -> Statistic | None:
+    """An arm's labelled units' predicted outcome, less that of its other units."""
+    study = fit.study
+    rows, labelled = study.arm == arm, study.labelled
+    if min(count_clusters(study.cluster[rows & side]) for side in (labelled, ~labelled)) < 2:
+        return None
+    design = np.column_stack([np.ones(len(rows)), labelled])
+    predicted = fit.repeats[0].representations[0].predicted[:, :1]
+    sampling = Sampling(study.cluster, np.zeros_like(study.cluster))
+    return FoldRegression(design, predicted, rows, sampling, labelled * 1).coefficient(1)

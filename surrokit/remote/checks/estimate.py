@@ -1,0 +1,144 @@
+"""The relevance diagnostic, and the other cautions that a finished fit can call for."""
+
+import numpy as np
+
+from surrokit.core.checks import HARMFUL_BIAS
+from surrokit.core.groups import combinations_of
+from surrokit.core.inference.diagnostic import SIZE, Diagnostic, diagnostic, p_text
+from surrokit.core.inference.estimate import Estimate, subset
+from surrokit.core.runtime.errors import listing
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats, Mask
+from surrokit.remote.fit.estimates import Fit
+
+# The usual bar for a strong instrument: a first-stage F statistic of 10.
+_STRONG = np.sqrt(10)
+# A unit whose signal responds less than this share of the average weighs over ten times its due.
+_FADED = 0.1
+# A few units can share a signal by accident, but not this share of them in this many groups.
+_SHARING, _SHARED_SIGNALS = 0.3, 10
+# A mean is impossible beyond its interval at this level, or this share of the outcome's range.
+_SURE, _FAR = 0.999, 0.25
+
+
+def _faint(divisors: Estimate) -> Mask:
+    table = divisors.tidy()
+    return ~(table["estimate"].abs() > _STRONG * table["std_error"]).to_numpy()
+
+
+def relevance(fit: Fit, notes: Notes) -> Diagnostic:
+    divisors = fit.relevance
+    table = divisors.tidy()
+    of_signal = np.array([term.kind == "relevance" for term in fit.divisors[0].terms])
+    faint = _faint(divisors)
+    p_value = float(table["p_value"][of_signal].max())
+    worst = table["p_value"][of_signal].idxmax()
+    where = "" if worst == "relevance" else f" (see {worst} in the relevance table)"
+    many = fit.study.outcomes[0].basis.shape[1] > 1
+    classes = fit.study.outcomes[0].group_names
+    subject = "predict the outcome"
+    if many:
+        subject = f"tell apart {listing(classes)}" if len(classes) > 1 else "pin down every degree"
+    if not p_value < SIZE:
+        mend = "fewer classes, bins or degrees" if many else "sharper images"
+        conclusion = (
+            f"The signal is too weak: relevance is not significant ({p_text(p_value)}), so it does "
+            f"not measurably {subject}{where}. The effect could be anything, and its interval is "
+            f"unbounded. Try {mend}, more labelled units, or another embedding."
+        )
+        notes.warn("no-signal", conclusion)
+    elif faint[of_signal].any():
+        conclusion = (
+            f"The signal is weak: relevance is significant ({p_text(p_value)}), but only just"
+            f"{where}. The usual interval may be too narrow; report robust_interval() instead."
+        )
+        notes.warn("weak-signal", conclusion)
+    else:
+        conclusion = f"The signal is strong enough to {subject} ({p_text(p_value)})."
+    if faint[~of_signal].any():
+        notes.warn(
+            "weak-instrument",
+            f"The instrument is weak: it barely moves the treatment "
+            f"({listing(table.index[faint & ~of_signal])}). Report robust_interval(), which stays "
+            "valid; where take-up is not significant, the usual interval is left unbounded.",
+        )
+    if fit.least_response < _FADED ** fit.study.outcomes[0].basis.shape[1] and p_value < SIZE:
+        notes.warn(
+            "faded-signal",
+            "For some values of the covariates the signal hardly responds to the outcome, which "
+            "makes the estimate unstable. Label more units there, or leave out the extremes.",
+        )
+    return diagnostic(subset(divisors, np.flatnonzero(of_signal)), p_value, conclusion)
+
+
+def note_repeated_signals(fit: Fit, features: list[Floats | None], notes: Notes) -> None:
+    """Households merged onto their village's image, say, are not independent units."""
+    for x in features:
+        if x is None or x.shape[1] < 4 or (x[:20, :16] == x[:20, :16].round(2)).all():
+            continue  # few or coarse features can agree by chance
+        key = np.unique(
+            x[:, :16] @ np.random.default_rng(0).random(x[:, :16].shape[1]), return_inverse=True
+        )[1]
+        sharing = np.bincount(combinations_of([key, fit.study.cluster])[0][:, 0])[key] > 1
+        if sharing.mean() > _SHARING and len(np.unique(key[sharing])) >= _SHARED_SIGNALS:
+            notes.warn(
+                "shared-signals",
+                f"{sharing.mean():.0%} of the units have exactly the same signal as a unit in "
+                "another cluster. If they share an image, they are not independent and the "
+                "interval is too narrow: pass what they share as cluster.",
+            )
+
+
+def note_reversed_predictions(fit: Fit, relevance: Diagnostic, notes: Notes) -> None:
+    """A fold's model is trained on the other folds, so its level goes against that fold's own
+    outcomes. Pooled over folds, that makes even a useless prediction look reversed."""
+    table = relevance.tidy()
+    if fit.study.outcomes[0].basis.shape[1] == 1 and (table["conf_high"] < 0).any():
+        notes.warn(
+            "reversed-predictions",
+            "Your predictions are lower where the outcome is higher, so the estimate cannot be "
+            "trusted. If they are out of fold, pass the column of their folds as folds. Otherwise "
+            "check that they predict the right class.",
+        )
+
+
+def note_coarse_bins(fit: Fit, estimate: Estimate, notes: Notes) -> None:
+    """A shift is understated by about the share of the outcome's variance that lies inside bins."""
+    outcome, table = fit.study.outcomes[-1], estimate.tidy()
+    if outcome.kind != "bins":
+        return
+    known, loadings = outcome.observed[outcome.labelled], outcome.loadings()
+    hidden = (known - outcome.basis[outcome.labelled] @ loadings[1:]).var(axis=0) / known.var(
+        axis=0
+    )
+    weak = _faint(fit.relevance).any()  # more bins would make a weak signal weaker
+    for j, share in enumerate(hidden):
+        if share * abs(table["estimate"].iloc[j]) > HARMFUL_BIAS * table["std_error"].iloc[j]:
+            notes.warn(
+                "coarse-bins",
+                f"The bins hide {share:.0%} of the outcome's variance, so {estimate.terms[j]} is "
+                "likely understated by about that share: enough for its interval to miss. "
+                + ("Use degree instead." if weak else "Use more bins, or degree instead."),
+            )
+
+
+def note_impossible_means(fit: Fit, estimate: Estimate, notes: Notes) -> None:
+    """An arm's mean beyond every labelled outcome cannot be, so an assumption has failed."""
+    outcome, table = fit.study.outcomes[0], estimate.tidy(_SURE)
+    known = np.vstack([o.observed[o.labelled] for o in fit.study.outcomes])
+    for term in fit.estimates[0].terms:
+        if term.kind.startswith("mean_"):
+            values, row = known[:, outcome.quantities.index(term.labels[0])], table.loc[term.name]
+            beyond = max(values.min() - row.estimate, row.estimate - values.max())
+            if (
+                np.isfinite(row.conf_high)
+                and beyond > min(row.conf_high - row.estimate, _FAR * np.ptp(values)) + 1e-9
+            ):
+                notes.warn(
+                    "impossible-mean",
+                    f"{term.name} is {row.estimate:.3g}, outside the outcome's range "
+                    f"({values.min():g} to {values.max():g}). The experiment's signal probably "
+                    "differs from the labelled units' for reasons other than the outcome, and the "
+                    "effect may be biased.",
+                )
+                return

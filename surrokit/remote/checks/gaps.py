@@ -1,0 +1,227 @@
+"""Whether gaps in the signal, as clouds leave them, break stability.
+
+A unit with more gaps looks less like its outcome. So where one sample or arm is cloudier than
+another for no reason to do with the outcome, values are hidden in the others until all have lost as
+much.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import combinations, product
+from typing import cast
+
+import numpy as np
+from scipy import stats
+
+from surrokit.core.groups import cluster_sums
+from surrokit.core.inputs.table import where
+from surrokit.core.learning.folds import deal_within
+from surrokit.core.runtime.errors import DataError, counted
+from surrokit.core.runtime.notes import Note, Notes, warnings_once
+from surrokit.core.types import Floats, Ints, Mask
+from surrokit.remote.fit.gaps import exchanged, filled, gap_patterns, topped_up
+from surrokit.remote.sample.outcome import Outcome
+from surrokit.remote.sample.signals import Signal
+from surrokit.remote.sample.study import Study
+
+# The chance of a false alarm, over all features and groups together.
+_SIZE = 0.01
+# A smaller difference in the share of gaps moves an effect by less than that share of itself.
+_LEAST_DIFFERENCE = 0.02
+# A smaller group's share of gaps is too noisy to test, or to bring the others up to.
+_LEAST_UNITS = 20
+
+Groups = dict[str, Mask]
+
+
+@dataclass(frozen=True)
+class _Difference:
+    """The clearest one: two groups, and the share of some features that each is missing. Without
+    `shares` they miss as much, but in one group the gaps come together in fewer units."""
+
+    groups: tuple[str, str]
+    shares: tuple[float, float] | None
+
+    def __str__(self) -> str:
+        first, second = self.groups
+        between = "arms" if first.split()[1:] == second.split()[1:] else "samples"
+        if self.shares is None:
+            found = f"they are spread differently over the {first} and the {second}"
+        else:
+            one, other = self.shares
+            found = f"the {first} lack {one:.0%} of some values, and the {second} {other:.0%}"
+        return f"gaps differ between the {between}: {found}. Clouds can break stability"
+
+
+def with_cautions(embed: Callable[[], Signal]) -> Signal:
+    """What reading the images warns of stays with the signal, so that a refit says it too."""
+    cautions: list[Note] = []
+    with warnings_once(cautions.append):
+        signal = embed()
+    return replace(signal, cautions=tuple(cautions))
+
+
+def features_in_use(
+    signal: Signal, study: Study, outcome: Outcome, learned: bool, seed: int, notes: Notes
+) -> Floats | None:
+    """The units' features without gaps. Those that have none come back as they are. Unless the
+    representation is `learned` from them, hiding values would mend nothing."""
+    if signal.features is None:
+        return None
+    for caution in signal.cautions:
+        notes.keep(cast(Note, caution), warn=True)
+    if signal.gaps is not None:
+        _note_image_gaps(signal.gaps[study.used], study, outcome, notes)
+    features = signal.features if study.used.all() else signal.features[study.used]
+    missing = np.isnan(features)
+    if not missing.any():
+        return features
+    _check_seen(missing, study, outcome, notes)
+    notes.add(
+        "gaps-filled",
+        f"The signal has gaps in {counted(missing.any(axis=1).sum(), 'unit')} "
+        f"({missing.sum():,} of {missing.size:,} values). Every unit was kept, and each gap "
+        "counts as its feature's mean.",
+    )
+    # The bands of one date share their clouds, and are hidden together.
+    patterns, block = gap_patterns(missing)
+    groups = _groups(study, outcome)
+    if difference := _difference(patterns, groups, study.stratum, study.cluster):
+        if not learned or study.roles.covariates or _follows_outcome(patterns, study, outcome):
+            cause = "covariates" if study.roles.covariates else "outcome"
+            notes.warn(
+                "gaps-differ",
+                f"The signal's {difference}, and the interval does not allow for that. It holds "
+                f"only if the {cause} can explain the difference. Use longer steps in time, or "
+                "leave out the dates that differ.",
+            )
+        else:
+            content = np.nan_to_num(features[:, :16], nan=-np.inf).T
+            missing = _evened(patterns, groups, study, list(content), seed)[:, block]
+            notes.warn(
+                "gaps-evened",
+                f"The signal's {difference}, so values were hidden at random until all groups "
+                "lack as many. That costs precision, and is right only if the gaps fall "
+                "regardless of what lies below. Longer steps in time leave fewer gaps.",
+            )
+    return filled(features, missing)
+
+
+def _note_image_gaps(shares: Floats, study: Study, outcome: Outcome, notes: Notes) -> None:
+    """`shares` is how much of each unit's image is missing."""
+    if not shares.any():
+        return
+    groups = _groups(study, outcome)
+    if difference := _difference(shares[:, None], groups, study.stratum, study.cluster):
+        notes.warn(
+            "image-gaps-differ",
+            f"The images' {difference}, and the interval does not allow for that. Use a "
+            "composite over more dates.",
+        )
+
+
+def _groups(study: Study, outcome: Outcome) -> Groups:
+    """Each unit is in one."""
+    groups = {}
+    for value, name in enumerate(study.roles.design.arm_names):
+        arm = study.experimental & (study.arm == value)
+        groups[f"{name} units"] = arm & ~outcome.labelled
+        groups[f"{name} units that were surveyed"] = arm & outcome.labelled
+    groups["labelled units outside the experiment"] = ~study.experimental
+    return {name: rows for name, rows in groups.items() if rows.any()}
+
+
+def _check_seen(missing: Mask, study: Study, outcome: Outcome, notes: Notes) -> None:
+    samples = [study.experimental & (study.arm == value) for value in (0, 1)] + [outcome.labelled]
+    if np.any([missing[rows].all(axis=0) for rows in samples], axis=0).all():
+        raise DataError(
+            "No feature of rsv has values among each of the two arms and the labelled units, so "
+            "they cannot be compared. Check that the imagery covers all of them, in like steps "
+            "of time."
+        )
+    if (blank := missing.sum(axis=1) == missing.shape[1]).any():
+        notes.warn(
+            "units-without-signal",
+            f"rsv is missing altogether in {where(blank, study.index[study.used])}. Those units "
+            "were kept, and add only noise. Check that they were matched to their imagery.",
+        )
+
+
+def _difference(
+    gaps: Mask | Floats, groups: Groups, cell: Ints, cluster: Ints
+) -> _Difference | None:
+    """Between any two groups, within each cell and over all cells, with clusters.
+
+    It tests each column; their mean, which sees a slight difference that all share; and that
+    mean's square, which sees gaps that come together. The last two get half of the test's size.
+    """
+    share = gaps.mean(axis=1)
+    columns = np.column_stack([share, share**2, gaps])
+    sizes = np.r_[0.25, 0.25, np.full(gaps.shape[1], 0.5 / gaps.shape[1])]
+    # A handful of clusters can give no significant difference, but these are too large for luck.
+    plain = np.r_[0.5, np.inf, np.full(gaps.shape[1], 0.95)]
+    cells = [cell == code for code in np.unique(cell)]
+    scopes = [cells] + [[one] for one in cells] * (len(cells) > 1)
+    tests = list(product(combinations(groups, 2), scopes))
+    found, clearest = None, 1.0
+    for pair, scope in tests:
+        parts = [[groups[name] & own for name in pair] for own in scope]
+        parts = [sides for sides in parts if all(map(np.any, sides))]
+        if not parts or np.sum(parts, axis=(0, 2)).min() < _LEAST_UNITS:
+            continue
+        means, errors = _compared(columns, parts, cluster)
+        bars = stats.norm.isf(_SIZE * sizes / 2 / len(tests)) * errors
+        ratios = np.abs(means[0] - means[1]) / np.clip(bars, _LEAST_DIFFERENCE, plain)
+        if ratios.max() > clearest:
+            clearest, ratios[1] = ratios.max(), 0
+            found = _Difference(
+                pair, tuple(means[:, ratios.argmax()]) if ratios.max() > 1 else None
+            )
+    return found
+
+
+def _compared(columns: Floats, parts: list[list[Mask]], cluster: Ints) -> tuple[Floats, Floats]:
+    """Two sides' means over the same mix of cells, and their difference's standard errors."""
+    means, total = np.zeros((2, columns.shape[1])), np.sum(parts)
+    influence, members = [], []
+    for sides in parts:
+        weight, pooled = np.sum(sides) / total, columns[sides[0] | sides[1]].mean(axis=0)
+        for k, rows in enumerate(sides):
+            means[k] += weight * columns[rows].mean(axis=0)
+            # About the pooled mean, or a small group without gaps would seem certain.
+            influence.append((-1) ** k * weight * (columns[rows] - pooled) / rows.sum())
+            members.append(cluster[rows])
+    sums = cluster_sums(np.vstack(influence), np.concatenate(members))
+    return means, np.sqrt((sums**2).sum(axis=0))
+
+
+def _follows_outcome(gaps: Mask, study: Study, outcome: Outcome) -> bool:
+    """Whether the outcome itself makes gaps, as smoke or floods can. Then stability implies that
+    the groups' gaps differ, and evening them out would break it."""
+    rows = outcome.labelled
+    high = outcome.observed[:, 0] > outcome.observed[rows, 0].mean()
+    classes = np.where(len(outcome.group_names) > 1, outcome.group, high)
+    by_class = {str(code): rows & (classes == code) for code in np.unique(classes[rows])}
+    cell = 3 * study.stratum + np.where(study.experimental, study.arm, 2).astype(int)
+    return _difference(gaps, by_class, cell, study.cluster) is not None
+
+
+def _evened(patterns: Mask, groups: Groups, study: Study, content: list[Floats], seed: int) -> Mask:
+    """With more gaps, so that within a stratum all groups have the same."""
+    cell = study.stratum * len(groups) + np.argmax(list(groups.values()), axis=0)
+    # An order of the units that does not depend on the order of the rows.
+    rank = deal_within(np.zeros_like(cell), len(cell), [*content, cell], seed)
+    # A stream of its own: the seed's first shuffle made that order, and a repeat would undo it.
+    rng = np.random.default_rng(seed).spawn(1)[0]
+    evened = topped_up(patterns, cell, len(groups), _LEAST_UNITS, rank, rng)
+    if _difference(evened, groups, study.stratum, study.cluster) is None:
+        return evened
+    kinds: list[Mask] = []  # unions of groups whose gaps are alike
+    for rows in sorted(groups.values(), key=np.sum, reverse=True):
+        for kind in kinds:
+            if not _difference(patterns, {"": kind, " ": rows}, study.stratum, study.cluster):
+                kind |= rows
+                break
+        else:
+            kinds.append(rows.copy())
+    return exchanged(patterns, kinds, study.stratum, rank, rng)

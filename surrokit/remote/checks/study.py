@@ -1,0 +1,141 @@
+"""Cautions about the table: who was left out, how the outcome was coded, and what is scarce."""
+
+import numpy as np
+
+from surrokit.core.checks import note_cluster_sizes, note_digits, note_fewer_folds
+from surrokit.core.inputs.table import Table
+from surrokit.core.learning.folds import Folds
+from surrokit.core.runtime.errors import listing, number
+from surrokit.core.runtime.notes import Notes, warn
+from surrokit.core.types import Floats, Mask
+from surrokit.remote.sample.outcome import Outcome, is_labelled
+from surrokit.remote.sample.series import PER_TERM, Series
+from surrokit.remote.sample.study import Study
+
+# Among this many surveyed units, one value throughout is likelier a filler than the truth.
+_TOO_MANY_ALIKE = 50
+# Nearer to half than this, both arms' shares and their losses to a buffer count as equal.
+_EVEN = 0.05
+
+
+def note_study(table: Table, study: Study, seen: Mask | bool, notes: Notes) -> None:
+    """`seen` is false for the rows that `note_empty_images` has named."""
+    roles = study.roles
+    for names in roles.outcomes:
+        some = np.any([is_labelled(table, [name]) for name in names], axis=0)
+        if (partly := some & ~is_labelled(table, names)).any():
+            notes.warn(
+                "partly-labelled",
+                f"Only some of {listing(names)} are known in {table.where(partly)}. Those units "
+                "count as not labelled.",
+            )
+    if (unused := ~study.used & seen).any():
+        notes.warn(
+            "in-neither-sample",
+            f"Left out {table.where(unused)} that are neither in the experiment nor labelled with "
+            "an outcome.",
+        )
+    for name in roles.covariates:
+        note_digits(table, name, "covariates", notes, "pass them as strata")
+    _note_basis(study.outcomes[0], notes)
+    if roles.direct_effects and (unknown := (study.labelled & np.isnan(study.arm)).sum()):
+        notes.warn(
+            "labelled-without-arm",
+            f"The treatment of {unknown:,} labelled units is missing. With direct_effects=True "
+            "they help to learn the representation, but not to estimate the effect.",
+        )
+    for names, outcome in zip(roles.outcomes, study.outcomes, strict=True):
+        inside = outcome.observed[outcome.labelled & study.experimental]
+        if len(inside) >= _TOO_MANY_ALIKE and not np.ptp(inside, axis=0).any():
+            notes.warn(
+                "constant-survey",
+                f"{listing(names)} is the same for all {len(inside):,} experimental units that "
+                "have it. If that value stands for 'not measured', the estimate is wrong: leave it "
+                "empty.",
+            )
+    if study.covariates is not None:
+        _note_series(study.covariates, notes)
+
+
+def _note_basis(outcome: Outcome, notes: Notes) -> None:
+    for name, asked, ends in outcome.cuts:
+        if len(ends) < asked:
+            notes.warn(
+                "empty-bins",
+                f"Used {len(ends)} bins of {name!r}: the others hold no labelled unit.",
+            )
+        low, high = max(ends, key=lambda pair: pair[1] - pair[0])
+        notes.add(
+            "binned",
+            f"{name!r} is cut into {len(ends)} bins, each valued at its labelled mean. This misses "
+            f"change inside a bin; the widest spans {number(high - low)} ({number(low)} to "
+            f"{number(high)}), which is the scale of the possible bias. The interval leaves that "
+            "out.",
+        )
+    if outcome.kind == "sieve":
+        notes.add(
+            "polynomial",
+            "The estimate is valid as far as the signal's mean is a polynomial of degree "
+            f"{outcome.basis.shape[1]} in the outcome. Compare degrees with by_degree().",
+        )
+
+
+def _note_series(series: Series, notes: Notes) -> None:
+    scarce = f"With {series.size} independent values of the covariates among the {series.rarest}"
+    thin = series.size < PER_TERM * series.link_terms
+    if series.linear:
+        unsteady = ", and even that is unsteady: use fewer" * thin
+        notes.add("linear-covariates", f"{scarce}, they are adjusted for linearly{unsteady}.", thin)
+    elif thin:
+        notes.warn("many-covariates", f"{scarce}, adjusting for them is unsteady: use fewer.")
+
+
+def note_empty_images(table: Table, empty: Mask, notes: Notes) -> None:
+    notes.warn(
+        "units-without-pixels",
+        f"Left out {table.where(empty)} whose images have no usable pixels. If that is related to "
+        "the treatment, the estimate is biased.",
+    )
+
+
+def note_folds(study: Study, asked: int | str, folds: Folds, learned: bool, notes: Notes) -> None:
+    if not learned:
+        notes.add(
+            "nothing-learned",
+            f"Nothing was learned here{', so there is one fold' * (folds.count == 1)}. If your "
+            "columns came from a model trained on these same labelled units, they must be "
+            "out-of-fold predictions, or the estimate is biased."
+            + " Pass the column of their folds as folds."
+            * (folds.count == 1),
+        )
+    elif not isinstance(asked, str) and (study.most_folds or asked) < asked:
+        notes.add(
+            "folds-for-covariates",
+            f"Used {study.most_folds} folds, not {asked}, so that each has enough data for the "
+            "covariates.",
+        )
+    note_fewer_folds(folds, notes)
+
+
+def note_sizes(study: Study, notes: Notes) -> None:
+    noun = "units" if study.roles.cluster is None else "clusters"
+    among = "" if study.roles.cluster is None else "clusters among the "
+    groups = {among + name: study.cluster[rows] for name, rows in study.groups.items()}
+    note_cluster_sizes(
+        study.cluster[study.experimental], f"{noun} in the experiment", notes, groups
+    )
+
+
+def warn_of_uneven_buffer(arm: Floats, near: Mask) -> None:
+    """Unless half are treated, the smaller arm remains mostly where it has few neighbours."""
+    if not near.any():
+        return
+    treated, marked = np.nanmean(arm), [near[arm == value].mean() for value in (0, 1)]
+    if abs(treated - 0.5) > _EVEN and abs(marked[1] - marked[0]) > _EVEN:
+        warn(
+            "uneven-buffer",
+            f"As {treated:.0%} of the units are treated, {marked[1]:.0%} of them are near the "
+            f"other arm, against {marked[0]:.0%} of the untreated. The arms that remain differ in "
+            "how crowded their places are, which biases the effect. Control for the number of "
+            "other clusters within the radius, with strata or covariates.",
+        )

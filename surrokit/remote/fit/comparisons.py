@@ -1,0 +1,55 @@
+"""What stands beside the estimate: common practice, surveyed outcomes, and lower degrees."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from surrokit.core.groups import count_clusters
+from surrokit.core.inference.estimate import Estimate
+from surrokit.core.inference.regression import Sampling
+from surrokit.core.runtime.errors import DataError
+from surrokit.remote.fit.estimates import Fit, mean_of, summarise
+from surrokit.remote.fit.terms import NamedTerms, joined, plain_terms
+
+
+def predicted_as_measured(fit: Fit) -> Estimate:
+    title = "Common practice: the predicted outcome, taken as if it were measured"
+    return summarise(fit.study, fit.common_practice(), fit.folds, title)
+
+
+def measured_alone(fit: Fit) -> Estimate | None:
+    """The design on the outcomes themselves, if enough experimental units have them."""
+    study = fit.study
+    rows = study.surveyed
+    if any(count_clusters(study.cluster[group]) < 2 for _, group in study.arm_groups(rows)):
+        return None
+    surveyed = replace(study, experimental=rows, levels=study.levels[:, : study.link_terms])
+    sampling = Sampling(study.cluster, np.zeros_like(study.cluster))
+    try:
+        named = plain_terms(surveyed, [o.observed for o in study.outcomes], rows, sampling)
+    except DataError:  # too few of them for the covariates
+        return None
+    if not named.statistic.rows[:, 0].any():  # outcomes that never vary are no benchmark
+        return None
+    title = "Benchmark: the difference in measured outcomes"
+    sample = f"{rows.sum():,} experimental units with an outcome"
+    return replace(summarise(surveyed, named, 1, title), sample=sample)
+
+
+def by_degree(fit: Fit) -> Estimate:
+    """The polynomials are orthogonal, so a lower degree just uses the first columns of B and H."""
+    study = fit.study
+    if study.outcomes[0].kind != "sieve":
+        raise DataError("by_degree() compares polynomial sieves. Fit with degree= first.")
+    parts, weak = [], []
+    for degree in range(1, study.outcomes[0].basis.shape[1] + 1):
+        lower = fit.with_values(
+            [[h.values[:, :degree] for h in repeat.representations] for repeat in fit.repeats],
+            replace(study, outcomes=[outcome.to_degree(degree) for outcome in study.outcomes]),
+        )
+        effect = mean_of(lower.estimates).only(fit.is_effect)
+        (term,) = effect.terms
+        parts.append(NamedTerms([replace(term, labels=(f"degree={degree}",))], effect.statistic))
+        weak.append(lower.is_lost(term))
+    title = "The effect by the sieve's degree: higher has less bias and more noise"
+    return summarise(study, joined(parts), fit.folds, title, np.array(weak))

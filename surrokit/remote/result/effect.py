@@ -1,0 +1,188 @@
+"""The result of `remote_effect`, `remote_late` and `remote_did`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.checks import note_lost_draws
+from surrokit.core.inference.bootstrap import bootstrap_covariance
+from surrokit.core.inference.confidence_set import ConfidenceSet
+from surrokit.core.inference.diagnostic import Diagnostic
+from surrokit.core.inference.estimate import Estimate, estimate_fields, in_brief
+from surrokit.core.runtime.arguments import whole_number
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.runtime.remembered import Remembered, recall, remember, rows_of
+from surrokit.core.types import Floats
+from surrokit.remote.checks import specification
+from surrokit.remote.checks.comparisons import benchmark, common_practice
+from surrokit.remote.checks.stability import stability
+from surrokit.remote.fit.comparisons import by_degree
+from surrokit.remote.fit.estimates import Fit, mean_of
+from surrokit.remote.result.stability import Stability
+from surrokit.remote.result.units import unit_table
+from surrokit.remote.sample.arguments import Roles
+
+if TYPE_CHECKING:
+    from surrokit.images import Images
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RemoteEffect(Estimate):
+    """An effect on a remotely sensed outcome.
+
+    `effects` names the headline terms. `relevance` tests that the signal responds to the outcome.
+    `images` holds the images, if the signal was given as such; for two periods, the later ones.
+    """
+
+    effects: tuple[str, ...]
+    relevance: Diagnostic
+    images: "Images | None"
+    _roles: Roles
+    _rows: Fit | None
+    _remembered: Remembered = field(default_factory=dict)
+    _components: list[Floats | None]
+    _places: dict[str, Floats]
+    _refit: Callable[[Mapping[str, object]], "RemoteEffect"] | None = None
+    _learned: bool = False
+
+    @property
+    def _fit(self) -> Fit:
+        return rows_of(self._rows)
+
+    @cached_property
+    def common_practice(self) -> Estimate:
+        """The same design with predictions taken for outcomes. It is biased."""
+        return recall(self._remembered, "common_practice", lambda: common_practice(self._fit))
+
+    @cached_property
+    def benchmark(self) -> Estimate | None:
+        """The same design on the experimental units that have an outcome; None if too few do."""
+        return recall(self._remembered, "benchmark", lambda: benchmark(self._fit))
+
+    @property
+    def learned(self) -> bool:
+        """Whether the representation was learned here, and so can be learned again by `refit`."""
+        return self._learned
+
+    @property
+    def units(self) -> pd.DataFrame:
+        """One row for each row of the data: its sample, fold, predictions, representation, and
+        influence on the first term; and longitude and latitude, if the data had them. With
+        repeats: their mean, and the first one's folds."""
+        return unit_table(self._fit).assign(**self._places)
+
+    def robust_interval(self, level: float = 0.95, *, term: str | None = None) -> ConfidenceSet:
+        """A confidence set that stays valid when the signal or the instrument is weak, and may
+        then be unbounded. It is for the first term unless you name another."""
+        (position,) = self._positions([self.terms[0] if term is None else term])
+        ratio = recall(
+            self._remembered, f"ratio {position}", lambda: self._fit.ratio(int(position))
+        )
+        return ratio.confidence_set(level)
+
+    def bootstrap(self, draws: int = 1000, *, seed: int = 0) -> Estimate:
+        """The same estimates, with standard errors from resampling clusters. As in the paper,
+        the representation stays fixed."""
+        draws, seed = whole_number("draws", draws, 20), whole_number("seed", seed, 0)
+        study, notes = self._fit.study, Notes(self.notes)
+        fields = estimate_fields(self, sample=f"{self.sample}; {draws:,} bootstrap draws")
+        found = np.isfinite(self._values)
+        if not found.any():
+            return Estimate(**estimate_fields(self))
+
+        def values(weights: Floats) -> Floats:
+            return mean_of(Fit.run(study, self._fit.repeats, weights).estimates).statistic.values[
+                :, found
+            ]
+
+        points = len(study.arm) if study.roles.covariates else 1
+        size = points * study.outcomes[0].basis.shape[1] ** 2
+        vcov = np.full((len(found), len(found)), np.nan)
+        vcov[np.ix_(found, found)], lost = bootstrap_covariance(
+            values, int(study.cluster.max()) + 1, size, draws, seed
+        )
+        note_lost_draws(lost, notes)
+        return replace(Estimate(**fields), _vcov=vcov, notes=tuple(notes))
+
+    def specification_test(self, other: "RemoteEffect | None" = None) -> Diagnostic:
+        """Whether another representation gives the same effect, as the assumptions imply.
+
+        `other` is a fit to the same rows with another signal or learner. By default this fit's
+        representation is tilted in a few directions in which a violation would show.
+        """
+        if other is None:
+            return recall(
+                self._remembered,
+                "specification",
+                lambda: specification.against_tilts(self._fit, self._components),
+            )
+        if not isinstance(other, RemoteEffect):
+            raise DataError(
+                "other must be a second result for the same data, such as sk.remote_effect(..., "
+                f"representation=...); got a {type(other).__name__}."
+            )
+        return specification.against(self._fit, other._fit)
+
+    def stability(self) -> Stability:
+        """The signal's densities by sample and by arm, given the outcome, with their tests.
+
+        The signal is `rsv`'s first principal component, or the representation if there is no `rsv`.
+        """
+        return recall(self._remembered, "stability", self._stability)
+
+    def _stability(self) -> Stability:
+        signals = [
+            h.values[:, 0] if found is None or not found.shape[1] else found[:, 0]
+            for found, h in zip(self._components, self._fit.repeats[0].representations, strict=True)
+        ]
+        verdict, p_values, densities = stability(self._fit.study, signals)
+        return Stability(**vars(verdict), _p_values=p_values, _densities=densities)
+
+    def refit(self, **changes: object) -> "RemoteEffect":
+        """The same analysis with another embedder, learner, folds, repeats or seed. Images are
+        embedded again only if they have to be."""
+        if self._refit is None:
+            raise DataError("A saved result keeps no signal, so it cannot be refitted.")
+        return self._refit(changes)
+
+    def by_degree(self) -> Estimate:
+        """For the polynomial sieve: the effect at each degree up to the one fitted."""
+        return recall(self._remembered, "degrees", lambda: by_degree(self._fit))
+
+    def _to_store(self, units: bool) -> "RemoteEffect":
+        """The signal and the images are the user's files, and are never stored."""
+        bare = replace(self, images=None, _refit=None)
+        if units or self._rows is None:
+            return bare
+        answers: dict[str, Any] = {
+            "common_practice": lambda: self.common_practice,
+            "benchmark": lambda: self.benchmark,
+            "specification": self.specification_test,
+            "stability": self.stability,
+            "degrees": self.by_degree,
+            **{f"ratio {i}": partial(self._fit.ratio, i) for i in range(len(self.terms))},
+        }
+        return replace(bare, _rows=None, _components=[], _places={}, _remembered=remember(answers))
+
+    def _remarks(self) -> list[str]:
+        term = self.terms[0]
+        remarks = [f"Common practice would report {term} = {in_brief(self.common_practice, term)}."]
+        if self.benchmark is not None:
+            remarks.append(f"The measured outcomes alone give {in_brief(self.benchmark, term)}.")
+        if self.relevance.conclusion not in self.notes:
+            remarks.append(self.relevance.conclusion)
+        return remarks
+
+
+def roles_of(result: RemoteEffect) -> Roles:
+    return result._roles
+
+
+def has_units(result: RemoteEffect) -> bool:
+    """False if it was saved without its units' rows."""
+    return result._rows is not None

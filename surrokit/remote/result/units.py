@@ -1,0 +1,36 @@
+"""The table of what a fit did with each unit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surrokit.remote.fit.estimates import Fit, mean_of
+
+
+def unit_table(fit: Fit) -> pd.DataFrame:
+    study = fit.study
+    both = study.experimental & study.labelled
+    columns: dict[str, Any] = {
+        "sample": np.select([both, study.experimental], ["both", "experimental"], "labelled"),
+        study.roles.arm[1]: study.arm,
+        "fold": fit.repeats[0].fold,
+    }
+    for period, outcome in enumerate(study.outcomes):
+        when = (name := study.roles.design.periods[period]) and f"_{name}"
+        repeats = [repeat.representations[period] for repeat in fit.repeats]
+        predicted = np.mean([h.predicted for h in repeats], axis=0)
+        for j, quantity in enumerate(outcome.quantities):
+            label = f"{when}[{quantity}]" if quantity else when
+            columns[f"outcome{label}"] = np.where(outcome.labelled, outcome.observed[:, j], np.nan)
+            columns[f"predicted_outcome{label}"] = predicted[:, j]
+        for name in repeats[0].others:
+            columns[f"predicted_{name}{when}"] = np.mean([h.others[name] for h in repeats], axis=0)
+        values = np.mean([h.values for h in repeats], axis=0)
+        for j in range(values.shape[1]):
+            label = f"{when}[{j + 1}]" if values.shape[1] > 1 else when
+            columns[f"representation{label}"] = values[:, j]
+    columns["influence"] = mean_of(fit.estimates).statistic.rows[:, 0]
+    frame = pd.DataFrame(columns, index=np.flatnonzero(study.used)).reindex(range(len(study.used)))
+    frame = frame.fillna({"sample": "left out"}).astype({"fold": "Int64"})
+    return frame.set_axis(study.index)

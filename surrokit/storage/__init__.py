@@ -1,0 +1,1 @@
+"""Saving and loading: the archive, the schema of what it holds, and older formats."""

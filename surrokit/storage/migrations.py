@@ -1,0 +1,20 @@
+"""What the files of earlier formats meant by the fields that they lack."""
+
+from collections.abc import Mapping
+
+# By the format version that added them: each kind's new fields, with their value before it.
+_ADDED: dict[int, dict[str, dict[str, object]]] = {
+    2: {
+        "dynamic.Panel": {"dates": None},
+        "experiments.Experiments": {"_column": None},
+        "remote.Study": {"link_terms": None},
+        "surrogate.Layout": {"cluster": None},
+    },
+    3: {"images.Mosaiks": {"band_names_": None}},
+}
+
+
+def migrated(kind: str, fields: Mapping[str, object], version: int) -> dict[str, object]:
+    """The fields of an object from a file of this version, as today's format has them."""
+    earlier = [added.get(kind, {}) for since, added in _ADDED.items() if since > version]
+    return {name: value for added in earlier for name, value in added.items()} | dict(fields)

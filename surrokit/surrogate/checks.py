@@ -1,0 +1,213 @@
+"""Every caution of a surrogate index, and of an effect estimated with one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from surrokit.core.checks import HARMFUL_BIAS, note_cluster_sizes, note_fewer_folds
+from surrokit.core.groups import count_clusters
+from surrokit.core.learning.crossfit import Learner
+from surrokit.core.learning.folds import Folds
+from surrokit.core.learning.linear import is_linear
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.notes import Note, Notes
+from surrokit.core.types import Floats, Ints
+from surrokit.panels.checks import Copies, note_uneven_times
+from surrokit.panels.sample.columns import per_trajectory
+from surrokit.surrogate.equations import Form
+from surrokit.surrogate.fit.effect import Doses, Effects
+from surrokit.surrogate.fit.history import IndexFit, LearnedHistory
+from surrokit.surrogate.sample import Layout, Sample
+
+# The history's usual range leaves out this share at each end.
+_TAIL = 0.005
+# An experiment extrapolates once this share of it, beyond chance, lies outside that range.
+_OUTSIDE = 0.1
+# An R squared within this many standard errors of zero is no prediction.
+_PREDICTS = 2
+
+UNADJUSTED = Note(
+    "unadjusted",
+    "This is biased: it counts the effects of the treatments that the history's units got later.",
+)
+
+
+def note_sample(sample: Sample, layout: Layout, what: str, notes: Notes) -> None:
+    if sample.timeline is not None:
+        note_uneven_times(sample.timeline, str(layout.time), notes)
+        needed = sample.rows.shape[1]
+        if beyond := (np.bincount(sample.timeline.unit) - needed).clip(0).sum():
+            notes.add(
+                "later-rows-unused",
+                f"Only each unit's first {needed} rows of the {what} are used; {beyond:,} come "
+                "later.",
+                # An experiment's spare rows may be a longer pre-period, which gives a false null.
+                warn=what == "experiment" and layout.lags > 0,
+            )
+    if sample.left_out:
+        notes.warn(
+            "incomplete-units",
+            f"Left out of the {what}, as incomplete: {sample.left_out}. The estimates are "
+            "biased if that depends on treatments or outcomes.",
+        )
+
+
+def note_sizes(sample: Sample, what: str, folds: Folds, notes: Notes) -> None:
+    noun = "clusters" if count_clusters(sample.cluster) < len(sample.cluster) else "units"
+    note_cluster_sizes(sample.cluster, f"{noun} in the {what}", notes)
+    note_fewer_folds(folds, notes)
+
+
+def is_measured_once(sample: Sample, layout: Layout, name: str, notes: Notes) -> bool:
+    """A total that is copied to every row, or given on the last alone, must not be summed again."""
+    column = sample.values["outcome"][:, 0]
+    values = column[sample.rows[:, layout.lags :]]
+    if sample.timeline is None or values.shape[1] == 1 or np.ptp(values) == 0:
+        return False
+    if np.isnan(values[:, :-1]).all():
+        notes.add(
+            "outcome-on-last-row",
+            f"{name!r} is given on a unit's last row only, and is the long-term outcome.",
+        )
+        return True
+    # A fee that is fixed for the horizon differs from a total in the rows before and after it.
+    everywhere = Copies.of(column, sample.timeline.unit)
+    if not everywhere.varies.any() and name not in layout.surrogates.names:
+        notes.warn(
+            "outcome-copied",
+            f"{name!r} is the same in all rows of a unit, so it is taken as the long-term outcome "
+            "itself, and not summed. The horizon must cover the periods that it was measured over.",
+        )
+        return True
+    in_horizon = Copies.of(values.ravel(), np.arange(values.size) // values.shape[1])
+    if in_horizon.suspected:
+        notes.warn(
+            "outcome-seldom-changes",
+            f"{name!r} is the same throughout the horizon for {(~in_horizon.varies).mean():.1%} of "
+            "units, and is summed over it. If it is a unit's total, give it on the last row only.",
+        )
+    elif (np.diff(values, axis=1) >= 0).all() and len(np.unique(values)) > 2:
+        notes.warn(
+            "running-total",
+            f"{name!r} never falls from one period to the next, and is summed over them. If it is "
+            "a running total, give each period's own part instead.",
+        )
+    return False
+
+
+def note_index(fit: IndexFit, dates: Ints | None, name: str, notes: Notes) -> None:
+    if fit.outcome.horizons[-1] > 1 and not fit.outcome.adjusted:
+        notes.add(
+            "no-later-treatments",
+            "No treatments were named, so any that the history's units got later still count "
+            "towards the outcome.",
+        )
+    if dates is not None and isinstance(fit.history, LearnedHistory):
+        notes.warn(
+            "index-pools-dates",
+            "With this learner the index itself pools the history's dates. It is biased if a "
+            "season or a trend moves both the surrogates and the outcome; 'ridge', 'lasso' and "
+            "'ols' are not.",
+        )
+    share, vcov, _ = fit.r_squared
+    if share[0] < _PREDICTS * np.sqrt(vcov[0, 0]):
+        notes.warn(
+            "useless-surrogates",
+            f"The surrogates hardly predict {name!r}, so any treatment will seem to have an "
+            "effect near zero. That is no evidence that it has none.",
+        )
+
+
+def with_inherited_cluster(
+    sample: Sample, layout: Layout, split: Callable[[Sample], Folds], notes: Notes
+) -> tuple[Sample, Folds]:
+    """The experiment clustered as the history was, if it can be so and still be `split`."""
+    if layout.cluster is None or layout.cluster == layout.unit:
+        return sample, split(sample)
+    try:
+        codes = per_trajectory(sample.table, layout.cluster, "cluster", sample.rows)[0]
+        folds = split(clustered := replace(sample, cluster=codes))
+    except DataError as error:
+        reason = error if layout.cluster in sample.table.names else "It has no such column."
+        notes.warn(
+            "cluster-not-inherited",
+            f"The history is clustered by {layout.cluster!r}, but the experiment's units are "
+            f"taken as independent. {reason} If they were assigned in groups, the interval is "
+            "too narrow: name them with cluster. If not, pass cluster=False.",
+        )
+        return sample, split(sample)
+    notes.add(
+        "cluster-inherited",
+        f"The experiment is clustered by {layout.cluster!r}, as the history is.",
+    )
+    return clustered, folds
+
+
+def note_late_features(doses: Doses, sample: Sample, layout: Layout, notes: Notes) -> None:
+    if doses.mapping is None or not len(doses.mapping.frame.columns):
+        return
+    given, frame = sample.values["treatments"][sample.rows[:, -1]], doses.mapping.frame.copy()
+    for name in layout.surrogates.names:
+        frame[name] = np.roll(frame[name], 1)
+    if not np.array_equal(
+        replace(doses.mapping, frame=frame)(given)[0][:, doses.kept], doses.values
+    ):
+        notes.warn(
+            "features-after-treatment",
+            "features reads a surrogate that is measured after the treatment, which biases the "
+            "effects. Use what was known before: covariates, or in a panel the baseline's "
+            "surrogates, whose names end in _lag1.",
+        )
+
+
+def note_form(form: Form, effects: Effects, column: int, learner: Learner, notes: Notes) -> None:
+    if not form.uses_index and not is_linear(learner):
+        notes.add(
+            "score-without-interval",
+            "With this learner the score form has no interval. method='orthogonal' has one.",
+        )
+    if form.from_history is None and learner != "ols":
+        bias = (effects.theta - effects.orthogonal)[column]
+        notes.add(
+            "index-shrinkage",
+            "The interval allows for the noise in the fitted index, but not for the learner's "
+            "shrinkage, which biases this form. method='orthogonal' corrects for it.",
+            warn=(bias**2 > HARMFUL_BIAS**2 * effects.vcov[column].diagonal()).any(),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """The history's central 99% of each standardised surrogate, and of their joint distance."""
+
+    low: Floats
+    high: Floats
+    whiten: Floats
+    radius: float
+
+    @classmethod
+    def of(cls, surrogates: Floats) -> "Support":
+        # The radius comes from units that did not shape the ellipsoid, as new ones will not have.
+        ordered = surrogates[np.lexsort(surrogates.T[:4])]
+        spectrum, axes = np.linalg.eigh(ordered[::2].T @ ordered[::2] / len(ordered[::2]))
+        whiten = axes / np.sqrt(spectrum.clip(1e-8))
+        radius = np.quantile(np.linalg.norm(ordered[1::2] @ whiten, axis=1), 1 - 2 * _TAIL)
+        low, high = np.quantile(surrogates, [_TAIL, 1 - _TAIL], axis=0)
+        return cls(low, high, whiten, float(radius))
+
+    def check(self, surrogates: Floats, names: list[str], notes: Notes) -> None:
+        alone = ((surrogates < self.low - 1e-9) | (surrogates > self.high + 1e-9)).mean(axis=0)
+        jointly = (
+            np.linalg.norm(surrogates @ self.whiten, axis=1) > self.radius * (1 + 1e-9)
+        ).mean()
+        limit = _OUTSIDE + 1 / np.sqrt(len(surrogates))
+        if max(alone.max(), jointly) > limit:
+            which = listing(np.array(names, dtype=object)[alone > limit]) or "their combination"
+            notes.warn(
+                "outside-history",
+                f"The experiment's surrogates lie outside the history's ({which}): "
+                f"{max(alone.max(), jointly):.0%} of its units are beyond the range that holds 99% "
+                "of the history. The index extrapolates there, and the interval does not allow for "
+                "that.",
+            )

@@ -1,0 +1,213 @@
+"""Section 3 of Battocchi et al.: the effect on a long-term outcome, through a surrogate index.
+
+In the history, A is the long-term outcome with later treatments' effects taken out, and the index
+g is its mean given the first surrogates S1 and the controls (S0, X). In the experiment, g~ and T~
+are the residuals of g and of the treatments on the controls (equations 11 and 12).
+
+q is the function of (S1, S0, X) for which the history's sum of q f equals the experiment's sum of
+T~ f, for every f. It weighs the index's errors on the history so as to cancel its errors on the
+experiment. With J the sum of T~ T~', Theorem 3.1 gives three forms of the effect:
+
+    index       J theta = sum of T~ g~
+    score       J theta = sum of q (A - mean A)
+    orthogonal  J theta = sum of T~ g~ + sum of q (A - g)
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from surrokit.core.groups import centred, count_clusters
+from surrokit.core.inference.influence import Statistic, covariance, mean_of_rows
+from surrokit.core.matrices import standardize
+from surrokit.core.types import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class LongTerm:
+    """`values` has a column for each horizon's adjusted outcome A, then one for each plain total.
+
+    `later` is the later treatments F, and `effects[c]` their effects phi that column c had taken
+    out, or None.
+    """
+
+    horizons: list[int]
+    values: Floats
+    later: Floats
+    effects: list[Statistic | None]
+
+    @property
+    def adjusted(self) -> bool:
+        return bool(self.later.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """For each column of the long-term outcome: sum q (A - g), sum q (A - mean A), and the
+    covariance that the history adds to J theta."""
+
+    orthogonal: Floats  # (columns, treatments)
+    score: Floats
+    covariance: Floats  # (columns, treatments, treatments)
+
+
+@dataclass(frozen=True)
+class Form:
+    """One form of Theorem 3.1: whether it sums over the experiment, and what the history adds."""
+
+    uses_index: bool
+    from_history: Callable[[Correction], Floats] | None
+
+
+FORMS = {
+    "orthogonal": Form(True, lambda past: past.orthogonal),
+    "index": Form(True, None),
+    "score": Form(False, lambda past: past.score),
+}
+
+
+def effect(form: Form, g: Floats, t: Floats, past: Correction) -> Floats:
+    """theta, with a row for each column of g~."""
+    moments = g.T @ t * form.uses_index + (form.from_history(past) if form.from_history else 0)
+    return moments @ np.linalg.inv(t.T @ t)
+
+
+def effect_covariances(
+    theta: Floats, g: Floats, t: Floats, past: Correction, cluster: Ints, inflation: Floats | float
+) -> tuple[Floats, Floats]:
+    """Theorem 3.4's J^-1 Sigma J^-1: the experiment's part, and the history's."""
+    count, j_inverse = count_clusters(cluster), np.linalg.inv(t.T @ t)
+    sigma_e = [
+        covariance(t * inflation * (y - t @ b)[:, None], cluster) * count / (count - 1)
+        for y, b in zip(g.T, theta, strict=True)
+    ]
+    return j_inverse @ np.array(sigma_e) @ j_inverse, j_inverse @ past.covariance @ j_inverse
+
+
+def adjusted_outcome(
+    horizons: list[int], totals: Floats, later: Floats, effects: list[Statistic | None]
+) -> LongTerm:
+    """Equations 17 and 18: A = total - phi' F, for later treatments F with effects phi."""
+    removed = [np.zeros(len(later)) if phi is None else later @ phi.point for phi in effects]
+    values = np.hstack([totals - np.column_stack(removed), totals])
+    return LongTerm(horizons, values, later, effects + [None] * len(horizons))
+
+
+def explained_share(a: Floats, g: Floats, dates: Ints | None) -> Statistic:
+    """R squared of the index, within start dates."""
+    squares = mean_of_rows(centred(np.column_stack([a - g, a - a.mean()]), dates) ** 2)
+    return ((squares[0] / squares[1]) @ -np.ones((1, 1))).shifted(1)
+
+
+def _penalised_inverse(products: Floats, rows: int) -> Floats:
+    """Exact unless the features rival the rows in number, when an exact q would be all noise."""
+    width = len(products)
+    penalty = rows * max(width / rows - 0.4, 0) * np.diag(np.arange(width) > 0)
+    return np.linalg.pinv(products + penalty, rcond=1e-11, hermitian=True)
+
+
+def balanced(residuals: Floats, controls: Floats) -> Floats:
+    """Treatment residuals without the trace of the controls that a learner's shrinkage leaves."""
+    w = np.column_stack([np.ones(len(controls)), standardize(controls)])
+    return residuals - w @ (_penalised_inverse(w.T @ w, len(w)) @ (w.T @ residuals))
+
+
+@dataclass(frozen=True, eq=False)
+class LinearHistory:
+    """Moments alone, by fold, on the design W = (1, standardised features). No unit's row is kept.
+
+    q is linear, and solved on each fold's training set: `inverses[v]` maps the experiment's
+    sum of W T~ to its coefficients. `spreads[c][v]` is the covariance of fold v's sums of
+    W (A - g) and of phi's influence.
+    """
+
+    coefficients: Floats  # (folds, design, columns)
+    inverses: Floats
+    errors: Floats  # sums of W (A - g), of the coefficients' shape
+    deviations: Floats  # sums of W (A - mean A)
+    spreads: list[Floats]
+    later: Floats  # F's coefficients on W
+
+    @classmethod
+    def of(
+        cls,
+        design: Floats,
+        outcome: LongTerm,
+        coefficients: Floats,
+        fold: Ints,
+        cluster: Ints,
+        inflation: Floats | float,
+    ) -> tuple["LinearHistory", Floats]:
+        """Also g out of fold, from each fold's `coefficients`."""
+        enlarged, count = np.broadcast_to(inflation, design.shape), len(design)
+        members = [np.flatnonzero(fold == v) for v in range(len(coefficients))]
+        fitted, products = np.empty(outcome.values.shape), design.T @ design
+        inverses, errors, deviations = [], [], []
+        spreads: list[list[Floats]] = [[] for _ in outcome.effects]
+        factor = count_clusters(cluster) / (count_clusters(cluster) - 1)
+        for rows, own in zip(members, coefficients, strict=True):
+            w, codes = design[rows], np.unique(cluster[rows], return_inverse=True)[1]
+            fitted[rows] = w @ own
+            residuals = outcome.values[rows] - fitted[rows]
+            training = count - len(rows) or count
+            in_fold = w.T @ w
+            held = products - in_fold if len(members) > 1 else products
+            inverses.append(_penalised_inverse(held, training) * training / count)
+            errors.append(w.T @ residuals)
+            # Out of fold an inverse is too large, by about features over rows. That is harmless on
+            # the errors, which average zero, but would inflate the score form.
+            excess = np.vdot(inverses[-1], in_fold / len(rows)) / np.vdot(
+                inverses[-1], held / training
+            )
+            deviations.append(w.T @ (outcome.values[rows] - outcome.values.mean(axis=0)) / excess)
+            levers = w * enlarged[rows]
+            for c, phi in enumerate(outcome.effects):
+                scores = [levers * residuals[:, [c]], *([] if phi is None else [phi.rows[rows]])]
+                spreads[c].append(factor * covariance(np.hstack(scores), codes))
+        later = _penalised_inverse(products, count) @ (design.T @ outcome.later)
+        moments = np.array(inverses), np.array(errors), np.array(deviations)
+        return cls(coefficients, *moments, [np.array(spread) for spread in spreads], later), fitted
+
+    def predict(self, design: Floats) -> Floats:
+        return design @ self.coefficients.mean(axis=0)
+
+    def correction(self, design: Floats, doses: Floats, cluster: Ints) -> Correction:
+        moments = design.T @ doses
+        q = self.inverses @ moments
+        through_phi = np.broadcast_to(
+            -self.later.T @ moments, (len(q), self.later.shape[1], q.shape[2])
+        )
+        both = np.concatenate([q, through_phi], axis=1)
+        sigma_o = [
+            (both[:, : s.shape[1]].transpose(0, 2, 1) @ s @ both[:, : s.shape[1]]).sum(axis=0)
+            for s in self.spreads
+        ]
+        orthogonal, score = (
+            np.einsum("vpc,vpk->ck", sums, q) for sums in (self.errors, self.deviations)
+        )
+        return Correction(orthogonal, score, np.array(sigma_o))
+
+
+def q_from_odds(experimental: Floats, mean_t: Floats) -> Floats:
+    """Theorem 3.2: q = Pr(e | S1, S0) / Pr(o | S1, S0) times E_e[T~ | S1, S0]."""
+    return experimental / (1 - experimental) * mean_t
+
+
+def correction_given(
+    q: Floats, errors: Floats, outcome: LongTerm, w: Floats, cluster: Ints, new_w: Floats, t: Floats
+) -> Correction:
+    """For any q. `errors` is A - g, and `w` and `new_w` are the two samples' designs.
+
+    An error in phi moves theta through B = sum of T~ Fhat' + sum of q (F - Fhat)', which gives the
+    Sigma_o,2 of Theorem 3.4.
+    """
+    f_on_w = _penalised_inverse(w.T @ w, len(w)) @ (w.T @ outcome.later)
+    b = (new_w @ f_on_w).T @ t + (outcome.later - w @ f_on_w).T @ q
+    count = count_clusters(cluster)
+    sigma_o = [
+        covariance(q * error[:, None] - (0 if phi is None else phi.rows @ b), cluster)
+        for error, phi in zip(errors.T, outcome.effects, strict=True)
+    ]
+    deviations = outcome.values - outcome.values.mean(axis=0)
+    return Correction(errors.T @ q, deviations.T @ q, np.array(sigma_o) * count / (count - 1))

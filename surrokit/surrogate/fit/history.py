@@ -1,0 +1,127 @@
+"""The index g, learned from the history; and for a learner that is not linear, q."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from surrokit.core.groups import centred
+from surrokit.core.inference.influence import clustered
+from surrokit.core.learning.crossfit import cross_fit
+from surrokit.core.learning.folds import Folds
+from surrokit.core.learning.linear import is_linear, linear_coefficients
+from surrokit.core.learning.targets import Target
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.types import Floats, Ints
+from surrokit.panels.equations import inflation
+from surrokit.panels.fit.nuisance import Nuisance
+from surrokit.surrogate.equations import (
+    Correction,
+    LinearHistory,
+    LongTerm,
+    correction_given,
+    explained_share,
+    q_from_odds,
+)
+from surrokit.surrogate.sample import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedHistory:
+    """For any other learner: the history's rows, on which models are fitted for each experiment."""
+
+    design: Floats
+    outcome: LongTerm
+    residuals: Floats
+    cluster: Ints
+    nuisance: Nuisance
+
+    def predict(self, design: Floats) -> Floats:
+        """Each new unit gets one of the folds' models, dealt by the rank of its first surrogate."""
+        rank = np.argsort(np.argsort(design[:, 1], kind="stable"))
+        values = np.vstack(
+            [self.outcome.values, np.zeros((len(design), self.outcome.values.shape[1]))]
+        )
+        target = Target("long-term outcome", values, np.arange(len(values)) < len(self.design))
+        return self._stacked(design, rank, [target])[target.name][len(self.design) :]
+
+    def correction(self, design: Floats, doses: Floats, cluster: Ints) -> Correction:
+        past = len(self.design)
+        inside = np.arange(past + len(design)) >= past
+        targets = [
+            Target("sample", inside[:, None] * 1.0, np.ones(len(inside), dtype=bool), classes=True),
+            Target("treatment", np.vstack([np.zeros((past, doses.shape[1])), doses]), inside),
+        ]
+        found = self._stacked(design, cluster, targets)
+        q = q_from_odds(found["sample"][:past], found["treatment"][:past])
+        return correction_given(
+            q, self.residuals, self.outcome, self.design, self.cluster, design, doses
+        )
+
+    def _stacked(self, design: Floats, cluster: Ints, targets: list[Target]) -> dict[str, Floats]:
+        """Cross-fits on the history and the new units together, the history keeping its folds."""
+        folds = self.nuisance.folds
+        pairs = np.unique(np.column_stack([folds.fold, folds.part]), axis=0)
+        new = pairs[cluster % len(pairs)]
+        both = Folds(np.r_[folds.fold, new[:, 0]], np.r_[folds.part, new[:, 1]])
+        learners = {target.name: self.nuisance.learners["outcome"] for target in targets}
+        return cross_fit(
+            np.vstack([self.design, design])[:, 1:], targets, both, learners, self.nuisance.seed
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class IndexFit:
+    """`centre` and `spread` turn the features into the `design`."""
+
+    outcome: LongTerm
+    history: LinearHistory | LearnedHistory
+    centre: Floats
+    spread: Floats
+    design: Floats
+    r_squared: tuple[Floats, Floats, int]
+
+
+def fit_index(
+    sample: Sample, names: list[str], outcome: LongTerm, nuisance: Nuisance, dates: Ints | None
+) -> IndexFit:
+    """`names` has the outcome's, and then the surrogates'."""
+    last, constant = len(outcome.horizons) - 1, np.ptp(sample.features, axis=0) == 0
+    for name, flat in zip(names, [not np.ptp(outcome.values[:, last]), *constant], strict=False):
+        if flat:
+            raise DataError(
+                f"Column {name!r} does not vary in the history, so nothing can be learned about it."
+            )
+    centre, spread = sample.features.mean(axis=0), sample.features.std(axis=0)
+    spread[constant] = np.inf
+    design = design_of(sample.features, centre, spread)
+    history: LinearHistory | LearnedHistory
+    if is_linear(nuisance.learners["outcome"]):
+        history, g = _linear_history(design, outcome, sample.cluster, nuisance, dates)
+    else:
+        values = outcome.values
+        g = nuisance.predict(design[:, 1:], values, values.shape[1], np.ones(len(values), bool))
+        history = LearnedHistory(design, outcome, values - g, sample.cluster, nuisance)
+    share = explained_share(outcome.values[:, last], g[:, last], dates)
+    return IndexFit(outcome, history, centre, spread, design, clustered(share, sample.cluster))
+
+
+def _linear_history(
+    design: Floats, outcome: LongTerm, cluster: Ints, nuisance: Nuisance, dates: Ints | None
+) -> tuple[LinearHistory, Floats]:
+    if dates is not None:
+        design, values, later = (
+            centred(part, dates) + part.mean(axis=0)
+            for part in (design, outcome.values, outcome.later)
+        )
+        outcome = replace(outcome, values=values, later=later)
+    target = Target("long-term outcome", outcome.values, np.ones(len(design), dtype=bool))
+    learner, folds = str(nuisance.learners["outcome"]), nuisance.folds
+    coefficients = linear_coefficients(learner, design[:, 1:], target, folds)
+    if dates is not None:  # within dates, the features are no longer standardised
+        coefficients /= np.where(np.ptp(design, axis=0) > 0, design.std(axis=0), 1)[:, None]
+    factor = inflation(dates, cluster, design)
+    return LinearHistory.of(design, outcome, coefficients, folds.fold, cluster, factor)
+
+
+def design_of(features: Floats, centre: Floats, spread: Floats) -> Floats:
+    return np.column_stack([np.ones(len(features)), (features - centre) / spread])

@@ -1,0 +1,155 @@
+"""The long-term effect in an experiment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from surrokit.core.inference.estimate import (
+    Estimate,
+    estimate_fields,
+    in_brief,
+    new_estimate,
+    subset,
+)
+from surrokit.core.inference.influence import clustered, mean_of_rows
+from surrokit.core.inputs.encoding import Encoding
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats, Mask
+from surrokit.panels.sample.functions import Treatments, as_treatments
+from surrokit.surrogate.checks import UNADJUSTED
+from surrokit.surrogate.fit.effect import Doses, Effects, FeatureMap
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LongTermEffect(Estimate):
+    """Terms are the treatments, or their features. `unadjusted` is the same estimate from an index
+    that leaves later treatments' effects in the outcome; None if there were none to take out."""
+
+    method: str
+    unadjusted: Estimate | None
+    _from_history: Floats
+    _by_horizon: Estimate
+    _treatments: Encoding
+    _features: FeatureMap | None
+    _kept: Mask | None
+
+    @property
+    def variance_parts(self) -> pd.DataFrame:
+        """The shares of each term's variance that come from the experiment and from the history.
+        More of the larger one is what would narrow the interval."""
+        share = self._from_history / self._errors() ** 2
+        return pd.DataFrame(
+            {"experiment": 1 - share, "history": share}, pd.Index(self.terms, name="term")
+        )
+
+    def by_horizon(self) -> Estimate:
+        """The effect on the sum of the first 1, 2, ... periods, with the columns treatment, horizon
+        adjusted and history_share (of the variance). Learners other than the linear ones have the
+        full horizon only."""
+        return self._by_horizon
+
+    def between(self, start: Treatments, end: Treatments) -> Estimate:
+        """The average effect, over the experiment's units, of moving the treatment from one level
+        to another. A level is a value, or a dict by treatment in which any left out are zero."""
+        count = 1 if self._features is None else len(self._features.frame)
+        levels = [as_treatments(level, self._treatments, count, "unit") for level in (start, end)]
+        drawn = 0.0
+        if self._features is None:
+            if self._kept is not None:
+                raise DataError(
+                    "This result was saved without its feature map, so between cannot be used."
+                )
+            gaps = levels[1] - levels[0]
+        else:
+            gaps = (self._features(levels[1])[0] - self._features(levels[0])[0])[:, self._kept]
+            drawn = clustered(mean_of_rows(gaps @ self._values[:, None]), self._features.cluster)[
+                1
+            ].item()
+        mean = gaps.mean(axis=0)
+        variance = mean @ self.vcov().to_numpy() @ mean + drawn
+        title = f"Average long-term effect of moving from {_shown(start)} to {_shown(end)}"
+        return new_estimate(
+            ["effect"],
+            mean @ self._values,
+            variance,
+            self._degrees[0],
+            title,
+            self.sample,
+            self.notes,
+        )
+
+    def _to_store(self, units: bool) -> "LongTermEffect":
+        return self if units else replace(self, _features=None)
+
+    def _remarks(self) -> list[str]:
+        term, share, remarks = self.terms[0], self.variance_parts["history"].iloc[0], []
+        if self.unadjusted is not None:
+            remarks.append(
+                f"Without the dynamic adjustment, {term} would be "
+                f"{in_brief(self.unadjusted, term)}."
+            )
+        if not np.isnan(share):
+            remarks.append(
+                f"Of the variance of {term}, {1 - share:.0%} comes from the experiment and "
+                f"{share:.0%} from the history."
+            )
+        return remarks
+
+
+def _shown(level: Treatments) -> str:
+    return repr(dict(level) if isinstance(level, Mapping) else level)
+
+
+def effect_result(
+    effects: Effects,
+    doses: Doses,
+    treatments: Encoding,
+    method: str,
+    horizons: list[int],
+    degrees: float,
+    title: str,
+    sample: str,
+    notes: Notes,
+) -> LongTermEffect:
+    names, columns, last = doses.names, len(effects.theta), len(horizons) - 1
+    labels = pd.DataFrame(
+        [
+            (name, horizon, c < len(horizons) < columns)
+            for c, horizon in enumerate(horizons * (columns // len(horizons)))
+            for name in names
+        ],
+        columns=["treatment", "horizon", "adjusted"],
+    )
+    terms = [
+        f"{name}[{horizon}{'' if adjusted else ', unadjusted'}]"
+        for name, horizon, adjusted in labels.to_numpy()
+    ]
+    from_history = np.einsum("cjj->cj", effects.from_history)
+    labels["history_share"] = (from_history / np.einsum("cjj->cj", effects.vcov)).ravel()
+    # Covariances between horizons are not kept, and must not pass for zero.
+    apart = block_diag(*[np.ones((len(names),) * 2)] * columns) == 0
+    vcov = np.where(apart, np.nan, block_diag(*effects.vcov))
+    everything = new_estimate(
+        terms, effects.theta.ravel(), vcov, degrees, title, sample, notes, labels
+    )
+
+    def column(c: int, **changes: object) -> dict[str, Any]:
+        part = subset(everything, np.arange(len(names)) + c * len(names))
+        return estimate_fields(part, terms=tuple(names), _labels=None, **changes)
+
+    plain = column(columns - 1, title=f"{title}, unadjusted", notes=(UNADJUSTED,))
+    return LongTermEffect(
+        **column(last),
+        method=method,
+        unadjusted=Estimate(**plain) if columns > len(horizons) else None,
+        _from_history=from_history[last].copy(),
+        _by_horizon=everything,
+        _treatments=treatments,
+        _features=doses.mapping,
+        _kept=doses.kept,
+    )
