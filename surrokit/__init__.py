@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from surrokit.core.runtime.errors import DataError as DataError
     from surrokit.core.runtime.monitoring import monitor as monitor
     from surrokit.core.runtime.notes import SurrokitWarning as SurrokitWarning
-    from surrokit.dynamic.api.panel import dynamic_effects as dynamic_effects
-    from surrokit.dynamic.api.series import series_effects as series_effects
+    from surrokit.dynamic.api import dynamic_effects as dynamic_effects
+    from surrokit.dynamic.api import series_effects as series_effects
     from surrokit.dynamic.result.effects import DynamicEffects as DynamicEffects
     from surrokit.dynamic.result.series import SeriesEffects as SeriesEffects
     from surrokit.experiments.bridge.api import bridge as bridge
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from surrokit.experiments.covariance.api import effect_covariance as effect_covariance
     from surrokit.experiments.covariance.result import EffectCovariance as EffectCovariance
     from surrokit.experiments.proxy.api import proxy_metric as proxy_metric
-    from surrokit.experiments.proxy.result.metric import ProxyMetric as ProxyMetric
+    from surrokit.experiments.proxy.result import ProxyMetric as ProxyMetric
     from surrokit.experiments.summaries.experiments import Experiments as Experiments
     from surrokit.remote.api.estimators import remote_did as remote_did
     from surrokit.remote.api.estimators import remote_effect as remote_effect
@@ -52,14 +52,14 @@ _HOMES = {
     "Experiments": "experiments.summaries.experiments",
     "LongTermEffect": "surrogate.result.effect",
     "Neural": "core.learning.neural",
-    "ProxyMetric": "experiments.proxy.result.metric",
+    "ProxyMetric": "experiments.proxy.result",
     "RemoteEffect": "remote.result.effect",
     "SeriesEffects": "dynamic.result.series",
     "SurrogateIndex": "surrogate.result.index",
     "SurrokitWarning": "core.runtime.notes",
     "bridge": "experiments.bridge.api",
     "datasets": None,
-    "dynamic_effects": "dynamic.api.panel",
+    "dynamic_effects": "dynamic.api",
     "effect_covariance": "experiments.covariance.api",
     "images": None,
     "load": "storage.archive",
@@ -73,7 +73,7 @@ _HOMES = {
     "remote_late": "remote.api.estimators",
     "report": "charts.reporting",
     "save": "storage.archive",
-    "series_effects": "dynamic.api.series",
+    "series_effects": "dynamic.api",
     "surrogate_index": "surrogate.api",
     "table": "charts.tables",
 }

@@ -11,10 +11,8 @@ from surrokit.dynamic.result.effects import DynamicEffects
 from surrokit.dynamic.result.series import SeriesEffects
 from surrokit.experiments.bridge.result import Bridge
 from surrokit.experiments.covariance.result import EffectCovariance
-from surrokit.experiments.proxy.result.backtest import Backtest
-from surrokit.experiments.proxy.result.metric import ProxyMetric
-from surrokit.remote.result.effect import RemoteEffect
-from surrokit.remote.result.stability import Stability
+from surrokit.experiments.proxy.result import Backtest, ProxyMetric
+from surrokit.remote.result.effect import RemoteEffect, Stability
 from surrokit.surrogate.result.effect import LongTermEffect
 
 Draw = Callable[[Any, Options], Any]

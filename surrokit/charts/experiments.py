@@ -10,9 +10,8 @@ from surrokit.charts import style
 from surrokit.charts.intervals import Options, intervals
 from surrokit.charts.scatter import covariance_of
 from surrokit.experiments.covariance.result import EffectCovariance, true_variances
-from surrokit.experiments.moments.result.weights import SurrogateWeights, by_method
-from surrokit.experiments.proxy.result.backtest import Backtest
-from surrokit.experiments.proxy.result.metric import ProxyMetric
+from surrokit.experiments.moments.result import SurrogateWeights, by_method
+from surrokit.experiments.proxy.result import Backtest, ProxyMetric
 
 _NAIVE, _CORRECTED = "Naive: estimated effects", "Corrected: true effects"
 

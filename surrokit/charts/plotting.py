@@ -8,8 +8,7 @@ from surrokit.charts.catalogue import charts_of
 from surrokit.charts.intervals import Options
 from surrokit.charts.style import figure
 from surrokit.core.inference.estimate import Estimate, critical_value
-from surrokit.core.runtime.arguments import one_of, whole_number
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError, listing, one_of, whole_number
 
 
 def plot(

@@ -9,8 +9,7 @@ import pandas as pd
 from surrokit.charts import style
 from surrokit.charts.intervals import Options, estimates, intervals
 from surrokit.core.runtime.errors import DataError
-from surrokit.remote.result.effect import RemoteEffect
-from surrokit.remote.result.stability import Stability
+from surrokit.remote.result.effect import RemoteEffect, Stability
 
 _MOST_POINTS = 4000
 _PREDICTED = {

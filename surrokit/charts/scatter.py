@@ -15,7 +15,7 @@ from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats
 from surrokit.experiments.bridge.result import Bridge
 from surrokit.experiments.covariance.result import EffectCovariance, pair_line, pair_noise
-from surrokit.experiments.proxy.result.metric import ProxyMetric
+from surrokit.experiments.proxy.result import ProxyMetric
 
 _MOST_POINTS = 3000
 _MOST_ELLIPSES = 30

@@ -13,7 +13,7 @@ from surrokit.dynamic.result.effects import DynamicEffects
 from surrokit.dynamic.result.series import SeriesEffects
 from surrokit.experiments.bridge.result import Bridge
 from surrokit.experiments.covariance.result import EffectCovariance
-from surrokit.experiments.proxy.result.metric import ProxyMetric, assumes_noise
+from surrokit.experiments.proxy.result import ProxyMetric, assumes_noise
 from surrokit.remote.result.effect import RemoteEffect, has_units, roles_of
 from surrokit.surrogate.result.effect import LongTermEffect
 from surrokit.surrogate.result.index import SurrogateIndex

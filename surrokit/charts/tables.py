@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.inference.estimate import Estimate, to_precision
-from surrokit.core.runtime.arguments import column_names, one_of, whole_number
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError, column_names, listing, one_of, whole_number
 from surrokit.core.types import Columns
 
 _LATEX = {

@@ -1,7 +1,7 @@
 """Columns and matrices: scaling, products, dependence and splines."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -39,9 +39,9 @@ def inverse(matrices: Floats) -> Floats:
     size = np.linalg.norm(matrices, axis=-1, keepdims=True)
     scaled = np.divide(matrices, size, out=np.zeros(matrices.shape), where=size > 0)
     usable = (np.linalg.slogdet(scaled)[0] != 0)[..., None, None]
-    found = np.linalg.inv(np.where(usable, scaled, np.eye(matrices.shape[-1])))
-    usable &= np.abs(found).max(axis=(-2, -1), keepdims=True) < 1e11
-    return np.divide(found, size.swapaxes(-2, -1), out=np.full(found.shape, np.nan), where=usable)
+    inv = np.linalg.inv(np.where(usable, scaled, np.eye(matrices.shape[-1])))
+    usable &= np.abs(inv).max(axis=(-2, -1), keepdims=True) < 1e11
+    return np.divide(inv, size.swapaxes(-2, -1), out=np.full(inv.shape, np.nan), where=usable)
 
 
 def independent_columns(matrix: Floats) -> Mask:
@@ -77,3 +77,12 @@ def natural_spline(x: Floats, quantiles: Sequence[float], like: Floats | None = 
     last = np.maximum(x - knots[-1], 0) ** 3
     bends = [(np.maximum(x - knot, 0) ** 3 - last) / (knots[-1] - knot) for knot in knots[:-1]]
     return np.column_stack([x, *(bend - bends[-1] for bend in bends[:-1])])
+
+
+def smallest_root(matrix: Floats, metric: Floats) -> tuple[Any, Floats]:
+    """The least generalised eigenvalue and its vector, for one pair of matrices or a stack."""
+    scale = 1 / np.sqrt(np.diagonal(metric, axis1=-2, axis2=-1))
+    root = np.linalg.cholesky(metric * scale[..., None] * scale[..., None, :])
+    whiten = np.linalg.inv(root) * scale[..., None, :]
+    roots, vectors = np.linalg.eigh(whiten @ matrix @ whiten.swapaxes(-1, -2))
+    return roots[..., 0], (vectors[..., :1] * whiten).sum(axis=-2)

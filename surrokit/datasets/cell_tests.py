@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from surrokit.core.runtime.arguments import number_within, whole_number
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, number_within, whole_number
 from surrokit.core.types import Floats
 
 # From each row's cell effects and a source of unit noise, to its outcome and surrogates.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from surrokit.core.runtime.arguments import number_within, whole_number
+from surrokit.core.runtime.errors import number_within, whole_number
 from surrokit.core.types import Floats
 
 

@@ -7,8 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from surrokit.core.inputs.table import Table
-from surrokit.core.runtime.arguments import number_within, whole_number
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, number_within, whole_number
 from surrokit.core.types import Ints, Mask
 from surrokit.datasets.scenes import render
 from surrokit.datasets.trial import Trial, half_of_clusters, layout

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from surrokit.core.runtime.arguments import number_within, whole_number
+from surrokit.core.runtime.errors import number_within, whole_number
 from surrokit.core.types import Floats
 
 # How much of the state lasts a period, how far a treatment moves it, and the outcome's weights.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.runtime.arguments import number_within, whole_number
+from surrokit.core.runtime.errors import number_within, whole_number
 from surrokit.core.types import Floats
 from surrokit.experiments.summaries.experiments import Experiments
 

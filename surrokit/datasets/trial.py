@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.runtime.arguments import whole_number
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, whole_number
 from surrokit.core.types import Ints, Mask
 
 

@@ -1,14 +1,20 @@
 """A long table as a Panel. Gaps are never padded: the user chooses what to do about them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from surrokit.core.inputs.encoding import Control, Encoding
 from surrokit.core.inputs.table import Table
-from surrokit.core.runtime.arguments import number_within, whole_number
-from surrokit.core.runtime.errors import DataError, counted
-from surrokit.core.types import Floats, Ints, Mask
+from surrokit.core.runtime.errors import (
+    DataError,
+    column_names,
+    counted,
+    number_within,
+    whole_number,
+)
+from surrokit.core.types import Columns, Floats, Ints, Label, Mask
 from surrokit.panels.sample.columns import (
     DROPPING,
     clusters,
@@ -16,9 +22,8 @@ from surrokit.panels.sample.columns import (
     refuse_overlap,
     treatment_encoding,
 )
-from surrokit.panels.sample.dates import start_dates
 from surrokit.panels.sample.panel import Panel
-from surrokit.panels.sample.timeline import Timeline, stretches
+from surrokit.panels.sample.timeline import Timeline, read_timeline, start_dates, stretches
 from surrokit.panels.sample.variation import check_variation
 
 # For the burn-in of a series, and for the rest of it.
@@ -29,66 +34,63 @@ _CHOICES = (
 )
 
 
-@dataclass(frozen=True)
-class Roles:
-    unit: str | None
-    time: str
-    treatments: list[str]
-    outcome: str
-    covariates: list[str]
-    heterogeneity: list[str]
-    control: Control
-    cluster: str | None = None
-
-    def check(self) -> None:
-        if not self.treatments:
-            raise DataError("treatments must name at least one column.")
-        for role, names in (("covariates", self.covariates), ("heterogeneity", self.heterogeneity)):
-            refuse_overlap({"treatments": self.treatments, "outcome": [self.outcome], role: names})
-
-
 @dataclass(frozen=True, eq=False)
-class PanelColumns:
-    """The table's columns as matrices, by the name of the Panel's field that they go into."""
+class LongTable:
+    """A table's rows in time, and its columns as matrices under the names of a Panel's fields."""
 
+    table: Table
+    time: str
+    timeline: Timeline
     encodings: dict[str, Encoding]
     values: dict[str, Floats]
 
-    @property
-    def controls(self) -> list[Encoding]:
-        return [self.encodings["covariates"], self.encodings["baseline"]]
+    def panel(self, rows: Ints, lags: int, periods: list[Label], cluster: Ints) -> Panel:
+        doses, before, after = (self.values[key] for key in ("treatments", "covariates", "after"))
+        baseline = self.values["baseline"][rows[:, lags]]
+        return Panel(
+            rows, lags, periods, self.time, doses, before, after, baseline, self.encodings, cluster
+        )
 
 
-def read_columns(table: Table, roles: Roles, complete: bool = False) -> PanelColumns:
-    roles.check()
+class Span(NamedTuple):
+    """Which rows make a trajectory. The first `skip` periods serve only as history."""
+
+    lags: int
+    skip: int
+    drop: bool
+    window: int | None
+
+
+def read_long_table(
+    table: Table, unit: str | None, time: str, outcome: str, control: Control, **named: Columns
+) -> LongTable:
+    """`named` has the treatments, the covariates and any heterogeneity. A series has no `unit`."""
+    names = {role: column_names(columns, role) for role, columns in named.items()}
+    if not (treatments := names.pop("treatments")):
+        raise DataError("treatments must name at least one column.")
+    timeline = read_timeline(table, unit, time)
+    for role, controls in names.items():
+        refuse_overlap({"treatments": treatments, "outcome": [outcome], role: controls})
     encodings = {
-        "treatments": treatment_encoding(table, roles.treatments, roles.control),
-        "covariates": Encoding.of(table, roles.covariates, "covariates"),
-        "baseline": Encoding.of(table, roles.heterogeneity, "heterogeneity"),
-        "after": measured(table, [roles.outcome], "outcome"),
+        "treatments": treatment_encoding(table, treatments, control),
+        "covariates": Encoding.of(table, names["covariates"], "covariates"),
+        "baseline": Encoding.of(table, names.get("heterogeneity", []), "heterogeneity"),
+        "after": measured(table, [outcome], "outcome"),
     }
-    values = {field: encoding.read(table, complete) for field, encoding in encodings.items()}
-    return PanelColumns(encodings, values)
+    values = {key: encoding.read(table, unit is None) for key, encoding in encodings.items()}
+    return LongTable(table, time, timeline, encodings, values)
 
 
 def read_panel(
-    table: Table,
-    roles: Roles,
-    timeline: Timeline,
-    columns: PanelColumns,
-    lags: int,
-    skip: int,
-    total: bool,
-    final_only: bool,
-    drop: bool,
-    window: int | None,
+    long: LongTable, span: Span, cluster: str | None, total: bool, final_only: bool
 ) -> tuple[Panel, int]:
-    """The first `skip` periods serve only as history. Also returns the number of unused rows."""
+    """Also the number of rows that are not used."""
+    table, timeline, encodings, values = long.table, long.timeline, long.encodings, long.values
+    lags, skip, drop, window = span
     if skip >= len(timeline.periods):
         raise DataError(
             f"baseline_periods={skip} leaves none of the {len(timeline.periods)} periods."
         )
-    encodings, values = columns.encodings, columns.values
     last = timeline.period == len(timeline.periods) - 1
     if final_only:
         values["after"][~last] = np.nan
@@ -100,8 +102,8 @@ def read_panel(
     usable = ~np.any([cells.any(axis=1) for cells in missing.values()], axis=0)
     if total and not last.all() and missing["after"][~last].all():
         raise DataError(
-            f"{roles.outcome!r} (outcome) is known only in the last period, so it has no total. "
-            "Use target='final'."
+            f"{encodings['after'].names[0]!r} (outcome) is known only in the last period, so it "
+            "has no total. Use target='final'."
         )
     if not usable.all() and not drop and window is None:
         field, cells = next((field, cells) for field, cells in missing.items() if cells.any())
@@ -111,7 +113,7 @@ def read_panel(
             f"Column {encodings[field].sources[column]!r} ({encodings[field].role}) is missing in "
             f"{table.where(cells[:, column])}, of {timeline.names(units)}. {_CHOICES}"
         )
-    rows, unused = _trajectories(timeline, usable, lags, skip, drop, window)
+    rows, unused = _trajectories(timeline, usable, span)
     first = rows[:, lags]
     baseline = values["baseline"][first]
     for name, column in zip(encodings["baseline"].sources, baseline.T, strict=True):
@@ -119,29 +121,13 @@ def read_panel(
             np.isin(np.arange(len(table)), first[np.isnan(column)]), name, "heterogeneity"
         )
     given = [values["treatments"][column] for column in rows[:, lags:].T if window is not None]
-    return Panel(
-        rows,
-        lags,
-        timeline.periods[skip:] if window is None else list(range(1, window + 1)),
-        roles.time,
-        values["treatments"],
-        values["covariates"],
-        values["after"],
-        baseline,
-        encodings,
-        clusters(table, timeline.unit, rows[:, lags:], roles.cluster),
-        start_dates(timeline.period[first], given),
-    ), unused
+    periods = timeline.periods[skip:] if window is None else list(range(1, window + 1))
+    panel = long.panel(rows, lags, periods, clusters(table, timeline.unit, rows[:, lags:], cluster))
+    return replace(panel, dates=start_dates(timeline.period[first], given)), unused
 
 
-def _trajectories(
-    timeline: Timeline,
-    usable: Mask,
-    lags: int,
-    skip: int,
-    drop: bool,
-    window: int | None,
-) -> tuple[Ints, int]:
+def _trajectories(timeline: Timeline, usable: Mask, span: Span) -> tuple[Ints, int]:
+    lags, skip, drop, window = span
     order, before, ahead = timeline.runs(usable)
     length = len(timeline.periods) - skip if window is None else whole_number("window", window, 1)
     starts = np.flatnonzero((before >= skip) & ((before - skip) % length == 0) & (ahead >= length))
@@ -160,12 +146,10 @@ def _trajectories(
     return stretches(order, before, starts, lags, length), unused
 
 
-def read_blocks(
-    timeline: Timeline, columns: PanelColumns, time: str, lags: int, horizon: int, burn_in: float
-) -> tuple[Panel, int]:
+def read_blocks(long: LongTable, lags: int, horizon: int, burn_in: float) -> tuple[Panel, int]:
     """One series as blocks of `horizon` periods, and the number of them in the burn-in."""
-    length, values = len(timeline.period), columns.values
-    order, before, _ = timeline.runs(np.ones(length, dtype=bool))
+    length = len(long.table)
+    order, before, _ = long.timeline.runs(np.ones(length, dtype=bool))
     starts = np.arange(length - horizon, lags - 1, -horizon)[::-1]
     training = round(number_within("burn_in", burn_in, 0.05, 0.95) * len(starts))
     if min(training, len(starts) - training) < _LEAST_BLOCKS:
@@ -174,22 +158,12 @@ def read_blocks(
             f"of {horizon}, and the burn-in and the rest need {_LEAST_BLOCKS} each. Use a shorter "
             "horizon."
         )
-    panel = Panel(
-        stretches(order, before, starts, lags, horizon),
-        lags,
-        list(range(1, horizon + 1)),
-        time,
-        values["treatments"],
-        values["covariates"],
-        values["after"],
-        np.empty((len(starts), 0)),
-        columns.encodings,
-        np.arange(len(starts)),
-    )
+    rows = stretches(order, before, starts, lags, horizon)
+    panel = long.panel(rows, lags, list(range(1, horizon + 1)), np.arange(len(starts)))
     for t in range(horizon):
         check_variation(
             panel.treatment(t)[training:],
-            columns.encodings["treatments"].labels,
+            long.encodings["treatments"].labels,
             f" at step {t + 1} of the blocks after the burn-in",
             advice="If it stops early, cut the series there or shorten burn_in. If it "
             "follows the calendar, choose a horizon that is out of step with it.",

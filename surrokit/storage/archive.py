@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from surrokit._version import __version__
-from surrokit.core.runtime.arguments import flag
 from surrokit.core.runtime.atomic import file_path, write_atomically
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, flag
 from surrokit.core.runtime.limits import within
 from surrokit.core.types import FilePath
 from surrokit.storage.classes import kind_of
@@ -27,10 +26,34 @@ _SIZE = "bytes in a saved file"
 def save(obj: object, path: FilePath, *, units: bool = False) -> Path:
     """Store a result, `Experiments`, proxy metric, bridge, surrogate index or embedder.
 
-    The file holds no unit's row unless `units` is true. Without them a result keeps its estimates
-    and diagnostics, but cannot do what takes a new pass over the units, such as a bootstrap.
-    Images and their features are never stored, so a loaded remote effect cannot be refitted. An
-    existing file is replaced only once the new one is whole.
+    Images and their features are never stored, so a loaded remote effect cannot be refitted.
+
+    Parameters
+    ----------
+    obj : object
+        What to store.
+    path : str or path
+        The file. An existing one is replaced only once the new one is whole.
+    units : bool
+        Keep the units' rows. Without them a result keeps its estimates and diagnostics, but cannot
+        do what takes a new pass over the units, such as a bootstrap.
+
+    Returns
+    -------
+    pathlib.Path
+        The file that was written.
+
+    References
+    ----------
+    docs/files.md describes the format.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> tests = sk.datasets.ab_tests(experiments=50).experiments
+    >>> path = sk.save(tests, "tests.surrokit")
+    >>> path.name
+    'tests.surrokit'
     """
     target, encoder = file_path(path), Encoder(flag("units", units))
     if kind_of(obj) is None:
@@ -59,7 +82,30 @@ def save(obj: object, path: FilePath, *, units: bool = False) -> Path:
 
 
 def load(path: FilePath) -> Any:
-    """What `save` stored, in this release or any earlier one."""
+    """What `save` stored, in this release or any earlier one. Loading runs no code.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    object
+        Of the class that was saved.
+
+    References
+    ----------
+    docs/files.md describes the format.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> tests = sk.datasets.ab_tests(experiments=50).experiments
+    >>> path = sk.save(tests, "tests.surrokit")
+    >>> sk.load(path)
+    <50 experiments, 2,000,000 units; metrics 'outcome', 's1', 's2'>
+    """
     source = file_path(path)
     try:
         with zipfile.ZipFile(source) as archive:

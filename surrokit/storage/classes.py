@@ -22,7 +22,7 @@ _CLASSES = {
     "dynamic.SeriesEffects": "dynamic.result.series.SeriesEffects",
     "dynamic.Study": "panels.fit.model.PanelModel",
     "experiments.Arms": "experiments.summaries.arms.Arms",
-    "experiments.Backtest": "experiments.proxy.result.backtest.Backtest",
+    "experiments.Backtest": "experiments.proxy.result.Backtest",
     "experiments.Bridge": "experiments.bridge.result.Bridge",
     "experiments.Cells": "experiments.bridge.sample.Cells",
     "experiments.Curve": "experiments.bridge.fit.feature_maps.Curve",
@@ -30,8 +30,8 @@ _CLASSES = {
     "experiments.Experiments": "experiments.summaries.experiments.Experiments",
     "experiments.Networks": "experiments.bridge.fit.feature_maps.Networks",
     "experiments.Powers": "experiments.bridge.fit.feature_maps.Powers",
-    "experiments.PredictedEffect": "experiments.moments.result.predictions.PredictedEffect",
-    "experiments.ProxyMetric": "experiments.proxy.result.metric.ProxyMetric",
+    "experiments.PredictedEffect": "experiments.moments.result.PredictedEffect",
+    "experiments.ProxyMetric": "experiments.proxy.result.ProxyMetric",
     "experiments.Splines": "experiments.bridge.fit.feature_maps.Splines",
     "experiments.System": "experiments.moments.sample.NamedScatter",
     "images.Backbone": "images.embedding.backbone.Backbone",
@@ -44,7 +44,7 @@ _CLASSES = {
     "remote.Repeat": "remote.fit.estimates.Repeat",
     "remote.Representation": "remote.fit.representation.Representation",
     "remote.Roles": "remote.sample.arguments.Roles",
-    "remote.Stability": "remote.result.stability.Stability",
+    "remote.Stability": "remote.result.effect.Stability",
     "remote.Study": "remote.sample.study.Study",
     "remote.Term": "remote.fit.terms.Term",
     "surrogate.Layout": "surrogate.sample.Layout",
@@ -98,9 +98,9 @@ def from_fields(kind: str, stored: Mapping[str, object]) -> object:
     learned = {name: given.pop(name) for name in stored if name.endswith("_")}
     if kind in _FITS:
         given["_fit"] = _imported(_FITS[kind])
-    made = _imported(_CLASSES[kind])(**given)
-    vars(made).update({name: part for name, part in learned.items() if part is not None})
-    return made
+    value = _imported(_CLASSES[kind])(**given)
+    vars(value).update({name: part for name, part in learned.items() if part is not None})
+    return value
 
 
 def _imported(path: str) -> Callable[..., object]:

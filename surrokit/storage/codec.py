@@ -16,7 +16,6 @@ from surrokit.core.runtime.notes import Note
 from surrokit.core.types import Label
 from surrokit.storage.classes import from_fields, kind_of, to_fields
 from surrokit.storage.migrations import migrated
-from surrokit.storage.schema import FIELDS
 
 # In order, because a Timestamp is a datetime, and that is a date.
 _SCALARS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
@@ -122,7 +121,7 @@ class Decoder:
             return _SCALARS[kind][2](value)
         if kind == "array":
             return self.array(value)
-        if kind not in FIELDS:
+        if "." not in kind:
             return _container(kind, self.decode(value), self.decode(node.get("names")))
         fields = {name: self.decode(part) for name, part in value.items()}
         if "notes" in fields:

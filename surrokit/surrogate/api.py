@@ -3,16 +3,15 @@
 from surrokit.core.inputs.encoding import Control, Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.crossfit import Learners, check_learner
-from surrokit.core.runtime.arguments import column_names, flag, whole_number
+from surrokit.core.runtime.errors import column_names, flag, whole_number
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Columns, TableLike
 from surrokit.panels.checks import note_coding, note_start_dates
 from surrokit.panels.fit.nuisance import PREDICTIONS, Nuisance
 from surrokit.panels.sample.columns import measured, treatment_encoding
-from surrokit.panels.sample.dates import start_dates
+from surrokit.panels.sample.timeline import start_dates
 from surrokit.surrogate.checks import is_measured_once, note_index, note_sample, note_sizes
-from surrokit.surrogate.fit.adjustment import long_term
-from surrokit.surrogate.fit.history import fit_index
+from surrokit.surrogate.fit.history import fit_index, long_term
 from surrokit.surrogate.result.index import SurrogateIndex, index_result
 from surrokit.surrogate.sample import Layout, check_roles
 
@@ -37,22 +36,58 @@ def surrogate_index(
 ) -> SurrogateIndex:
     """A prediction of the long-term outcome from short-term surrogates, to use in experiments.
 
-    After Battocchi et al. It assumes that a treatment moves the outcome only through the
-    surrogates, and that they predict it in the experiment as they did in the history.
+    It assumes that a treatment moves the outcome only through the surrogates, and that they predict
+    it in the experiment as they did in the history.
 
     Parameters
     ----------
     history : table
-        One row per unit; or with `unit` and `time`, a panel. There a unit's first `lags` rows are
-        its baseline, and the long-term outcome is the sum over the `horizon` rows after them (by
-        default all). In a row, covariates come before the treatment, and surrogates after it.
+        One row per unit; or with `unit` and `time`, a panel. In a row, covariates come before the
+        treatment, and surrogates after it.
+    outcome : str
+        The long-term outcome; in a panel, each period's part of it.
+    surrogates : str or list of str
+        The short-term measures that experiments will have too.
+    covariates : str or list of str
+        What is known before the treatment, in the history and in experiments.
+    unit, time : str
+        For a panel, the columns that identify units and order their rows.
     treatments : str or list of str
         The history's own treatments. Their effects after the first period are taken out of the
         outcome, so that the index does not credit a new treatment with them.
+    horizon : int
+        The outcome is summed over this many rows after the baseline; by default over all.
+    lags : int
+        A unit's first rows, which are its baseline.
     drop_incomplete : bool
         Leave out units with gaps or missing values, rather than refuse them.
-    learner, folds, cluster, control
+    learner, folds, cluster, control, seed
         As in `dynamic_effects`. With learner="ols", folds=1 fits without cross-fitting.
+
+    Returns
+    -------
+    SurrogateIndex
+        Its `effect` method gives a treatment's long-term effect in an experiment.
+
+    References
+    ----------
+    Battocchi, Dillon, Hei, Lewis, Oprescu and Syrgkanis, "Estimating the Long-Term Effects of Novel
+    Treatments", section 3.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> firm = sk.datasets.surrogate_history(surrogates=3)
+    >>> roles = {"unit": "unit", "time": "period", "outcome": "outcome"}
+    >>> index = sk.surrogate_index(
+    ...     firm.history, **roles, surrogates=firm.surrogates, treatments=firm.treatments
+    ... )
+    >>> result = index.effect(firm.experiment, treatments=["new_1", "new_2"])
+    >>> result.tidy()[["estimate", "std_error"]].round(2)
+           estimate  std_error
+    term
+    new_1      0.84       0.05
+    new_2      0.95       0.06
     """
     table, notes = Table(history, "history"), Notes()
     learners, seed = check_learner(learner, PREDICTIONS), whole_number("seed", seed, 0)

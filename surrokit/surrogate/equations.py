@@ -146,9 +146,9 @@ class LinearHistory:
         inverses, errors, deviations = [], [], []
         spreads: list[list[Floats]] = [[] for _ in outcome.effects]
         factor = count_clusters(cluster) / (count_clusters(cluster) - 1)
-        for rows, own in zip(members, coefficients, strict=True):
+        for rows, slopes in zip(members, coefficients, strict=True):
             w, codes = design[rows], np.unique(cluster[rows], return_inverse=True)[1]
-            fitted[rows] = w @ own
+            fitted[rows] = w @ slopes
             residuals = outcome.values[rows] - fitted[rows]
             training = count - len(rows) or count
             in_fold = w.T @ w

@@ -73,14 +73,14 @@ class Layout:
         values = [encoding.read(table) for encoding in encodings]
         rows, timeline = self._stretches(table, length, drop, what)
         complete = np.ones(len(rows), dtype=bool)
-        for i, (encoding, found) in enumerate(zip(encodings, values, strict=True)):
+        for i, (encoding, part) in enumerate(zip(encodings, values, strict=True)):
             needed = rows[:, self.lags * (i > 1) :]
-            missing = np.isnan(found.sum(axis=1))[needed]
+            missing = np.isnan(part.sum(axis=1))[needed]
             if encoding.role == "outcome" and missing[:, :-1].all():  # measured once, at the end
                 needed, missing = needed[:, -1:], missing[:, -1:]
             if missing.any() and not drop:
                 bad = np.isin(np.arange(len(table)), needed[missing])
-                name = encoding.sources[int(np.isnan(found[bad]).any(axis=0).argmax())]
+                name = encoding.sources[int(np.isnan(part[bad]).any(axis=0).argmax())]
                 raise DataError(
                     f"Column {name!r} ({encoding.role}) of the {what} is missing in "
                     f"{table.where(bad)}. Fill it in; or {DROPPING}."

@@ -7,7 +7,7 @@ import pytest
 import surrokit as sk
 from surrokit.core.inputs.arrays import finite_matrix
 from surrokit.core.inputs.table import Table
-from surrokit.core.runtime.arguments import column_names
+from surrokit.core.runtime.errors import column_names
 
 
 @pytest.mark.parametrize(

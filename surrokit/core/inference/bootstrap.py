@@ -27,15 +27,15 @@ def bootstrap_covariance(
     """
     rng = np.random.default_rng(seed)
     size = max(_NUMBERS_PER_BATCH // max(numbers_per_draw, clusters), 1)
-    found = []
+    batches = []
     for start in progress(range(0, draws, size), "Bootstrapping"):
         count = min(size, draws - start)
         drawn = (
             rng.integers(clusters, size=(count, clusters)) + clusters * np.arange(count)[:, None]
         )
         times = np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape)
-        found.append(statistic(np.vstack([np.ones(clusters), times]))[1:])
-    values = np.vstack(found)
+        batches.append(statistic(np.vstack([np.ones(clusters), times]))[1:])
+    values = np.vstack(batches)
     usable = np.isfinite(values).all(axis=1)
     if usable.mean() < _LEAST_USABLE:
         raise DataError(

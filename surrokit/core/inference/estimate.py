@@ -12,8 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from surrokit.core.runtime.arguments import column_names, whole_number
-from surrokit.core.runtime.errors import DataError, listing, number
+from surrokit.core.runtime.errors import DataError, column_names, listing, number, whole_number
 from surrokit.core.types import Floats, Ints, Mask
 
 _BAND_DRAWS = 20_000
@@ -245,3 +244,16 @@ def subset(estimate: Estimate, positions: Ints) -> Estimate:
 def remarks(estimate: Estimate) -> list[str]:
     """The sentences that its display shows between the table and the notes."""
     return estimate._remarks()
+
+
+def combined(
+    source: Estimate,
+    weights: Floats | Mask,
+    names: Sequence[str],
+    labels: pd.DataFrame | None,
+    title: str,
+) -> Estimate:
+    """Each row of `weights` times the terms, which all have the same degrees of freedom."""
+    vcov = Factored.of(weights.astype(float), source.vcov().to_numpy())
+    values, degrees = weights @ source._values, source._degrees[0]
+    return new_estimate(names, values, vcov, degrees, title, source.sample, source.notes, labels)

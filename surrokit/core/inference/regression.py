@@ -63,14 +63,14 @@ class FoldRegression:
         self._levers, self.residuals = np.zeros(design.shape), np.zeros(targets.shape)
         groups = np.zeros(len(rows), dtype=int) if groups is None else groups
         fits = []
-        for own in _by_fold(rows, sampling.fold):
-            z, y = design[own], targets[own]
-            inverted = inverse(sampling.products(z, z, own))
+        for units in _by_fold(rows, sampling.fold):
+            z, y = design[units], targets[units]
+            inverted = inverse(sampling.products(z, z, units))
             # Measured from one of their own values, constant targets give slopes of exactly zero.
-            fit = inverted @ sampling.products(z, y - y[0], own)
-            self.residuals[own] = y - y[0] - z @ fit[0]
-            factor = _small_sample(sampling.cluster[own], groups[own], z, inverted[0])
-            self._levers[own] = z @ inverted[0] * factor[:, None]
+            fit = inverted @ sampling.products(z, y - y[0], units)
+            self.residuals[units] = y - y[0] - z @ fit[0]
+            factor = _small_sample(sampling.cluster[units], groups[units], z, inverted[0])
+            self._levers[units] = z @ inverted[0] * factor[:, None]
             fit[:, 0] += y[0]  # the design's first column is the intercept
             fits.append(fit)
         if shares is None:

@@ -14,7 +14,7 @@ def coordinates(
     needed: Mask | bool = True,
     mend: str = "convert them to WGS 84",
 ) -> tuple[Floats, Floats]:
-    found = []
+    degrees = []
     for name, role, low, high in (
         (longitude, "longitude", -180, 360),
         (latitude, "latitude", -90, 90),
@@ -27,8 +27,8 @@ def coordinates(
                 f"{values[wrong][0]:g} among {table.where(wrong)}. Check that the two "
                 f"columns are not swapped. If the coordinates are projected, {mend}."
             )
-        found.append(values)
-    return found[0], found[1]
+        degrees.append(values)
+    return degrees[0], degrees[1]
 
 
 def located(table: Table) -> dict[str, Floats]:
@@ -37,6 +37,6 @@ def located(table: Table) -> dict[str, Floats]:
     for east, north in (("longitude", "latitude"), ("lon", "lat"), ("lng", "lat")):
         if east in names and north in names:
             with suppress(DataError):  # nobody asked for these columns, so they may be anything
-                found = coordinates(table, names[east], names[north], needed=False)
-                return {"longitude": found[0], "latitude": found[1]}
+                degrees = coordinates(table, names[east], names[north], needed=False)
+                return {"longitude": degrees[0], "latitude": degrees[1]}
     return {}

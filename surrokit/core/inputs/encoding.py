@@ -35,17 +35,17 @@ class Variable:
         """With NaN where the value is missing."""
         if self.levels is None:
             return (table.binary if self.yes_no else table.numbers)(self.name, role, False)[:, None]
-        codes, found = table.labels(self.name, role, needed=False)
+        codes, labels = table.labels(self.name, role, needed=False)
         # A file whose codes happen to have no leading zero gives them as numbers.
         coded = {int(v): v for v in self.levels if isinstance(v, str) and v.isdecimal()}
-        found = [label if label in self.levels else coded.get(label, label) for label in found]
-        unknown = [label for label in found if label not in self.levels]
+        labels = [label if label in self.levels else coded.get(label, label) for label in labels]
+        unknown = [label for label in labels if label not in self.levels]
         if unknown:
             raise DataError(
                 f"Column {self.name!r} ({role}) holds {listing(unknown)}, which the fit never saw. "
                 f"Its levels are {listing(self.levels, 12)}."
             )
-        indicators = np.eye(len(self.levels))[[self.levels.index(label) for label in found], 1:]
+        indicators = np.eye(len(self.levels))[[self.levels.index(label) for label in labels], 1:]
         return np.vstack([indicators, np.full(len(self.levels) - 1, np.nan)])[codes]
 
     def values(self, coded: Floats) -> Any:
@@ -89,11 +89,11 @@ class Encoding:
     def read(self, table: Table, complete: bool = False) -> Floats:
         matrix, start = np.empty((len(table), len(self.labels)), order="F"), 0
         for variable in self.variables:
-            own = variable.read(table, self.role)
+            block = variable.read(table, self.role)
             if complete:
-                table.refuse_missing(np.isnan(own.sum(axis=1)), variable.name, self.role)
-            matrix[:, start : start + own.shape[1]] = own
-            start += own.shape[1]
+                table.refuse_missing(np.isnan(block.sum(axis=1)), variable.name, self.role)
+            matrix[:, start : start + block.shape[1]] = block
+            start += block.shape[1]
         return matrix
 
     def columns(self, matrix: Floats, suffix: str = "") -> dict[Any, Any]:

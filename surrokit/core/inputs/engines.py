@@ -44,11 +44,11 @@ def opened(data: TableLike, keys: list[str], metrics: list[str]) -> Iterator[Any
             else:
                 # Labels stay text, or "007" and "7" would be one experiment.
                 sniffed = connection.read_csv(literal, header=True)
-                found = zip(sniffed.columns, map(str, sniffed.types), strict=True)
+                guessed = zip(sniffed.columns, map(str, sniffed.types), strict=True)
                 # And a metric whose first rows are whole numbers may have fractions later.
                 types = {
                     name: "VARCHAR" if name in keys else "DOUBLE"
-                    for name, kind in found
+                    for name, kind in guessed
                     if name in keys or (name in metrics and kind.upper() != "BOOLEAN")
                 }
                 yield connection.read_csv(literal, header=True, dtype=types)

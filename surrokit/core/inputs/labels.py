@@ -39,8 +39,8 @@ def factorize(column: pd.Series) -> tuple[Ints, list[Any]]:
     if column.dtype.kind == "f":
         # Arrow and masked floats tell NaN from null; here both are missing.
         column = pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
-    codes, found = pd.factorize(column, sort=True)
-    return codes, found.tolist() if column.dtype.kind in "iu" else list(map(_plain, found))
+    codes, labels = pd.factorize(column, sort=True)
+    return codes, labels.tolist() if column.dtype.kind in "iu" else list(map(_plain, labels))
 
 
 def _plain(label: object) -> Any:

@@ -41,7 +41,7 @@ class Folds:
             frozenset(np.flatnonzero(np.bincount(self.part[self.fold == fold])).tolist())
             for fold in range(self.count)
         ]
-        return [[(own | {part}, part) for part in parts if part not in own] for own in owned]
+        return [[(held | {part}, part) for part in parts if part not in held] for held in owned]
 
     @cached_property
     def tuning_sets(self) -> dict[frozenset[int], Mask]:

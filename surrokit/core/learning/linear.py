@@ -58,14 +58,14 @@ class _Fit:
     def predict(self, fold: int) -> None:
         columns = np.arange(self.penalties.shape[1])
         best = self._tune(fold) if len(self.penalties) > 1 else np.zeros_like(columns)
-        own = np.flatnonzero(self.folds.fold == fold)
+        in_fold = np.flatnonzero(self.folds.fold == fold)
         others = (self.folds.fold != fold) | (self.folds.count == 1)  # one fold: no cross-fitting
         moments = self.gram.moments(self.index, self.target.rows & others)
         slopes = self.solve(moments, self.penalties[best, columns][None])[0]
         offset, coefficients = self.gram.offsets[self.index], moments.with_intercept(slopes)
         coefficients[0] += offset
         self.coefficients.append(coefficients)
-        self.scores.held_out[own] = self.gram.design[own] @ coefficients
+        self.scores.held_out[in_fold] = self.gram.design[in_fold] @ coefficients
         # Tuned to a constant, there is nothing to calibrate: the intercepts differ by noise alone.
         if self.target.classes and slopes.any():
             for left_out, part in self.folds.splits[fold]:
@@ -80,9 +80,9 @@ class _Fit:
 
     def _part(self, part: int) -> tuple[Ints, Floats, Moments]:
         if part not in self.parts:
-            own = self.target.rows & (self.folds.part == part)
-            rows = np.flatnonzero(own & self.target.classes)
-            self.parts[part] = rows, self.gram.design[rows], self.gram.moments(self.index, own)
+            in_part = self.target.rows & (self.folds.part == part)
+            rows = np.flatnonzero(in_part & self.target.classes)
+            self.parts[part] = rows, self.gram.design[rows], self.gram.moments(self.index, in_part)
         return self.parts[part]
 
     def _path(self, left_out: frozenset[int]) -> Floats:

@@ -54,21 +54,21 @@ def network_scores(
     def held_out(fold: int) -> tuple[Ints, Ints, Ints]:
         splits = folds.splits[fold]
         part = splits[fold % len(splits)][1]
-        own, check = folds.fold == fold, folds.part == part
-        return np.flatnonzero(~own & ~check), np.flatnonzero(check), np.flatnonzero(own)
+        test, check = folds.fold == fold, folds.part == part
+        return np.flatnonzero(~test & ~check), np.flatnonzero(check), np.flatnonzero(test)
 
     def fit(fold: int) -> list[tuple[Floats, Floats]]:
-        training, check, own = held_out(fold)
+        training, check, test = held_out(fold)
         network = _Network(settings, inputs, targets, np.random.default_rng([seed, fold]))
         best = network.train(training, check)
         return [
-            (at_best, network.predict(own, h, state)) for h, (state, at_best) in enumerate(best)
+            (at_best, network.predict(test, h, state)) for h, (state, at_best) in enumerate(best)
         ]
 
     for fold, heads in enumerate(run_all(fit, range(folds.count), "Training networks")):
-        _, check, own = held_out(fold)
+        _, check, test = held_out(fold)
         for target, score, (tuning, predicted) in zip(targets, scores, heads, strict=True):
-            score.held_out[own] = predicted
+            score.held_out[test] = predicted
             if target.classes:
                 score.tuning[fold, check[target.rows[check]]] = tuning[target.rows[check]]
     return scores
@@ -88,11 +88,11 @@ class _Head:
         self.known = torch.tensor(target.rows, dtype=torch.float32, device=device)
 
     def loss(self, outputs: torch.Tensor, rows: Ints) -> torch.Tensor:
-        own, values, known = outputs[:, self.columns], self.values[rows], self.known[rows]
+        fitted, values, known = outputs[:, self.columns], self.values[rows], self.known[rows]
         if self.classes:
-            each = nn.functional.binary_cross_entropy_with_logits(own, values, reduction="none")
+            each = nn.functional.binary_cross_entropy_with_logits(fitted, values, reduction="none")
         else:
-            each = (own - values) ** 2 / 2
+            each = (fitted - values) ** 2 / 2
         return each.sum(dim=1) @ known / known.sum().clamp(min=1)
 
     def scores(self, outputs: torch.Tensor) -> Floats:

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from surrokit.core.runtime.arguments import number_within, whole_number
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, number_within, whole_number
 
 
 @dataclass(frozen=True)

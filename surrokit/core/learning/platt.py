@@ -15,14 +15,14 @@ def probabilities(scores: Scores, target: Target, folds: Folds) -> Floats:
     """Each fold is calibrated on tuning scores that owe nothing to that fold."""
     out = np.empty_like(scores.held_out)
     for fold in range(folds.count):
-        own, known = np.flatnonzero(folds.fold == fold), target.rows & (folds.fold != fold)
+        test, known = np.flatnonzero(folds.fold == fold), target.rows & (folds.fold != fold)
         share = target.values[np.flatnonzero(known)].mean(axis=0)
         for j in range(out.shape[1]):
             tuning = scores.tuning[fold, :, j]
             seen = np.flatnonzero(~np.isnan(tuning))
-            curve = _logistic(tuning[seen], target.values[seen, j], scores.held_out[own, j])
-            out[own, j] = share[j] if curve is None else curve
-        out[own] = out[own].clip(_FLOOR * share, 1 - _FLOOR * (1 - share))
+            curve = _logistic(tuning[seen], target.values[seen, j], scores.held_out[test, j])
+            out[test, j] = share[j] if curve is None else curve
+        out[test] = out[test].clip(_FLOOR * share, 1 - _FLOOR * (1 - share))
     return out if out.shape[1] == 1 else out / out.sum(axis=1, keepdims=True)
 
 

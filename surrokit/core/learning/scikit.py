@@ -76,10 +76,10 @@ def _scores(model: BaseEstimator, features: Floats, target: Target, folds: Folds
         scores.held_out[:] = sum(fitted)
         return scores
     for fold, split in enumerate(folds.splits):
-        own = folds.fold == fold
+        test = folds.fold == fold
         for left_out, part in split:
             predicted, rows = fitted[sets.index(left_out)], target.rows & (folds.part == part)
-            scores.held_out[own] += predicted[own] / len(split)
+            scores.held_out[test] += predicted[test] / len(split)
             scores.tuning[fold, rows] = predicted[rows]
     return scores
 

@@ -54,14 +54,14 @@ def lasso(moments: Moments, penalties: Floats) -> Floats:
         @ axes.T
     )
     pull, threshold = rho / (spectrum + rho), penalty / rho
-    slopes, dual, found = np.zeros((3, *base.shape), np.float32)
+    slopes, dual, final = np.zeros((3, *base.shape), np.float32)
     live = np.arange(len(base))
     for step in range(1, _MOST_STEPS + 1):
         relaxed = 1.7 * (base + ((slopes - dual) @ axes * pull) @ axes.T) - 0.7 * slopes + dual
         previous, dual = slopes + dual, relaxed.clip(-threshold, threshold)
         slopes = relaxed - dual
         if step % 4 == 0:
-            found[live] = slopes
+            final[live] = slopes
             going = np.abs(relaxed - previous).max(axis=1) > 1e-3 * np.sqrt(threshold[:, 0]).clip(
                 0, 0.1
             )
@@ -69,4 +69,4 @@ def lasso(moments: Moments, penalties: Floats) -> Floats:
                 break
             state = live, base, pull, threshold, slopes, dual
             live, base, pull, threshold, slopes, dual = (part[going] for part in state)
-    return found.reshape(len(penalties), -1, len(xx)).transpose(0, 2, 1) * spread
+    return final.reshape(len(penalties), -1, len(xx)).transpose(0, 2, 1) * spread

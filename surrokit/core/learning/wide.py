@@ -62,10 +62,10 @@ def _scores(x: Floats, spectrum: tuple[Floats, Floats], target: Target, folds: F
                 inner[part == scored] = fitted[sets.index(left_out)][:, part == scored].T
             loss = np.nansum((inner - y) ** 2, axis=0)
             hopeful |= bool((loss < _OVERFIT * least[fold]).any())
-            own = [sets.index(left_out) for left_out, _ in split]
+            fold_sets = [sets.index(left_out) for left_out, _ in split]
             for j in np.flatnonzero(loss < least[fold]):
                 least[fold, j], best[fold, j] = loss[j], penalty
-                start[fold, j] = slopes[own, j].mean(axis=0)
+                start[fold, j] = slopes[fold_sets, j].mean(axis=0)
                 if target.classes:
                     scores.tuning[fold, rows, j] = inner[:, j] * np.isfinite(penalty)
         if not hopeful:

@@ -25,13 +25,13 @@ LIMITS = {
 @cache
 def machine_memory() -> float:
     """In bytes: the machine's, or the container's if that is less."""
-    found = [float("inf")]
+    caps = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
-        found.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        caps.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
-            found.append(int((Path("/sys/fs/cgroup") / name).read_text()))
-    return min(found)
+            caps.append(int((Path("/sys/fs/cgroup") / name).read_text()))
+    return min(caps)
 
 
 def within(what: str, count: int, needed: float, mend: str) -> None:

@@ -4,9 +4,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from surrokit.core.runtime.arguments import as_list
 from surrokit.core.runtime.codes import CODES
-from surrokit.core.runtime.errors import DataError, suggestion
+from surrokit.core.runtime.errors import DataError, as_list, suggestion
 from surrokit.core.types import Columns
 
 OnStep = Callable[[str, int, int], object]

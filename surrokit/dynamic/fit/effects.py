@@ -1,4 +1,4 @@
-"""The three ways to a panel's effects: solved for, selected by the lasso, or learned."""
+"""A panel's effects: solved for, selected by the lasso, learned, or from static regressions."""
 
 from dataclasses import dataclass, replace
 
@@ -13,8 +13,7 @@ from surrokit.core.types import Floats
 from surrokit.dynamic.equations import average_effects, policy_value
 from surrokit.dynamic.fit.learned import EffectModels, r_learner, recursive_lasso
 from surrokit.panels.equations import BlipFeatures, Stage, solve
-from surrokit.panels.fit.blips import heterogeneity_basis
-from surrokit.panels.fit.model import PanelModel
+from surrokit.panels.fit.model import PanelModel, heterogeneity_basis
 
 # Up to this many cells, the total is the sum of the table of effects, so that they agree exactly.
 _MOST_TABLED = 1000
@@ -92,3 +91,21 @@ def _check_heterogeneity(model: PanelModel, doses: int) -> None:
         raise DataError(
             f"The heterogeneity variables {listing(tied)} are constant or collinear. Leave one out."
         )
+
+
+def static_effects(model: PanelModel, kind: str) -> Statistic:
+    panel, periods = model.panel, range(model.count)
+
+    def regression(features: np.ndarray, treatments: list[int]) -> Statistic:
+        doses = np.hstack([panel.treatment(t) for t in treatments])
+        outcome, doses = model.residualise(features, model.target(treatments[0]), doses)
+        return solve([Stage(outcome, [doses], doses)])[0]
+
+    if kind == "all treatments":
+        return regression(panel.history(0), list(periods))
+    if kind == "controls at the time":
+        return stack([regression(panel.history(t), [t]) for t in periods])
+    final = panel.at(panel.covariates, model.count - 1)
+    return stack(
+        [regression(final if kind == "final controls" else final[:, :0], [t]) for t in periods]
+    )

@@ -38,10 +38,10 @@ class Forward:
             if len(moved):  # one line corrects one model
                 fold[chunk] = 0
             nuisance = Nuisance(Folds(fold, fold), self.learners, self.seed)
-            found = nuisance.predict(
+            predicted = nuisance.predict(
                 features[:end], values[:end], outcomes.shape[1], np.arange(end) < chunk[0]
             )
-            left[chunk] = values[chunk] - found[chunk]
+            left[chunk] = values[chunk] - predicted[chunk]
             if len(moved):
                 line = standardize(features[np.ix_(chunk, moved[: len(chunk) // 4])])
                 line = np.column_stack([np.ones(len(chunk)), line])

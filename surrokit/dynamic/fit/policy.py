@@ -14,8 +14,7 @@ from surrokit.core.matrices import independent_columns, natural_spline, standard
 from surrokit.core.types import Floats, Label
 from surrokit.dynamic.equations import policy_value
 from surrokit.panels.equations import BlipFeatures, solve
-from surrokit.panels.fit.blips import blip_features, residuals
-from surrokit.panels.fit.model import PanelModel
+from surrokit.panels.fit.model import PanelModel, blip_features, residuals
 from surrokit.panels.fit.nuisance import Nuisance
 from surrokit.panels.sample.functions import FrameFunction, Treatments, as_treatments, call_on
 from surrokit.panels.sample.panel import Panel

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from surrokit.core.inference.estimate import (
     Estimate,
     Factored,
+    combined,
     estimate_fields,
     new_estimate,
     subset,
@@ -21,21 +22,18 @@ from surrokit.core.inputs.dates import period_name
 from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.crossfit import learner_name
-from surrokit.core.runtime.arguments import flag, one_of
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError, flag, listing, one_of
 from surrokit.core.runtime.limits import within
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.runtime.remembered import Remembered, recall, remember, rows_of
-from surrokit.core.types import Floats, Label, Mask, TableLike
-from surrokit.dynamic.checks.policy import STATIC_KINDS, note_decisions, note_schedule, static_bias
+from surrokit.core.types import Floats, Label, TableLike
+from surrokit.dynamic.checks import STATIC_KINDS, note_decisions, note_schedule, static_bias
 from surrokit.dynamic.equations import average_effects
-from surrokit.dynamic.fit.effects import Solution
+from surrokit.dynamic.fit.effects import Solution, static_effects
 from surrokit.dynamic.fit.learned import EffectModels
 from surrokit.dynamic.fit.policy import Policy, planned_treatments, refitted_value, schedule
-from surrokit.dynamic.fit.static import static_effects
 from surrokit.panels.equations import solve
-from surrokit.panels.fit.blips import heterogeneity_basis
-from surrokit.panels.fit.model import PanelModel
+from surrokit.panels.fit.model import PanelModel, heterogeneity_basis
 from surrokit.panels.result import by_outcome, by_period, crossed
 from surrokit.panels.sample.functions import Treatments
 
@@ -82,7 +80,7 @@ class DynamicEffects(Estimate):
         key = table._labels.groupby(["treatment", "period"], sort=False).ngroup().to_numpy()
         lag = table._labels["lag"].to_numpy()
         sums = (key[:, None] == key) & (lag[:, None] >= lag)
-        return _linear(
+        return combined(
             table, sums, table.terms, table._labels, f"Cumulative effects on {self.outcome!r}"
         )
 
@@ -109,13 +107,8 @@ class DynamicEffects(Estimate):
             f"{d}[from {period_name(p)}]" for d, p in zip(dose, self._labels["period"], strict=True)
         ]
         sums = (dose[:, None] == dose) & (lag[:, None] >= lag)
-        return _linear(
-            self,
-            sums,
-            names,
-            self._labels,
-            f"Effect on {self.outcome!r} of treating from a period on",
-        )
+        title = f"Effect on {self.outcome!r} of treating from a period on"
+        return combined(self, sums, names, self._labels, title)
 
     def policy_value(
         self, policy: Policy, baseline: Policy | None = None, *, flexible: bool = True
@@ -136,8 +129,8 @@ class DynamicEffects(Estimate):
         title = f"Mean of {self.outcome!r} under the policy"
         if all(self._needs_no_fit(rule) for rule in rules):
             weights = np.array([self._schedule_weights(cast(Treatments, r)) for r in rules])
-            found = _linear(self._joint, combine @ weights, names, None, title)
-            return replace(found, notes=self._notes_on(weights[:, 2:]))
+            value = combined(self._joint, combine @ weights, names, None, title)
+            return replace(value, notes=self._notes_on(weights[:, 2:]))
         model, notes = (
             self._solved_model("A policy that reacts, or any with your own blip,"),
             Notes(self.notes),
@@ -211,16 +204,13 @@ class DynamicEffects(Estimate):
         groups = values.groupby(
             pd.qcut(values, 3, duplicates="drop") if many else values, observed=True
         )
+        exact = "g" * (values.dtype.kind == "f")
         labels = [
-            f"{name} {own.min():.3g} to {own.max():.3g}"
-            if many
-            else f"{name}={level:g}"
-            if values.dtype.kind == "f"
-            else f"{name}={level}"
-            for level, own in groups
+            f"{name} {group.min():.3g} to {group.max():.3g}" if many else f"{name}={level:{exact}}"
+            for level, group in groups
         ]
         return self._for_groups(
-            [x[own.index] for _, own in groups], "group", labels, f"Effects by {name!r}"
+            [x[group.index] for _, group in groups], "group", labels, f"Effects by {name!r}"
         )
 
     def _heterogeneity(self) -> Encoding:
@@ -245,7 +235,7 @@ class DynamicEffects(Estimate):
     def _at(self, basis: Floats, column: str, labels: Sequence[Label], title: str) -> Estimate:
         assert self._psi is not None and self._labels is not None
         weights = np.kron(np.eye(len(self.terms)), basis)
-        return _linear(
+        return combined(
             self._psi, weights, *crossed(self.terms, self._labels, column, labels), title
         )
 
@@ -289,26 +279,6 @@ class DynamicEffects(Estimate):
 
 def _is_observed(rule: Policy) -> bool:
     return isinstance(rule, str) and rule == "observed"
-
-
-def _linear(
-    source: Estimate,
-    weights: Floats | Mask,
-    names: Sequence[str],
-    labels: pd.DataFrame | None,
-    title: str,
-) -> Estimate:
-    vcov = Factored.of(weights.astype(float), source.vcov().to_numpy())
-    return new_estimate(
-        names,
-        weights @ source._values,
-        vcov,
-        source._degrees[0],
-        title,
-        source.sample,
-        source.notes,
-        labels,
-    )
 
 
 def _summary(

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from surrokit.core.inference.estimate import Estimate, estimate_fields, new_estimate
+from surrokit.core.inference.estimate import Estimate, combined, estimate_fields, new_estimate
 from surrokit.core.inference.influence import Statistic, clustered
 from surrokit.core.learning.crossfit import learner_name
-from surrokit.core.runtime.arguments import number_within
+from surrokit.core.runtime.errors import number_within
 from surrokit.core.runtime.notes import Notes
 from surrokit.dynamic.equations import discount_weights
 from surrokit.dynamic.fit.forward import Forward
@@ -26,10 +26,7 @@ class SeriesEffects(Estimate):
         lag, discount = self._labels["lag"].to_numpy(), number_within("discount", discount, 0, 1)
         weights = discount_weights(dose, lag, discount)
         title = f"Total effect over the horizon, discounted by {discount:g} a period"
-        vcov = weights @ self.vcov().to_numpy() @ weights.T
-        return new_estimate(
-            doses, weights @ self._values, vcov, self._degrees[0], title, self.sample, self.notes
-        )
+        return combined(self, weights, doses, None, title)
 
 
 def series_result(

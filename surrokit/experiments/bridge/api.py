@@ -6,8 +6,7 @@ import numpy as np
 
 from surrokit.core.inference.estimate import estimate_fields, new_estimate
 from surrokit.core.inputs.table import Table
-from surrokit.core.runtime.arguments import flag, one_of, whole_number
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError, flag, listing, one_of, whole_number
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Columns, TableLike
 from surrokit.experiments.bridge.checks import note_curve, without_shared_shocks
@@ -44,12 +43,14 @@ def bridge(
     """A function of the surrogates whose mean in any cell is the outcome's, even where the two are
     confounded, or an effect leaks past the surrogates but has a proxy among them.
 
-    After Bibaut, Kallus, Ejdemyr and Zhao.
-
     Parameters
     ----------
     data : table or sk.Experiments
         One row per unit; or with `count`, per fold of a cell, holding that fold's means.
+    outcome : str
+        The long-term outcome.
+    surrogates : str or list of str
+        The short-term measures, and any proxies.
     cell : str
         The randomised cell (arm).
     experiment : str
@@ -68,6 +69,29 @@ def bridge(
         Where experiments are weak, subtract less than all of the noise, and say so.
     count : str
         The number of units behind each row, for fold-level aggregates.
+    seed : int
+        The same seed gives the same folds, and the same result.
+
+    Returns
+    -------
+    Bridge
+        With each surrogate's weight as a term. Its `effect` method predicts new cells.
+
+    References
+    ----------
+    Bibaut, Kallus, Ejdemyr and Zhao, "Long-Term Causal Inference with Imperfect Surrogates using
+    Many Weak Experiments, Proxies, and Cross-Fold Moments", sections 3 and 4.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> units = sk.datasets.weak_cells(500, surrogates=2, strength=1).data
+    >>> result = sk.bridge(units, outcome="outcome", surrogates=["s1", "s2"], cell="cell")
+    >>> result.tidy()[["estimate", "std_error"]].round(2)
+          estimate  std_error
+    term
+    s1        0.10       0.02
+    s2       -0.07       0.02
     """
     names, seed = roles(outcome, surrogates), whole_number("seed", seed, 0)
     settings = {

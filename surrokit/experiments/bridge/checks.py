@@ -12,8 +12,7 @@ from surrokit.core.types import Floats, Ints
 from surrokit.experiments.bridge.equations import without_shocks
 from surrokit.experiments.bridge.fit.curves import CurveFit
 from surrokit.experiments.bridge.sample import Rows
-from surrokit.experiments.moments.checks.cautions import note_noise, note_weights
-from surrokit.experiments.moments.checks.diagnostics import CLEAR
+from surrokit.experiments.moments.checks import CLEAR, note_noise, note_weights
 from surrokit.experiments.moments.sample import NamedScatter
 from surrokit.experiments.summaries.arms import Arms, summarise
 

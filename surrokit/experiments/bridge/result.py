@@ -11,8 +11,7 @@ import pandas as pd
 
 from surrokit.core.inference.estimate import Estimate, Factored, in_brief, new_estimate
 from surrokit.core.inputs.table import Table
-from surrokit.core.runtime.arguments import changed
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, changed
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Label, Labels, TableLike
 from surrokit.experiments.bridge.checks import note_no_level, pooled_tests, warn_of_no_level
@@ -21,8 +20,7 @@ from surrokit.experiments.bridge.sample import METHODS, Cells, describe, read_ro
 from surrokit.experiments.covariance.api import scatter_covariance
 from surrokit.experiments.covariance.result import EffectCovariance
 from surrokit.experiments.moments.equations.kclass import K_CLASS
-from surrokit.experiments.moments.result.predictions import degrees_of, predicted_effect
-from surrokit.experiments.moments.result.weights import SurrogateWeights
+from surrokit.experiments.moments.result import SurrogateWeights, degrees_of, predicted_effect
 from surrokit.experiments.moments.sample import (
     NamedScatter,
     arm_names,
@@ -119,9 +117,9 @@ class Bridge(SurrogateWeights):
 
     def _means(self, arms: Arms) -> Estimate:
         curve, shift = self._curve, arms.means - self._curve.centre
-        own = arms.covariances @ curve.weights @ curve.weights / arms.count
+        noise = arms.covariances @ curve.weights @ curve.weights / arms.count
         vcov = Factored(
-            shift, curve.vcov, own, np.zeros(len(arms), int), np.array([curve.level_variance])
+            shift, curve.vcov, noise, np.zeros(len(arms), int), np.array([curve.level_variance])
         )
         notes, past = Notes(self.notes), self._scatter.arms
         note_no_level(past, notes)

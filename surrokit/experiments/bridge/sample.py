@@ -9,8 +9,7 @@ from surrokit.core.groups import cluster_sums, combinations_of
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Splitter, deal_within
 from surrokit.core.learning.neural import Neural
-from surrokit.core.runtime.arguments import whole_number
-from surrokit.core.runtime.errors import DataError, counted
+from surrokit.core.runtime.errors import DataError, counted, whole_number
 from surrokit.core.runtime.extras import require
 from surrokit.core.types import Floats, Ints, Transformer
 from surrokit.experiments.moments.equations.kclass import K_CLASS
@@ -46,11 +45,11 @@ class Rows:
     def fold_means(self, values: Floats) -> tuple[Floats, Ints, Floats, Ints]:
         """Each piece's mean, cell, count and fold."""
         assert self.fold is not None
-        found, piece = combinations_of([self.cell, self.fold])
+        keys, piece = combinations_of([self.cell, self.fold])
         weights = np.ones(len(values)) if self.count is None else self.count
         count: Any = np.bincount(piece, weights)
         sums = cluster_sums((values - values[0]) * weights[:, None], piece)
-        return values[0] + sums / count[:, None], found[:, 0], count, found[:, 1]
+        return values[0] + sums / count[:, None], keys[:, 0], count, keys[:, 1]
 
     def arms(self, names: list[str], values: Floats | None = None, folded: bool = True) -> Arms:
         """With folds, a cell's noise is measured by how its folds' means differ."""
@@ -84,7 +83,7 @@ def read_rows(
         (nobody, [None]) if experiment is None else table.labels(experiment, "experiment")
     )
     inner, labels = (nobody, ["mean"]) if cell is None else table.labels(cell, "cell")
-    found, codes = combinations_of([outer, inner])
+    keys, codes = combinations_of([outer, inner])
     sizes = None if count is None else table.numbers(count, "count")
     if sizes is not None and sizes.min() <= 0:
         raise DataError(
@@ -100,7 +99,7 @@ def read_rows(
     elif folds is not None:
         fold = deal_within(codes, whole_number("folds", folds, 2), values.T, seed)
     return Rows(
-        experiments, found[:, 0], [labels[i] for i in found[:, 1]], codes, values, sizes, fold
+        experiments, keys[:, 0], [labels[i] for i in keys[:, 1]], codes, values, sizes, fold
     )
 
 

@@ -4,14 +4,13 @@ import numpy as np
 
 from surrokit.core.checks import note_few_clusters
 from surrokit.core.inference.estimate import estimate_fields, new_estimate
-from surrokit.core.runtime.arguments import one_of
-from surrokit.core.runtime.errors import counted
+from surrokit.core.runtime.errors import counted, one_of
 from surrokit.core.runtime.notes import Notes
 from surrokit.experiments.covariance.checks import note_heavy_tails, note_matrix
 from surrokit.experiments.covariance.equations import effect_moments
 from surrokit.experiments.covariance.result import EffectCovariance
 from surrokit.experiments.covariance.sample import identified, read_experiments
-from surrokit.experiments.moments.checks.cautions import note_assumed_noise, note_noise
+from surrokit.experiments.moments.checks import note_assumed_noise, note_noise
 from surrokit.experiments.moments.equations.kclass import K_CLASS
 from surrokit.experiments.moments.sample import NamedScatter, comparisons_of
 from surrokit.experiments.summaries.experiments import Experiments, moment_name
@@ -26,7 +25,41 @@ def effect_covariance(
     noise_correlation: Correlation | None = None,
     noise: Matrix | None = None,
 ) -> EffectCovariance:
-    """How the true effects on the metrics vary together across experiments."""
+    """How the true effects on the metrics vary together across experiments.
+
+    Parameters
+    ----------
+    experiments : sk.Experiments
+        Three or more past tests.
+    method : str
+        "jackknife" subtracts each arm's own noise, "total" one pooled matrix, and "naive" nothing.
+    weights : str
+        Comparisons count "equal"ly, or by "size".
+    noise_correlation : number, matrix or dict
+        As in `Experiments.with_noise_correlation`.
+    noise : matrix
+        One unit's covariance matrix, to use in place of the arms' own.
+
+    Returns
+    -------
+    EffectCovariance
+        With the terms "var[a]" and "cov[a, b]", and the same as a `matrix` and a `correlation`.
+
+    References
+    ----------
+    Bibaut, Chou, Ejdemyr and Kallus, "Learning the Covariance of Treatment Effects Across Many Weak
+    Experiments", section 4.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> tests = sk.datasets.ab_tests().experiments
+    >>> sk.effect_covariance(tests).correlation.round(2)
+             outcome    s1    s2
+    outcome     1.00 -0.99  0.18
+    s1         -0.99  1.00 -0.08
+    s2          0.18 -0.08  1.00
+    """
     method = one_of("method", method, ["jackknife", "total", "naive"])
     experiments = read_experiments(experiments, noise, noise_correlation)
     scatter = comparisons_of(experiments, np.arange(len(experiments.metrics)), weights)

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.inference.estimate import Estimate
-from surrokit.core.runtime.arguments import changed
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, changed
 from surrokit.core.types import Floats, Labels
 from surrokit.experiments.covariance.equations import nearest_valid, shrink
 from surrokit.experiments.moments.equations.kclass import K_CLASS, choose_k, regress
@@ -92,8 +91,8 @@ class EffectCovariance(Estimate):
             "noise_correlation": None,
             "noise": None,
         }
-        own = self.experiments._without(leave_out).select(metrics=self._scatter.names)
-        return self._fit(own, **changed(settings, changes))
+        kept = self.experiments._without(leave_out).select(metrics=self._scatter.names)
+        return self._fit(kept, **changed(settings, changes))
 
     @property
     def complete(self) -> bool:

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrokit.core.matrices import collinear
-from surrokit.core.runtime.arguments import column_names, number_within, one_of
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError, column_names, listing, number_within, one_of
 from surrokit.core.types import Columns, Floats, Ints
 from surrokit.experiments.moments.equations.kclass import K_CLASS
 from surrokit.experiments.moments.equations.scatter import Scatter

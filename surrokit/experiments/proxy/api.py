@@ -4,13 +4,13 @@ from typing import Any
 
 from surrokit.core.checks import note_few_clusters
 from surrokit.core.inference.estimate import estimate_fields, new_estimate
-from surrokit.core.runtime.arguments import flag
+from surrokit.core.runtime.errors import flag
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Columns
-from surrokit.experiments.moments.checks.cautions import note_assumed_noise, note_weights
+from surrokit.experiments.moments.checks import note_assumed_noise, note_weights
 from surrokit.experiments.moments.equations.kclass import K_CLASS, k_class_slopes
 from surrokit.experiments.proxy.checks import note_noise_order
-from surrokit.experiments.proxy.result.metric import ProxyMetric
+from surrokit.experiments.proxy.result import ProxyMetric
 from surrokit.experiments.proxy.sample import read_scatter, read_settings
 from surrokit.experiments.summaries.experiments import Experiments, checked
 from surrokit.experiments.summaries.noise import Correlation, Matrix
@@ -30,10 +30,14 @@ def proxy_metric(
 ) -> ProxyMetric:
     """The regression of true effects on `outcome` on true effects on the `surrogates`.
 
-    After Bibaut, Chou, Ejdemyr and Kallus.
-
     Parameters
     ----------
+    experiments : sk.Experiments
+        Past tests that measured the outcome and the surrogates.
+    outcome : str
+        The long-term metric.
+    surrogates : str or list of str
+        The short-term metrics.
     method : str
         "jackknife" subtracts each arm's own noise, and "total" one pooled matrix; both allow
         direct effects that are unrelated to the effects on the surrogates. "limlk" is more precise
@@ -48,6 +52,27 @@ def proxy_metric(
         One unit's covariance matrix, to use in place of the arms' own.
     tls_metric : matrix
         Positive definite, over the outcome and then the surrogates; by default the identity.
+
+    Returns
+    -------
+    ProxyMetric
+        With each surrogate's weight as a term. Its `effect` method predicts a new test's effect.
+
+    References
+    ----------
+    Bibaut, Chou, Ejdemyr and Kallus, "Learning the Covariance of Treatment Effects Across Many Weak
+    Experiments", sections 3 and 4.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> tests = sk.datasets.ab_tests().experiments
+    >>> result = sk.proxy_metric(tests, outcome="outcome", surrogates=["s1", "s2"])
+    >>> result.tidy()[["estimate", "std_error"]].round(2)
+          estimate  std_error
+    term
+    s1       -0.39       0.02
+    s2        0.05       0.03
     """
     settings = {
         "outcome": outcome,

@@ -11,9 +11,9 @@ from scipy import optimize, special
 
 from surrokit.core.groups import cluster_sums
 from surrokit.core.inference.influence import covariance
+from surrokit.core.matrices import smallest_root
 from surrokit.core.types import Floats
 from surrokit.experiments.moments.equations.kclass import KClass, choose_k, regress, root_in
-from surrokit.experiments.moments.equations.roots import smallest_root
 from surrokit.experiments.moments.equations.scatter import Scatter
 
 
@@ -22,7 +22,7 @@ def held_out_slopes(
 ) -> Floats:
     """The weights without each experiment in turn, by taking its terms out of the sums."""
     arms, width = scatter.arms, len(scatter.columns)
-    own = scatter.arm_noise().reshape(len(arms), -1)
+    s = scatter.arm_noise().reshape(len(arms), -1)
 
     def without(terms: Floats, cluster: np.ndarray) -> Floats:
         sums = cluster_sums(terms.reshape(len(terms), -1), cluster)
@@ -46,9 +46,9 @@ def held_out_slopes(
         ) / left
 
     if shares is None:
-        noise = noise_sum(own)
+        noise = noise_sum(s)
     else:
-        pooled = without(shares[:, None] * own, arms.experiment) / without(shares, arms.experiment)
+        pooled = without(shares[:, None] * s, arms.experiment) / without(shares, arms.experiment)
         noise = noise_sum(np.ones((len(arms), 1))) * pooled
     noise = noise.reshape(total.shape)
     k = choose_k(total, noise, method, stabilize, scatter.freedom - np.bincount(scatter.cluster))
@@ -122,8 +122,8 @@ def _statistic(scatter: Scatter, g: Floats) -> tuple[float, Floats]:
 def _squared_t(scatter: Scatter, g: Floats) -> tuple[float, float]:
     """The mean and variance of a term. Small arms estimate their own noise, so a term is a
     squared t, not a chi-square; over thousands of terms that would add up to a false alarm."""
-    own = _variances(scatter, g)[1][scatter.point_arms]
-    unsure = (own**2 / scatter.arms.freedom[scatter.point_arms]).sum(axis=1) / own.sum(axis=1) ** 2
+    v = _variances(scatter, g)[1][scatter.point_arms]
+    unsure = (v**2 / scatter.arms.freedom[scatter.point_arms]).sum(axis=1) / v.sum(axis=1) ** 2
     x = np.minimum(unsure, 1 / 5)  # one over Welch's degrees of freedom
     return float(np.mean(1 / (1 - 2 * x))), float(
         np.mean(2 * (1 - x) / (1 - 2 * x) ** 2 / (1 - 4 * x))

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from surrokit.core.runtime.arguments import one_of
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, one_of
 from surrokit.core.types import Floats
 from surrokit.experiments.moments.equations.kclass import K_CLASS
 from surrokit.experiments.moments.sample import (

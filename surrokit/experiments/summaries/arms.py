@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from surrokit.core.groups import cluster_sums
-from surrokit.core.runtime.arguments import as_list
-from surrokit.core.runtime.errors import DataError, listing, suggestion
+from surrokit.core.runtime.errors import DataError, as_list, listing, suggestion
 from surrokit.core.runtime.limits import within
 from surrokit.core.types import Floats, Ints, Labels, Mask
 

@@ -1,7 +1,6 @@
 """What is said of experiments that were left out."""
 
-from surrokit.core.runtime.arguments import as_list
-from surrokit.core.runtime.errors import counted
+from surrokit.core.runtime.errors import as_list, counted
 from surrokit.core.runtime.notes import Note, Notes
 from surrokit.core.types import Labels, Mask
 from surrokit.experiments.summaries.arms import Arms

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.inputs.table import Table
-from surrokit.core.runtime.arguments import column_names, flag
-from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.runtime.errors import DataError, column_names, counted, flag, listing
 from surrokit.core.runtime.limits import within
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Columns, Floats, Ints, Label, Labels, Mask, TableLike
@@ -89,11 +88,11 @@ class Experiments:
         arms.refuse_single_units()
         kept = usable_arms(arms, controls, flag("drop_incomplete", drop_incomplete))
         note_incomplete_arms(arms, kept, notes)
-        made = cls(arms.take(kept), controls[kept], measured, measured, tuple(notes), experiment)
+        tests = cls(arms.take(kept), controls[kept], measured, measured, tuple(notes), experiment)
         if noise_correlation is not None:
-            return made.with_noise_correlation(noise_correlation)
-        made._refuse_impossible_noise()
-        return made
+            return tests.with_noise_correlation(noise_correlation)
+        tests._refuse_impossible_noise()
+        return tests
 
     @classmethod
     def from_effects(
@@ -188,11 +187,11 @@ class Experiments:
         spread = np.sqrt(np.diagonal(arms.covariances, axis1=1, axis2=2))
         implied = spread[:, :, None] * spread[:, None, :] * np.nan_to_num(assumed)
         arms = replace(arms, covariances=np.where(given, implied, arms.covariances))
-        made = replace(
+        tests = replace(
             self, _arms=arms, _measured=self._measured & ~given, _known=self._known | given
         )
-        made._refuse_impossible_noise()
-        return made
+        tests._refuse_impossible_noise()
+        return tests
 
     def _without(self, leave_out: Labels) -> "Experiments":
         """For a refit on a subset that was picked by hand."""
@@ -303,7 +302,7 @@ def with_assumptions(
     if given is None:
         return experiments
     covers_all = isinstance(given, Mapping) or np.shape(given)[:1] == (len(experiments.metrics),)
-    own = experiments if covers_all else experiments.select(metrics=metrics)
+    used = experiments if covers_all else experiments.select(metrics=metrics)
     return (
-        own._with_noise(given) if noise_correlation is None else own.with_noise_correlation(given)
+        used._with_noise(given) if noise_correlation is None else used.with_noise_correlation(given)
     )

@@ -9,8 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from surrokit.core.inputs.table import as_pandas
-from surrokit.core.runtime.arguments import number_within
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError, listing, number_within
 from surrokit.core.types import Floats, Frame, Mask
 
 # A frame that names its rows, or numbers in the metrics' order.
@@ -78,16 +77,16 @@ def correlations(given: Correlation, metrics: list[str], open_pairs: Mask) -> Fl
 
     One number sets the `open_pairs`, a mapping the pairs that it names, and a matrix all pairs.
     """
-    found = np.full(open_pairs.shape, np.nan)
+    matrix = np.full(open_pairs.shape, np.nan)
     if isinstance(given, numbers.Real):
-        found[open_pairs] = number_within("noise_correlation", given, -1, 1)
+        matrix[open_pairs] = number_within("noise_correlation", given, -1, 1)
     elif isinstance(given, Mapping):
         for pair, value in given.items():
             i, j = pair_positions(pair, metrics, "noise_correlation")
-            found[i, j] = found[j, i] = number_within("noise_correlation", value, -1, 1)
+            matrix[i, j] = matrix[j, i] = number_within("noise_correlation", value, -1, 1)
     else:
-        found = square_matrix(given, metrics, "noise_correlation")
-        if not np.allclose(found.diagonal(), 1):
+        matrix = square_matrix(given, metrics, "noise_correlation")
+        if not np.allclose(matrix.diagonal(), 1):
             raise DataError("A noise_correlation matrix must have ones on its diagonal.")
-    np.fill_diagonal(found, np.nan)
-    return found
+    np.fill_diagonal(matrix, np.nan)
+    return matrix

@@ -9,8 +9,7 @@ import pandas as pd
 from surrokit.core.groups import combinations_of
 from surrokit.core.inputs.labels import is_control
 from surrokit.core.inputs.table import Table
-from surrokit.core.runtime.arguments import number_within
-from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.runtime.errors import DataError, counted, listing, number_within
 from surrokit.core.types import Floats, Ints, Label, Mask
 from surrokit.experiments.summaries.arms import Arms
 from surrokit.experiments.summaries.noise import pair_positions
@@ -57,18 +56,18 @@ def arms_from_table(
 
 def _identify(table: Table, experiment: str, arm: str) -> tuple[Ints, list[Any], Ints, list[Any]]:
     """The order of the rows; then the experiments, each arm's experiment, and its label."""
-    (codes, experiments), (own, labels) = (
+    (codes, experiments), (arms, labels) = (
         table.labels(experiment, "experiment"),
         table.labels(arm, "arm"),
     )
-    found, group = combinations_of([codes, own])
-    if len(found) < len(table):
-        twice = [(experiments[e], labels[a]) for e, a in found[np.bincount(group) > 1]]
+    keys, group = combinations_of([codes, arms])
+    if len(keys) < len(table):
+        twice = [(experiments[e], labels[a]) for e, a in keys[np.bincount(group) > 1]]
         raise DataError(
             f"Some arms are duplicated: (experiment, arm) {listing(twice)}. Keep one row for each "
             "arm; of cumulative snapshots, the last."
         )
-    return np.argsort(group), experiments, found[:, 0], [labels[a] for a in found[:, 1]]
+    return np.argsort(group), experiments, keys[:, 0], [labels[a] for a in keys[:, 1]]
 
 
 def usable_arms(arms: Arms, control: Mask, drop: bool) -> Mask:
@@ -101,8 +100,8 @@ def usable_arms(arms: Arms, control: Mask, drop: bool) -> Mask:
 
 
 def find_controls(arms: Arms, control: Label) -> Mask:
-    found = is_control(arms.labels, control)
-    for rows, lack in ((found, f"control arm {control!r}"), (~found, "treated arm")):
+    controls = is_control(arms.labels, control)
+    for rows, lack in ((controls, f"control arm {control!r}"), (~controls, "treated arm")):
         without = np.flatnonzero(np.bincount(arms.experiment, rows) == 0)
         if len(without):
             seen = listing(
@@ -115,7 +114,7 @@ def find_controls(arms: Arms, control: Label) -> Mask:
                 f"{listing(arms.experiments[e] for e in without)}, whose arms are {seen}. Check "
                 "the control's label, or leave those experiments out."
             )
-    return found
+    return controls
 
 
 def arms_from_effects(

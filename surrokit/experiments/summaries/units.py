@@ -77,14 +77,14 @@ def _selected(native: Frame | Table, experiment: str, arm: str, metrics: list[st
             raise DataError(f"Column {name!r} (metrics) must hold numbers; it is {schema[name]}.")
     # Spark reads a dot in a name as a path into a structure, unless the name is quoted.
     spark = frame.implementation.is_spark_like()
-    own = [nw.col("`" + name.replace("`", "``") + "`" if spark else name) for name in roles]
+    used = [nw.col("`" + name.replace("`", "``") + "`" if spark else name) for name in roles]
     # DuckDB would push a plain cast of True into its CSV parser, which cannot read it as a number.
     numeric = [
         column & column if schema[name] == nw.Boolean else column
-        for name, column in zip(metrics, own[2:], strict=True)
+        for name, column in zip(metrics, used[2:], strict=True)
     ]
     doubles = [column.cast(nw.Float64).alias(f"m{j}") for j, column in enumerate(numeric)]
-    return frame.select(own[0].alias("experiment"), own[1].alias("arm"), *doubles)
+    return frame.select(used[0].alias("experiment"), used[1].alias("arm"), *doubles)
 
 
 def _sums(frame: nw.DataFrame | nw.LazyFrame, names: list[str]) -> pd.DataFrame:
@@ -115,7 +115,7 @@ def _arms(sums: pd.DataFrame, metrics: list[str], keys: tuple[str, str]) -> Arms
             )
     table, width = Table(sums), len(metrics)
     (experiment, experiments), (arm, labels) = (table.labels(key, key) for key in _KEYS)
-    found, group = combinations_of([experiment, arm])
+    pairs, group = combinations_of([experiment, arm])
 
     def total(name: str) -> np.ndarray:
         return np.bincount(group, sums[name].to_numpy(float, na_value=np.nan))
@@ -126,8 +126,8 @@ def _arms(sums: pd.DataFrame, metrics: list[str], keys: tuple[str, str]) -> Arms
     arms = Arms(
         metrics,
         experiments,
-        found[:, 0],
-        [labels[i] for i in found[:, 1]],
+        pairs[:, 0],
+        [labels[i] for i in pairs[:, 1]],
         count,
         means,
         covariances,

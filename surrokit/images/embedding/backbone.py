@@ -7,8 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from surrokit.core.runtime.arguments import number_within, whole_number
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError, listing, number_within, whole_number
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.notes import warn
 from surrokit.core.types import Floats

@@ -11,8 +11,7 @@ from joblib import cpu_count
 from numpy.lib.stride_tricks import sliding_window_view
 from threadpoolctl import ThreadpoolController
 
-from surrokit.core.runtime.arguments import whole_number
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, whole_number
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.limits import within
 from surrokit.core.runtime.notes import warn, warnings_once

@@ -12,8 +12,7 @@ from torch import nn
 from torchvision import models
 
 from surrokit.core.learning.device import seeded_weights
-from surrokit.core.runtime.arguments import one_of
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError, listing, one_of
 
 
 def load(name: str, weights: Any, preprocessing: str | None) -> tuple[nn.Module, Any]:

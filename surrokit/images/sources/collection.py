@@ -11,8 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from surrokit.core.runtime.arguments import flag
-from surrokit.core.runtime.errors import DataError, counted
+from surrokit.core.runtime.errors import DataError, counted, flag
 from surrokit.core.runtime.extras import require
 from surrokit.core.types import Floats
 from surrokit.images.sources import arrays, encoding, fills, names, rasters, reading

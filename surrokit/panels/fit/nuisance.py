@@ -75,12 +75,12 @@ class Nuisance:
             Target(name, values[:, p[0]], rows, p[2]) for name, p in zip(names, parts, strict=True)
         ]
         learners = {name: part[1] for name, part in zip(names, parts, strict=True)}
-        found, out = (
+        fitted, out = (
             cross_fit(features, targets, self.folds, learners, self.seed),
             np.empty(values.shape),
         )
         for name, part in zip(names, parts, strict=True):
-            out[:, part[0]] = found[name]
+            out[:, part[0]] = fitted[name]
         return out
 
 

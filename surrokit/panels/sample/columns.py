@@ -9,8 +9,7 @@ from surrokit.core.inputs.encoding import Control, Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.crossfit import Learner
 from surrokit.core.learning.folds import Folds, Splitter
-from surrokit.core.runtime.arguments import whole_number
-from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.runtime.errors import DataError, counted, listing, whole_number
 from surrokit.core.types import Floats, Ints
 
 DROPPING = (
@@ -63,8 +62,8 @@ def per_trajectory(table: Table, name: str, role: str, rows: Ints) -> tuple[Ints
             f"starting at row {listing(table.index[rows[changes, 0]][:1])}. Give each unit one "
             "value."
         )
-    present, own = np.unique(codes[rows[:, 0]], return_inverse=True)
-    return own, [labels[i] for i in present]
+    present, position = np.unique(codes[rows[:, 0]], return_inverse=True)
+    return position, [labels[i] for i in present]
 
 
 def clusters(table: Table, unit: Ints, rows: Ints, cluster: str | None) -> Ints:
@@ -85,11 +84,11 @@ def read_folds(
     """`folds` is a number or a column; 1 or None fits in sample, which only least squares may."""
     splitter = Splitter(cluster, {"units": np.ones(len(cluster), dtype=bool)}, content.T)
     if isinstance(folds, str):
-        found = splitter.given(*per_trajectory(table, folds, "folds", rows), seed)
+        split = splitter.given(*per_trajectory(table, folds, "folds", rows), seed)
     elif folds is None or whole_number("folds", folds, 1) == 1:
-        found = splitter.given(np.zeros_like(cluster), [0], seed)
+        split = splitter.given(np.zeros_like(cluster), [0], seed)
     else:
-        found = splitter.draw(folds, 1, seed)[0]
-    if found.count == 1 and any(learner != "ols" for learner in learners.values()):
+        split = splitter.draw(folds, 1, seed)[0]
+    if split.count == 1 and any(learner != "ols" for learner in learners.values()):
         raise DataError("One fold means no cross-fitting, which only learner='ols' can do without.")
-    return found
+    return split

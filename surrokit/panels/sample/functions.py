@@ -35,13 +35,13 @@ def call_on(frame: pd.DataFrame, function: FrameFunction, role: str) -> Any:
 
 
 def feature_matrix(
-    made: ArrayLike | Frame | Mapping[str, ArrayLike], rows: int, role: str
+    raw: ArrayLike | Frame | Mapping[str, ArrayLike], rows: int, role: str
 ) -> tuple[Floats, list[str]]:
     """What a user's function returned, as numbers with names."""
-    made = pd.DataFrame(dict(made)) if isinstance(made, Mapping) else made
-    made = made.to_frame() if isinstance(made, pd.Series) and made.name is not None else made
+    raw = pd.DataFrame(dict(raw)) if isinstance(raw, Mapping) else raw
+    raw = raw.to_frame() if isinstance(raw, pd.Series) and raw.name is not None else raw
     try:
-        values = np.asarray(made.toarray() if hasattr(made, "toarray") else made, dtype=float)
+        values = np.asarray(raw.toarray() if hasattr(raw, "toarray") else raw, dtype=float)
     except (TypeError, ValueError) as error:
         raise DataError(f"{role} must return numbers ({error}).") from error
     values = values[:, None] if values.ndim == 1 else values
@@ -55,7 +55,7 @@ def feature_matrix(
             f"{role} returned missing or infinite values. In a panel, lagged columns are missing "
             "where there is no earlier row: fill them with fillna."
         )
-    names = getattr(made, "columns", [f"feature {j + 1}" for j in range(values.shape[1])])
+    names = getattr(raw, "columns", [f"feature {j + 1}" for j in range(values.shape[1])])
     return values, [str(name) for name in names]
 
 

@@ -30,7 +30,7 @@ class Panel:
     baseline: Floats  # the heterogeneity variables, one row for each trajectory
     encodings: dict[str, Encoding]  # by the name of the field that they made
     cluster: Ints
-    dates: Ints | None = None  # see dates.py
+    dates: Ints | None = None  # see timeline.start_dates
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -54,15 +54,15 @@ class Panel:
 
     def choices(self) -> dict[str, Any]:
         """For each treatment, its levels as a list, or the (low, high) of nearly all its values."""
-        encoding, found = self.encodings["treatments"], {}
+        encoding, choices = self.encodings["treatments"], {}
         given = encoding.columns(self.treatments[self.rows[:, self.lags :].ravel()])
         for variable in encoding.variables:
             values = given[variable.name]
             levels = variable.levels or ((0, 1) if np.isin(values, (0, 1)).all() else None)
-            found[variable.name] = (
+            choices[variable.name] = (
                 list(levels) if levels else tuple(np.quantile(values, [0.01, 0.99]).tolist())
             )
-        return found
+        return choices
 
     def history(self, t: int) -> Floats:
         """Z_t: the period's covariates, the baseline variables, and `lags` earlier rows."""
@@ -81,13 +81,13 @@ class Panel:
             return _present(side_by_side([*now, *earlier[: depth[0]]]))
         # Windows with a longer past get regressions of their own, rather than made-up values.
         blocks = []
-        for own in np.unique(depth):
-            found = _present(
-                np.hstack([np.ones((len(self), 1)), *now, *earlier[:own]])[depth == own]
+        for past in np.unique(depth):
+            known = _present(
+                np.hstack([np.ones((len(self), 1)), *now, *earlier[:past]])[depth == past]
             )
-            blocks.append(np.zeros((len(self), found.shape[1])))
-            blocks[-1][depth == own] = np.column_stack(
-                [found[:, 0], (found - found.mean(axis=0))[:, 1:]]
+            blocks.append(np.zeros((len(self), known.shape[1])))
+            blocks[-1][depth == past] = np.column_stack(
+                [known[:, 0], (known - known.mean(axis=0))[:, 1:]]
             )
         return np.hstack(blocks)
 
@@ -100,11 +100,11 @@ class Panel:
         for lag in range(1, self.lags + 1):
             exists = self.rows[:, self.lags + t - lag] >= 0
             for field in ("covariates", "treatments", "after"):
-                found = self.encodings[field].columns(
+                lagged = self.encodings[field].columns(
                     self.at(getattr(self, field), t - lag), f"_lag{lag}"
                 )
                 columns |= {
-                    name: np.where(exists, values, np.nan) for name, values in found.items()
+                    name: np.where(exists, values, np.nan) for name, values in lagged.items()
                 }
         return pd.DataFrame(columns)
 

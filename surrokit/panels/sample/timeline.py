@@ -1,15 +1,21 @@
-"""Which rows of a long table follow each other, unit by unit."""
+"""Which rows of a long table follow each other, and on which dates trajectories start."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from surrokit.core.groups import centred
 from surrokit.core.inputs.dates import is_uneven, sortable_times
 from surrokit.core.inputs.table import Table
+from surrokit.core.matrices import independent_columns
 from surrokit.core.runtime.errors import DataError, counted, listing
-from surrokit.core.types import Ints, Mask
+from surrokit.core.types import Floats, Ints, Mask
+
+# With more dates than this for each trajectory, most would have nobody to be compared with.
+_MOST_DATES = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,3 +90,22 @@ def stretches(order: Ints, before: Ints, starts: Ints, lags: int, length: int) -
     `length`."""
     steps = np.arange(-lags, length)
     return np.where(-steps <= before[starts, None], order[(starts[:, None] + steps).clip(0)], -1)
+
+
+def start_dates(starts: Ints, needed: Sequence[Floats]) -> Ints | None:
+    """The starts, numbered from 0, if each of the `needed` matrices still varies in full within
+    them; else None.
+
+    Trajectories are compared only with those that start on their date. Otherwise a season, a trend
+    or a ramp-up that moves both treatment and outcome passes for an effect.
+    """
+    distinct, dates = np.unique(starts, return_inverse=True)
+    if not 1 < len(distinct) <= _MOST_DATES * len(dates):
+        return None
+    return None if any(_decided(values, dates) for values in needed) else dates
+
+
+def _decided(values: Floats, dates: Ints) -> bool:
+    return bool(
+        independent_columns(centred(values, dates)).sum() < independent_columns(values).sum()
+    )

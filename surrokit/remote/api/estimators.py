@@ -3,8 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from surrokit.core.learning.crossfit import Learners
-from surrokit.core.runtime.arguments import column_names, flag
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, column_names, flag
 from surrokit.core.types import Columns, TableLike, Transformer
 from surrokit.remote.api.steps import estimate
 from surrokit.remote.result.effect import RemoteEffect
@@ -42,8 +41,8 @@ def remote_effect(
 ) -> RemoteEffect:
     """The average effect of a randomised treatment on an outcome that only a signal reveals.
 
-    After Rambachan, Singh and Viviano. The signal (R; an image, say) must be caused by the outcome
-    (Y), and look the same given the outcome in the experiment and among the labelled units.
+    The signal (an image, say) must be caused by the outcome, and look the same given the outcome in
+    the experiment and among the labelled units.
 
     Parameters
     ----------
@@ -95,19 +94,30 @@ def remote_effect(
     RemoteEffect
         With the terms "ate", "mean_treated" and "mean_control". Classes, outcomes and strata
         follow in brackets, as in "ate[district=north]".
+
+    References
+    ----------
+    Rambachan, Singh and Viviano, "Program Evaluation with Remotely Sensed Outcomes",
+    Algorithm 1.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> trial = sk.datasets.remote_trial()
+    >>> result = sk.remote_effect(
+    ...     trial.data, treatment="treatment", outcome="outcome", rsv=trial.rsv
+    ... )
+    >>> result.tidy()[["estimate", "std_error"]].round(2)
+                  estimate  std_error
+    term
+    ate               0.20       0.03
+    mean_treated      0.55       0.03
+    mean_control      0.35       0.02
     """
-    roles = Roles(
-        "ate",
-        treatment,
-        [outcome_names(outcome)],
-        cluster,
-        column_names(strata, "strata"),
-        column_names(covariates, "covariates"),
-        experimental,
-        bins,
-        degree,
-        direct_effects=flag("direct_effects", direct_effects),
-    )
+    outcomes = [outcome_names(outcome)]
+    given = column_names(strata, "strata"), column_names(covariates, "covariates")
+    direct = flag("direct_effects", direct_effects)
+    roles = Roles("ate", treatment, outcomes, cluster, *given, experimental, bins, degree, direct)
     source = Source(rsv, predictions, representation)
     return estimate(data, roles, [source], Method(embedder, learner, folds, repeats, seed))
 
@@ -135,19 +145,53 @@ def remote_late(
 ) -> RemoteEffect:
     """The effect on compliers, when a binary `instrument` was randomised and the treatment not.
 
-    A missing instrument means "not in the experiment", and the prediction called "treatment"
-    predicts the instrument. The rest is as in `remote_effect`. The terms are "late", "itt" (the
-    instrument's effect on the outcome) and "take_up" (its effect on the treatment).
+    Parameters
+    ----------
+    instrument : str
+        What was randomised: 0/1, booleans or yes/no. Missing means "not in the experiment".
+    treatment : str
+        Whether the unit took the treatment.
+    predictions, learner
+        As in `remote_effect`, but the prediction called "treatment" predicts the instrument.
+    data, outcome, rsv, cluster, strata, covariates, experimental, bins, degree
+        As in `remote_effect`.
+    representation, embedder, folds, repeats, seed
+        As in `remote_effect`.
+
+    Returns
+    -------
+    RemoteEffect
+        With the terms "late", "itt" (the instrument's effect on the outcome) and "take_up" (its
+        effect on the treatment).
+
+    References
+    ----------
+    Rambachan, Singh and Viviano, "Program Evaluation with Remotely Sensed Outcomes",
+    section J.1.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> trial = sk.datasets.remote_late_trial()
+    >>> roles = {"instrument": "instrument", "treatment": "treatment", "outcome": "outcome"}
+    >>> result = sk.remote_late(trial.data, **roles, rsv=trial.rsv)
+    >>> result.tidy()[["estimate", "std_error"]].round(2)
+             estimate  std_error
+    term
+    late         0.24       0.04
+    itt          0.12       0.02
+    take_up      0.52       0.01
     """
     if instrument is None:
         raise DataError("instrument must name a column. Without one, use sk.remote_effect.")
+    outcomes = [outcome_names(outcome)]
+    given = column_names(strata, "strata"), column_names(covariates, "covariates")
     roles = Roles(
         "late",
         treatment,
-        [outcome_names(outcome)],
+        outcomes,
         cluster,
-        column_names(strata, "strata"),
-        column_names(covariates, "covariates"),
+        *given,
         experimental,
         bins,
         degree,
@@ -180,23 +224,46 @@ def remote_did(
 ) -> RemoteEffect:
     """The effect on the treated by difference in differences, assuming parallel trends.
 
-    There is one row per unit. `outcome`, `rsv`, `predictions` and `representation` are pairs,
-    (before, after), and each period's representation comes from that period's signal alone. The
-    rest is as in `remote_effect`. The terms are "att", and each arm's mean in each period; strata
-    and covariates are averaged over the treated.
+    Parameters
+    ----------
+    data : table
+        One row per unit, with both periods side by side.
+    outcome, rsv, predictions, representation : pairs
+        Each is (before, after), of what `remote_effect` takes. A period's representation comes
+        from that period's signal alone.
+    strata, covariates : str or list of str
+        As in `remote_effect`, but averaged over the treated.
+    treatment, cluster, experimental, direct_effects, bins, degree
+        As in `remote_effect`.
+    embedder, learner, folds, repeats, seed
+        As in `remote_effect`.
+
+    Returns
+    -------
+    RemoteEffect
+        With the term "att", and each arm's mean in each period.
+
+    References
+    ----------
+    Rambachan, Singh and Viviano, "Program Evaluation with Remotely Sensed Outcomes",
+    section J.2.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> trial = sk.datasets.remote_did_trial()
+    >>> result = sk.remote_did(
+    ...     trial.data, treatment="treatment", outcome=("before", "after"), rsv=trial.rsv
+    ... )
+    >>> result.tidy().loc[["att"], ["estimate", "std_error"]].round(2)
+          estimate  std_error
+    term
+    att       0.18       0.04
     """
-    roles = Roles(
-        "att",
-        treatment,
-        [[name] for name in by_period("outcome", outcome_names(outcome))],
-        cluster,
-        column_names(strata, "strata"),
-        column_names(covariates, "covariates"),
-        experimental,
-        bins,
-        degree,
-        direct_effects=flag("direct_effects", direct_effects),
-    )
+    outcomes = [[name] for name in by_period("outcome", outcome_names(outcome))]
+    given = column_names(strata, "strata"), column_names(covariates, "covariates")
+    direct = flag("direct_effects", direct_effects)
+    roles = Roles("att", treatment, outcomes, cluster, *given, experimental, bins, degree, direct)
     pairs = (
         by_period("rsv", rsv),
         by_period("predictions", predictions),

@@ -4,7 +4,7 @@ import numpy as np
 
 from surrokit.core.inputs.coordinates import coordinates
 from surrokit.core.inputs.table import Table
-from surrokit.core.runtime.arguments import number_within
+from surrokit.core.runtime.errors import number_within
 from surrokit.core.types import Mask, TableLike
 from surrokit.remote.checks.study import warn_of_uneven_buffer
 from surrokit.remote.equations.spillovers import within_radius_of_other_arm
@@ -18,11 +18,40 @@ def near_opposite_arm(
     longitude: str = "longitude",
     latitude: str = "latitude",
 ) -> Mask:
-    """True for each unit within `radius_km`, along the ground, of a unit in the other arm.
+    """Which units lie near a unit of the other arm, and so may feel its treatment.
 
-    If spillovers reach no further than that, the units that remain show the effect on them of
-    treating everyone. Unless half are treated, the smaller arm remains mostly where it has few
-    neighbours, and there is a warning. Units without a treatment are never marked, and mark nobody.
+    If spillovers reach no further than the radius, the units that remain show the effect on them
+    of treating everyone. Unless half are treated, the smaller arm remains mostly where it has few
+    neighbours, and there is a warning.
+
+    Parameters
+    ----------
+    data : table
+        One row per unit.
+    treatment : str
+        0/1, booleans or yes/no. Units without a treatment are never marked, and mark nobody.
+    radius_km : float
+        How far spillovers reach, along the ground.
+    longitude, latitude : str
+        The columns of coordinates, in degrees.
+
+    Returns
+    -------
+    array of bool
+        For each row, whether it is within the radius of the other arm.
+
+    References
+    ----------
+    Rambachan, Singh and Viviano, "Program Evaluation with Remotely Sensed Outcomes",
+    Corollary I.2.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> import pandas as pd
+    >>> farms = pd.DataFrame({"paid": [1, 0, 1, 0], "longitude": [0, 0.01, 1, 2], "latitude": 0})
+    >>> sk.near_opposite_arm(farms, treatment="paid", radius_km=2).tolist()
+    [True, True, False, False]
     """
     table = Table(data)
     radius = number_within("radius_km", radius_km, 0, 20_040)

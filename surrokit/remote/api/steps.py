@@ -8,8 +8,7 @@ from surrokit.core.inference.estimate import estimate_fields
 from surrokit.core.inputs.coordinates import located
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.crossfit import Learner, check_learner, learner_name
-from surrokit.core.runtime.arguments import changed, whole_number
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, changed, whole_number
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import TableLike
 from surrokit.remote.checks.confounding import note_labels_from_elsewhere, note_short_series
@@ -122,10 +121,9 @@ def estimate(
 
     # A default embedding made only for the diagnostics is too small for another learner.
     kept = signals if reads_features or method.embedder is not None else []
+    sample = effect.sample + (_how(fit, learners) if learned else "")
     return RemoteEffect(
-        **estimate_fields(
-            effect, notes=tuple(notes), sample=effect.sample + _how(fit, learners) * learned
-        ),
+        **estimate_fields(effect, notes=tuple(notes), sample=sample),
         effects=tuple(term.name for term in fit.estimates[0].terms if fit.is_effect(term)),
         relevance=relevant,
         images=signals[-1].images,

@@ -37,7 +37,7 @@ def note_short_series(fit: Fit, notes: Notes) -> None:
     richer = richer_series(study.covariates.values, study.cluster, dict(study.arm_groups()))
     if richer.shape[1] <= study.levels.shape[1]:
         return
-    predicted = [found.predicted for found in fit.repeats[0].representations]
+    predicted = [h.predicted for h in fit.repeats[0].representations]
     sampling = Sampling(study.cluster, np.zeros_like(study.cluster))
     try:
         used, other = (

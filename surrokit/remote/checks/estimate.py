@@ -1,5 +1,7 @@
 """The relevance diagnostic, and the other cautions that a finished fit can call for."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from surrokit.core.checks import HARMFUL_BIAS
@@ -7,8 +9,9 @@ from surrokit.core.groups import combinations_of
 from surrokit.core.inference.diagnostic import SIZE, Diagnostic, diagnostic, p_text
 from surrokit.core.inference.estimate import Estimate, subset
 from surrokit.core.runtime.errors import listing
-from surrokit.core.runtime.notes import Notes
+from surrokit.core.runtime.notes import Note, Notes
 from surrokit.core.types import Floats, Mask
+from surrokit.remote.fit.comparisons import measured_alone, predicted_as_measured
 from surrokit.remote.fit.estimates import Fit
 
 # The usual bar for a strong instrument: a first-stage F statistic of 10.
@@ -142,3 +145,18 @@ def note_impossible_means(fit: Fit, estimate: Estimate, notes: Notes) -> None:
                     "effect may be biased.",
                 )
                 return
+
+
+def common_practice(fit: Fit) -> Estimate:
+    text = (
+        "This is biased, usually towards zero. It is here for comparison; do not report it alone."
+    )
+    return replace(predicted_as_measured(fit), notes=(Note("common-practice", text),))
+
+
+def benchmark(fit: Fit) -> Estimate | None:
+    estimate = measured_alone(fit)
+    if estimate is None or fit.study.surveyed.sum() == fit.study.experimental.sum():
+        return estimate
+    text = "This is unbiased only if the experimental units with an outcome were chosen at random."
+    return replace(estimate, notes=(Note("partial-survey", text),))

@@ -46,11 +46,11 @@ class _Difference:
         first, second = self.groups
         between = "arms" if first.split()[1:] == second.split()[1:] else "samples"
         if self.shares is None:
-            found = f"they are spread differently over the {first} and the {second}"
+            how = f"they are spread differently over the {first} and the {second}"
         else:
             one, other = self.shares
-            found = f"the {first} lack {one:.0%} of some values, and the {second} {other:.0%}"
-        return f"gaps differ between the {between}: {found}. Clouds can break stability"
+            how = f"the {first} lack {one:.0%} of some values, and the {second} {other:.0%}"
+        return f"gaps differ between the {between}: {how}. Clouds can break stability"
 
 
 def with_cautions(embed: Callable[[], Signal]) -> Signal:
@@ -163,9 +163,9 @@ def _difference(
     cells = [cell == code for code in np.unique(cell)]
     scopes = [cells] + [[one] for one in cells] * (len(cells) > 1)
     tests = list(product(combinations(groups, 2), scopes))
-    found, clearest = None, 1.0
+    difference, clearest = None, 1.0
     for pair, scope in tests:
-        parts = [[groups[name] & own for name in pair] for own in scope]
+        parts = [[groups[name] & inside for name in pair] for inside in scope]
         parts = [sides for sides in parts if all(map(np.any, sides))]
         if not parts or np.sum(parts, axis=(0, 2)).min() < _LEAST_UNITS:
             continue
@@ -174,10 +174,10 @@ def _difference(
         ratios = np.abs(means[0] - means[1]) / np.clip(bars, _LEAST_DIFFERENCE, plain)
         if ratios.max() > clearest:
             clearest, ratios[1] = ratios.max(), 0
-            found = _Difference(
+            difference = _Difference(
                 pair, tuple(means[:, ratios.argmax()]) if ratios.max() > 1 else None
             )
-    return found
+    return difference
 
 
 def _compared(columns: Floats, parts: list[list[Mask]], cluster: Ints) -> tuple[Floats, Floats]:

@@ -60,8 +60,8 @@ def against_tilts(fit: Fit, components: list[Floats | None]) -> Diagnostic:
 
     def component(j: int) -> Direction:
         def direction(period: int, _: Representation) -> Floats | None:
-            found = components[period]
-            return found[:, j] if found is not None and j < found.shape[1] else None
+            axes = components[period]
+            return axes[:, j] if axes is not None and j < axes.shape[1] else None
 
         return direction
 
@@ -70,7 +70,7 @@ def against_tilts(fit: Fit, components: list[Floats | None]) -> Diagnostic:
         "extremes": lambda _, h: (rankdata(h.values[:, 0]) / len(h.values) - 0.5) ** 2,
         **{f"component {j + 1}": component(j) for j in range(3)},
     }
-    own = mean_of(fit.estimates).only(fit.is_effect).statistic[0]
+    effect = mean_of(fit.estimates).only(fit.is_effect).statistic[0]
     parts = []
     for name, direction in directions.items():
         values = [
@@ -80,8 +80,8 @@ def against_tilts(fit: Fit, components: list[Floats | None]) -> Diagnostic:
             ]
             for repeat in fit.repeats
         ]
-        gap = mean_of(fit.with_values(values).estimates).only(fit.is_effect).statistic[0] - own
-        if not np.abs(gap.rows).max() <= 1e-9 * np.abs(own.rows).max():
+        gap = mean_of(fit.with_values(values).estimates).only(fit.is_effect).statistic[0] - effect
+        if not np.abs(gap.rows).max() <= 1e-9 * np.abs(effect.rows).max():
             # Learned from the very contrast that it is tested on, so the folds covary.
             widen = np.sqrt(2) if name == "predicted treatment" and fit.folds > 1 else 1
             parts.append(

@@ -144,7 +144,7 @@ def _comparisons(study: Study, outcome: Outcome) -> Iterator[_Comparison]:
             for rows, held in attempts:
                 cell = 2 * study.stratum + held
                 rows = rows & np.isin(cell, np.intersect1d(cell[rows & side], cell[rows & ~side]))
-                sizes = [count_clusters(study.cluster[rows & own]) for own in (side, ~side)]
+                sizes = [count_clusters(study.cluster[rows & half]) for half in (side, ~side)]
                 if min(sizes) >= _LEAST_CLUSTERS:
                     extra = _controls(controls, cell, side, rows)
                     if extra is not None:

@@ -98,18 +98,18 @@ class Fit:
         """The term with its weakest divisor below the line. For a binary outcome the numerator,
         estimate times M, is exactly the contrast of H."""
         term, p_values = self.estimates[0].terms[position], self.divisor_p_values
-        own = [divisor for divisor in p_values if term.divides_by(divisor)]
+        below = [divisor for divisor in p_values if term.divides_by(divisor)]
         pairs = []
         for estimates, divisors in zip(self.estimates, self.divisors, strict=True):
             top = estimates.statistic[position]
             bottom = Statistic(np.ones((1, 1)), np.zeros_like(top.rows))
-            if own:
+            if below:
                 bottom = divisors.statistic[
-                    divisors.terms.index(max(own, key=p_values.__getitem__))
+                    divisors.terms.index(max(below, key=p_values.__getitem__))
                 ]
             pairs.append(stack([top * bottom, bottom]))
         pair, rows = average(pairs), mean_of(self.estimates).statistic.rows[:, [position]]
-        relevance = np.max([0, *(p_values[d] for d in own if d.kind == "relevance")])
+        relevance = np.max([0, *(p_values[d] for d in below if d.kind == "relevance")])
         freedom = degrees(self.study, rows, self.folds)[0]
         return Ratio(
             pair.point, covariance(pair.rows, self.study.cluster), float(freedom), float(relevance)
@@ -156,9 +156,9 @@ def degrees(study: Study, rows: Floats, folds: int) -> Floats:
     most = max(count_clusters(study.cluster[study.experimental]) - 2 * folds, min(arms) - folds, 1)
     taken, groups = np.zeros(len(rows), dtype=bool), []
     for group in study.groups.values():
-        own = group & ~taken
-        if own.any():
-            groups.append(own)
+        fresh = group & ~taken
+        if fresh.any():
+            groups.append(fresh)
             taken |= group
     return np.fmin(welch_degrees(rows, study.cluster, groups, folds), most)
 

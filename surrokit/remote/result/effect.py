@@ -13,22 +13,38 @@ from surrokit.core.inference.bootstrap import bootstrap_covariance
 from surrokit.core.inference.confidence_set import ConfidenceSet
 from surrokit.core.inference.diagnostic import Diagnostic
 from surrokit.core.inference.estimate import Estimate, estimate_fields, in_brief
-from surrokit.core.runtime.arguments import whole_number
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, whole_number
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.runtime.remembered import Remembered, recall, remember, rows_of
 from surrokit.core.types import Floats
 from surrokit.remote.checks import specification
-from surrokit.remote.checks.comparisons import benchmark, common_practice
+from surrokit.remote.checks.estimate import benchmark, common_practice
 from surrokit.remote.checks.stability import stability
 from surrokit.remote.fit.comparisons import by_degree
 from surrokit.remote.fit.estimates import Fit, mean_of
-from surrokit.remote.result.stability import Stability
 from surrokit.remote.result.units import unit_table
 from surrokit.remote.sample.arguments import Roles
 
 if TYPE_CHECKING:
     from surrokit.images import Images
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Stability(Diagnostic):
+    """Terms are differences in the location and spread of the signal's ranks."""
+
+    _p_values: dict[str, float]
+    _densities: pd.DataFrame
+
+    @property
+    def p_values(self) -> dict[str, float]:
+        """For "sample" (stability) and "arm" (no direct effect), as far as each can be tested."""
+        return dict(self._p_values)
+
+    @property
+    def densities(self) -> pd.DataFrame:
+        """The curves: comparison, outcome, group, component and density."""
+        return self._densities.copy()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -91,19 +107,19 @@ class RemoteEffect(Estimate):
         draws, seed = whole_number("draws", draws, 20), whole_number("seed", seed, 0)
         study, notes = self._fit.study, Notes(self.notes)
         fields = estimate_fields(self, sample=f"{self.sample}; {draws:,} bootstrap draws")
-        found = np.isfinite(self._values)
-        if not found.any():
+        finite = np.isfinite(self._values)
+        if not finite.any():
             return Estimate(**estimate_fields(self))
 
         def values(weights: Floats) -> Floats:
             return mean_of(Fit.run(study, self._fit.repeats, weights).estimates).statistic.values[
-                :, found
+                :, finite
             ]
 
         points = len(study.arm) if study.roles.covariates else 1
         size = points * study.outcomes[0].basis.shape[1] ** 2
-        vcov = np.full((len(found), len(found)), np.nan)
-        vcov[np.ix_(found, found)], lost = bootstrap_covariance(
+        vcov = np.full((len(finite), len(finite)), np.nan)
+        vcov[np.ix_(finite, finite)], lost = bootstrap_covariance(
             values, int(study.cluster.max()) + 1, size, draws, seed
         )
         note_lost_draws(lost, notes)
@@ -137,8 +153,8 @@ class RemoteEffect(Estimate):
 
     def _stability(self) -> Stability:
         signals = [
-            h.values[:, 0] if found is None or not found.shape[1] else found[:, 0]
-            for found, h in zip(self._components, self._fit.repeats[0].representations, strict=True)
+            h.values[:, 0] if axes is None or not axes.shape[1] else axes[:, 0]
+            for axes, h in zip(self._components, self._fit.repeats[0].representations, strict=True)
         ]
         verdict, p_values, densities = stability(self._fit.study, signals)
         return Stability(**vars(verdict), _p_values=p_values, _densities=densities)

@@ -7,8 +7,7 @@ from typing import Any, TypeAlias
 from numpy.typing import ArrayLike
 
 from surrokit.core.learning.crossfit import Learners
-from surrokit.core.runtime.arguments import column_names, whole_number
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, column_names, whole_number
 from surrokit.core.types import Columns, Frame, Transformer
 from surrokit.remote.equations.designs import DESIGNS, Design
 

@@ -10,8 +10,7 @@ from surrokit.core.groups import combinations_of
 from surrokit.core.inputs.labels import as_numbers, is_number, refuse_second_spellings, yes_no
 from surrokit.core.inputs.missing import refuse_missing_codes
 from surrokit.core.inputs.table import Table
-from surrokit.core.runtime.arguments import whole_number
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError, listing, whole_number
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote.sample.arguments import Bins
 
@@ -88,25 +87,25 @@ def read_outcomes(
     quantities = _quantities(coded, names[0] if len(names) == 1 else ["outcome"])
     observed = np.where(labelled[:, None], np.column_stack(list(quantities.values())), 0)
     outcomes = []
-    for columns, own in zip(names, np.split(np.arange(len(group)), len(names)), strict=True):
+    for columns, part in zip(names, np.split(np.arange(len(group)), len(names)), strict=True):
         group_names = [
             ", ".join(
                 f"{name}={c.labels[i]}" for name, c, i in zip(columns, coded, codes, strict=True)
             )
             for codes in joint
         ]
-        basis = (group[own, None] == np.arange(1, len(joint))).astype(float)
+        basis = (group[part, None] == np.arange(1, len(joint))).astype(float)
         cuts = tuple(c.cut for c in coded if c.cut is not None)
         kind = "bins" if cuts else "classes"
         outcomes.append(
             Outcome(
                 kind,
-                labelled[own],
+                labelled[part],
                 basis,
-                group[own],
+                group[part],
                 group_names,
                 [*quantities],
-                observed[own],
+                observed[part],
                 cuts,
             )
         )
@@ -134,8 +133,8 @@ def _quantities(coded: list[_Coded], names: list[str]) -> dict[str, Any]:
 
 def _code(table: Table, columns: list[str], rows: Mask, labelled: Mask, bins: Bins) -> _Coded:
     read = [table.labels(name, "outcome", False) for name in columns]
-    labels = [label for _, found in read for label in found]
-    offsets = np.cumsum([0, *(len(found) for _, found in read)])
+    labels = [label for _, seen in read for label in seen]
+    offsets = np.cumsum([0, *(len(seen) for _, seen in read)])
     codes = np.concatenate([c[rows] + offsets[i] for i, (c, _) in enumerate(read)])[labelled]
     present = np.unique(codes)
     if (answers := yes_no(labels[i] for i in present)) is not None:

@@ -8,8 +8,7 @@ from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Folds, Splitter
 from surrokit.core.learning.targets import Target
 from surrokit.core.matrices import independent_columns
-from surrokit.core.runtime.arguments import whole_number
-from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.runtime.errors import DataError, counted, listing, whole_number
 from surrokit.core.types import Floats
 from surrokit.remote.sample.arguments import Method, Values
 from surrokit.remote.sample.outcome import Outcome
@@ -25,16 +24,16 @@ def targets(study: Study, outcome: Outcome) -> list[Target]:
         return [Target("outcome", outcome.basis, outcome.labelled)]
     classes = outcome.basis if outcome.basis.shape[1] == 1 else with_first_class(outcome.basis)
     everyone = np.ones(len(study.arm), dtype=bool)
-    found = [
+    wanted = [
         Target("outcome", classes, outcome.labelled, classes=True),
         Target("treatment", np.nan_to_num(study.arm)[:, None], study.experimental, classes=True),
         Target("experimental", study.experimental[:, None] * 1.0, everyone, classes=True),
     ]
     if (study.experimental == outcome.labelled).any():
-        found.append(
+        wanted.append(
             Target("observational", outcome.labelled[:, None] * 1.0, everyone, classes=True)
         )
-    return found
+    return wanted
 
 
 def with_first_class(classes: Floats) -> Floats:
@@ -58,7 +57,7 @@ def read_predictions(
             f"predictions needs a column under {listing(absent)}{why}. To use a prediction of the "
             "outcome alone, pass it as representation."
         )
-    found = {}
+    chances = {}
     for name, columns in given.items():
         role = f"predictions[{name!r}]"
         values = columns_or_values(table, columns, role, study.used)[study.used].astype(float)
@@ -71,8 +70,8 @@ def read_predictions(
                 f"{role} must hold probabilities, but runs from {values.min():g} to "
                 f"{values.sum(axis=1).max():g}. Pass a score of another kind as representation."
             )
-        found[name] = values
-    return found
+        chances[name] = values
+    return chances
 
 
 def read_representation(table: Table, study: Study, outcome: Outcome, given: Values) -> Floats:

@@ -11,8 +11,7 @@ from surrokit.core.inputs.arrays import finite_matrix, refuse_other_order, same_
 from surrokit.core.inputs.table import Table, is_nested
 from surrokit.core.learning.wide import principal_axes
 from surrokit.core.matrices import standardize
-from surrokit.core.runtime.arguments import column_names
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, column_names
 from surrokit.core.types import Columns, Floats, Mask, Transformer
 from surrokit.remote.sample.arguments import Rsv
 
@@ -108,8 +107,8 @@ def embed(
     except NotFittedError:
         embedder = clone(embedder).fit(images)
     if isinstance(embedder, Embedder):
-        found = embedder._transform(images)
-        embedded, gaps[used] = found.features, found.gaps
+        output = embedder._transform(images)
+        embedded, gaps[used] = output.features, output.gaps
     else:
         embedded = np.asarray(embedder.transform(images))
         gaps[used] = np.isnan(images).mean(axis=(1, 2, 3))

@@ -184,14 +184,14 @@ def _strata(table: Table, names: list[str], used: Mask) -> tuple[Ints, list[str]
     if not names:
         return np.zeros(used.sum(), dtype=int), [""]
     codes, labels = zip(*(table.labels(name, "strata", used) for name in names), strict=True)
-    found, stratum = combinations_of([column[used] for column in codes])
-    if 8 * len(found) > used.sum():
+    keys, stratum = combinations_of([column[used] for column in codes])
+    if 8 * len(keys) > used.sum():
         raise DataError(
-            f"strata {listing(names)} make {len(found):,} strata of {used.sum():,} units, too many "
+            f"strata {listing(names)} make {len(keys):,} strata of {used.sum():,} units, too many "
             "for each to hold both arms and every class. Pass continuous columns as covariates."
         )
     described = [
-        ", ".join(f"{name}={labels[j][row[j]]}" for j, name in enumerate(names)) for row in found
+        ", ".join(f"{name}={labels[j][row[j]]}" for j, name in enumerate(names)) for row in keys
     ]
     return stratum, described
 

@@ -95,8 +95,8 @@ def _units_frame(sample: Sample, layout: Layout) -> pd.DataFrame:
     columns: dict[Any, Any] = {}
     for lag in range(1, layout.lags + 1):
         columns |= surrogates.columns(values[sample.rows[:, -1 - lag]], f"_lag{lag}")
-    own = {name: table.column(name, "features").array[sample.rows[:, -1]] for name in table.names}
-    return pd.DataFrame(own | {name: v for name, v in columns.items() if name not in own})
+    now = {name: table.column(name, "features").array[sample.rows[:, -1]] for name in table.names}
+    return pd.DataFrame(now | {name: v for name, v in columns.items() if name not in now})
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,28 +1,88 @@
-"""The index g, learned from the history; and for a learner that is not linear, q."""
+"""The adjusted outcome and the index g, learned from the history."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from surrokit.core.groups import centred
-from surrokit.core.inference.influence import clustered
+from surrokit.core.inference.influence import Statistic, clustered
+from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.linear import is_linear, linear_coefficients
 from surrokit.core.learning.targets import Target
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints
-from surrokit.panels.equations import inflation
+from surrokit.panels.equations import inflation, solve
+from surrokit.panels.fit.model import PanelModel
 from surrokit.panels.fit.nuisance import Nuisance
+from surrokit.panels.sample.panel import Panel
 from surrokit.surrogate.equations import (
     Correction,
     LinearHistory,
     LongTerm,
+    adjusted_outcome,
     correction_given,
     explained_share,
     q_from_odds,
 )
-from surrokit.surrogate.sample import Sample
+from surrokit.surrogate.sample import Layout, Sample
+
+# Every horizon is kept while its moments take fewer numbers than this.
+_MOST_MOMENTS = 10_000_000
+
+
+def long_term(
+    sample: Sample,
+    layout: Layout,
+    treatments: Encoding,
+    nuisance: Nuisance,
+    once: bool,
+    dates: Ints | None,
+) -> LongTerm:
+    """With `once`, the outcome on a unit's last row is the long-term outcome, and not a part."""
+    rows, outcomes = sample.rows, sample.values["outcome"].copy()
+    if once:  # its copies on earlier rows must not be controlled for
+        outcomes[rows[:, :-1]] = np.nan
+    totals = np.nancumsum(outcomes[rows[:, layout.lags :], 0], axis=1)
+    count = totals.shape[1]
+    moments = 2 * count * nuisance.folds.count * sample.features.shape[1] ** 2
+    every_horizon = is_linear(nuisance.learners["outcome"]) and not once and moments < _MOST_MOMENTS
+    horizons = list(range(1, count + 1)) if every_horizon else [count]
+    totals = totals[:, [h - 1 for h in horizons]]
+    if not treatments.names or count == 1:
+        return LongTerm(horizons, totals, np.empty((len(rows), 0)), [None] * len(horizons))
+
+    # Periods 2 to M, each with at least the row before it as its history.
+    lags = max(layout.lags, 1)
+    after = np.hstack([outcomes, sample.values["surrogates"]])
+    doses = sample.values["treatments"].copy(order="F")
+    for values in (after, doses):  # in a baseline row, these need not have been measured
+        for position in range(layout.lags):
+            values[np.ix_(rows[:, position], np.isnan(values[rows[:, position]]).any(axis=0))] = (
+                np.nan
+            )
+    panel = Panel(
+        rows[:, layout.lags + 1 - lags :],
+        lags,
+        list(range(2, count + 1)),
+        str(layout.time),
+        doses,
+        sample.values["covariates"],
+        after,
+        np.empty((len(rows), 0)),
+        {"treatments": treatments},
+        sample.cluster,
+        dates,
+    )
+    model = PanelModel(panel, nuisance, total=not once)
+    solved = solve(
+        model.stages(*model.blips(), model.each_outcome if every_horizon else model.target)
+    )
+    effects: list[Statistic | None] = [None] * every_horizon
+    effects += [sum(solved[1 : i + 1], solved[0]) for i in range(len(solved))]
+    later = np.hstack([panel.treatment(t) for t in range(count - 1)])
+    return adjusted_outcome(horizons, totals, later, effects)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +111,8 @@ class LearnedHistory:
             Target("sample", inside[:, None] * 1.0, np.ones(len(inside), dtype=bool), classes=True),
             Target("treatment", np.vstack([np.zeros((past, doses.shape[1])), doses]), inside),
         ]
-        found = self._stacked(design, cluster, targets)
-        q = q_from_odds(found["sample"][:past], found["treatment"][:past])
+        fitted = self._stacked(design, cluster, targets)
+        q = q_from_odds(fitted["sample"][:past], fitted["treatment"][:past])
         return correction_given(
             q, self.residuals, self.outcome, self.design, self.cluster, design, doses
         )

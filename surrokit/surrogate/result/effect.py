@@ -67,21 +67,13 @@ class LongTermEffect(Estimate):
             gaps = levels[1] - levels[0]
         else:
             gaps = (self._features(levels[1])[0] - self._features(levels[0])[0])[:, self._kept]
-            drawn = clustered(mean_of_rows(gaps @ self._values[:, None]), self._features.cluster)[
-                1
-            ].item()
+            each = mean_of_rows(gaps @ self._values[:, None])
+            drawn = clustered(each, self._features.cluster)[1].item()
         mean = gaps.mean(axis=0)
         variance = mean @ self.vcov().to_numpy() @ mean + drawn
         title = f"Average long-term effect of moving from {_shown(start)} to {_shown(end)}"
-        return new_estimate(
-            ["effect"],
-            mean @ self._values,
-            variance,
-            self._degrees[0],
-            title,
-            self.sample,
-            self.notes,
-        )
+        value, degrees = mean @ self._values, self._degrees[0]
+        return new_estimate(["effect"], value, variance, degrees, title, self.sample, self.notes)
 
     def _to_store(self, units: bool) -> "LongTermEffect":
         return self if units else replace(self, _features=None)

@@ -10,15 +10,14 @@ from surrokit.core.inference.influence import clustered
 from surrokit.core.inputs.encoding import Control, Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.crossfit import Learner, learner_name
-from surrokit.core.runtime.arguments import column_names, flag, one_of, whole_number
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, column_names, flag, one_of, whole_number
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Columns, Floats, TableLike
 from surrokit.panels.checks import note_coding, note_few_treated, note_small_dates, note_start_dates
 from surrokit.panels.fit.nuisance import Nuisance
 from surrokit.panels.result import by_period
 from surrokit.panels.sample.columns import refuse_overlap, treatment_encoding
-from surrokit.panels.sample.dates import start_dates
+from surrokit.panels.sample.timeline import start_dates
 from surrokit.surrogate.checks import (
     Support,
     note_form,
@@ -88,19 +87,12 @@ class SurrogateIndex(Estimate):
         table, notes, layout = Table(experiment, "experiment"), Notes(self.notes), self._layout
         form = FORMS[one_of("method", method, list(FORMS))]
         seed = self._seed if seed is None else whole_number("seed", seed, 0)
-        names, extra = (
-            column_names(treatments, "treatments"),
-            column_names(covariates, "covariates"),
-        )
+        names = column_names(treatments, "treatments")
+        extra = column_names(covariates, "covariates")
         if not names:
             raise DataError("treatments must name at least one column.")
-        refuse_overlap(
-            {
-                "treatments": names,
-                "surrogates": layout.surrogates.names,
-                "covariates": [*layout.covariates.names, *extra],
-            }
-        )
+        fitted, controls = layout.surrogates.names, [*layout.covariates.names, *extra]
+        refuse_overlap({"treatments": names, "surrogates": fitted, "covariates": controls})
         treated = treatment_encoding(table, names, control)
         further = Encoding.of(table, extra, "covariates")
         note_coding(table, [further], treated, notes)
@@ -128,16 +120,11 @@ class SurrogateIndex(Estimate):
         effects = fit_effects(form, self._history, design, sample, doses, dates, nuisance)
         note_few_treated(effects.residuals, sample.cluster, doses.names, "", notes)
         note_form(form, effects, len(self._horizons) - 1, self._learners["outcome"], notes)
+        degrees = min(count_clusters(sample.cluster) - 1, self._degrees[0])
+        title = f"Long-term effect on {_over(self.outcome, layout, self._horizons)} ({method})"
+        units = f"{len(design):,} experimental units; index from {self.sample}"
         return effect_result(
-            effects,
-            doses,
-            treated,
-            method,
-            self._horizons,
-            min(count_clusters(sample.cluster) - 1, self._degrees[0]),
-            f"Long-term effect on {_over(self.outcome, layout, self._horizons)} ({method})",
-            f"{len(design):,} experimental units; index from {self.sample}",
-            notes,
+            effects, doses, treated, method, self._horizons, degrees, title, units, notes
         )
 
     def _design(self, features: Floats) -> Floats:

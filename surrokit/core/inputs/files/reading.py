@@ -11,9 +11,16 @@ import pandas as pd
 
 from surrokit.core.inputs.files import cells, decoding, grid, vectors
 from surrokit.core.inputs.missing import without_codes
-from surrokit.core.runtime.arguments import as_list, column_names, one_of, whole_number
 from surrokit.core.runtime.atomic import file_path
-from surrokit.core.runtime.errors import DataError, listing, missing_column
+from surrokit.core.runtime.errors import (
+    DataError,
+    as_list,
+    column_names,
+    listing,
+    missing_column,
+    one_of,
+    whole_number,
+)
 from surrokit.core.runtime.extras import require
 from surrokit.core.types import Columns, FilePath
 
@@ -35,12 +42,49 @@ def read_table(
 ) -> pd.DataFrame:
     """A CSV, TSV (also compressed), Excel, Stata or Parquet file as a pandas frame.
 
-    A file of shapes (GeoJSON, shapefile, GeoPackage, KML) gives a GeoDataFrame, and `sheet` names
-    its layer. GeoParquet's shapes stay bytes, which `sk.images` reads as places.
+    It works out what the file shows. Where the file is ambiguous, it raises a DataError that names
+    the argument to pass.
 
-    It works out what the file shows, and raises a DataError that names the argument to pass where
-    the file is ambiguous. `header` is the row of column names, counting from 1. `missing` adds
-    to the usual spellings of a missing value. The columns in `text` are kept as they are written.
+    Parameters
+    ----------
+    path : str or path
+        The file, or a folder of Parquet files.
+    sheet : str or int
+        A workbook's sheet, or the layer of a file of shapes.
+    encoding : str
+        Such as "cp1252", for text that is not Unicode.
+    separator : str
+        The character between cells.
+    decimal : str
+        The decimal mark: "." or ",".
+    header : int
+        The row of column names, counting from 1.
+    dayfirst : bool
+        Whether 01/02/2020 is the first of February.
+    missing : list of str or numbers
+        Codes for a missing value, beside the usual spellings.
+    text : str or list of str
+        Columns to keep as they are written.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A GeoDataFrame for a file of shapes (GeoJSON, shapefile, GeoPackage, KML). GeoParquet's
+        shapes stay bytes, which `sk.images` reads as places.
+
+    References
+    ----------
+    docs/files.md gives the rules.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> with open("farms.csv", "w") as file:
+    ...     print("farm;area", "007;1,5", "012;-99", sep="\\n", file=file)
+    >>> sk.read_table("farms.csv", missing=[-99])
+      farm  area
+    0  007   1.5
+    1  012   NaN
     """
     frame, doubts = read_with_doubts(
         path, sheet, encoding, separator, decimal, header, dayfirst, missing, text
@@ -75,16 +119,16 @@ def read_with_doubts(
         if content.startswith(b"<stata_dta>") or ".dta" in map(str.lower, path.suffixes):
             return _without(codes, _stata(content), text), {}
         if decoding.is_workbook(content):
-            found = _sheet(content, sheet, header)
+            written = _sheet(content, sheet, header)
         else:
-            found, separator = grid.text_grid(
+            written, separator = grid.text_grid(
                 decoding.decoded(content, encoding), separator, header
             )
     except (OSError, DataError) as error:
         raise DataError(
             f"Cannot read {str(path)!r}: {getattr(error, 'strerror', None) or error}"
         ) from error
-    frame, doubts = _typed(found, separator, decimal, dayfirst, codes, text)
+    frame, doubts = _typed(written, separator, decimal, dayfirst, codes, text)
     return _without(codes, frame, text), doubts
 
 
@@ -101,7 +145,7 @@ def _starts_with(path: Path, mark: bytes) -> bool:
 
 
 def _typed(
-    found: pd.DataFrame,
+    written: pd.DataFrame,
     separator: str | None,
     decimal: str | None,
     dayfirst: bool | None,
@@ -109,17 +153,17 @@ def _typed(
     text: list[str],
 ) -> tuple[pd.DataFrame, dict[Any, DataError]]:
     for name in text:
-        if name not in found:
-            raise missing_column(name, "text", found.columns)
+        if name not in written:
+            raise missing_column(name, "text", written.columns)
     if decimal is None:  # a column that can be read in only one way speaks for the others
         shown = [
             {"."} if c.dtype.kind == "f" else cells.possible_marks(c.unique()[:2000])
-            for _, c in found.items()
+            for _, c in written.items()
         ]
         marks = {min(possible) for possible in shown if len(possible) == 1}
         decimal = marks.pop() if len(marks) == 1 else None
     style, columns, doubts = cells.Style(decimal, dayfirst, missing, separator != ";"), [], {}
-    for name, column in found.items():
+    for name, column in written.items():
         if name in text:
             column = column.map(str, na_action="ignore").mask(column == "")
         elif column.dtype.kind != "f":

@@ -103,10 +103,10 @@ def features_of(feature_map: Transformer | None, surrogates: Floats) -> Floats:
     if feature_map is None:
         return surrogates
     try:
-        made = feature_map.transform(surrogates)
+        raw = feature_map.transform(surrogates)
     except ValueError as error:
         raise DataError(f"The feature map refused the surrogates: {error}") from error
-    features = np.asarray(made.toarray() if hasattr(made, "toarray") else made, dtype=float)
+    features = np.asarray(raw.toarray() if hasattr(raw, "toarray") else raw, dtype=float)
     if not np.isfinite(features).all():
         raise DataError("The feature map gave missing or infinite values for some surrogates.")
     return features.reshape(len(surrogates), -1)

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from surrokit.core.matrices import smallest_root
 from surrokit.core.types import Floats, Ints
-from surrokit.experiments.moments.equations.roots import smallest_root, steady_k
-from surrokit.experiments.moments.equations.scatter import Scatter
+from surrokit.experiments.moments.equations.scatter import Scatter, steady_k
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,8 @@ import numpy as np
 from scipy.special import erfcx
 
 from surrokit.core.groups import cluster_sums, worth
-from surrokit.core.matrices import collinear
+from surrokit.core.matrices import collinear, smallest_root
 from surrokit.core.types import Floats, Ints
-from surrokit.experiments.moments.equations.roots import steady_k
 
 # With fewer independent clusters than this, a bridge's variance comes from within its cells.
 _ENOUGH_CLUSTERS = 40
@@ -185,8 +184,8 @@ class Scatter:
     def point_noise(self) -> Floats:
         if self.shares is not None:
             return self.point_loads.sum(axis=1)[:, None, None] * self.unit_noise()
-        own = self.arm_noise()
-        return np.einsum("ka,kaij->kij", self.point_loads, own[self.point_arms])
+        s = self.arm_noise()
+        return np.einsum("ka,kaij->kij", self.point_loads, s[self.point_arms])
 
     def arm_noise(self) -> Floats:
         """S for each arm."""
@@ -208,9 +207,9 @@ class Scatter:
     def matrix_rows(self, k: float) -> Floats:
         """T_e - k N_e for each cluster, flattened."""
         outer = self.points[:, :, None] * (self.points * self.weights[:, None])[:, None, :]
-        own = self.arm_noise().reshape(len(self.arms), -1)
+        s = self.arm_noise().reshape(len(self.arms), -1)
         total = cluster_sums(outer.reshape(len(outer), -1), self.cluster)
-        return total - k * self._noise_rows(own, self.noise.ravel())
+        return total - k * self._noise_rows(s, self.noise.ravel())
 
     def _noise_rows(self, of_arms: Floats, of_noise: Floats) -> Floats:
         if self.shares is None:
@@ -234,11 +233,11 @@ class Scatter:
         g'(T - N) g is noisy, and may be negative. This is its mean given that the truth is not,
         under a flat prior.
         """
-        found = float(g @ (self.total - self.noise) @ g)
-        error = float(np.sqrt(self.score_covariance(g[:, None], g, 1, np.array([found]))[0, 0]))
+        raw = float(g @ (self.total - self.noise) @ g)
+        error = float(np.sqrt(self.score_covariance(g[:, None], g, 1, np.array([raw]))[0, 0]))
         if not error > 0:
-            return max(found, 0)
-        return max(found + error * np.sqrt(2 / np.pi) / erfcx(-found / error / np.sqrt(2)), 0)
+            return max(raw, 0)
+        return max(raw + error * np.sqrt(2 / np.pi) / erfcx(-raw / error / np.sqrt(2)), 0)
 
     def score_covariance(
         self, left: Floats, g: Floats, k: float, offset: Floats | None = None
@@ -259,3 +258,9 @@ class Scatter:
         # Residuals are too small where a cluster pulls the fit towards itself.
         rows /= np.sqrt(1 - self.leverage.clip(0, 0.9))[:, None]
         return rows.T @ rows
+
+
+def steady_k(total: Floats, noise: Floats, freedom: int | Ints) -> Floats:
+    """1, or two standard errors short of the k at which the surrogates' T - kN is singular."""
+    strength = smallest_root(total[..., 1:, 1:], noise[..., 1:, 1:])[0]
+    return np.clip(strength - 2 * np.sqrt(2 / freedom), 0, 1)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from surrokit.core.inference.quadratics import WHOLE_LINE, below_zero
+from surrokit.core.matrices import smallest_root
 from surrokit.core.types import Floats
-from surrokit.experiments.moments.equations.roots import smallest_root
 from surrokit.experiments.moments.equations.scatter import Scatter
 
 

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from surrokit.core.runtime.arguments import number_within
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, number_within
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.notes import warnings_once
 from surrokit.images.sources import names

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from surrokit.core.runtime.arguments import flag, whole_number
-from surrokit.core.runtime.errors import DataError, counted
+from surrokit.core.runtime.errors import DataError, counted, flag, whole_number
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.notes import warn, warnings_once
 from surrokit.core.types import Floats, Mask

@@ -1,4 +1,4 @@
-"""The result of `proxy_metric`."""
+"""The result of `proxy_metric`, and its backtest."""
 
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -10,22 +10,88 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.inference.diagnostic import Diagnostic
-from surrokit.core.inference.estimate import in_brief
-from surrokit.core.runtime.arguments import as_list, changed
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.inference.estimate import (
+    Estimate,
+    critical_value,
+    estimate_fields,
+    in_brief,
+    new_estimate,
+)
+from surrokit.core.runtime.errors import DataError, as_list, changed
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Labels
 from surrokit.experiments.covariance.api import scatter_covariance
 from surrokit.experiments.covariance.result import EffectCovariance
 from surrokit.experiments.moments.equations.kclass import K_CLASS
-from surrokit.experiments.moments.result.predictions import PredictedEffect, predicted_effect
-from surrokit.experiments.moments.result.weights import SurrogateWeights
+from surrokit.experiments.moments.result import PredictedEffect, SurrogateWeights, predicted_effect
 from surrokit.experiments.moments.sample import NamedScatter, contrasts_of, typed_contrast
 from surrokit.experiments.proxy.checks import direct_effects_test
-from surrokit.experiments.proxy.equations import held_out_slopes
-from surrokit.experiments.proxy.result.backtest import Backtest, backtest
+from surrokit.experiments.proxy.equations import (
+    held_out_errors,
+    held_out_slopes,
+    true_squared_errors,
+)
 from surrokit.experiments.proxy.sample import METHODS
-from surrokit.experiments.summaries.experiments import Experiments, checked
+from surrokit.experiments.summaries.experiments import Experiments, arm_index, checked
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Backtest(Estimate):
+    """For each method, the mean squared error of its weights on held-out *true* effects.
+
+    The held-out experiment's own noise is subtracted. Left in, it would favour the naive weights,
+    which predict that noise well. `coverage` is the share of the observed effects that lie within
+    the fitted method's 95% range.
+    """
+
+    coverage: float
+    _predictions: pd.DataFrame
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        """By experiment and arm: observed, predicted, and the range (low, high) for the
+        observed."""
+        return self._predictions.copy()
+
+    def _remarks(self) -> list[str]:
+        return [
+            "Lower is better; an error near zero can come out negative. "
+            f"{self.coverage:.0%} of the observed effects lie within their predicted 95% range."
+        ]
+
+
+def backtest(
+    scatter: NamedScatter,
+    slopes: dict[str, Floats],
+    fit: Estimate,
+    method: str,
+    direct_variance: float,
+) -> Backtest:
+    """`slopes` has each method's `held_out_slopes`."""
+    errors = {name: held_out_errors(scatter, beta) for name, beta in slopes.items()}
+    means, vcov = true_squared_errors(scatter, errors.values())
+    (missed, expected), effects, count = (
+        errors[method],
+        scatter.points + scatter.centre,
+        scatter.clusters,
+    )
+    of_weights = ((effects[:, 1:] @ fit.vcov().to_numpy()) * effects[:, 1:]).sum(axis=1)
+    reach = critical_value(0.95, count - 1) * np.sqrt(expected + of_weights + direct_variance)
+    predicted = effects[:, 0] - missed
+    columns = {
+        "observed": effects[:, 0],
+        "predicted": predicted,
+        "low": predicted - reach,
+        "high": predicted + reach,
+    }
+    title = "Backtest: squared error on each experiment's true effect, fitted without it"
+    return Backtest(
+        **estimate_fields(
+            new_estimate(slopes, means, vcov, count - 1, title, fit.sample, fit.notes)
+        ),
+        coverage=float(np.mean(np.abs(missed) <= reach)),
+        _predictions=pd.DataFrame(columns, arm_index(scatter.arms, scatter.point_arms[:, 0])),
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -88,7 +154,7 @@ class ProxyMetric(SurrogateWeights):
 
         By default it runs from -0.9 to 0.9, leaving out values that no data could have.
         """
-        own, tables = self._settings | {"noise": None}, {}
+        base, tables = self._settings | {"noise": None}, {}
         for value in (
             np.linspace(-0.9, 0.9, 19).round(1)
             if noise_correlations is None
@@ -96,7 +162,7 @@ class ProxyMetric(SurrogateWeights):
         ):
             with suppress(*[DataError] * (noise_correlations is None)):
                 fit = self._fit(
-                    self.experiments, own | {"noise_correlation": value}, Notes(quiet=True)
+                    self.experiments, base | {"noise_correlation": value}, Notes(quiet=True)
                 )
                 tables[value + 0.0] = fit.tidy(level).assign(k=fit.k)
         return pd.concat(tables, names=["noise_correlation"])
@@ -110,8 +176,8 @@ class ProxyMetric(SurrogateWeights):
         fits = {}
         for method in METHODS:
             with suppress(DataError):  # limlk needs more of the noise than the others do
-                own = self._settings | {"method": method, "tls_metric": None}
-                fits[method] = self._fit(self.experiments, own, Notes(quiet=True))
+                settings = self._settings | {"method": method, "tls_metric": None}
+                fits[method] = self._fit(self.experiments, settings, Notes(quiet=True))
         return fits | {self.method: self}
 
     def _linear_scatter(self) -> NamedScatter:

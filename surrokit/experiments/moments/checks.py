@@ -1,14 +1,16 @@
-"""Signs that the noise is not as a fit takes it, or that its weights rest on too little."""
+"""The cautions and diagnostics that covariances, proxy metrics and bridges share."""
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from surrokit.core.checks import FEW_CLUSTERS
+from surrokit.core.inference.diagnostic import SIZE, Diagnostic, diagnostic, p_text
+from surrokit.core.inference.estimate import new_estimate
 from surrokit.core.runtime.notes import Note, Notes
-from surrokit.experiments.moments.checks.diagnostics import CLEAR
+from surrokit.core.types import Floats
 from surrokit.experiments.moments.equations.kclass import K_CLASS
-from surrokit.experiments.moments.equations.weak import weakest
+from surrokit.experiments.moments.equations.weak import anderson_rubin, weakest
 from surrokit.experiments.moments.sample import NamedScatter
 from surrokit.experiments.summaries.arms import Arms
 from surrokit.experiments.summaries.experiments import Experiments
@@ -26,13 +28,15 @@ TAKEN_AS_EXACT = Note(
     "effects-as-exact",
     "The given effects are taken as exact. Pass units_per_arm to add their own noise.",
 )
+# A first stage is clear once it lies this many standard errors from noise alone.
+CLEAR = 3
 
 
 def note_noise(scatter: NamedScatter, pooled: bool, notes: Notes) -> None:
     _note_shared_arms(scatter.arms, notes)
-    own, common = scatter.noise.diagonal(), scatter.pooled().noise.diagonal()
-    signal = (scatter.total.diagonal() - own).clip(0)
-    if pooled and (np.abs(common - own) > _POOLING_ERROR * np.maximum(own, signal)).any():
+    by_arm, common = scatter.noise.diagonal(), scatter.pooled().noise.diagonal()
+    signal = (scatter.total.diagonal() - by_arm).clip(0)
+    if pooled and (np.abs(common - by_arm) > _POOLING_ERROR * np.maximum(by_arm, signal)).any():
         notes.warn(
             "pooled-noise",
             "This method pools the noise over all arms, but small and large arms differ in it, so "
@@ -121,3 +125,35 @@ def note_assumed_noise(experiments: Experiments, scatter: NamedScatter, notes: N
             "The noise correlation is assumed, not measured, and the intervals take it as exact. "
             "Try other values; a proxy metric's sensitivity() does.",
         )
+
+
+def strength(scatter: NamedScatter, sample: str) -> Diagnostic:
+    ratio, error, p_value = weakest(scatter, list(range(1, len(scatter.columns))))
+    measured = f"first-stage F = {ratio + 1:.3g}, where noise alone gives 1; {p_text(p_value)}"
+    if p_value >= SIZE:
+        conclusion = (
+            f"Some mix of the surrogates moves no more than noise would ({measured}). Its weight "
+            "is not pinned down: report robust_interval(), or use fewer surrogates."
+        )
+    elif ratio < CLEAR * error:
+        conclusion = (
+            f"The experiments move the surrogates only weakly ({measured}). The usual intervals "
+            "may be too narrow; report robust_interval() too."
+        )
+    else:
+        conclusion = f"The experiments move the surrogates clearly ({measured})."
+    title = (
+        "Strength: true effects' variance over the noise's, for the least moved mix of surrogates"
+    )
+    estimate = new_estimate(["signal_to_noise"], ratio, error**2, scatter.degrees, title, sample)
+    return diagnostic(estimate, p_value, conclusion)
+
+
+def robust_test(scatter: NamedScatter, beta: Floats, sample: str) -> Diagnostic:
+    score, vcov, p_value = anderson_rubin(scatter, beta)
+    verdict = "reject" if p_value < SIZE else "do not reject"
+    title = "Robust test: each surrogate's covariance with what these weights leave unexplained"
+    estimate = new_estimate(
+        map(str, scatter.names[1:]), score, vcov, scatter.degrees, title, sample
+    )
+    return diagnostic(estimate, p_value, f"The data {verdict} these weights ({p_text(p_value)}).")

@@ -1,22 +1,34 @@
-"""Signs in a panel that its intervals should not be taken at face value."""
+"""Every caution of dynamic effects that is not shared in `panels.checks`."""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.special import fdtrc
 
 from surrokit.core.learning.crossfit import Learner
 from surrokit.core.matrices import independent_columns, standardize
-from surrokit.core.runtime.errors import DataError, listing
-from surrokit.core.runtime.notes import Notes
+from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.runtime.notes import Note, Notes
 from surrokit.core.types import Floats
 from surrokit.dynamic.fit.effects import Solution
 from surrokit.dynamic.fit.forward import Forward, drifted
 from surrokit.dynamic.fit.learned import final_estimator, takes_weights
-from surrokit.panels.checks import note_few_treated
+from surrokit.dynamic.sample import LongTable
+from surrokit.panels.checks import (
+    Copies,
+    note_coding,
+    note_few_treated,
+    note_start_dates,
+    note_uneven_times,
+)
 from surrokit.panels.equations import BlipFeatures, Stage
 from surrokit.panels.fit.model import PanelModel
 from surrokit.panels.sample.panel import Panel
+from surrokit.panels.sample.timeline import Timeline
 from surrokit.panels.sample.variation import in_period
 
+# One or two stray units are surely slips. More may be an outcome that seldom changes.
+_SURE_SLIPS = 2
 # The test for an unseen past has this size. With more columns it is too slow and too weak, and
 # the note is added untested.
 _SIZE, _COLUMNS_TO_CHECK = 0.01, 200
@@ -26,6 +38,79 @@ _CONTROLS_PER_UNIT, _FEW_CONTROLS = 0.15, 10
 _NOTHING_LEFT = 1e-6
 # A short past gives only a rough range, so drift must be larger by this over its length.
 _DOUBT = 60
+# A schedule is extrapolated once it lies this share of the treatments' range from their middle,
+# which is a tenth of the range outside them.
+_BEYOND_RANGE = 0.6
+# A policy is, once this share of its decisions lie outside the central 99% of the treatments.
+_BEYOND_SHARE = 0.05
+
+# Each static regression, and why it is biased.
+STATIC_KINDS = {
+    "no controls": "each period's treatment alone; it ignores why units were treated",
+    "controls at the time": "it credits a treatment with the effects of the later ones it leads to",
+    "final controls": "it holds fixed the very state through which an earlier treatment acts",
+    "all treatments": "on the first period's controls; it ignores why units were treated later",
+}
+
+
+def note_long_table(long: LongTable, notes: Notes) -> None:
+    note_uneven_times(long.timeline, long.time, notes)
+    controls = long.encodings["covariates"], long.encodings["baseline"]
+    note_coding(long.table, controls, long.encodings["treatments"], notes)
+
+
+def is_final_only(long: LongTable, window: int | None, notes: Notes) -> bool:
+    """Whether the outcome was measured once, at the end. Its copies on earlier rows must never be
+    controlled for, or every effect would come out as a precise zero."""
+    outcome, timeline, (name,) = (
+        long.values["after"][:, 0],
+        long.timeline,
+        long.encodings["after"].names,
+    )
+    known, copies = ~np.isnan(outcome), Copies.of(outcome, timeline.unit)
+    repeated = copies.suspected and np.bincount(timeline.unit, known).max() > 1
+    if not repeated and (known & (timeline.period < len(timeline.periods) - 1)).any():
+        return False
+    if window is not None and len(timeline.periods) > 1:
+        raise DataError(f"window needs {name!r} (outcome) measured in every period.")
+    if repeated and copies.varies.sum() > _SURE_SLIPS:
+        notes.warn(
+            "outcome-seldom-changes",
+            f"{name!r} differs only within {timeline.names(copies.varies)}, so it is taken as "
+            "measured once, at the end, and its earlier rows are not controlled for. If it is each "
+            "period's own and seldom changes, that biases the effects: add its previous value as a "
+            "covariate.",
+        )
+    elif repeated:
+        slips = f" It differs only within {timeline.names(copies.varies)}."
+        notes.add(
+            "outcome-copied",
+            f"{name!r} is the same in all rows of a unit, so it is taken as measured once, at the "
+            f"end.{slips if copies.varies.any() else ''}",
+        )
+    return True
+
+
+def note_trajectories(
+    panel: Panel, timeline: Timeline, window: int | None, unused: int, notes: Notes
+) -> None:
+    first = panel.rows[:, panel.lags]
+    left_out = np.bincount(timeline.unit[first], minlength=len(timeline.units)) == 0
+    if window is not None:
+        notes.add(
+            "windows",
+            f"Cut into {counted(len(panel), 'window')} of {window} periods, leaving out "
+            f"{counted(unused, 'row')}. This assumes that effects depend on the lag and not on the "
+            "date, and that gaps and drop-out have nothing to do with treatments or outcomes.",
+            warn=unused > 0,
+        )
+    elif left_out.any():
+        notes.warn(
+            "incomplete-units",
+            f"Left out {timeline.names(left_out)} with incomplete periods. The estimates are "
+            "biased if dropping out depends on treatments or outcomes.",
+        )
+    note_start_dates(timeline.period[first], panel.dates, "windows", notes)
 
 
 def note_unseen_past(panel: Panel, notes: Notes) -> None:
@@ -157,3 +242,35 @@ def note_series(
             "straight line in the controls corrects them. The interval holds only if that is "
             "enough, and if whatever trend or break moves the series is among the covariates.",
         )
+
+
+def note_schedule(
+    planned: Mapping[str, Floats], ranges: Mapping[str, Sequence[float]], notes: Notes
+) -> None:
+    for name, values in planned.items():
+        low, high = ranges[name]
+        if (
+            (values != 0) & (np.abs(values - (low + high) / 2) > _BEYOND_RANGE * (high - low))
+        ).any():
+            notes.warn(
+                "schedule-extrapolated",
+                f"The schedule lies beyond the values of {name!r} that were given ({low:.3g} "
+                f"to {high:.3g}). Its value is extrapolated, and the interval does not allow "
+                "for that.",
+            )
+
+
+def note_decisions(panel: Panel, plans: list[Floats], notes: Notes) -> None:
+    given = [panel.treatment(t) for t in range(len(plans))]
+    low, high = np.quantile(given, [0.005, 0.995], axis=1)[:, :, None]
+    beyond = ((np.array(plans) < low) | (np.array(plans) > high)).any(axis=2).mean()
+    if beyond > _BEYOND_SHARE:
+        notes.warn(
+            "policy-extrapolated",
+            f"{beyond:.0%} of the policy's decisions lie beyond the treatments that were "
+            "given. Its value is extrapolated there, and the interval does not allow for that.",
+        )
+
+
+def static_bias(kind: str) -> Note:
+    return Note("static-regression", f"This is biased: {STATIC_KINDS[kind]}.")

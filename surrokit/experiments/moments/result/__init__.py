@@ -1,1 +1,0 @@
-"""What the results of proxy metrics and bridges share."""

@@ -1,1 +1,0 @@
-"""What users, charts and views may touch."""
