@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint lab calibration speed
+.PHONY: demo test lint lab calibration speed mutations
 
 demo: .venv/has-all
 	$(BIN)/python -m surrokit.demo
@@ -24,6 +24,9 @@ calibration: .venv/has-benchmarks
 
 speed: .venv/has-benchmarks
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+mutations: .venv/has-dev
+	$(BIN)/python -m benchmarks.mutations $(ARGS)
 
 # One marker for each extra, so that a target installs only what it needs, and only once.
 .venv/has-%: pyproject.toml

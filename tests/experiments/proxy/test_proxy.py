@@ -1,4 +1,4 @@
-"""Covariances and proxy metrics against plain versions on dense matrices."""
+"""Proxy metrics against plain versions on dense matrices."""
 
 from dataclasses import replace
 
@@ -10,48 +10,12 @@ from scipy import linalg, optimize, stats
 import surrokit as sk
 from surrokit.experiments.moments.equations.kclass import K_CLASS
 from surrokit.experiments.proxy.equations import held_out_slopes
+from tests.experiments.dense import X, dense, matrices
 from tests.helpers import assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore:One experiment accounts")
 ROLES = {"outcome": "outcome", "surrogates": ["s1", "s2"]}
-X = sk.datasets.ab_tests(40, 300_000, arms=2, unequal=0.4).experiments
 PSI = np.array([[2, 0.5, 0], [0.5, 1, 0], [0, 0, 3]])
-
-
-def dense(x, pooled=False):
-    """Effects, and the noise covariance C[k, l] of every pair of comparisons."""
-    arms, control = x._arms, x._control
-    own = arms.covariances
-    own = own * 0 + np.average(own, axis=0, weights=arms.count - 1) if pooled else own
-    contrast = (
-        np.eye(len(arms))[~control] - (arms.experiment[~control, None] == arms.experiment) * control
-    )
-    return contrast @ arms.means, np.einsum(
-        "ka,la,aij->klij", contrast, contrast, own / arms.count[:, None, None]
-    )
-
-
-def matrices(x, pooled=False, w=None):
-    effects, c = dense(x, pooled)
-    w = np.ones(len(effects)) if w is None else w
-    w = w / w.sum()
-    return np.cov(effects.T, aweights=w, ddof=0), np.einsum("k,kkij->ij", w, c) - np.einsum(
-        "k,l,klij->ij", w, w, c
-    )
-
-
-@pytest.mark.parametrize(("method", "k"), [("naive", 0), ("total", 1), ("jackknife", 1)])
-@pytest.mark.parametrize("weights", ["equal", "size"])
-def test_the_covariance(method, k, weights):
-    n = X.arms["count"].unstack()
-    sizes = (1 / (1 / n.iloc[:, 1:]).add(1 / n["control"], axis=0)).to_numpy().ravel()
-    total, noise = matrices(X, method == "total", sizes if weights == "size" else None)
-    found = sk.effect_covariance(X, method=method, weights=weights)
-    np.testing.assert_allclose(found.matrix, total - k * noise, rtol=1e-9)
-    np.testing.assert_allclose(found.noise_share, np.diag(noise) / np.diag(total))
-    assert found.tidy().at["cov[outcome, s2]", "estimate"] == pytest.approx(
-        found.matrix.at["s2", "outcome"]
-    )
 
 
 def plain_slopes(x, method, w=None):
@@ -152,26 +116,6 @@ def test_a_new_effect_has_both_sources_of_error_and_a_shared_control():
     assert (
         found.effect({"s1": 1, "s2": 0}, units_per_arm=100).vcov().iat[0, 0]
         > typed.vcov().iat[0, 0]
-    )
-
-
-def test_shrinking_brings_effects_closer_to_the_truth():
-    tests = sk.datasets.ab_tests(direct_effects=True)
-    found = sk.effect_covariance(tests.experiments)
-    errors = [((e - tests.effects) ** 2).mean() for e in (found.shrunken(), found.effects)]
-    assert (errors[0] < 0.6 * errors[1])[["s1", "s2"]].all()
-    prior, mean = found.matrix.to_numpy(), found.effects.mean()
-    own = dense(tests.experiments.select([0]))[1][0, 0]
-    expected = mean + prior @ np.linalg.solve(prior + own, found.effects.iloc[0] - mean)
-    np.testing.assert_allclose(found.shrunken().iloc[0], expected)
-
-
-def test_an_indefinite_matrix_is_reported_as_it_is():
-    found = sk.effect_covariance(X, noise=np.diag([0.01, 10, 1000]))
-    assert found.matrix.at["s2", "s2"] < 0 and "indefinite" in found.notes[0]
-    assert (
-        np.isnan(found.correlation.at["s2", "s1"])
-        and abs(found.correlation.at["outcome", "s1"]) <= 1
     )
 
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import surrokit as sk
-from tests.experiments.test_cautions import ROLES, experiments_of, units
+from tests.experiments.moments.test_checks import ROLES, experiments_of, units
 
 PAST, NEW = units(60, 100), units(2, 50, seed=1)
 

@@ -11,8 +11,8 @@ from sklearn.linear_model import Ridge
 
 import surrokit as sk
 from tests.estimators import ESTIMATORS
-from tests.files.examples import answers
 from tests.helpers import assert_same
+from tests.storage.examples import answers
 
 SAVED = Path(__file__).parent / "saved"
 PROXY = SAVED / "format_1" / "proxy.surrokit"
@@ -28,7 +28,7 @@ def assert_answers(folder, tolerance):
 
 def test_what_another_process_saved_gives_identical_answers(tmp_path):
     subprocess.run(
-        [sys.executable, "-m", "tests.files.examples", tmp_path], cwd=SAVED.parents[2], check=True
+        [sys.executable, "-m", "tests.storage.examples", tmp_path], cwd=SAVED.parents[2], check=True
     )
     assert_answers(tmp_path, 1e-12)
 

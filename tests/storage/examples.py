@@ -1,6 +1,6 @@
 """One small object of each kind that can be saved, and the questions to ask of it.
 
-`python -m tests.files.examples FOLDER` saves them there, with their answers. The folders in
+`python -m tests.storage.examples FOLDER` saves them there, with their answers. The folders in
 saved/ were written so by past releases, and must never be changed.
 """
 

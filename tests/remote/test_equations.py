@@ -1,0 +1,95 @@
+"""The formulas against the paper's definitions, on a signal of few values, where the exact
+predictions are frequencies."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg
+
+from surrokit.core.inference.regression import Sampling
+from surrokit.remote.equations import algorithm_1 as paper
+from surrokit.remote.equations.relevance import least_response, strength
+from surrokit.remote.equations.spillovers import within_radius_of_other_arm
+
+N = 900
+ONE, EVERYONE, NO_FOLDS = (
+    np.ones((N, 1)),
+    np.ones(N, bool),
+    Sampling(np.arange(N), np.zeros(N, int)),
+)
+
+
+def world(classes):
+    rng = np.random.default_rng(0)
+    e, d = rng.random(N) < 0.6, 1.0 * (rng.random(N) < 0.4)
+    y = rng.binomial(classes - 1, 0.35 + 0.2 * d * e)
+    return e, d, y, y + rng.integers(3, size=N)
+
+
+def given(r, values, among=EVERYONE):
+    return pd.DataFrame(1.0 * values[among]).groupby(r[among]).mean().loc[r].to_numpy()
+
+
+def variation(group, first, inside):
+    return (group & inside) / np.mean(group & inside) - (first & inside) / np.mean(first & inside)
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_step_2_gives_the_conditional_moments_that_define_it(classes):
+    e, d, y, r = world(classes)
+    p_e = given(r, e)[:, 0]
+    pred = paper.Predictions(given(r, np.eye(classes)[y], ~e), given(r, d, e)[:, 0], p_e, 1 - p_e)
+    count = paper.count_marginals(d, e, y, ~e)
+    delta_e = variation(d == 1, d == 0, e)
+    delta_o = np.column_stack([variation(y == k, y == 0, ~e) for k in range(1, classes)])
+    theta = np.linalg.lstsq(given(r, delta_o), given(r, delta_e)[:, 0])[0]
+    np.testing.assert_allclose(paper.initial_estimate(pred, count), theta)
+    sigma2 = given(r, (delta_e - delta_o @ theta) ** 2)
+    np.testing.assert_allclose(paper.representation(theta, pred, count), given(r, delta_o) / sigma2)
+
+
+@pytest.mark.parametrize("theta", [-1.0, 1.0])
+def test_an_initial_estimate_beyond_any_share_counts_as_the_largest(theta):
+    e, d, y, _ = world(2)
+    pred = paper.Predictions(np.tile([0.3, 0.7], (N, 1)), *np.full((3, N), 0.5))
+    count = paper.count_marginals(d, e, y, ~e)
+    at, beyond = (paper.residual_variance(np.array([k * theta]), pred, count) for k in (1, 5))
+    np.testing.assert_array_equal(at, beyond)
+
+
+def link_of(h, y, rows, slopes=ONE):
+    b = np.eye(y.max() + 1)[y, 1:]
+    population = paper.Population.of(EVERYONE, slopes, slopes, NO_FOLDS)
+    return b, paper.labelled_link(h, b, y, rows, slopes, slopes, population, NO_FOLDS, None)
+
+
+def test_step_3_is_the_ratio_of_corollary_1():
+    e, d, y, r = world(2)
+    h = np.sqrt(r)[:, None]
+    means, link = paper.experimental_means(h, d, e, ONE, NO_FOLDS, None), link_of(h, y, ~e)[1]
+    theta = paper.arm_mean(1, means, link) - paper.arm_mean(0, means, link)
+    assert theta.point == pytest.approx(
+        (variation(d == 1, d == 0, e) @ h) / (variation(y == 1, y == 0, ~e) @ h)
+    )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_strength_is_the_least_canonical_correlation_signed_like_the_determinant(sign):
+    _, _, y, r = world(3)
+    h = np.column_stack([sign * r, 3 * (y == 1) + np.sin(np.arange(N))])
+    b, link = link_of(h, y, EVERYONE)
+    least = np.cos(linalg.subspace_angles(h - h.mean(axis=0), b - b.mean(axis=0))).min()
+    expected = least * np.sign(np.linalg.det(np.cov(h.T, b.T)[:2, 2:]))
+    assert strength(link, h, b).point == pytest.approx(expected)
+
+
+def test_the_least_response_is_a_share_of_the_mean_response():
+    y, x = np.arange(N) % 2, np.linspace(-1, 1, N)
+    link = link_of((y * (-4 - 3 * x))[:, None], y, EVERYONE, np.c_[ONE, x])[1]
+    assert least_response(link) == pytest.approx(1 / 4)
+
+
+def test_the_buffer_marks_both_arms():
+    east = np.array([0, 0.01, 0.02, 0.04, 0.041])  # a hundredth of a degree is 1.1 km
+    near = within_radius_of_other_arm(np.array([1, 0, 0, 1, np.nan]), east, 0 * east, 2)
+    assert near.tolist() == [True, True, False, False, False]
