@@ -58,7 +58,7 @@ def note_lost_draws(count: int, notes: Notes) -> None:
 def note_digits(table: Table, name: str, role: str, notes: Notes, advice: str = "") -> None:
     """Text in digits may count things or name them, and a line through names controls for none.
     The column was taken as numbers."""
-    if table.column(name, role).dtype.kind != "O":
+    if table.column(name, role).dtype.kind not in "OU":
         return
     levels = table.labels(name, role, needed=False)[1]
     if len(levels) > 2 and all(isinstance(v, str) and v.strip().isdecimal() for v in levels):

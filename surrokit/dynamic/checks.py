@@ -29,8 +29,8 @@ from surrokit.panels.sample.variation import in_period
 
 # One or two stray units are surely slips. More may be an outcome that seldom changes.
 _SURE_SLIPS = 2
-# The test for an unseen past has this size. With more columns it is too slow and too weak, and
-# the note is added untested.
+# The test for an unseen past has this size. With more columns than this, or than half the units,
+# it is too slow or too weak, and the note is added untested.
 _SIZE, _COLUMNS_TO_CHECK = 0.01, 200
 # Beyond this many controls for each unit, and this many in all, simulated coverage falls.
 _CONTROLS_PER_UNIT, _FEW_CONTROLS = 0.15, 10
@@ -41,8 +41,8 @@ _DOUBT = 60
 # A schedule is extrapolated once it lies this share of the treatments' range from their middle,
 # which is a tenth of the range outside them.
 _BEYOND_RANGE = 0.6
-# A policy is, once this share of its decisions lie outside the central 99% of the treatments.
-_BEYOND_SHARE = 0.05
+# A policy is, once this share of its decisions lie outside these quantiles of the treatments.
+_BEYOND_SHARE, _USUAL = 0.05, (0.005, 0.995)
 
 # Each static regression, and why it is biased.
 STATIC_KINDS = {
@@ -262,7 +262,7 @@ def note_schedule(
 
 def note_decisions(panel: Panel, plans: list[Floats], notes: Notes) -> None:
     given = [panel.treatment(t) for t in range(len(plans))]
-    low, high = np.quantile(given, [0.005, 0.995], axis=1)[:, :, None]
+    low, high = np.quantile(given, _USUAL, axis=1)[:, :, None]
     beyond = ((np.array(plans) < low) | (np.array(plans) > high)).any(axis=2).mean()
     if beyond > _BEYOND_SHARE:
         notes.warn(

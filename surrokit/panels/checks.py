@@ -56,7 +56,7 @@ def note_coding(
 ) -> None:
     for encoding in controls:
         for variable in encoding.variables:
-            if variable.levels is None:
+            if variable.levels is None and not variable.yes_no:
                 note_digits(table, variable.name, encoding.role, notes)
     for variable in treatments.variables:
         if variable.levels is not None:

@@ -3,6 +3,7 @@
 import importlib
 from collections.abc import Callable, Mapping
 
+from surrokit.core.inference.estimate import Estimate
 from surrokit.storage.schema import FIELDS
 
 # Only these classes can ever be made from a file.
@@ -61,6 +62,7 @@ _KINDS = {f"surrokit.{path}": kind for kind, path in _CLASSES.items()}
 _RENAMED = {
     "experiments.Bridge": {"_system": "_scatter"},
     "experiments.EffectCovariance": {"_system": "_scatter"},
+    "experiments.Experiments": {"notes": "_notes"},
     "experiments.ProxyMetric": {"_system": "_scatter"},
     "remote.Roles": {"design": "estimand"},
 }
@@ -86,6 +88,7 @@ def to_fields(value: object, kind: str, units: bool) -> dict[str, object]:
     value = value._to_store(units) if hasattr(value, "_to_store") else value
     settings = value._stored_settings() if hasattr(value, "_stored_settings") else {}
     held, renamed = vars(value) | settings | _UNUSED.get(kind, {}), _RENAMED.get(kind, {})
+    held |= {"notes": value._notes} if isinstance(value, Estimate) else {}  # with their codes
     present = [name for name in FIELDS[kind] if name in held or not name.endswith("_")]
     return {name: held[renamed.get(name, name)] for name in present}
 

@@ -22,7 +22,8 @@ from surrokit.surrogate.sample import Layout, Sample
 
 # The history's usual range leaves out this share at each end.
 _TAIL = 0.005
-# An experiment extrapolates once this share of it, beyond chance, lies outside that range.
+# An experiment extrapolates once this share of it lies outside that range, and a further
+# 1 / sqrt(units), which is at least two standard errors of any share.
 _OUTSIDE = 0.1
 # An R squared within this many standard errors of zero is no prediction.
 _PREDICTS = 2

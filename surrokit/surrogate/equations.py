@@ -11,6 +11,8 @@ experiment. With J the sum of T~ T~', Theorem 3.1 gives three forms of the effec
     index       J theta = sum of T~ g~
     score       J theta = sum of q (A - mean A)
     orthogonal  J theta = sum of T~ g~ + sum of q (A - g)
+
+In the paper g depends on S1 alone, and the score form does not centre A.
 """
 
 from collections.abc import Callable

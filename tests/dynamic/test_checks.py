@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 from scipy.special import expit
 
@@ -168,3 +169,15 @@ def test_a_blip_whose_features_come_and_go_is_refused():
     frame = reacting(100, 2).assign(d=lambda f: f["d"].round().clip(0, 2))
     with pytest.raises(sk.DataError, match="same features"):
         sk.dynamic_effects(frame, **ROLES, blip=lambda f: pd.get_dummies(f["d"], drop_first=True))
+
+
+def test_text_in_digits_warns_in_arrow_columns_too_but_yes_and_no_do_not():
+    data = sk.datasets.dynamic_panel(200, 2).data
+    roles = {"unit": "unit", "time": "period", "treatments": "treatment", "outcome": "outcome"}
+    codes = (100 + data["unit"] % 3).astype(str).astype(pd.ArrowDtype(pyarrow.string()))
+    with pytest.warns(sk.SurrokitWarning, match="text in digits"):
+        sk.dynamic_effects(data.assign(code=codes), **roles, covariates="code")
+    answers = np.array(["0", "1", " 1"])[data["unit"] % 3]
+    assert not sk.dynamic_effects(
+        data.assign(code=answers), **roles, covariates="code", lags=0
+    ).notes

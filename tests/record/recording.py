@@ -31,6 +31,7 @@ def _plain(answer):
         except sk.DataError as refusal:
             return f"DataError: {refusal}"
     if isinstance(answer, sk.Estimate):
+        assert None not in getattr(answer, "codes", ())
         words = [answer.title, answer.sample, *answer.notes, getattr(answer, "conclusion", "")]
         return [*words, _plain(answer.tidy())]
     if isinstance(answer, sk.ConfidenceSet):

@@ -16,7 +16,16 @@ from surrokit.storage.schema import FIELDS
 
 SAVED = Path(__file__).parent / "saved"
 # What a fit needs only while it runs, and the functions that are given on loading.
-NOT_STORED = {"_fit", "_refit", "_learned", "covariates", "cuts", "least_response", "shortfall"}
+NOT_STORED = {
+    "_codes",
+    "_fit",
+    "_refit",
+    "_learned",
+    "covariates",
+    "cuts",
+    "least_response",
+    "shortfall",
+}
 
 
 def manifest(path):
@@ -84,5 +93,5 @@ def test_a_class_can_move_and_rename_a_field_without_changing_a_file(tmp_path, m
 def test_notes_keep_their_codes_and_older_ones_have_none(tmp_path):
     tests = sk.datasets.ab_tests(50).experiments
     naive = sk.proxy_metric(tests, outcome="outcome", surrogates="s1", method="naive")
-    assert sk.load(sk.save(naive, tmp_path / "naive")).notes[0].code == "biased-method"
-    assert sk.load(SAVED / "format_1" / "prediction.surrokit").notes[0].code is None
+    assert sk.load(sk.save(naive, tmp_path / "naive")).codes[0] == "biased-method"
+    assert sk.load(SAVED / "format_1" / "prediction.surrokit").codes[0] is None

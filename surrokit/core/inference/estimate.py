@@ -4,7 +4,7 @@ import html
 import numbers
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from surrokit.core.runtime.errors import DataError, column_names, listing, number, whole_number
+from surrokit.core.runtime.notes import Note
 from surrokit.core.types import Floats, Ints, Mask
 
 _BAND_DRAWS = 20_000
@@ -66,7 +67,7 @@ class Estimate:
     """Estimates and their uncertainty. Estimators make these; users read them.
 
     `terms` names the estimates, `title` says what they are and `sample` what they rest on.
-    `notes` holds the cautions that apply to this fit, as text that also has a `code`.
+    `notes` holds the cautions that apply to this fit, and `codes` the short name of each.
     """
 
     terms: tuple[str, ...]
@@ -80,6 +81,21 @@ class Estimate:
     _unbounded: Mask
     # Further columns that say what each term is, such as its period.
     _labels: pd.DataFrame | None = None
+    _codes: dict[str, str | None] = field(default_factory=dict)  # by the note's text
+
+    def __post_init__(self) -> None:
+        coded = {str(note): note.code for note in self.notes if isinstance(note, Note)}
+        vars(self).update(notes=tuple(map(str, self.notes)), _codes=self._codes | coded)
+
+    @property
+    def codes(self) -> tuple[str | None, ...]:
+        """The code of each note; None if it comes from a file that has none."""
+        return tuple(map(self._codes.get, self.notes))
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        """With their codes, to pass on to another result."""
+        return tuple(map(Note, self.codes, self.notes))
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row per term: estimate, std_error, conf_low, conf_high and p_value (against 0)."""
@@ -104,7 +120,7 @@ class Estimate:
             terms=(name,),
             title=f"Contrast. {self.title}",
             sample=self.sample,
-            notes=self.notes,
+            notes=self._notes,
             _values=np.array([w @ self._values[used]]),
             _vcov=np.array([[w @ self._block(used) @ w]]),
             _degrees=np.array([self._degrees[used].min(initial=np.inf)]),
@@ -213,7 +229,7 @@ def new_estimate(
 
 def estimate_fields(estimate: Estimate, **changes: object) -> dict[str, Any]:
     """The arguments that make this Estimate, for building another result around it."""
-    return {field.name: getattr(estimate, field.name) for field in fields(Estimate)} | changes
+    return {part.name: getattr(estimate, part.name) for part in fields(Estimate)} | changes
 
 
 def in_brief(estimate: Estimate, term: str) -> str:
@@ -232,7 +248,7 @@ def subset(estimate: Estimate, positions: Ints) -> Estimate:
         terms=tuple(estimate.terms[i] for i in positions),
         title=estimate.title,
         sample=estimate.sample,
-        notes=estimate.notes,
+        notes=estimate._notes,
         _values=estimate._values[positions],
         _vcov=estimate._block(positions),
         _degrees=estimate._degrees[positions],
@@ -256,4 +272,4 @@ def combined(
     """Each row of `weights` times the terms, which all have the same degrees of freedom."""
     vcov = Factored.of(weights.astype(float), source.vcov().to_numpy())
     values, degrees = weights @ source._values, source._degrees[0]
-    return new_estimate(names, values, vcov, degrees, title, source.sample, source.notes, labels)
+    return new_estimate(names, values, vcov, degrees, title, source.sample, source._notes, labels)

@@ -48,12 +48,12 @@ def monitor(
     >>> tests = sk.datasets.ab_tests(experiments=20, units=10**6).experiments
     >>> with sk.monitor(ignore="few-clusters"):
     ...     proxy = sk.proxy_metric(tests, outcome="outcome", surrogates="s1")
-    >>> [note.code for note in proxy.notes]
-    ['few-clusters']
+    >>> proxy.codes
+    ('few-clusters',)
     """
     codes = frozenset(as_list(ignore))
     for code in codes - CODES:
-        hint = suggestion(code, CODES) or "A note's code is note.code."
+        hint = suggestion(code, CODES) or "A result's codes name its notes."
         raise DataError(f"ignore names {code!r}, which is no caution's code. {hint}")
     steps = on_step.set(progress or on_step.get())
     warnings = on_warning.set(warning or on_warning.get())

@@ -13,7 +13,7 @@ _PACKAGE = Path(__file__).parents[2]
 
 
 class Note(str):
-    """A caution's text, with its `code`. Notes from files older than the codes have None."""
+    """A caution's text, with its `code`. Results show users the plain text."""
 
     code: str | None
 

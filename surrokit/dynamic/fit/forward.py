@@ -11,6 +11,8 @@ from surrokit.core.types import Floats, Ints
 from surrokit.panels.fit.nuisance import Nuisance
 
 _REFITS = 3
+# A column has drifted beyond this distance, plus this allowance for chance over sqrt(blocks).
+_DRIFT, _CHANCE = 2, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,4 +70,4 @@ def drifted(features: Floats, chunk: Ints, doubt: float = 0) -> Ints:
     with np.errstate(divide="ignore", invalid="ignore"):
         distance = squares / past.var(axis=0)
     order = np.argsort(-distance, kind="stable")
-    return order[distance[order] > 2 + doubt + 8 / np.sqrt(len(chunk))]
+    return order[distance[order] > _DRIFT + doubt + _CHANCE / np.sqrt(len(chunk))]

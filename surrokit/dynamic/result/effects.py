@@ -97,7 +97,7 @@ class DynamicEffects(Estimate):
         needed = 8 * cells * (cells + 4 * len(model.panel) * (1 + len(self._centre)))
         within("cells in the table of effects", cells, needed, "Use a window of fewer periods.")
         each = solve(model.stages(*model.blips(), model.each_outcome))
-        return _outcome_table(model, each, self.treatments, self.notes)
+        return _outcome_table(model, each, self.treatments, self._notes)
 
     def cumulative(self) -> Estimate:
         """The effect of one more unit of a treatment in every period from this one on."""
@@ -133,7 +133,7 @@ class DynamicEffects(Estimate):
             return replace(value, notes=self._notes_on(weights[:, 2:]))
         model, notes = (
             self._solved_model("A policy that reacts, or any with your own blip,"),
-            Notes(self.notes),
+            Notes(self._notes),
         )
         values = []
         for rule in rules:
@@ -146,7 +146,7 @@ class DynamicEffects(Estimate):
         return _summary(model, stack(values) @ combine.T, names, None, title, notes)
 
     def _notes_on(self, schedules: Floats) -> tuple[str, ...]:
-        notes, encoding = Notes(self.notes), self._encodings["treatments"]
+        notes, encoding = Notes(self._notes), self._encodings["treatments"]
         if not self._own_blip:
             planned = encoding.columns(schedules.reshape(-1, len(encoding.labels)))
             amounts = {v.name: planned[v.name] for v in encoding.variables if v.levels is None}
@@ -230,7 +230,9 @@ class DynamicEffects(Estimate):
         values = (np.add.reduceat(predicted, np.cumsum(sizes) - sizes) / sizes[:, None]).T.ravel()
         names, columns = crossed(self.terms, self._labels, column, labels)
         unknown = Factored.of(values[:, None], np.full((1, 1), np.nan))
-        return new_estimate(names, values, unknown, np.inf, title, self.sample, self.notes, columns)
+        return new_estimate(
+            names, values, unknown, np.inf, title, self.sample, self._notes, columns
+        )
 
     def _at(self, basis: Floats, column: str, labels: Sequence[Label], title: str) -> Estimate:
         assert self._psi is not None and self._labels is not None

@@ -109,7 +109,7 @@ def bridge(
         data._require_known(data._arms.columns(names, "outcome or surrogates"), "A bridge")
         arms = data.select(metrics=names)._arms
         return fit_bridge(
-            Cells(arms, arms, None, data._column, data.notes), None, settings, Notes()
+            Cells(arms, arms, None, data._column, data._notes), None, settings, Notes()
         )
     table = Table(data)
     if cell is None:

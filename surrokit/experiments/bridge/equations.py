@@ -1,7 +1,7 @@
 """The cross-fold risk of Bibaut, Kallus, Ejdemyr and Zhao (equation 3), with a penalty.
 
 For a bridge h(S) = beta'S the risk is beta'(T - N)_SS beta / 2 - beta'(T - N)_SY. Its minimum is
-their JIVE (equation 9), which is in `moments.equations.kclass`. The penalty is on the bridge's
+their JIVE (equation 8), which is in `moments.equations.kclass`. The penalty is on the bridge's
 variance within cells, so it does not depend on how the features are scaled or mixed.
 """
 

@@ -96,7 +96,7 @@ class Bridge(SurrogateWeights):
                 return self._means(arms)
             new = Experiments._complete(arms, find_controls(arms, control))
             if arms.experiments == [None]:
-                new = replace(new, notes=pooled_tests(table, self._cells.experiment))
+                new = replace(new, _notes=pooled_tests(table, self._cells.experiment))
             contrasts = contrasts_of(new, arms.metrics, curve.weights)
         return predicted_effect(
             contrasts, self, curve.weights, curve.vcov, self.outcome, curve.direct_variance
@@ -121,7 +121,7 @@ class Bridge(SurrogateWeights):
         vcov = Factored(
             shift, curve.vcov, noise, np.zeros(len(arms), int), np.array([curve.level_variance])
         )
-        notes, past = Notes(self.notes), self._scatter.arms
+        notes, past = Notes(self._notes), self._scatter.arms
         note_no_level(past, notes)
         baselines = len(past.experiments) - 1 or self._degrees[0]
         return new_estimate(

@@ -63,7 +63,7 @@ def effect_covariance(
     method = one_of("method", method, ["jackknife", "total", "naive"])
     experiments = read_experiments(experiments, noise, noise_correlation)
     scatter = comparisons_of(experiments, np.arange(len(experiments.metrics)), weights)
-    notes = Notes(experiments.notes)
+    notes = Notes(experiments._notes)
     note_few_clusters(len(experiments), "experiments", notes)
     return scatter_covariance(scatter, method, experiments, notes)
 
@@ -73,19 +73,19 @@ def scatter_covariance(
 ) -> EffectCovariance:
     """Without `experiments`, the points are a bridge's cells."""
     variant = K_CLASS[method]
-    k, used = float(not variant.biased), scatter.pooled() if variant.pooled else scatter
+    k, used = float(variant.k or 0), scatter.pooled() if variant.pooled else scatter
     known = identified(scatter, experiments, k)
     if experiments is not None and k:
         note_assumed_noise(experiments, scatter, notes)
         note_noise(scatter, variant.pooled, notes)
     pairs = sorted(np.argwhere(np.triu(known)).tolist(), key=lambda pair: pair[0] != pair[1])
     terms = [moment_name(scatter.names, i, j) for i, j in pairs]
-    values, influence = effect_moments(used, k, pairs)
+    values, vcov, influence = effect_moments(used, k, pairs)
     note_matrix(used, k, known, notes)
     note_heavy_tails(influence, terms[: len(known)], notes)
     kind = f"true effects ({method})" if k else "estimated effects, noise included"
     sample = counted(len(scatter.arms), "cell") if experiments is None else experiments._describe()
-    vcov, degrees = influence.T @ influence, len(influence) - 1
+    degrees = scatter.clusters - 1
     estimate = new_estimate(terms, values, vcov, degrees, f"Covariance of {kind}", sample, notes)
     return EffectCovariance(
         **estimate_fields(estimate),

@@ -8,7 +8,7 @@ from surrokit.core.types import Floats, Mask
 from surrokit.experiments.moments.sample import NamedScatter
 
 # One experiment rules a variance if it gives over this share of its uncertainty. Among fewer
-# experiments than this, one often does by chance.
+# experiments than this, one nearly always does.
 _RULING, _ENOUGH_TO_TELL = 0.5, 10
 
 

@@ -9,13 +9,13 @@ from surrokit.core.types import Floats
 from surrokit.experiments.moments.equations.scatter import Scatter
 
 
-def effect_moments(scatter: Scatter, k: float, pairs: list[list[int]]) -> tuple[Floats, Floats]:
-    """These entries of T - kN, and their covariance from each experiment's own part in them."""
+def effect_moments(scatter: Scatter, k: float, pairs: list[list[int]]) -> tuple[Floats, ...]:
+    """These entries of T - kN, their covariance, and each experiment's influence on them."""
     matrix, count = scatter.total - k * scatter.noise, scatter.clusters
     flat = [i * len(matrix) + j for i, j in pairs]
     shares = np.bincount(scatter.cluster, scatter.weights)
     influence = (scatter.matrix_rows(k) - np.outer(shares, matrix))[:, flat]
-    return matrix.ravel()[flat], influence * np.sqrt(count / (count - 1))
+    return matrix.ravel()[flat], influence.T @ influence * count / (count - 1), influence
 
 
 def nearest_valid(matrix: Floats, total: Floats) -> Floats:

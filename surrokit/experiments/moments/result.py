@@ -138,6 +138,6 @@ def predicted_effect(
         degrees_of(factored, fit._degrees[0], *new.freedom),
         f"Predicted effect on {outcome!r}",
         f"{new.sample}; weights from {fit.sample}",
-        dict.fromkeys([*fit.notes, *new.notes, *[TAKEN_AS_EXACT] * new.exact]),
+        dict.fromkeys([*fit._notes, *new.notes, *[TAKEN_AS_EXACT] * new.exact]),
     )
     return PredictedEffect(**estimate_fields(estimate), _direct_variance=direct_variance)

@@ -100,7 +100,7 @@ def contrasts_of(new: Experiments, surrogates: list[str], beta: Floats) -> Contr
     names = arm_names(arms, treated)
     freedom = arms.freedom[treated], arms.freedom[control]
     return Contrasts(
-        names, values, variances[treated], control, variances, new._describe(), new.notes, freedom
+        names, values, variances[treated], control, variances, new._describe(), new._notes, freedom
     )
 
 

@@ -94,7 +94,7 @@ def fit_proxy(experiments: Experiments, settings: dict[str, Any], notes: Notes) 
     slopes = k_class_slopes(
         scatter, K_CLASS[method], flag("stabilize", settings["stabilize"]), metric
     )
-    notes.extend(experiments.notes)
+    notes.extend(experiments._notes)
     note_few_clusters(len(experiments), "experiments", notes)
     note_assumed_noise(assumed, scatter, notes)
     note_noise_order(settings["noise"], assumed, scatter.names, notes)

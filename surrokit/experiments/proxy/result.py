@@ -87,7 +87,7 @@ def backtest(
     title = "Backtest: squared error on each experiment's true effect, fitted without it"
     return Backtest(
         **estimate_fields(
-            new_estimate(slopes, means, vcov, count - 1, title, fit.sample, fit.notes)
+            new_estimate(slopes, means, vcov, count - 1, title, fit.sample, fit._notes)
         ),
         coverage=float(np.mean(np.abs(missed) <= reach)),
         _predictions=pd.DataFrame(columns, arm_index(scatter.arms, scatter.point_arms[:, 0])),

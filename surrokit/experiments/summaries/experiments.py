@@ -41,7 +41,7 @@ class Experiments:
     # Pairs of metrics whose noise covariance was measured, and those where it is at least assumed.
     _measured: Mask
     _known: Mask
-    notes: tuple[str, ...] = ()
+    _notes: tuple[str, ...] = ()
     _column: str | None = None  # the one that named the experiments
 
     @classmethod
@@ -125,6 +125,10 @@ class Experiments:
         return cls(arms, control, everything, everything, (), column)
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(map(str, self._notes))
+
+    @property
     def metrics(self) -> tuple[str, ...]:
         return tuple(self._arms.metrics)
 
@@ -172,7 +176,7 @@ class Experiments:
             pairs = np.ix_(columns, columns)
             arms, measured, known = arms.with_metrics(columns), measured[pairs], known[pairs]
         arms = arms if rows.all() else arms.take(rows)
-        return Experiments(arms, self._control[rows], measured, known, self.notes, self._column)
+        return Experiments(arms, self._control[rows], measured, known, self._notes, self._column)
 
     def with_noise_correlation(self, noise_correlation: Correlation) -> "Experiments":
         """Assume how the metrics are correlated across the units of an arm.
@@ -196,7 +200,7 @@ class Experiments:
     def _without(self, leave_out: Labels) -> "Experiments":
         """For a refit on a subset that was picked by hand."""
         return replace(
-            self.select(leave_out=leave_out), notes=(*self.notes, *exploratory(leave_out))
+            self.select(leave_out=leave_out), _notes=(*self._notes, *exploratory(leave_out))
         )
 
     def _with_noise(self, noise: Matrix) -> "Experiments":
@@ -204,7 +208,7 @@ class Experiments:
         matrix = square_matrix(noise, arms.metrics, "noise")
         everywhere = np.tile(matrix, (len(arms), 1, 1))
         arms = replace(arms, covariances=everywhere, freedom=np.full(len(arms), np.inf))
-        return replace(self._complete(arms, self._control, self._column), notes=self.notes)
+        return replace(self._complete(arms, self._control, self._column), _notes=self._notes)
 
     def _refuse_impossible_noise(self) -> None:
         arms = self._arms

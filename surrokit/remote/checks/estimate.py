@@ -20,6 +20,8 @@ _STRONG = np.sqrt(10)
 _FADED = 0.1
 # A few units can share a signal by accident, but not this share of them in this many groups.
 _SHARING, _SHARED_SIGNALS = 0.3, 10
+# Fewer features can agree by chance, as can rounded ones. The first few are enough to tell.
+_FEW_FEATURES = 4
 # A mean is impossible beyond its interval at this level, or this share of the outcome's range.
 _SURE, _FAR = 0.999, 0.25
 
@@ -77,8 +79,8 @@ def relevance(fit: Fit, notes: Notes) -> Diagnostic:
 def note_repeated_signals(fit: Fit, features: list[Floats | None], notes: Notes) -> None:
     """Households merged onto their village's image, say, are not independent units."""
     for x in features:
-        if x is None or x.shape[1] < 4 or (x[:20, :16] == x[:20, :16].round(2)).all():
-            continue  # few or coarse features can agree by chance
+        if x is None or x.shape[1] < _FEW_FEATURES or (x[:20, :16] == x[:20, :16].round(2)).all():
+            continue
         key = np.unique(
             x[:, :16] @ np.random.default_rng(0).random(x[:, :16].shape[1]), return_inverse=True
         )[1]

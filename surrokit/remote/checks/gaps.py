@@ -30,6 +30,8 @@ _SIZE = 0.01
 _LEAST_DIFFERENCE = 0.02
 # A smaller group's share of gaps is too noisy to test, or to bring the others up to.
 _LEAST_UNITS = 20
+# A handful of clusters can give no significant difference, but these are too large for luck.
+_PLAIN_OVERALL, _PLAIN_IN_A_COLUMN = 0.5, 0.95
 
 Groups = dict[str, Mask]
 
@@ -158,8 +160,7 @@ def _difference(
     share = gaps.mean(axis=1)
     columns = np.column_stack([share, share**2, gaps])
     sizes = np.r_[0.25, 0.25, np.full(gaps.shape[1], 0.5 / gaps.shape[1])]
-    # A handful of clusters can give no significant difference, but these are too large for luck.
-    plain = np.r_[0.5, np.inf, np.full(gaps.shape[1], 0.95)]
+    plain = np.r_[_PLAIN_OVERALL, np.inf, np.full(gaps.shape[1], _PLAIN_IN_A_COLUMN)]
     cells = [cell == code for code in np.unique(cell)]
     scopes = [cells] + [[one] for one in cells] * (len(cells) > 1)
     tests = list(product(combinations(groups, 2), scopes))

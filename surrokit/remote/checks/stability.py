@@ -20,6 +20,8 @@ from surrokit.remote.sample.study import Study
 
 # On each side of a comparison. With fewer, its t statistic has no usable distribution.
 _LEAST_CLUSTERS = 5
+# Units for each control, so that at least half of the degrees of freedom are left.
+_PER_CONTROL = 2
 _VERDICTS = {
     "sample": (
         "Given the outcome, the signal looks alike inside and outside the experiment ({}), as "
@@ -156,7 +158,11 @@ def _controls(series: Floats, cell: Ints, side: Mask, rows: Mask) -> Floats | No
     """The series and the cells' indicators, or None if they leave nothing to compare."""
     columns = np.column_stack([series, cell[:, None] == np.unique(cell[rows])[1:], side])
     kept = independent_columns(columns[rows])
-    return columns[:, :-1][:, kept[:-1]] if kept[-1] and rows.sum() > 2 * kept.sum() else None
+    return (
+        columns[:, :-1][:, kept[:-1]]
+        if kept[-1] and rows.sum() > _PER_CONTROL * kept.sum()
+        else None
+    )
 
 
 def _density(signal: Floats, rows: Mask) -> pd.DataFrame:

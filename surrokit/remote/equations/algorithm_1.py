@@ -11,7 +11,12 @@ Y is the outcome, D the treatment, R the signal, and S the sample: e (experiment
     3(b)  theta = E[Delta^e H] / E[Delta^o H]   experimental_means, labelled_link, arm_mean
     3(c)  Its interval                          the influence rows that each Statistic carries
 
-Every fold is TEST in its turn. Step 3(a)'s counts are those of the group means in 3(b).
+Every fold is TEST in its turn. Step 3(a)'s counts are those of the group means in 3(b). There are
+three departures, none of which affects validity, since any H identifies the effect (Corollary 1):
+
+- The few numbers of 2(a) and 2(c) come from all units' out-of-fold predictions, not from TRAIN.
+- In 2(d), `remote.fit` may hold PRED_S constant, and sets H to zero where PRED_Y is constant.
+- Influence rows replace the bootstrap of 3(c), which a result's `bootstrap()` still offers.
 """
 
 from dataclasses import dataclass
@@ -65,7 +70,8 @@ def initial_estimate(pred: Predictions, count: Counts) -> Floats:
 
 
 def residual_variance(theta: Floats, pred: Predictions, count: Counts) -> Floats:
-    """sigma^2(theta, R) = E{(Delta^e - Delta^o theta)^2 | R}, by Lemma 2."""
+    """sigma^2(theta, R) = E{(Delta^e - Delta^o theta)^2 | R}, by Lemma 2. That is for disjoint
+    samples; where they overlap, its missing cross term costs only precision."""
     # The first class loses what the others gain, and no share can move by more than 1.
     shifts = np.array([-theta.sum(), *theta]).clip(-1, 1)
     of_treatment = pred.e * (pred.d / count.d1**2 + (1 - pred.d) / count.d0**2)

@@ -105,7 +105,7 @@ class RemoteEffect(Estimate):
         """The same estimates, with standard errors from resampling clusters. As in the paper,
         the representation stays fixed."""
         draws, seed = whole_number("draws", draws, 20), whole_number("seed", seed, 0)
-        study, notes = self._fit.study, Notes(self.notes)
+        study, notes = self._fit.study, Notes(self._notes)
         fields = estimate_fields(self, sample=f"{self.sample}; {draws:,} bootstrap draws")
         finite = np.isfinite(self._values)
         if not finite.any():

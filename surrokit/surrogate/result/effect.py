@@ -73,7 +73,7 @@ class LongTermEffect(Estimate):
         variance = mean @ self.vcov().to_numpy() @ mean + drawn
         title = f"Average long-term effect of moving from {_shown(start)} to {_shown(end)}"
         value, degrees = mean @ self._values, self._degrees[0]
-        return new_estimate(["effect"], value, variance, degrees, title, self.sample, self.notes)
+        return new_estimate(["effect"], value, variance, degrees, title, self.sample, self._notes)
 
     def _to_store(self, units: bool) -> "LongTermEffect":
         return self if units else replace(self, _features=None)

@@ -84,7 +84,7 @@ class SurrogateIndex(Estimate):
         scikit-learn transformer. Cluster, folds and seed are the index's unless given;
         cluster=False takes the units as independent.
         """
-        table, notes, layout = Table(experiment, "experiment"), Notes(self.notes), self._layout
+        table, notes, layout = Table(experiment, "experiment"), Notes(self._notes), self._layout
         form = FORMS[one_of("method", method, list(FORMS))]
         seed = self._seed if seed is None else whole_number("seed", seed, 0)
         names = column_names(treatments, "treatments")

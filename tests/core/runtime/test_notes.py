@@ -15,16 +15,18 @@ def fit():
 
 def test_a_warning_and_its_note_have_one_code_that_survives_pickling():
     with pytest.warns(sk.SurrokitWarning) as caught:
-        (note,) = pickle.loads(pickle.dumps(fit())).notes
+        result = pickle.loads(pickle.dumps(fit()))
     warning = pickle.loads(pickle.dumps(caught[0].message))
     assert caught[0].category is sk.SurrokitWarning
-    assert warning.code == note.code == "few-clusters" and str(warning) == note
+    assert (warning.code,) == result.codes == ("few-clusters",)
+    assert str(warning) == result.notes[0] and type(result.notes[0]) is str
+    assert result.contrast({"s1": 2}).codes == result.effect(FEW).codes == result.codes
 
 
 def test_an_ignored_code_raises_nothing_in_its_block_and_stays_in_the_notes():
     heard = []
     with sk.monitor(ignore=["few-clusters"]), sk.monitor(warning=heard.append, ignore="drift"):
-        assert fit().notes[0].code == "few-clusters"
+        assert fit().codes == ("few-clusters",)
     with sk.monitor(warning=heard.append, ignore="drift"):
         fit()
     assert [note.code for note in heard] == ["few-clusters"]
@@ -38,7 +40,7 @@ def test_an_ignored_caution_about_images_stays_in_the_notes_too():
     with warnings.catch_warnings(record=True) as caught, sk.monitor(ignore="fill-as-gap"):
         warnings.simplefilter("always")
         result = sk.remote_effect(farms.data, **roles, rsv=images)
-    assert "fill-as-gap" in [note.code for note in result.notes]
+    assert "fill-as-gap" in result.codes
     assert "fill-as-gap" not in [getattr(one.message, "code", "") for one in caught]
 
 

@@ -2,7 +2,7 @@
 
 In Bibaut, Chou, Ejdemyr and Kallus, k = 0 is the naive estimator (section 4.1); k = 1 the jackknife
 (4.2) or, with pooled noise, total covariance (4.4); and the smallest root of (T, N) is LIMLK (4.3).
-On cells they are 2SLS, the JIVE of Bibaut, Kallus, Ejdemyr and Zhao (equation 9), and LIML.
+On cells they are 2SLS, the JIVE of Bibaut, Kallus, Ejdemyr and Zhao (equation 8), and LIML.
 """
 
 from dataclasses import dataclass, replace
@@ -66,7 +66,7 @@ def choose_k(t: Floats, n: Floats, method: KClass, stabilize: bool, freedom: int
 
 
 def root_in(matrix: Floats, metric: Floats | None) -> Floats:
-    """The multiple of `metric` that total least squares also subtracts (section 5.1)."""
+    """The multiple of `metric` that total least squares also subtracts (section 2.3)."""
     return (
         0 * matrix if metric is None else smallest_root(matrix, metric)[0][..., None, None] * metric
     )
