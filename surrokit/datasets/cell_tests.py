@@ -8,6 +8,7 @@ import pandas as pd
 
 from surrokit.core.runtime.errors import DataError, number_within, whole_number
 from surrokit.core.types import Floats
+from surrokit.datasets.trial import generator, numbered
 
 # From each row's cell effects and a source of unit noise, to its outcome and surrogates.
 Mechanism = Callable[[Floats, Callable[[int], Floats]], tuple[Floats, Floats]]
@@ -50,7 +51,7 @@ def weak_cells(
     The new cell moves every surrogate by 1. With `arms`, the cells form experiments of that many,
     each with a baseline of its own. With `folds`, rows are the means of folds, and have a count.
     """
-    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    rng = generator(seed)
     width = whole_number("surrogates", surrogates, 1)
     beta, gamma = rng.standard_normal((2, width)) / np.sqrt(width)
     size = number_within("confounding", confounding, 0, 1e3)
@@ -63,7 +64,7 @@ def weak_cells(
     moves = number_within("strength", strength, 0, 1e3) * rng.standard_normal(
         (whole_number("cells", cells, 2), width)
     )
-    names = [f"s{j + 1}" for j in range(width)]
+    names = numbered("s", width)
     truth = dict(zip(names, beta.tolist(), strict=True)) | {"new": float(beta.sum())}
     return _simulate(mechanism, moves, np.ones(width), names, truth, units, units, rng, arms, folds)
 
@@ -73,7 +74,7 @@ def surrogate_paradox(
 ) -> Cells:
     """Pushing up clicks lowers the outcome, but keen users both click and stay. So a plain
     surrogate index predicts that the new cell, which adds half a click, is good for the outcome."""
-    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    rng = generator(seed)
     size = number_within("confounding", confounding, 0, 1e3)
 
     def mechanism(effects: Floats, noise: Callable[[int], Floats]) -> tuple[Floats, Floats]:
@@ -91,7 +92,7 @@ def surrogate_paradox(
 def leaky_surrogate(cells: int = 600, units: int = 200, *, seed: int = 0) -> Cells:
     """Cells move the outcome through clicks, and also through goodwill, which is never seen but
     shows noisily in a rating. The new cell raises clicks and loses goodwill."""
-    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    rng = generator(seed)
 
     def mechanism(effects: Floats, noise: Callable[[int], Floats]) -> tuple[Floats, Floats]:
         keenness, goodwill = noise(1)[:, 0], effects[:, 1] + noise(1)[:, 0]
@@ -102,23 +103,14 @@ def leaky_surrogate(cells: int = 600, units: int = 200, *, seed: int = 0) -> Cel
 
     moves = rng.standard_normal((whole_number("cells", cells, 2), 2)) * (0.15, 0.3)
     truth = {"clicks": 0.5, "rating": 2.0, "new": -0.3}
-    return _simulate(
-        mechanism,
-        moves,
-        np.array([0.4, -0.5]),
-        ["clicks", "rating"],
-        truth,
-        units,
-        25 * units,
-        rng,
-        2,
-    )
+    names, new_move = ["clicks", "rating"], np.array([0.4, -0.5])
+    return _simulate(mechanism, moves, new_move, names, truth, units, 25 * units, rng, 2)
 
 
 def curved_cells(cells: int = 600, units: int = 100, *, seed: int = 0) -> Cells:
     """Usage helps up to a point and then harms: the outcome is usage - usage^2 / 2, confounded.
     The new cell pushes usage further than most past cells did."""
-    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    rng = generator(seed)
 
     def mechanism(effects: Floats, noise: Callable[[int], Floats]) -> tuple[Floats, Floats]:
         keenness = noise(1)
@@ -126,17 +118,8 @@ def curved_cells(cells: int = 600, units: int = 100, *, seed: int = 0) -> Cells:
         return (usage - (usage**2 - 1) / 2 + keenness + noise(1))[:, 0], usage
 
     moves = 0.6 * rng.standard_normal((whole_number("cells", cells, 2), 1))
-    return _simulate(
-        mechanism,
-        moves,
-        np.array([1.2]),
-        ["usage"],
-        {"new": 1.2 - 1.2**2 / 2},
-        units,
-        25 * units,
-        rng,
-        4,
-    )
+    truth = {"new": 1.2 - 1.2**2 / 2}
+    return _simulate(mechanism, moves, np.array([1.2]), ["usage"], truth, units, 25 * units, rng, 4)
 
 
 def _simulate(

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from surrokit.core.runtime.errors import number_within, whole_number
 from surrokit.core.types import Floats
+from surrokit.datasets.trial import generator, numbered
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,51 +55,36 @@ class _System:
         novel: bool,
     ) -> pd.DataFrame:
         lags, width = len(self.carry), len(self.value)
-        t: list[Floats]
         x = rng.standard_normal((units, len(self.fixed)))
-        s, t = (
-            [self.noise((units, width)) for _ in range(lags)],
-            [np.zeros((units, len(self.old)))] * lags,
-        )
+        s = [self.noise((units, width)) for _ in range(lags)]
+        t: list[Floats] = [np.zeros((units, len(self.old)))] * lags
         rows = []
         for period in range(-3, lags + periods):  # the first few only settle the process
             dose, level = self.treat(s, t, x), x @ self.fixed + self.noise((units, width))
             fresh = np.zeros((units, len(self.new)))
             if novel and period == lags:
                 fresh = rng.standard_normal(fresh.shape) + 0.2 * s[0][:, :1]
-            level += (
-                sum(past @ carry for past, carry in zip(s, self.carry, strict=True))
-                + dose @ self.old
-                + fresh @ self.new
-            )
+            carried = sum(past @ carry for past, carry in zip(s, self.carry, strict=True))
+            level += carried + dose @ self.old + fresh @ self.new
             s, t = [level, *s[:-1]], [dose, *t[:-1]]
             last = fresh if novel else (level @ self.value + self.noise((units,)))[:, None]
             rows.append(np.hstack([x, dose, level, last]))
         index = pd.MultiIndex.from_product(
             [range(units), range(1 - lags, periods + 1)], names=["unit", "period"]
         )
-        columns = [
-            *names["covariates"],
-            *names["treatments"],
-            *names["surrogates"],
-            *(names["new_treatments"] if novel else ["outcome"]),
-        ]
-        return pd.DataFrame(
-            np.stack(rows[3:], axis=1).reshape(len(index), -1), index, columns
-        ).reset_index()
+        last_names = names["new_treatments"] if novel else ["outcome"]
+        columns = names["covariates"] + names["treatments"] + names["surrogates"] + last_names
+        values = np.stack(rows[3:], axis=1).reshape(len(index), -1)
+        return pd.DataFrame(values, index, columns).reset_index()
 
     def simulate(
         self, units: int, experimental: int, horizon: int, rng: np.random.Generator
     ) -> SimulatedHistory:
-        sizes = {
-            "surrogates": ("s", self.value),
-            "covariates": ("x", self.fixed),
-            "treatments": ("old_", self.old),
-            "new_treatments": ("new_", self.new),
-        }
         names = {
-            role: [f"{prefix}{j + 1}" for j in range(len(of))]
-            for role, (prefix, of) in sizes.items()
+            "surrogates": numbered("s", len(self.value)),
+            "covariates": numbered("x", len(self.fixed)),
+            "treatments": numbered("old_", len(self.old)),
+            "new_treatments": numbered("new_", len(self.new)),
         }
         responses = [np.vstack([self.old, self.new])]
         for _ in range(whole_number("horizon", horizon, 1) - 1):
@@ -134,10 +120,8 @@ def surrogate_history(
     Units that do well are treated more, and treatments repeat (`autocorrelation`), so a plain index
     overstates what good surrogates are worth. Beyond the first ten, surrogates are mere noise.
     """
-    rng, width = (
-        np.random.default_rng(whole_number("seed", seed, 0)),
-        whole_number("surrogates", surrogates, 2),
-    )
+    rng = generator(seed)
+    width = whole_number("surrogates", surrogates, 2)
     repeat, active = number_within("autocorrelation", autocorrelation, 0, 0.8), min(width, 10)
     old, new, react = np.zeros((3, 2, width))
     old[:, :active], new[:, :active] = rng.uniform(0, 0.6, (2, 2, active))
@@ -158,7 +142,7 @@ def customer_history(
 ) -> SimulatedHistory:
     """Customers, after the paper's semi-synthetic design: six lags, fixed traits, heavy tails, and
     three lumpy investments that most customers do not get, but that repeat and follow success."""
-    rng, width, lags = np.random.default_rng(whole_number("seed", seed, 0)), 6, 6
+    rng, width, lags = generator(seed), 6, 6
     decay = 0.5 ** np.arange(lags)
     carry = decay[:, None, None] * (
         np.diag(rng.uniform(0.3, 0.42, width)) + rng.uniform(0, 0.015, (width, width))

@@ -10,7 +10,7 @@ from surrokit.core.inputs.table import Table
 from surrokit.core.runtime.errors import DataError, number_within, whole_number
 from surrokit.core.types import Ints, Mask
 from surrokit.datasets.scenes import render
-from surrokit.datasets.trial import Trial, half_of_clusters, layout
+from surrokit.datasets.trial import Trial, generator, half_of_clusters, layout
 
 # The share of the urge to burn that a village has in common.
 _VILLAGE_SHARE = 0.05
@@ -38,7 +38,7 @@ def farmland(
 
     `data` has the columns paid, burned, village, longitude and latitude; `rsv` holds the images.
     """
-    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    rng = generator(seed)
     inside, village = layout(experimental, labelled, villages)
     paid = half_of_clusters(village, inside, rng)
     chance = _chances(baseline, effect)[paid * 1]
@@ -81,7 +81,7 @@ def semi_synthetic(
     is_one = Table(pd.DataFrame({"labels": np.asarray(labels)})).binary("labels", "labels") == 1
     if len(rsv) != len(is_one):
         raise DataError(f"rsv has {len(rsv):,} items but there are {len(is_one):,} labels.")
-    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    rng = generator(seed)
     inside, unit = layout(experimental, labelled, None)
     treated = half_of_clusters(unit, inside, rng)
     outcome = rng.random(len(unit)) < _chances(baseline, effect)[treated * 1]

@@ -10,6 +10,7 @@ from scipy.special import expit
 
 from surrokit.core.runtime.errors import number_within, whole_number
 from surrokit.core.types import Floats
+from surrokit.datasets.trial import generator, numbered
 
 # How much of the state lasts a period, how far a treatment moves it, and the outcome's weights.
 _PERSISTENCE, _PUSH, _DIRECT, _STATE = 0.5, 0.5, 0.8, 0.8
@@ -42,27 +43,19 @@ class _World:
         for period in range(1, periods + 1):
             level = x @ self.active
             urge = self.autocorrelation * t - self.confounding * level[:, None] / 2
-            t = (
-                (rng.random(t.shape) < expit(urge)) * 1.0
-                if self.binary
-                else urge + rng.standard_normal(t.shape)
-            )
+            if self.binary:
+                t = (rng.random(t.shape) < expit(urge)) * 1.0
+            else:
+                t = urge + rng.standard_normal(t.shape)
             if policy is not None:
-                t = self._decide(
-                    policy,
-                    pd.DataFrame(x, columns=self.covariates).assign(period=period, size=size),
-                )
-            y = (
-                (_DIRECT + self.heterogeneity * size) * (t @ strength)
-                + _STATE * level
-                + rng.standard_normal(units)
-            )
+                state = pd.DataFrame(x, columns=self.covariates).assign(period=period, size=size)
+                t = self._decide(policy, state)
+            dose = t @ strength
+            direct = (_DIRECT + self.heterogeneity * size) * dose
+            y = direct + _STATE * level + rng.standard_normal(units)
             rows.append(np.column_stack([size, x, t, y]))
-            x = (
-                _PERSISTENCE * x
-                + _PUSH * np.outer(t @ strength, self.active)
-                + rng.standard_normal(x.shape)
-            )
+            push = _PUSH * np.outer(dose, self.active)
+            x = _PERSISTENCE * x + push + rng.standard_normal(x.shape)
         index = pd.MultiIndex.from_product(
             [range(units), range(1, periods + 1)], names=["unit", "period"]
         )
@@ -74,12 +67,8 @@ class _World:
     def _decide(self, policy: Callable[[pd.DataFrame], Any], state: pd.DataFrame) -> Floats:
         chosen = policy(state)
         chosen = chosen if isinstance(chosen, dict) else dict.fromkeys(self.treatments, chosen)
-        return (
-            np.column_stack(
-                [np.broadcast_to(chosen.get(name, 0), len(state)) for name in self.treatments]
-            )
-            * 1.0
-        )
+        doses = [np.broadcast_to(chosen.get(name, 0), len(state)) for name in self.treatments]
+        return np.column_stack(doses) * 1.0
 
     def effect(self, lag: int, j: int) -> float:
         first = (
@@ -104,14 +93,11 @@ class SimulatedPanel:
         """The true value, by rolling new units forward. `policy` maps a frame of period, size and
         the covariates to the treatment, or to a dict by treatment."""
         periods = int(self.data["period"].max())
-        outcomes = self._world.roll(units, periods, np.random.default_rng(0), policy)[
-            "outcome"
-        ].to_numpy()
-        return float(
-            outcomes.mean() * periods
-            if target == "total"
-            else outcomes[periods - 1 :: periods].mean()
-        )
+        data = self._world.roll(units, periods, np.random.default_rng(0), policy)
+        outcomes = data["outcome"].to_numpy()
+        if target == "total":
+            return float(outcomes.mean() * periods)
+        return float(outcomes[periods - 1 :: periods].mean())
 
     def __repr__(self) -> str:
         return f"<simulated panel of {len(self.data):,} rows>"
@@ -127,8 +113,8 @@ def _world(
 ) -> _World:
     count = whole_number("treatments", treatments, 1)
     return _World(
-        [f"x{j + 1}" for j in range(whole_number("covariates", covariates, 1))],
-        ["treatment"] if count == 1 else [f"treatment_{j + 1}" for j in range(count)],
+        numbered("x", whole_number("covariates", covariates, 1)),
+        ["treatment"] if count == 1 else numbered("treatment_", count),
         binary,
         number_within("autocorrelation", autocorrelation, -0.9, 0.9),
         number_within("confounding", confounding, -0.3, 1.5),
@@ -155,10 +141,8 @@ def dynamic_panel(
     rises with size, at the slope `heterogeneity`.
     """
     world = _world(covariates, treatments, binary, autocorrelation, confounding, heterogeneity)
-    rng, periods = (
-        np.random.default_rng(whole_number("seed", seed, 0)),
-        whole_number("periods", periods, 1),
-    )
+    rng = generator(seed)
+    periods = whole_number("periods", periods, 1)
     truth = {
         f"{name}[{t}]": world.effect(periods - t, j)
         for t in range(1, periods + 1)
@@ -178,10 +162,8 @@ def dynamic_series(
 ) -> SimulatedPanel:
     """One unit of `dynamic_panel`, followed for a long time. `truth` has the effects by lag."""
     world = _world(covariates, 1, False, autocorrelation, confounding, 0.0)
-    rng, periods = (
-        np.random.default_rng(whole_number("seed", seed, 0)),
-        whole_number("periods", periods, 1),
-    )
+    rng = generator(seed)
+    periods = whole_number("periods", periods, 1)
     # The state and the last treatment follow one linear recursion, whose powers die out quickly.
     width, active = len(world.covariates), world.active
     treat = np.r_[-world.confounding / 2 * active, world.autocorrelation]

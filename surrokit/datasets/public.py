@@ -154,9 +154,8 @@ def asos() -> pd.DataFrame:
         own = rows.set_index(keys)[[f"{name}_{side}" for name in ("count", "mean", "variance")]]
         sides.append(own.set_axis(["count", "mean", "variance"], axis=1))
     wide = pd.concat(sides).unstack("metric_id").rename_axis(["experiment", "arm"])
-    table = wide[["mean", "variance"]].set_axis(
-        [f"{name}_{metric}" for name, metric in wide[["mean", "variance"]]], axis=1
-    )
+    table = wide[["mean", "variance"]]
+    table = table.set_axis([f"{name}_{metric}" for name, metric in table], axis=1)
     table.insert(0, "count", wide["count"][1].astype(int))
     return table.reset_index()
 

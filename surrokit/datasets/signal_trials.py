@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
-from surrokit.core.runtime.errors import number_within, one_of, whole_number
+from surrokit.core.runtime.arguments import number_within, one_of
 from surrokit.core.types import Floats, Ints
-from surrokit.datasets.trial import Trial, half_of_clusters, layout
+from surrokit.datasets.trial import Trial, generator, half_of_clusters, layout
 
 _FEATURES = 8
 # The share of the outcome's variance, and of the signal's noise, that a cluster has in common.
@@ -45,7 +45,7 @@ def remote_trial(
     `data` has the columns treatment, outcome and cluster; `rsv` holds the features.
     """
     kind = one_of("outcome", outcome, list(_CUTS))
-    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    rng = generator(seed)
     inside, cluster = layout(experimental, labelled, clusters)
     treated, x = half_of_clusters(cluster, inside, rng), np.zeros(len(cluster))
     # The values that the covariate takes in the experiment, and their probabilities.
@@ -129,11 +129,9 @@ def remote_late_trial(
     The rest always or never take it, and those who always do have higher outcomes, so comparing
     takers with the others misleads. `data` has instrument, treatment, outcome and cluster.
     """
-    effect, share = (
-        number_within("effect", effect, -0.3, 0.7),
-        number_within("compliers", compliers, 0, 1),
-    )
-    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    effect = number_within("effect", effect, -0.3, 0.7)
+    share = number_within("compliers", compliers, 0, 1)
+    rng = generator(seed)
     inside, cluster = layout(experimental, labelled, clusters)
     offered = half_of_clusters(cluster, inside, rng)
     kind = rng.choice(3, len(cluster), p=[share, (1 - share) / 2, (1 - share) / 2])
@@ -167,7 +165,7 @@ def remote_did_trial(
     `data` has treatment, before, after and cluster; `rsv` is the pair of feature arrays.
     """
     effect = number_within("effect", effect, -0.5, 0.5)
-    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    rng = generator(seed)
     inside, cluster = layout(experimental, labelled, clusters)
     treated = half_of_clusters(cluster, inside, rng)
     lasting, fresh = np.split(_noise(cluster, rng, 3), [1], axis=1)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from surrokit.core.runtime.errors import number_within, whole_number
 from surrokit.core.types import Floats
+from surrokit.datasets.trial import generator
 from surrokit.experiments.summaries.experiments import Experiments
 
 _METRICS = ["outcome", "s1", "s2"]
@@ -47,14 +48,11 @@ def ab_tests(
     (`noise_correlation`). Each test has `arms` treated arms and one control. `unequal` spreads the
     arms' sizes and the tests' noise by that many log units, and `level` is every metric's mean.
     """
-    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    rng = generator(seed)
     shape = whole_number("experiments", experiments, 1), whole_number("arms", arms, 1) + 1
     spread = number_within("unequal", unequal, 0, 3)
-    count = (
-        (whole_number("units", units, 4) * np.exp(spread * rng.standard_normal(shape)))
-        .round()
-        .clip(4)
-    )
+    units = whole_number("units", units, 4)
+    count = (units * np.exp(spread * rng.standard_normal(shape))).round().clip(4)
     rho = number_within("noise_correlation", noise_correlation, -0.99, 0.99)
     correlation = np.array([[1, rho, 0], [rho, 1, -0.1], [0, -0.1, 1]])
     scales = _SPREADS * np.exp(spread / 2 * rng.standard_normal((shape[0], 1, 3)))
@@ -81,16 +79,13 @@ def ab_tests(
     for (i, a), (j, b) in combinations(enumerate(_METRICS), 2):
         named["covariances"][a, b], columns[f"cov_{a}_{b}"] = f"cov_{a}_{b}", covariances[..., i, j]
         truth[f"cov[{a}, {b}]"] = float(true[i, j])
-    data = pd.DataFrame(
-        {name: values.ravel() for name, values in columns.items()}, index
-    ).reset_index()
-    made = Experiments.from_arms(
+    data = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+    data = data.reset_index()
+    tests = Experiments.from_arms(
         data, experiment="experiment", arm="arm", control="control", count="count", **named
     )
-    true_effects = pd.DataFrame(effects.reshape(-1, 3), index, _METRICS).drop(
-        "control", level="arm"
-    )
-    return AbTests(data, made, truth, true_effects)
+    true_effects = pd.DataFrame(effects.reshape(-1, 3), index, _METRICS)
+    return AbTests(data, tests, truth, true_effects.drop("control", level="arm"))
 
 
 def _wishart_root(freedom: Floats, rng: np.random.Generator) -> Floats:

@@ -1,4 +1,4 @@
-"""A simulated study with a remotely sensed outcome."""
+"""A simulated study with a remotely sensed outcome, and the parts that simulators share."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +25,10 @@ class Trial:
         return f"<simulated trial of {len(self.data):,} units; true {term} = {value:.4g}>"
 
 
+def generator(seed: int) -> np.random.Generator:
+    return np.random.default_rng(whole_number("seed", seed, 0))
+
+
 def layout(experimental: int, labelled: int, clusters: int | None) -> tuple[Mask, Ints]:
     """Who is in the experiment, and each unit's cluster. `clusters` counts the experiment's; the
     labelled units from elsewhere come in clusters of the same size."""
@@ -41,3 +45,7 @@ def half_of_clusters(cluster: Ints, inside: Mask, rng: np.random.Generator) -> M
     """Complete randomisation: true for the units of a random half of the clusters `inside`."""
     count = cluster[inside].max() + 1
     return inside & np.isin(cluster, rng.permutation(count)[: count // 2])
+
+
+def numbered(prefix: str, count: int) -> list[str]:
+    return [f"{prefix}{j + 1}" for j in range(count)]
