@@ -57,10 +57,7 @@ def curves(
         scale=alt.Scale(padding=0.3),
     )
     base = alt.Chart().encode(x=x, color=style.colours("line", palette, legend=len(palette) > 1))
-    tips = [
-        "line:N",
-        *(alt.Tooltip(f"{name}:Q", format=".4g") for name in ("estimate", "conf_low", "conf_high")),
-    ]
+    tips = ["line:N", *style.interval_tips()]
     band = (
         base.mark_area(opacity=0.2) if points["x"].nunique() > 1 else base.mark_rule(strokeWidth=3)
     )
@@ -75,13 +72,19 @@ def curves(
         layers.append(
             alt.Chart().mark_tick(thickness=2, size=22, opacity=1).encode(x=x, y="truth:Q")
         )
-    columns, data = min(len(panels), 2), style.rows(points)
-    chart: Any = alt.layer(*layers, width=options.width // columns, height=height)
-    if len(panels) > 1:
-        chart = chart.facet(alt.Facet("panel:N", title=None, sort=None), data=data, columns=columns)
-    else:
-        chart.data = data
-    return chart.properties(title=style.title(heading, reading, options.width + 50))
+    columns = min(len(panels), 2)
+    chart = alt.layer(*layers, width=options.width // columns, height=height)
+    title = style.title(heading, reading, options.width + 50)
+    return _by_panel(chart, points).properties(title=title)
+
+
+def _by_panel(chart: Any, rows: pd.DataFrame) -> Any:
+    """The chart of these rows: a panel for each treatment, if there are several."""
+    if rows["panel"].nunique() > 1:
+        facet = alt.Facet("panel:N", title=None, sort=None)
+        return chart.facet(facet, data=style.rows(rows), columns=2)
+    chart.data = style.rows(rows)
+    return chart
 
 
 def _bands(options: Options) -> str:
@@ -89,24 +92,17 @@ def _bands(options: Options) -> str:
 
 
 def _beside_static(result: DynamicEffects, kinds: list[str], reading: str, options: Options) -> Any:
-    lines, palette = (
-        [curve_rows(result.tidy(options.level), "period", "dynamic")],
-        {"dynamic": style.OURS},
-    )
+    lines = [curve_rows(result.tidy(options.level), "period", "dynamic")]
+    palette = {"dynamic": style.OURS}
     colours = dict(zip(static_kinds(result), _STATIC_COLOURS, strict=False))
     for kind in [kind for kind in kinds if kind in colours]:
         with suppress(DataError):  # too few units for every treatment at once
-            lines.append(
-                curve_rows(result.static(kind).tidy(options.level), "period", f"static, {kind}")
-            )
-            palette[f"static, {kind}"] = colours[kind]
+            label = f"static, {kind}"
+            lines.append(curve_rows(result.static(kind).tidy(options.level), "period", label))
+            palette[label] = colours[kind]
     reading = f"{_bands(options)} {reading}" if len(palette) > 1 else _bands(options)
-    return curves(
-        pd.concat(lines),
-        palette,
-        (result.title, reading, "Period of the treatment", "Effect"),
-        options,
-    )
+    texts = result.title, reading, "Period of the treatment", "Effect"
+    return curves(pd.concat(lines), palette, texts, options)
 
 
 def effects(result: DynamicEffects, options: Options) -> Any:
@@ -115,12 +111,8 @@ def effects(result: DynamicEffects, options: Options) -> Any:
 
 
 def static(result: DynamicEffects, options: Options) -> Any:
-    return _beside_static(
-        result,
-        static_kinds(result),
-        "Whatever a static regression controls for, it is wrong somewhere.",
-        options,
-    )
+    reading = "Whatever a static regression controls for, it is wrong somewhere."
+    return _beside_static(result, static_kinds(result), reading, options)
 
 
 def _one_curve(result: Estimate, x: str, across: str, options: Options) -> Any:
@@ -144,12 +136,8 @@ def subgroups(result: DynamicEffects, options: Options, variable: str | None = N
     palette = dict(zip(rows["group"].unique(), _GROUP_COLOURS, strict=False))
     points = curve_rows(rows[rows["group"].isin(list(palette))], "period", rows["group"])
     more = f" The first {len(palette)} groups are shown." * (rows["group"].nunique() > len(palette))
-    return curves(
-        points,
-        palette,
-        (found.title, _bands(options) + more, "Period of the treatment", "Effect"),
-        options,
-    )
+    texts = found.title, _bands(options) + more, "Period of the treatment", "Effect"
+    return curves(points, palette, texts, options)
 
 
 def table_cells(result: DynamicEffects) -> pd.DataFrame:
@@ -176,13 +164,9 @@ def heat_map(cells: pd.DataFrame, width: int, choose: Any = None) -> Any:
     count, panels = cells["row"].nunique(), cells["panel"].nunique()
     side = min(width // min(panels, 2), 60 * count)
     angle = -35 if cells["row"].str.len().max() > 4 else 0
+    axis = alt.Axis(labelAngle=angle, labelOverlap=True)
     base = alt.Chart().encode(
-        x=alt.X(
-            "column:O",
-            sort=None,
-            title="Period of the outcome",
-            axis=alt.Axis(labelAngle=angle, labelOverlap=True),
-        ),
+        x=alt.X("column:O", sort=None, title="Period of the outcome", axis=axis),
         y=alt.Y(
             "row:O", sort=None, title="Period of the treatment", axis=alt.Axis(labelOverlap=True)
         ),
@@ -198,22 +182,10 @@ def heat_map(cells: pd.DataFrame, width: int, choose: Any = None) -> Any:
     )
     layers = [tiles if choose is None else tiles.add_params(choose)]
     if side >= 32 * count:
-        layers.append(
-            base.mark_text(color=alt.expr("abs(datum.share) > 0.6 ? 'white' : '#1d2329'")).encode(
-                text="label:N"
-            )
-        )
-    chart: Any = alt.layer(*layers, width=side, height=min(side, 42 * count))
-    if panels > 1:
-        chart = chart.facet(
-            alt.Facet("panel:N", title=None, sort=None), data=style.rows(cells), columns=2
-        )
-    else:
-        chart.data = style.rows(cells)
-    reading = (
-        "Along a row, one period's treatment plays out."
-        + " Click a row to see its curves." * (choose is not None)
-    )
+        layers.append(base.mark_text(color=style.ink("share")).encode(text="label:N"))
+    chart = _by_panel(alt.layer(*layers, width=side, height=min(side, 42 * count)), cells)
+    reading = "Along a row, one period's treatment plays out."
+    reading += " Click a row to see its curves." if choose is not None else ""
     return chart.properties(title=style.title("Effects on each later outcome", reading, width + 80))
 
 
@@ -223,7 +195,7 @@ def table(result: DynamicEffects, options: Options) -> Any:
 
 def long_term(result: LongTermEffect, options: Options) -> Any:
     methods: dict[str, tuple[Estimate, str]] = {"surrogate index": (result, style.OURS)}
-    reading = f"Lines are {100 * options.level:g}% intervals."
+    reading = options.reading
     if result.unadjusted is not None:
         methods = {"adjusted": (result, style.OURS), "unadjusted": (result.unadjusted, style.USUAL)}
         reading += " Unadjusted, the index also counts the treatments that followed in the history."
@@ -232,20 +204,14 @@ def long_term(result: LongTermEffect, options: Options) -> Any:
 
 def horizon(result: LongTermEffect, options: Options) -> Any:
     rows = result.by_horizon().tidy(options.level)
-    palette = (
-        {"surrogate index": style.OURS}
-        if result.unadjusted is None
-        else {"adjusted": style.OURS, "unadjusted": style.USUAL}
-    )
+    palette = {"surrogate index": style.OURS}
+    if result.unadjusted is not None:
+        palette = {"adjusted": style.OURS, "unadjusted": style.USUAL}
     points = curve_rows(rows, "horizon", np.where(rows["adjusted"], "adjusted", list(palette)[-1]))
     last = rows["horizon"] == rows["horizon"].max()
     points.index = rows["treatment"].where(last, "")  # the truth is known for the full horizon
-    return curves(
-        points,
-        palette,
-        ("The effect by horizon", _bands(options), "Periods summed", "Cumulative effect"),
-        options,
-    )
+    texts = "The effect by horizon", _bands(options), "Periods summed", "Cumulative effect"
+    return curves(points, palette, texts, options)
 
 
 def variance(result: LongTermEffect, options: Options) -> Any:
@@ -256,23 +222,14 @@ def variance_bars(parts: pd.DataFrame, options: Options) -> Any:
     shares = (
         parts.rename_axis("term").reset_index().melt("term", var_name="source", value_name="share")
     )
-    heading = style.title(
-        "Where the variance comes from",
-        "More data on the larger part narrows the interval most.",
-        options.width + 50,
+    reading = "More data on the larger part narrows the interval most."
+    heading = style.title("Where the variance comes from", reading, options.width + 50)
+    axis, scale = alt.Axis(format="%", tickCount=5), alt.Scale(domain=[0, 1])
+    chart = alt.Chart(
+        style.rows(shares), width=options.width, height=28 * len(parts), title=heading
     )
-    return (
-        alt.Chart(style.rows(shares))
-        .mark_bar()
-        .encode(
-            x=alt.X(
-                "share:Q",
-                title="Share of the variance",
-                axis=alt.Axis(format="%", tickCount=5),
-                scale=alt.Scale(domain=[0, 1]),
-            ),
-            y=alt.Y("term:N", title=None, sort=None),
-            color=style.colours("source", {"experiment": style.SKY, "history": style.ORANGE}),
-        )
-        .properties(width=options.width, height=28 * len(parts), title=heading)
+    return chart.mark_bar().encode(
+        x=alt.X("share:Q", title="Share of the variance", axis=axis, scale=scale),
+        y=alt.Y("term:N", title=None, sort=None),
+        color=style.colours("source", {"experiment": style.SKY, "history": style.ORANGE}),
     )

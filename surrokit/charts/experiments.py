@@ -40,12 +40,10 @@ def matrix_cells(covariance: EffectCovariance) -> pd.DataFrame:
     naive = covariance.naive
     spread = np.sqrt(np.diag(naive)).clip(1e-300)
     panels = {_NAIVE: (naive, naive / np.outer(spread, spread))}
-    if covariance.method != "naive":
-        unknown = pd.DataFrame(np.diag(true_variances(covariance)))
-        complete = covariance.complete
-        panels[_CORRECTED] = (
-            (covariance.matrix, covariance.correlation) if complete else (unknown, naive * np.nan)
-        )
+    if covariance.method != "naive" and covariance.complete:
+        panels[_CORRECTED] = covariance.matrix, covariance.correlation
+    elif covariance.method != "naive":
+        panels[_CORRECTED] = pd.DataFrame(np.diag(true_variances(covariance))), naive * np.nan
     cells = []
     for panel, (matrix, correlation) in panels.items():
         for (i, j), value in np.ndenumerate(correlation.to_numpy()):
@@ -69,16 +67,13 @@ def heat_maps(cells: Any, metrics: int, width: int, choose: Any = None) -> Any:
     shade = alt.Color(
         "value:Q", scale=alt.Scale(domain=[-1, 1], scheme="purpleorange"), legend=legend
     )
+    has_value = "datum.i != datum.j && datum.label != '?'"
     tiles = base.mark_rect(stroke="white", invalid=None).encode(
-        color=alt.condition(
-            "datum.i != datum.j && datum.label != '?'", shade, alt.value("#dcdcdc")
-        ),
+        color=alt.condition(has_value, shade, alt.value("#dcdcdc")),
         tooltip=["row:N", "column:N", "label:N"],
     )
-    ink = alt.expr("abs(datum.value) > 0.6 ? 'white' : '#1d2329'")
-    labels = base.mark_text(color=ink, fontSize=11 if side > 40 * metrics else 8).encode(
-        text="label:N"
-    )
+    size = 11 if side > 40 * metrics else 8
+    labels = base.mark_text(color=style.ink("value"), fontSize=size).encode(text="label:N")
     layers = [tiles if choose is None else tiles.add_params(choose), labels]
     panels = alt.layer(*layers, width=side, height=side).facet(
         alt.Facet("panel:N", title=None, sort="descending"), data=cells

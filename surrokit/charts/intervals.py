@@ -24,9 +24,9 @@ class Options:
     width: int = 460
     pair: tuple[str, str] | None = None
 
-
-def _table(result: Estimate | pd.DataFrame, level: float) -> pd.DataFrame:
-    return result.tidy(level) if isinstance(result, Estimate) else result.rename_axis("term")
+    @property
+    def reading(self) -> str:
+        return f"Lines are {100 * self.level:g}% intervals."
 
 
 def intervals(
@@ -42,14 +42,11 @@ def intervals(
     if len(terms) > _MOST_TERMS:
         reading += f" The first {_MOST_TERMS} of {len(terms):,} terms are shown."
     terms = terms[:_MOST_TERMS]
-    tables = [
-        _table(result, options.level)
-        .iloc[:, :4]
-        .reindex(terms)
-        .dropna(how="all")
-        .assign(method=label)
-        for label, (result, _) in methods.items()
-    ]
+    tables = []
+    for label, (result, _) in methods.items():
+        tidy = result.tidy(options.level) if isinstance(result, Estimate) else result
+        shown = tidy.rename_axis("term").iloc[:, :4].reindex(terms).dropna(how="all")
+        tables.append(shown.assign(method=label))
     table = pd.concat(tables).reset_index()
     table["bounded"] = ~np.isinf(table["conf_high"])
     table["end"] = table["conf_high"].fillna(table["estimate"])  # some results have no interval
@@ -59,25 +56,20 @@ def intervals(
     axis_style = alt.Axis(
         title=None, ticks=False, domain=False, labelPadding=8, labelLimit=280, grid=False
     )
-    place: dict[str, Any] = {
-        "y": alt.Y("method:N" if by_method else "term:N", sort=None, axis=axis_style)
-    }
+    y = alt.Y("method:N" if by_method else "term:N", sort=None, axis=axis_style)
+    place: dict[str, Any] = {"y": y}
     if grouped:
         place["yOffset"] = alt.YOffset("method:N", scale=alt.Scale(domain=list(methods)))
     palette = {label: colour for label, (_, colour) in methods.items()}
     base = alt.Chart().encode(**place, color=style.colours("method", palette, legend=grouped))
     bounded, unbounded = (base.transform_filter(f"{sign}datum.bounded") for sign in ("", "!"))
     x = alt.X("estimate:Q", title=axis, scale=alt.Scale(padding=24), axis=alt.Axis(tickCount=6))
-    numbers = [
-        alt.Tooltip(f"{name}:Q", format=".4g") for name in ("estimate", "conf_low", "conf_high")
-    ]
+    tips = ["term:N", "method:N", *style.interval_tips()]
     layers = [
         base.mark_point(opacity=0),  # keeps the rows in order, whichever are bounded
-        style.zero_line(),
+        alt.Chart({"values": [{"zero": 0}]}).mark_rule(color=style.GREY).encode(x="zero:Q"),
         bounded.mark_rule(strokeWidth=3).encode(x="conf_low:Q", x2="conf_high:Q"),
-        bounded.mark_circle(size=90, opacity=1).encode(
-            x=x, tooltip=["term:N", "method:N", *numbers]
-        ),
+        bounded.mark_circle(size=90, opacity=1).encode(x=x, tooltip=tips),
         unbounded.mark_rule(strokeWidth=2, strokeDash=[2, 4]).encode(
             x=alt.XValue(0), x2=alt.X2Value("width")
         ),
@@ -90,7 +82,7 @@ def intervals(
         reading += " The dashed line is the truth." if len(terms) == 1 else " Ticks mark the truth."
         truth = alt.Chart(style.rows(pd.DataFrame({"term": [*known], "truth": [*known.values()]})))
         line = truth.mark_rule(strokeDash=[5, 4], strokeWidth=1.5).encode(x="truth:Q")
-        ticks = truth.mark_tick(thickness=2, size=26, opacity=1).encode(x="truth:Q", y=place["y"])
+        ticks = truth.mark_tick(thickness=2, size=26, opacity=1).encode(x="truth:Q", y=y)
         layers.append(line if len(terms) == 1 else ticks)
     height = len(table) * (16 if grouped else 30) + (12 * len(terms) if grouped else 6)
     title = style.title(heading, reading, options.width + 100)
@@ -101,7 +93,7 @@ def intervals(
 
 def estimates(result: Estimate, options: Options) -> Any:
     """The chart for any result that has no better one."""
-    reading = f"Lines are {100 * options.level:g}% intervals."
+    reading = options.reading
     if isinstance(result, Diagnostic):
         reading = f"{result.conclusion} {reading}"
     methods = {"estimate": (result, style.OURS)}

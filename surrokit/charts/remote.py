@@ -39,8 +39,8 @@ def _beside_others(result: RemoteEffect, terms: Any, heading: str, options: Opti
     if result.benchmark is not None:
         methods["Measured outcomes"] = (result.benchmark, style.BENCHMARK)
     reading = (
-        f"Lines are {100 * options.level:g}% intervals. Common practice treats predictions as "
-        "outcomes, which usually shrinks the effect."
+        f"{options.reading} Common practice treats predictions as outcomes, which usually shrinks "
+        "the effect."
     )
     return intervals(methods, terms, heading, reading, "Effect on the outcome", options)
 
@@ -62,28 +62,19 @@ def stability(result: RemoteEffect | Stability, options: Options) -> Any:
     curves, panels = check.densities, []
     columns = min(curves["outcome"].nunique(), 2 if options.width < 600 else 3)
     headings = {"sample": "By sample", "arm": "By arm"}
-    for comparison, own in curves.groupby("comparison", sort=False):
-        palette = {group: style.GROUPS[group] for group in own["group"].unique()}
-        lines = (
-            alt.Chart()
-            .mark_area(line=True, fillOpacity=0.18)
-            .encode(
-                x=alt.X(
-                    "component:Q",
-                    title="Signal (first principal component)",
-                    scale=alt.Scale(nice=False),
-                ),
-                y=alt.Y("density:Q", title="Density", stack=None, axis=alt.Axis(tickCount=3)),
-                color=style.colours("group", palette),
-            )
+    x = alt.X(
+        "component:Q", title="Signal (first principal component)", scale=alt.Scale(nice=False)
+    )
+    y = alt.Y("density:Q", title="Density", stack=None, axis=alt.Axis(tickCount=3))
+    base = alt.Chart(width=(options.width + 40) // max(columns, 2), height=105).encode(x=x, y=y)
+    for comparison, rows in curves.groupby("comparison", sort=False):
+        colour = style.colours("group", {g: style.GROUPS[g] for g in rows["group"].unique()})
+        areas = base.mark_area(line=True, fillOpacity=0.18).encode(color=colour)
+        facets = areas.facet(
+            alt.Facet("outcome:N", title=None, sort=None), data=style.rows(rows), columns=columns
         )
-        sized = lines.properties(width=(options.width + 40) // max(columns, 2), height=105)
-        facets = sized.facet(
-            alt.Facet("outcome:N", title=None, sort=None), data=style.rows(own), columns=columns
-        )
-        panels.append(
-            facets.properties(title=alt.TitleParams(headings[str(comparison)], fontSize=12))
-        )
+        title = alt.TitleParams(headings[str(comparison)], fontSize=12)
+        panels.append(facets.properties(title=title))
     reading = f"In each panel the two curves should coincide. {check.conclusion}"
     heading = style.title("Stability: the signal, given the outcome", reading, options.width + 100)
     return alt.vconcat(*panels, title=heading).resolve_scale(color="independent")
@@ -122,19 +113,13 @@ def representation(result: RemoteEffect, options: Options) -> Any:
     reading = (
         "Each dot is a unit. The estimate compares the arms' means of H, then undoes its blur."
     )
-    return (
-        alt.Chart(style.rows(points[["outcome", "h", "group"]].round(4)))
-        .mark_circle(size=16, opacity=0.5)
-        .encode(
-            x=alt.X("outcome:Q", title=_PREDICTED["outcome"], scale=alt.Scale(zero=False)),
-            y=alt.Y("h:Q", title="Representation H", scale=alt.Scale(zero=False)),
-            color=group_colours(points),
-        )
-        .properties(
-            width=options.width,
-            height=240,
-            title=style.title("The representation", reading + caption, options.width + 60),
-        )
+    heading = style.title("The representation", reading + caption, options.width + 60)
+    data = style.rows(points[["outcome", "h", "group"]].round(4))
+    chart = alt.Chart(data, width=options.width, height=240, title=heading)
+    return chart.mark_circle(size=16, opacity=0.5).encode(
+        x=alt.X("outcome:Q", title=_PREDICTED["outcome"], scale=alt.Scale(zero=False)),
+        y=alt.Y("h:Q", title="Representation H", scale=alt.Scale(zero=False)),
+        color=group_colours(points),
     )
 
 
@@ -161,17 +146,9 @@ def histogram(points: pd.DataFrame, column: str, edges: np.ndarray) -> pd.DataFr
 
 def bars(data: Any, label: str, edges: np.ndarray, colour: alt.Color) -> Any:
     scale = alt.Scale(domain=[float(edges[0]), float(edges[-1])], nice=False)
-    return (
-        alt.Chart(data)
-        .mark_rect()
-        .encode(
-            x=alt.X("low:Q", title=label, scale=scale, axis=alt.Axis(tickCount=5)),
-            x2="high:Q",
-            y=alt.Y("top:Q", title="Units", axis=alt.Axis(tickCount=4)),
-            y2="bottom:Q",
-            color=colour,
-        )
-    )
+    x = alt.X("low:Q", title=label, scale=scale, axis=alt.Axis(tickCount=5))
+    y = alt.Y("top:Q", title="Units", axis=alt.Axis(tickCount=4))
+    return alt.Chart(data).mark_rect().encode(x=x, x2="high:Q", y=y, y2="bottom:Q", color=colour)
 
 
 def predictions(result: RemoteEffect, options: Options) -> Any:

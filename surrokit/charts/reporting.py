@@ -1,7 +1,6 @@
 """`sk.report`: one HTML file with no scripts and no links, which opens anywhere."""
 
 import base64
-import os
 import re
 from collections.abc import Mapping
 from html import escape
@@ -16,6 +15,7 @@ from surrokit.charts.sections import Section, sections
 from surrokit.core.inference.estimate import Estimate
 from surrokit.core.runtime.atomic import file_path, write_atomically
 from surrokit.core.runtime.errors import number
+from surrokit.core.types import FilePath
 
 _CSS = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; background: #fff;
@@ -38,7 +38,7 @@ footer { margin-top: 2.5rem }
 
 def report(
     result: Estimate,
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     level: float = 0.95,
     truth: float | Mapping[str, float] | None = None,

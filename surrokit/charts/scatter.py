@@ -17,13 +17,15 @@ from surrokit.experiments.bridge.result import Bridge
 from surrokit.experiments.covariance.result import EffectCovariance, pair_line, pair_noise
 from surrokit.experiments.proxy.result import ProxyMetric
 
+HasCovariance = EffectCovariance | ProxyMetric | Bridge
+
 _MOST_POINTS = 3000
 _MOST_ELLIPSES = 30
 _CIRCLE = np.array([np.cos(angles := np.linspace(0, 2 * np.pi, 33)), np.sin(angles)])
 _CROSS = np.array([[-1, 1, 0, 0, 0], [0, 0, 0, 1, -1]])
 
 
-def covariance_of(result: EffectCovariance | ProxyMetric | Bridge) -> EffectCovariance:
+def covariance_of(result: HasCovariance) -> EffectCovariance:
     return result if isinstance(result, EffectCovariance) else result.covariance
 
 
@@ -36,12 +38,7 @@ class Plane:
     whiten: bool
 
     @classmethod
-    def of(
-        cls,
-        result: EffectCovariance | ProxyMetric | Bridge,
-        pair: tuple[str, str] | None,
-        whiten: bool,
-    ) -> "Plane":
+    def of(cls, result: HasCovariance, pair: tuple[str, str] | None, whiten: bool) -> "Plane":
         covariance = covariance_of(result)
         names = list(covariance.naive.columns)
         pair = (names[min(1, len(names) - 1)], names[0]) if pair is None else pair
@@ -63,11 +60,9 @@ class Plane:
 
     def points(self) -> pd.DataFrame:
         effects = self.covariance.effects
-        points = pd.DataFrame(
-            effects[[*self.pair]].to_numpy() @ self._transform.T, columns=["x", "y"]
-        )
+        points = effects[[*self.pair]].to_numpy() @ self._transform.T
         names = [str(arm) if pd.isna(e) else f"{e}: {arm}" for e, arm in effects.index]
-        return points.assign(name=names)
+        return pd.DataFrame(points, columns=["x", "y"]).assign(name=names)
 
     def outlines(self) -> pd.DataFrame:
         """One standard error around some of the points: crosses, where only variances are known."""
@@ -133,41 +128,23 @@ class Plane:
                 "Crosses show one standard error. How the noise leans is unknown, so there is no "
                 "corrected slope."
             )
-        place = {
-            channel: kind(
-                f"{channel}:Q",
-                title=label,
-                scale=alt.Scale(zero=False, nice=False, padding=6),
-                axis=alt.Axis(tickCount=6),
-            )
-            for channel, kind, label in (("x", alt.X, across), ("y", alt.Y, up))
-        }
+        scale, axis = alt.Scale(zero=False, nice=False, padding=6), alt.Axis(tickCount=6)
+        x = alt.X("x:Q", title=across, scale=scale, axis=axis)
+        y = alt.Y("y:Q", title=up, scale=scale, axis=axis)
         faint = alt.expr("datum.out ? 0.1 : 0.55")
-        dots = (
-            alt.Chart(points)
-            .mark_circle(size=22, color=style.GREY, opacity=faint)
-            .encode(**place, tooltip="name:N")
-        )
+        dots = alt.Chart(points).mark_circle(size=22, color=style.GREY, opacity=faint)
+        dots = dots.encode(x, y, tooltip="name:N")
         dots = dots if brush is None else dots.add_params(brush)
-        rings = (
-            alt.Chart(outlines)
-            .mark_line(color=style.GREY, strokeWidth=1)
-            .encode(**place, detail="shape:N", order="order:Q")
-        )
+        rings = alt.Chart(outlines).mark_line(color=style.GREY, strokeWidth=1)
+        rings = rings.encode(x, y, detail="shape:N", order="order:Q")
         palette = {method: style.METHODS[method] for method in self.methods}
         # LIML often lies on top of the default, which shows through its gaps.
         liml = alt.FieldOneOfPredicate(field="method", oneOf=["limlk", "liml"])
         dashes = alt.when(liml).then(alt.value([6, 6])).otherwise(alt.value([1, 0]))
-        slopes = (
-            alt.Chart(lines)
-            .mark_line(strokeWidth=2.5)
-            .encode(**place, color=style.colours("method", palette), strokeDash=dashes)
-        )
-        heading = style.title(
-            "Estimated effects, whitened" if self.whiten else "Estimated effects",
-            reading + caption,
-            width + 40,
-        )
+        slopes = alt.Chart(lines).mark_line(strokeWidth=2.5)
+        slopes = slopes.encode(x, y, color=style.colours("method", palette), strokeDash=dashes)
+        title = "Estimated effects, whitened" if self.whiten else "Estimated effects"
+        heading = style.title(title, reading + caption, width + 40)
         return alt.layer(dots, rings, slopes, width=width, height=int(0.7 * width), title=heading)
 
 
@@ -177,9 +154,9 @@ def _drawn(plane: Plane, options: Options) -> Any:
     return plane.chart(style.rows(points), outlines, lines, options.width, caption)
 
 
-def plain(result: EffectCovariance | ProxyMetric | Bridge, options: Options) -> Any:
+def plain(result: HasCovariance, options: Options) -> Any:
     return _drawn(Plane.of(result, options.pair, whiten=False), options)
 
 
-def whitened(result: EffectCovariance | ProxyMetric | Bridge, options: Options) -> Any:
+def whitened(result: HasCovariance, options: Options) -> Any:
     return _drawn(Plane.of(result, options.pair, whiten=True), options)

@@ -49,11 +49,8 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
     roles = roles_of(result)
     assumed = roles.design.assumption
     assumed += " (given the strata and covariates)" if roles.strata or roles.covariates else ""
-    direct = (
-        ""
-        if roles.direct_effects
-        else ", and that the treatment shows in it only through the outcome"
-    )
+    indirect = ", and that the treatment shows in it only through the outcome"
+    direct = "" if roles.direct_effects else indirect
     yield Section(
         "The effect",
         f"The estimate assumes that {assumed}, that the signal looks the same given the outcome "
@@ -89,14 +86,9 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
         result.stability,
         level,
     )
-    if not has_units(result):
-        return
-    yield Section(
-        "The predictions",
-        "Where they were learned, each comes from a model that never saw the unit.",
-        "predictions",
-        images=_examples(result),
-    )
+    if has_units(result):
+        text = "Where they were learned, each comes from a model that never saw the unit."
+        yield Section("The predictions", text, "predictions", images=_examples(result))
 
 
 def _examples(result: RemoteEffect) -> tuple[tuple[bytes, str], ...]:
@@ -143,19 +135,11 @@ def _index(result: ProxyMetric | Bridge, level: float) -> Iterator[Section]:
     yield from _scatters(result.covariance)
     if isinstance(result, ProxyMetric) and complete:
         yield checked("Are there direct effects?", "", None, result.direct_effects_test, level)
-        yield checked(
-            "Backtest",
-            "Each experiment is predicted from the others.",
-            "backtest",
-            result.backtest,
-            level,
-        )
+        text = "Each experiment is predicted from the others."
+        yield checked("Backtest", text, "backtest", result.backtest, level)
         if assumes_noise(result):
-            yield Section(
-                "The assumed noise correlation",
-                "The data cannot tell which value is right.",
-                "sensitivity",
-            )
+            text = "The data cannot tell which value is right."
+            yield Section("The assumed noise correlation", text, "sensitivity")
 
 
 @sections.register
@@ -165,65 +149,32 @@ def _dynamic(result: DynamicEffects, level: float) -> Iterator[Section]:
         "before it."
     )
     yield Section("Each period's effect", text, "effects", result.tidy(level))
-    yield checked(
-        "Treating from a period on",
-        "The effects of successive periods add up.",
-        "cumulative",
-        result.cumulative,
-        level,
-    )
-    yield checked(
-        "The effect on each later outcome",
-        "How a treatment's effect unfolds.",
-        "table",
-        result.by_outcome,
-        level,
-    )
+    text = "The effects of successive periods add up."
+    yield checked("Treating from a period on", text, "cumulative", result.cumulative, level)
+    text = "How a treatment's effect unfolds."
+    yield checked("The effect on each later outcome", text, "table", result.by_outcome, level)
     if result.heterogeneity:
-        yield checked(
-            "Subgroups",
-            "By the first heterogeneity variable.",
-            "subgroups",
-            result.by_subgroup,
-            level,
-        )
-    yield checked(
-        "What static regressions would say",
-        "Each is biased in its own way.",
-        "static",
-        result.static,
-        level,
-    )
+        text = "By the first heterogeneity variable."
+        yield checked("Subgroups", text, "subgroups", result.by_subgroup, level)
+    text = "Each is biased in its own way."
+    yield checked("What static regressions would say", text, "static", result.static, level)
 
 
 @sections.register
 def _series(result: SeriesEffects, level: float) -> Iterator[Section]:
-    yield Section(
-        "The effect by lag",
-        "Each is that of one period's treatment, with later ones held fixed.",
-        "effects",
-        result.tidy(level),
-    )
-    yield Section(
-        "The total", "The sum over these lags, undiscounted.", None, result.discounted().tidy(level)
-    )
+    text = "Each is that of one period's treatment, with later ones held fixed."
+    yield Section("The effect by lag", text, "effects", result.tidy(level))
+    text = "The sum over these lags, undiscounted."
+    yield Section("The total", text, None, result.discounted().tidy(level))
 
 
 @sections.register
 def _surrogate_index(result: SurrogateIndex, level: float) -> Iterator[Section]:
-    yield Section(
-        "The fit",
-        "The share of the long-term outcome's variance that the index predicts.",
-        "",
-        result.tidy(level),
-    )
+    text = "The share of the long-term outcome's variance that the index predicts."
+    yield Section("The fit", text, "", result.tidy(level))
     if result.later_effects is not None:
-        yield Section(
-            "Later treatments",
-            "These effects were taken out of the outcome.",
-            None,
-            result.later_effects.tidy(level),
-        )
+        text = "These effects were taken out of the outcome."
+        yield Section("Later treatments", text, None, result.later_effects.tidy(level))
 
 
 @sections.register
@@ -234,12 +185,8 @@ def _long_term(result: LongTermEffect, level: float) -> Iterator[Section]:
     )
     yield Section("The long-term effect", text, "effect", result.tidy(level))
     if result.by_horizon().tidy()["horizon"].nunique() > 1:
-        yield Section(
-            "By horizon", "The effect on the sum of the first so many periods.", "horizon"
-        )
+        text = "The effect on the sum of the first so many periods."
+        yield Section("By horizon", text, "horizon")
     if result.variance_parts.notna().all(axis=None):
-        yield Section(
-            "Where the uncertainty comes from",
-            "More data on the larger part helps most.",
-            "variance",
-        )
+        text = "More data on the larger part helps most."
+        yield Section("Where the uncertainty comes from", text, "variance")

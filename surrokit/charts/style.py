@@ -99,6 +99,10 @@ def colours(field: str, palette: Mapping[str, str], legend: bool = True) -> alt.
     return alt.Color(f"{field}:N", scale=scale, legend=alt.Legend(title=None) if legend else None)
 
 
-def zero_line(channel: str = "x") -> Any:
-    line = alt.Chart({"values": [{"zero": 0}]}).mark_rule(color=GREY)
-    return line.encode(**{channel: "zero:Q"})
+def ink(field: str) -> Any:
+    """The colour of a heat map's labels: white where the tile is dark."""
+    return alt.expr(f"abs(datum.{field}) > 0.6 ? 'white' : '#1d2329'")
+
+
+def interval_tips() -> list[alt.Tooltip]:
+    return [alt.Tooltip(f"{c}:Q", format=".4g") for c in ("estimate", "conf_low", "conf_high")]

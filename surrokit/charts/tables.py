@@ -1,5 +1,6 @@
 """`sk.table`: several results side by side, for a paper."""
 
+import html
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -41,10 +42,8 @@ def table(
     there are as many `digits` as show two of the standard error. The results' notes follow the
     table, or are in the frame's `attrs["notes"]`. The LaTeX needs the package booktabs.
     """
-    format, show = (
-        one_of("format", format, ["frame", "markdown", "latex"]),
-        one_of("show", show, ["std_error", "interval"]),
-    )
+    format = one_of("format", format, ["frame", "markdown", "latex"])
+    show = one_of("show", show, ["std_error", "interval"])
     digits = None if digits is None else whole_number("digits", digits, 0)
     named = _named(results)
     tables = {name: result.tidy(level) for name, result in named.items()}
@@ -60,33 +59,23 @@ def table(
     ]
     index = pd.MultiIndex.from_product([chosen, ["estimate", show]], names=["term", ""])
     frame = pd.DataFrame(dict(zip(named, cells, strict=True)), index)
-    below = (
-        "Standard errors in parentheses."
-        if show == "std_error"
-        else f"{100 * level:g}% intervals in brackets."
-    )
-    notes = [
-        below,
-        *(" ".join([f"{name}: {result.sample}.", *result.notes]) for name, result in named.items()),
-    ]
+    brackets = f"{100 * level:g}% intervals in brackets."
+    notes = ["Standard errors in parentheses." if show == "std_error" else brackets]
+    notes += [" ".join([f"{name}: {fit.sample}.", *fit.notes]) for name, fit in named.items()]
     if format == "frame":
         frame.attrs["notes"] = notes
         return frame
     rows = [["", *map(str, named)]]
-    rows += [
-        [term * (kind == "estimate"), *line]
-        for (term, kind), line in zip(index, frame.to_numpy(), strict=True)
-    ]
+    for (term, kind), line in zip(index, frame.to_numpy(), strict=True):
+        rows.append([term * (kind == "estimate"), *line])
     return _markdown(rows, notes) if format == "markdown" else _latex(rows, notes)
 
 
 def _named(results: Any) -> dict[Any, Estimate]:
     if not isinstance(results, Mapping):
-        results = {
-            f"({i})": one
-            for i, one in enumerate(results if isinstance(results, list | tuple) else [results], 1)
-        }
-    strays = [type(one).__name__ for one in results.values() if not isinstance(one, Estimate)]
+        fits = results if isinstance(results, list | tuple) else [results]
+        results = {f"({i})": fit for i, fit in enumerate(fits, 1)}
+    strays = [type(fit).__name__ for fit in results.values() if not isinstance(fit, Estimate)]
     if strays or not results:
         raise DataError(
             f"table takes surrokit's results, in a dict or a list; got {listing(strays) or 'none'}."
@@ -105,19 +94,14 @@ def _cells(tidy: pd.DataFrame, term: str, show: str, digits: int | None) -> tupl
     estimate = "" if np.isnan(row.estimate) else text(row.estimate)
     if not np.isfinite(row.conf_high):  # a standard error here would pass for precision
         return estimate, "(unbounded)" if np.isinf(row.conf_high) else ""
-    return (
-        estimate,
-        f"({text(row.std_error)})"
-        if show == "std_error"
-        else f"[{text(row.conf_low)}, {text(row.conf_high)}]",
-    )
+    if show == "std_error":
+        return estimate, f"({text(row.std_error)})"
+    return estimate, f"[{text(row.conf_low)}, {text(row.conf_high)}]"
 
 
 def _markdown(rows: list[list[str]], notes: list[str]) -> str:
     def escaped(text: str) -> str:
-        plain = (
-            " ".join(text.split()).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
-        )
+        plain = html.escape(" ".join(text.split()), quote=False)
         return re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", plain)
 
     lines = ["| " + " | ".join(map(escaped, row)) + " |" for row in rows]
@@ -133,13 +117,6 @@ def _latex(rows: list[list[str]], notes: list[str]) -> str:
     body = [[row[0], *(re.sub(r"(?<!e)-(?=\d)", "$-$", cell) for cell in row[1:])] for row in body]
     first, *lines = [" & ".join(row) + r" \\" for row in (head, *body)]
     columns = "l" + "c" * (len(head) - 1)
-    parts = [
-        rf"\begin{{tabular}}{{{columns}}}",
-        r"\toprule",
-        first,
-        r"\midrule",
-        *lines,
-        r"\bottomrule",
-        r"\end{tabular}",
-    ]
-    return "\n".join([*parts, "", rf"{{\footnotesize {escaped(' '.join(notes))}\par}}"]) + "\n"
+    top = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", first, r"\midrule"]
+    note = rf"{{\footnotesize {escaped(' '.join(notes))}\par}}"
+    return "\n".join([*top, *lines, r"\bottomrule", r"\end{tabular}", "", note]) + "\n"

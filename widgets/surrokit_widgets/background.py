@@ -89,10 +89,8 @@ class BackgroundView(View):
         # One lock for both, so that a fit which is just finishing and a click cannot wait on each
         # other.
         self._runner = Runner(self._lock)
-        self._bar, self._doing = (
-            widgets.FloatProgress(max=1, layout={"width": "110px"}),
-            widgets.HTML(),
-        )
+        self._bar = widgets.FloatProgress(max=1, layout={"width": "110px"})
+        self._doing = widgets.HTML()
         button = widgets.Button(description="Cancel", layout={"width": "80px"})
         button.on_click(lambda _: self.cancel())
         # It takes up its room even while idle, so that nothing below it jumps.

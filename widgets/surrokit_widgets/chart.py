@@ -81,9 +81,8 @@ def _content(chart: Any) -> dict[str, Any]:
                 data = {"name": f"surrokit_{len(tables)}"}
                 tables[data["name"]] = _table(pd.DataFrame(rows, dtype=object))
             elif rows is not None:
-                data = {key: value for key, value in data.items() if key != "name"} | {
-                    "values": rows
-                }
+                data = {key: value for key, value in data.items() if key != "name"}
+                data["values"] = rows
             lifted["data"] = data
         return lifted
 

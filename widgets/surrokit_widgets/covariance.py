@@ -15,9 +15,10 @@ from surrokit.charts.scatter import Plane, covariance_of
 from surrokit_widgets.chart import Chart
 from surrokit_widgets.new_test import NewTest
 from surrokit_widgets.units import BRUSH
-from surrokit_widgets.view import View, arguments, labelled, literal, paragraph, row
+from surrokit_widgets.view import View, arguments, label, labelled, literal, paragraph, row
 
 _MOST_POINTS = 5000
+_SETTINGS = ("selection", "surrogates", "noise_correlation", "pair", "whiten")
 
 
 class CovarianceView(View):
@@ -55,11 +56,8 @@ class CovarianceView(View):
             "reset": widgets.Button(description="Start again", layout={"width": "100px"}),
         }
         self.charts = {name: Chart() for name in ("matrix", "scatter", "weights")}
-        self.new_test, self._status, self._no_weights = (
-            NewTest(candidates),
-            widgets.HTML(),
-            widgets.HTML(),
-        )
+        self.new_test = NewTest(candidates)
+        self._status, self._no_weights = widgets.HTML(), widgets.HTML()
         self._good: dict[str, Any] = {}
         # What the charts were laid out for. Until that changes, they only get new rows.
         self._plane_key: Any = None
@@ -80,27 +78,16 @@ class CovarianceView(View):
         boxes = [labelled(str(name), box, after=True) for name, box in self._boxes.items()]
         slider = labelled("Noise correlation", self.controls["noise_correlation"])
         slider.layout.display = "none" if covariance.experiments is None or not boxes else None
-        others = (
-            labelled("Whiten the scatter", self.controls["whiten"], after=True),
-            slider,
-            self.controls["reset"],
-        )
-        return [row(widgets.HTML(paragraph("Surrogates:", "label")), *boxes), row(*others)]
+        whiten = labelled("Whiten the scatter", self.controls["whiten"], after=True)
+        return [row(label("Surrogates:"), *boxes), row(whiten, slider, self.controls["reset"])]
 
     def _listen(self) -> None:
-        for name in ("selection", "surrogates", "noise_correlation", "pair", "whiten"):
+        for name in _SETTINGS:
             self._on(self, name, self._refit)
         for box in self._boxes.values():
-            self._on(
-                box,
-                "value",
-                lambda: self._set(surrogates=[n for n, b in self._boxes.items() if b.value]),
-            )
-        self._on(
-            self.controls["whiten"],
-            "value",
-            lambda: self._set(whiten=self.controls["whiten"].value),
-        )
+            self._on(box, "value", self._tick)
+        whiten = self.controls["whiten"]
+        self._on(whiten, "value", lambda: self._set(whiten=whiten.value))
         self._on(self.controls["noise_correlation"], "value", self._slide)
         self._on(self.charts["matrix"], "selection", self._click)
         self._on(self.charts["scatter"], "selection", self._brush)
@@ -113,6 +100,9 @@ class CovarianceView(View):
             setattr(self, name, value)
         self._refit()
 
+    def _tick(self) -> None:
+        self._set(surrogates=[name for name, box in self._boxes.items() if box.value])
+
     def _reset(self) -> None:
         with self._reacting():
             self.charts["scatter"].selection = {}
@@ -124,10 +114,8 @@ class CovarianceView(View):
 
     def _slide(self) -> None:
         """Where the noise was measured, the slider changes the pair in view; else every pair."""
-        value, experiments = (
-            round(self.controls["noise_correlation"].value, 4),
-            covariance_of(self._first).experiments,
-        )
+        value = round(self.controls["noise_correlation"].value, 4)
+        experiments = covariance_of(self._first).experiments
         if abs(value - self._resting) < 1e-6:  # the browser echoes where the slider was put
             return None
         self._resting = value
@@ -140,10 +128,8 @@ class CovarianceView(View):
         )
 
     def _click(self) -> None:
-        cell, names = (
-            self.charts["matrix"].selection.get("cell"),
-            covariance_of(self.result).noise_share.index,
-        )
+        cell = self.charts["matrix"].selection.get("cell")
+        names = covariance_of(self.result).noise_share.index
         if cell and cell["i"] != cell["j"]:
             self._set(pair=(names[cell["j"][0]], names[cell["i"][0]]))
 
@@ -151,33 +137,26 @@ class CovarianceView(View):
         ranges, points = self.charts["scatter"].selection.get("brush"), self._points
         inside = np.zeros(len(points), dtype=bool)
         if ranges:
-            inside = (
-                points["x"].between(*sorted(ranges["x"]))
-                & points["y"].between(*sorted(ranges["y"]))
-            ).to_numpy()
+            x, y = (points[axis].between(*sorted(ranges[axis])) for axis in "xy")
+            inside = (x & y).to_numpy()
         self._set(selection=self._labels[inside].unique().tolist())
 
     def _changes(self) -> dict[str, Any]:
         changes: dict[str, Any] = {}
         if self.noise_correlation is not None:
             changes = {"noise_correlation": self.noise_correlation, "noise": None}
-        if not isinstance(self._first, sk.EffectCovariance) and self.surrogates != list(
-            self._first.covariance.noise_share.index[1:]
-        ):
+        first = self._first
+        surrogates = list(covariance_of(first).noise_share.index[1:])
+        if not isinstance(first, sk.EffectCovariance) and self.surrogates != surrogates:
             changes["surrogates"] = self.surrogates
-        if (
-            isinstance(self._first, sk.Bridge)
-            and self._first.curved
-            and (changes or self.selection)
-        ):
+        if isinstance(first, sk.Bridge) and first.curved and (changes or self.selection):
             changes["model"] = "linear"
         return changes
 
     def _refit(self) -> None:
-        names = ("selection", "surrogates", "noise_correlation", "pair", "whiten")
         try:
             self._compute()
-            self._good = {name: getattr(self, name) for name in names}
+            self._good = {name: getattr(self, name) for name in _SETTINGS}
         except ValueError:
             for name, value in self._good.items():
                 setattr(self, name, value)
@@ -189,10 +168,9 @@ class CovarianceView(View):
 
     def _compute(self) -> None:
         changes = self._changes()
-        everyone = self._first.refit(**changes) if changes else self._first
-        result = (
-            self._first.refit(leave_out=self.selection, **changes) if self.selection else everyone
-        )
+        result = everyone = self._first.refit(**changes) if changes else self._first
+        if self.selection:
+            result = self._first.refit(leave_out=self.selection, **changes)
         covariance, fit, reason = covariance_of(result), result, ""
         if isinstance(result, sk.EffectCovariance) and result.experiments is not None:
             try:
@@ -210,11 +188,8 @@ class CovarianceView(View):
         self._describe(result.title, result.sample, (fit or result).notes)
         self._no_weights.value = paragraph(reason if plane else "", "")
         self._no_weights.layout.max_width = "380px"
-        self.charts["weights"].show(
-            None
-            if fit is None
-            else sk.plot(fit, "weights" if covariance.complete else "estimates", width=250)
-        )
+        kind = "weights" if covariance.complete else "estimates"
+        self.charts["weights"].show(None if fit is None else sk.plot(fit, kind, width=250))
         self._draw_matrix(covariance, metrics)
         if plane is not None:
             self._draw_scatter(plane, covariance)
@@ -271,19 +246,13 @@ class CovarianceView(View):
 
     def _code(self) -> list[str]:
         changes = ({"leave_out": self.selection} if self.selection else {}) | self._changes()
-        lines, fit = (
-            [f"shown = result.refit({arguments(changes)})" if changes else "shown = result"],
-            "shown",
-        )
+        lines = [f"shown = result.refit({arguments(changes)})" if changes else "shown = result"]
+        fit = "shown"
         if self.fit is not None and self.fit is not self.result:
-            roles, fit = (
-                arguments({"outcome": self._outcome, "surrogates": self.surrogates}),
-                "proxy",
-            )
+            roles = arguments({"outcome": self._outcome, "surrogates": self.surrogates})
             lines.append(f"proxy = sk.proxy_metric(shown.experiments, {roles})")
+            fit = "proxy"
         if len(self.pair) == 2:
-            lines.append(
-                f"chart = sk.plot(shown, {'whitened' if self.whiten else 'scatter'!r}, "
-                f"pair={literal(self.pair)})"
-            )
+            kind = "whitened" if self.whiten else "scatter"
+            lines.append(f"chart = sk.plot(shown, {kind!r}, pair={literal(self.pair)})")
         return lines + self.new_test.code(fit)

@@ -13,7 +13,7 @@ import surrokit as sk
 from surrokit.charts import dynamic, style
 from surrokit.charts.intervals import Options, intervals
 from surrokit_widgets.chart import Chart
-from surrokit_widgets.view import View, heading, labelled, literal, paragraph, row
+from surrokit_widgets.view import View, heading, label, labelled, literal, paragraph, row
 
 
 class DynamicView(View):
@@ -31,10 +31,8 @@ class DynamicView(View):
         self.charts = {
             name: Chart() for name in ("table", "response", "cumulative", "subgroups", "policy")
         }
-        self.selection, choices = (
-            (result.treatments[0], result.periods[0]),
-            dynamic.treatment_choices(result),
-        )
+        self.selection = result.treatments[0], result.periods[0]
+        choices = dynamic.treatment_choices(result)
         self.controls: dict[Any, Any] = {
             (name, t): _control(allowed)
             for name, allowed in choices.items()
@@ -56,20 +54,12 @@ class DynamicView(View):
         subgroups.layout.display = None if result.heterogeneity else "none"
         self._describe(result.title, result.sample, result.notes)
         curves = widgets.VBox([self.charts["response"], self.charts["cumulative"]])
-        editor = widgets.HTML(
-            heading(
-                "Try a schedule",
-                "Set each period's treatment. The value is the mean outcome had every unit "
-                "followed it.",
-            )
+        reading = (
+            "Set each period's treatment. The value is the mean outcome had every unit followed it."
         )
-        self._lay_out(
-            [],
-            row(self.charts["table"], curves),
-            subgroups,
-            editor,
-            row(self._editor(), widgets.VBox([self.charts["policy"], self._summary])),
-        )
+        editor = widgets.HTML(heading("Try a schedule", reading))
+        schedule = row(self._editor(), widgets.VBox([self.charts["policy"], self._summary]))
+        self._lay_out([], row(self.charts["table"], curves), subgroups, editor, schedule)
 
         self._on(self, "selection", self._draw_curves)
         self._on(self, "schedule", self._value)
@@ -81,13 +71,10 @@ class DynamicView(View):
             self._draw()
 
     def _editor(self) -> widgets.Widget:
-        labels = [dynamic.period_name(period) for period in self.result.periods]
-        cells = [widgets.HTML(paragraph(str(text), "label")) for text in ("Period", *self._names)]
-        for t, label in enumerate(labels):
-            cells += [
-                widgets.HTML(paragraph(label, "label")),
-                *(self.controls[name, t] for name in self._names),
-            ]
+        cells = [label(str(text)) for text in ("Period", *self._names)]
+        for t, period in enumerate(self.result.periods):
+            cells.append(label(dynamic.period_name(period)))
+            cells += [self.controls[name, t] for name in self._names]
         grid = {
             "grid_template_columns": f"auto repeat({len(self._names)}, 190px)",
             "grid_gap": "0 10px",
@@ -122,42 +109,23 @@ class DynamicView(View):
                 f"selection must be a (treatment, period) of this fit; got {self.selection!r}."
             )
         what = f"{treatment} in period {dynamic.period_name(period)}"
-        titles = {
-            "response": (f"Response to {what}", "Effect"),
-            "cumulative": ("The same, added up", "Cumulative effect"),
+        panels = {
+            "response": (f"Response to {what}", "The band is the 95% interval.", "Effect"),
+            "cumulative": ("The same, added up", "", "Cumulative effect"),
         }
-        for (name, (title, up)), table in zip(titles.items(), self._tables or (), strict=False):
-            points = dynamic.curve_rows(
-                table[(table["treatment"] == treatment) & (table["period"] == period)],
-                "outcome_period",
-                "dynamic",
-            )
-            texts = (
-                title,
-                "The band is the 95% interval." * (name == "response"),
-                "Period of the outcome",
-                up,
-            )
-            self.charts[name].show(
-                style.figure(
-                    partial(
-                        dynamic.curves,
-                        points,
-                        {"dynamic": style.OURS},
-                        texts,
-                        Options(width=330),
-                        height=105,
-                    )
-                )
-            )
+        for name, table in zip(panels, self._tables or (), strict=False):
+            rows = table[(table["treatment"] == treatment) & (table["period"] == period)]
+            points = dynamic.curve_rows(rows, "outcome_period", "dynamic")
+            title, reading, up = panels[name]
+            texts = title, reading, "Period of the outcome", up
+            palette, options = {"dynamic": style.OURS}, Options(width=330)
+            draw = partial(dynamic.curves, points, palette, texts, options, height=105)
+            self.charts[name].show(style.figure(draw))
 
     def _draw_subgroups(self) -> None:
         if self.subgroup is not None:
-            self.charts["subgroups"].show(
-                style.figure(
-                    lambda: dynamic.subgroups(self.result, Options(width=560), self.subgroup)
-                )
-            )
+            draw = partial(dynamic.subgroups, self.result, Options(width=560), self.subgroup)
+            self.charts["subgroups"].show(style.figure(draw))
             self.controls["subgroup"].value = self.subgroup
 
     def _edit(self, key: Any) -> None:
@@ -189,27 +157,19 @@ class DynamicView(View):
             "As observed": ("observed", style.BENCHMARK),
         }
         methods = {
-            label: (table.loc[[term]].set_axis(["value"]), colour)
-            for label, (term, colour) in shown.items()
+            name: (table.loc[[term]].set_axis(["value"]), colour)
+            for name, (term, colour) in shown.items()
         }
-        draw = partial(
-            intervals,
-            methods,
-            ["value"],
-            "The schedule's value",
-            "Lines are 95% intervals.",
-            f"Mean {self.result.outcome}",
-            Options(width=260),
-        )
+        texts = "The schedule's value", "Lines are 95% intervals.", f"Mean {self.result.outcome}"
+        draw = partial(intervals, methods, ["value"], *texts, Options(width=260))
         self.charts["policy"].show(style.figure(draw))
         gain = table.loc["difference"]
-        interval = (
-            "" if np.isnan(gain.conf_low) else f" ({gain.conf_low:.3g} to {gain.conf_high:.3g})"
+        said = f"Gain over never treating: {gain.estimate:.3g}"
+        said += (
+            "." if np.isnan(gain.conf_low) else f" ({gain.conf_low:.3g} to {gain.conf_high:.3g})."
         )
-        said = f"Gain over never treating: {gain.estimate:.3g}{interval}."
-        self._summary.value = paragraph(
-            said if gain.estimate else "Nobody is treated yet.", "answer"
-        )
+        said = said if gain.estimate else "Nobody is treated yet."
+        self._summary.value = paragraph(said, "answer")
 
     def _code(self) -> list[str]:
         lines = [f"policy = result.policy_value({literal(self.schedule)}, baseline=0)"]
@@ -219,11 +179,9 @@ class DynamicView(View):
                 "table = result.by_outcome().tidy()",
                 f"response = table[(table.treatment == {treatment}) & (table.period == {period})]",
             ]
-        return lines + (
-            []
-            if self.subgroup is None
-            else [f"subgroups = result.by_subgroup({literal(self.subgroup)})"]
-        )
+        if self.subgroup is not None:
+            lines.append(f"subgroups = result.by_subgroup({literal(self.subgroup)})")
+        return lines
 
 
 def _control(allowed: Any) -> widgets.Widget:
@@ -234,10 +192,7 @@ def _control(allowed: Any) -> widgets.Widget:
     low, high = min(allowed[0], 0), max(allowed[1], 0)
     step = 10 ** np.floor(np.log10((high - low or 1) / 20))
     ends = {"min": np.floor(low / step) * step, "max": np.ceil(high / step) * step or step}
+    shown = f".{max(-round(np.log10(step)), 0)}f"
     return widgets.FloatSlider(
-        0,
-        **ends,
-        step=step,
-        readout_format=f".{max(-round(np.log10(step)), 0)}f",
-        layout={"width": "190px"},
+        0, **ends, step=step, readout_format=shown, layout={"width": "190px"}
     )

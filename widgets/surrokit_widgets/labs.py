@@ -56,11 +56,8 @@ class Lab(BackgroundView):
         self._seed, self._extra = 0, widgets.HTML()
         self._again = widgets.Button(description="New sample", layout={"width": "110px"})
         sliders = [labelled(knob.label, self.controls[name]) for name, knob in self._knobs.items()]
-        self._lay_out(
-            [row(*sliders), row(self._again, self._progress)],
-            row(*self.charts.values()),
-            self._extra,
-        )
+        controls = [row(*sliders), row(self._again, self._progress)]
+        self._lay_out(controls, row(*self.charts.values()), self._extra)
         self._describe(self._title, self._reading)
         self._again.on_click(lambda _: self._refit(resample=True))
         self._refit_on_change()
@@ -82,15 +79,9 @@ class Lab(BackgroundView):
 
     def _show(self, settings: dict[str, Any], found: tuple[Any, dict[str, float]]) -> None:
         result, truth = found
+        width = 620 // len(self.charts) if len(self.charts) > 1 else 520
         for kind, chart in self.charts.items():
-            chart.show(
-                sk.plot(
-                    result,
-                    kind,
-                    truth=truth,
-                    width=620 // len(self.charts) if len(self.charts) > 1 else 520,
-                )
-            )
+            chart.show(sk.plot(result, kind, truth=truth, width=width))
         if getattr(result, "images", None) is not None:
             self._extra.value = gallery(result, unit_points(result), "The farms", count=8)
         self._describe(self._title, self._reading, result.notes)

@@ -89,10 +89,8 @@ class RemoteView(BackgroundView):
 
         def show(result: sk.RemoteEffect) -> None:
             label = ", ".join(f"{v} folds" if k == "folds" else v for k, v in chosen.items())
-            self._chosen, self.comparison = (
-                chosen,
-                (*self.comparison, (label or _AS_FITTED, result)),
-            )
+            self._chosen = chosen
+            self.comparison = (*self.comparison, (label or _AS_FITTED, result))
             self.result = result
             self._draw()
 
@@ -123,12 +121,11 @@ class RemoteView(BackgroundView):
 
     def _fill_tab(self) -> None:
         """A diagnostic is worked out when its tab is first opened."""
-        page = self._tabs.children[self._tabs.selected_index or 0]
+        tab = self._tabs.selected_index or 0
+        page = self._tabs.children[tab]
         if not page.children:
             try:
-                page.children = [
-                    Chart(sk.plot(self.result, _TABS[self._tabs.selected_index or 0], width=560))
-                ]
+                page.children = [Chart(sk.plot(self.result, _TABS[tab], width=560))]
             except sk.DataError as reason:
                 page.children = [widgets.HTML(paragraph(str(reason)))]
 
@@ -148,11 +145,8 @@ class RemoteView(BackgroundView):
         chosen = None if self.selection is None else points[points.index.isin(self.selection)]
         for linked in self._linked.values():
             linked.highlight(chosen)
-        what = (
-            f"All {len(points):,} units"
-            if chosen is None
-            else f"{len(chosen):,} of {len(points):,} units picked"
-        )
+        everyone = f"{len(points):,} units"
+        what = f"All {everyone}" if chosen is None else f"{len(chosen):,} of {everyone} picked"
         self._gallery.value = gallery(self.result, points if chosen is None else chosen, what)
 
     def _code(self) -> list[str]:
@@ -175,15 +169,8 @@ def _comparison(fits: tuple[tuple[str, sk.RemoteEffect], ...]) -> str:
     for label, fit in fits:
         ours, usual = fit.tidy().iloc[0], fit.common_practice.tidy().iloc[0]
         interval = f"{ours.conf_low:.3g} to {ours.conf_high:.3g}"
-        lines.append(
-            [
-                label,
-                f"{ours.estimate:.3g}",
-                f"{ours.std_error:.2g}",
-                interval,
-                f"{usual.estimate:.3g}",
-            ]
-        )
+        estimate, error = f"{ours.estimate:.3g}", f"{ours.std_error:.2g}"
+        lines.append([label, estimate, error, interval, f"{usual.estimate:.3g}"])
     rows = [
         "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in line)
         for line, tag in zip(lines, ["th", *["td"] * len(fits)], strict=True)

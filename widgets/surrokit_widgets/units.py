@@ -39,24 +39,18 @@ class Scatter:
             brush = alt.selection_interval("brush", encodings=["x", "y"], mark=BRUSH)
             layers = rest.encode(**encoding).add_params(brush), chosen.encode(**encoding)
             chart = _framed(layers, 370, 220, style.title(labels[0], caption, 400))
-        self.chart = Chart(chart, {"everyone": self._drawn} | self._data(None))
+        self.chart = Chart(chart, {"everyone": self._drawn, "chosen": self._drawn.iloc[:0]})
 
     def brushed(self, points: pd.DataFrame) -> pd.Series | None:
         ranges = self.chart.selection.get("brush")
         if not ranges:
             return None
-        x, y = (
-            points[field].between(*sorted(ranges[c]))
-            for c, field in zip("xy", self._fields, strict=True)
-        )
-        return x & y
+        x, y = (points[field] for field in self._fields)
+        return x.between(*sorted(ranges["x"])) & y.between(*sorted(ranges["y"]))
 
     def highlight(self, chosen: pd.DataFrame | None) -> None:
-        self.chart.set_data(**self._data(chosen))
-
-    def _data(self, chosen: pd.DataFrame | None) -> dict[str, pd.DataFrame]:
         shown = self._drawn.index.isin([] if chosen is None else chosen.index)
-        return {"chosen": self._drawn[shown]}
+        self.chart.set_data(chosen=self._drawn[shown])
 
 
 class Histogram:
@@ -71,21 +65,18 @@ class Histogram:
             chosen = remote.bars(alt.NamedData("chosen"), label, self._edges, colour)
             brush = alt.selection_interval("brush", encodings=["x"], mark=BRUSH)
             chart = _framed((rest.add_params(brush), chosen), 225, 100, alt.Undefined)
-        bars = remote.histogram(points, column, self._edges)
-        self.chart = Chart(chart, {"everyone": bars} | self._data(None))
+        self.chart = Chart(chart, {"everyone": self._bars(points), "chosen": self._bars(None)})
 
     def brushed(self, points: pd.DataFrame) -> pd.Series | None:
         ranges = self.chart.selection.get("brush")
         return points[self._column].between(*sorted(ranges["low"])) if ranges else None
 
     def highlight(self, chosen: pd.DataFrame | None) -> None:
-        self.chart.set_data(**self._data(chosen))
+        self.chart.set_data(chosen=self._bars(chosen))
 
-    def _data(self, chosen: pd.DataFrame | None) -> dict[str, pd.DataFrame]:
-        bars = remote.histogram(
-            self._nobody if chosen is None else chosen, self._column, self._edges
-        )
-        return {"chosen": bars}
+    def _bars(self, chosen: pd.DataFrame | None) -> pd.DataFrame:
+        points = self._nobody if chosen is None else chosen
+        return remote.histogram(points, self._column, self._edges)
 
 
 def _framed(layers: tuple[Any, ...], width: int, height: int, title: Any) -> Any:

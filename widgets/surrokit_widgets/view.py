@@ -48,6 +48,10 @@ def heading(text: str, reading: str = "", level: int = 4) -> str:
     return tag + (paragraph(reading) if reading else "")
 
 
+def label(text: str) -> widgets.HTML:
+    return widgets.HTML(paragraph(text, "label"))
+
+
 def row(*children: widgets.Widget) -> widgets.Box:
     """Side by side, or one under another where the page is narrow."""
     return widgets.Box(
@@ -58,7 +62,7 @@ def row(*children: widgets.Widget) -> widgets.Box:
 
 def labelled(text: str, control: widgets.Widget, after: bool = False) -> widgets.HBox:
     """A control's own description would read a user's "$" as a formula."""
-    parts = [widgets.HTML(paragraph(text, "label")), control]
+    parts = [label(text), control]
     return widgets.HBox(parts[::-1] if after else parts, layout={"align_items": "center"})
 
 
@@ -117,15 +121,8 @@ class View(widgets.VBox):
 
     def _lay_out(self, controls: Sequence[widgets.Widget], *children: widgets.Widget) -> None:
         """Messages come below the controls, which so stay put under the pointer."""
-        self.children = (
-            self._header,
-            *controls,
-            self._failure,
-            *children,
-            self._notes,
-            self._code_button,
-            self._source,
-        )
+        footer = self._notes, self._code_button, self._source
+        self.children = (self._header, *controls, self._failure, *children, *footer)
 
     def _describe(self, title: str, reading: str, notes: Iterable[str] = ()) -> None:
         self._header.value = _CSS + heading(title, reading, level=3)
@@ -151,20 +148,15 @@ class View(widgets.VBox):
                 self.error = ""
                 yield
             except Exception as error:  # noqa: BLE001
-                self._fail(error)
+                is_plain = isinstance(error, ValueError | ImportError)
+                self.error = str(error) if is_plain else repr(error)
             finally:
                 self._busy = was_busy
                 self._show_code()
 
-    def _fail(self, error: Exception) -> None:
-        self.error = str(error) if isinstance(error, ValueError | ImportError) else repr(error)
-
     def _show_error(self, _: Any) -> None:
-        self._failure.value = (
-            paragraph(f"{self.error} The last good result is shown.", "failure")
-            if self.error
-            else ""
-        )
+        text = f"{self.error} The last good result is shown."
+        self._failure.value = paragraph(text, "failure") if self.error else ""
 
     def _show_code(self) -> None:
         shown = self._code_button.value
