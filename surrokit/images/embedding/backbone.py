@@ -1,6 +1,5 @@
 """A torchvision classifier as a frozen embedder."""
 
-import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
@@ -10,7 +9,7 @@ import numpy as np
 from surrokit.core.runtime.errors import DataError, listing, number_within, whole_number
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.notes import warn
-from surrokit.core.types import Floats
+from surrokit.core.types import FilePath, Floats
 from surrokit.images.embedding.cache import digest
 from surrokit.images.embedding.embedder import Embed, Embedder
 from surrokit.images.sources.collection import Images
@@ -40,7 +39,7 @@ class Backbone(Embedder):
         scale: float | None = None,
         size: int | None = None,
         preprocessing: str | None = None,
-        cache: str | os.PathLike[str] | None = None,
+        cache: FilePath | None = None,
         device: str | None = None,
     ) -> None:
         self.model = model

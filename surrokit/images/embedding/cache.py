@@ -8,7 +8,7 @@ import numpy as np
 
 from surrokit.core.runtime.atomic import write_atomically
 from surrokit.core.runtime.errors import DataError
-from surrokit.core.types import Floats
+from surrokit.core.types import FilePath, Floats
 
 _CHECKSUM_BYTES = 32
 
@@ -32,7 +32,7 @@ class Cache:
     also rejects what a power cut or a partial copy leaves.
     """
 
-    def __init__(self, folder: str | os.PathLike[str], settings: str) -> None:
+    def __init__(self, folder: FilePath, settings: str) -> None:
         self._folder = Path(folder).expanduser() / settings
         try:
             self._folder.mkdir(parents=True, exist_ok=True)

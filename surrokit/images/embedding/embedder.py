@@ -1,6 +1,5 @@
 """What every embedder shares: batches in bounded memory, progress, the cache and empty images."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from surrokit.core.runtime.errors import counted, listing
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.notes import Note, warn, warn_of, warnings_once
 from surrokit.core.runtime.progress import MOST_THREADS, run_all
-from surrokit.core.types import Floats
+from surrokit.core.types import FilePath, Floats
 from surrokit.images.embedding.cache import Cache
 from surrokit.images.sources.collection import SCALES_MEND, Images, as_images
 from surrokit.images.sources.encoding import Level, check_scales
@@ -26,7 +25,7 @@ Embed = Callable[[Sequence[Floats]], Floats]
 
 
 class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
-    cache: str | os.PathLike[str] | None
+    cache: FilePath | None
 
     def transform(self, images: Any) -> Floats:
         """One float32 row for each image. One with no usable pixels gets NaN, and a warning."""

@@ -1,6 +1,5 @@
 """Random convolutional features (MOSAIKS; Rolf et al. 2021)."""
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -16,7 +15,7 @@ from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.limits import within
 from surrokit.core.runtime.notes import warn, warnings_once
 from surrokit.core.runtime.progress import MOST_THREADS
-from surrokit.core.types import Floats
+from surrokit.core.types import FilePath, Floats
 from surrokit.images.embedding import responses
 from surrokit.images.embedding.cache import digest
 from surrokit.images.embedding.embedder import Embed, Embedder
@@ -52,7 +51,7 @@ class Mosaiks(Embedder):
         seed: int = 0,
         *,
         patch_size: int = 3,
-        cache: str | os.PathLike[str] | None = None,
+        cache: FilePath | None = None,
         device: str | None = None,
     ) -> None:
         self.features = features
@@ -70,19 +69,11 @@ class Mosaiks(Embedder):
         size = whole_number("patch_size", self.patch_size, 1)
         rng = np.random.default_rng(whole_number("seed", self.seed, 0))
         source = as_images(images)
-        within(
-            "features",
-            2 * count,
-            8 * count * (len(source) + responses.STRIP),
-            "Ask for fewer features.",
-        )
+        needed = 8 * count * (len(source) + responses.STRIP)
+        within("features", 2 * count, needed, "Ask for fewer features.")
         values = source._format.bands * size**2
-        within(
-            "values in a patch",
-            values,
-            24 * values * (values + _SAMPLED_PATCHES),
-            "Use fewer bands, or a smaller patch_size.",
-        )
+        needed = 24 * values * (values + _SAMPLED_PATCHES)
+        within("values in a patch", values, needed, "Use fewer bands, or a smaller patch_size.")
         with warnings_once():
             patches = _sample_patches(source, size, rng)
 

@@ -71,10 +71,8 @@ class OnProcessor:
         buffer, all_ones = _aligned(_TILE), np.ones(_TILE // _FILTERS, np.float32)
 
         def absolute_sums(patches: Floats) -> Floats:
-            sums, most = (
-                np.zeros((len(groups), _FILTERS), np.float32),
-                _TILE // _FILTERS // _POSITIONS,
-            )
+            sums = np.zeros((len(groups), _FILTERS), np.float32)
+            most = _TILE // _FILTERS // _POSITIONS
             for start in range(0, patches.shape[1], most):
                 blocks = patches[:, start : start + most].transpose(1, 2, 0)
                 positions = blocks.shape[0] * blocks.shape[1]
@@ -104,15 +102,10 @@ class OnDevice:
         weights = torch.from_numpy(self.weights).to(self.device)
 
         def absolute_sums(patches: Floats) -> Floats:
-            parts = (
-                torch.from_numpy(patches)
-                .to(self.device)
-                .flatten(1)
-                .split(_GPU_TILE // len(weights), 1)
-            )
-            return (
-                torch.stack([(weights @ part).abs_().sum(1) for part in parts]).sum(0).cpu().numpy()
-            )
+            flat = torch.from_numpy(patches).to(self.device).flatten(1)
+            parts = flat.split(_GPU_TILE // len(weights), 1)
+            sums = [(weights @ part).abs_().sum(1) for part in parts]
+            return torch.stack(sums).sum(0).cpu().numpy()
 
         return absolute_sums
 
@@ -128,9 +121,7 @@ def mean_responses(
         for patches in _patches(image, centre, size) if min(image.shape[:2]) >= size else ():
             absolute[k] += absolute_sums(patches)
             patch_sums[k] += np.dot(flat := patches.reshape(len(patches), -1), flat[-1])
-    signed, positions = (
-        np.einsum("iv,fv->if", patch_sums, weights.astype(float)),
-        patch_sums[:, -1:],
-    )
+    signed = np.einsum("iv,fv->if", patch_sums, weights.astype(float))
+    positions = patch_sums[:, -1:]
     both = np.hstack([absolute + signed, absolute - signed]).clip(0)
     return (both / np.where(positions > 0, 2 * positions, np.nan)).astype(np.float32)

@@ -203,7 +203,7 @@ class Images:
                     f"The images have different bands: {name} has {stored.values.shape[2]}, and "
                     f"{other} has {first.values.shape[2]}. Give all the same bands."
                 )
-            if _is_eight_bit(stored) != _is_eight_bit(first) and self._scales is None:
+            if stored.eight_bit != first.eight_bit and self._scales is None:
                 raise DataError(
                     f"The images are on different scales: {name} is {stored.values.dtype}, and "
                     f"{other} is {first.values.dtype}. {SCALES_MEND}"
@@ -211,10 +211,6 @@ class Images:
             image = _physical(stored, first, name)
             order = names.band_order(stored.names, first.names, "one image", other)
             yield image if order is None else image[:, :, order]
-
-
-def _is_eight_bit(stored: Stored) -> bool:
-    return stored.values.dtype == np.uint8 and not any(e.rescales for e in stored.encodings or ())
 
 
 def _with_gaps(stored: Stored) -> Floats:
@@ -281,11 +277,8 @@ def _as_sequence(items: Any) -> Any:
 
 def _factors(scale: object, count: int) -> Floats:
     factors = np.asarray(scale)
-    if (
-        factors.dtype.kind not in "iuf"
-        or factors.shape not in ((), (count,))
-        or not (factors > 0).all()
-    ):
+    is_numbers = factors.dtype.kind in "iuf" and factors.shape in ((), (count,))
+    if not (is_numbers and (factors > 0).all()):
         raise DataError(
             f"scale must be a positive number, or one for each of the {count:,} images."
         )

@@ -77,6 +77,11 @@ def is_code(stored: np.ndarray, code: float) -> np.ndarray:
     return stored == stored.dtype.type(code)
 
 
+def is_eight_bit(dtype: np.dtype, *encodings: Encoding) -> bool:
+    """Whether the values are a picture's, from 0 to 255: bytes that nothing rescales."""
+    return dtype == np.uint8 and not any(encoding.rescales for encoding in encodings)
+
+
 def float_type(stored: np.dtype) -> np.dtype:
     """The smallest that loses no bit."""
     return np.result_type(stored, np.float32)

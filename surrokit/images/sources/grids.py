@@ -186,18 +186,13 @@ def clipped(span: range, size: int) -> range:
 
 def meeting(first: Window, second: Window) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
     """Where two windows overlap, as slices into the first and into the second."""
-    shared = [
-        (low := max(a.start, b.start), max(low, min(a.stop, b.stop)))
-        for a, b in zip(first, second, strict=True)
-    ]
-    into_first, into_second = (
-        tuple(
-            slice(low - span.start, high - span.start)
-            for (low, high), span in zip(shared, window, strict=True)
-        )
-        for window in (first, second)
-    )
-    return into_first, into_second
+    into_first, into_second = [], []
+    for a, b in zip(first, second, strict=True):
+        low = max(a.start, b.start)
+        high = max(low, min(a.stop, b.stop))
+        into_first.append(slice(low - a.start, high - a.start))
+        into_second.append(slice(low - b.start, high - b.start))
+    return tuple(into_first), tuple(into_second)
 
 
 def common_grid(grids: Sequence[Grid], resolution: float | None) -> Grid:

@@ -10,7 +10,7 @@ import numpy as np
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.runtime.extras import require
 from surrokit.images.sources import rasters
-from surrokit.images.sources.encoding import Encoding
+from surrokit.images.sources.encoding import Encoding, is_eight_bit
 from surrokit.images.sources.grids import Grid
 from surrokit.images.sources.names import real_names
 
@@ -30,6 +30,10 @@ class Stored:
     names: tuple[str, ...] | None = None
     encodings: tuple[Encoding, ...] | None = None
     laid_out: bool = True
+
+    @property
+    def eight_bit(self) -> bool:
+        return is_eight_bit(self.values.dtype, *self.encodings or ())
 
 
 def read_file(path: Path) -> Stored:

@@ -156,12 +156,8 @@ class Assembly:
         steps = len(self._timeline.times)
         chunks = ((1,) * steps, *(tuple(np.diff(cut).tolist()) for cut in self._edges))
         count = len(bands) * int(np.prod([len(sizes) for sizes in chunks]))
-        within(
-            "chunks in a cube",
-            count,
-            2000 * count,
-            "Make a cube for each region or period, or pass a coarser resolution.",
-        )
+        mend = "Make a cube for each region or period, or pass a coarser resolution."
+        within("chunks in a cube", count, 2000 * count, mend)
         graphs = {band: self._band(band, f"cube-{k}-{self._token}") for k, band in enumerate(bands)}
         name = f"tiles-{self._token}"
         base = HighLevelGraph.from_collections(name, self._shared, list(self._stacks.values()))

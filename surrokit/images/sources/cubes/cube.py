@@ -4,9 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from surrokit.core.runtime.errors import DataError, number_within
+from surrokit.core.runtime.arguments import number_within
+from surrokit.core.runtime.errors import DataError
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.notes import warnings_once
 from surrokit.images.sources import names
@@ -31,6 +30,7 @@ from surrokit.images.sources.cubes.timeline import (
     with_bands,
     with_dates,
 )
+from surrokit.images.sources.encoding import is_eight_bit
 from surrokit.images.sources.grids import Grid, common_grid, crs_text
 from surrokit.images.sources.products import Label
 
@@ -186,6 +186,6 @@ def _attributes(layers: Sequence[Layer]) -> dict[str, str]:
     known = {*names.SENTINEL_2.values(), "lwir", "lwir11", "lwir12", "swir12"}
     if common := next((name for name in meanings if name in known), None):
         attributes["common_name"] = common
-    if all(layer.dtype == np.uint8 and not layer.encoding.rescales for layer in layers):
+    if all(is_eight_bit(layer.dtype, layer.encoding) for layer in layers):
         attributes["stored_as"] = "uint8"
     return attributes

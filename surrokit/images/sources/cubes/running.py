@@ -35,7 +35,6 @@ class Chunks:
         self.bands = [str(name) for name in made.data_vars]
         self.attributes = [variable.attrs for variable in made.data_vars.values()]
         self._arrays = [variable.data for variable in made.data_vars.values()]
-        self.dtype = np.result_type(*self._arrays)
         self.grid = arrays.grid_of(next(iter(made.data_vars.values())), made, None, "The cube")
         self.times: pd.Index = made.get_index("time")
         steps, *self.edges = (np.cumsum([0, *sizes]) for sizes in self._arrays[0].chunks)
@@ -65,11 +64,7 @@ class Chunks:
 
 def _is_cube(source: Any) -> bool:
     """Whether `cube` would have nothing to do."""
-    if (
-        not hasattr(source, "data_vars")
-        or not source.data_vars
-        or not {"x", "y"} <= {*source.coords}
-    ):
+    if not getattr(source, "data_vars", None) or not {"x", "y"} <= {*source.coords}:
         return False
     variables: list[xarray.DataArray] = list(source.data_vars.values())
     return all(

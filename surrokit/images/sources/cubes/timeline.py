@@ -65,15 +65,11 @@ def with_dates(
         hints = [products.hinted_date(layers[position].label.path) for position in single]
         several = any(len(positions) > 1 for (_, stack), positions in undated.items() if not stack)
         # 2010-11, 2011-12, ... are seasons, and no months.
-        if (
-            several
-            and all(hints)
-            and len(set(hints)) > 1
-            and any(h.month != (h.year + 1) % 100 for h in hints if h)
-        ):
+        differ = several and all(hints) and len(set(hints)) > 1
+        if differ and any(h.month != (h.year + 1) % 100 for h in hints if h):
             for position, hint in zip(single, hints, strict=True):
                 layers[position] = replace(layers[position], date=hint)
-            if not _any_crowded([layers[position] for position in single]):
+            if not any(_crowded(layers[a], layers[b]) for a, b in combinations(single, 2)):
                 warn(
                     "numbers-as-dates",
                     f"The numbers in names such as {layers[single[0]].store.name} were taken for "
@@ -118,10 +114,6 @@ def with_bands(layers: Sequence[Layer]) -> list[Layer]:
     return [replace(one, band=words[one], named=True) if one in words else one for one in layers]
 
 
-def _any_crowded(layers: Sequence[Layer]) -> bool:
-    return any(_crowded(first, second) for first, second in combinations(layers, 2))
-
-
 def timeline(layers: Sequence[Layer]) -> Timeline:
     passes = _passes([layer for layer in layers if layer.date is not None])
     lengths = {(one.band, one.store.name): one.step + 1 for one in layers if one.step is not None}
@@ -159,15 +151,10 @@ def _passes(layers: Sequence[Layer]) -> dict[pd.Timestamp, pd.Timestamp]:
         by_date[layer.date].append(layer)
     starts, start, seen = {}, None, list[Layer]()
     for date in sorted(by_date):
-        if (
-            start is None
-            or date - start > _ONE_PASS
-            or any(
-                new.band == old.band and _coincide(new.grid, old.grid)
-                for new in by_date[date]
-                for old in seen
-            )
-        ):
+        again = (
+            a.band == b.band and _coincide(a.grid, b.grid) for a in by_date[date] for b in seen
+        )
+        if start is None or date - start > _ONE_PASS or any(again):
             start, seen = date, []
         starts[date] = start
         seen += by_date[date]

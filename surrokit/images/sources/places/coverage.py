@@ -52,13 +52,8 @@ def cover(shapes: np.ndarray, places: Ints, window: Window) -> Cover:
     points, owner = shapely.get_coordinates(shapes[~is_area], return_index=True)
     column, row = (np.floor(points).astype(int) - (columns.start, rows.start)).T
     inside = (row >= 0) & (row < len(rows)) & (column >= 0) & (column < len(columns))
-    parts = [
-        (
-            places[~is_area][owner][inside],
-            (row * len(columns) + column)[inside],
-            np.ones(inside.sum()),
-        )
-    ]
+    pixels = (row * len(columns) + column)[inside]
+    parts = [(places[~is_area][owner][inside], pixels, np.ones(inside.sum()))]
     if is_area.any():
         # exactextract counts rows downwards from the top, where y is largest.
         areas = shapely.transform(

@@ -47,7 +47,11 @@ def steps_of(
     ranges, own = np.unique(np.column_stack([first, last]).astype(int), axis=0, return_inverse=True)
     first, last = ranges.T.astype("M8[D]")[:, :, None]
     inside = (days >= first) & (days <= last)
-    _check_some(inside.any(axis=1)[own], table, times)
+    if not inside.any():
+        raise DataError(
+            f"No image falls between start and end. The imagery runs from {times.min():%Y-%m-%d} "
+            f"to {times.max():%Y-%m-%d}."
+        )
     if every == "date":
         order = np.argsort(times, kind="stable")
         steps = (np.cumsum(inside[:, order], axis=1) - 1)[:, np.argsort(order)]
@@ -59,10 +63,8 @@ def steps_of(
         # From one 1 September to the next is twelve months, not twelve and a day.
         spare = (months or length > 1) and end is not None
         final = _elapsed(first, np.maximum(last - int(spare), first), months, length)
-        steps, count = (
-            np.minimum(_elapsed(first, days, months, length), final),
-            int(final.max()) + 1,
-        )
+        steps = np.minimum(_elapsed(first, days, months, length), final)
+        count = int(final.max()) + 1
     return np.where(inside, steps, -1).astype(np.int32)[own], count
 
 
@@ -78,18 +80,11 @@ def _length(every: Every) -> tuple[int, int]:
         every = " ".join(parts) if type(every) is pd.DateOffset else every.freqstr.split("-")[0]
     if isinstance(every, datetime.timedelta) and every.days and not every.seconds:
         every = f"{every.days}D"
-    found = (
-        re.fullmatch(r"([1-9]\d*)? ?([a-z]+)", every.strip().lower())
-        if isinstance(every, str)
-        else None
-    )
-    if found:
-        count, unit = int(found[1] or 1), found[2]
-        unit = (
-            unit
-            if unit in _MONTHS
-            else unit.replace("daily", "day").removesuffix("s").removesuffix("ly")
-        )
+    text = every.strip().lower() if isinstance(every, str) else ""
+    if match := re.fullmatch(r"([1-9]\d*)? ?([a-z]+)", text):
+        count, unit = int(match[1] or 1), match[2]
+        if unit not in _MONTHS:
+            unit = unit.replace("daily", "day").removesuffix("s").removesuffix("ly")
         if unit in _DAYS or unit in _MONTHS:
             return count * _MONTHS.get(unit, 0), count * _DAYS.get(unit, 0)
     raise DataError(
@@ -128,14 +123,6 @@ def _read(table: Table, when: When, role: str, default: pd.Timestamp) -> pd.Date
             "those rows out."
         )
     return dates
-
-
-def _check_some(has_dates: np.ndarray, table: Table, times: pd.DatetimeIndex) -> None:
-    if not has_dates.any():
-        raise DataError(
-            f"No image falls between start and end. The imagery runs from {times.min():%Y-%m-%d} "
-            f"to {times.max():%Y-%m-%d}."
-        )
 
 
 def _check_alike(counts: Ints) -> None:

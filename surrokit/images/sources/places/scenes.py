@@ -14,6 +14,7 @@ from surrokit.images.sources import arrays, names, products, rasters
 from surrokit.images.sources.cubes import listing, survey
 from surrokit.images.sources.cubes.layers import Layer, raster_layers
 from surrokit.images.sources.cubes.timeline import overlap
+from surrokit.images.sources.encoding import is_eight_bit
 from surrokit.images.sources.rasters import Raster
 
 
@@ -123,5 +124,5 @@ def _check_alike(raster: Raster, first: Raster) -> None:
 
 
 def _is_eight_bit(raster: Raster) -> bool:
-    plain = all(band.dtype == np.uint8 and not band.encoding.rescales for band in raster.bands)
+    plain = all(is_eight_bit(band.dtype, band.encoding) for band in raster.bands)
     return plain or raster.colours is not None

@@ -68,15 +68,13 @@ class Places:
             shapes[areas] = _round_the_world(shapes[areas], grid)
         return shapes
 
-    def swapped_into(self, grids: list[Grid]) -> Mask:
-        """Which places would lie in the imagery if their two coordinates changed places."""
-        return np.any([g.holds(*g.locate(self.y, self.x, self.crs)) for g in grids], axis=0)
-
     def check_inside(self, inside: Mask, grids: list[Grid]) -> str:
         """Refuses if none is; otherwise a sentence on those that seem swapped, or nothing."""
         if inside.all():
             return ""
-        swapped = self.swapped_into(grids) & ~inside
+        # The places that would lie in the imagery if their two coordinates changed places.
+        held = [grid.holds(*grid.locate(self.y, self.x, self.crs)) for grid in grids]
+        swapped = np.any(held, axis=0) & ~inside
         if inside.any() and swapped.sum() <= inside.sum():
             found = f" Longitude and latitude seem to be swapped in {self.table.where(swapped)}."
             return found * bool(swapped.any())
