@@ -131,12 +131,12 @@ def series(result: SeriesEffects, options: Options) -> Any:
 
 
 def subgroups(result: DynamicEffects, options: Options, variable: str | None = None) -> Any:
-    found = result.by_subgroup(variable)
-    rows = found.tidy(options.level)
+    groups = result.by_subgroup(variable)
+    rows = groups.tidy(options.level)
     palette = dict(zip(rows["group"].unique(), _GROUP_COLOURS, strict=False))
     points = curve_rows(rows[rows["group"].isin(list(palette))], "period", rows["group"])
     more = f" The first {len(palette)} groups are shown." * (rows["group"].nunique() > len(palette))
-    texts = found.title, _bands(options) + more, "Period of the treatment", "Effect"
+    texts = groups.title, _bands(options) + more, "Period of the treatment", "Effect"
     return curves(points, palette, texts, options)
 
 

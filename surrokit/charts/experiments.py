@@ -21,14 +21,14 @@ def weights(result: SurrogateWeights, options: Options) -> Any:
     fits = by_method(result)
     tables = {m: fit.tidy() for m, fit in fits.items()}
     reach = {m: t["estimate"].abs() + 2 * t["std_error"] for m, t in tables.items()}
-    own = next(method for method, fit in fits.items() if fit is result)
+    ours = next(method for method, fit in fits.items() if fit is result)
     wild = [
         m
         for m in fits
-        if m in ("limlk", "liml") and m != own and reach[m].max() > 5 * reach[own].max()
+        if m in ("limlk", "liml") and m != ours and reach[m].max() > 5 * reach[ours].max()
     ]
     methods = {m: (fit, style.METHODS[m]) for m, fit in fits.items() if m not in wild}
-    reading = f"Lines are {100 * options.level:g}% intervals; this fit is {own}."
+    reading = f"Lines are {100 * options.level:g}% intervals; this fit is {ours}."
     reading += f" {wild[0]} is off the scale." if wild else ""
     return intervals(
         methods, result.terms, f"Weights for {result.outcome!r}", reading, "Weight", options

@@ -97,9 +97,9 @@ def unit_points(result: RemoteEffect) -> pd.DataFrame:
         n: f"predicted_{n}" for n in _PREDICTED
     }
     for name, prefix in (sources | {"longitude": "longitude", "latitude": "latitude"}).items():
-        found = [c for c in units if c.split("[")[0] in (prefix, f"{prefix}_after")]
-        if found:
-            points[name] = units[found[0]]
+        columns = [c for c in units if c.split("[")[0] in (prefix, f"{prefix}_after")]
+        if columns:
+            points[name] = units[columns[0]]
     return points[units["sample"] != "left out"]
 
 

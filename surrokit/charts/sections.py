@@ -38,10 +38,10 @@ def checked(
 ) -> Section:
     """A diagnostic's section, or the reason why these data do not allow it."""
     try:
-        found = check()
+        test = check()
     except DataError as error:
         return Section(heading, f"{text} {error}")
-    return Section(heading, text or " ".join(remarks(found)), chart, found.tidy(level))
+    return Section(heading, text or " ".join(remarks(test)), chart, test.tidy(level))
 
 
 @sections.register

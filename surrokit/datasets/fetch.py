@@ -23,9 +23,9 @@ def folders() -> list[Path]:
 
 
 def fetch(source: Source) -> Path:
-    *own, cache = folders()
+    *local, cache = folders()
     algorithm, expected = source.checksum.split(":")
-    for path in (folder / source.name for folder in own):
+    for path in (folder / source.name for folder in local):
         if path.is_file():
             if pooch.file_hash(str(path), algorithm) != expected:
                 raise DataError(

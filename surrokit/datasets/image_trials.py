@@ -42,8 +42,8 @@ def farmland(
     inside, village = layout(experimental, labelled, villages)
     paid = half_of_clusters(village, inside, rng)
     chance = _chances(baseline, effect)[paid * 1]
-    shared, own = rng.standard_normal(village.max() + 1)[village], rng.standard_normal(len(paid))
-    burned = np.sqrt(_VILLAGE_SHARE) * shared + np.sqrt(1 - _VILLAGE_SHARE) * own < ndtri(chance)
+    shared, farm = rng.standard_normal(village.max() + 1)[village], rng.standard_normal(len(paid))
+    burned = np.sqrt(_VILLAGE_SHARE) * shared + np.sqrt(1 - _VILLAGE_SHARE) * farm < ndtri(chance)
     known = ~inside | (rng.random(len(paid)) < number_within("surveyed", surveyed, 0, 1))
     centres = rng.uniform((74.6, 30.0), (75.6, 30.8), (village.max() + 1, 2))[village]
     places = centres + rng.normal(0, 0.008, centres.shape) + np.outer(~inside, (1.15, 0))

@@ -102,8 +102,8 @@ def mato_grosso() -> Path:
 
     From Maus and others, by way of the R package dtwSat; GPL 2 or later. The imagery is NASA's.
     """
-    found = [fetch(source) for source in _MATO_GROSSO]
-    return found[0].parent
+    paths = [fetch(source) for source in _MATO_GROSSO]
+    return paths[0].parent
 
 
 def crop_burning() -> pd.DataFrame:
@@ -151,8 +151,8 @@ def asos() -> pd.DataFrame:
     last = log.sort_values("time_since_start").groupby(keys).tail(1)
     sides = []
     for side, rows in (("c", last.assign(variant_id="control").drop_duplicates(keys)), ("t", last)):
-        own = rows.set_index(keys)[[f"{name}_{side}" for name in ("count", "mean", "variance")]]
-        sides.append(own.set_axis(["count", "mean", "variance"], axis=1))
+        arms = rows.set_index(keys)[[f"{name}_{side}" for name in ("count", "mean", "variance")]]
+        sides.append(arms.set_axis(["count", "mean", "variance"], axis=1))
     wide = pd.concat(sides).unstack("metric_id").rename_axis(["experiment", "arm"])
     table = wide[["mean", "variance"]]
     table = table.set_axis([f"{name}_{metric}" for name, metric in table], axis=1)

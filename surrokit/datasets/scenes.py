@@ -41,12 +41,12 @@ class _Painter:
     def land(self, burned: Mask, quality: float) -> None:
         rng, shape = self.rng, (self.count, _STRIPS**2)
         field, across, along, to_edge = self._fields()
-        own = (_STRIPS // 2) * (_STRIPS + 1)
+        home = (_STRIPS // 2) * (_STRIPS + 1)
         cover = rng.choice(len(_COVER), shape, p=_COVER_SHARES)
-        cover[:, own] = rng.choice(_STUBBLE, self.count)
+        cover[:, home] = rng.choice(_STUBBLE, self.count)
         # A farm that burns does so on several fields. Its neighbours sometimes burn regardless.
         alight = rng.random(shape) < np.where(burned, 0.45, 0.06)[:, None]
-        alight[:, own] = burned
+        alight[:, home] = burned
         fresh = rng.uniform(0.6, 1, shape) * self._each(0.6, 1.1)[:, 0] * min(1, 1.6 * quality)
         scar = (alight & np.isin(cover, _STUBBLE)) * fresh
 

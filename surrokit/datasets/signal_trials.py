@@ -107,7 +107,7 @@ def _true_terms(kind: str, effect: float, x: Floats, weights: Floats) -> dict[st
     effects = {label: treated[label] - control[label] for label in treated}
     kinds: dict[str, Any] = {"ate": effects, "mean_treated": treated, "mean_control": control}
     truth = {
-        k + label: float(weights @ v) for k, each in kinds.items() for label, v in each.items()
+        k + label: float(weights @ v) for k, terms in kinds.items() for label, v in terms.items()
     }
     if len(x) == 3 and "" in effects:
         truth |= {f"ate[covariate={v:g}]": float(e) for v, e in zip(x, effects[""], strict=True)}
@@ -185,8 +185,8 @@ def remote_did_trial(
 
 def _noise(cluster: Ints, rng: np.random.Generator, columns: int = 1) -> Floats:
     shared = rng.standard_normal((cluster.max() + 1, columns))[cluster]
-    own = rng.standard_normal(shared.shape)
-    return np.sqrt(_CLUSTER_SHARE) * shared + np.sqrt(1 - _CLUSTER_SHARE) * own
+    private = rng.standard_normal(shared.shape)
+    return np.sqrt(_CLUSTER_SHARE) * shared + np.sqrt(1 - _CLUSTER_SHARE) * private
 
 
 def _features(responses: Floats, signal: float, cluster: Ints, rng: np.random.Generator) -> Floats:

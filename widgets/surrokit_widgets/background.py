@@ -129,9 +129,9 @@ class BackgroundView(View):
             self._on(control, "value", self._refit)
 
     def _start(self, fit: Callable[[], Any], show: Callable[[Any], None]) -> None:
-        def done(found: Any) -> None:
+        def done(result: Any) -> None:
             with self._reacting():
-                show(found)
+                show(result)
 
         def failed(error: Exception) -> None:
             with self._reacting():

@@ -164,12 +164,12 @@ class DynamicView(View):
         draw = partial(intervals, methods, ["value"], *texts, Options(width=260))
         self.charts["policy"].show(style.figure(draw))
         gain = table.loc["difference"]
-        said = f"Gain over never treating: {gain.estimate:.3g}"
-        said += (
+        text = f"Gain over never treating: {gain.estimate:.3g}"
+        text += (
             "." if np.isnan(gain.conf_low) else f" ({gain.conf_low:.3g} to {gain.conf_high:.3g})."
         )
-        said = said if gain.estimate else "Nobody is treated yet."
-        self._summary.value = paragraph(said, "answer")
+        text = text if gain.estimate else "Nobody is treated yet."
+        self._summary.value = paragraph(text, "answer")
 
     def _code(self) -> list[str]:
         lines = [f"policy = result.policy_value({literal(self.schedule)}, baseline=0)"]

@@ -77,8 +77,8 @@ class Lab(BackgroundView):
     def _accepted(self, name: str) -> Any:
         return self.selection.get(name, self._knobs[name].start)
 
-    def _show(self, settings: dict[str, Any], found: tuple[Any, dict[str, float]]) -> None:
-        result, truth = found
+    def _show(self, settings: dict[str, Any], lesson: tuple[Any, dict[str, float]]) -> None:
+        result, truth = lesson
         width = 620 // len(self.charts) if len(self.charts) > 1 else 520
         for kind, chart in self.charts.items():
             chart.show(sk.plot(result, kind, truth=truth, width=width))

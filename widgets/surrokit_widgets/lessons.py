@@ -46,13 +46,13 @@ def dynamic(
 
 
 def surrogate(autocorrelation: float, units: int, seed: int) -> tuple[Any, dict[str, float]]:
-    made = sk.datasets.surrogate_history(
+    study = sk.datasets.surrogate_history(
         2000, units, horizon=6, surrogates=4, autocorrelation=autocorrelation, seed=seed
     )
     roles: dict[str, Any] = {
         "outcome": "outcome",
-        "surrogates": made.surrogates,
-        "treatments": made.treatments,
+        "surrogates": study.surrogates,
+        "treatments": study.treatments,
     }
-    index = sk.surrogate_index(made.history, unit="unit", time="period", **roles, learner="ols")
-    return index.effect(made.experiment, treatments="new_1"), made.truth
+    index = sk.surrogate_index(study.history, unit="unit", time="period", **roles, learner="ols")
+    return index.effect(study.experiment, treatments="new_1"), study.truth

@@ -38,10 +38,10 @@ class NewTest(widgets.VBox):
             return
         self.effect = effect = fit.effect(typed, units_per_arm=self.units.value)
         self._call = arguments({"new": typed, "units_per_arm": self.units.value})
-        own, whole = effect.tidy().iloc[0], effect.prediction_intervals().iloc[0]
+        via, whole = effect.tidy().iloc[0], effect.prediction_intervals().iloc[0]
         self._answer.value = paragraph(
-            f"Effect on {fit.outcome} through the surrogates: {own.estimate:.3g} (95% interval "
-            f"{own.conf_low:.3g} to {own.conf_high:.3g}). Allowing for direct effects like those "
+            f"Effect on {fit.outcome} through the surrogates: {via.estimate:.3g} (95% interval "
+            f"{via.conf_low:.3g} to {via.conf_high:.3g}). Allowing for direct effects like those "
             f"of the past: {whole.low:.3g} to {whole.high:.3g}.",
             "answer",
         )

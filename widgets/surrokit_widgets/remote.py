@@ -113,7 +113,7 @@ class RemoteView(BackgroundView):
         self.charts = {name: linked.chart for name, linked in self._linked.items()}
         for box, wanted in ((self._scatters, True), (self._histograms, False)):
             box.children = [
-                one.chart for one in self._linked.values() if isinstance(one, Scatter) == wanted
+                view.chart for view in self._linked.values() if isinstance(view, Scatter) == wanted
             ]
         for name, chart in self.charts.items():
             self._on(chart, "selection", partial(self._brush, name))

@@ -119,8 +119,8 @@ class _Task:
                 features.append(self._cached(group))
                 gaps += [np.count_nonzero(np.isnan(image)) / image.size for image in group]
                 # Eight-bit images cannot differ in scale, so one speaks for all.
-                some = group[:1] if batch._format.eight_bit else group
-                levels += [*map(Level.of, some)] * (len(group) // len(some))
+                probed = group[:1] if batch._format.eight_bit else group
+                levels += [*map(Level.of, probed)] * (len(group) // len(probed))
         return Embedded(np.vstack(features), np.array(gaps), levels, warnings)
 
     def _cached(self, images: Sequence[Floats]) -> Floats:

@@ -158,8 +158,8 @@ def _gpu(name: str | None) -> "torch.device | None":
 
 def _sample_patches(images: Images, size: int, rng: np.random.Generator) -> Floats:
     """Patches without missing data, of shape (patches, bands, size, size)."""
-    each = -(-_SAMPLED_PATCHES // min(len(images), _SAMPLED_IMAGES))
-    found = []
+    quota = -(-_SAMPLED_PATCHES // min(len(images), _SAMPLED_IMAGES))
+    drawn = []
     for image in images[rng.permutation(len(images))]:
         if min(image.shape[:2]) < size:
             continue
@@ -167,16 +167,18 @@ def _sample_patches(images: Images, size: int, rng: np.random.Generator) -> Floa
         if np.isnan(image).any():
             usable = ~sliding_window_view(responses.unusable(image), (size, size)).any(axis=(2, 3))
         if usable.any():
-            rows, columns = np.unravel_index(rng.choice(np.flatnonzero(usable), each), usable.shape)
-            found.append(sliding_window_view(image, (size, size), axis=(0, 1))[rows, columns])
-        if len(found) == _SAMPLED_IMAGES:
+            rows, columns = np.unravel_index(
+                rng.choice(np.flatnonzero(usable), quota), usable.shape
+            )
+            drawn.append(sliding_window_view(image, (size, size), axis=(0, 1))[rows, columns])
+        if len(drawn) == _SAMPLED_IMAGES:
             break
-    if not found:
+    if not drawn:
         raise DataError(
             f"No image has a patch of {size} by {size} pixels without missing data; the first has "
             f"shape {images[0].shape}. If these are not images, flatten them with reshape(n, -1)."
         )
-    patches = np.concatenate(found).astype(float)
+    patches = np.concatenate(drawn).astype(float)
     if (missing := np.isnan(patches)).any():
         seen = (~missing).sum(axis=(0, 2, 3), keepdims=True).clip(1)
         patches = np.where(missing, np.nansum(patches, (0, 2, 3), keepdims=True) / seen, patches)

@@ -80,9 +80,9 @@ class _SmallNetwork(nn.Module):
     def __init__(self, bands: int) -> None:
         super().__init__()
         layers: list[nn.Module] = []
-        for given, made, kernel, stride in ((bands, 32, 4, 4), (32, 32, 3, 2), (32, 64, 3, 2)):
-            convolution = nn.Conv2d(given, made, kernel, stride, padding=kernel % 2, bias=False)
-            layers += [convolution, nn.BatchNorm2d(made), nn.ReLU(inplace=True)]
+        for inputs, outputs, kernel, stride in ((bands, 32, 4, 4), (32, 32, 3, 2), (32, 64, 3, 2)):
+            convolution = nn.Conv2d(inputs, outputs, kernel, stride, padding=kernel % 2, bias=False)
+            layers += [convolution, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True)]
         self.layers = nn.Sequential(*layers)
 
     def forward(self, images: torch.Tensor) -> torch.Tensor:

@@ -79,11 +79,13 @@ class OnProcessor:
                 # Small images leave room in the tile for several groups of filters.
                 at_once, ones = _TILE // _FILTERS // positions, all_ones[:positions]
                 for first in range(0, len(groups), at_once):
-                    own = groups[first : first + at_once]
-                    responses = buffer[: len(own) * positions * _FILTERS]
-                    np.matmul(blocks, own, out=responses.reshape(len(own), *blocks.shape[:2], -1))
+                    batch = groups[first : first + at_once]
+                    responses = buffer[: len(batch) * positions * _FILTERS]
+                    np.matmul(
+                        blocks, batch, out=responses.reshape(len(batch), *blocks.shape[:2], -1)
+                    )
                     np.abs(responses, out=responses)
-                    for k, part in enumerate(responses.reshape(len(own), positions, -1), first):
+                    for k, part in enumerate(responses.reshape(len(batch), positions, -1), first):
                         sums[k] += np.dot(ones, part)
             return sums.ravel()[:count]
 

@@ -166,20 +166,20 @@ def _spacing(
 ) -> tuple[float, float]:
     """The pixels' size and first edge; from the declared ones, which are exact, if they fit."""
     centres = np.asarray(array[dim], float)
-    found = (centres[-1] - centres[0]) / (len(centres) - 1) if len(centres) > 1 else step
+    gap = (centres[-1] - centres[0]) / (len(centres) - 1) if len(centres) > 1 else step
     rounding = 4e-7 * np.abs(centres).max() * (array[dim].dtype == np.float32)
-    even = centres[0] + found * np.arange(len(centres))
-    if dim not in array.coords or not np.abs(centres - even).max() < 0.02 * abs(found) + rounding:
+    even = centres[0] + gap * np.arange(len(centres))
+    if dim not in array.coords or not np.abs(centres - even).max() < 0.02 * abs(gap) + rounding:
         raise DataError(
             f"{name} has no evenly spaced coordinates along {dim!r}, so its pixels cannot be "
             "placed. Give it the coordinates of the pixels' centres, on a regular grid."
         )
     shift = (centres[0] - origin) / step - 0.5
-    if abs(found / step - 1) < 1e-6 and abs(shift - round(shift)) < 1e-3:
+    if abs(gap / step - 1) < 1e-6 and abs(shift - round(shift)) < 1e-3:
         return step, origin + step * round(shift)
     if len(centres) == 1:
         raise DataError(f"{name} has one pixel along {dim!r}, so its size is unknown. Keep two.")
-    return float(found), float(centres[0] - found / 2)
+    return float(gap), float(centres[0] - gap / 2)
 
 
 def _split(array: "xarray.DataArray", stored: Grid, name: str, costly: bool) -> list[Variable]:
@@ -209,15 +209,15 @@ def _split(array: "xarray.DataArray", stored: Grid, name: str, costly: bool) -> 
     if str(array.attrs.get("_Unsigned")).lower() == "true" and data.dtype.kind == "i":
         data = data.astype(f"u{data.dtype.itemsize}")
     labels = band_names(array, rest[0] if rest else None)
-    own = None if array.name in (None, "band_data") else str(array.name)
-    found = []
+    title = None if array.name in (None, "band_data") else str(array.name)
+    bands = []
     for k in range(array.sizes[rest[0]] if rest else 1):
-        band = labels[k] if labels else None if rest else own
-        if rest and own and rest[0] != "band":  # such as each band's months, after a groupby
-            band = f"{own}_{array[rest[0]].values[k]}"
+        band = labels[k] if labels else None if rest else title
+        if rest and title and rest[0] != "band":  # such as each band's months, after a groupby
+            band = f"{title}_{array[rest[0]].values[k]}"
         planes = (data[..., k] if rest else data).transpose(2, 0, 1)
         common = array.attrs.get("common_name")
-        found.append(
+        bands.append(
             Variable(
                 Stack(name, grid, flips, planes, costly),
                 band,
@@ -227,7 +227,7 @@ def _split(array: "xarray.DataArray", stored: Grid, name: str, costly: bool) -> 
                 bool({"flag_values", "flag_masks", "flags_definition"} & {*array.attrs}),
             )
         )
-    return found
+    return bands
 
 
 def _is_time(array: "xarray.DataArray", dim: Hashable) -> bool:
@@ -259,8 +259,8 @@ def _dates(array: "xarray.DataArray", dim: Hashable) -> list[pd.Timestamp] | Non
 
 def band_names(array: "xarray.DataArray", dim: Hashable | None) -> tuple[str, ...] | None:
     if dim is None:
-        own = array.coords.get("band")
-        return (str(own.item()),) if own is not None and isinstance(own.item(), str) else None
+        band = array.coords.get("band")
+        return (str(band.item()),) if band is not None and isinstance(band.item(), str) else None
     labels = array[dim].values.tolist()
     if not all(isinstance(label, str) for label in labels):
         described = array.attrs.get("long_name")  # where rioxarray keeps a file's descriptions
@@ -278,8 +278,8 @@ def _declared(array: "xarray.DataArray", k: int, name: str = "") -> Encoding:
     if {*numbers} <= {*range(1, np.size(attrs.get("scales", attrs.get("offsets", ()))) + 1)}:
         k = int(numbers[k]) - 1
     scale, offset = (
-        float(np.ravel(attrs[each])[k] if each in attrs else np.ravel(attrs.get(one, plain))[0])
-        for each, one, plain in (("scales", "scale_factor", 1), ("offsets", "add_offset", 0))
+        float(np.ravel(attrs[many])[k] if many in attrs else np.ravel(attrs.get(single, plain))[0])
+        for many, single, plain in (("scales", "scale_factor", 1), ("offsets", "add_offset", 0))
     )
 
     def stored(value: float) -> float:  # NetCDF's classic format writes unsigned ones as signed

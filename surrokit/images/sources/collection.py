@@ -35,7 +35,7 @@ class Format:
 
     @property
     def rescaled(self) -> bool:
-        return any(one.rescales for one in self.encodings or ())
+        return any(band.rescales for band in self.encodings or ())
 
     @property
     def eight_bit(self) -> bool:
@@ -172,10 +172,10 @@ class Images:
             values = values.transpose(1, 2, 0)
         encodings = stored.encodings or (Encoding(),) * values.shape[2]
         if self._nodata is not None:
-            encodings = tuple(one.with_nodata(self._nodata) for one in encodings)
+            encodings = tuple(band.with_nodata(self._nodata) for band in encodings)
         if self._scales is not None:
             factor = float(self._scales[self._positions[position]])
-            encodings = tuple(replace(one, scale=factor, scale_given=True) for one in encodings)
+            encodings = tuple(replace(band, scale=factor, scale_given=True) for band in encodings)
         return replace(stored, values=values, encodings=encodings)
 
     @cached_property
@@ -218,7 +218,7 @@ def _with_gaps(stored: Stored) -> Floats:
     if len(set(encodings)) == 1:
         return encodings[0].with_gaps(stored.values, dtype)
     return np.dstack(
-        [one.with_gaps(stored.values[:, :, b], dtype) for b, one in enumerate(encodings)]
+        [band.with_gaps(stored.values[:, :, b], dtype) for b, band in enumerate(encodings)]
     )
 
 
@@ -232,13 +232,13 @@ def _physical(stored: Stored, first: Stored, name: str) -> Floats:
         # A band that is all zero says nothing itself of what its zeros mean.
         blank = any(not image[:, :, band].any() for band in np.flatnonzero(image[0, 0] == 0))
         samples = [image, _with_gaps(first)] if blank else [image]
-        found = fills.undeclared(samples, zeros, others)
-        for band, code in ((b, code) for b, own in enumerate(found) for code in own.sure):
+        by_band = fills.undeclared(samples, zeros, others)
+        for band, code in ((b, code) for b, fill in enumerate(by_band) for code in fill.sure):
             np.putmask(image[:, :, band], encoding.is_code(image[:, :, band], code), np.nan)
-        fills.report(found, "Some images hold", "sk.images.Images(images, nodata={})")
-    for band, own in enumerate(encodings):
-        if own.rescales:
-            own.rescale(image[:, :, band])
+        fills.report(by_band, "Some images hold", "sk.images.Images(images, nodata={})")
+    for band, declared in enumerate(encodings):
+        if declared.rescales:
+            declared.rescale(image[:, :, band])
     return image.astype(np.float32, copy=False)
 
 

@@ -104,11 +104,11 @@ class Level:
 
     @classmethod
     def of(cls, values: Floats) -> "Level":
-        some = thinned(values, 400)
-        some = np.sort(np.abs(some[np.isfinite(some) & (some != 0)]))
-        if not len(some):
+        sizes = thinned(values, 400)
+        sizes = np.sort(np.abs(sizes[np.isfinite(sizes) & (sizes != 0)]))
+        if not len(sizes):
             return cls(np.nan, True)
-        return cls(float(some[int(0.9 * (len(some) - 1))]), bool((some == some.round()).all()))
+        return cls(float(sizes[int(0.9 * (len(sizes) - 1))]), bool((sizes == sizes.round()).all()))
 
 
 def check_scales(levels: Sequence[Level], names: Sequence[str], mend: str) -> None:
@@ -119,13 +119,13 @@ def check_scales(levels: Sequence[Level], names: Sequence[str], mend: str) -> No
         return
     low, high = small[-1], order[len(small)]
     ratio = levels[high].size / levels[low].size
-    found = (
+    detail = (
         f"{names[high]} has values up to about {levels[high].size:.4g}, and {names[low]} up to "
         f"about {levels[low].size:.2g}, with none in between. {mend}"
     )
     if levels[low].size < 0.01:  # no reflectance or index, but perhaps a dry day's rain
         return
     if levels[high].size > 255 and ratio >= 1000:
-        raise DataError(f"The images are on different scales: {found}")
+        raise DataError(f"The images are on different scales: {detail}")
     if ratio >= 100 and not levels[low].whole:
-        warn("mixed-scales", f"The images may be on different scales: {found}")
+        warn("mixed-scales", f"The images may be on different scales: {detail}")

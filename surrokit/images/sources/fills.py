@@ -37,23 +37,23 @@ class Fills:
 def undeclared(samples: Sequence[Floats], zeros: bool = True, others: bool = True) -> list[Fills]:
     """For each band. A sample is a piece of ground, of shape (height, width, bands), with NaN for
     known gaps. `zeros` and `others` say what to look for."""
-    found = [Fills() for _ in range(samples[0].shape[2])]
+    by_band = [Fills() for _ in range(samples[0].shape[2])]
     zeros = zeros and sum(int(np.count_nonzero(sample == 0)) for sample in samples) >= 4
     if not (zeros or (others and _has_outlier(samples))):
-        return found
-    for band, fills in enumerate(found):
+        return by_band
+    for band, fills in enumerate(by_band):
         planes = [sample[:, :, band] for sample in samples]
         rest = np.concatenate([plane[~np.isnan(plane)] for plane in planes])
         if others:
             rest = _set_apart(planes, rest, fills)
         if zeros and any(_is_solid(plane == 0) for plane in planes) and _stands_off_zero(rest):
             fills.doubtful.append(0.0)
-    if zeros and len(found) >= 3 and _has_black_collar(samples):
-        measured = all(0 in fills.doubtful for fills in found)
-        for fills in found:
+    if zeros and len(by_band) >= 3 and _has_black_collar(samples):
+        measured = all(0 in fills.doubtful for fills in by_band)
+        for fills in by_band:
             fills.doubtful = [code for code in fills.doubtful if code]
             (fills.sure if measured else fills.doubtful).append(0.0)
-    return found
+    return by_band
 
 
 def _is_known(value: float) -> bool:
@@ -66,9 +66,9 @@ def _has_outlier(samples: Sequence[Floats]) -> bool:
         extreme = end.reduce([end.reduce(sample, axis=None) for sample in samples])
         if _is_known(extreme):
             return True
-        some = np.concatenate([thinned(sample, 1000) for sample in samples])
-        if extreme and np.count_nonzero(some == extreme) >= 4:
-            rest = some[(some != extreme) & ~np.isnan(some)]
+        probed = np.concatenate([thinned(sample, 1000) for sample in samples])
+        if extreme and np.count_nonzero(probed == extreme) >= 4:
+            rest = probed[(probed != extreme) & ~np.isnan(probed)]
             if (
                 len(rest)
                 and abs(extreme - end.reduce(rest)) > _DOUBTFUL_GAP_BELOW * np.ptp(rest) / 2
@@ -149,22 +149,22 @@ def _has_black_collar(samples: Sequence[Floats]) -> bool:
 def _described(codes: Iterable[float]) -> tuple[str, str]:
     """What was found in words, and as the argument that declares it."""
     shown = [f"{code:.2g}" if abs(code) >= HUGE else f"{code:.10g}" for code in sorted({*codes})]
-    found = f"the value {' and '.join(shown)}, which looks like a fill for missing pixels"
+    words = f"the value {' and '.join(shown)}, which looks like a fill for missing pixels"
     argument = shown[0] if len(shown) == 1 else f"[{', '.join(shown)}]"
-    return f"{found} that nobody declared", argument
+    return f"{words} that nobody declared", argument
 
 
-def report(found: Iterable[Fills], where: str, call: str) -> None:
+def report(by_band: Iterable[Fills], where: str, call: str) -> None:
     """`call` is how the user passes `nodata`, with {} for its value."""
-    found = list(found)
-    if sure := [code for fills in found for code in fills.sure]:
+    by_band = list(by_band)
+    if sure := [code for fills in by_band for code in fills.sure]:
         words, argument = _described(sure)
         warn(
             "fill-as-gap",
             f"{where} {words}. It was read as a gap. Confirm that with {call.format(argument)}, or "
             "keep it as a real value with nodata=False.",
         )
-    if doubtful := [code for fills in found for code in fills.doubtful]:
+    if doubtful := [code for fills in by_band for code in fills.doubtful]:
         words, argument = _described(doubtful)
         warn(
             "doubtful-fill",

@@ -202,8 +202,8 @@ def common_grid(grids: Sequence[Grid], resolution: float | None) -> Grid:
         (grid.crs for grid in distinct),
         key=lambda crs: sum(count for grid, count in distinct.items() if same_crs(grid.crs, crs)),
     )
-    own = [grid for grid in distinct if same_crs(grid.crs, crs)]
-    finest = min(own, key=lambda grid: (grid.is_rotated, float(f"{_sides(grid)[0]:.6g}")))
+    native = [grid for grid in distinct if same_crs(grid.crs, crs)]
+    finest = min(native, key=lambda grid: (grid.is_rotated, float(f"{_sides(grid)[0]:.6g}")))
     width, height = _sides(finest) if resolution is None else (resolution, resolution)
     if resolution is not None and in_degrees(crs) and resolution > 5:
         raise DataError(

@@ -78,8 +78,8 @@ def colour_bands(names: Sequence[str] | None) -> list[int] | None:
 
 def band_in(text: str) -> str | None:
     """The last word that names a band."""
-    found = _BAND.findall(text)
-    return found[-1] if found else None
+    words = _BAND.findall(text)
+    return words[-1] if words else None
 
 
 def holds_classes(name: str) -> bool:
@@ -89,10 +89,10 @@ def holds_classes(name: str) -> bool:
 def date_in(text: str) -> pd.Timestamp | None:
     """The first day in a name: 20200131, 2020-01-31, 20200131T101500, A2020031 or doy2020031."""
     try:
-        if found := _DAY.search(text):
-            return pd.Timestamp(f"{found[1]}{found[3]}{found[4]}T{found[5] or '000000'}")
-        if found := _DAY_OF_YEAR.search(text):
-            return pd.Timestamp(int(found[1]), 1, 1) + pd.Timedelta(days=int(found[2]) - 1)
+        if match := _DAY.search(text):
+            return pd.Timestamp(f"{match[1]}{match[3]}{match[4]}T{match[5] or '000000'}")
+        if match := _DAY_OF_YEAR.search(text):
+            return pd.Timestamp(int(match[1]), 1, 1) + pd.Timedelta(days=int(match[2]) - 1)
     except ValueError:  # digits that only resemble a date
         return None
     return None
@@ -101,10 +101,10 @@ def date_in(text: str) -> pd.Timestamp | None:
 def period_in(text: str) -> pd.Timestamp | None:
     """The start of the one year or month in a name."""
     # Less Earth Engine's number of the tile, and a version such as v2.0.
-    found = _PERIOD.findall(re.sub(r"-\d{10}-\d{10}|v\d\.\d(?=\.)", "", text))
-    if len(found) != 1 or _MONTH_NAME.search(text):
+    periods = _PERIOD.findall(re.sub(r"-\d{10}-\d{10}|v\d\.\d(?=\.)", "", text))
+    if len(periods) != 1 or _MONTH_NAME.search(text):
         return None
-    return pd.Timestamp(int(found[0][0]), int(found[0][1] or found[0][2] or 1), 1)
+    return pd.Timestamp(int(periods[0][0]), int(periods[0][1] or periods[0][2] or 1), 1)
 
 
 def without_date(text: str) -> str:
@@ -121,7 +121,7 @@ def real_names(descriptions: Sequence[str | None]) -> tuple[str, ...] | None:
     names = tuple((text or "").strip() for text in descriptions)
     stock = [re.fullmatch(r"((band|layer|lyr)[\W_]*\d*)?", name, re.I) for name in names]
     in_order = all(
-        found and re.sub(r"\D", "", found[0]) in ("", str(i)) for i, found in enumerate(stock, 1)
+        match and re.sub(r"\D", "", match[0]) in ("", str(i)) for i, match in enumerate(stock, 1)
     )
     return None if in_order or "" in names or len(set(names)) < len(names) else names
 
@@ -138,15 +138,16 @@ def band_order(
             return None
         if sorted(have) == sorted(want) and len(set(have)) == len(have):
             return [have.index(name) for name in want]
-    found = f"{whose} has {listing(names, 13)}, and {other} has {listing(wanted, 13)}"
+    detail = f"{whose} has {listing(names, 13)}, and {other} has {listing(wanted, 13)}"
     have, want = [common_name(name) for name in names], [common_name(name) for name in wanted]
     if {*have} & {*want} or all({*both} <= {*SENTINEL_2.values()} for both in (have, want)):
         raise DataError(
-            f"The images have different bands: {found}. Give all the same bands, for example "
+            f"The images have different bands: {detail}. Give all the same bands, for example "
             "with sk.images.cube(..., bands=[...])."
         )
     warn(
-        "bands-by-position", f"The bands' names differ, so bands were matched by position: {found}."
+        "bands-by-position",
+        f"The bands' names differ, so bands were matched by position: {detail}.",
     )
     return None
 

@@ -70,15 +70,15 @@ def file_part(path: str) -> PurePosixPath:
 
 def label_of(path: str) -> Label:
     stem = file_part(path).stem
-    if found := _LANDSAT.search(stem):
-        return _landsat(path, found)
-    if found := _SENTINEL.search(stem):
-        return _sentinel(path, found)
+    if match := _LANDSAT.search(stem):
+        return _landsat(path, match)
+    if match := _SENTINEL.search(stem):
+        return _sentinel(path, match)
     for pattern, bands in _NUMBERED:
-        if (found := pattern.search(stem)) and found[1].upper() in bands:
-            band = bands[found[1].upper()]
+        if (match := pattern.search(stem)) and match[1].upper() in bands:
+            band = bands[match[1].upper()]
             date = names.date_in(stem)
-            return Label(path, band, True, (found[1],), date, extra=band == "nir_broad")
+            return Label(path, band, True, (match[1],), date, extra=band == "nir_broad")
     return Label(path, names.band_in(stem), date=names.date_in(stem))
 
 
@@ -95,16 +95,16 @@ def true_scale(path: str, scale: float) -> float:
     return 1 / scale if scale == 10_000 and _MODIS.search(file_part(path).name) else scale or 1.0
 
 
-def _landsat(path: str, found: re.Match[str]) -> Label:
-    token, date = found["band"].upper(), names.date_in(found["date"])
+def _landsat(path: str, match: re.Match[str]) -> Label:
+    token, date = match["band"].upper(), names.date_in(match["date"])
     spectral = re.fullmatch(r"(SR_|ST_)?B(\d+)", token)
-    order = (_OLI if int(found["number"]) >= 8 else _TM).split()
+    order = (_OLI if int(match["number"]) >= 8 else _TM).split()
     if not spectral or not 0 < int(spectral[2]) <= len(order) or "VCID" in path:
         return Label(
             path, token.lower(), True, date=date, classes="QA" in token, extra=token != "QA_PIXEL"
         )
     band, number = order[int(spectral[2]) - 1], spectral[2]
-    if found["level"] == "1":
+    if match["level"] == "1":
         group = "LEVEL1_RADIOMETRIC_RESCALING"
         key = ("RADIANCE" if "lwir" in band else "REFLECTANCE") + "_{}_BAND_" + number
     elif "lwir" in band:
@@ -112,7 +112,7 @@ def _landsat(path: str, found: re.Match[str]) -> Label:
     else:
         group, key = "LEVEL2_SURFACE_REFLECTANCE_PARAMETERS", "REFLECTANCE_{}_BAND_" + number
     # The same keys stand in several groups, with other values, in the text, JSON and XML alike.
-    beside = [Path(path).with_name(f"{found['id']}_MTL.{end}") for end in ("txt", "json", "xml")]
+    beside = [Path(path).with_name(f"{match['id']}_MTL.{end}") for end in ("txt", "json", "xml")]
     text = next(filter(None, map(_text, beside)), "").partition(group)[2]
     scale, offset = (_number(text, key.format(word) + r"\b") for word in ("MULT", "ADD"))
     known = scale is not None and offset is not None
@@ -124,12 +124,12 @@ def _landsat(path: str, found: re.Match[str]) -> Label:
         date,
         encoding=Encoding(scale or 1, offset or 0, (0,)) if known else Encoding(nodata=(0,)),
         extra=band == "pan",
-        needs=None if known else f"{found['id']}_MTL.txt",
+        needs=None if known else f"{match['id']}_MTL.txt",
     )
 
 
-def _sentinel(path: str, found: re.Match[str]) -> Label:
-    token, date = found["band"], names.date_in(found["date"])
+def _sentinel(path: str, match: re.Match[str]) -> Label:
+    token, date = match["band"], names.date_in(match["date"])
     if token not in names.SENTINEL_2:
         return Label(path, token.lower(), True, date=date, extra=token != "SCL")
     folders = list(Path(path).parents)[:5]
@@ -163,5 +163,5 @@ def _contents(path: Path, _changed: int) -> str:
 
 
 def _number(text: str, key: str) -> float | None:
-    found = re.search(key + r"[\"\s:=>]+([-+]?[\d.]+(?:[eE][-+]?\d+)?)", text)
-    return float(found[1]) if found else None
+    match = re.search(key + r"[\"\s:=>]+([-+]?[\d.]+(?:[eE][-+]?\d+)?)", text)
+    return float(match[1]) if match else None

@@ -84,8 +84,8 @@ def _with_retries(path: str, action: "Callable[[DatasetReader], Result]") -> Res
             reason = str(error.__cause__ or error)
         if not pauses or re.search(r"code: 40[0134]", reason):
             # Raised apart from GDAL's own error, which cannot be sent back from a worker.
-            found = without_tokens(f"Cannot read the raster {path!r}: {reason}")
-            raise DataError(found.rstrip(".") + "." + _advice(path))
+            message = without_tokens(f"Cannot read the raster {path!r}: {reason}")
+            raise DataError(message.rstrip(".") + "." + _advice(path))
         time.sleep(pauses.pop(0))
         # GDAL remembers what a server sent, failures too, until told to forget it.
         options["CPL_VSIL_CURL_NON_CACHED"] = "/vsi"

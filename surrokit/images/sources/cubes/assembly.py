@@ -70,9 +70,9 @@ class _Patch:
             for into, part in parts:
                 values[into] = part
         if self.encoding.checked and not self.classes:
-            (found,) = fills.undeclared([values[:, :, None]], zeros=False)
-            if found.sure:
-                raise fills.refusal(found.sure, self.name)
+            (fill,) = fills.undeclared([values[:, :, None]], zeros=False)
+            if fill.sure:
+                raise fills.refusal(fill.sure, self.name)
         self.encoding.rescale(values)
         return values
 
@@ -100,8 +100,8 @@ def _hidden(
 ) -> np.ndarray:
     """True under cloud, and where the mask says nothing."""
     clear = np.zeros(grid.shape, dtype=bool)
-    for patch, own in zip(patches, tiles, strict=True):
-        values = patch.values(own)
+    for patch, under in zip(patches, tiles, strict=True):
+        values = patch.values(under)
         unknown, known = np.isnan(values), np.nan_to_num(values)
         # A rule for bits needs whole numbers.
         codes: Any = known.astype(np.int64) if (known == known.round()).all() else known
@@ -126,7 +126,7 @@ def chunk_edges(grid: Grid, layers: Sequence[Layer]) -> list[np.ndarray]:
                 ]
             break
     else:  # a coarse chunk draws on many fine pixels
-        fine = min(own.pixel_side(grid) for own in {layer.grid for layer in layers})
+        fine = min(source.pixel_side(grid) for source in {layer.grid for layer in layers})
         sides = [int(np.clip(TILE_SIDE * fine, 8, TILE_SIDE))] * 2
     return [
         np.unique(np.r_[0, start % side : size : side, size])
@@ -147,7 +147,7 @@ class Assembly:
         numbers = defaultdict(set)
         for layer in layers:
             numbers[layer.store.key].add(layer.number)
-        self._numbers = {key: sorted(found) for key, found in numbers.items()}
+        self._numbers = {key: sorted(planes) for key, planes in numbers.items()}
 
     def arrays(self, bands: Sequence[str]) -> "dict[str, dask.array.Array]":
         import dask.array
@@ -163,12 +163,12 @@ class Assembly:
         base = HighLevelGraph.from_collections(name, self._shared, list(self._stacks.values()))
         return {
             band: dask.array.Array(
-                HighLevelGraph({**base.layers, own: graph}, {**base.dependencies, own: {name}}),
-                own,
+                HighLevelGraph({**base.layers, key: graph}, {**base.dependencies, key: {name}}),
+                key,
                 chunks,
                 meta=np.empty((0, 0, 0), dtype),
             )
-            for band, (own, graph, dtype) in graphs.items()
+            for band, (key, graph, dtype) in graphs.items()
         }
 
     def _band(self, band: str, name: str) -> tuple[str, Graph, np.dtype]:
@@ -184,8 +184,8 @@ class Assembly:
             for layer in layers:
                 masks = self._masks_for(layer, step)
                 for at, _ in cells(self._edges, self._window_of(self._grid, layer.grid)):
-                    if found := self._patch(layer, grids[at], dtype):
-                        under[at].append((*found, masks and self._mask(masks, found[0].grid)))
+                    if patch := self._patch(layer, grids[at], dtype):
+                        under[at].append((*patch, masks and self._mask(masks, patch[0].grid)))
             for at, parts in under.items():
                 patches, tiles, hidden = map(list, zip(*parts, strict=True))
                 make = partial(_chunk, grids[at], dtype, patches)
@@ -202,8 +202,8 @@ class Assembly:
     def _mask(self, masks: Sequence[Layer], grid: Grid) -> Key:
         assert self._clouds is not None
         if (known := (*masks, grid)) not in self._masks:
-            found = [self._patch(mask, grid, encoding.float_type(mask.dtype)) for mask in masks]
-            patches, tiles = ([pair[k] for pair in found if pair] for k in (0, 1))
+            pairs = [self._patch(mask, grid, encoding.float_type(mask.dtype)) for mask in masks]
+            patches, tiles = ([pair[k] for pair in pairs if pair] for k in (0, 1))
             key = self._masks[known] = (f"clouds-{self._token}", len(self._masks))
             self._shared[key] = (partial(_hidden, grid, self._clouds.rule, patches), tiles)  # type: ignore[arg-type]
         return self._masks[known]
@@ -215,11 +215,11 @@ class Assembly:
         touched = cells(layer.store.edges, window)
         if not touched:
             return None
-        found = [self._tile(layer, at, own) for at, own in touched]
-        places = [(plane, own) for (plane, _), (_, own) in zip(found, touched, strict=True)]
+        reads = [self._tile(layer, at, cell) for at, cell in touched]
+        places = [(plane, cell) for (plane, _), (_, cell) in zip(reads, touched, strict=True)]
         name, grid = layer.store.name, layer.grid.part(window)
         patch = _Patch(name, grid, window, places, layer.encoding, dtype, layer.classes)
-        return patch, [key for _, key in found]
+        return patch, [key for _, key in reads]
 
     def _tile(self, layer: Layer, at: tuple[int, int], window: Window) -> tuple[int, Key]:
         """The layer's place among the tile's planes, and the task that reads the tile."""

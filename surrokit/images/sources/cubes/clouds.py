@@ -29,7 +29,7 @@ Clouds: TypeAlias = (
 # No data, saturated or defective, cloud shadow, cloud of medium and high probability, and cirrus.
 _SCL_HIDDEN = (0, 1, 3, 8, 9, 10)
 # The variable that holds a mask given beside the imagery.
-_OWN = "the cloud mask"
+_APART = "the cloud mask"
 
 
 def _scl(values: Floats) -> Mask:
@@ -96,7 +96,7 @@ def cloud_mask(clouds: Clouds, layers: Sequence[Layer]) -> tuple[CloudMask, list
     if isinstance(asked, str):
         band = find(asked, layers)
     if band is not None:
-        own = [layer for layer in layers if layer.band == band]
+        masks = [layer for layer in layers if layer.band == band]
     elif asked is True or (isinstance(asked, str) and not _may_be_file(asked)):
         known = listing(dict.fromkeys(layer.band for layer in layers), 20)
         raise DataError(
@@ -104,11 +104,11 @@ def cloud_mask(clouds: Clouds, layers: Sequence[Layer]) -> tuple[CloudMask, list
             f"the imagery, which has {known}. Add its files, or pass the mask's path as clouds."
         )
     else:
-        band, own = _OWN, _given_apart(asked, layers)
-    spellings = {names.plain(name) for layer in own for name in (layer.band, *layer.aliases)}
+        band, masks = _APART, _given_apart(asked, layers)
+    spellings = {names.plain(name) for layer in masks for name in (layer.band, *layer.aliases)}
     by_product = (rule for name, rule in PRODUCT_RULES.items() if names.plain(name) in spellings)
-    rule = rule or next(by_product, None) or partial(_yes_or_no, own[0].band)
-    return CloudMask(band, rule), [_as_mask(layer, band) for layer in own]
+    rule = rule or next(by_product, None) or partial(_yes_or_no, masks[0].band)
+    return CloudMask(band, rule), [_as_mask(layer, band) for layer in masks]
 
 
 def _may_be_file(text: str) -> bool:
@@ -127,16 +127,16 @@ def _given_apart(mask: object, layers: Sequence[Layer]) -> list[Layer]:
     steps = [x for x in layers if x.band == first.band and x.grid == first.grid]
     if isinstance(mask, np.ndarray):
         mask = _on_grid_of(first, mask, len(steps))
-    found = open_layers(sources.labels(mask), first.grid.crs, len(steps) if steps[1:] else None)
-    if len({layer.band for layer in found}) > 1:
+    masks = open_layers(sources.labels(mask), first.grid.crs, len(steps) if steps[1:] else None)
+    if len({layer.band for layer in masks}) > 1:
         raise DataError("The cloud mask has several bands. Give one, with a layer for each date.")
-    found = with_dates(found, None, listed=False) if first.date else found
-    if len(found) == len(steps) and not any(layer.date for layer in found):
-        pairs = zip(found, steps, strict=True)
+    masks = with_dates(masks, None, listed=False) if first.date else masks
+    if len(masks) == len(steps) and not any(layer.date for layer in masks):
+        pairs = zip(masks, steps, strict=True)
         return [replace(layer, date=like.date, step=like.step) for layer, like in pairs]
     if not first.date and len(steps) == 1:
-        return [replace(layer, date=None) for layer in found]
-    return found
+        return [replace(layer, date=None) for layer in masks]
+    return masks
 
 
 def _on_grid_of(layer: Layer, mask: np.ndarray, steps: int) -> "xarray.DataArray":
@@ -155,14 +155,16 @@ def _on_grid_of(layer: Layer, mask: np.ndarray, steps: int) -> "xarray.DataArray
 
 def masks_for(layer: Layer, masks: Sequence[Layer]) -> Sequence[Layer]:
     """Of one step's masks, the layer's own tile's; or all of them, if it has none of its own."""
-    own = [mask for mask in masks if min(overlap(layer.grid, mask.grid)) > 0.9]
-    if len(own) > 1:
+    aligned = [mask for mask in masks if min(overlap(layer.grid, mask.grid)) > 0.9]
+    if len(aligned) > 1:
         folder = os.path.dirname(layer.label.path)
-        own = [mask for mask in own if os.path.dirname(mask.label.path) == folder] or own
-    found = own or [mask for mask in masks if layer.grid.share_under(mask.grid)]
-    if not found:
+        aligned = [
+            mask for mask in aligned if os.path.dirname(mask.label.path) == folder
+        ] or aligned
+    over = aligned or [mask for mask in masks if layer.grid.share_under(mask.grid)]
+    if not over:
         when = f" on {layer.date:%Y-%m-%d}" if layer.date else ""
         raise DataError(
             f"There is no cloud mask for {layer.store.name}{when}. Add it, or leave that scene out."
         )
-    return found
+    return over

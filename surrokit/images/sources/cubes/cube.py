@@ -113,15 +113,15 @@ def cube(
     shown = list(dict.fromkeys(layer.band for layer in kept))
     steps = _with_imagery(steps, shown)
     grids = [layer.grid for band in shown for tiles in steps.tiles[band] for layer in tiles]
-    made = _dataset(steps, common_grid(grids, resolution), shown, mask)
+    dataset = _dataset(steps, common_grid(grids, resolution), shown, mask)
     if clouds is None:
         inherited = getattr(source, "attrs", {}).get("clouds")
         unused = masking.product_mask([*labels, *layers])
         if inherited or unused:
-            made.attrs["clouds"] = inherited or f"not masked; see {unused}"
+            dataset.attrs["clouds"] = inherited or f"not masked; see {unused}"
     else:
-        made.attrs["clouds"] = "masked" if mask else "kept"
-    return made
+        dataset.attrs["clouds"] = "masked" if mask else "kept"
+    return dataset
 
 
 def _needed(
@@ -131,10 +131,10 @@ def _needed(
     asked = {find(band, labels) for band in masks if isinstance(band, str)}
     if wanted is None:
         return [x for x in labels if not x.extra or x.band in asked] or labels
-    found = {find(band, labels) for band in wanted.values()}
-    if None in found:
+    bands = {find(band, labels) for band in wanted.values()}
+    if None in bands:
         return labels
-    return [x for x in labels if not x.certain or x.band in found | asked]
+    return [x for x in labels if not x.certain or x.band in bands | asked]
 
 
 def _kept(
@@ -154,7 +154,7 @@ def _kept(
 def _with_imagery(steps: Timeline, shown: Sequence[str]) -> Timeline:
     """Without the dates that only the mask has."""
     kept = [k for k in range(len(steps.times)) if any(steps.tiles[band][k] for band in shown)]
-    tiles = {band: [found[k] for k in kept] for band, found in steps.tiles.items()}
+    tiles = {band: [layers[k] for k in kept] for band, layers in steps.tiles.items()}
     return Timeline(steps.times[kept], tiles)
 
 
@@ -165,23 +165,27 @@ def _dataset(
     from rasterio import Affine
 
     variables = {
-        band: (("time", "y", "x"), data, _attributes([x for one in steps.tiles[band] for x in one]))
+        band: (
+            ("time", "y", "x"),
+            data,
+            _attributes([x for step in steps.tiles[band] for x in step]),
+        )
         for band, data in Assembly(steps, grid, mask).arrays(bands).items()
     }
     y, x = grid.centres()
-    made = xarray.Dataset(variables, {"time": steps.times.to_numpy(), "y": y, "x": x})
-    made.rio.write_crs(grid.crs, inplace=True)
-    return made.rio.write_transform(Affine(*grid.transform), inplace=True)
+    dataset = xarray.Dataset(variables, {"time": steps.times.to_numpy(), "y": y, "x": x})
+    dataset.rio.write_crs(grid.crs, inplace=True)
+    return dataset.rio.write_transform(Affine(*grid.transform), inplace=True)
 
 
 def _attributes(layers: Sequence[Layer]) -> dict[str, str]:
     """What a cube keeps through xarray's operations, and in a NetCDF or Zarr file."""
     attributes = {"fills": "known"}
     # A name in words goes before a number, which means another band on each satellite.
-    own = layers[0].band, *layers[0].aliases
+    spellings = layers[0].band, *layers[0].aliases
     meanings = [
-        *map(names.plain, own),
-        *map(names.common_name, own[: 1 if layers[0].label.certain else None]),
+        *map(names.plain, spellings),
+        *map(names.common_name, spellings[: 1 if layers[0].label.certain else None]),
     ]
     known = {*names.SENTINEL_2.values(), "lwir", "lwir11", "lwir12", "swir12"}
     if common := next((name for name in meanings if name in known), None):

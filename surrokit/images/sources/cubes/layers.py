@@ -60,25 +60,25 @@ def open_layers(labels: Sequence[Label], crs: str | None, dates: int | None) -> 
     if dates == len(by_source) > 1:  # unless each file is a date, and only happens to have as many
         dates = None
     opening = partial(_layers_of, crs, dates)
-    found = in_threads(opening, list(by_source.values()), "Opening files", _OPENING_THREADS)
-    return [layer for layers in found for layer in layers]
+    files = in_threads(opening, list(by_source.values()), "Opening files", _OPENING_THREADS)
+    return [layer for layers in files for layer in layers]
 
 
 def _layers_of(crs: str | None, dates: int | None, labels: list[Label]) -> list[Layer]:
     first = labels[0]
     opened: Any = first.opened
     if rasters.is_dataset(opened):
-        own = raster_layers(rasters.raster_of(opened, crs), first)
+        layers = raster_layers(rasters.raster_of(opened, crs), first)
     elif opened is not None:
-        own = _array_layers(arrays.variables(opened, crs, first.path, costly=True), first)
+        layers = _array_layers(arrays.variables(opened, crs, first.path, costly=True), first)
     elif arrays.is_array_file(first.path) and not first.path.lower().startswith("netcdf:"):
         name = repr(rasters.without_tokens(first.path))
-        own = _array_layers(arrays.variables(arrays.open_arrays(first.path), crs, name), first)
+        layers = _array_layers(arrays.variables(arrays.open_arrays(first.path), crs, name), first)
     else:
-        own = raster_layers(rasters.open_raster(first.path, crs), first)
+        layers = raster_layers(rasters.open_raster(first.path, crs), first)
     if len(labels) > 1 or first.number is not None:
-        return [_labelled(_pick(own, labels, k), label) for k, label in enumerate(labels)]
-    return _as_labelled(own, first, dates)
+        return [_labelled(_pick(layers, labels, k), label) for k, label in enumerate(labels)]
+    return _as_labelled(layers, first, dates)
 
 
 def raster_layers(raster: Raster, label: Label) -> list[Layer]:
@@ -109,13 +109,13 @@ def raster_layers(raster: Raster, label: Label) -> list[Layer]:
     return layers
 
 
-def _merged(own: Encoding, said: Encoding | None) -> Encoding:
+def _merged(file: Encoding, stated: Encoding | None) -> Encoding:
     """What a catalogue or metadata file says goes first; a scale is never applied twice."""
-    if said is None:
-        return own
-    scale = own.scale if said.scale == 1 else said.scale
+    if stated is None:
+        return file
+    scale = file.scale if stated.scale == 1 else stated.scale
     return replace(
-        own, scale=scale, offset=said.offset or own.offset, nodata=own.nodata + said.nodata
+        file, scale=scale, offset=stated.offset or file.offset, nodata=file.nodata + stated.nodata
     )
 
 
@@ -145,8 +145,8 @@ def _labelled(layer: Layer, label: Label) -> Layer:
     aliases = (*label.aliases, *filter(None, [label.band]), layer.band, *layer.aliases)
     encoding = layer.encoding
     if label is not layer.label and isinstance(layer.store, Raster):
-        own = next(band for band in layer.store.bands if band.number == layer.number)
-        encoding = _merged(own.encoding, label.encoding)
+        stored = next(band for band in layer.store.bands if band.number == layer.number)
+        encoding = _merged(stored.encoding, label.encoding)
     return replace(
         layer,
         label=label,
@@ -160,68 +160,76 @@ def _labelled(layer: Layer, label: Label) -> Layer:
     )
 
 
-def _pick(own: list[Layer], labels: list[Label], k: int) -> Layer:
+def _pick(layers: list[Layer], labels: list[Label], k: int) -> Layer:
     """The layer that one of several rows about one file means."""
-    label, store = labels[k], own[0].store.name
-    if label.number is not None and label.number <= len(own):
-        return own[label.number - 1]
-    if len(own) == 1 and len(labels) == 1:
-        return own[0]
-    one_band = len({layer.band for layer in own}) == 1
-    band = own[0].band if one_band else find(label.band or "", [one for one in own if one.named])
-    fitting = [one for one in own if one.band == band and one.date in (None, label.date)]
+    label, store = labels[k], layers[0].store.name
+    if label.number is not None and label.number <= len(layers):
+        return layers[label.number - 1]
+    if len(layers) == 1 and len(labels) == 1:
+        return layers[0]
+    one_band = len({layer.band for layer in layers}) == 1
+    band = (
+        layers[0].band
+        if one_band
+        else find(label.band or "", [layer for layer in layers if layer.named])
+    )
+    fitting = [layer for layer in layers if layer.band == band and layer.date in (None, label.date)]
     if len(fitting) == 1:
         return fitting[0]
-    if len(labels) != len(own) or any(one.date or (one.named and not one_band) for one in own):
+    if len(labels) != len(layers) or any(
+        layer.date or (layer.named and not one_band) for layer in layers
+    ):
+        bands = listing(dict.fromkeys(layer.band for layer in layers))
         raise DataError(
             f"{store} is listed {counted(len(labels), 'time')} and has "
-            f"{counted(len(own), 'layer')} ({listing(dict.fromkeys(one.band for one in own))}), so "
-            f"it is unclear which is {label.band!r}. List it once, or once for each layer in order."
+            f"{counted(len(layers), 'layer')} ({bands}), so it is unclear which is {label.band!r}. "
+            "List it once, or once for each layer in order."
         )
     if k and label.date and labels[k - 1].date and label.date < labels[k - 1].date:
         raise DataError(
             f"The rows of {store} are not in the order of their dates, so it is unclear which "
             "layer has which. Sort them; or pass the dates in the layers' order, as dates=."
         )
-    return own[k]
+    return layers[k]
 
 
-def _as_labelled(own: list[Layer], label: Label, dates: int | None) -> list[Layer]:
+def _as_labelled(layers: list[Layer], label: Label, dates: int | None) -> list[Layer]:
     """All of a file's layers. Unnamed ones are dates if the file holds a single band."""
-    if len(own) == 1:
-        return [_labelled(own[0], label)]
-    if len({layer.band for layer in own}) == 1:
-        return [_labelled(layer, replace(label, date=None)) for layer in own]
+    if len(layers) == 1:
+        return [_labelled(layers[0], label)]
+    if len({layer.band for layer in layers}) == 1:
+        return [_labelled(layer, replace(label, date=None)) for layer in layers]
     # "NDVI_1", "NDVI_2", ... are one band's steps, if there is a date for each.
-    kinds = {names.band_in(layer.band) or names.words_in(layer.band) for layer in own}
-    if len(own) == dates and len(kinds) == 1:
-        own = [replace(layer, named=False) for layer in own]
-    if not any(layer.named or layer.date or layer.step for layer in own):
+    kinds = {names.band_in(layer.band) or names.words_in(layer.band) for layer in layers}
+    if len(layers) == dates and len(kinds) == 1:
+        layers = [replace(layer, named=False) for layer in layers]
+    if not any(layer.named or layer.date or layer.step for layer in layers):
         stem = products.file_part(label.path).stem
         is_one_band = (label.certain or stem == label.band) and label.date is None
-        if is_one_band or len(own) == dates:
+        if is_one_band or len(layers) == dates:
             label = replace(label, band=label.band or names.without_date(stem), date=None)
-            return [_labelled(replace(one, step=k), label) for k, one in enumerate(own)]
-    elif label.certain and (band := find(label.band or "", own)):
-        return _as_labelled([layer for layer in own if layer.band == band], label, dates)
+            return [_labelled(replace(layer, step=k), label) for k, layer in enumerate(layers)]
+    elif label.certain and (band := find(label.band or "", layers)):
+        return _as_labelled([layer for layer in layers if layer.band == band], label, dates)
     if label.certain:  # two such files on one date must not be taken for tiles
-        own = [
-            replace(one, band=one.band if one.named else f"{label.band}_{one.band[5:]}")
-            for one in own
+        layers = [
+            replace(layer, band=layer.band if layer.named else f"{label.band}_{layer.band[5:]}")
+            for layer in layers
         ]
     return [
-        replace(one, date=one.date or (None if one.step is not None else label.date)) for one in own
+        replace(layer, date=layer.date or (None if layer.step is not None else label.date))
+        for layer in layers
     ]
 
 
 def find(wanted: str | int, among: Iterable[Layer | Label]) -> str | None:
     """The band that goes by this name, or by this number in its file."""
     wanted = f"band_{wanted}" if isinstance(wanted, numbers.Integral) else str(wanted)
-    known = list({(one.band, one.aliases, one.extra) for one in among if one.band})
+    known = list({(item.band, item.aliases, item.extra) for item in among if item.band})
     if any(band == wanted for band, _, _ in known):
         return wanted
     for spelling in names.stand_ins(wanted):
-        for found in (
+        for bands in (
             {band for band, _, _ in known if names.plain(band) == spelling},
             {
                 b
@@ -231,10 +239,10 @@ def find(wanted: str | int, among: Iterable[Layer | Label]) -> str | None:
             {band for band, _, _ in known if names.common_name(band) == spelling},
             {band for band, aliases, _ in known if spelling in map(names.plain, aliases)},
         ):
-            if len(found) > 1:
-                raise DataError(f"The band {wanted!r} could be {listing(sorted(found))}. Name one.")
-            if found:
-                return found.pop()
+            if len(bands) > 1:
+                raise DataError(f"The band {wanted!r} could be {listing(sorted(bands))}. Name one.")
+            if bands:
+                return bands.pop()
     return None
 
 
@@ -259,18 +267,18 @@ def chosen(layers: Sequence[Layer], wanted: Mapping[str, str | int] | None) -> l
     the bands that have none, if there are just as many."""
     if wanted is None:
         return [layer for layer in layers if not layer.extra] or list(layers)
-    found = {name: find(band, layers) for name, band in wanted.items()}
-    new = [name for name, band in found.items() if band is None]
+    sources = {name: find(band, layers) for name, band in wanted.items()}
+    new = [name for name, band in sources.items() if band is None]
     unnamed = [
-        b for b in dict.fromkeys(x.band for x in layers if not x.named) if b not in found.values()
+        b for b in dict.fromkeys(x.band for x in layers if not x.named) if b not in sources.values()
     ]
     if new and len(new) == len(unnamed) and all(wanted[name] == name for name in new):
-        found.update(zip(new, unnamed, strict=True))
+        sources.update(zip(new, unnamed, strict=True))
     elif new:
         raise missing_band(wanted[new[0]], layers, len(unnamed))
     return [
         replace(layer, band=name, named=True, aliases=(layer.band, *layer.aliases))
-        for name, band in found.items()
+        for name, band in sources.items()
         for layer in layers
         if layer.band == band
     ]

@@ -38,12 +38,12 @@ def labels(source: object) -> list[Label]:
     if isinstance(nw.from_native(source, pass_through=True), nw.DataFrame):
         return _of_table(Table(cast(TableLike, source), "source"), None)
     if isinstance(source, Mapping):
-        found = [label for band, files in source.items() for label in _of_band(band, files)]
+        listed = [label for band, files in source.items() for label in _of_band(band, files)]
     elif isinstance(source, Iterable) and getattr(source, "ndim", 1) == 1:
         parts = list(source)
         if parts and all(map(stac.is_stac, parts)):  # their bands are matched across items
             return stac.labels(parts)
-        found = [label for part in parts for label in labels(part)]
+        listed = [label for part in parts for label in labels(part)]
     else:
         raise DataError(
             "The imagery must be a file, a folder, {band: path}, a table of files, STAC items or "
@@ -51,9 +51,9 @@ def labels(source: object) -> list[Label]:
             + " An array does not say where it lies: wrap it in an xarray.DataArray with "
             "coordinates y and x." * isinstance(source, np.ndarray)
         )
-    if not found:
+    if not listed:
         raise DataError(f"The imagery is an empty {type(source).__name__}. Give some files.")
-    return found
+    return listed
 
 
 def is_one_raster(source: object) -> bool:
@@ -103,9 +103,9 @@ def _of_folder(folder: Path) -> list[Label]:
         )
     ]
     wanted = {*rasters.SUFFIXES, *arrays.SUFFIXES} - {".vrt"}
-    found = [path for path in files if path.suffix.lower() in wanted]
-    if found:
-        return [products.label_of(str(path)) for path in sorted(found, key=_natural)]
+    images = [path for path in files if path.suffix.lower() in wanted]
+    if images:
+        return [products.label_of(str(path)) for path in sorted(images, key=_natural)]
     for name in ("catalog.json", "collection.json"):
         if (folder / name).is_file():
             return stac.labels(str(folder / name))
@@ -139,25 +139,25 @@ def _stated(label: Label, band: str | None, date: pd.Timestamp | None) -> Label:
 
 def _of_table(table: Table, folder: Path | None) -> list[Label]:
     """Paths in a table's file may be relative to its `folder`."""
-    own = {str(name).strip().lower(): name for name in table.names}
-    paths = table.column(own.get("path", "path"), "the imagery's files")
+    columns = {str(name).strip().lower(): name for name in table.names}
+    paths = table.column(columns.get("path", "path"), "the imagery's files")
     table.refuse_missing(paths.isna().to_numpy(), "path", "the imagery's files")
     bands: list[str | None] = [None] * len(table)
     dates = [None] * len(table)
-    if "band" in own:
-        codes, known = table.labels(own["band"], "band", needed=False)
+    if "band" in columns:
+        codes, known = table.labels(columns["band"], "band", needed=False)
         # "RED" and "red" are one band, under its commonest spelling.
         by_use = np.argsort(np.bincount(codes[codes >= 0]), kind="stable")
         spelling = {names.plain(known[code]): str(known[code]) for code in by_use}
         bands = [None if code < 0 else spelling[names.plain(known[code])] for code in codes]
-    if name := next((name for name in ("date", "datetime", "time") if name in own), None):
-        dates = list(as_dates(table.column(own[name], "date"), f"Column {own[name]!r}"))
+    if name := next((name for name in ("date", "datetime", "time") if name in columns), None):
+        dates = list(as_dates(table.column(columns[name], "date"), f"Column {columns[name]!r}"))
     numbers = {
-        name: table.numbers(own[name], name, needed=False)
+        name: table.numbers(columns[name], name, needed=False)
         for name in ("scale", "offset", "nodata")
-        if name in own
+        if name in columns
     }
-    found = []
+    listed = []
     for row, (path, band, date) in enumerate(zip(paths, bands, dates, strict=True)):
         if not isinstance(path, str | os.PathLike):
             raise DataError(f"Column 'path' must hold files' paths; got {path!r}.")
@@ -165,12 +165,12 @@ def _of_table(table: Table, folder: Path | None) -> list[Label]:
         label = _stated(products.label_of(rasters.full_path(path)), band, date)
         if band is not None and band.isdigit() and int(band):  # its number in the file
             label = replace(label, band=f"band_{band}", number=int(band))
-        said = [(name, float(own[row])) for name, own in numbers.items() if not np.isnan(own[row])]
-        found.append(replace(label, given=tuple(said)))
-    repeated = table.index[pd.Series([(f.path, f.band, f.date) for f in found]).duplicated()]
+        stated = [(name, float(v[row])) for name, v in numbers.items() if not np.isnan(v[row])]
+        listed.append(replace(label, given=tuple(stated)))
+    repeated = table.index[pd.Series([(f.path, f.band, f.date) for f in listed]).duplicated()]
     if len(repeated):
         raise DataError(
             f"The table of files repeats {counted(len(repeated), 'row')} (at {listing(repeated)}). "
             "Give each file, band and date once."
         )
-    return found
+    return listed

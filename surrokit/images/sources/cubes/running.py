@@ -23,20 +23,22 @@ class Chunks:
     """A cube's bands as Dask keys, to which tasks are added and then run."""
 
     def __init__(self, source: object) -> None:
-        made = source if _is_cube(source) else cube(source)
-        made = made.unify_chunks()  # type: ignore[attr-defined]
-        state = str(made.attrs.get("clouds"))
+        dataset = source if _is_cube(source) else cube(source)
+        dataset = dataset.unify_chunks()  # type: ignore[attr-defined]
+        state = str(dataset.attrs.get("clouds"))
         if state.startswith("not masked"):
             warn(
                 "clouds-not-masked",
                 f"Clouds are not masked, though the imagery has {state.split()[-1]!r}. Pass "
                 "clouds=True to sk.images.cube, or clouds=False to keep them.",
             )
-        self.bands = [str(name) for name in made.data_vars]
-        self.attributes = [variable.attrs for variable in made.data_vars.values()]
-        self._arrays = [variable.data for variable in made.data_vars.values()]
-        self.grid = arrays.grid_of(next(iter(made.data_vars.values())), made, None, "The cube")
-        self.times: pd.Index = made.get_index("time")
+        self.bands = [str(name) for name in dataset.data_vars]
+        self.attributes = [variable.attrs for variable in dataset.data_vars.values()]
+        self._arrays = [variable.data for variable in dataset.data_vars.values()]
+        self.grid = arrays.grid_of(
+            next(iter(dataset.data_vars.values())), dataset, None, "The cube"
+        )
+        self.times: pd.Index = dataset.get_index("time")
         steps, *self.edges = (np.cumsum([0, *sizes]) for sizes in self._arrays[0].chunks)
         # The steps in time that each chunk holds.
         self.steps = [np.arange(steps[k], steps[k + 1]) for k in range(len(steps) - 1)]

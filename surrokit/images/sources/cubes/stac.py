@@ -44,21 +44,23 @@ def labels(source: object) -> list[Label]:
         raise DataError(rasters.without_tokens(f"Cannot read the STAC source: {error}")) from error
     if not items:
         raise DataError("The STAC source has no items. Widen the search's dates or area.")
-    found = [label for item in items for label in _of_item(item)]
+    assets = [label for item in items for label in _of_item(item)]
     # In a search over two satellites, one key may be two bands. Then common names go first.
-    meanings = {(label.band, label.aliases[0]) for label in found if label.aliases}
+    meanings = {(label.band, label.aliases[0]) for label in assets if label.aliases}
     if len(meanings) > len({key for key, _ in meanings}):
         return [
-            replace(one, band=one.aliases[0], aliases=(str(one.band),)) if one.aliases else one
-            for one in found
+            replace(label, band=label.aliases[0], aliases=(str(label.band),))
+            if label.aliases
+            else label
+            for label in assets
         ]
-    return found
+    return assets
 
 
 def asset_labels(asset: Any) -> list[Label]:
     if asset.owner is None:
         return [products.label_of(rasters.full_path(asset.href))]
-    return [replace(one, extra=False) for one in _of_item(asset.owner, asset)]
+    return [replace(label, extra=False) for label in _of_item(asset.owner, asset)]
 
 
 def _items(source: Any) -> Iterator["pystac.Item"]:
@@ -105,39 +107,44 @@ def _of_item(item: "pystac.Item", only: "pystac.Asset | None" = None) -> Iterato
         suffix = products.file_part(path).suffix.lower()
         if not ((asset.media_type or "").startswith(_RASTER_TYPES) or suffix in rasters.SUFFIXES):
             continue
-        own = products.label_of(rasters.full_path(path))
+        label = products.label_of(rasters.full_path(path))
         fields = general | shared.get(key, {}) | asset.extra_fields
         # STAC 1.0 describes a band in two lists, and 1.1 in one or in the asset itself.
         lists = [fields.get(name) or [] for name in ("eo:bands", "raster:bands", "bands")]
         count = max(1, *map(len, lists))
         roles = set(asset.roles or ())
         extra = bool(roles & _NOT_DATA and "data" not in roles) or key.lower() in _EXTRAS
-        extra |= key.endswith("-jp2") or own.extra
+        extra |= key.endswith("-jp2") or label.extra
         for k in range(count):
-            said = {**fields, **{n: v for one in lists if k < len(one) for n, v in one[k].items()}}
-            said = {name.removeprefix("raster:").removeprefix("eo:"): v for name, v in said.items()}
-            known = [str(said[name]) for name in ("common_name", "name") if said.get(name)]
-            encoding = _encoding(said, item, key)
+            stated = {
+                **fields,
+                **{n: v for bands in lists if k < len(bands) for n, v in bands[k].items()},
+            }
+            stated = {
+                name.removeprefix("raster:").removeprefix("eo:"): v for name, v in stated.items()
+            }
+            known = [str(stated[name]) for name in ("common_name", "name") if stated.get(name)]
+            encoding = _encoding(stated, item, key)
             yield replace(
-                own,
+                label,
                 band=key if count == 1 else (known or [f"{key}_{k + 1}"])[0],
                 certain=True,
-                aliases=(*known, *[own.band] * (own.certain and count == 1), *own.aliases),  # type: ignore[arg-type]
+                aliases=(*known, *[label.band] * (label.certain and count == 1), *label.aliases),  # type: ignore[arg-type]
                 date=date,
                 number=k + 1 if count > 1 else None,
-                encoding=own.encoding if own.encoding and not encoding.rescales else encoding,
-                classes=any(name.startswith("classification:") for name in said),
+                encoding=label.encoding if label.encoding and not encoding.rescales else encoding,
+                classes=any(name.startswith("classification:") for name in stated),
                 extra=extra,
-                needs=None if encoding.rescales else own.needs,
+                needs=None if encoding.rescales else label.needs,
             )
 
 
-def _encoding(said: Mapping[str, Any], item: "pystac.Item", key: str) -> Encoding:
-    scale, offset = float(said.get("scale") or 1), float(said.get("offset") or 0)
-    nodata = () if said.get("nodata") is None else (float(said["nodata"]),)
+def _encoding(stated: Mapping[str, Any], item: "pystac.Item", key: str) -> Encoding:
+    scale, offset = float(stated.get("scale") or 1), float(stated.get("offset") or 0)
+    nodata = () if stated.get("nodata") is None else (float(stated["nodata"]),)
     baseline = item.properties.get("s2:processing_baseline")
     applied = item.properties.get("earthsearch:boa_offset_applied")
-    if baseline and "scale" not in said and key.upper() in names.SENTINEL_2:
+    if baseline and "scale" not in stated and key.upper() in names.SENTINEL_2:
         # As in the Planetary Computer, whose items give only the baseline.
         scale, offset, nodata = 1e-4, -0.1 * (float(baseline) >= 4), (0.0,)
     if applied is not None and offset == -0.1 and not key.endswith("-jp2"):

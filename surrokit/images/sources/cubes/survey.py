@@ -44,9 +44,9 @@ def overridden(
     """With what the user's table and keywords say. One number spares masks and classes."""
     layers = list(layers)
     for keyword, given in (("nodata", nodata), ("scale", scale), ("offset", offset)):
-        own = [dict(layer.label.given).get(keyword) for layer in layers]
+        stated = [dict(layer.label.given).get(keyword) for layer in layers]
         layers = [
-            x if v is None else _with(x, keyword, v) for x, v in zip(layers, own, strict=True)
+            x if v is None else _with(x, keyword, v) for x, v in zip(layers, stated, strict=True)
         ]
         if given is None:
             continue
@@ -55,7 +55,9 @@ def overridden(
             if None in values:
                 raise missing_band(next(b for b in given if find(b, layers) is None), layers)
         else:
-            measured = [one for one in layers if given is False or not is_class(one)] or layers
+            measured = [
+                layer for layer in layers if given is False or not is_class(layer)
+            ] or layers
             values = dict.fromkeys((layer.band for layer in measured), given)
         layers = [
             _with(layer, keyword, values[layer.band]) if layer.band in values else layer
@@ -88,22 +90,24 @@ def surveyed(
         by_band[layer.band].append(layer)
     _check_metadata(by_band.values())
     samples = _sample(by_band.values(), coarsened)
-    found = _fills(samples)
-    suspects = [layer for layer in samples if found[layer.band] != Fills()]
+    gaps = _fills(samples)
+    suspects = [layer for layer in samples if gaps[layer.band] != Fills()]
     for layer in suspects:
-        if found[layer.band].doubtful and not lenient:
-            raise fills.refusal(found[layer.band].doubtful, layer.store.name)
+        if gaps[layer.band].doubtful and not lenient:
+            raise fills.refusal(gaps[layer.band].doubtful, layer.store.name)
     if suspects:
-        fills.report(found.values(), f"{suspects[0].store.name} holds", CUBE_NODATA)
+        fills.report(gaps.values(), f"{suspects[0].store.name} holds", CUBE_NODATA)
     changed = {}
-    for band, own in by_band.items():
+    for band, members in by_band.items():
         values = {
-            one: _pooled(one, samples[one], found[band].sure) for one in own if one in samples
+            layer: _pooled(layer, samples[layer], gaps[band].sure)
+            for layer in members
+            if layer in samples
         }
         _check_scales(values)
         classes = coarsened and bool(values) and all(map(_is_few_codes, values.values()))
-        for layer in own:
-            codes = [code for code in found[band].sure if code or not layer.encoding.nodata]
+        for layer in members:
+            codes = [code for code in gaps[band].sure if code or not layer.encoding.nodata]
             known = layer.encoding.with_nodata(codes) if layer.encoding.checked else layer.encoding
             changed[layer] = replace(layer, encoding=known, classes=classes or is_class(layer))
     return [changed[layer] for layer in layers]
@@ -113,20 +117,24 @@ def _check_metadata(bands: Iterable[list[Layer]]) -> None:
     """Landsat's and Sentinel-2's offsets stand only in a file beside the images."""
     lacking = []
     for layers in bands:
-        bare = [one for one in layers if one.label.needs and one.dtype.kind in "iu"]
-        bare = [one for one in bare if one.encoding.scale_given or not one.encoding.rescales]
+        bare = [layer for layer in layers if layer.label.needs and layer.dtype.kind in "iu"]
+        bare = [
+            layer for layer in bare if layer.encoding.scale_given or not layer.encoding.rescales
+        ]
         if not bare:
             continue
         lacking.append(bare[0])
-        found = f"{bare[0].store.name} has no {bare[0].label.needs} with it, which states its scale"
+        fault = f"{bare[0].store.name} has no {bare[0].label.needs} with it, which states its scale"
         shifted = {
-            one.date >= products.SENTINEL_SHIFT for one in bare if "MTD" in str(one.label.needs)
+            layer.date >= products.SENTINEL_SHIFT
+            for layer in bare
+            if "MTD" in str(layer.label.needs)
         }
         if len(bare) < len(layers) or len(shifted) > 1:
             why = "other files have theirs"
             why = "Sentinel-2's offset changed on 2022-01-25" if len(shifted) > 1 else why
             raise DataError(
-                f"The images are on different scales: {found} and offset, and {why}. Keep each "
+                f"The images are on different scales: {fault} and offset, and {why}. Keep each "
                 "product's metadata beside its images, or pass a table of files with the "
                 "columns scale and offset."
             )
@@ -134,7 +142,7 @@ def _check_metadata(bands: Iterable[list[Layer]]) -> None:
         warn(
             "unknown-offset",
             f"{lacking[0].store.name} has no {lacking[0].label.needs} with it, so the offset "
-            f"of {listing([one.band for one in lacking])} is unknown, and indices such as NDVI "
+            f"of {listing([layer.band for layer in lacking])} is unknown, and indices such as NDVI "
             "may be wrong. Keep that file beside the images, or give scale= and offset=.",
         )
 
@@ -153,8 +161,8 @@ def _sample(bands: Iterable[list[Layer]], coarsened: bool) -> Samples:
         middles = _spread(cheap if doubtful else small, _REMOTE_MIDDLES if remote else _MIDDLES)
         for layer in dict.fromkeys(corners + middles):
             plan[layer.store.key, layer in corners].append(layer)
-    found = in_threads(_read, list(plan.items()), "Looking at the files")
-    return {layer: planes for part in found for layer, planes in part.items()}
+    parts = in_threads(_read, list(plan.items()), "Looking at the files")
+    return {layer: planes for part in parts for layer, planes in part.items()}
 
 
 def _spread(layers: list[Layer], count: int) -> list[Layer]:
@@ -166,12 +174,12 @@ def _spread(layers: list[Layer], count: int) -> list[Layer]:
 
 def _read(job: tuple[tuple[str, bool], list[Layer]]) -> Samples:
     (_, corners), layers = job
-    store, found = layers[0].store, defaultdict(list)
+    store, samples = layers[0].store, defaultdict(list)
     for window in _windows(store.grid.shape, corners):
         planes = store.read([layer.number for layer in layers], window)
         for layer, plane in zip(layers, planes, strict=True):
-            found[layer].append(layer.encoding.with_gaps(plane, encoding.float_type(layer.dtype)))
-    return found
+            samples[layer].append(layer.encoding.with_gaps(plane, encoding.float_type(layer.dtype)))
+    return samples
 
 
 def _windows(shape: tuple[int, int], corners: bool) -> list[Window]:
@@ -194,20 +202,22 @@ def _fills(samples: Samples) -> dict[str, Fills]:
     by_date, seen = defaultdict(list), defaultdict[str, list[Fills]](list)
     for layer, planes in samples.items():
         if layer.encoding.checked:
-            by_band[layer.band, not layer.encoding.nodata] += [one[:, :, None] for one in planes]
+            by_band[layer.band, not layer.encoding.nodata] += [
+                plane[:, :, None] for plane in planes
+            ]
         if layer.encoding.checked and not layer.encoding.nodata:
             by_date[layer.grid, layer.date, layer.step, len(planes)].append(layer)
     for (band, zeros), pieces in by_band.items():
         seen[band] += fills.undeclared(pieces, zeros)
     for layers in by_date.values():
         pieces = [np.dstack(planes) for planes in zip(*(samples[x] for x in layers), strict=True)]
-        for layer, own in zip(layers, fills.undeclared(pieces), strict=True):
-            seen[layer.band].append(own)
-    found = defaultdict[str, Fills](Fills)
-    for band, each in seen.items():
-        sure = {code for own in each for code in own.sure}
-        found[band] = Fills([*sure], [*{code for own in each for code in own.doubtful} - sure])
-    return found
+        for layer, look in zip(layers, fills.undeclared(pieces), strict=True):
+            seen[layer.band].append(look)
+    merged = defaultdict[str, Fills](Fills)
+    for band, looks in seen.items():
+        sure = {code for look in looks for code in look.sure}
+        merged[band] = Fills([*sure], [*{code for look in looks for code in look.doubtful} - sure])
+    return merged
 
 
 def _pooled(layer: Layer, planes: list[Floats], codes: list[float]) -> Floats:
@@ -218,7 +228,7 @@ def _pooled(layer: Layer, planes: list[Floats], codes: list[float]) -> Floats:
 
 
 def _check_scales(values: Mapping[Layer, Floats]) -> None:
-    files = {one.store.key: one for one in values if not one.encoding.scale_given}
+    files = {layer.store.key: layer for layer in values if not layer.encoding.scale_given}
     layers = list(files.values())
     plain = {
         x.dtype == np.uint8: x

@@ -43,10 +43,10 @@ def read_dates(dates: Dates) -> pd.DatetimeIndex | None:
             line.strip(" \t\"',;") for line in text.splitlines() if any(map(str.isdigit, line))
         ]
     is_one = isinstance(dates, str | os.PathLike) or not isinstance(dates, Iterable)
-    found = as_dates(pd.Series([dates] if is_one else list(dates), dtype=object), "dates")  # type: ignore[arg-type]
-    if found.hasnans or found.has_duplicates or found.empty:
+    days = as_dates(pd.Series([dates] if is_one else list(dates), dtype=object), "dates")  # type: ignore[arg-type]
+    if days.hasnans or days.has_duplicates or days.empty:
         raise DataError("dates must give each layer a date of its own; some are missing or repeat.")
-    return found
+    return days
 
 
 def with_dates(
@@ -111,12 +111,17 @@ def with_bands(layers: Sequence[Layer]) -> list[Layer]:
     pairs = combinations(examples.values(), 2) if len(set(words.values())) > 1 else ()
     if not (all(words.values()) and any(words[a] != words[b] and _crowded(a, b) for a, b in pairs)):
         return list(layers)
-    return [replace(one, band=words[one], named=True) if one in words else one for one in layers]
+    return [
+        replace(layer, band=words[layer], named=True) if layer in words else layer
+        for layer in layers
+    ]
 
 
 def timeline(layers: Sequence[Layer]) -> Timeline:
     passes = _passes([layer for layer in layers if layer.date is not None])
-    lengths = {(one.band, one.store.name): one.step + 1 for one in layers if one.step is not None}
+    lengths = {
+        (layer.band, layer.store.name): layer.step + 1 for layer in layers if layer.step is not None
+    }
     if lengths and (passes or len(set(lengths.values())) > 1):
         (band, name), length = max(lengths.items(), key=lambda pair: pair[1])
         raise DataError(
@@ -139,7 +144,7 @@ def timeline(layers: Sequence[Layer]) -> Timeline:
                 f"{steps[None][0].store.name} has no date, and other files of {band!r} have. "
                 + _MEND
             )
-        distinct = {step: _tiles(found) for step, found in steps.items()}
+        distinct = {step: _tiles(group) for step, group in steps.items()}
         tiles[band] = [distinct.get(None) or distinct.get(k, []) for k in range(len(times))]
     return Timeline(times, tiles)
 
@@ -177,7 +182,7 @@ def _tiles(layers: list[Layer]) -> list[Layer]:
     for first, second in combinations(layers, 2):
         pair = f"{first.store.name} and {second.store.name}"
         # Tiles in neighbouring projections can overlap widely, but then they have names and dates.
-        known = all(one.named and one.date is not None for one in (first, second))
+        known = all(layer.named and layer.date is not None for layer in (first, second))
         if not (_coincide(first.grid, second.grid) if known else _crowded(first, second)):
             continue
         if not (known and first.label.certain and second.label.certain):

@@ -163,7 +163,7 @@ def _from_cube(
     steps, _ = steps_of(places.table, chunks.times, None, start, end)
     cuts = cutting.from_cube(chunks, steps, places, size)
     # A cube's attributes outlive arithmetic, such as a division by 255.
-    eight_bit = all(own.get("stored_as") == "uint8" for own in chunks.attributes) and any(
+    eight_bit = all(attrs.get("stored_as") == "uint8" for attrs in chunks.attributes) and any(
         (cut.pixels > 1).any() for cut in cuts
     )
     named = not all(band.startswith("band_") for band in chunks.bands)
@@ -221,23 +221,23 @@ def _valid_share(missing: Mask, plot: Mask | None, masked: bool) -> float:
     if not missing.any():
         return 1.0
     middle = missing.shape[1] // 2
-    own = missing[:, middle, middle] if plot is None else missing[:, plot]
-    if own.all():
+    at_place = missing[:, middle, middle] if plot is None else missing[:, plot]
+    if at_place.all():
         return 0.0
-    counted = own if masked and plot is not None else missing
+    counted = at_place if masked and plot is not None else missing
     return float(1 - counted.any(axis=0).mean()) or float(1 - counted.mean())
 
 
 def _report(status: np.ndarray, places: Places, swapped: str) -> None:
     phrases = {"outside": "outside the rasters", "nodata": "in nodata"}
-    found = [
+    causes = [
         f"{places.table.where(status == kind)} {phrase}"
         for kind, phrase in phrases.items()
         if (status == kind).any()
     ]
-    if found:
+    if causes:
         warn(
             "places-without-chips",
-            f"Some places have no chip: {' and '.join(found)}. They keep their rows, with no "
+            f"Some places have no chip: {' and '.join(causes)}. They keep their rows, with no "
             f"pixels; see chips.status and chips.usable.{swapped}",
         )

@@ -33,16 +33,16 @@ def by_chunk(
     """For each chunk that some shapes touch, in the file's order: its window, and those shapes."""
     height, width = (int(cut[-1]) for cut in edges)
     bounds = np.floor(np.nan_to_num(shapely.bounds(shapes), nan=-1).clip(-1, max(height, width)))
-    found, windows = defaultdict(list), {}
+    places, windows = defaultdict(list), {}
     for place, (left, top, right, bottom) in enumerate(bounds.astype(int).tolist()):
         box = clipped(range(top, bottom + 1), height), clipped(range(left, right + 1), width)
         touched = cells(edges, box)
         for at, (rows, columns) in touched:
             chunk = columns.start, rows.start, columns.stop, rows.stop
             if len(touched) <= 4 or shapely.intersects(shapes[place], shapely.box(*chunk)):
-                found[at].append(place)
+                places[at].append(place)
                 windows[at] = rows, columns
-    return {at: (windows[at], np.array(found[at])) for at in sorted(found)}
+    return {at: (windows[at], np.array(places[at])) for at in sorted(places)}
 
 
 def cover(shapes: np.ndarray, places: Ints, window: Window) -> Cover:
@@ -60,8 +60,8 @@ def cover(shapes: np.ndarray, places: Ints, window: Window) -> Cover:
             shapes[is_area], lambda xy: (xy - (columns.start, rows.stop)) * (1, -1)
         )
         blank = NumPyRasterSource(np.broadcast_to(np.int8(0), (len(rows), len(columns))))
-        found = exact_extract(blank, _Shapes(areas), ["cell_id", "coverage"])
-        for place, feature in zip(places[is_area], found, strict=True):
+        features = exact_extract(blank, _Shapes(areas), ["cell_id", "coverage"])
+        for place, feature in zip(places[is_area], features, strict=True):
             pixel, share = (feature["properties"][name] for name in ("cell_id", "coverage"))
             kept = share > min(_LEAST_SHARE, _LEAST_SHARE * share.sum())
             parts.append((np.full(kept.sum(), place), pixel[kept].astype(int), share[kept]))

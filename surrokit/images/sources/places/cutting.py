@@ -47,8 +47,8 @@ def _allocate(cuts: Sequence[Cut], bands: int, size: int) -> None:
         with tempfile.TemporaryFile() as file:  # the mapping outlives the file's handle
             pixels = np.asarray(np.memmap(file, np.float32, "w+", shape=shape))
     pixels.fill(np.nan)
-    for cut, own in zip(cuts, pixels, strict=True):
-        cut.pixels = own
+    for cut, chip in zip(cuts, pixels, strict=True):
+        cut.pixels = chip
 
 
 def _windows(grid: Grid, places: Places, size: int) -> tuple[dict[int, Window], np.ndarray]:
@@ -71,12 +71,12 @@ def _by_cell(
     windows: Sequence[Window], edges: Sequence[np.ndarray]
 ) -> list[tuple[tuple[int, int], Window, list[int]]]:
     """In the file's order: each cell that some windows touch, its own window, and their numbers."""
-    found = defaultdict(list)
+    members = defaultdict(list)
     for k, window in enumerate(windows):
         inside = clipped(window[0], edges[0][-1]), clipped(window[1], edges[1][-1])
         for cell in cells(edges, inside):
-            found[cell].append(k)
-    return [(*cell, found[cell]) for cell in sorted(found, key=lambda cell: cell[0])]
+            members[cell].append(k)
+    return [(*cell, members[cell]) for cell in sorted(members, key=lambda cell: cell[0])]
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ def from_scenes(
             if key in cuts
         ]
         tiles = _by_cell([visit.window for visit in visits], store.edges)
-        jobs += [(layers, tile, [visits[k] for k in own]) for _, tile, own in tiles]
+        jobs += [(layers, tile, [visits[k] for k in members]) for _, tile, members in tiles]
     # Tiles are decoded side by side, and then laid down in order.
     decoded = in_threads(partial(_decode, findings), jobs, "Cutting chips")
     for (_, _, visits), pieces in zip(jobs, decoded, strict=True):
@@ -155,14 +155,14 @@ def _decode(
     stored = store.read([layer.number for layer in layers], (rows, columns))
     values: Floats = np.empty((len(layers), len(rows), len(columns)), np.float32)
     for layer, plane, out in zip(layers, stored, values, strict=True):
-        own = layer.encoding.with_gaps(plane, encoding.float_type(layer.dtype))
+        band = layer.encoding.with_gaps(plane, encoding.float_type(layer.dtype))
         if layer.encoding.checked and not layer.classes and layer.dtype != np.uint8:
-            (found,) = fills.undeclared([own[:, :, None]], zeros=False)
-            if found.sure:
-                findings.fills.update(found.sure)
-                own = layer.encoding.with_nodata(found.sure).with_gaps(plane, own.dtype)
-        layer.encoding.rescale(own)
-        out[:] = own
+            (fill,) = fills.undeclared([band[:, :, None]], zeros=False)
+            if fill.sure:
+                findings.fills.update(fill.sure)
+                band = layer.encoding.with_nodata(fill.sure).with_gaps(plane, band.dtype)
+        layer.encoding.rescale(band)
+        out[:] = band
     if (colours := getattr(store, "colours", None)) is not None:
         values = Encoding().with_gaps(in_colour(values[0], colours), np.float32).transpose(2, 0, 1)
     pieces = []
@@ -189,9 +189,9 @@ def from_cube(chunks: "Chunks", steps: Ints, places: Places, size: int) -> list[
     cuts = [Cut(place, chunks.grid, windows[place]) for place in np.flatnonzero(holds).tolist()]
     _allocate(cuts, len(chunks.bands), size)
     keys, targets = [], []
-    for at, tile, own in _by_cell([cut.window for cut in cuts], chunks.edges):
-        into, out_of = zip(*(meeting(cuts[k].window, tile) for k in own), strict=True)
-        wanted = steps[[cuts[k].place for k in own]] >= 0
+    for at, tile, members in _by_cell([cut.window for cut in cuts], chunks.edges):
+        into, out_of = zip(*(meeting(cuts[k].window, tile) for k in members), strict=True)
+        wanted = steps[[cuts[k].place for k in members]] >= 0
         for band in range(len(chunks.bands)):
             pieces = [
                 chunks.add(partial(_pieces, out_of, wanted[:, dates]), chunks.key(band, k, at))
@@ -200,11 +200,11 @@ def from_cube(chunks: "Chunks", steps: Ints, places: Places, size: int) -> list[
             ]
             if pieces:
                 keys.append(chunks.add(_composites, pieces))
-                targets.append((band, own, into))
+                targets.append((band, members, into))
 
     def take(position: int, composites: list[Floats | None]) -> None:
-        band, own, into = targets[position]
-        for k, part, composite in zip(own, into, composites, strict=True):
+        band, members, into = targets[position]
+        for k, part, composite in zip(members, into, composites, strict=True):
             if composite is not None:
                 cuts[k].pixels[band, *part] = composite
 

@@ -41,14 +41,14 @@ def index_bands(
     for name, pair in indices.items():
         if name in bands:
             raise DataError(f"The imagery already has a band {name!r}. Leave it out of indices.")
-        found = [find(band, labels) for band in pair]
-        if len(found) != 2 or None in found:
+        matches = [find(band, labels) for band in pair]
+        if len(matches) != 2 or None in matches:
             raise DataError(
                 f"{name} needs the two bands {listing(pair)}, and the imagery has "
                 f"{listing(bands, 20)}. Name them with sk.images.cube(..., bands=...), or say "
                 f"which they are, as in indices={{{name!r}: ('B8', 'B4')}}."
             )
-        positions[name] = bands.index(found[0]), bands.index(found[1])
+        positions[name] = bands.index(matches[0]), bands.index(matches[1])
     return positions
 
 

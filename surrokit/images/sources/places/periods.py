@@ -44,7 +44,9 @@ def steps_of(
     if (backwards := last < first).any() and start is not None and end is not None:
         raise DataError(f"end comes before start in {table.where(backwards)}. Swap them.")
     # Many places share a range, so the work is done once for each.
-    ranges, own = np.unique(np.column_stack([first, last]).astype(int), axis=0, return_inverse=True)
+    ranges, span = np.unique(
+        np.column_stack([first, last]).astype(int), axis=0, return_inverse=True
+    )
     first, last = ranges.T.astype("M8[D]")[:, :, None]
     inside = (days >= first) & (days <= last)
     if not inside.any():
@@ -65,7 +67,7 @@ def steps_of(
         final = _elapsed(first, np.maximum(last - int(spare), first), months, length)
         steps = np.minimum(_elapsed(first, days, months, length), final)
         count = int(final.max()) + 1
-    return np.where(inside, steps, -1).astype(np.int32)[own], count
+    return np.where(inside, steps, -1).astype(np.int32)[span], count
 
 
 def _days(dates: pd.DatetimeIndex) -> np.ndarray:

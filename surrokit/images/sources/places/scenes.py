@@ -42,10 +42,10 @@ def read_scenes(source: object) -> Scenes | None:
     pairs = [
         (i, j) for i, j in _neighbours(opened) if max(overlap(opened[i].grid, opened[j].grid)) > 0.5
     ]
-    described = [names.real_names([band.description for band in one.bands]) for one in opened]
+    described = [names.real_names([band.description for band in file.bands]) for file in opened]
     bands = [
-        label.band if label.certain or not own else own[0]
-        for label, own in zip(labels, described, strict=True)
+        label.band if label.certain or not titles else titles[0]
+        for label, titles in zip(labels, described, strict=True)
     ]
     single = all(len(raster.bands) == 1 for raster in opened)
     if single and len({band and names.plain(names.without_date(band)) for band in bands}) > 1:
@@ -59,15 +59,15 @@ def read_scenes(source: object) -> Scenes | None:
                 "their names are those of different bands. If they are, use sk.images.cube.",
             )
     scenes = []
-    for raster, label, own in zip(opened, labels, described, strict=True):
+    for raster, label, titles in zip(opened, labels, described, strict=True):
         _check_alike(raster, opened[0])
-        order = names.band_order(own, described[0], raster.name, opened[0].name)
+        order = names.band_order(titles, described[0], raster.name, opened[0].name)
         layers = raster_layers(raster, label)
         layers = [layers[k] for k in order or range(len(layers))]
         scenes.append(
             [
-                replace(one, band=f"band_{k + 1}", aliases=(one.band,), date=label.date)
-                for k, one in enumerate(layers)
+                replace(layer, band=f"band_{k + 1}", aliases=(layer.band,), date=label.date)
+                for k, layer in enumerate(layers)
             ]
         )
     checked = iter(survey.surveyed([layer for layers in scenes for layer in layers], lenient=True))
@@ -108,16 +108,16 @@ def _neighbours(opened: Sequence[Raster]) -> list[tuple[int, int]]:
     """The pairs whose ground may overlap."""
     if len(opened) < 10:
         return list(combinations(range(len(opened)), 2))
-    top, bottom, left, right = np.array([opened[0].grid.extent_of(one.grid) for one in opened]).T
+    top, bottom, left, right = np.array([opened[0].grid.extent_of(file.grid) for file in opened]).T
     meet = (top[:, None] < bottom) & (left[:, None] < right)
     return list(zip(*np.nonzero(np.triu(meet & meet.T, 1)), strict=True))
 
 
 def _check_alike(raster: Raster, first: Raster) -> None:
-    own, others = (len(one.bands) if one.colours is None else 3 for one in (raster, first))
-    if own != others or _is_eight_bit(raster) != _is_eight_bit(first):
+    count, others = (len(file.bands) if file.colours is None else 3 for file in (raster, first))
+    if count != others or _is_eight_bit(raster) != _is_eight_bit(first):
         raise DataError(
-            f"The rasters have different bands: {raster.name} has {own} of "
+            f"The rasters have different bands: {raster.name} has {count} of "
             f"{raster.bands[0].dtype}, and {first.name} has {others} of {first.bands[0].dtype}. "
             "If they hold different bands, join them with sk.images.cube({band: path})."
         )

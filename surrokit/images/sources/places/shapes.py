@@ -76,8 +76,8 @@ class Places:
         held = [grid.holds(*grid.locate(self.y, self.x, self.crs)) for grid in grids]
         swapped = np.any(held, axis=0) & ~inside
         if inside.any() and swapped.sum() <= inside.sum():
-            found = f" Longitude and latitude seem to be swapped in {self.table.where(swapped)}."
-            return found * bool(swapped.any())
+            hint = f" Longitude and latitude seem to be swapped in {self.table.where(swapped)}."
+            return hint * bool(swapped.any())
         if swapped.any():
             raise DataError(
                 f"Longitude and latitude seem to be swapped in {self.source}: "
@@ -97,14 +97,14 @@ def _round_the_world(shapes: np.ndarray, grid: Grid) -> np.ndarray:
     """Each polygon wherever it meets a grid in degrees. Across the seam, that is at both ends."""
     import shapely
 
-    frame, found = shapely.box(0, 0, *grid.shape[::-1]), np.full(len(shapes), None)
+    frame, placed = shapely.box(0, 0, *grid.shape[::-1]), np.full(len(shapes), None)
     turn = np.linalg.solve(grid.matrix, [360, 0, 0])[:2]
     for turns in (0, -1, 1):
         copies = shapely.transform(shapes, partial(np.add, turns * turn))
-        meets, again = shapely.intersects(copies, frame), ~shapely.is_missing(found)
-        found[meets & again] = shapely.union(found[meets & again], copies[meets & again])
-        found[meets & ~again] = copies[meets & ~again]
-    return found
+        meets, again = shapely.intersects(copies, frame), ~shapely.is_missing(placed)
+        placed[meets & again] = shapely.union(placed[meets & again], copies[meets & again])
+        placed[meets & ~again] = copies[meets & ~again]
+    return placed
 
 
 def _middle(grid: Grid) -> str:
@@ -126,8 +126,8 @@ def read_places(
     has_columns = longitude in table.names and latitude in table.names
     named = (longitude, latitude) != ("longitude", "latitude")
     if not (named or has_columns):
-        own_case = {str(name).lower(): name for name in table.names}
-        longitude, latitude = own_case.get(longitude, longitude), own_case.get(latitude, latitude)
+        spelling = {str(name).lower(): name for name in table.names}
+        longitude, latitude = spelling.get(longitude, longitude), spelling.get(latitude, latitude)
     if column is None or named or (has_columns and centres_only):
         source = f"the columns {longitude!r} and {latitude!r}"
         if given is None or in_degrees(given):
@@ -135,24 +135,24 @@ def read_places(
         else:
             x, y = table.numbers(longitude, "longitude"), table.numbers(latitude, "latitude")
         return Places(table, given or WGS84, x, y, None, source)
-    shapes, own = _shapes(table, column)
-    if own and given and not same_crs(own, given):
+    shapes, stated = _shapes(table, column)
+    if stated and given and not same_crs(stated, given):
         raise DataError(
             f"The places state their own CRS, and crs={crs!r} is another. Leave it out."
         )
-    if not (own or given):
+    if not (stated or given):
         raise DataError(
             "The places have no CRS, so their coordinates could mean anything. Give it as crs=, "
             "such as 'EPSG:4326' for longitude and latitude. A shapefile keeps it in its .prj file."
         )
-    shapes = _checked(shapes, table, own or given or WGS84)
+    shapes = _checked(shapes, table, stated or given or WGS84)
     import shapely
 
     centres = shapely.centroid(shapes)
     off = ~shapely.intersects(shapes, centres)
     centres[off] = shapely.point_on_surface(shapes[off])
     x, y = shapely.get_coordinates(centres).T
-    return Places(table, own or given or WGS84, x, y, shapes, "the places' shapes")
+    return Places(table, stated or given or WGS84, x, y, shapes, "the places' shapes")
 
 
 def _as_table(places: object) -> object:

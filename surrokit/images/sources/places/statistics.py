@@ -30,8 +30,8 @@ def statistic_names(statistics: str | Iterable[str]) -> list[str]:
 
 def level_of(statistic: str) -> float | None:
     """The quantile that a statistic is, if it is one."""
-    found = re.fullmatch(r"p([1-9]\d?)", "p50" if statistic == "median" else statistic)
-    return int(found[1]) / 100 if found else None
+    match = re.fullmatch(r"p([1-9]\d?)", "p50" if statistic == "median" else statistic)
+    return int(match[1]) / 100 if match else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ def partial_sums(
         slots = np.repeat(slot, sizes, axis=1)
         kept = clear & (slots >= 0)
         pixels = slots[kept], values[kept], weights[kept].astype(np.float32)
-    return Partial(slot[wanted], {name: found[wanted] for name, found in sums.items()}, pixels)
+    return Partial(slot[wanted], {name: total[wanted] for name, total in sums.items()}, pixels)
 
 
 def merged(parts: Sequence[Partial], slots: int, statistics: Sequence[str]) -> dict[str, Floats]:
@@ -80,25 +80,25 @@ def merged(parts: Sequence[Partial], slots: int, statistics: Sequence[str]) -> d
     slot = np.concatenate([part.slot for part in parts])
     sums = {name: np.concatenate([part.sums[name] for part in parts]) for name in parts[0].sums}
     count, total = (np.bincount(slot, sums[name], slots).astype(float) for name in ("count", "sum"))
-    found = {
+    stats = {
         "count": count,
         "mean": _ratio(total, count),
         "sum": np.where(count > 0, total, np.nan),
     }
     if "squares" in sums:
-        apart = _ratio(sums["sum"], sums["count"], 0.0) - np.nan_to_num(found["mean"])[slot]
+        apart = _ratio(sums["sum"], sums["count"], 0.0) - np.nan_to_num(stats["mean"])[slot]
         squares = np.bincount(slot, sums["squares"] + sums["count"] * apart**2, slots).astype(float)
-        found |= dict.fromkeys(("std", *_SPELLINGS), np.sqrt(_ratio(squares, count)))
+        stats |= dict.fromkeys(("std", *_SPELLINGS), np.sqrt(_ratio(squares, count)))
     for name, extreme in (("min", np.fmin), ("max", np.fmax)):
         if name in sums:
-            found[name] = np.full(slots, np.nan)
-            extreme.at(found[name], slot, sums[name].astype(float))
+            stats[name] = np.full(slots, np.nan)
+            extreme.at(stats[name], slot, sums[name].astype(float))
     if levels := {name: level for name in statistics if (level := level_of(name))}:
         pixels = zip(*(part.pixels or () for part in parts), strict=True)
-        own, values, weights = map(np.concatenate, pixels)
-        quantiles = _quantiles(own, values, weights, slots, list(levels.values()))
-        found |= dict(zip(levels, quantiles, strict=True))
-    return found
+        owners, values, weights = map(np.concatenate, pixels)
+        quantiles = _quantiles(owners, values, weights, slots, list(levels.values()))
+        stats |= dict(zip(levels, quantiles, strict=True))
+    return stats
 
 
 def _ratio(top: Floats, bottom: Floats, otherwise: float = np.nan) -> Floats:
@@ -114,10 +114,10 @@ def _quantiles(
     present, starts, sizes = np.unique(slot[order], return_index=True, return_counts=True)
     # Slots of like size are sorted together, as the rows of one padded array.
     classes = np.ceil(np.log2(sizes))
-    for own in (np.flatnonzero(classes == size) for size in np.unique(classes)):
-        offsets = np.arange(sizes[own].max())
-        real = offsets < sizes[own, None]
-        taken = order[starts[own, None] + offsets * real]
+    for group in (np.flatnonzero(classes == size) for size in np.unique(classes)):
+        offsets = np.arange(sizes[group].max())
+        real = offsets < sizes[group, None]
+        taken = order[starts[group, None] + offsets * real]
         rows = np.where(real, values[taken], np.inf)
         ranks = rows.argsort(axis=1)
         rows = np.take_along_axis(rows, ranks, axis=1)
@@ -125,7 +125,7 @@ def _quantiles(
         below /= below[:, -1:]
         for k, level in enumerate(levels):
             sides = [(below < level + slack).sum(axis=1, keepdims=True) for slack in (-1e-9, 1e-9)]
-            out[k, present[own]] = np.take_along_axis(rows, np.hstack(sides), 1).mean(
+            out[k, present[group]] = np.take_along_axis(rows, np.hstack(sides), 1).mean(
                 1, dtype=float
             )
     return out

@@ -89,10 +89,10 @@ def summaries(
     for batch in _batches(shapes, steps, len(bands), any(map(stats.level_of, names))):
         parts = _partial_sums(chunks, shapes[batch], steps[batch], count, [*pairs.values()], names)
         for b in range(len(bands)):
-            found = stats.merged([part[b] for part in parts], len(batch) * count, names)
-            seen[batch] |= found["count"].reshape(-1, count).any(axis=1)
+            merged = stats.merged([part[b] for part in parts], len(batch) * count, names)
+            seen[batch] |= merged["count"].reshape(-1, count).any(axis=1)
             for s, name in enumerate(names):
-                out[batch, b, s] = found[name].reshape(-1, count)
+                out[batch, b, s] = merged[name].reshape(-1, count)
     _report(located, inside, steps.max(axis=1) >= 0, seen, swapped)
     suffixes = [f"_{step}" for step in range(count)] if count > 1 else [""]
     columns = [f"{band}_{name}{suffix}" for band in bands for name in names for suffix in suffixes]
@@ -130,9 +130,9 @@ def _partial_sums(
     from surrokit.images.sources.places.coverage import by_chunk, cover
 
     keys = []
-    for at, (window, own) in by_chunk(shapes, chunks.edges).items():
-        covered = chunks.add(partial(cover, shapes[own], np.arange(len(own)), window))
-        slots = np.where(steps[own] >= 0, own[:, None] * count + steps[own], -1)
+    for at, (window, places) in by_chunk(shapes, chunks.edges).items():
+        covered = chunks.add(partial(cover, shapes[places], np.arange(len(places)), window))
+        slots = np.where(steps[places] >= 0, places[:, None] * count + steps[places], -1)
         for k, dates in enumerate(chunks.steps):
             if (slots[:, dates] >= 0).any():
                 blocks = [chunks.key(band, k, at) for band in range(len(chunks.bands))]
@@ -157,8 +157,8 @@ def _summarise(
     starts = np.flatnonzero(np.diff(place, prepend=-1))
     values = [block.reshape(len(block), -1).take(pixel, axis=1) for block in blocks]
     values += [normalised_difference(values[first], values[second]) for first, second in pairs]
-    own = slots[place[starts]].T
-    return [stats.partial_sums(band, share, starts, own, statistics) for band in values]
+    slot = slots[place[starts]].T
+    return [stats.partial_sums(band, share, starts, slot, statistics) for band in values]
 
 
 def _report(places: Places, inside: Mask, dated: Mask, seen: Mask, swapped: str) -> None:
@@ -167,10 +167,10 @@ def _report(places: Places, inside: Mask, dated: Mask, seen: Mask, swapped: str)
         "with no image between start and end": inside & ~dated,
         "with no clear pixel": inside & dated & ~seen,
     }
-    found = [f"{places.table.where(rows)} {cause}" for cause, rows in causes.items() if rows.any()]
-    if found:
+    parts = [f"{places.table.where(rows)} {cause}" for cause, rows in causes.items() if rows.any()]
+    if parts:
         warn(
             "places-without-values",
-            f"Some places have no values: {'; '.join(found)}. They keep their rows, as NaN."
+            f"Some places have no values: {'; '.join(parts)}. They keep their rows, as NaN."
             + swapped,
         )
