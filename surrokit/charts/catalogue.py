@@ -60,7 +60,7 @@ _CHARTS: dict[type, dict[str, Draw]] = {
 }
 
 
-def charts_of(result: Any) -> dict[str, Draw]:
+def charts_of(result: object) -> dict[str, Draw]:
     for kind in type(result).__mro__:
         if kind in _CHARTS:
             return _CHARTS[kind] | {"estimates": estimates}

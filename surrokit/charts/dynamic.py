@@ -23,7 +23,7 @@ _GROUP_COLOURS = (style.SKY, style.GREEN, style.PURPLE, style.ORANGE, style.GREY
 _MOST_PANELS = 6
 
 
-def curve_rows(table: pd.DataFrame, x: str, line: Any) -> pd.DataFrame:
+def curve_rows(table: pd.DataFrame, x: str, line: str | pd.Series | np.ndarray) -> pd.DataFrame:
     """From `tidy()`: a point for each row, on the line named by `line`, in its treatment's
     panel."""
     columns = {"x": table[x].map(period_name), "panel": table["treatment"], "line": line}
@@ -78,7 +78,7 @@ def curves(
     return _by_panel(chart, points).properties(title=title)
 
 
-def _by_panel(chart: Any, rows: pd.DataFrame) -> Any:
+def _by_panel(chart: alt.LayerChart | alt.FacetChart, rows: pd.DataFrame) -> Any:
     """The chart of these rows: a panel for each treatment, if there are several."""
     if rows["panel"].nunique() > 1:
         facet = alt.Facet("panel:N", title=None, sort=None)
@@ -159,7 +159,7 @@ def table_cells(result: DynamicEffects) -> pd.DataFrame:
     )
 
 
-def heat_map(cells: pd.DataFrame, width: int, choose: Any = None) -> Any:
+def heat_map(cells: pd.DataFrame, width: int, choose: alt.Parameter | None = None) -> Any:
     """`choose` is a point selection, for a widget."""
     count, panels = cells["row"].nunique(), cells["panel"].nunique()
     side = min(width // min(panels, 2), 60 * count)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from surrokit.charts import style
 from surrokit.charts.intervals import Options, intervals
-from surrokit.charts.scatter import covariance_of
+from surrokit.charts.scatter import HasCovariance, covariance_of
 from surrokit.experiments.covariance.result import EffectCovariance, true_variances
 from surrokit.experiments.moments.result import SurrogateWeights, by_method
 from surrokit.experiments.proxy.result import Backtest, ProxyMetric
@@ -55,7 +55,9 @@ def matrix_cells(covariance: EffectCovariance) -> pd.DataFrame:
     return pd.DataFrame(cells, columns=["panel", "i", "j", "row", "column", "value", "label"])
 
 
-def heat_maps(cells: Any, metrics: int, width: int, choose: Any = None) -> Any:
+def heat_maps(
+    cells: style.Data, metrics: int, width: int, choose: alt.Parameter | None = None
+) -> Any:
     """`choose` is a point selection, for a widget."""
     side = min(max(width // 2, 22 * metrics), 64 * metrics)
     axis: dict[str, Any] = {"title": None, "ticks": False, "domain": False, "labelLimit": 110}
@@ -83,7 +85,7 @@ def heat_maps(cells: Any, metrics: int, width: int, choose: Any = None) -> Any:
     return panels.properties(title=style.title("How effects go together", reading, 2 * side + 120))
 
 
-def matrices(result: Any, options: Options) -> Any:
+def matrices(result: HasCovariance, options: Options) -> Any:
     covariance = covariance_of(result)
     return heat_maps(
         style.rows(matrix_cells(covariance)), len(covariance.noise_share), options.width

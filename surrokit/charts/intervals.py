@@ -30,7 +30,7 @@ class Options:
 
 
 def intervals(
-    methods: Mapping[str, tuple[Any, str]],
+    methods: Mapping[str, tuple[Estimate | pd.DataFrame, str]],
     terms: Sequence[str],
     heading: str,
     reading: str,

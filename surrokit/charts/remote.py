@@ -1,5 +1,6 @@
 """Charts of an effect on a remotely sensed outcome."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import altair as alt
@@ -31,7 +32,9 @@ def strata(result: RemoteEffect, options: Options) -> Any:
     return _beside_others(result, terms, "Effects by stratum", options)
 
 
-def _beside_others(result: RemoteEffect, terms: Any, heading: str, options: Options) -> Any:
+def _beside_others(
+    result: RemoteEffect, terms: Sequence[str], heading: str, options: Options
+) -> Any:
     methods = {
         "surrokit": (result, style.OURS),
         "Common practice": (result.common_practice, style.USUAL),
@@ -144,7 +147,7 @@ def histogram(points: pd.DataFrame, column: str, edges: np.ndarray) -> pd.DataFr
     return pd.DataFrame(parts, columns=["low", "high", "bottom", "top", "group"])
 
 
-def bars(data: Any, label: str, edges: np.ndarray, colour: alt.Color) -> Any:
+def bars(data: style.Data, label: str, edges: np.ndarray, colour: alt.Color) -> Any:
     scale = alt.Scale(domain=[float(edges[0]), float(edges[-1])], nice=False)
     x = alt.X("low:Q", title=label, scale=scale, axis=alt.Axis(tickCount=5))
     y = alt.Y("top:Q", title="Units", axis=alt.Axis(tickCount=4))

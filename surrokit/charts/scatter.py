@@ -103,12 +103,12 @@ class Plane:
 
     def chart(
         self,
-        points: Any,
-        outlines: Any,
-        lines: Any,
+        points: style.Data,
+        outlines: style.Data,
+        lines: style.Data,
         width: int,
         caption: str = "",
-        brush: Any = None,
+        brush: alt.Parameter | None = None,
     ) -> Any:
         """The points may have a column `out`, to be drawn faintly."""
         what = "Cell mean of" if self.covariance.experiments is None else "Effect on"

@@ -14,6 +14,9 @@ import numpy as np
 import pandas as pd
 from altair.utils.schemapi import debug_mode
 
+Drawing = alt.Chart | alt.LayerChart | alt.FacetChart | alt.HConcatChart | alt.VConcatChart
+Data = dict[str, Any] | alt.NamedData  # from `rows`, or a table that a widget fills
+
 # Okabe and Ito's palette, which colour-blind readers can tell apart. A method keeps its colour.
 BLUE, VERMILION, GREEN = "#0072B2", "#D55E00", "#009E73"
 ORANGE, PURPLE, SKY, GREY = "#E69F00", "#CC79A7", "#56B4E9", "#8C8C8C"
@@ -61,7 +64,7 @@ class Figure(alt.VConcatChart):
     """An Altair chart that a notebook shows as a picture. Altair's own display fetches scripts
     from the internet, and is blank without it."""
 
-    def _repr_mimebundle_(self, *args: Any, **kwargs: Any) -> Any:
+    def _repr_mimebundle_(self, *args: object, **kwargs: object) -> Any:
         import vl_convert
 
         png = vl_convert.vegalite_to_png(self.to_dict(validate=False), scale=2)
@@ -70,7 +73,7 @@ class Figure(alt.VConcatChart):
         return shown, {"image/png": size}
 
 
-def figure(draw: Callable[[], Any]) -> Figure:
+def figure(draw: Callable[[], Drawing]) -> Figure:
     # Altair would check every part against its schema as it is made, which is most of the time.
     with debug_mode(False):
         return Figure(vconcat=[draw()], config=CONFIG)

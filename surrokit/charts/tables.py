@@ -12,6 +12,8 @@ from surrokit.core.inference.estimate import Estimate, to_precision
 from surrokit.core.runtime.errors import DataError, column_names, listing, one_of, whole_number
 from surrokit.core.types import Columns
 
+Results = Mapping[str, Estimate] | Sequence[Estimate] | Estimate
+
 _LATEX = {
     **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -28,7 +30,7 @@ _LATEX = {
 
 
 def table(
-    results: Mapping[str, Estimate] | Sequence[Estimate] | Estimate,
+    results: Results,
     format: str = "frame",
     *,
     terms: Columns | None = None,
@@ -71,9 +73,9 @@ def table(
     return _markdown(rows, notes) if format == "markdown" else _latex(rows, notes)
 
 
-def _named(results: Any) -> dict[Any, Estimate]:
+def _named(results: Results) -> dict[str, Estimate]:
     if not isinstance(results, Mapping):
-        fits = results if isinstance(results, list | tuple) else [results]
+        fits: Sequence[Any] = results if isinstance(results, list | tuple) else [results]
         results = {f"({i})": fit for i, fit in enumerate(fits, 1)}
     strays = [type(fit).__name__ for fit in results.values() if not isinstance(fit, Estimate)]
     if strays or not results:

@@ -1,16 +1,23 @@
 """Trials whose signal is an image: drawn farmland, or real labelled images."""
 
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from surrokit.core.inputs.table import Table
-from surrokit.core.runtime.errors import DataError, number_within, whole_number
-from surrokit.core.types import Ints, Mask
+from surrokit.core.runtime.arguments import number_within, whole_number
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.types import FilePath, Ints, Mask
 from surrokit.datasets.scenes import render
 from surrokit.datasets.trial import Trial, generator, half_of_clusters, layout
+
+if TYPE_CHECKING:
+    from surrokit.images import Images
+
+Items: TypeAlias = "Images | np.ndarray | list[FilePath | np.ndarray] | pd.Series | pd.DataFrame"
 
 # The share of the urge to burn that a village has in common.
 _VILLAGE_SHARE = 0.05
@@ -62,8 +69,8 @@ def farmland(
 
 
 def semi_synthetic(
-    rsv: Any,
-    labels: Any,
+    rsv: Items,
+    labels: ArrayLike,
     experimental: int = 2000,
     labelled: int = 1000,
     *,

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from surrokit.core.runtime.errors import number_within, whole_number
 from surrokit.core.types import Floats
 from surrokit.datasets.trial import generator, numbered
+
+Policy = Callable[[pd.DataFrame], ArrayLike | dict[str, ArrayLike]]
 
 # How much of the state lasts a period, how far a treatment moves it, and the outcome's weights.
 _PERSISTENCE, _PUSH, _DIRECT, _STATE = 0.5, 0.5, 0.8, 0.8
@@ -34,7 +36,7 @@ class _World:
         return (np.arange(len(self.covariates)) < _ACTIVE) * 1.0
 
     def roll(
-        self, units: int, periods: int, rng: np.random.Generator, policy: Any = None
+        self, units: int, periods: int, rng: np.random.Generator, policy: Policy | None = None
     ) -> pd.DataFrame:
         t: Floats
         strength = 1 / np.arange(1, len(self.treatments) + 1)
@@ -64,7 +66,7 @@ class _World:
             values, index, ["size", *self.covariates, *self.treatments, "outcome"]
         ).reset_index()
 
-    def _decide(self, policy: Callable[[pd.DataFrame], Any], state: pd.DataFrame) -> Floats:
+    def _decide(self, policy: Policy, state: pd.DataFrame) -> Floats:
         chosen = policy(state)
         chosen = chosen if isinstance(chosen, dict) else dict.fromkeys(self.treatments, chosen)
         doses = [np.broadcast_to(chosen.get(name, 0), len(state)) for name in self.treatments]
@@ -87,9 +89,7 @@ class SimulatedPanel:
     truth: dict[str, float]
     _world: _World
 
-    def policy_value(
-        self, policy: Callable[[pd.DataFrame], Any], *, target: str = "final", units: int = 400_000
-    ) -> float:
+    def policy_value(self, policy: Policy, *, target: str = "final", units: int = 400_000) -> float:
         """The true value, by rolling new units forward. `policy` maps a frame of period, size and
         the covariates to the treatment, or to a dict by treatment."""
         periods = int(self.data["period"].max())

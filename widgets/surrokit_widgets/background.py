@@ -2,13 +2,15 @@
 
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import ipywidgets as widgets
 import traitlets
 
 import surrokit as sk
 from surrokit_widgets.view import View, close_tree, paragraph
+
+Result = TypeVar("Result")
 
 
 class _StoppedError(Exception):
@@ -21,7 +23,7 @@ class Runner(traitlets.HasTraits):
     running = traitlets.Bool(False)
     step = traitlets.Tuple(default_value=("", 0.0))  # what it is doing, and the share done
 
-    def __init__(self, lock: Any) -> None:
+    def __init__(self, lock: "threading.RLock") -> None:
         super().__init__()
         self._lock = lock
         self._current: threading.Event | None = None
@@ -29,8 +31,8 @@ class Runner(traitlets.HasTraits):
 
     def start(
         self,
-        fit: Callable[[], Any],
-        done: Callable[[Any], None],
+        fit: Callable[[], Result],
+        done: Callable[[Result], None],
         failed: Callable[[Exception], None],
     ) -> None:
         with self._lock:
@@ -56,7 +58,13 @@ class Runner(traitlets.HasTraits):
         if self._current is not None:
             self._current.set()
 
-    def _run(self, fit: Callable[[], Any], done: Any, failed: Any, stop: threading.Event) -> None:
+    def _run(
+        self,
+        fit: Callable[[], Result],
+        done: Callable[[Result], None],
+        failed: Callable[[Exception], None],
+        stop: threading.Event,
+    ) -> None:
         def on_step(description: str, count: int, total: int) -> None:
             with self._lock:
                 if stop.is_set():
@@ -84,7 +92,7 @@ class BackgroundView(View):
     running = traitlets.Bool(False)
     controls: dict[str, Any]
 
-    def __init__(self, result: Any, *kinds: type) -> None:
+    def __init__(self, result: sk.Estimate | None, *kinds: type) -> None:
         super().__init__(result, *kinds)
         # One lock for both, so that a fit which is just finishing and a click cannot wait on each
         # other.
@@ -128,8 +136,8 @@ class BackgroundView(View):
         for control in self.controls.values():
             self._on(control, "value", self._refit)
 
-    def _start(self, fit: Callable[[], Any], show: Callable[[Any], None]) -> None:
-        def done(result: Any) -> None:
+    def _start(self, fit: Callable[[], Result], show: Callable[[Result], None]) -> None:
+        def done(result: Result) -> None:
             with self._reacting():
                 show(result)
 
@@ -144,7 +152,7 @@ class BackgroundView(View):
         for name, control in self.controls.items():
             control.value = self._accepted(name)
 
-    def _show_progress(self, _: Any) -> None:
+    def _show_progress(self, _: traitlets.Bunch) -> None:
         self.running, (doing, self._bar.value) = self._runner.running, self._runner.step
         self._progress.layout.visibility = "visible" if self.running else "hidden"
         self._doing.value = paragraph(doing, "label")

@@ -36,7 +36,10 @@ class Chart(anywidget.AnyWidget):
     _key = traitlets.Unicode().tag(sync=True)  # marks the chart's element in the page
 
     def __init__(
-        self, chart: Any = None, data: Mapping[str, pd.DataFrame] | None = None, **kwargs: Any
+        self,
+        chart: alt.TopLevelMixin | None = None,
+        data: Mapping[str, pd.DataFrame] | None = None,
+        **kwargs: object,
     ) -> None:
         rows = {name: _table(frame) for name, frame in (data or {}).items()}
         bundle = Bundle.shared().model_id
@@ -44,7 +47,7 @@ class Chart(anywidget.AnyWidget):
             _content=_content(chart), _given=rows, _bundle=bundle, _key=uuid4().hex, **kwargs
         )
 
-    def show(self, chart: Any) -> None:
+    def show(self, chart: alt.TopLevelMixin | None) -> None:
         """Replace the chart. If only its data differ, it is updated in place and keeps its
         brush."""
         content = _content(chart)
@@ -58,7 +61,7 @@ class Chart(anywidget.AnyWidget):
         self._rows = self._rows | {name: _table(frame) for name, frame in frames.items()}
 
 
-def _content(chart: Any) -> dict[str, Any]:
+def _content(chart: alt.TopLevelMixin | None) -> dict[str, Any]:
     if chart is None:
         return {"spec": None, "tables": {}, "selections": []}
     with alt.data_transformers.enable("default", max_rows=None):

@@ -95,7 +95,7 @@ class CovarianceView(View):
             self._on(control, "value", self._answer)
         self.controls["reset"].on_click(lambda _: self._reset())
 
-    def _set(self, **values: Any) -> None:
+    def _set(self, **values: object) -> None:
         for name, value in values.items():
             setattr(self, name, value)
         self._refit()

@@ -1,5 +1,6 @@
 """The view of dynamic effects."""
 
+from collections.abc import Hashable
 from functools import partial
 from typing import Any
 
@@ -128,7 +129,7 @@ class DynamicView(View):
             self.charts["subgroups"].show(style.figure(draw))
             self.controls["subgroup"].value = self.subgroup
 
-    def _edit(self, key: Any) -> None:
+    def _edit(self, key: str | tuple[str, int]) -> None:
         if key == "subgroup":
             self.subgroup = self.controls[key].value
             return self._draw_subgroups()
@@ -184,7 +185,7 @@ class DynamicView(View):
         return lines
 
 
-def _control(allowed: Any) -> widgets.Widget:
+def _control(allowed: list[Hashable] | tuple[float, float]) -> widgets.Widget:
     if isinstance(allowed, list):
         return widgets.Dropdown(
             options=[(str(level), level) for level in allowed], layout={"width": "130px"}

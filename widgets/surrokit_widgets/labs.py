@@ -77,12 +77,14 @@ class Lab(BackgroundView):
     def _accepted(self, name: str) -> Any:
         return self.selection.get(name, self._knobs[name].start)
 
-    def _show(self, settings: dict[str, Any], lesson: tuple[Any, dict[str, float]]) -> None:
+    def _show(
+        self, settings: dict[str, float], lesson: tuple[sk.Estimate, dict[str, float]]
+    ) -> None:
         result, truth = lesson
         width = 620 // len(self.charts) if len(self.charts) > 1 else 520
         for kind, chart in self.charts.items():
             chart.show(sk.plot(result, kind, truth=truth, width=width))
-        if getattr(result, "images", None) is not None:
+        if isinstance(result, sk.RemoteEffect) and result.images is not None:
             self._extra.value = gallery(result, unit_points(result), "The farms", count=8)
         self._describe(self._title, self._reading, result.notes)
         self.selection, self.truth, self.result = settings, truth, result

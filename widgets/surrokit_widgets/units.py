@@ -7,6 +7,7 @@ from typing import Any
 import altair as alt
 import numpy as np
 import pandas as pd
+from altair.typing import Optional
 from altair.utils.schemapi import debug_mode
 
 import surrokit as sk
@@ -79,7 +80,9 @@ class Histogram:
         return remote.histogram(points, self._column, self._edges)
 
 
-def _framed(layers: tuple[Any, ...], width: int, height: int, title: Any) -> Any:
+def _framed(
+    layers: tuple[alt.Chart, ...], width: int, height: int, title: Optional[alt.TitleParams]
+) -> Any:
     return alt.layer(*layers, width=width, height=height, title=title, config=style.CONFIG)
 
 

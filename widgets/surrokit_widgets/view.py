@@ -66,7 +66,7 @@ def labelled(text: str, control: widgets.Widget, after: bool = False) -> widgets
     return widgets.HBox(parts[::-1] if after else parts, layout={"align_items": "center"})
 
 
-def literal(value: Any) -> str:
+def literal(value: object) -> str:
     """Python source for a user's labels, whatever they hold."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{literal(k)}: {literal(v)}" for k, v in value.items()) + "}"
@@ -81,7 +81,7 @@ def literal(value: Any) -> str:
     return repr(value)
 
 
-def arguments(given: Mapping[str, Any]) -> str:
+def arguments(given: Mapping[str, object]) -> str:
     return ", ".join(f"{name}={literal(value)}" for name, value in given.items())
 
 
@@ -95,7 +95,7 @@ class View(widgets.VBox):
     result: Any = traitlets.Any()
     error = traitlets.Unicode()
 
-    def __init__(self, result: Any, *kinds: type) -> None:
+    def __init__(self, result: sk.Estimate | None, *kinds: type) -> None:
         if kinds and not isinstance(result, kinds):
             expected = " or ".join(kind.__name__ for kind in kinds)
             raise sk.DataError(
@@ -103,7 +103,8 @@ class View(widgets.VBox):
             )
         super().__init__()
         self.add_class("surrokit-view")
-        self.result = self._first = result
+        self._first: Any = result
+        self.result = result
         self._header, self._failure, self._notes, self._source = (widgets.HTML() for _ in range(4))
         self._code_button = widgets.ToggleButton(description="Show the code")
         self._busy, self._lock = False, threading.RLock()
@@ -131,7 +132,7 @@ class View(widgets.VBox):
     def _on(self, source: traitlets.HasTraits, name: str, react: Callable[[], None]) -> None:
         """Changes that the view makes itself, while it reacts, cause no further reaction."""
 
-        def guarded(_: Any) -> None:
+        def guarded(_: traitlets.Bunch) -> None:
             with self._lock:
                 if not self._busy:
                     with self._reacting():
@@ -154,7 +155,7 @@ class View(widgets.VBox):
                 self._busy = was_busy
                 self._show_code()
 
-    def _show_error(self, _: Any) -> None:
+    def _show_error(self, _: traitlets.Bunch) -> None:
         text = f"{self.error} The last good result is shown."
         self._failure.value = paragraph(text, "failure") if self.error else ""
 

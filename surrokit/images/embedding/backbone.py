@@ -1,10 +1,12 @@
 """A torchvision classifier as a frozen embedder."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from enum import Enum
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from surrokit.core.runtime.errors import DataError, listing, number_within, whole_number
 from surrokit.core.runtime.extras import require
@@ -12,8 +14,14 @@ from surrokit.core.runtime.notes import warn
 from surrokit.core.types import FilePath, Floats
 from surrokit.images.embedding.cache import digest
 from surrokit.images.embedding.embedder import Embed, Embedder
-from surrokit.images.sources.collection import Images
+from surrokit.images.sources.collection import Images, ImagesLike
 from surrokit.images.sources.names import colour_bands, common_name
+
+if TYPE_CHECKING:
+    from torch import Tensor, nn
+
+# A published name, the path of a saved `state_dict`, or the `state_dict` itself.
+Weights = FilePath | Enum | Mapping[str, ArrayLike]
 
 
 class Backbone(Embedder):
@@ -33,7 +41,7 @@ class Backbone(Embedder):
     def __init__(
         self,
         model: str = "resnet18",
-        weights: Any = "DEFAULT",
+        weights: Weights = "DEFAULT",
         *,
         bands: Sequence[int | str] | None = None,
         scale: float | None = None,
@@ -51,7 +59,7 @@ class Backbone(Embedder):
         self.cache = cache
         self.device = device
 
-    def fit(self, images: Any = None, y: Any = None) -> Self:
+    def fit(self, images: "ImagesLike | None" = None, y: ArrayLike | None = None) -> Self:
         """There is nothing to learn."""
         return self
 
@@ -142,7 +150,9 @@ def _input(transform: Any, bands: list[int], white: float, assumed: bool, image:
     return transform(torch.from_numpy(pixels.clip(0, 1)).permute(2, 0, 1))
 
 
-def _embed(network: Any, prepare: Callable[[Floats], Any], images: Sequence[Floats]) -> Floats:
+def _embed(
+    network: "nn.Module", prepare: "Callable[[Floats], Tensor]", images: Sequence[Floats]
+) -> Floats:
     import torch
 
     batch = torch.stack([prepare(image) for image in images])

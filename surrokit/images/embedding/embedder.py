@@ -15,7 +15,7 @@ from surrokit.core.runtime.notes import Note, warn, warn_of, warnings_once
 from surrokit.core.runtime.progress import MOST_THREADS, run_all
 from surrokit.core.types import FilePath, Floats
 from surrokit.images.embedding.cache import Cache
-from surrokit.images.sources.collection import SCALES_MEND, Images, as_images
+from surrokit.images.sources.collection import SCALES_MEND, Images, ImagesLike, as_images
 from surrokit.images.sources.encoding import Level, check_scales
 
 _BATCH_IMAGES = 16
@@ -27,7 +27,7 @@ Embed = Callable[[Sequence[Floats]], Floats]
 class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     cache: FilePath | None
 
-    def transform(self, images: Any) -> Floats:
+    def transform(self, images: ImagesLike) -> Floats:
         """One float32 row for each image. One with no usable pixels gets NaN, and a warning."""
         with warnings_once():
             features = self._transform(as_images(images)).features

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from joblib import cpu_count
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from surrokit.core.runtime.errors import DataError, whole_number
@@ -19,7 +20,7 @@ from surrokit.core.types import FilePath, Floats
 from surrokit.images.embedding import responses
 from surrokit.images.embedding.cache import digest
 from surrokit.images.embedding.embedder import Embed, Embedder
-from surrokit.images.sources.collection import Images, as_images
+from surrokit.images.sources.collection import Images, ImagesLike, as_images
 from surrokit.images.sources.names import band_order
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ class Mosaiks(Embedder):
         self.cache = cache
         self.device = device
 
-    def fit(self, images: Any, y: Any = None) -> Self:
+    def fit(self, images: ImagesLike, y: ArrayLike | None = None) -> Self:
         count, odd = divmod(whole_number("features", self.features, 2), 2)
         if odd:
             raise DataError(

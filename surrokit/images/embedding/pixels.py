@@ -3,13 +3,13 @@
 import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
 from surrokit.core.types import Floats, Ints
+from surrokit.images.embedding.backbone import Backbone
 from surrokit.images.sources.collection import Images
 
 _LARGEST_SIDE = 128
@@ -18,10 +18,10 @@ _KEPT_BYTES = 2**30
 
 
 class PixelInputs:
-    def __init__(self, images: Images, trunk: Any) -> None:
+    def __init__(self, images: Images, trunk: str | Backbone) -> None:
         self._images = images
         self._prepare: Callable[[Floats], torch.Tensor]
-        if trunk == "convolutional":
+        if isinstance(trunk, str):  # "convolutional"
             self.learning_rate, self._backbone = 3e-3, None
             self._prepare = _standardiser(images)
         else:

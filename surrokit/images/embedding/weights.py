@@ -15,7 +15,7 @@ from surrokit.core.learning.device import seeded_weights
 from surrokit.core.runtime.errors import DataError, listing, one_of
 
 
-def load(name: str, weights: Any, preprocessing: str | None) -> tuple[nn.Module, Any]:
+def load(name: str, weights: object, preprocessing: str | None) -> tuple[nn.Module, Any]:
     """The network, in evaluation mode, and the published weights whose preprocessing it takes."""
     if name not in models.list_models(module=models):
         raise DataError(
@@ -45,7 +45,7 @@ def load(name: str, weights: Any, preprocessing: str | None) -> tuple[nn.Module,
     return model.eval(), source
 
 
-def _download(name: str, weights: Any) -> nn.Module:
+def _download(name: str, weights: models.WeightsEnum) -> nn.Module:
     try:
         with seeded_weights(0):
             model = models.get_model(name, weights=weights)
@@ -58,7 +58,7 @@ def _download(name: str, weights: Any) -> nn.Module:
     return model
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path) -> dict[str, torch.Tensor]:
     try:
         state = torch.load(path, map_location="cpu", weights_only=True)
         for wrapper in ("state_dict", "model"):
@@ -71,7 +71,7 @@ def _read(path: Path) -> dict[str, Any]:
         ) from error
 
 
-def _from_state(name: str, state: dict[str, Any], origin: str) -> nn.Module:
+def _from_state(name: str, state: dict[str, torch.Tensor], origin: str) -> nn.Module:
     options: dict[str, Any] = {}
     if name in ("googlenet", "inception_v3"):  # as torchvision sets them for published weights
         options = {"aux_logits": False, "init_weights": False, "transform_input": True}

@@ -6,17 +6,23 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from surrokit.core.runtime.errors import DataError, counted, flag
 from surrokit.core.runtime.extras import require
-from surrokit.core.types import Floats
+from surrokit.core.types import FilePath, Floats
 from surrokit.images.sources import arrays, encoding, fills, names, rasters, reading
 from surrokit.images.sources.encoding import Encoding, Level
 from surrokit.images.sources.reading import SUFFIXES, Stored
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
+ImagesLike: TypeAlias = "Iterable[FilePath | ArrayLike | Image]"
 
 SCALES_MEND = (
     "Put them on one scale; or give each its factor, as in sk.images.Images(images, scale=[...]); "
@@ -65,7 +71,7 @@ class Images:
 
     def __init__(
         self,
-        items: Iterable[Any],
+        items: ImagesLike,
         *,
         bands_first: bool | None = None,
         nodata: float | Sequence[float] | None = None,
@@ -87,7 +93,7 @@ class Images:
     def __repr__(self) -> str:
         return f"<{counted(len(self), 'image')}>"
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: slice | ArrayLike) -> Any:
         if isinstance(key, int | np.integer):
             return next(self._read([int(key)]))
         return self._subset(key if isinstance(key, slice) else np.asarray(key))
@@ -118,8 +124,9 @@ class Images:
         vars(other).update(vars(self) | fields)
         return other
 
-    def _subset(self, key: Any) -> Self:
-        return self._changed(_positions=self._positions[key if np.size(key) else slice(0)])
+    def _subset(self, key: slice | np.ndarray) -> Self:
+        is_empty = not isinstance(key, slice) and not key.size
+        return self._changed(_positions=self._positions[slice(0) if is_empty else key])
 
     def _seen_as(self, order: list[int] | None, level: float | None) -> Self:
         """With the bands in this order. An embedder that was set up for values of about `level`
@@ -326,10 +333,10 @@ def looks_like_images(value: Any) -> bool:
     return is_file or getattr(first, "ndim", 0) >= 2
 
 
-def as_images(images: Any) -> Images:
+def as_images(images: object) -> Images:
     """From paths, an (n, height, width, bands) array, a list of arrays, or chips."""
     if not isinstance(images, Images):
-        images = Images(images)
+        images = Images(cast(ImagesLike, images))
         shape = images._items.shape if isinstance(images._items, np.ndarray) else None
         if shape and (len(shape) not in (3, 4) or (len(shape) == 3 and shape[2] <= 4 < shape[1])):
             raise DataError(

@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from surrokit.images.sources.cubes.cube import cube
 
 if TYPE_CHECKING:
     import xarray
+
+Result = TypeVar("Result")
+Take = Callable[[int, Result], None]
 
 
 class Chunks:
@@ -53,7 +56,7 @@ class Chunks:
         self._tasks[key] = (function, *keys)
         return key
 
-    def run(self, keys: Sequence[Key], take: Callable[[int, Any], None], description: str) -> None:
+    def run(self, keys: Sequence[Key], take: Take[Result], description: str) -> None:
         """Calls `take` with each key's position and result, in any order, and keeps no result."""
         from dask.highlevelgraph import HighLevelGraph
         from dask.optimization import cull
@@ -87,9 +90,7 @@ def _client() -> Any:
     return client if hasattr(client, "gather") else None
 
 
-def _here(
-    graph: Graph, keys: Sequence[Key], take: Callable[[int, Any], None], description: str
-) -> None:
+def _here(graph: Graph, keys: Sequence[Key], take: Take[Result], description: str) -> None:
     import dask
     from dask import threaded
 
@@ -110,9 +111,7 @@ def _here(
         steps.close()  # type: ignore[attr-defined]
 
 
-def _on_cluster(
-    graph: Graph, keys: Sequence[Key], take: Callable[[int, Any], None], description: str
-) -> None:
+def _on_cluster(graph: Graph, keys: Sequence[Key], take: Take[Result], description: str) -> None:
     from distributed import as_completed
 
     client = _client()
