@@ -20,11 +20,40 @@ def plot(
     width: int = 460,
     pair: tuple[str, str] | None = None,
 ) -> alt.VConcatChart:
-    """An Altair chart of a result, which a notebook can show offline.
+    """Draw a result as an Altair chart, which a notebook can show offline.
 
-    `kind` picks among the result's charts; a wrong one lists them. `truth` draws the true value
-    of the first term, or of several by name, for simulated data. `width` is the plotting area's.
-    `pair` names the two metrics of a scatter of experiments, across and then up.
+    Parameters
+    ----------
+    result : Estimate
+        Any result of surrokit.
+    kind : str, optional
+        Which of the result's charts to draw; a wrong one lists them. By default the first.
+    level : float
+        The confidence level of the intervals.
+    truth : float or dict, optional
+        For simulated data, the true value of the first term, or of several by name, to draw in.
+    width : int
+        The width of the plotting area, in pixels.
+    pair : tuple of str, optional
+        The two metrics of a scatter of experiments, across and then up.
+
+    Returns
+    -------
+    altair.VConcatChart
+        The chart. Its `save` writes it to a file.
+
+    References
+    ----------
+    docs/reference.md lists each result's kinds of chart.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> tests = sk.datasets.ab_tests(500).experiments
+    >>> proxy = sk.proxy_metric(tests, outcome="outcome", surrogates="s1")
+    >>> chart = sk.plot(proxy, "weights", truth=-0.4)
+    >>> chart.vconcat[0].title.text
+    ["Weights for 'outcome'"]
     """
     charts = charts_of(result)
     critical_value(level, 1)

@@ -43,7 +43,36 @@ def report(
     level: float = 0.95,
     truth: float | Mapping[str, float] | None = None,
 ) -> Path:
-    """Write the result, its notes, charts and diagnostics to one offline HTML file."""
+    """Write the result, its notes, charts and diagnostics to one offline HTML file.
+
+    Parameters
+    ----------
+    result : Estimate
+        Any result of surrokit.
+    path : str or path
+        The file to write.
+    level : float
+        The confidence level of the intervals.
+    truth : float or dict, optional
+        For simulated data, the true value of the first term, or of several by name, to draw in.
+
+    Returns
+    -------
+    pathlib.Path
+        The file that was written.
+
+    References
+    ----------
+    docs/reference.md, under "Charts, reports and tables".
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> tests = sk.datasets.ab_tests(100).experiments
+    >>> path = sk.report(sk.effect_covariance(tests), "covariance.html")
+    >>> "<h2>The covariance</h2>" in path.read_text(encoding="utf-8")
+    True
+    """
     charts_of(result)
     target = file_path(path)
     parts = [

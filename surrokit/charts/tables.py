@@ -38,11 +38,43 @@ def table(
     level: float = 0.95,
     digits: int | None = None,
 ) -> Any:
-    """One column for each result, named by its key: a pandas "frame", "markdown" or "latex".
+    """Set several results side by side, with one column for each.
 
-    Under each estimate stands its standard error, or with show="interval" its interval. By default
-    there are as many `digits` as show two of the standard error. The results' notes follow the
-    table, or are in the frame's `attrs["notes"]`. The LaTeX needs the package booktabs.
+    Parameters
+    ----------
+    results : dict, list or one result
+        A dict's keys name the columns. Otherwise they are numbered.
+    format : str
+        A pandas "frame", "markdown" or "latex". The LaTeX needs the package booktabs.
+    terms : str or list of str, optional
+        The terms to show, in this order. By default all.
+    show : str
+        What stands under each estimate: its "std_error" or its "interval".
+    level : float
+        The confidence level of the intervals.
+    digits : int, optional
+        The decimal places. By default as many as show two digits of the standard error.
+
+    Returns
+    -------
+    pandas.DataFrame or str
+        The table. The results' notes follow it, or are in the frame's `attrs["notes"]`.
+
+    References
+    ----------
+    docs/reference.md, under "Charts, reports and tables".
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> tests = sk.datasets.ab_tests(500).experiments
+    >>> proxy = sk.proxy_metric(tests, outcome="outcome", surrogates="s1")
+    >>> fits = {"Corrected": proxy, "Naive": proxy.refit(method="naive")}
+    >>> print(sk.table(fits, digits=2))
+                   Corrected   Naive
+    term
+    s1   estimate      -0.41   -0.19
+         std_error    (0.03)  (0.01)
     """
     format = one_of("format", format, ["frame", "markdown", "latex"])
     show = one_of("show", show, ["std_error", "interval"])

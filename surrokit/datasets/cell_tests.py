@@ -45,11 +45,49 @@ def weak_cells(
     folds: int | None = None,
     seed: int = 0,
 ) -> Cells:
-    """The design of Bibaut, Kallus, Ejdemyr and Zhao: cells move each surrogate by a normal amount
-    of size `strength`, and a hidden cause of size `confounding` moves surrogates and outcome alike.
+    """Simulate many small test cells, each of which moves the surrogates only a little.
 
-    The new cell moves every surrogate by 1. With `arms`, the cells form experiments of that many,
-    each with a baseline of its own. With `folds`, rows are the means of folds, and have a count.
+    A hidden cause moves the surrogates and the outcome alike. The new cell moves every surrogate by
+    1.
+
+    Parameters
+    ----------
+    cells : int
+        How many past cells there are.
+    units : int
+        The units in each cell.
+    surrogates : int
+        How many surrogates there are. They are named s1, s2, ...
+    strength : float
+        Each cell moves each surrogate by a normal amount with this standard deviation.
+    confounding : float
+        The standard deviation of the hidden cause.
+    arms : int, optional
+        The cells then form experiments of this many, each with a baseline of its own.
+    folds : int, optional
+        Rows are then the means of this many folds of each cell, and have a count.
+    seed : int
+        The same seed gives the same data.
+
+    Returns
+    -------
+    Cells
+        `data` has the past cells. `new` has the cell "new" and its "control", without the outcome.
+        `truth` has each surrogate's weight, and the new cell's effect under "new".
+
+    References
+    ----------
+    The design of Bibaut, Kallus, Ejdemyr and Zhao, "Long-Term Causal Inference with Imperfect
+    Surrogates using Many Weak Experiments, Proxies, and Cross-Fold Moments". See docs/bridge.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> cells = sk.datasets.weak_cells(200, 20, surrogates=3)
+    >>> list(cells.data.columns)
+    ['cell', 'outcome', 's1', 's2', 's3']
+    >>> round(cells.truth["new"], 2)
+    0.37
     """
     rng = generator(seed)
     width = whole_number("surrogates", surrogates, 1)
@@ -72,8 +110,42 @@ def weak_cells(
 def surrogate_paradox(
     cells: int = 600, units: int = 200, *, confounding: float = 2.0, seed: int = 0
 ) -> Cells:
-    """Pushing up clicks lowers the outcome, but keen users both click and stay. So a plain
-    surrogate index predicts that the new cell, which adds half a click, is good for the outcome."""
+    """Simulate tests in which clicks go with a good outcome, and yet harm it.
+
+    Pushing up clicks lowers the outcome, but keen users both click and stay. So a plain surrogate
+    index predicts that the new cell, which adds half a click, is good for the outcome.
+
+    Parameters
+    ----------
+    cells : int
+        How many past cells there are. They form experiments of two.
+    units : int
+        The units in each past cell. The new cell and its control each have 25 times as many.
+    confounding : float
+        How much a user's keenness, which is never seen, raises the outcome.
+    seed : int
+        The same seed gives the same data.
+
+    Returns
+    -------
+    Cells
+        `data` has the past cells. `new` has the cell "new" and its "control", without the outcome.
+        `truth` has the weight of clicks, and the new cell's effect under "new".
+
+    References
+    ----------
+    Bibaut, Kallus, Ejdemyr and Zhao, "Long-Term Causal Inference with Imperfect Surrogates using
+    Many Weak Experiments, Proxies, and Cross-Fold Moments". See docs/bridge.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> cells = sk.datasets.surrogate_paradox(100, 100)
+    >>> cells.truth
+    {'clicks': -0.5, 'new': -0.25}
+    >>> print(cells.data["clicks"].corr(cells.data["outcome"]).round(1))
+    0.3
+    """
     rng = generator(seed)
     size = number_within("confounding", confounding, 0, 1e3)
 
@@ -90,8 +162,37 @@ def surrogate_paradox(
 
 
 def leaky_surrogate(cells: int = 600, units: int = 200, *, seed: int = 0) -> Cells:
-    """Cells move the outcome through clicks, and also through goodwill, which is never seen but
-    shows noisily in a rating. The new cell raises clicks and loses goodwill."""
+    """Simulate tests in which part of the effect passes the main surrogate by.
+
+    Cells move the outcome through clicks, and also through goodwill, which is never seen but shows
+    noisily in a rating. The new cell raises clicks and loses goodwill.
+
+    Parameters
+    ----------
+    cells : int
+        How many past cells there are. They form experiments of two.
+    units : int
+        The units in each past cell. The new cell and its control each have 25 times as many.
+    seed : int
+        The same seed gives the same data.
+
+    Returns
+    -------
+    Cells
+        `data` has the past cells. `new` has the cell "new" and its "control", without the outcome.
+        `truth` has the weights of clicks and rating, and the new cell's effect under "new".
+
+    References
+    ----------
+    Bibaut, Kallus, Ejdemyr and Zhao, "Long-Term Causal Inference with Imperfect Surrogates using
+    Many Weak Experiments, Proxies, and Cross-Fold Moments". See docs/bridge.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> sk.datasets.leaky_surrogate(100, 50).truth
+    {'clicks': 0.5, 'rating': 2.0, 'new': -0.3}
+    """
     rng = generator(seed)
 
     def mechanism(effects: Floats, noise: Callable[[int], Floats]) -> tuple[Floats, Floats]:
@@ -108,8 +209,37 @@ def leaky_surrogate(cells: int = 600, units: int = 200, *, seed: int = 0) -> Cel
 
 
 def curved_cells(cells: int = 600, units: int = 100, *, seed: int = 0) -> Cells:
-    """Usage helps up to a point and then harms: the outcome is usage - usage^2 / 2, confounded.
-    The new cell pushes usage further than most past cells did."""
+    """Simulate tests in which usage helps up to a point and then harms.
+
+    The outcome is usage - usage^2 / 2, and is confounded. The new cell pushes usage further than
+    most past cells did.
+
+    Parameters
+    ----------
+    cells : int
+        How many past cells there are. They form experiments of four.
+    units : int
+        The units in each past cell. The new cell and its control each have 25 times as many.
+    seed : int
+        The same seed gives the same data.
+
+    Returns
+    -------
+    Cells
+        `data` has the past cells. `new` has the cell "new" and its "control", without the outcome.
+        `truth` has the new cell's effect under "new".
+
+    References
+    ----------
+    Bibaut, Kallus, Ejdemyr and Zhao, "Long-Term Causal Inference with Imperfect Surrogates using
+    Many Weak Experiments, Proxies, and Cross-Fold Moments". See docs/bridge.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> sk.datasets.curved_cells(100, 50)
+    <5,000 simulated rows; true effect of the new cell 0.48>
+    """
     rng = generator(seed)
 
     def mechanism(effects: Floats, noise: Callable[[int], Floats]) -> tuple[Floats, Floats]:

@@ -115,10 +115,45 @@ def surrogate_history(
     autocorrelation: float = 0.5,
     seed: int = 0,
 ) -> SimulatedHistory:
-    """A linear system with normal noise, two old treatments and two new ones.
+    """Simulate a history with two old treatments, and an experiment with two new ones.
 
-    Units that do well are treated more, and treatments repeat (`autocorrelation`), so a plain index
-    overstates what good surrogates are worth. Beyond the first ten, surrogates are mere noise.
+    The system is linear, with normal noise. Units that do well are treated more, and treatments
+    repeat, so a plain index overstates what good surrogates are worth.
+
+    Parameters
+    ----------
+    units : int
+        The units in the history.
+    experimental : int
+        The units in the experiment.
+    horizon : int
+        The periods over which the outcome is summed.
+    surrogates : int
+        How many surrogates there are. Beyond the first ten, they are mere noise.
+    autocorrelation : float
+        How much of a treatment is repeated in the next period, from 0 to 0.8.
+    seed : int
+        The same seed gives the same data.
+
+    Returns
+    -------
+    SimulatedHistory
+        `history` and `experiment` are panels by unit and period. The experiment has new treatments
+        and no outcome. `truth` has each treatment's effect on the outcome summed over the horizon.
+
+    References
+    ----------
+    The design of Battocchi, Dillon, Hei, Lewis, Oprescu and Syrgkanis, "Estimating the Long-Term
+    Effects of Novel Treatments". See docs/surrogate.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> study = sk.datasets.surrogate_history(200, 200, surrogates=2)
+    >>> list(study.experiment.columns)
+    ['unit', 'period', 'old_1', 'old_2', 's1', 's2', 'new_1', 'new_2']
+    >>> round(study.truth["new_1"], 2)
+    2.08
     """
     rng = generator(seed)
     width = whole_number("surrogates", surrogates, 2)
@@ -140,8 +175,42 @@ def surrogate_history(
 def customer_history(
     units: int = 5000, experimental: int = 5000, *, horizon: int = 4, seed: int = 0
 ) -> SimulatedHistory:
-    """Customers, after the paper's semi-synthetic design: six lags, fixed traits, heavy tails, and
-    three lumpy investments that most customers do not get, but that repeat and follow success."""
+    """Simulate a history of investments in customers, and an experiment with new ones.
+
+    There are six lags, fixed traits and heavy tails. Most customers do not get the three lumpy old
+    investments, but these repeat and follow success.
+
+    Parameters
+    ----------
+    units : int
+        The units in the history.
+    experimental : int
+        The units in the experiment.
+    horizon : int
+        The periods over which the outcome is summed.
+    seed : int
+        The same seed gives the same data.
+
+    Returns
+    -------
+    SimulatedHistory
+        `history` and `experiment` are panels by unit and period. The experiment has new treatments
+        and no outcome. `truth` has each treatment's effect on the outcome summed over the horizon.
+
+    References
+    ----------
+    After the semi-synthetic design of Battocchi, Dillon, Hei, Lewis, Oprescu and Syrgkanis,
+    "Estimating the Long-Term Effects of Novel Treatments". See docs/surrogate.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> study = sk.datasets.customer_history(200, 200)
+    >>> study.treatments, study.lags
+    (['old_1', 'old_2', 'old_3'], 6)
+    >>> round(study.truth["new_1"], 2)
+    1.91
+    """
     rng, width, lags = generator(seed), 6, 6
     decay = 0.5 ** np.arange(lags)
     carry = decay[:, None, None] * (

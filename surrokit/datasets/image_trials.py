@@ -35,15 +35,49 @@ def farmland(
     size: int = 64,
     seed: int = 0,
 ) -> Trial:
-    """A trial of paying farmers not to burn their stubble, with a drawn satellite chip of each
-    farm.
+    """Simulate paying farmers not to burn their stubble, with a drawn satellite chip of each farm.
 
-    Half of the `experimental` farms are paid, which moves their chance of burning from `baseline`
-    by `effect`. Whether a farm burned is known for `labelled` farms elsewhere, and for a share
-    `surveyed` of the experiment's. With `villages`, payment is randomised by village. `quality`
-    runs from 0 (scars cannot be seen) to 1 (clear skies).
+    Parameters
+    ----------
+    experimental : int
+        The farms in the experiment. Half of them are paid.
+    labelled : int
+        The farms elsewhere, of which it is known whether they burned.
+    effect : float
+        How far payment moves the chance of burning.
+    baseline : float
+        The chance of burning without payment.
+    villages : int, optional
+        The experiment's farms then lie in this many villages, and payment is randomised by village.
+    surveyed : float
+        The share of the experiment's farms of which it is also known whether they burned.
+    quality : float
+        From 0 (scars cannot be seen) to 1 (clear skies).
+    size : int
+        The side of a chip, in pixels.
+    seed : int
+        The same seed gives the same data.
 
-    `data` has the columns paid, burned, village, longitude and latitude; `rsv` holds the images.
+    Returns
+    -------
+    Trial
+        `data` has the columns paid, burned, village, longitude and latitude. `rsv` holds the
+        images. `truth` has each term's true value, and `outcomes` every unit's outcome, measured or
+        not.
+
+    References
+    ----------
+    Rambachan, Singh and Viviano, "Program Evaluation with Remotely Sensed Outcomes". See
+    docs/remote.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> trial = sk.datasets.farmland(40, 20, size=16)
+    >>> trial
+    <simulated trial of 60 units; true ate = -0.25>
+    >>> trial.rsv.shape
+    (60, 16, 16, 3)
     """
     rng = generator(seed)
     inside, village = layout(experimental, labelled, villages)
@@ -78,12 +112,49 @@ def semi_synthetic(
     baseline: float = 0.25,
     seed: int = 0,
 ) -> Trial:
-    """A trial with a known effect, made from any labelled images (or their features).
+    """Make a trial with a known effect from any labelled images, or from their features.
 
-    Outcomes are drawn first: 1 with probability `baseline`, plus `effect` for the treated half of
-    the experiment. Then each unit gets a different item of `rsv` whose label (0/1) is its outcome.
+    Outcomes are drawn first. Then each unit gets a different item of `rsv` whose label is its
+    outcome.
 
-    `data` has the columns treatment, outcome and source (the item's position in `rsv`).
+    Parameters
+    ----------
+    rsv : array, list, Series, DataFrame or Images
+        The images, their paths or their features, one item for each label.
+    labels : array
+        Each item's label, 0 or 1.
+    experimental : int
+        The units in the experiment. Half of them are treated.
+    labelled : int
+        The units elsewhere, whose outcome is measured.
+    effect : float
+        What treatment adds to the chance that the outcome is 1.
+    baseline : float
+        The chance that the outcome is 1 without treatment.
+    seed : int
+        The same seed gives the same data.
+
+    Returns
+    -------
+    Trial
+        `data` has the columns treatment, outcome and source (the item's position in `rsv`). `rsv`
+        holds the units' items. `truth` has each term's true value, and `outcomes` every unit's
+        outcome, measured or not.
+
+    References
+    ----------
+    Rambachan, Singh and Viviano, "Program Evaluation with Remotely Sensed Outcomes". See
+    docs/remote.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> paths = [f"chip_{i}.png" for i in range(200)]
+    >>> trial = sk.datasets.semi_synthetic(paths, [0, 1] * 100, 40, 20)
+    >>> trial
+    <simulated trial of 60 units; true ate = 0.15>
+    >>> trial.data["source"].is_unique
+    True
     """
     is_one = Table(pd.DataFrame({"labels": np.asarray(labels)})).binary("labels", "labels") == 1
     if len(rsv) != len(is_one):

@@ -134,11 +134,48 @@ def dynamic_panel(
     heterogeneity: float = 0.0,
     seed: int = 0,
 ) -> SimulatedPanel:
-    """Units that are doing badly get more treatment (`confounding`), and so do those that were
-    treated before (`autocorrelation`). A treatment acts at once, and again through the state.
+    """Simulate a panel in which treatments react to how each unit is doing.
 
-    `data` has unit, period, size, x1, x2, ..., the treatments and outcome. The immediate effect
-    rises with size, at the slope `heterogeneity`.
+    A treatment acts at once, and again through the state.
+
+    Parameters
+    ----------
+    units : int
+        How many units there are.
+    periods : int
+        How many periods each is followed for.
+    covariates : int
+        How many covariates there are. Only the first two matter.
+    treatments : int
+        How many treatments there are. Treatment j has 1/j of the first one's effects.
+    binary : bool
+        Whether treatments are 0 or 1, rather than continuous.
+    autocorrelation : float
+        How much more treatment a unit gets if it was treated before, from -0.9 to 0.9.
+    confounding : float
+        How much more treatment a unit gets if it is doing badly, from -0.3 to 1.5.
+    heterogeneity : float
+        The slope at which the immediate effect rises with a unit's size.
+    seed : int
+        The same seed gives the same data.
+
+    Returns
+    -------
+    SimulatedPanel
+        `data` has unit, period, size, x1, x2, ..., the treatments and outcome. `truth` has each
+        period's effect on the final outcome, and `policy_value` gives a policy's true value.
+
+    References
+    ----------
+    The design of Lewis and Syrgkanis, "Double/Debiased Machine Learning for Dynamic Treatment
+    Effects via g-Estimation". See docs/dynamic.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> panel = sk.datasets.dynamic_panel(100, 3)
+    >>> panel.truth
+    {'treatment[1]': 0.4, 'treatment[2]': 0.8, 'treatment[3]': 0.8}
     """
     world = _world(covariates, treatments, binary, autocorrelation, confounding, heterogeneity)
     rng = generator(seed)
@@ -160,7 +197,38 @@ def dynamic_series(
     confounding: float = 0.3,
     seed: int = 0,
 ) -> SimulatedPanel:
-    """One unit of `dynamic_panel`, followed for a long time. `truth` has the effects by lag."""
+    """Simulate one unit of `dynamic_panel`, followed for a long time.
+
+    Parameters
+    ----------
+    periods : int
+        The length of the series.
+    covariates : int
+        How many covariates there are. Only the first two matter.
+    autocorrelation : float
+        How much more treatment a unit gets if it was treated before, from -0.9 to 0.9.
+    confounding : float
+        How much more treatment a unit gets if it is doing badly, from -0.3 to 1.5.
+    seed : int
+        The same seed gives the same data.
+
+    Returns
+    -------
+    SimulatedPanel
+        `data` has period, x1, x2, ..., treatment and outcome. `truth` has the effects by lag.
+
+    References
+    ----------
+    The design of Lewis and Syrgkanis, "Double/Debiased Machine Learning for Dynamic Treatment
+    Effects via g-Estimation". See docs/dynamic.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> series = sk.datasets.dynamic_series(500)
+    >>> series.truth["treatment[lag 2]"]
+    0.4
+    """
     world = _world(covariates, 1, False, autocorrelation, confounding, 0.0)
     rng = generator(seed)
     periods = whole_number("periods", periods, 1)

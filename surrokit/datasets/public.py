@@ -71,10 +71,26 @@ _MATO_GROSSO = [
 
 
 def eurosat() -> pd.DataFrame:
-    """Sentinel-2 chips of 64 by 64 RGB pixels, one row each: path, land_use and farmland.
+    """Load Sentinel-2 chips of 64 by 64 RGB pixels, labelled by land use.
 
-    Farmland is AnnualCrop, PermanentCrop and Pasture. The full set has 27,000 chips (about 90 MB).
+    The full set has 27,000 chips (about 90 MB).
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each chip: path, land_use and farmland. Farmland is AnnualCrop, PermanentCrop
+        and Pasture.
+
+    References
+    ----------
     Collected and labelled by Helber, Bischke, Dengel and Borth; MIT licence; Copernicus data.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> chips = sk.datasets.eurosat()
+    >>> sorted(set(chips.loc[chips["farmland"], "land_use"]))
+    ['AnnualCrop', 'Pasture', 'PermanentCrop']
     """
     places = [folder / "eurosat" / "2750" for folder in folders()]
     root = next((place for place in places if any(place.glob("*/*.jpg"))), None)
@@ -94,28 +110,53 @@ def eurosat() -> pd.DataFrame:
 
 
 def mato_grosso() -> Path:
-    """A folder of MODIS imagery of farms in Mato Grosso, Brazil, from 2007 to 2013 (2.4 MB).
+    """Load MODIS imagery of farms in Mato Grosso, Brazil, from 2007 to 2013 (2.4 MB).
 
-    There is a GeoTIFF for each band (blue, red, nir, mir, ndvi and evi), whose 137 layers have the
-    dates in the file `timeline`. `samples.csv` has 603 labels of what grew at a `longitude` and
-    `latitude`, each in its own farming year, `from` one September `to` the next.
+    Returns
+    -------
+    pathlib.Path
+        A folder. There is a GeoTIFF for each band (blue, red, nir, mir, ndvi and evi), whose 137
+        layers have the dates in the file `timeline`. `samples.csv` has 603 labels of what grew at a
+        `longitude` and `latitude`, each in its own farming year, `from` one September `to` the
+        next.
 
+    References
+    ----------
     From Maus and others, by way of the R package dtwSat; GPL 2 or later. The imagery is NASA's.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> folder = sk.datasets.mato_grosso()
+    >>> len((folder / "timeline").read_text().split())
+    137
     """
     paths = [fetch(source) for source in _MATO_GROSSO]
     return paths[0].parent
 
 
 def crop_burning() -> pd.DataFrame:
-    """A trial of payments not to burn crop residue: 2,875 plots in 171 villages of Punjab.
+    """Load a trial of payments not to burn crop residue: 2,875 plots in 171 villages of Punjab.
 
-    `D` is the offer of payment, randomised by `village_id`. `Y` is 1 for an unburned plot. It is
-    kept only for the random spot checks (`is_sc`), since other visits were not random, and
-    `experimental` marks all other plots. `R_prob` is a satellite classifier's probability of
-    "unburned", and `R_max` and `R_bal` are two thresholds of it.
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each plot. `D` is the offer of payment, randomised by `village_id`. `Y` is 1 for
+        an unburned plot. It is kept only for the random spot checks (`is_sc`), since other visits
+        were not random, and `experimental` marks all other plots. `R_prob` is a satellite
+        classifier's probability of "unburned", and `R_max` and `R_bal` are two thresholds of it.
 
-    From Jack, Jayachandran, Kala and Pande, prepared by Rambachan, Singh and Viviano; no licence
-    is stated.
+    References
+    ----------
+    From Jack, Jayachandran, Kala and Pande, prepared by Rambachan, Singh and Viviano; no licence is
+    stated.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> plots = sk.datasets.crop_burning()
+    >>> len(plots), plots["village_id"].nunique()
+    (2875, 171)
     """
     plots = pd.read_csv(fetch(_CROP_BURNING))
     checked = plots["is_sc"] == 1
@@ -123,14 +164,27 @@ def crop_burning() -> pd.DataFrame:
 
 
 def smartcards() -> pd.DataFrame:
-    """8,312 villages of Andhra Pradesh, from a trial of biometric payment cards.
+    """Load 8,312 villages of Andhra Pradesh, from a trial of biometric payment cards.
 
-    `D` is the treatment, randomised by `clusters` and missing outside the trial. `Ycons`, `Ylowinc`
-    and `Ymidinc` mark poverty in every village. `R_PC1` is the satellite features' first principal
-    component; `longitude` and `latitude` are the village's centroid.
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each village. `D` is the treatment, randomised by `clusters` and missing outside
+        the trial. `Ycons`, `Ylowinc` and `Ymidinc` mark poverty in every village. `R_PC1` is the
+        satellite features' first principal component; `longitude` and `latitude` are the village's
+        centroid.
 
+    References
+    ----------
     From Muralidharan, Niehaus and Sukhtankar (CC BY 4.0), Rambachan, Singh and Viviano (MIT), and
     SHRUG by Asher, Lunt, Matsuura and Novosad (CC BY-NC-SA 4.0).
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> villages = sk.datasets.smartcards()
+    >>> print(villages["D"].count(), "of", len(villages), "are in the trial")
+    6055 of 8312 are in the trial
     """
     names = {"centroid_lon": "longitude", "centroid_lat": "latitude"}
     places = pd.read_csv(fetch(_COORDINATES), usecols=["shrid2", *names]).rename(columns=names)
@@ -138,13 +192,25 @@ def smartcards() -> pd.DataFrame:
 
 
 def asos() -> pd.DataFrame:
-    """78 A/B tests of an online shop, one row per arm as of the test's last day.
+    """Load 78 A/B tests of an online shop, as of each test's last day.
 
-    The columns are experiment, arm ("control", or a variant's number as text), count, and
-    mean_1 to mean_4 and variance_1 to variance_4 for four unnamed metrics. There are no
-    covariances, and some variances are missing.
+    Returns
+    -------
+    pandas.DataFrame
+        One row per arm. The columns are experiment, arm ("control", or a variant's number as text),
+        count, and mean_1 to mean_4 and variance_1 to variance_4 for four unnamed metrics. There are
+        no covariances, and some variances are missing.
 
+    References
+    ----------
     From Liu, Cardoso, Couturier and McCoy; CC BY 4.0.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> arms = sk.datasets.asos()
+    >>> arms["experiment"].nunique(), len(arms)
+    (78, 177)
     """
     log = pd.read_csv(fetch(_ASOS), dtype={"experiment_id": str, "variant_id": str})
     keys = ["experiment_id", "variant_id", "metric_id"]
@@ -161,24 +227,48 @@ def asos() -> pd.DataFrame:
 
 
 def campaigns() -> pd.DataFrame:
-    """114 US election campaigns over their last five weeks, one row per `demName` and `time`.
+    """Load 114 US election campaigns over their last five weeks.
 
-    `d.gone.neg` is whether the Democrat ran negative adverts that week, and `demprcnt` the final
-    share of the vote, repeated on every row. The other columns are earlier weeks' adverts and
-    facts about the race.
+    Returns
+    -------
+    pandas.DataFrame
+        One row per `demName` and `time`. `d.gone.neg` is whether the Democrat ran negative adverts
+        that week, and `demprcnt` the final share of the vote, repeated on every row. The other
+        columns are earlier weeks' adverts and facts about the race.
 
+    References
+    ----------
     From Blackwell, by way of the R package CBPS; GPL 2 or later.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> weeks = sk.datasets.campaigns()
+    >>> weeks["demName"].nunique(), weeks["time"].nunique()
+    (114, 5)
     """
     return pd.read_csv(fetch(_CAMPAIGNS), sep="\t")
 
 
 def gain() -> pd.DataFrame:
-    """The GAIN job-training trial as *simulated* by its analysts: 19,170 people at four sites.
+    """Load the GAIN job-training trial as *simulated* by its analysts.
 
-    `treatment` was randomised within `site`. `emp1` to `emp36` are employment in each later
-    quarter, and `employment` is their mean.
+    Returns
+    -------
+    pandas.DataFrame
+        19,170 people at four sites. `treatment` was randomised within `site`. `emp1` to `emp36` are
+        employment in each later quarter, and `employment` is their mean.
 
+    References
+    ----------
     From Athey, Chetty, Imbens and Kang; no licence is stated.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> people = sk.datasets.gain()
+    >>> len(people), people["site"].nunique()
+    (19170, 4)
     """
     people = pd.read_stata(fetch(_GAIN))
     return people.assign(

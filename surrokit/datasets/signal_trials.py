@@ -31,18 +31,56 @@ def remote_trial(
     instability: float = 0.0,
     seed: int = 0,
 ) -> Trial:
-    """A trial in which the treatment moves a latent normal score by `effect`.
+    """Simulate a trial whose outcome shows in a few noisy features.
 
-    `outcome` is "binary", "classes" (0, 1, 2), "several" (binary outcome and outcome_2) or
-    "continuous" (the score itself, to which the signal responds along a curve). `signal` is how
-    far the outcome moves the features, in standard deviations of their noise. `surveyed` is the
-    share of experimental units whose outcome is measured too.
+    Three options break the plain estimator: `confounder`, `direct_effect` and `instability`.
 
-    Three options break the plain estimator. A "discrete" or "continuous" `confounder`, in the
-    column covariate, drives the treatment, the outcome and the signal. `direct_effect` moves the
-    treated units' features, and `instability` the features of the units outside the experiment.
+    Parameters
+    ----------
+    experimental : int
+        The units in the experiment.
+    labelled : int
+        The units elsewhere, whose outcome is measured.
+    outcome : str
+        "binary", "classes" (0, 1, 2), "several" (binary outcome and outcome_2) or "continuous" (the
+        latent score itself, to which the signal responds along a curve).
+    effect : float
+        How far the treatment moves the latent normal score behind the outcome.
+    signal : float
+        How far the outcome moves the features, in standard deviations of their noise.
+    clusters : int, optional
+        The experiment's units then lie in this many clusters, which are assigned as wholes.
+    surveyed : float
+        The share of experimental units whose outcome is measured too.
+    confounder : str, optional
+        "discrete" or "continuous". It is in the column covariate, and drives the treatment, the
+        outcome and the signal.
+    direct_effect : float
+        How far the treated units' features move, whatever their outcome.
+    instability : float
+        How far the features of the units outside the experiment move.
+    seed : int
+        The same seed gives the same data.
 
-    `data` has the columns treatment, outcome and cluster; `rsv` holds the features.
+    Returns
+    -------
+    Trial
+        `data` has the columns treatment, outcome and cluster. `rsv` holds the features. `truth` has
+        each term's true value, and `outcomes` every unit's outcome, measured or not.
+
+    References
+    ----------
+    Rambachan, Singh and Viviano, "Program Evaluation with Remotely Sensed Outcomes". See
+    docs/remote.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> trial = sk.datasets.remote_trial(200, 100)
+    >>> round(trial.truth["ate"], 2)
+    0.2
+    >>> trial.rsv.shape
+    (300, 8)
     """
     kind = one_of("outcome", outcome, list(_CUTS))
     rng = generator(seed)
@@ -124,10 +162,44 @@ def remote_late_trial(
     clusters: int | None = None,
     seed: int = 0,
 ) -> Trial:
-    """An offer is randomised, and only the share `compliers` take the treatment because of it.
+    """Simulate a trial in which an offer is randomised, and only some take it up because of it.
 
-    The rest always or never take it, and those who always do have higher outcomes, so comparing
-    takers with the others misleads. `data` has instrument, treatment, outcome and cluster.
+    The rest always or never take the treatment. Those who always do have higher outcomes, so
+    comparing takers with the others misleads.
+
+    Parameters
+    ----------
+    experimental : int
+        The units in the experiment.
+    labelled : int
+        The units elsewhere, whose outcome is measured.
+    effect : float
+        What treatment adds to a complier's chance that the outcome is 1, from -0.3 to 0.7.
+    compliers : float
+        The share of units that take the treatment because of the offer.
+    signal : float
+        How far the outcome moves the features, in standard deviations of their noise.
+    clusters : int, optional
+        The experiment's units then lie in this many clusters, which are assigned as wholes.
+    seed : int
+        The same seed gives the same data.
+
+    Returns
+    -------
+    Trial
+        `data` has instrument, treatment, outcome and cluster. `rsv` holds the features. `truth` has
+        each term's true value, and `outcomes` every unit's outcome, measured or not.
+
+    References
+    ----------
+    Rambachan, Singh and Viviano, "Program Evaluation with Remotely Sensed Outcomes". See
+    docs/remote.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> sk.datasets.remote_late_trial(200, 100).truth
+    {'late': 0.25, 'itt': 0.125, 'take_up': 0.5}
     """
     effect = number_within("effect", effect, -0.3, 0.7)
     share = number_within("compliers", compliers, 0, 1)
@@ -160,9 +232,44 @@ def remote_did_trial(
     clusters: int | None = None,
     seed: int = 0,
 ) -> Trial:
-    """Two periods. The treated start higher, all share a trend, and the sensor changes in between.
+    """Simulate two periods for a difference in differences.
 
-    `data` has treatment, before, after and cluster; `rsv` is the pair of feature arrays.
+    The treated start higher, all share a trend, and the sensor changes in between.
+
+    Parameters
+    ----------
+    experimental : int
+        The units in the study, treated or not.
+    labelled : int
+        The units elsewhere, whose outcomes are measured in both periods.
+    effect : float
+        What treatment adds to the chance that the later outcome is 1, from -0.5 to 0.5.
+    signal : float
+        How far the outcome moves the features, in standard deviations of their noise.
+    clusters : int, optional
+        The experiment's units then lie in this many clusters, which are assigned as wholes.
+    seed : int
+        The same seed gives the same data.
+
+    Returns
+    -------
+    Trial
+        `data` has treatment, before, after and cluster. `rsv` is the pair of feature arrays.
+        `truth` has each term's true value, and `outcomes` every unit's outcome, measured or not.
+
+    References
+    ----------
+    Rambachan, Singh and Viviano, "Program Evaluation with Remotely Sensed Outcomes". See
+    docs/remote.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> trial = sk.datasets.remote_did_trial(200, 100)
+    >>> trial
+    <simulated trial of 300 units; true att = 0.2>
+    >>> [features.shape for features in trial.rsv]
+    [(300, 8), (300, 8)]
     """
     effect = number_within("effect", effect, -0.5, 0.5)
     rng = generator(seed)

@@ -42,11 +42,48 @@ def ab_tests(
     level: float = 0.0,
     seed: int = 0,
 ) -> AbTests:
-    """Tests with the metrics outcome, s1 and s2, and `units` in each arm.
+    """Simulate the summaries of many A/B tests, with the metrics outcome, s1 and s2.
 
-    Raising s1 lowers the outcome (weight -0.4), yet among the units of an arm the two go together
-    (`noise_correlation`). Each test has `arms` treated arms and one control. `unequal` spreads the
-    arms' sizes and the tests' noise by that many log units, and `level` is every metric's mean.
+    Raising s1 lowers the outcome (weight -0.4), yet among the units of an arm the two go together.
+
+    Parameters
+    ----------
+    experiments : int
+        How many tests there are.
+    units : int
+        The units in each arm.
+    direct_effects : bool
+        Whether treatments also move the outcome other than through s1 and s2.
+    noise_correlation : float
+        The correlation of s1 and the outcome among the units of an arm.
+    arms : int
+        The treated arms of each test, beside its one control.
+    unequal : float
+        Spreads the arms' sizes and the tests' noise by this many log units.
+    level : float
+        Every metric's mean.
+    seed : int
+        The same seed gives the same data.
+
+    Returns
+    -------
+    AbTests
+        `data` has one row per arm, and `experiments` is made from it. `truth` has the true weights
+        and covariances, and `effects` each treated arm's true effects.
+
+    References
+    ----------
+    The design of Bibaut, Chou, Ejdemyr and Kallus, "Learning the Covariance of Treatment Effects
+    Across Many Weak Experiments". See docs/proxy.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> tests = sk.datasets.ab_tests(50)
+    >>> tests
+    <50 simulated A/B tests>
+    >>> tests.truth["s1"]
+    -0.4
     """
     rng = generator(seed)
     shape = whole_number("experiments", experiments, 1), whole_number("arms", arms, 1) + 1

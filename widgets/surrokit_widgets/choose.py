@@ -22,7 +22,31 @@ _VIEWS: dict[type, Any] = {
 
 
 def explore(result: sk.Estimate) -> widgets.DOMWidget:
-    """The linked views that fit this result, or its chart if it has none."""
+    """Show the linked views that fit this result, or its chart if it has none.
+
+    Parameters
+    ----------
+    result : Estimate or Experiments
+        Any result of surrokit. Experiments are shown by their effect covariance.
+
+    Returns
+    -------
+    ipywidgets.DOMWidget
+        A `RemoteView`, `CovarianceView`, `DynamicView` or `LongTermView`, or else a `Chart`.
+
+    References
+    ----------
+    docs/views.md describes each view.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> import surrokit_widgets as sw
+    >>> view = sw.explore(sk.datasets.ab_tests(100).experiments)
+    >>> type(view).__name__, view.pair
+    ('CovarianceView', ('s1', 'outcome'))
+    >>> view.close()
+    """
     if isinstance(result, sk.Experiments):
         result = sk.effect_covariance(result)
     return _VIEWS[type(result)](result) if type(result) in _VIEWS else Chart(sk.plot(result))

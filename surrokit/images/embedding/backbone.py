@@ -27,15 +27,49 @@ Weights = FilePath | Enum | Mapping[str, ArrayLike]
 class Backbone(Embedder):
     """Embeds images by what a torchvision classifier feeds to its last layer.
 
-    `weights` is torchvision's name for them (downloaded on first use) or the path of a saved
-    `state_dict`. Images are resized, cropped and normalised as those weights were published; for
-    a local file, as the weights named by `preprocessing`, by default the model's default ones.
-    `size` resizes to that many pixels instead, which is far quicker for small chips.
+    Images are resized, cropped and normalised as the weights were published. Missing pixels are
+    shown as the mean colour.
 
-    `bands` gives the names, or the positions from 0, of red, green and blue (or of one band, shown
-    as grey). Bands that are named so are found without it.
-    `scale` is the pixel value of white: 255 for 8-bit images and 1 for values from 0 to 1 unless
-    you say otherwise, and required for others. Missing pixels are shown as the mean colour.
+    Parameters
+    ----------
+    model : str
+        torchvision's name for the classifier.
+    weights : str or path
+        torchvision's name for them (downloaded on first use), or the path of a saved `state_dict`.
+    bands : list of str or int, optional
+        The names, or the positions from 0, of red, green and blue (or of one band, shown as grey).
+        Bands that are named so are found without it.
+    scale : float, optional
+        The pixel value of white. It is 255 for 8-bit images and 1 for values from 0 to 1 unless you
+        say otherwise, and is required for others.
+    size : int, optional
+        Resize to this many pixels instead, which is far quicker for small chips.
+    preprocessing : str, optional
+        For a local file, the published weights whose preprocessing it takes. By default the model's
+        default ones.
+    cache : str or path, optional
+        A folder that keeps embeddings between runs.
+    device : str, optional
+        A torch device; by default a GPU where there is one.
+
+    Returns
+    -------
+    Backbone
+        A scikit-learn transformer. Its `transform` gives a row of features for each image.
+
+    References
+    ----------
+    docs/images.md, under "Embedders" and "Networks".
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> backbone = sk.images.Backbone("resnet18", size=64)
+    >>> backbone
+    Backbone(size=64)
+    >>> images = sk.datasets.farmland(4, 0).rsv
+    >>> backbone.transform(images).shape  # doctest: +SKIP
+    (4, 512)
     """
 
     def __init__(

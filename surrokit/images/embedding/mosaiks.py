@@ -35,15 +35,42 @@ _WHITENING_FLOOR = 1e-3
 class Mosaiks(Embedder):
     """Embeds images by their mean response to random patches. It needs no labels and no weights.
 
-    `fit` draws `features / 2` patches of `patch_size` pixels from the images and whitens them into
-    `filters_` (filters, bands, size, size) and `biases_`, which act on raw pixel values. With z a
-    filter's response, `transform` gives the means over positions of ReLU(z), then of ReLU(-z),
-    leaving out positions that touch missing data. Where that would lose most of an image, as when
-    one of its bands is a cloudy date, the missing bands count as their means instead. Images may
-    differ in size. Bands that have names are matched by them with `band_names_`.
+    `fit` draws `features / 2` patches from the images and whitens them into `filters_` (filters,
+    bands, size, size) and `biases_`, which act on raw pixel values. With z a filter's response,
+    `transform` gives the means over positions of ReLU(z), then of ReLU(-z), leaving out positions
+    that touch missing data. Where that would lose most of an image, as when one of its bands is a
+    cloudy date, the missing bands count as their means instead. Images may differ in size. Bands
+    that have names are matched by them with `band_names_`.
 
-    `cache` is a folder that keeps embeddings between runs. `device` is a torch device; by default
-    a GPU where there is one. On the processor it needs no torch.
+    Parameters
+    ----------
+    features : int
+        How many features each image gets. It must be even.
+    seed : int
+        Decides which patches are drawn.
+    patch_size : int
+        The side of a patch, in pixels.
+    cache : str or path, optional
+        A folder that keeps embeddings between runs.
+    device : str, optional
+        A torch device; by default a GPU where there is one. On the processor it needs no torch.
+
+    Returns
+    -------
+    Mosaiks
+        A scikit-learn transformer. Once it is fitted, its `transform` gives a row of features for
+        each image.
+
+    References
+    ----------
+    Rolf et al. (2021). See docs/images.md, under "Embedders".
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> images = sk.datasets.farmland(10, 0, size=16).rsv
+    >>> sk.images.Mosaiks(32, device="cpu").fit_transform(images).shape
+    (10, 32)
     """
 
     def __init__(

@@ -51,22 +51,40 @@ class Format:
 class Images:
     """Images in a fixed order.
 
-    `images[i]` is a float32 array of shape (height, width, bands), in physical units, with NaN
-    where there is no data. A slice, a boolean mask or a list of positions gives a subset.
-
-    Paths and arrays can be passed wherever images are taken. Wrap them in this class only to
-    settle what they do not say themselves:
+    Paths and arrays can be passed wherever images are taken. Wrap them in this class only to settle
+    what they do not say themselves.
 
     Parameters
     ----------
-    items
+    items : list or array
         Paths, arrays, Pillow images or xarray arrays; or one array with an image in each row.
-    bands_first : bool
+    bands_first : bool, optional
         Whether arrays are (bands, height, width). By default, arrays that look so are refused.
-    nodata : number or list
+    nodata : number or list, optional
         Values that mean "no data", beside the declared ones. False says that there are no others.
-    scale : number or list
+    scale : number or list, optional
         A factor for all images, or one for each, in place of the declared one.
+
+    Returns
+    -------
+    Images
+        `images[i]` is a float32 array of shape (height, width, bands), in physical units, with NaN
+        where there is no data. A slice, a boolean mask or a list of positions gives a subset.
+
+    References
+    ----------
+    docs/images.md, under "Images you already have".
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> import numpy as np
+    >>> counts = np.full((5, 3, 32, 32), 2500)
+    >>> images = sk.images.Images(counts, bands_first=True, scale=1e-4)
+    >>> images, images[0].shape
+    (<5 images>, (32, 32, 3))
+    >>> print(images[0].max().round(2))
+    0.25
     """
 
     def __init__(

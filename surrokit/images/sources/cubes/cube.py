@@ -56,7 +56,7 @@ def cube(
 
     Parameters
     ----------
-    source
+    source : path, list, dict, table, or an object of pystac, rasterio or xarray
         A file (GeoTIFF, JPEG 2000, VRT, NetCDF, Zarr), its web address, a folder, a pattern with
         `*`, or a list of these; `{band: path}`; a table with the columns path, band and date, and
         if need be scale, offset and nodata; a STAC item, catalogue or search result; an open
@@ -64,7 +64,7 @@ def cube(
     bands : list or dict
         The bands to keep, by name or by number from 1; names for a file's unnamed bands, in its
         order; or `{new name: name or number}`.
-    clouds
+    clouds : bool, str, path, array or dict
         "scl" or "qa60" for Sentinel-2, "qa_pixel" for Landsat, "fmask" for HLS, or True for
         whichever is there. Or your own mask, 1 for cloud: a band's name, a file or an array. Or
         `{band: rule}`, where the rule is the values that are cloud, or a function that is true
@@ -78,7 +78,7 @@ def cube(
         The side of a pixel, in the units of the images' CRS. By default the finest among them.
     dates : list or path
         The dates of a stack's layers or of a list's files, in order; or a text file of them.
-    crs
+    crs : str, optional
         The coordinate system of files that do not state theirs, such as "EPSG:32643".
 
     Returns
@@ -86,6 +86,23 @@ def cube(
     xarray.Dataset
         A Dask-backed variable for each band, over (time, y, x), with north up and NaN for gaps.
         Where the imagery has no dates, time counts 0, 1, ...
+
+    References
+    ----------
+    docs/images.md, under "Opening imagery".
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> grid = {"lat": [30.3, 30.2, 30.1, 30.0], "lon": [75.0, 75.1, 75.2, 75.3]}
+    >>> rain = xr.DataArray(np.arange(1.0, 17).reshape(4, 4), grid, ("lat", "lon"), "rain")
+    >>> cube = sk.images.cube(rain, scale=0.5)
+    >>> dict(cube["rain"].sizes)
+    {'time': 1, 'y': 4, 'x': 4}
+    >>> float(cube["rain"].max())
+    8.0
     """
     for module in ("rasterio", "rioxarray", "dask.array"):
         require(module, "geo")

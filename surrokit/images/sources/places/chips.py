@@ -29,11 +29,41 @@ if TYPE_CHECKING:
 
 
 class Chips(Images):
-    """One chip for each place, in the table's order.
+    """One chip for each place, in the table's order. `sk.images.chips` makes them.
 
-    `status` tells for each place which `raster` it is in, and whether it is "ok", "partial", in
-    "nodata" or "outside". The last two are not `usable`, and their chips are all NaN.
-    `valid_share` is the share of its pixels that have every band; if none has, of its values.
+    Parameters
+    ----------
+    pixels : list of arrays
+        Each place's chip, of shape (size, size, bands).
+    form : Format
+        What the chips share: their bands, and how they were stored.
+    status : pandas.DataFrame
+        A row for each place.
+
+    Returns
+    -------
+    Chips
+        `status` tells for each place which `raster` it is in, and whether it is "ok", "partial", in
+        "nodata" or "outside". The last two are not `usable`, and their chips are all NaN.
+        `valid_share` is the share of its pixels that have every band; if none has, of its values.
+
+    References
+    ----------
+    docs/images.md, under "Chips".
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import xarray as xr
+    >>> grid = {"lat": [30.3, 30.2, 30.1, 30.0], "lon": [75.0, 75.1, 75.2, 75.3]}
+    >>> rain = xr.DataArray(np.arange(1.0, 17).reshape(4, 4), grid, ("lat", "lon"), "rain")
+    >>> places = pd.DataFrame({"longitude": [75.1, 75.0], "latitude": [30.2, 30.2]})
+    >>> sk.images.chips(rain, places, size=3).status[["status", "valid_share"]].round(2)
+        status  valid_share
+    0       ok         1.00
+    1  partial         0.67
     """
 
     def __init__(self, pixels: Sequence[Floats], form: Format, status: pd.DataFrame) -> None:
@@ -77,29 +107,45 @@ def chips(
 
     Parameters
     ----------
-    cube
+    cube : xarray.Dataset, path or list
         From `sk.images.cube`, or anything that it opens. Over several dates, each pixel is the
         median of its clear values. Files that each hold every band are cut in their own pixels,
         whatever their CRS: tiles on one grid are joined, and where files overlap, the one with
         most data around the place is used.
-    places
+    places : table or path
         Points or polygons, as in `sk.images.summaries`. A polygon's chip is around its centre,
         or without `mask`, around the table's longitude and latitude if it has them too.
     size : int
         The side of a chip, in pixels.
-    start, end
+    start, end : date or str, optional
         The first and last day to use. Each is a date, or the name of a column of dates.
     mask : bool
         Make the pixels outside a polygon gaps.
-    longitude, latitude, crs
+    longitude, latitude, crs : str
         As in `sk.images.summaries`.
-    raster, points
+    raster, points : as `cube` and `places`
         Other names for `cube` and `places`.
 
     Returns
     -------
     Chips
         Every row gets one. Places without pixels are reported in a warning and in `status`.
+
+    References
+    ----------
+    docs/images.md, under "Chips".
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import xarray as xr
+    >>> grid = {"lat": [30.3, 30.2, 30.1, 30.0], "lon": [75.0, 75.1, 75.2, 75.3]}
+    >>> rain = xr.DataArray(np.arange(1.0, 17).reshape(4, 4), grid, ("lat", "lon"), "rain")
+    >>> places = pd.DataFrame({"longitude": [75.1, 75.2], "latitude": [30.2, 30.1]})
+    >>> sk.images.chips(rain, places, size=3)
+    <2 chips of 3 by 3 pixels: 2 ok>
     """
     require("rasterio", "images")
     if (cube is None) == (raster is None) or (places is None) == (points is None):

@@ -44,9 +44,9 @@ def summaries(
 
     Parameters
     ----------
-    cube
+    cube : xarray.Dataset, path or list
         From `sk.images.cube`, or anything that it opens.
-    places
+    places : table or path
         A table with columns of longitude and latitude, or with Earth Engine's `.geo`; a
         GeoDataFrame; or a GeoJSON, shapefile, GeoPackage, KML or GeoParquet file.
     statistics : str or list of str
@@ -55,7 +55,7 @@ def summaries(
     every : str
         The length of a step, counted from each place's start: "16 days", "2 weeks", "month",
         "year"; or "date", for each image. By default the whole range is one step.
-    start, end
+    start, end : date or str, optional
         The first and last day. Each is a date, or the name of a column of dates in `places`. By
         default they are the imagery's.
     indices : str, list or dict
@@ -63,7 +63,7 @@ def summaries(
         are; or `{name: (band, band)}` for another normalised difference.
     longitude, latitude : str
         The columns of coordinates, if they have other names.
-    crs
+    crs : str, optional
         The places' coordinate system, if they do not state it. Columns are in degrees by default.
 
     Returns
@@ -71,6 +71,24 @@ def summaries(
     pandas.DataFrame
         A row for each place, in order. Columns are named as in "red_mean", or with several steps
         "red_mean_0", "red_mean_1", ... A step without a clear pixel is NaN.
+
+    References
+    ----------
+    docs/images.md, under "Summaries".
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import xarray as xr
+    >>> grid = {"lat": [30.3, 30.2, 30.1, 30.0], "lon": [75.0, 75.1, 75.2, 75.3]}
+    >>> rain = xr.DataArray(np.arange(1.0, 17).reshape(4, 4), grid, ("lat", "lon"), "rain")
+    >>> places = pd.DataFrame({"longitude": [75.1, 75.2], "latitude": [30.2, 30.1]})
+    >>> sk.images.summaries(rain, places)
+       rain_mean
+    0        6.0
+    1       11.0
     """
     for module in ("shapely", "exactextract"):
         require(module, "geo")
