@@ -7,9 +7,11 @@ from typing import Any
 
 
 def exports(
-    package: str, homes: Mapping[str, str | None]
-) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """A package's `__getattr__` and `__dir__`. A home of None means the name is a subpackage."""
+    package: str, modules: Mapping[str, str]
+) -> tuple[list[str], Callable[[str], Any], Callable[[], list[str]]]:
+    """A package's `__all__`, `__getattr__` and `__dir__`, from the names that each of its modules
+    exports. Those under "" are subpackages."""
+    homes = {name: module for module, names in modules.items() for name in names.split()}
 
     def find(name: str) -> Any:
         if name not in homes:
@@ -19,4 +21,4 @@ def exports(
         setattr(sys.modules[package], name, value)
         return value
 
-    return find, lambda: sorted(homes)
+    return sorted(homes), find, lambda: sorted(homes)

@@ -13,8 +13,11 @@ from surrokit.charts.intervals import Options, intervals
 from surrokit.core.inference.estimate import Estimate, to_precision
 from surrokit.core.inputs.dates import period_name
 from surrokit.core.runtime.errors import DataError
-from surrokit.dynamic.result.effects import DynamicEffects, static_kinds
-from surrokit.dynamic.result.effects import treatment_choices as treatment_choices
+from surrokit.dynamic.result.effects import (
+    DynamicEffects,
+    static_kinds,
+    treatment_choices as treatment_choices,
+)
 from surrokit.dynamic.result.series import SeriesEffects
 from surrokit.surrogate.result.effect import LongTermEffect
 

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from surrokit.core.inputs.table import Table
-from surrokit.core.runtime.arguments import number_within, whole_number
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, number_within, whole_number
 from surrokit.core.types import FilePath, Ints, Mask
 from surrokit.datasets.scenes import render
 from surrokit.datasets.trial import Trial, generator, half_of_clusters, layout

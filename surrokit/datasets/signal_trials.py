@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
-from surrokit.core.runtime.arguments import number_within, one_of
+from surrokit.core.runtime.errors import number_within, one_of
 from surrokit.core.types import Floats, Ints
 from surrokit.datasets.trial import Trial, generator, half_of_clusters, layout
 

@@ -62,11 +62,9 @@ def note_long_table(long: LongTable, notes: Notes) -> None:
 def is_final_only(long: LongTable, window: int | None, notes: Notes) -> bool:
     """Whether the outcome was measured once, at the end. Its copies on earlier rows must never be
     controlled for, or every effect would come out as a precise zero."""
-    outcome, timeline, (name,) = (
-        long.values["after"][:, 0],
-        long.timeline,
-        long.encodings["after"].names,
-    )
+    outcome = long.values["after"][:, 0]
+    timeline = long.timeline
+    (name,) = long.encodings["after"].names
     known, copies = ~np.isnan(outcome), Copies.of(outcome, timeline.unit)
     repeated = copies.suspected and np.bincount(timeline.unit, known).max() > 1
     if not repeated and (known & (timeline.period < len(timeline.periods) - 1)).any():

@@ -9,18 +9,15 @@ if TYPE_CHECKING:
     from surrokit.images.embedding.mosaiks import Mosaiks as Mosaiks
     from surrokit.images.sources.collection import Images as Images
     from surrokit.images.sources.cubes.cube import cube as cube
-    from surrokit.images.sources.places.chips import Chips as Chips
-    from surrokit.images.sources.places.chips import chips as chips
+    from surrokit.images.sources.places.chips import Chips as Chips, chips as chips
     from surrokit.images.sources.places.summaries import summaries as summaries
 
 _HOMES = {
-    "Backbone": "embedding.backbone",
-    "Chips": "sources.places.chips",
-    "Images": "sources.collection",
-    "Mosaiks": "embedding.mosaiks",
-    "chips": "sources.places.chips",
-    "cube": "sources.cubes.cube",
-    "summaries": "sources.places.summaries",
+    "embedding.backbone": "Backbone",
+    "embedding.mosaiks": "Mosaiks",
+    "sources.collection": "Images",
+    "sources.cubes.cube": "cube",
+    "sources.places.chips": "Chips chips",
+    "sources.places.summaries": "summaries",
 }
-__all__ = list(_HOMES)
-__getattr__, __dir__ = exports(__name__, _HOMES)
+__all__, __getattr__, __dir__ = exports(__name__, _HOMES)

@@ -12,13 +12,11 @@ from surrokit.core.types import Label
 def by_period(doses: Sequence[str], periods: Sequence[Label]) -> tuple[list[str], pd.DataFrame]:
     """The lag is the number of periods from the treatment to the last one."""
     period = np.repeat(np.arange(len(periods)), len(doses))
-    labels = pd.DataFrame(
-        {
-            "treatment": list(doses) * len(periods),
-            "period": [periods[t] for t in period.tolist()],
-            "lag": len(periods) - 1 - period,
-        }
-    )
+    columns = {
+        "treatment": list(doses) * len(periods),
+        "period": [p for p in periods for _ in doses],
+    }
+    labels = pd.DataFrame(columns).assign(lag=len(periods) - 1 - period)
     return [f"{dose}[{period_name(p)}]" for p in periods for dose in doses], labels
 
 

@@ -62,19 +62,13 @@ class Encoder:
             items = [self.encode(item, where) for item in value]
             return {"is": "tuple", "value": items} if isinstance(value, tuple) else items
         if isinstance(value, Mapping):
-            return {
-                "is": "dict",
-                "value": [
-                    [self.encode(k, where), self.encode(v, f"{where}[{k!r}]")]
-                    for k, v in value.items()
-                ],
-            }
+            pairs = [
+                [self.encode(k, where), self.encode(v, f"{where}[{k!r}]")] for k, v in value.items()
+            ]
+            return {"is": "dict", "value": pairs}
         if isinstance(value, pd.Index):
-            return {
-                "is": "index",
-                "names": self.encode(list(value.names), where),
-                "value": self.encode(value.to_numpy(), where),
-            }
+            names = self.encode(list(value.names), where)
+            return {"is": "index", "names": names, "value": self.encode(value.to_numpy(), where)}
         if isinstance(value, pd.DataFrame):
             parts = [value.index, value.columns, [column.to_numpy() for _, column in value.items()]]
             return {"is": "frame", "value": self.encode(parts, where)}
@@ -99,10 +93,8 @@ class Encoder:
                 "as an effect."
             )
         fields = to_fields(value, kind, self.units)
-        return {
-            "is": kind,
-            "value": {name: self.encode(part, name.strip("_")) for name, part in fields.items()},
-        }
+        parts = {name: self.encode(part, name.strip("_")) for name, part in fields.items()}
+        return {"is": kind, "value": parts}
 
 
 @dataclass(frozen=True)
@@ -131,19 +123,13 @@ class Decoder:
 
 def _container(kind: str, parts: list[Any], names: list[Label]) -> object:
     if kind == "index":
-        return (
-            pd.MultiIndex.from_tuples(parts, names=names)
-            if len(names) > 1
-            else pd.Index(parts, name=names[0]).infer_objects()
-        )
+        if len(names) > 1:
+            return pd.MultiIndex.from_tuples(parts, names=names)
+        return pd.Index(parts, name=names[0]).infer_objects()
     if kind == "frame":
         index, names, columns = parts
-        return (
-            pd.DataFrame(dict(enumerate(columns)))
-            .infer_objects()
-            .set_axis(index)
-            .set_axis(names, axis=1)
-        )
+        frame = pd.DataFrame(dict(enumerate(columns))).infer_objects()
+        return frame.set_axis(index).set_axis(names, axis=1)
     if kind == "labels":
         return np.fromiter(parts, dtype=object, count=len(parts))
     return {"tuple": tuple, "dict": dict}[kind](parts)

@@ -35,11 +35,8 @@ class Sampling:
 
     def shares(self, rows: Mask) -> Floats:
         """The weight of each of `rows` in their mean, in each draw."""
-        drawn = (
-            np.ones((1, rows.sum()))
-            if self.weights is None
-            else self.weights[:, self.cluster[rows]]
-        )
+        weights = self.weights
+        drawn = np.ones((1, rows.sum())) if weights is None else weights[:, self.cluster[rows]]
         return drawn / drawn.sum(axis=1, keepdims=True).clip(1)
 
 

@@ -64,8 +64,6 @@ def _is_parquet(path: Path) -> bool:
 
 def collected(frame: nw.DataFrame | nw.LazyFrame) -> pd.DataFrame:
     """As pandas, without needing pyarrow for the way there."""
-    table = Table(
-        (frame.collect() if isinstance(frame, nw.LazyFrame) else frame).to_native(),
-        allow_empty=True,
-    )
+    eager = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    table = Table(eager.to_native(), allow_empty=True)
     return pd.DataFrame({name: table.column(name, name) for name in table.names})

@@ -80,11 +80,8 @@ def is_control(labels: Sequence[Label], control: Label) -> Mask:
     """A file may hold the label 0 as text, so text that spells the label counts too."""
     if not np.isscalar(control):
         raise DataError(f"control must be the control arm's label; got {control!r}.")
-    spellings = [
-        label
-        for label in dict.fromkeys(labels)
-        if isinstance(label, str) and spelling(label) == spelling(control)
-    ]
+    texts = [label for label in dict.fromkeys(labels) if isinstance(label, str)]
+    spellings = [label for label in texts if spelling(label) == spelling(control)]
     if len(spellings) > 1:
         raise DataError(
             f"The control arm is spelled in several ways: {listing(spellings)}. Make them alike, "

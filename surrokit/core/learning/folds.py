@@ -150,12 +150,8 @@ class Splitter:
             return fold
         # Each cluster joins the fold that has least of its groups: clusters first, then units.
         present = counts > 0
-        shares = np.hstack(
-            [
-                present / np.maximum(present.sum(axis=0), 1),
-                0.25 * counts / np.maximum(counts.sum(axis=0), 1),
-            ]
-        )
+        of_units = 0.25 * counts / np.maximum(counts.sum(axis=0), 1)
+        shares = np.hstack([present / np.maximum(present.sum(axis=0), 1), of_units])
         held = np.zeros((count, shares.shape[1]))
         rarity = shares[:, : present.shape[1]].max(axis=1)
         for i in np.argsort(-rarity, kind="stable"):

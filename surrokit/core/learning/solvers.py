@@ -48,11 +48,8 @@ def lasso(moments: Moments, penalties: Floats) -> Floats:
     # One row for each problem, on a target of variance 1.
     penalty = (penalties / unit).reshape(-1, 1).clip(1e-9).astype(np.float32)
     rho = np.maximum(10 * penalty**0.75, np.sqrt(spectrum[0] * np.median(spectrum)))
-    base = (
-        np.tile((xy / unit).T.astype(np.float32) @ axes, (len(penalties), 1))
-        / (spectrum + rho)
-        @ axes.T
-    )
+    along = np.tile((xy / unit).T.astype(np.float32) @ axes, (len(penalties), 1))
+    base = along / (spectrum + rho) @ axes.T
     pull, threshold = rho / (spectrum + rho), penalty / rho
     slopes, dual, final = np.zeros((3, *base.shape), np.float32)
     live = np.arange(len(base))

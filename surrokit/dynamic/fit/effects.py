@@ -53,10 +53,8 @@ def selected(model: PanelModel, blips: list[BlipFeatures], doses: list[str]) -> 
 def learned(
     model: PanelModel, blips: list[BlipFeatures], doses: list[str], learner: Learner
 ) -> Solution:
-    learner, x = (
-        check_learner(learner, ["effect"], "effect_learner")["effect"],
-        model.panel.baseline,
-    )
+    learner = check_learner(learner, ["effect"], "effect_learner")["effect"]
+    x = model.panel.baseline
     if not x.shape[1]:
         raise DataError("effect_learner learns how effects depend on heterogeneity, so name some.")
     plain = [replace(blip, basis=blip.basis[:, :1]) for blip in blips]

@@ -112,11 +112,8 @@ def _flexible_blocks(
             )
             doses = zip((actual - nothing).T, (planned - nothing).T, strict=True)
             for dose, plan in doses:
-                blocks.append(
-                    _new_block(
-                        dose[:, None], plan[:, None], np.ones((len(panel), 1)), [base, *blocks]
-                    )
-                )
+                one = np.ones((len(panel), 1))
+                blocks.append(_new_block(dose[:, None], plan[:, None], one, [base, *blocks]))
     return [block for block in blocks if block.basis.shape[1]]
 
 
@@ -141,9 +138,6 @@ def _new_block(
     kept = independent_columns(
         np.hstack([*features, *(dose * column[:, None] for column in basis.T)])
     )
-    new = (
-        kept[len(kept) - basis.shape[1] * dose.shape[1] :]
-        .reshape(basis.shape[1], dose.shape[1])
-        .all(axis=1)
-    )
+    added = kept[len(kept) - basis.shape[1] * dose.shape[1] :]
+    new = added.reshape(basis.shape[1], dose.shape[1]).all(axis=1)
     return BlipFeatures(dose, basis[:, new], planned, fixed=False)

@@ -131,10 +131,8 @@ class DynamicEffects(Estimate):
             weights = np.array([self._schedule_weights(cast(Treatments, r)) for r in rules])
             value = combined(self._joint, combine @ weights, names, None, title)
             return replace(value, notes=self._notes_on(weights[:, 2:]))
-        model, notes = (
-            self._solved_model("A policy that reacts, or any with your own blip,"),
-            Notes(self._notes),
-        )
+        model = self._solved_model("A policy that reacts, or any with your own blip,")
+        notes = Notes(self._notes)
         values = []
         for rule in rules:
             if _is_observed(rule):

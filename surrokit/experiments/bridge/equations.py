@@ -76,10 +76,8 @@ def level_variance(scatter: Scatter, g: Floats) -> float:
     """The error in the bridge's level for a new cell, where g = (1, -beta). A new experiment has a
     baseline of its own, which is unknown and varies as the past ones do."""
     arms = scatter.arms
-    variance, sizes = (
-        g @ scatter.unit_noise() @ g / arms.count.sum(),
-        np.bincount(arms.experiment, arms.count),
-    )
+    variance = g @ scatter.unit_noise() @ g / arms.count.sum()
+    sizes = np.bincount(arms.experiment, arms.count)
     if len(sizes) > 1:
         residuals = (arms.means[:, scatter.columns] - scatter.centre) @ g * arms.count
         baselines = np.bincount(arms.experiment, residuals) / sizes

@@ -168,11 +168,8 @@ class Bridge(SurrogateWeights):
         if self._settings["model"] != "linear" or K_CLASS[self.method].biased:
             return []
         fits, term = self._by_method(), self.terms[0]
-        usual = [
-            f"{method} {in_brief(fits[method], term)}"
-            for method in ("ols", "2sls")
-            if method in fits
-        ]
+        biased = [method for method in ("ols", "2sls") if method in fits]
+        usual = [f"{method} {in_brief(fits[method], term)}" for method in biased]
         return [
             f"The biased methods would give {term} these weights: {'; '.join(usual)}.",
             self.strength.conclusion,

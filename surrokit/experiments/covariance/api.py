@@ -87,10 +87,5 @@ def scatter_covariance(
     sample = counted(len(scatter.arms), "cell") if experiments is None else experiments._describe()
     degrees = scatter.clusters - 1
     estimate = new_estimate(terms, values, vcov, degrees, f"Covariance of {kind}", sample, notes)
-    return EffectCovariance(
-        **estimate_fields(estimate),
-        method=method,
-        experiments=experiments,
-        _scatter=used,
-        _fit=effect_covariance,
-    )
+    fields = estimate_fields(estimate, method=method, experiments=experiments)
+    return EffectCovariance(**fields, _scatter=used, _fit=effect_covariance)

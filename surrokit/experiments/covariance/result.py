@@ -80,17 +80,10 @@ class EffectCovariance(Estimate):
         """The same with some arguments changed, or without the experiments in `leave_out`."""
         if self.experiments is None:
             raise DataError("This is a bridge's covariance. Refit the bridge instead.")
-        weights = (
-            "size"
-            if np.ptp(self._scatter.weights) > 1e-9 * self._scatter.weights.max()
-            else "equal"
-        )
-        settings = {
-            "method": self.method,
-            "weights": weights,
-            "noise_correlation": None,
-            "noise": None,
-        }
+        shares = self._scatter.weights
+        weights = "size" if np.ptp(shares) > 1e-9 * shares.max() else "equal"
+        settings: dict[str, object] = {"method": self.method, "weights": weights}
+        settings |= dict.fromkeys(["noise_correlation", "noise"])
         kept = self.experiments._without(leave_out).select(metrics=self._scatter.names)
         return self._fit(kept, **changed(settings, changes))
 

@@ -98,11 +98,8 @@ class PredictedEffect(Estimate):
         reach = critical_value(level, self._degrees) * np.sqrt(
             self._errors() ** 2 + self._direct_variance
         )
-        columns = {
-            "estimate": self._values,
-            "low": self._values - reach,
-            "high": self._values + reach,
-        }
+        values = self._values
+        columns = {"estimate": values, "low": values - reach, "high": values + reach}
         return pd.DataFrame(columns, pd.Index(self.terms, name="term"), copy=True)
 
     def _remarks(self) -> list[str]:

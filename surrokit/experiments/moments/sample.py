@@ -122,12 +122,5 @@ def typed_contrast(
     else:
         size = number_within("units_per_arm", units_per_arm, 1, 1e15)
         variance, sample = 2 * unit_variance / size, f"{size:,.0f} units per arm"
-    return Contrasts(
-        ["effect"],
-        values,
-        np.array([variance]),
-        np.zeros(1, int),
-        np.zeros(1),
-        sample,
-        exact=units_per_arm is None,
-    )
+    noise = np.array([variance]), np.zeros(1, int), np.zeros(1)
+    return Contrasts(["effect"], values, *noise, sample, exact=units_per_arm is None)

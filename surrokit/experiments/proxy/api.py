@@ -100,15 +100,8 @@ def fit_proxy(experiments: Experiments, settings: dict[str, Any], notes: Notes) 
     note_noise_order(settings["noise"], assumed, scatter.names, notes)
     note_weights(scatter, slopes.k, method, notes)
     title = f"Proxy metric for {outcome!r}: the weight of each surrogate ({method})"
-    estimate = new_estimate(
-        map(str, surrogates),
-        slopes.beta,
-        slopes.vcov,
-        scatter.degrees,
-        title,
-        assumed._describe(),
-        notes,
-    )
+    terms, sample = map(str, surrogates), assumed._describe()
+    estimate = new_estimate(terms, slopes.beta, slopes.vcov, scatter.degrees, title, sample, notes)
     return ProxyMetric(
         **estimate_fields(estimate),
         outcome=outcome,

@@ -70,20 +70,14 @@ def backtest(
     """`slopes` has each method's `held_out_slopes`."""
     errors = {name: held_out_errors(scatter, beta) for name, beta in slopes.items()}
     means, vcov = true_squared_errors(scatter, errors.values())
-    (missed, expected), effects, count = (
-        errors[method],
-        scatter.points + scatter.centre,
-        scatter.clusters,
-    )
+    missed, expected = errors[method]
+    effects = scatter.points + scatter.centre
+    count = scatter.clusters
     of_weights = ((effects[:, 1:] @ fit.vcov().to_numpy()) * effects[:, 1:]).sum(axis=1)
     reach = critical_value(0.95, count - 1) * np.sqrt(expected + of_weights + direct_variance)
     predicted = effects[:, 0] - missed
-    columns = {
-        "observed": effects[:, 0],
-        "predicted": predicted,
-        "low": predicted - reach,
-        "high": predicted + reach,
-    }
+    columns = {"observed": effects[:, 0], "predicted": predicted}
+    columns |= {"low": predicted - reach, "high": predicted + reach}
     title = "Backtest: squared error on each experiment's true effect, fitted without it"
     return Backtest(
         **estimate_fields(

@@ -100,12 +100,8 @@ def summarise(values: Floats, group: Ints, weights: Floats | None = None) -> tup
     """
     rows = np.bincount(group).astype(float)
     width = values.shape[1]
-    within(
-        "surrogates or features of a bridge",
-        width,
-        8 * (2 * len(rows) * width**2 + 3 * values.size),
-        "Use fewer of them.",
-    )
+    needed = 8 * (2 * len(rows) * width**2 + 3 * values.size)
+    within("surrogates or features of a bridge", width, needed, "Use fewer of them.")
     count: Any = rows if weights is None else np.bincount(group, weights)
     weights = np.ones(len(group)) if weights is None else weights
     first = values[0]  # large means would cost the sums their precision

@@ -260,10 +260,8 @@ class Experiments:
         )
 
     def __repr__(self) -> str:
-        text = (
-            f"{self._describe()}, {self._arms.count.sum():,.0f} units; metrics "
-            f"{listing(self.metrics, 8)}"
-        )
+        units = self._arms.count.sum()
+        text = f"{self._describe()}, {units:,.0f} units; metrics {listing(self.metrics, 8)}"
         return f"<{text}{'' if self._known.all() else '; variances without covariances'}>"
 
 

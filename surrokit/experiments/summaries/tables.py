@@ -35,10 +35,8 @@ def arms_from_table(
             f"and {listing(variances, 12) or 'none'}."
         )
     order, experiments, codes, labels = _identify(table, experiment, arm)
-    spread, measured = (
-        np.zeros((len(table), len(metrics), len(metrics))),
-        np.eye(len(metrics), dtype=bool),
-    )
+    spread = np.zeros((len(table), len(metrics), len(metrics)))
+    measured = np.eye(len(metrics), dtype=bool)
     for j, name in enumerate(metrics):
         spread[:, j, j] = table.numbers(variances[name], "variances", needed=False)[order]
     for pair, column in covariances.items():
@@ -56,10 +54,8 @@ def arms_from_table(
 
 def _identify(table: Table, experiment: str, arm: str) -> tuple[Ints, list[Any], Ints, list[Any]]:
     """The order of the rows; then the experiments, each arm's experiment, and its label."""
-    (codes, experiments), (arms, labels) = (
-        table.labels(experiment, "experiment"),
-        table.labels(arm, "arm"),
-    )
+    codes, experiments = table.labels(experiment, "experiment")
+    arms, labels = table.labels(arm, "arm")
     keys, group = combinations_of([codes, arms])
     if len(keys) < len(table):
         twice = [(experiments[e], labels[a]) for e, a in keys[np.bincount(group) > 1]]
@@ -104,11 +100,8 @@ def find_controls(arms: Arms, control: Label) -> Mask:
     for rows, lack in ((controls, f"control arm {control!r}"), (~controls, "treated arm")):
         without = np.flatnonzero(np.bincount(arms.experiment, rows) == 0)
         if len(without):
-            seen = listing(
-                dict.fromkeys(
-                    arms.labels[i] for i in np.flatnonzero(np.isin(arms.experiment, without))
-                )
-            )
+            theirs = np.flatnonzero(np.isin(arms.experiment, without))
+            seen = listing(dict.fromkeys(arms.labels[i] for i in theirs))
             raise DataError(
                 f"There is no {lack} in {counted(len(without), 'experiment')}: "
                 f"{listing(arms.experiments[e] for e in without)}, whose arms are {seen}. Check "
@@ -128,10 +121,8 @@ def arms_from_effects(
 ) -> tuple[Arms, Mask]:
     """Each experiment gets a control with means of zero. Returns the arms, and the controls."""
     effects = table.matrix(metrics, "metrics")
-    treated, untreated = (
-        _sizes(table, n_treated, "n_treated"),
-        _sizes(table, n_control, "n_control"),
-    )
+    treated = _sizes(table, n_treated, "n_treated")
+    untreated = _sizes(table, n_control, "n_control")
     if arm is not None:
         order, experiments, codes, labels = _identify(table, experiment, arm)
     else:

@@ -123,16 +123,8 @@ def _arms(sums: pd.DataFrame, metrics: list[str], keys: tuple[str, str]) -> Arms
     count = total("rows")
     means = np.column_stack([total(f"m{j}") for j in range(width)]) / count[:, None]
     covariances = np.empty((len(count), width, width))
-    arms = Arms(
-        metrics,
-        experiments,
-        pairs[:, 0],
-        [labels[i] for i in pairs[:, 1]],
-        count,
-        means,
-        covariances,
-        count - 1,
-    )
+    named = [labels[i] for i in pairs[:, 1]]
+    arms = Arms(metrics, experiments, pairs[:, 0], named, count, means, covariances, count - 1)
     for j, name in enumerate(metrics):
         bad = (total(f"nm{j}") < count) | ~np.isfinite(means[:, j])
         if bad.any():

@@ -125,12 +125,8 @@ def residuals(
     """`outcomes(t)` has a column for each outcome, all zero for those that come before period t."""
     widths = [sum(block.dose.shape[1] * block.basis.shape[1] for block in blip) for blip in blips]
     needed = 16 * len(panel) * sum(width * (t + 2) for t, width in enumerate(widths))
-    within(
-        "periods",
-        len(blips),
-        needed,
-        "Use a window or a shorter horizon; for one unit, series_effects.",
-    )
+    mend = "Use a window or a shorter horizon; for one unit, series_effects."
+    within("periods", len(blips), needed, mend)
     stages = []
     for t in progress(range(len(blips)), "Periods"):
         ahead = [block for blip in blips[t + 1 :] for block in blip]

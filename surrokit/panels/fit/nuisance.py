@@ -59,11 +59,8 @@ class Nuisance:
             self.logistic and isinstance(second, str) and second != "ols"
         ):
             rarer = np.minimum(values.sum(axis=0), len(values) - values.sum(axis=0))
-            binary = (
-                doses
-                & np.isin(values, (0, 1)).all(axis=0)
-                & (_is_classifier(second) | (rarer >= _LEAST_IN_A_CLASS))
-            )
+            wanted = doses & (_is_classifier(second) | (rarer >= _LEAST_IN_A_CLASS))
+            binary = wanted & np.isin(values, (0, 1)).all(axis=0)
         if _is_classifier(second) or second == first:  # a classifier serves only 0/1 columns
             parts = [(~binary if binary.any() else slice(None), first, False)]
         else:
@@ -75,10 +72,8 @@ class Nuisance:
             Target(name, values[:, p[0]], rows, p[2]) for name, p in zip(names, parts, strict=True)
         ]
         learners = {name: part[1] for name, part in zip(names, parts, strict=True)}
-        fitted, out = (
-            cross_fit(features, targets, self.folds, learners, self.seed),
-            np.empty(values.shape),
-        )
+        fitted = cross_fit(features, targets, self.folds, learners, self.seed)
+        out = np.empty(values.shape)
         for name, part in zip(names, parts, strict=True):
             out[:, part[0]] = fitted[name]
         return out

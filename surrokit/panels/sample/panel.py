@@ -67,15 +67,8 @@ class Panel:
     def history(self, t: int) -> Floats:
         """Z_t: the period's covariates, the baseline variables, and `lags` earlier rows."""
         now = [self.at(self.covariates, t), self.baseline]
-        earlier = [
-            np.hstack(
-                [
-                    self.at(values, t - lag)
-                    for values in (self.covariates, self.treatments, self.after)
-                ]
-            )
-            for lag in range(1, self.lags + 1)
-        ]
+        row, lags = (self.covariates, self.treatments, self.after), range(1, self.lags + 1)
+        earlier = [np.hstack([self.at(values, t - lag) for values in row]) for lag in lags]
         depth = (self.rows[:, t : t + self.lags] >= 0).sum(axis=1)
         if not np.ptp(depth):
             return _present(side_by_side([*now, *earlier[: depth[0]]]))

@@ -40,10 +40,8 @@ class Timeline:
         return order[sorting], before, sizes[run] - before
 
     def names(self, units: Mask) -> str:
-        return (
-            f"{counted(units.sum(), 'unit')} "
-            f"({listing(self.units[u] for u in np.flatnonzero(units))})"
-        )
+        which = listing(self.units[u] for u in np.flatnonzero(units))
+        return f"{counted(units.sum(), 'unit')} ({which})"
 
 
 def read_timeline(table: Table, unit: str | None, time: str) -> Timeline:

@@ -186,16 +186,9 @@ def remote_late(
         raise DataError("instrument must name a column. Without one, use sk.remote_effect.")
     outcomes = [outcome_names(outcome)]
     given = column_names(strata, "strata"), column_names(covariates, "covariates")
+    basis = bins, degree
     roles = Roles(
-        "late",
-        treatment,
-        outcomes,
-        cluster,
-        *given,
-        experimental,
-        bins,
-        degree,
-        instrument=instrument,
+        "late", treatment, outcomes, cluster, *given, experimental, *basis, False, instrument
     )
     source = Source(rsv, predictions, representation)
     return estimate(data, roles, [source], Method(embedder, learner, folds, repeats, seed))

@@ -90,11 +90,8 @@ def _note_both_arms(fit: Fit, notes: Notes) -> None:
         return
     gap = treated - control
     study = fit.study
-    fewest = min(
-        count_clusters(study.cluster[(study.arm == arm) & side])
-        for arm in (0, 1)
-        for side in (study.labelled, ~study.labelled)
-    )
+    cells = [(study.arm == d) & side for d in (0, 1) for side in (study.labelled, ~study.labelled)]
+    fewest = min(count_clusters(study.cluster[rows]) for rows in cells)
     if abs(gap.point[0]) > critical_value(_SURE, fewest - 1) * _error(gap, fit)[0]:
         notes.warn(
             "labels-not-randomised",

@@ -101,11 +101,8 @@ def stability(
     }
     verdicts = [_VERDICTS[kind][p < SIZE].format(p_text(p)) for kind, p in p_values.items()]
     if study.roles.design.instrumented and p_values.get("arm", 1) < SIZE:
-        verdicts[-1] = (
-            verdicts[-1]
-            .replace("The treatment", "The instrument or the treatment")
-            .replace(": use direct_effects=True", "")
-        )
+        either = verdicts[-1].replace("The treatment", "The instrument or the treatment")
+        verdicts[-1] = either.replace(": use direct_effects=True", "")
     if "sample" not in p_values:
         verdicts.append(
             "The samples cannot be compared: too few labelled units are in one of them."
@@ -138,11 +135,8 @@ def _comparisons(study: Study, outcome: Outcome) -> Iterator[_Comparison]:
             options["arm"] = [(known, study.experimental)]
         for kind, attempts in options.items():
             side = study.experimental if kind == "sample" else treated
-            labels = (
-                ("outside the experiment", "in the experiment")
-                if kind == "sample"
-                else study.roles.design.arm_names
-            )
+            samples = "outside the experiment", "in the experiment"
+            labels = samples if kind == "sample" else study.roles.design.arm_names
             for rows, held in attempts:
                 cell = 2 * study.stratum + held
                 rows = rows & np.isin(cell, np.intersect1d(cell[rows & side], cell[rows & ~side]))
@@ -158,11 +152,8 @@ def _controls(series: Floats, cell: Ints, side: Mask, rows: Mask) -> Floats | No
     """The series and the cells' indicators, or None if they leave nothing to compare."""
     columns = np.column_stack([series, cell[:, None] == np.unique(cell[rows])[1:], side])
     kept = independent_columns(columns[rows])
-    return (
-        columns[:, :-1][:, kept[:-1]]
-        if kept[-1] and rows.sum() > _PER_CONTROL * kept.sum()
-        else None
-    )
+    enough = kept[-1] and rows.sum() > _PER_CONTROL * kept.sum()
+    return columns[:, :-1][:, kept[:-1]] if enough else None
 
 
 def _density(signal: Floats, rows: Mask) -> pd.DataFrame:

@@ -76,11 +76,9 @@ def remote_terms(
             }
         experimental, code = study.experimental & stratum, int(study.stratum[stratum][0])
         shares, sets = _fold_shares(study, experimental, sampling), list(labelled.values())
-        b, y, series = (
-            outcome.basis,
-            outcome.group,
-            (study.levels[:, : study.link_terms], study.slopes),
-        )
+        b = outcome.basis
+        y = outcome.group
+        series = (study.levels[:, : study.link_terms], study.slopes)
         links = []
         for d in range(max(len(sets), len(shares))):  # one link, unless the arms need their own
             rows, share = sets[d % len(sets)], shares[d % len(shares)]

@@ -97,18 +97,8 @@ def read_outcomes(
         basis = (group[part, None] == np.arange(1, len(joint))).astype(float)
         cuts = tuple(c.cut for c in coded if c.cut is not None)
         kind = "bins" if cuts else "classes"
-        outcomes.append(
-            Outcome(
-                kind,
-                labelled[part],
-                basis,
-                group[part],
-                group_names,
-                [*quantities],
-                observed[part],
-                cuts,
-            )
-        )
+        classes = labelled[part], basis, group[part], group_names
+        outcomes.append(Outcome(kind, *classes, [*quantities], observed[part], cuts))
     return outcomes
 
 

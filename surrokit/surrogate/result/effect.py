@@ -81,10 +81,8 @@ class LongTermEffect(Estimate):
     def _remarks(self) -> list[str]:
         term, share, remarks = self.terms[0], self.variance_parts["history"].iloc[0], []
         if self.unadjusted is not None:
-            remarks.append(
-                f"Without the dynamic adjustment, {term} would be "
-                f"{in_brief(self.unadjusted, term)}."
-            )
+            plain = in_brief(self.unadjusted, term)
+            remarks.append(f"Without the dynamic adjustment, {term} would be {plain}.")
         if not np.isnan(share):
             remarks.append(
                 f"Of the variance of {term}, {1 - share:.0%} comes from the experiment and "

@@ -75,11 +75,8 @@ def converted(column: pd.Series, style: Style) -> pd.Series:
     present = [cell for cell, gone in zip(cells, absent, strict=True) if not gone]
     values = _numbers(present, style, column.name)
     values = _booleans(present) if values is None else values
-    values = (
-        parsed_dates(present, style.dayfirst, f"Column {column.name!r}")
-        if values is None
-        else values
-    )
+    if values is None:
+        values = parsed_dates(present, style.dayfirst, f"Column {column.name!r}")
     if values is None:
         if yes_no(present) is None:
             absent = named | missing_labels(
@@ -112,12 +109,8 @@ def _numbers(cells: list[str], style: Style, name: Label) -> pd.Series | None:
             )
         mark = "."
     others = re.compile(rf"[^\d\w+\-\{mark}]")
-    return pd.Series(
-        [
-            float(c if _EXACT.fullmatch(c) else others.sub("", _plain(c)).replace(",", "."))
-            for c in cells
-        ]
-    )
+    plain = [c if _EXACT.fullmatch(c) else others.sub("", _plain(c)) for c in cells]
+    return pd.Series([float(cell.replace(",", ".")) for cell in plain])
 
 
 def _are_numbered_labels(cells: list[str], name: Label) -> bool:

@@ -28,10 +28,8 @@ _TOO_LARGE = "Convert it to Parquet, or pass unit rows to sk.Experiments.from_un
 
 def is_workbook(content: bytes) -> bool:
     if content.startswith(b"PK"):
-        return bool(
-            {"[Content_Types].xml", "content.xml"}
-            & {*zipfile.ZipFile(io.BytesIO(content)).namelist()}
-        )
+        members = zipfile.ZipFile(io.BytesIO(content)).namelist()
+        return "[Content_Types].xml" in members or "content.xml" in members
     return content.startswith(b"\xd0\xcf\x11\xe0")
 
 
@@ -64,11 +62,8 @@ def unpacked(path: Path) -> bytes:
 
 
 def _only_member(archive: zipfile.ZipFile) -> str:
-    names = [
-        n
-        for n in archive.namelist()
-        if not n.endswith("/") and not re.search(r"(^|/)(\.|__MACOSX)", n)
-    ]
+    hidden = re.compile(r"/$|(^|/)(\.|__MACOSX)")
+    names = [name for name in archive.namelist() if not hidden.search(name)]
     if len(names) != 1:
         raise DataError(
             f"the archive holds {len(names)} files ({listing(names)}). Unpack the one you want."

@@ -41,7 +41,7 @@ def text_grid(text: str, separator: str | None, header: int | None) -> tuple[pd.
         width = _check_widths(body, separator, len(names), ends[top + 1])
     except csv.Error as error:
         raise DataError(f"a quotation mark is not closed ({error}).") from error
-    options = {
+    options: dict[str, object] = {
         "sep": separator,
         "header": None,
         "names": range(width),
@@ -49,13 +49,8 @@ def text_grid(text: str, separator: str | None, header: int | None) -> tuple[pd.
         "low_memory": False,
     }
     try:
-        grid = pd.read_csv(
-            io.StringIO(body),
-            **_EXACT_FLOATS,
-            keep_default_na=False,
-            na_values=[""],
-            **options,
-        )
+        only_empty = {"keep_default_na": False, "na_values": [""]}
+        grid = pd.read_csv(io.StringIO(body), **_EXACT_FLOATS, **only_empty, **options)
         # Only numbers with four decimals or more cannot be an identifier or hold a thousands mark.
         doubtful = [
             j
@@ -63,12 +58,8 @@ def text_grid(text: str, separator: str | None, header: int | None) -> tuple[pd.
             if cells.dtype.kind != "f" or not (cells.round(3) != cells)[cells.notna()].any()
         ]
         if doubtful:
-            as_text = pd.read_csv(
-                io.StringIO(body),
-                dtype=object,
-                na_filter=False,
-                **options | {"usecols": doubtful * (len(doubtful) < width) or None},
-            )
+            options["usecols"] = doubtful if len(doubtful) < width else None
+            as_text = pd.read_csv(io.StringIO(body), dtype=object, na_filter=False, **options)
             grid = pd.concat([grid.drop(columns=doubtful), as_text], axis=1)[range(width)]
     except pd.errors.ParserError as error:
         raise DataError(
@@ -186,8 +177,5 @@ def tidied(grid: pd.DataFrame, names: list[str]) -> pd.DataFrame:
         kept[row] = False
     used = [j for j, name in enumerate(names) if name or filled[j, kept].any()]
     titles = [names[j] or f"column {j + 1}" for j in used]
-    return (
-        pd.concat([columns[j][kept] for j in used], axis=1)
-        .set_axis(titles, axis=1)
-        .reset_index(drop=True)
-    )
+    table = pd.concat([columns[j][kept] for j in used], axis=1)
+    return table.set_axis(titles, axis=1).reset_index(drop=True)

@@ -234,10 +234,8 @@ def _sheet(content: bytes, sheet: str | int | None, header: int | None) -> pd.Da
         for row in sheets[sheet if isinstance(sheet, str) else names[sheet]]
     ]
     top = grid.header_row(rows[: 200 + (header or 0)], header)
-    return grid.tidied(
-        pd.DataFrame(rows[top + 1 :], columns=range(len(rows[top])), dtype=object),
-        grid.column_titles(rows[top]),
-    )
+    body = pd.DataFrame(rows[top + 1 :], columns=range(len(rows[top])), dtype=object)
+    return grid.tidied(body, grid.column_titles(rows[top]))
 
 
 def _unmerged(sheet: "CalamineSheet") -> list[list[Any]]:

@@ -97,12 +97,5 @@ def _curve(
 ) -> Curve:
     g, (level, *centre) = np.array([1, *-weights]), scatter.centre
     direct = 2 * float(scatter.direct_variance(g) / scatter.gain)  # a contrast has two cells
-    return Curve(
-        feature_map,
-        weights,
-        vcov,
-        np.array(centre),
-        float(level),
-        level_variance(scatter, g),
-        direct,
-    )
+    variance = level_variance(scatter, g)
+    return Curve(feature_map, weights, vcov, np.array(centre), float(level), variance, direct)

@@ -51,11 +51,9 @@ def fit_networks(
                 risk = float(held.risk(weights, 0))
             stale += 1
             if risk < least:
-                least, best, stale = (
-                    risk,
-                    [w.detach().cpu().numpy().astype(float) for w in weights],
-                    0,
-                )
+                least = risk
+                best = [w.detach().cpu().numpy().astype(float) for w in weights]
+                stale = 0
             if stale >= settings.patience:
                 break
             for i in rng.permutation(len(batches)):
@@ -77,10 +75,8 @@ class _Batch:
         _, first, piece = np.unique(piece[units], return_index=True, return_inverse=True)
         kept, cell = np.unique(rows.cell[units][first], return_inverse=True)
         experiment = np.unique(rows.experiment[kept], return_inverse=True)[1]
-        self.y, self.x = (
-            torch.tensor(scaled[units, 0], device=device),
-            torch.tensor(scaled[units, 1:], device=device),
-        )
+        self.y = torch.tensor(scaled[units, 0], device=device)
+        self.x = torch.tensor(scaled[units, 1:], device=device)
         self.piece, self.cell, self.experiment = (
             torch.tensor(i, device=device) for i in (piece, cell, experiment)
         )

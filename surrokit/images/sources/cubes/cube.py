@@ -4,13 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from surrokit.core.runtime.arguments import number_within
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, number_within
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.notes import warnings_once
 from surrokit.images.sources import names
-from surrokit.images.sources.cubes import clouds as masking
-from surrokit.images.sources.cubes import listing, survey
+from surrokit.images.sources.cubes import clouds as masking, listing, survey
 from surrokit.images.sources.cubes.assembly import Assembly
 from surrokit.images.sources.cubes.clouds import CloudMask, Clouds
 from surrokit.images.sources.cubes.layers import (
