@@ -20,7 +20,9 @@ def weights(result: SurrogateWeights, options: Options) -> Any:
     """Another method's interval is left out if it would dwarf the rest, as LIML's can."""
     fits = by_method(result)
     tables = {m: fit.tidy() for m, fit in fits.items()}
-    reach = {m: t["estimate"].abs() + 2 * t["std_error"] for m, t in tables.items()}
+    reach = {
+        m: t["estimate"].abs() + 2 * t["std_error"].replace(np.inf, 0) for m, t in tables.items()
+    }
     ours = next(method for method, fit in fits.items() if fit is result)
     wild = [
         m
@@ -120,6 +122,8 @@ def backtest(result: ProxyMetric | Backtest, options: Options) -> Any:
 
 def sensitivity(result: ProxyMetric, options: Options) -> Any:
     curve = result.sensitivity(level=options.level).reset_index()
+    unbounded = np.isinf(curve["conf_high"])
+    curve.loc[unbounded, ["std_error", "conf_low", "conf_high"]] = np.nan
     x = alt.X("noise_correlation:Q", title="Assumed noise correlation")
     colour = style.METHODS[result.method]
     band = (
@@ -136,6 +140,6 @@ def sensitivity(result: ProxyMetric, options: Options) -> Any:
     reading = (
         f"Each weight and its {100 * options.level:g}% band, if the noise of each pair had that "
         "correlation."
-    )
+    ) + " Where there is no band, the interval is unbounded." * bool(unbounded.any())
     heading = style.title("Sensitivity to the noise correlation", reading, options.width + 60)
     return panels.resolve_scale(y="independent").properties(title=heading)

@@ -14,8 +14,6 @@ from surrokit.core.types import Ints
 FEW_CLUSTERS = 30
 # One arm or class carries only part of the variance, so it can do with fewer.
 FEW_IN_A_GROUP = 10
-# In standard errors. A bias of this size takes a 95% interval's coverage down to 92%.
-HARMFUL_BIAS = 0.5
 
 
 def note_few_clusters(count: int, what: str, notes: Notes, enough: int = FEW_CLUSTERS) -> None:
@@ -23,7 +21,7 @@ def note_few_clusters(count: int, what: str, notes: Notes, enough: int = FEW_CLU
         notes.warn(
             "few-clusters",
             f"There are only {count} {what}. With fewer than {enough}, the standard error is "
-            "itself uncertain, and the interval is only a rough guide.",
+            "itself uncertain, and the interval is wider for that.",
         )
 
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+from surrokit.storage.schema import FIELDS
+
 # By the format version that added them: each kind's new fields, with their value before it.
 _ADDED: dict[int, dict[str, dict[str, object]]] = {
     2: {
@@ -11,6 +13,7 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
         "surrogate.Layout": {"cluster": None},
     },
     3: {"images.Mosaiks": {"band_names_": None}},
+    4: {kind: {"_curves": None} for kind, names in FIELDS.items() if "_curves" in names},
 }
 
 

@@ -5,9 +5,9 @@ field, add it here, raise FORMAT_VERSION, and say in migrations.py what older fi
 that ends in an underscore is absent until an embedder has learned it.
 """
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
-_ESTIMATE = "terms title sample notes _values _vcov _degrees _unbounded _labels"
+_ESTIMATE = "terms title sample notes _values _vcov _degrees _unbounded _labels _curves"
 _DIAGNOSTIC = f"{_ESTIMATE} p_value conclusion"
 _WEIGHTS = f"{_ESTIMATE} outcome method k _system"
 

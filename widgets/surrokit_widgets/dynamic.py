@@ -14,7 +14,7 @@ import surrokit as sk
 from surrokit.charts import dynamic, style
 from surrokit.charts.intervals import Options, intervals
 from surrokit_widgets.chart import Chart
-from surrokit_widgets.view import View, heading, label, labelled, literal, paragraph, row
+from surrokit_widgets.view import View, heading, label, labelled, literal, paragraph, row, span
 
 
 class DynamicView(View):
@@ -166,9 +166,7 @@ class DynamicView(View):
         self.charts["policy"].show(style.figure(draw))
         gain = table.loc["difference"]
         text = f"Gain over never treating: {gain.estimate:.3g}"
-        text += (
-            "." if np.isnan(gain.conf_low) else f" ({gain.conf_low:.3g} to {gain.conf_high:.3g})."
-        )
+        text += "." if np.isnan(gain.conf_low) else f" ({span(gain)})."
         text = text if gain.estimate else "Nobody is treated yet."
         self._summary.value = paragraph(text, "answer")
 

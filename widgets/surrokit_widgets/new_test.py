@@ -1,5 +1,6 @@
 """Typing a new test's effects to get its long-term effect."""
 
+import math
 from typing import Any
 
 import ipywidgets as widgets
@@ -39,6 +40,13 @@ class NewTest(widgets.VBox):
         self.effect = effect = fit.effect(typed, units_per_arm=self.units.value)
         self._call = arguments({"new": typed, "units_per_arm": self.units.value})
         via, whole = effect.tidy().iloc[0], effect.prediction_intervals().iloc[0]
+        if math.isinf(via.conf_high):
+            text = (
+                f"Effect on {fit.outcome} through the surrogates: {via.estimate:.3g}. Its interval "
+                "is unbounded: the past tests are too weak. More or larger ones would bound it."
+            )
+            self._answer.value = paragraph(text, "answer")
+            return
         self._answer.value = paragraph(
             f"Effect on {fit.outcome} through the surrogates: {via.estimate:.3g} (95% interval "
             f"{via.conf_low:.3g} to {via.conf_high:.3g}). Allowing for direct effects like those "

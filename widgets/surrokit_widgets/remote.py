@@ -13,7 +13,7 @@ from surrokit.charts.remote import unit_points
 from surrokit_widgets.background import BackgroundView
 from surrokit_widgets.chart import Chart
 from surrokit_widgets.units import Scatter, gallery, unit_charts
-from surrokit_widgets.view import close_tree, heading, labelled, literal, paragraph, row
+from surrokit_widgets.view import close_tree, heading, labelled, literal, paragraph, row, span
 
 _AS_FITTED = "as fitted"
 _TABS = ("effect", "relevance", "specification", "stability")
@@ -168,7 +168,7 @@ def _comparison(fits: tuple[tuple[str, sk.RemoteEffect], ...]) -> str:
     lines = [["Fit", fits[0][1].terms[0], "Standard error", "95% interval", "Common practice"]]
     for label, fit in fits:
         ours, usual = fit.tidy().iloc[0], fit.common_practice.tidy().iloc[0]
-        interval = f"{ours.conf_low:.3g} to {ours.conf_high:.3g}"
+        interval = span(ours)
         estimate, error = f"{ours.estimate:.3g}", f"{ours.std_error:.2g}"
         lines.append([label, estimate, error, interval, f"{usual.estimate:.3g}"])
     rows = [

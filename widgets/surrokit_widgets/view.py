@@ -1,5 +1,6 @@
 """What all views share: the frame around the charts, and closing down."""
 
+import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -41,6 +42,13 @@ _CSS = """<style>
 def paragraph(text: str, style: str = "quiet") -> str:
     """`text` stays text: neither markup nor a formula."""
     return f'<p class="{style} tex2jax_ignore mathjax_ignore">{escape(text)}</p>'
+
+
+def span(term: pd.Series) -> str:
+    """The interval in a row of `tidy()`."""
+    if math.isinf(term.conf_high - term.conf_low):
+        return "unbounded"
+    return f"{term.conf_low:.3g} to {term.conf_high:.3g}"
 
 
 def heading(text: str, reading: str = "", level: int = 4) -> str:

@@ -4,7 +4,7 @@ import html
 import numbers
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from surrokit.core.inference.quadratics import distance_from_zero, hull
 from surrokit.core.runtime.errors import DataError, column_names, listing, number, whole_number
 from surrokit.core.runtime.notes import Note
 from surrokit.core.types import Floats, Ints, Mask
 
 _BAND_DRAWS = 20_000
 _MOST_ROWS = 60
+# In standard errors. A bias of this size takes a 95% interval's coverage down to 92%.
+HARMFUL_BIAS = 0.5
 
 
 def critical_value(level: float, degrees: float | Floats) -> Any:
@@ -81,6 +84,8 @@ class Estimate:
     _unbounded: Mask
     # Further columns that say what each term is, such as its period.
     _labels: pd.DataFrame | None = None
+    # Where t intervals would mislead: each term's robust set, as `quadratics.hull` takes it.
+    _curves: Floats | None = None
     _codes: dict[str, str | None] = field(default_factory=dict)  # by the note's text
 
     def __post_init__(self) -> None:
@@ -124,7 +129,7 @@ class Estimate:
             _values=np.array([w @ self._values[used]]),
             _vcov=np.array([[w @ self._block(used) @ w]]),
             _degrees=np.array([self._degrees[used].min(initial=np.inf)]),
-            _unbounded=np.array([self._unbounded[used].any()]),
+            _unbounded=np.array([(self._unbounded | np.isinf(self._errors()))[used].any()]),
         )
 
     def joint_bands(
@@ -134,7 +139,7 @@ class Estimate:
         chosen = self._positions(self.terms if terms is None else column_names(terms, "terms"))
         critical = critical_value(level, self._degrees)
         errors = self._errors()
-        live = chosen[(errors[chosen] > 0) & ~self._unbounded[chosen]]
+        live = chosen[(errors[chosen] > 0) & ~(self._unbounded | np.isinf(errors))[chosen]]
         if len(live) > 1:
             # One Gaussian multiplier per cluster gives exactly a draw from N(0, vcov).
             correlation = self._block(live) / np.outer(errors[live], errors[live])
@@ -154,22 +159,41 @@ class Estimate:
         return np.array([self.terms.index(term) for term in terms], dtype=int)
 
     def _errors(self) -> Floats:
-        return np.sqrt(self._vcov.diagonal().clip(0))
+        """With robust sets, the errors that would give 95% intervals of their length."""
+        if self._curves is None:
+            return np.sqrt(self._vcov.diagonal().clip(0))
+        critical = critical_value(0.95, self._degrees)
+        low, high = hull(self._values, self._curves, critical)
+        return (high - low) / (2 * critical)
 
     def _block(self, terms: Ints) -> Floats:
-        if isinstance(self._vcov, Factored):
-            return self._vcov.block(terms)
-        return self._vcov[np.ix_(terms, terms)]
+        block = (
+            self._vcov.block(terms)
+            if isinstance(self._vcov, Factored)
+            else self._vcov[np.ix_(terms, terms)]
+        )
+        if self._curves is None:
+            return block
+        scale = self._errors()[terms] / np.sqrt(block.diagonal().clip(1e-300))
+        scale[np.isinf(scale)] = np.nan
+        return block * scale * scale[:, None]
 
     def _table(self, critical: Floats) -> pd.DataFrame:
         errors, unbounded = self._errors(), self._unbounded
-        with np.errstate(divide="ignore", invalid="ignore"):
-            t = np.where((self._values == 0) & (errors == 0), 0, np.abs(self._values) / errors)
+        low: Floats
+        high: Floats
+        if self._curves is None:
+            low, high = self._values - critical * errors, self._values + critical * errors
+            with np.errstate(divide="ignore", invalid="ignore"):
+                t = np.where((self._values == 0) & (errors == 0), 0, np.abs(self._values) / errors)
+        else:
+            low, high = hull(self._values, self._curves, critical)
+            t = distance_from_zero(self._values, self._curves)
         columns = {
             "estimate": self._values,
             "std_error": np.where(np.isnan(errors) & unbounded, np.inf, errors),
-            "conf_low": np.where(unbounded, -np.inf, self._values - critical * errors),
-            "conf_high": np.where(unbounded, np.inf, self._values + critical * errors),
+            "conf_low": np.where(unbounded, -np.inf, low),
+            "conf_high": np.where(unbounded, np.inf, high),
             "p_value": np.where(unbounded, np.nan, 2 * special.stdtr(self._degrees, -t)),
         }
         if self._labels is not None:
@@ -189,7 +213,10 @@ class Estimate:
 
     def _repr_html_(self) -> str:
         table = self.tidy().to_html(
-            float_format=number, index_names=False, border=0, max_rows=_MOST_ROWS
+            float_format=lambda x: "unbounded" if np.isinf(x) else number(x),
+            index_names=False,
+            border=0,
+            max_rows=_MOST_ROWS,
         )
         remarks = "".join(f"<p>{html.escape(line)}</p>" for line in self._remarks())
         notes = "".join(f"<p><b>Note:</b> {html.escape(note)}</p>" for note in self.notes)
@@ -235,8 +262,8 @@ def estimate_fields(estimate: Estimate, **changes: object) -> dict[str, Any]:
 def in_brief(estimate: Estimate, term: str) -> str:
     """One term for a sentence, as "0.14 (0.09 to 0.19)"."""
     row = estimate.tidy().loc[term]
-    if np.isnan(row.conf_low):
-        return f"{row.estimate:.3g}"
+    if not np.isfinite(row.conf_low):
+        return f"{row.estimate:.3g}" + " (unbounded)" * bool(np.isinf(row.conf_low))
     value, low, high = (
         to_precision(x, row.std_error) for x in row[["estimate", "conf_low", "conf_high"]]
     )
@@ -254,6 +281,7 @@ def subset(estimate: Estimate, positions: Ints) -> Estimate:
         _degrees=estimate._degrees[positions],
         _unbounded=estimate._unbounded[positions],
         _labels=None if estimate._labels is None else estimate._labels.iloc[positions],
+        _curves=None if estimate._curves is None else estimate._curves[positions],
     )
 
 
@@ -271,5 +299,17 @@ def combined(
 ) -> Estimate:
     """Each row of `weights` times the terms, which all have the same degrees of freedom."""
     vcov = Factored.of(weights.astype(float), source.vcov().to_numpy())
+    unbounded = (weights != 0) @ source._unbounded
     values, degrees = weights @ source._values, source._degrees[0]
-    return new_estimate(names, values, vcov, degrees, title, source.sample, source._notes, labels)
+    return new_estimate(
+        names, values, vcov, degrees, title, source.sample, source._notes, labels, unbounded
+    )
+
+
+def allowing_for(estimate: Estimate, biases: Floats) -> Estimate:
+    """With intervals that also hold if the estimates are off by a row of `biases`.
+
+    A variance of se^2 + bias^2 covers at least 94% if that bias is the true one or is absent.
+    """
+    everything = np.arange(len(estimate.terms))
+    return replace(estimate, _vcov=estimate._block(everything) + biases.T @ biases)

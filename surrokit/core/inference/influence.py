@@ -14,7 +14,8 @@ class Statistic:
     """Some numbers estimated from the data, with what inference about them needs.
 
     `rows` has one row per unit, and its column sums approximate the errors of `values`. Leading
-    axes of `values` beyond the last are bootstrap draws, the first of which is the data itself.
+    axes of `values` beyond the last are bootstrap draws, or what a less biased estimator gives; the
+    first is always the estimate itself.
     Arithmetic carries the rows along by the delta method.
     """
 
@@ -52,9 +53,9 @@ class Statistic:
 
 
 def stack(statistics: Sequence[Statistic]) -> Statistic:
-    return Statistic(
-        np.hstack([s.values for s in statistics]), np.hstack([s.rows for s in statistics])
-    )
+    draws = max(len(s.values) for s in statistics)
+    values = [np.broadcast_to(s.values, (draws, len(s.point))) for s in statistics]
+    return Statistic(np.hstack(values), np.hstack([s.rows for s in statistics]))
 
 
 def average(statistics: Sequence[Statistic]) -> Statistic:
@@ -87,9 +88,11 @@ def welch_degrees(rows: Floats, cluster: Ints, groups: Iterable[Mask], means: in
 
 
 def clustered(statistic: Statistic, cluster: Ints) -> tuple[Floats, Floats, int]:
-    """Values, their covariance with the factor G / (G - 1), and G - 1 degrees of freedom."""
-    count = count_clusters(cluster)
-    return statistic.point, covariance(statistic.rows, cluster) * count / (count - 1), count - 1
+    """Values, their covariance with the factor G / (G - 1), and G - 1 degrees of freedom. The
+    distance to a less biased estimator counts as further error."""
+    count, biases = count_clusters(cluster), statistic.values[1:] - statistic.point
+    vcov = covariance(statistic.rows, cluster) * count / (count - 1)
+    return statistic.point, vcov + biases.T @ biases, count - 1
 
 
 def mean_of_rows(values: Floats) -> Statistic:

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from surrokit.core.types import Floats
 
 WHOLE_LINE = ((-math.inf, math.inf),)
@@ -27,3 +29,27 @@ def ratio_set(values: Floats, vcov: Floats, critical: float) -> tuple[tuple[floa
     return below_zero(
         bottom**2 - allowed[1, 1], top * bottom - allowed[0, 1], top**2 - allowed[0, 0]
     )
+
+
+def hull(values: Floats, curves: Floats, critical: Floats) -> tuple[Floats, Floats]:
+    """The shortest intervals that hold the `values` and their robust sets.
+
+    A row of `curves` is (centre, v0, v1, v2). Its set has every centre + d for which d^2 is at most
+    critical^2 (v0 + v1 d + v2 d^2): the variance is taken at the hypothesis, not at the estimate.
+    """
+    centre, v0, v1, v2 = curves.T
+    a, b = 1 - critical**2 * v2, critical**2 * v1 / 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        root = np.sqrt(b**2 + a * critical**2 * v0)
+        low, high = centre + (b - root) / a, centre + (b + root) / a
+    return np.where(a > 0, np.fmin(low, values), -np.inf), np.where(
+        a > 0, np.fmax(high, values), np.inf
+    )
+
+
+def distance_from_zero(values: Floats, curves: Floats) -> Floats:
+    """The least critical value at which each `hull` holds zero: its t statistic."""
+    centre, v0, v1, v2 = curves.T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        at_zero = centre**2 / np.abs(v0 - v1 * centre + v2 * centre**2)
+        return np.where(centre * values > 0, np.sqrt(np.fmin(at_zero, 1 / np.abs(v2))), 0)

@@ -66,12 +66,11 @@ class Encoding:
         cls, table: Table, names: Sequence[str], role: str, control: Control = None
     ) -> "Encoding":
         """`control` is the reference level of the categories: one label, or one for each name."""
-        chosen = control if isinstance(control, Mapping) else dict.fromkeys(names, control)
+        chosen = control if isinstance(control, Mapping) else _holders(table, names, role, control)
         strays = [name for name in chosen if name not in names]
         if strays:
             raise DataError(f"control names {listing(strays)}, which is not among the {role}.")
-        forced = isinstance(control, Mapping) or len(names) == 1
-        return cls(role, tuple(_variable(table, n, role, chosen.get(n), forced) for n in names))
+        return cls(role, tuple(_variable(table, name, role, chosen.get(name)) for name in names))
 
     @property
     def names(self) -> list[str]:
@@ -105,10 +104,31 @@ class Encoding:
         }
 
 
-def _variable(table: Table, name: str, role: str, control: Label, forced: bool) -> Variable:
+def _holders(table: Table, names: Sequence[str], role: str, control: Label) -> dict[str, Label]:
+    """The columns that one control is meant for: all of text, and those of numbers that hold it
+    among few values. Among several columns, 0 means for numbers what it does anyway."""
+    if control is None or len(names) == 1:
+        return dict.fromkeys(names, control)
+    meant = []
+    for name in names:
+        column = table.column(name, role)
+        levels = table.labels(name, role, needed=False)[1]
+        if column.dtype.kind not in "biuf" or (
+            control != 0 and control in levels and len(levels) <= MOST_LEVELS
+        ):
+            meant.append(name)
+    if names and not meant and control != 0:
+        raise DataError(
+            f"control is {control!r}, but none of {listing(names)} has that among few values. Name "
+            f"its column, as in control={{{names[0]!r}: {control!r}}}, or leave control out."
+        )
+    return dict.fromkeys(meant, control)
+
+
+def _variable(table: Table, name: str, role: str, control: Label) -> Variable:
     column = table.column(name, role)
     is_category = isinstance(column.dtype, pd.CategoricalDtype)
-    if column.dtype.kind in "biufmMc" and not is_category and (control is None or not forced):
+    if column.dtype.kind in "biufmMc" and not is_category and control is None:
         return Variable(name)
     levels = table.labels(name, role, needed=False)[1]
     if control is None and yes_no(levels) is not None:

@@ -5,13 +5,14 @@ _CODES = """
     repeated-header row-below-table na-kept
 
     unseen-past untreated-subgroup many-controls perfect-fit learned-effects resampled
-    selected-effects drift schedule-extrapolated policy-extrapolated static-regression
+    selected-effects drift unit-dummies tangled-features schedule-extrapolated
+    policy-extrapolated static-regression
     outcome-seldom-changes outcome-copied windows incomplete-units
 
-    shared-shocks penalised mean-slopes unmoved-surrogates no-level tests-pooled variances-only
+    shared-shocks penalised mean-slopes single-units no-level tests-pooled variances-only
     indefinite heavy-tails effects-as-exact pooled-noise extra-scatter shared-control biased-method
     full-mediation stabilised weak-experiments one-experiment-decides assumed-correlation
-    noise-order incomplete-arms exploratory
+    unbounded unequal-sizes variances-of-means noise-order incomplete-arms exploratory
 
     missing-pixels empty-images other-scale clouds-not-masked offset-flag unknown-offset
     numbers-as-dates duplicate-files mixed-scales fill-as-gap doubtful-fill bands-by-position
@@ -22,7 +23,7 @@ _CODES = """
 
     common-practice partial-survey confounding-left labels-in-one-arm labels-not-randomised
     no-signal weak-signal weak-instrument faded-signal shared-signals reversed-predictions
-    coarse-bins impossible-mean gaps-filled gaps-differ gaps-evened image-gaps-differ
+    coarse-basis impossible-mean gaps-filled gaps-differ gaps-evened image-gaps-differ
     units-without-signal samples-differ predictions-separate partly-labelled in-neither-sample
     labelled-without-arm constant-survey empty-bins binned polynomial linear-covariates
     many-covariates units-without-pixels nothing-learned folds-for-covariates uneven-buffer

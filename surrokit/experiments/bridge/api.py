@@ -9,7 +9,7 @@ from surrokit.core.inputs.table import Table
 from surrokit.core.runtime.errors import DataError, flag, listing, one_of, whole_number
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Columns, TableLike
-from surrokit.experiments.bridge.checks import note_curve, without_shared_shocks
+from surrokit.experiments.bridge.checks import note_curve, note_small_cells, without_shared_shocks
 from surrokit.experiments.bridge.fit.curves import fit_curve
 from surrokit.experiments.bridge.result import Bridge
 from surrokit.experiments.bridge.sample import (
@@ -22,6 +22,7 @@ from surrokit.experiments.bridge.sample import (
     read_rows,
     read_scatter,
 )
+from surrokit.experiments.moments.checks.strength import with_robust_intervals
 from surrokit.experiments.moments.sample import roles
 from surrokit.experiments.summaries.experiments import Experiments
 
@@ -119,6 +120,7 @@ def bridge(
     )
     rows = read_rows(table, cell, experiment, values, count, folds, seed)
     folded, notes = rows.arms(names), Notes()
+    note_small_cells(rows, notes)
     if isinstance(folds, str):
         folded = without_shared_shocks(rows, folded, notes)
     plain = (
@@ -141,8 +143,10 @@ def fit_bridge(cells: Cells, rows: Rows | None, settings: dict[str, Any], notes:
     title = f"Bridge to {names[0]!r}: the weight of each surrogate ({how})"
     values, vcov = fit.slopes @ fit.curve.weights, fit.slopes @ fit.curve.vcov @ fit.slopes.T
     estimate = new_estimate(
-        map(str, names[1:]), values, vcov, scatter.degrees, title, describe(scatter.arms), notes
+        map(str, names[1:]), values, vcov, scatter.degrees, title, describe(scatter.arms)
     )
+    x = None if fit.model == "curved" else fit.slopes
+    estimate = with_robust_intervals(estimate, scatter, method, x, notes)
     return Bridge(
         **estimate_fields(estimate),
         outcome=names[0],

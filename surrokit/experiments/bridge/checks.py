@@ -12,7 +12,7 @@ from surrokit.core.types import Floats, Ints
 from surrokit.experiments.bridge.equations import without_shocks
 from surrokit.experiments.bridge.fit.curves import CurveFit
 from surrokit.experiments.bridge.sample import Rows
-from surrokit.experiments.moments.checks import CLEAR, note_noise, note_weights
+from surrokit.experiments.moments.checks.cautions import note_noise, note_weights
 from surrokit.experiments.moments.sample import NamedScatter
 from surrokit.experiments.summaries.arms import Arms, summarise
 
@@ -61,7 +61,7 @@ def note_curve(fit: CurveFit, scatter: NamedScatter, method: str, notes: Notes) 
     notes.add(
         "penalised",
         "The bridge is penalised, which pulls it towards zero where the experiments say little. "
-        "The intervals allow for that only roughly.",
+        "The intervals allow for that.",
     )
     if fit.model == "curved":
         return notes.add(
@@ -70,12 +70,17 @@ def note_curve(fit: CurveFit, scatter: NamedScatter, method: str, notes: Notes) 
             "been.",
         )
     note_noise(scatter, False, notes)
-    if fit.least_moved < CLEAR:
+
+
+def note_small_cells(rows: Rows, notes: Notes) -> None:
+    if rows.left_out:
         notes.warn(
-            "unmoved-surrogates",
-            "The experiments hardly move some mix of the surrogates, so its weight is shrunk "
-            "towards zero. If it is large, intervals that depend on it are too narrow.",
+            "single-units", f"Left out {rows.left_out}, since one unit or fold shows no noise."
         )
+
+
+def warn_of_small_cells(rows: Rows) -> None:
+    note_small_cells(rows, Notes())
 
 
 def warn_of_no_level(past: Arms) -> None:

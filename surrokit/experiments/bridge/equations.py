@@ -40,8 +40,7 @@ def choose_penalty(
     return penalties[risk.argmin()]
 
 
-def ridge_slopes(scatter: Scatter, whiten: Floats, penalty: float) -> tuple[Slopes, float]:
-    """Also the least eigenvalue of the whitened T - N, in its standard errors."""
+def ridge_slopes(scatter: Scatter, whiten: Floats, penalty: float) -> Slopes:
     moments, error = scatter.total - scatter.noise, eigenvalue_error(scatter)
     (beta,), spectrum, axes = _path(moments, whiten, np.array([penalty]))
     g, inverse = np.array([1, *-beta]), axes / (spectrum + penalty) @ axes.T
@@ -53,7 +52,7 @@ def ridge_slopes(scatter: Scatter, whiten: Floats, penalty: float) -> tuple[Slop
     typical = beta @ scatter.noise[1:, 1:] @ beta / max((kept**2).sum(), 1e-12)
     suggested = moments[0, 1:] @ axes / np.maximum(spectrum, 2 * error)
     bias = np.maximum(typical, suggested**2) * (1 - kept) ** 2
-    return Slopes(beta, sampling + (axes * bias) @ axes.T, 1.0), spectrum.min() / error
+    return Slopes(beta, sampling + (axes * bias) @ axes.T, 1.0)
 
 
 def whitener(noise: Floats) -> Floats:

@@ -14,11 +14,17 @@ from surrokit.core.inputs.table import Table
 from surrokit.core.runtime.errors import DataError, changed
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Label, Labels, TableLike
-from surrokit.experiments.bridge.checks import note_no_level, pooled_tests, warn_of_no_level
+from surrokit.experiments.bridge.checks import (
+    note_no_level,
+    pooled_tests,
+    warn_of_no_level,
+    warn_of_small_cells,
+)
 from surrokit.experiments.bridge.fit.feature_maps import Curve
 from surrokit.experiments.bridge.sample import METHODS, Cells, describe, read_rows
 from surrokit.experiments.covariance.api import scatter_covariance
 from surrokit.experiments.covariance.result import EffectCovariance
+from surrokit.experiments.moments.checks.strength import with_robust_intervals
 from surrokit.experiments.moments.equations.kclass import K_CLASS
 from surrokit.experiments.moments.result import SurrogateWeights, degrees_of, predicted_effect
 from surrokit.experiments.moments.sample import (
@@ -51,6 +57,10 @@ class Bridge(SurrogateWeights):
     def curved(self) -> bool:
         return self._curve.feature_map is not None
 
+    @property
+    def _is_curved(self) -> bool:
+        return self.curved
+
     def predict(self, data: TableLike) -> Floats:
         """h(S) for each row: a stand-in outcome whose cell means are the outcome's."""
         curve = self._curve
@@ -81,8 +91,8 @@ class Bridge(SurrogateWeights):
         ):
             raise DataError("A curved bridge needs the new cells' unit rows, not their means.")
         if isinstance(new, Mapping | pd.Series):
-            variance = float(curve.weights @ self._scatter.unit_noise()[1:, 1:] @ curve.weights)
-            contrasts = typed_contrast(new, names, variance, units_per_arm)
+            noise = self._scatter.unit_noise()[1:, 1:]
+            contrasts = typed_contrast(new, names, curve.weights, noise, units_per_arm)
         elif isinstance(new, Experiments):
             contrasts = contrasts_of(new, names, curve.weights)
         else:
@@ -98,9 +108,7 @@ class Bridge(SurrogateWeights):
             if arms.experiments == [None]:
                 new = replace(new, _notes=pooled_tests(table, self._cells.experiment))
             contrasts = contrasts_of(new, arms.metrics, curve.weights)
-        return predicted_effect(
-            contrasts, self, curve.weights, curve.vcov, self.outcome, curve.direct_variance
-        )
+        return predicted_effect(contrasts, self, curve.weights, curve.vcov, curve.direct_variance)
 
     def _new_cells(
         self, table: Table, cell: str | None, experiment: str | None, count: str | None
@@ -113,6 +121,7 @@ class Bridge(SurrogateWeights):
         )
         features = self._curve.features(table.matrix(self._scatter.names[1:], "surrogates"))
         rows = read_rows(table, cell, experiment, features, count)
+        warn_of_small_cells(rows)
         return rows.arms([str(j) for j in range(features.shape[1])])
 
     def _means(self, arms: Arms) -> Estimate:
@@ -124,7 +133,7 @@ class Bridge(SurrogateWeights):
         notes, past = Notes(self._notes), self._scatter.arms
         note_no_level(past, notes)
         baselines = len(past.experiments) - 1 or self._degrees[0]
-        return new_estimate(
+        estimate = new_estimate(
             arm_names(arms, np.arange(len(arms))),
             curve.level + shift @ curve.weights,
             vcov,
@@ -132,7 +141,16 @@ class Bridge(SurrogateWeights):
             f"Predicted mean of {self.outcome!r}"
             + ", less an unknown constant" * past.only_effects,
             f"{describe(arms)}; bridge from {self.sample}",
+        )
+        x, level = None if self.curved else shift, (curve.level_variance, curve.level)
+        return with_robust_intervals(
+            estimate,
+            self._scatter,
+            self.method,
+            x,
             notes,
+            lambda i: arms.covariances[i] / arms.count[i],
+            *level,
         )
 
     def refit(self, *, leave_out: Labels = (), **changes: object) -> "Bridge":

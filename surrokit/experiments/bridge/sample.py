@@ -9,7 +9,7 @@ from surrokit.core.groups import cluster_sums, combinations_of
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Splitter, deal_within
 from surrokit.core.learning.neural import Neural
-from surrokit.core.runtime.errors import DataError, counted, whole_number
+from surrokit.core.runtime.errors import DataError, counted, listing, whole_number
 from surrokit.core.runtime.extras import require
 from surrokit.core.types import Floats, Ints, Transformer
 from surrokit.experiments.moments.equations.kclass import K_CLASS
@@ -35,6 +35,7 @@ class Rows:
     values: Floats
     count: Floats | None
     fold: Ints | None = None
+    left_out: str = ""  # the cells that were too small, for a message
 
     def pieces(self) -> Ints:
         """Each row's piece (its cell's fold)."""
@@ -57,16 +58,38 @@ class Rows:
         cell, count = self.cell, cast(Any, self.count)
         if folded and self.fold is not None:
             values, cell, count, _ = self.fold_means(values)
-        arms = Arms(
-            names, self.experiments, self.experiment, self.labels, *summarise(values, cell, count)
-        )
-        arms.refuse_single_units("A cell")
-        if (arms.freedom < 1).any():
+        moments = summarise(values, cell, count)
+        return Arms(names, self.experiments, self.experiment, self.labels, *moments)
+
+    def without_small_cells(self) -> "Rows":
+        """A cell needs two units, and two folds, to show its noise."""
+        pieces = np.bincount(self.cell[np.unique(self.pieces(), return_index=True)[1]])
+        small = (pieces < 2) | (np.bincount(self.cell, self.count) < 2)
+        if not small.any():
+            return self
+        pairs = [
+            (self.experiments[self.experiment[i]], self.labels[i]) for i in np.flatnonzero(small)
+        ]
+        which = listing(pair if pair[0] is not None else pair[1] for pair in pairs)
+        if small.all():
             raise DataError(
-                f"A cell needs two folds or more to show its noise, but these have one: "
-                f"{arms.names(arms.freedom < 1)}. Leave them out."
+                f"A cell needs two units, in two folds or more, to show its noise, but every cell "
+                f"has one: {which}."
             )
-        return arms
+        rows, (present, experiment) = (
+            ~small[self.cell],
+            np.unique(self.experiment[~small], return_inverse=True),
+        )
+        return Rows(
+            [self.experiments[e] for e in present],
+            experiment,
+            [self.labels[i] for i in np.flatnonzero(~small)],
+            (np.cumsum(~small) - 1)[self.cell[rows]],
+            self.values[rows],
+            None if self.count is None else self.count[rows],
+            None if self.fold is None else self.fold[rows],
+            f"{counted(small.sum(), 'cell')} ({which})",
+        )
 
 
 def read_rows(
@@ -100,7 +123,7 @@ def read_rows(
         fold = deal_within(codes, whole_number("folds", folds, 2), values.T, seed)
     return Rows(
         experiments, keys[:, 0], [labels[i] for i in keys[:, 1]], codes, values, sizes, fold
-    )
+    ).without_small_cells()
 
 
 @dataclass(frozen=True, eq=False)

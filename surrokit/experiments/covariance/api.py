@@ -6,11 +6,15 @@ from surrokit.core.checks import note_few_clusters
 from surrokit.core.inference.estimate import estimate_fields, new_estimate
 from surrokit.core.runtime.errors import counted, one_of
 from surrokit.core.runtime.notes import Notes
-from surrokit.experiments.covariance.checks import note_heavy_tails, note_matrix
+from surrokit.experiments.covariance.checks import (
+    note_heavy_tails,
+    note_matrix,
+    with_skewed_intervals,
+)
 from surrokit.experiments.covariance.equations import effect_moments
 from surrokit.experiments.covariance.result import EffectCovariance
 from surrokit.experiments.covariance.sample import identified, read_experiments
-from surrokit.experiments.moments.checks import note_assumed_noise, note_noise
+from surrokit.experiments.moments.checks.cautions import note_assumed_noise, note_noise
 from surrokit.experiments.moments.equations.kclass import K_CLASS
 from surrokit.experiments.moments.sample import NamedScatter, comparisons_of
 from surrokit.experiments.summaries.experiments import Experiments, moment_name
@@ -82,10 +86,11 @@ def scatter_covariance(
     terms = [moment_name(scatter.names, i, j) for i, j in pairs]
     values, vcov, influence = effect_moments(used, k, pairs)
     note_matrix(used, k, known, notes)
-    note_heavy_tails(influence, terms[: len(known)], notes)
+    note_heavy_tails(used, influence, terms[: len(known)], notes)
     kind = f"true effects ({method})" if k else "estimated effects, noise included"
     sample = counted(len(scatter.arms), "cell") if experiments is None else experiments._describe()
     degrees = scatter.clusters - 1
     estimate = new_estimate(terms, values, vcov, degrees, f"Covariance of {kind}", sample, notes)
+    estimate = with_skewed_intervals(estimate, used, pairs, influence)
     fields = estimate_fields(estimate, method=method, experiments=experiments)
     return EffectCovariance(**fields, _scatter=used, _fit=effect_covariance)

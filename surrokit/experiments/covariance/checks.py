@@ -1,15 +1,24 @@
 """Every caution of a covariance that is not shared in `moments.checks`."""
 
-import numpy as np
+from dataclasses import replace
 
+import numpy as np
+from scipy.special import betaincc
+
+from surrokit.core.inference.estimate import Estimate, critical_value
 from surrokit.core.runtime.errors import listing
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Mask
+from surrokit.experiments.covariance.equations import point_covariances, skewed_curves
 from surrokit.experiments.moments.sample import NamedScatter
 
 # One experiment rules a variance if it gives over this share of its uncertainty. Among fewer
 # experiments than this, one nearly always does.
 _RULING, _ENOUGH_TO_TELL = 0.5, 10
+# It must also stand out further than one does in this share of normal samples.
+_BY_CHANCE = 0.005
+# From this many effective degrees of freedom on, a variance's t interval covers 93% or more.
+_SYMMETRIC = 150
 
 
 def note_matrix(scatter: NamedScatter, k: float, known: Mask, notes: Notes) -> None:
@@ -28,13 +37,36 @@ def note_matrix(scatter: NamedScatter, k: float, known: Mask, notes: Notes) -> N
         )
 
 
-def note_heavy_tails(influence: Floats, variances: list[str], notes: Notes) -> None:
+def with_skewed_intervals(
+    estimate: Estimate, scatter: NamedScatter, pairs: list[list[int]], influence: Floats
+) -> Estimate:
+    """The first `pairs` are the variances."""
+    values, total = estimate._values, scatter.total.diagonal()
+    critical = float(critical_value(0.95, estimate._degrees[0]))
+    curves = skewed_curves(scatter, pairs, values, influence, critical)
+    errors = estimate._errors() ** 2
+    few = (2 * total**2 < _SYMMETRIC * errors[: len(total)]) | (scatter.clusters < _SYMMETRIC)
+    if not few.any():
+        return estimate
+    usual = np.column_stack([values, errors, 0 * errors, 0 * errors])
+    return replace(estimate, _curves=np.where(few[pairs].any(axis=1)[:, None], curves, usual))
+
+
+def note_heavy_tails(
+    scatter: NamedScatter, influence: Floats, variances: list[str], notes: Notes
+) -> None:
     """The first columns of `influence` are those of the `variances`."""
-    squares = influence[:, : len(variances)] ** 2
-    ruled = np.array(variances)[squares.max(axis=0) > _RULING * squares.sum(axis=0)]
-    if len(ruled) and len(influence) >= _ENOUGH_TO_TELL:
+    squares, count = influence[:, : len(variances)] ** 2, len(scatter.points)
+    if len(influence) < _ENOUGH_TO_TELL:
+        return
+    z2 = scatter.points**2 / np.einsum("kii->ki", point_covariances(scatter)).clip(1e-300)
+    share = z2.max(axis=0) / z2.sum(axis=0).clip(1e-300) * count / (count - 1)
+    chance = z2.size * betaincc(0.5, count / 2 - 1, share.clip(0, 1))  # Grubbs's test
+    ruled = (squares.max(axis=0) > _RULING * squares.sum(axis=0)) & (chance < _BY_CHANCE)
+    if ruled.any():
         notes.warn(
             "heavy-tails",
-            f"One experiment accounts for most of the uncertainty of {listing(ruled)}. With tails "
-            "that heavy the interval is only a rough guide; look at the scatter.",
+            "One experiment accounts for most of the uncertainty of "
+            f"{listing(np.array(variances)[ruled])}. The interval reaches further up to allow for "
+            "tails that heavy, but not for larger effects than any seen yet. Look at the scatter.",
         )

@@ -8,6 +8,10 @@ import numpy as np
 from surrokit.core.types import Floats
 from surrokit.experiments.moments.equations.scatter import Scatter
 
+# A sample shows only a part of the skewness of heavy tails. What it shows beyond the normal's is
+# added this many times more.
+_UNSEEN = 3
+
 
 def effect_moments(scatter: Scatter, k: float, pairs: list[list[int]]) -> tuple[Floats, ...]:
     """These entries of T - kN, their covariance, and each experiment's influence on them."""
@@ -16,6 +20,43 @@ def effect_moments(scatter: Scatter, k: float, pairs: list[list[int]]) -> tuple[
     shares = np.bincount(scatter.cluster, scatter.weights)
     influence = (scatter.matrix_rows(k) - np.outer(shares, matrix))[:, flat]
     return matrix.ravel()[flat], influence.T @ influence * count / (count - 1), influence
+
+
+def point_covariances(scatter: Scatter) -> Floats:
+    """Lambda + C for each point, whose own noise is C. Each entry of Lambda is made possible by
+    itself, so that other metrics do not change it."""
+    noise = scatter.point_noise()
+    true = scatter.total / (1 - scatter.weights @ scatter.weights)
+    true = true - np.tensordot(scatter.weights, noise, 1)
+    spread = np.sqrt(true.diagonal().clip(0))
+    return true.clip(-np.outer(spread, spread), np.outer(spread, spread)) + noise
+
+
+def skewed_curves(
+    scatter: Scatter, pairs: list[list[int]], values: Floats, influence: Floats, critical: float
+) -> Floats:
+    """Sets for those entries, as `quadratics.hull` takes them. This is not in the paper.
+
+    A sample that misses the tails gives both a small variance and a small standard error. So the
+    variance of the estimate is at least that under normality, and grows with the hypothesis at the
+    rate of its third cumulant over its second. Half of the normal rate gives almost the chi-square
+    interval. At the `critical` value the set also holds that of the sample's own rate. Its centre
+    undoes the 1 / K by which T falls short.
+    """
+    (i, j), each, count = np.transpose(pairs), point_covariances(scatter), len(influence)
+    short = 1 - scatter.weights @ scatter.weights
+    product, cross = each[:, i, i] * each[:, j, j], each[:, i, j]
+    second = scatter.weights**2 @ (product + cross**2) / short
+    third = scatter.weights**3 @ (2 * cross * (3 * product + cross**2)) / short**2
+    seen = (influence**2).sum(axis=0) * count / (count - 1) / short**2
+    normal, shown = third / second.clip(1e-300), (influence**3).sum(axis=0) / seen.clip(1e-300)
+    shown = shown + _UNSEEN * np.sign(shown) * (np.abs(shown) - np.abs(normal)).clip(0)
+    middles = critical**2 * np.array([normal / 2, shown]) / 2
+    reach = np.sqrt(middles**2 + critical**2 * np.maximum(second, seen))
+    low, high = (middles - reach).min(axis=0), (middles + reach).max(axis=0)
+    return np.column_stack(
+        [values / short, -low * high / critical**2, (low + high) / critical**2, 0 * low]
+    )
 
 
 def nearest_valid(matrix: Floats, total: Floats) -> Floats:

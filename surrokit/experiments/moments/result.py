@@ -1,6 +1,6 @@
 """What proxy metrics and bridges share: weights on surrogates, and the effects they predict."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -18,9 +18,16 @@ from surrokit.core.inference.estimate import (
     new_estimate,
     to_precision,
 )
+from surrokit.core.inference.quadratics import hull
 from surrokit.core.runtime.errors import number_within
+from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Labels
-from surrokit.experiments.moments.checks import TAKEN_AS_EXACT, robust_test, strength
+from surrokit.experiments.moments.checks.cautions import TAKEN_AS_EXACT
+from surrokit.experiments.moments.checks.strength import (
+    robust_test,
+    strength,
+    with_robust_intervals,
+)
 from surrokit.experiments.moments.equations.weak import robust_set
 from surrokit.experiments.moments.sample import Contrasts, NamedScatter
 
@@ -49,7 +56,9 @@ class SurrogateWeights(Estimate):
         (position,) = self._positions([self.terms[0] if term is None else term])
         scatter = self._linear_scatter()
         critical = float(critical_value(level, scatter.degrees))
-        return ConfidenceSet(robust_set(scatter, int(position), critical, 1 - level), level)
+        return ConfidenceSet(
+            robust_set(scatter, np.eye(len(self.terms))[position], critical, 1 - level), level
+        )
 
     def robust_test(self, weights: Mapping[str, float] | None = None) -> Diagnostic:
         """Tests that the true weights are these (zero where not named), however weak the
@@ -61,6 +70,12 @@ class SurrogateWeights(Estimate):
         ]
         return robust_test(self._linear_scatter(), beta, self.sample)
 
+    def contrast(self, weights: Mapping[str, float], name: str = "contrast") -> Estimate:
+        """A weighted sum of terms, such as `{"a": 1, "b": -1}` for a minus b."""
+        plain = Estimate(**estimate_fields(self, _curves=None)).contrast(weights, name)
+        x = np.array([[weights.get(term, 0) for term in self.terms]], dtype=float)
+        return self._robust(plain, x, Notes(self._notes))
+
     def compare(self, level: float = 0.95) -> pd.DataFrame:
         """Every method's `tidy()`, indexed by method and term."""
         tables = {method: fit.tidy(level) for method, fit in self._by_method().items()}
@@ -69,6 +84,22 @@ class SurrogateWeights(Estimate):
     def refit(self, *, leave_out: Labels = (), **changes: object) -> Self:
         """The same fit with some arguments changed, or without the experiments in `leave_out`."""
         raise NotImplementedError
+
+    def _robust(
+        self,
+        estimate: Estimate,
+        x: Floats,
+        notes: Notes,
+        noise: Callable[[int], Floats] | None = None,
+    ) -> Estimate:
+        """Of x times the weights, or for a curve its features' weights."""
+        return with_robust_intervals(
+            estimate, self._scatter, self.method, None if self._is_curved else x, notes, noise
+        )
+
+    @property
+    def _is_curved(self) -> bool:
+        return False
 
     def _by_method(self) -> Mapping[str, Estimate]:
         raise NotImplementedError
@@ -95,14 +126,17 @@ class PredictedEffect(Estimate):
 
     def prediction_intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Columns estimate, low and high, for the whole effect."""
-        reach = critical_value(level, self._degrees) * np.sqrt(
-            self._errors() ** 2 + self._direct_variance
+        usual = np.column_stack([self._values, self._errors() ** 2, np.zeros((len(self.terms), 2))])
+        curves = (usual if self._curves is None else self._curves) + np.array(
+            [0, self._direct_variance, 0, 0]
         )
-        values = self._values
-        columns = {"estimate": values, "low": values - reach, "high": values + reach}
+        low, high = hull(self._values, curves, critical_value(level, self._degrees))
+        columns = {"estimate": self._values, "low": low, "high": high}
         return pd.DataFrame(columns, pd.Index(self.terms, name="term"), copy=True)
 
     def _remarks(self) -> list[str]:
+        if np.isinf(self._errors()[0]):
+            return []
         low, high = (
             to_precision(x, self._errors()[0]) for x in self.prediction_intervals().iloc[0, 1:]
         )
@@ -124,7 +158,7 @@ def degrees_of(
 
 
 def predicted_effect(
-    new: Contrasts, fit: Estimate, beta: Floats, vcov: Floats, outcome: str, direct_variance: float
+    new: Contrasts, fit: SurrogateWeights, beta: Floats, vcov: Floats, direct_variance: float
 ) -> PredictedEffect:
     """Both sources of uncertainty: the new arms' noise, and the weights' error."""
     factored = Factored(new.values, vcov, new.own, new.group, new.shared)
@@ -133,8 +167,9 @@ def predicted_effect(
         new.values @ beta,
         factored,
         degrees_of(factored, fit._degrees[0], *new.freedom),
-        f"Predicted effect on {outcome!r}",
+        f"Predicted effect on {fit.outcome!r}",
         f"{new.sample}; weights from {fit.sample}",
-        dict.fromkeys([*fit._notes, *new.notes, *[TAKEN_AS_EXACT] * new.exact]),
     )
+    notes = Notes(dict.fromkeys([*fit._notes, *new.notes, *[TAKEN_AS_EXACT] * new.exact]))
+    estimate = fit._robust(estimate, new.values, notes, new.noise)
     return PredictedEffect(**estimate_fields(estimate), _direct_variance=direct_variance)

@@ -1,6 +1,6 @@
 """Past experiments as a scatter whose metrics have names, and new ones as contrasts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,6 +75,7 @@ class Contrasts:
     group: Ints
     shared: Floats
     sample: str
+    noise: Callable[[int], Floats]  # the covariance of a term's effects on the surrogates
     notes: tuple[str, ...] = ()
     # Behind each term's own and shared variance.
     freedom: tuple[Floats | float, Floats | float] = (np.inf, np.inf)
@@ -99,15 +100,31 @@ def contrasts_of(new: Experiments, surrogates: list[str], beta: Floats) -> Contr
     values = (arms.means[treated] - arms.means[control])[:, columns]
     names = arm_names(arms, treated)
     freedom = arms.freedom[treated], arms.freedom[control]
+
+    def noise(i: int) -> Floats:
+        both = [treated[i], control[i]]
+        return np.tensordot(
+            1 / arms.count[both], arms.covariances[np.ix_(both, columns, columns)], 1
+        )
+
     return Contrasts(
-        names, values, variances[treated], control, variances, new._describe(), new._notes, freedom
+        names,
+        values,
+        variances[treated],
+        control,
+        variances,
+        new._describe(),
+        noise,
+        new._notes,
+        freedom,
     )
 
 
 def typed_contrast(
     effects: Mapping[str, float],
     surrogates: list[str],
-    unit_variance: float,
+    beta: Floats,
+    unit_noise: Floats,
     units_per_arm: float | None,
 ) -> Contrasts:
     """One test's effects, given as plain numbers."""
@@ -118,9 +135,11 @@ def typed_contrast(
         [[number_within(f"The effect on {s!r}", effects[s], -1e300, 1e300) for s in surrogates]]
     )
     if units_per_arm is None:
-        variance, sample = 0.0, "Effects given as numbers"
+        noise, sample = 0 * unit_noise, "Effects given as numbers"
     else:
         size = number_within("units_per_arm", units_per_arm, 1, 1e15)
-        variance, sample = 2 * unit_variance / size, f"{size:,.0f} units per arm"
-    noise = np.array([variance]), np.zeros(1, int), np.zeros(1)
-    return Contrasts(["effect"], values, *noise, sample, exact=units_per_arm is None)
+        noise, sample = 2 * unit_noise / size, f"{size:,.0f} units per arm"
+    parts = np.array([beta @ noise @ beta]), np.zeros(1, int), np.zeros(1)
+    return Contrasts(
+        ["effect"], values, *parts, sample, lambda _: noise, exact=units_per_arm is None
+    )

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+
 from surrokit.core.checks import note_few_clusters
 from surrokit.core.inference.estimate import estimate_fields, new_estimate
 from surrokit.core.runtime.errors import flag
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Columns
-from surrokit.experiments.moments.checks import note_assumed_noise, note_weights
+from surrokit.experiments.moments.checks.cautions import note_assumed_noise, note_weights
+from surrokit.experiments.moments.checks.strength import note_unequal_sizes, with_robust_intervals
 from surrokit.experiments.moments.equations.kclass import K_CLASS, k_class_slopes
 from surrokit.experiments.proxy.checks import note_noise_order
 from surrokit.experiments.proxy.result import ProxyMetric
@@ -99,9 +102,12 @@ def fit_proxy(experiments: Experiments, settings: dict[str, Any], notes: Notes) 
     note_assumed_noise(assumed, scatter, notes)
     note_noise_order(settings["noise"], assumed, scatter.names, notes)
     note_weights(scatter, slopes.k, method, notes)
+    if settings["weights"] == "equal":
+        note_unequal_sizes(scatter, notes)
     title = f"Proxy metric for {outcome!r}: the weight of each surrogate ({method})"
     terms, sample = map(str, surrogates), assumed._describe()
-    estimate = new_estimate(terms, slopes.beta, slopes.vcov, scatter.degrees, title, sample, notes)
+    estimate = new_estimate(terms, slopes.beta, slopes.vcov, scatter.degrees, title, sample)
+    estimate = with_robust_intervals(estimate, scatter, method, np.eye(len(surrogates)), notes)
     return ProxyMetric(
         **estimate_fields(estimate),
         outcome=outcome,

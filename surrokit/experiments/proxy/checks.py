@@ -40,7 +40,7 @@ def direct_effects_test(scatter: NamedScatter, beta: Floats, sample: str) -> Dia
         )
     else:
         conclusion = f"No sign of effects that bypass the surrogates ({evidence})."
-        if weakest(scatter, list(range(1, len(beta) + 1)))[2] >= SIZE:
+        if weakest(scatter)[2] >= SIZE:
             conclusion += " But the surrogates move so little that the test could hardly find any."
     g = np.array([1, *-beta])
     direct = g @ (scatter.total - scatter.noise) @ g

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -73,7 +73,7 @@ def backtest(
     missed, expected = errors[method]
     effects = scatter.points + scatter.centre
     count = scatter.clusters
-    of_weights = ((effects[:, 1:] @ fit.vcov().to_numpy()) * effects[:, 1:]).sum(axis=1)
+    of_weights = ((effects[:, 1:] @ cast(Floats, fit._vcov)) * effects[:, 1:]).sum(axis=1)
     reach = critical_value(0.95, count - 1) * np.sqrt(expected + of_weights + direct_variance)
     predicted = effects[:, 0] - missed
     columns = {"observed": effects[:, 0], "predicted": predicted}
@@ -116,15 +116,15 @@ class ProxyMetric(SurrogateWeights):
         if isinstance(new, Mapping | pd.Series):
             if units_per_arm is not None and len(beta) > 1:
                 self._assumed._require_known(scatter.columns[1:], "units_per_arm")
-            variance = float(beta @ scatter.unit_noise()[1:, 1:] @ beta)
-            contrasts = typed_contrast(new, scatter.names[1:], variance, units_per_arm)
+            noise = scatter.unit_noise()[1:, 1:]
+            contrasts = typed_contrast(new, scatter.names[1:], beta, noise, units_per_arm)
         elif isinstance(new, list | tuple | np.ndarray | float | int):
             example = dict.fromkeys(scatter.names[1:], 0.1)
             raise DataError(f"Name each effect in new, as in {example}, or give an sk.Experiments.")
         else:
             contrasts = contrasts_of(checked(new, "new"), scatter.names[1:], beta)
-        vcov = self.vcov().to_numpy()
-        return predicted_effect(contrasts, self, beta, vcov, self.outcome, self._direct_variance())
+        vcov = cast(Floats, self._vcov)
+        return predicted_effect(contrasts, self, beta, vcov, self._direct_variance())
 
     def direct_effects_test(self) -> Diagnostic:
         """Whether treatments move the outcome other than through these surrogates."""

@@ -85,13 +85,6 @@ class Arms:
             )
         return np.isin(self.experiment, [place[label] for label in labels])
 
-    def refuse_single_units(self, what: str = "An arm") -> None:
-        if (self.count < 2).any():
-            raise DataError(
-                f"{what} of one unit has no variance, so its noise is unknown: "
-                f"{self.names(self.count < 2)}. Leave those out."
-            )
-
 
 def summarise(values: Floats, group: Ints, weights: Floats | None = None) -> tuple[Floats, ...]:
     """Count, mean, covariance and degrees of freedom of each group's rows.

@@ -14,7 +14,7 @@ from surrokit.core.runtime.limits import within
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Columns, Floats, Ints, Label, Labels, Mask, TableLike
 from surrokit.experiments.summaries.arms import Arms
-from surrokit.experiments.summaries.checks import exploratory, note_incomplete_arms
+from surrokit.experiments.summaries.checks import check_variances, exploratory, note_incomplete_arms
 from surrokit.experiments.summaries.noise import (
     Correlation,
     Matrix,
@@ -85,9 +85,9 @@ class Experiments:
             table, experiment, arm, count, means, variances, covariances or {}
         )
         controls = find_controls(arms, control)
-        arms.refuse_single_units()
         kept = usable_arms(arms, controls, flag("drop_incomplete", drop_incomplete))
         note_incomplete_arms(arms, kept, notes)
+        check_variances(arms.take(kept), controls[kept], notes)
         tests = cls(arms.take(kept), controls[kept], measured, measured, tuple(notes), experiment)
         if noise_correlation is not None:
             return tests.with_noise_correlation(noise_correlation)
@@ -120,9 +120,11 @@ class Experiments:
 
     @classmethod
     def _complete(cls, arms: Arms, control: Mask, column: str | None = None) -> "Experiments":
-        arms.refuse_single_units()
+        kept, notes = usable_arms(arms, control, drop=True), Notes()
+        note_incomplete_arms(arms, kept, notes)
         everything = np.ones((len(arms.metrics),) * 2, dtype=bool)
-        return cls(arms, control, everything, everything, (), column)
+        arms = arms if kept.all() else arms.take(kept)
+        return cls(arms, control[kept], everything, everything, tuple(notes), column)
 
     @property
     def notes(self) -> tuple[str, ...]:

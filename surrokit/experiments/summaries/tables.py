@@ -68,7 +68,7 @@ def _identify(table: Table, experiment: str, arm: str) -> tuple[Ints, list[Any],
 
 def usable_arms(arms: Arms, control: Mask, drop: bool) -> Mask:
     """Arms without a mean or a variance are refused, or else left out along with what needs
-    them."""
+    them. An arm of one unit has no variance to give, and is always left out."""
     variances = np.diagonal(arms.covariances, axis1=1, axis2=2)
     faults: dict[str, Any] = {
         "Negative variances": variances < 0,
@@ -76,8 +76,11 @@ def usable_arms(arms: Arms, control: Mask, drop: bool) -> Mask:
         "Missing covariances": np.isnan(arms.covariances).any(axis=2),
         "Missing means": np.isnan(arms.means),
     }
-    bad = np.zeros(len(arms), dtype=bool)
+    bad = (arms.count < 2) & np.isfinite(arms.freedom)
+    if (arms.count <= 0).any() and not drop:
+        raise DataError(f"The count must be positive, but is not in {arms.names(arms.count <= 0)}.")
     for fault, cells in faults.items():
+        cells = cells & ~bad[:, None]
         if cells.any() and not drop:
             raise DataError(
                 f"{fault} of {listing(np.array(arms.metrics, object)[cells.any(axis=0)])} in "
@@ -91,7 +94,10 @@ def usable_arms(arms: Arms, control: Mask, drop: bool) -> Mask:
     )
     kept = ~bad & (served[arms.experiment] > 0)
     if not kept.any():
-        raise DataError("No experiment has complete summaries for its control and a treated arm.")
+        raise DataError(
+            "No experiment has complete summaries, of two units or more, for its control and a "
+            "treated arm."
+        )
     return kept
 
 

@@ -142,7 +142,7 @@ def test_refitting_without_experiments_or_cells():
 @pytest.mark.parametrize(
     ("data", "options", "said"),
     [
-        (DATA[19:], {}, r"cell of one unit.*\(0, 0\)"),
+        (DATA[::20], {}, r"every cell has one.*\(0, 0\)"),
         (DATA, {"cell": None}, "cell must name"),
         (DATA, {"cell": "experiment"}, "nothing to compare"),
         (DATA[:40], {}, "fewer experiments than surrogates"),

@@ -51,10 +51,10 @@ def test_the_penalty_has_the_least_held_out_risk(least):
 @pytest.mark.parametrize("penalty", [0.05, 2])
 def test_ridge_weights_carry_sampling_error_and_an_allowance_for_bias(penalty):
     whiten, error = equations.whitener(SCATTER.noise[1:, 1:]), np.sqrt(2 / 100)
-    slopes, least_moved = equations.ridge_slopes(SCATTER, whiten, penalty)
+    slopes = equations.ridge_slopes(SCATTER, whiten, penalty)
     beta, spectrum, axes = plain_ridge(SCATTER, penalty)
     np.testing.assert_allclose(slopes.beta, beta)
-    assert least_moved == pytest.approx(spectrum.min() / error) and slopes.k == 1
+    assert slopes.k == 1
     matrix, g = SCATTER.total - SCATTER.noise, np.r_[1, -beta]
     bread = axes @ np.diag(1 / (spectrum + penalty)) @ axes.T
     meat = SCATTER.score_covariance(np.eye(3)[:, 1:], g, 1, (matrix @ g)[1:])

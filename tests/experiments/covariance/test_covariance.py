@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import surrokit as sk
 from surrokit.experiments.covariance.equations import nearest_valid
@@ -45,11 +46,35 @@ def test_an_indefinite_matrix_is_reported_as_it_is():
 
 
 def test_the_standard_errors_come_from_each_experiments_own_part():
-    tests = sk.datasets.ab_tests(40, 300_000).experiments
+    tests = sk.datasets.ab_tests(400, 300_000).experiments
     effects, c = dense(tests)
-    parts = (effects - effects.mean(axis=0)) ** 2 - (1 - 1 / 40) * np.einsum("kkii->ki", c)
+    parts = (effects - effects.mean(axis=0)) ** 2 - (1 - 1 / 400) * np.einsum("kkii->ki", c)
     table = sk.effect_covariance(tests).tidy().iloc[:3]
-    np.testing.assert_allclose(table.std_error, parts.std(axis=0, ddof=1) / np.sqrt(40))
+    np.testing.assert_allclose(table.std_error, parts.std(axis=0, ddof=1) / np.sqrt(400))
+
+
+def test_with_few_experiments_the_intervals_are_skewed():
+    tests = sk.datasets.ab_tests(40, 300_000).experiments
+    (effects, c), short = dense(tests), 1 - 1 / 40
+    z, noise = effects - effects.mean(axis=0), np.einsum("kkij->kij", c)
+    true = z.T @ z / 39 - noise.mean(axis=0)
+    most = np.sqrt(np.outer(*[true.diagonal()] * 2))
+    table, t = sk.effect_covariance(tests).tidy(), stats.t(39).ppf(0.975)
+    pairs = [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)]
+    for (i, j), row in zip(pairs, table.itertuples(), strict=True):
+        s = true.clip(-most, most) + noise
+        second = (s[:, i, i] * s[:, j, j] + s[:, i, j] ** 2).mean() / 39
+        third = (6 * s[:, i, j] * s[:, i, i] * s[:, j, j] + 2 * s[:, i, j] ** 3).mean() / 39**2
+        parts = z[:, i] * z[:, j] - short * noise[:, i, j]
+        parts = (parts - parts.mean()) / 40
+        seen = (parts**2).sum() / short**3
+        normal, shown = third / second, (parts**3).sum() / seen
+        shown += 3 * np.sign(shown) * max(abs(shown) - abs(normal), 0)
+        ends = [
+            np.roots([1, -(t**2) * v1, -(t**2) * max(second, seen)]) for v1 in (normal / 2, shown)
+        ]
+        expected = true[i, j] + np.min(ends), true[i, j] + np.max(ends)
+        np.testing.assert_allclose([row.conf_low, row.conf_high], expected, rtol=1e-6)
 
 
 def test_the_nearest_valid_matrix_loses_its_negative_direction_in_any_units():

@@ -67,12 +67,13 @@ def test_a_shock_that_a_day_gives_all_cells_is_not_taken_for_noise():
     assert_same(sk.bridge(daily, **roles, count="n"), fit)
 
 
-def test_ridge_warns_of_a_surrogate_that_no_test_moves():
+def test_ridge_does_not_bound_the_weight_of_a_surrogate_that_no_test_moves():
     frame = units(60, 100).assign(idle=np.random.default_rng(1).normal(size=12_000))
-    with pytest.warns(sk.SurrokitWarning, match="hardly move some mix"):
-        sk.bridge(
-            experiments_of(frame, "idle"), outcome="y", surrogates=["s", "idle"], model="ridge"
-        )
+    roles = {"outcome": "y", "surrogates": ["s", "idle"], "model": "ridge"}
+    with pytest.warns(sk.SurrokitWarning, match="only weakly"):
+        found = sk.bridge(experiments_of(frame, "idle"), **roles)
+    assert found.tidy().conf_high["idle"] == np.inf
+    assert "leaving out 'idle'" in found.notes[found.codes.index("unbounded")]
 
 
 def test_control_rows_among_effects_are_refused():

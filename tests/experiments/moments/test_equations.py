@@ -37,10 +37,10 @@ def test_with_few_experiments_the_variance_comes_from_within_cells(direct):
     rest = 1 - arms.count / np.bincount(arms.experiment, arms.count)[arms.experiment]
     bypass = max(seen - noise, 0) * units / (rest @ arms.count)
     expected = sum(
-        n * np.outer(z, z) * (2 * G @ s @ G * 2 + 4 * n * bypass) + 4 * r * np.outer(s @ G, s @ G)
+        n * np.outer(z, z) * 9 * (G @ s @ G + n * bypass) + 9 * r * np.outer(s @ G, s @ G)
         for n, z, s, r in zip(arms.count, scatter.points, arms.covariances, rest, strict=True)
     )
-    np.testing.assert_allclose(scatter.score_covariance(np.eye(3), 2 * G, 1), expected / units**2)
+    np.testing.assert_allclose(scatter.score_covariance(np.eye(3), 3 * G, 1), expected / units**2)
     np.testing.assert_allclose(
         scatter.point_noise(), arms.covariances * (rest / arms.count)[:, None, None]
     )
@@ -121,7 +121,7 @@ def test_the_first_stage_is_the_least_root_against_a_scaled_chi_square():
     error = np.sqrt(scatter.score_covariance(v[:, None], v, roots[0]).item())
     shape = (roots[0] / error) ** 2  # of a gamma with mean 1, and the relative error found
     expected = roots[0] - 1, error, stats.gamma(shape, scale=1 / shape).sf(roots[0])
-    assert weakest(scatter, [1, 2]) == pytest.approx(expected)
+    assert weakest(scatter)[:3] == pytest.approx(expected)
 
 
 def test_the_robust_test_and_set():
@@ -131,7 +131,13 @@ def test_the_robust_test_and_set():
     np.testing.assert_allclose(found[0], score)
     assert found[2] == pytest.approx(stats.chi2(2).sf(score @ np.linalg.solve(vcov, score)))
     x = np.array([0, -matrix[1, 2] / matrix[1, 1], 1])
-    for end in robust_set(scatter, 1, 2.5, 0.05)[0]:
+    for end in robust_set(scatter, np.array([0, 1.0]), 2.5, 0.05)[0]:
         g = np.array([1, -(matrix[1, 0] - end * matrix[1, 2]) / matrix[1, 1], -end])
         error = np.sqrt(scatter.score_covariance(x[:, None], g, 1).item())
         assert abs(x @ matrix @ g) / error == pytest.approx(2.5)
+
+
+def test_cells_are_centred_on_the_units_mean_and_forty_experiments_are_enough():
+    data, scatter = cells(18, baselines=1)
+    np.testing.assert_allclose(scatter.centre, data[list(X.metrics)].mean())
+    assert [cells(3 * count)[1].by_cell for count in (39, 40)] == [True, False]

@@ -1,10 +1,14 @@
 """The backtest's errors and the direct-effects test's small-sample correction."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import surrokit as sk
+from surrokit.experiments.moments.equations.scatter import Scatter
+from surrokit.experiments.proxy import equations
 from tests.experiments.dense import X, dense
 
 pytestmark = pytest.mark.filterwarnings("ignore::surrokit.SurrokitWarning")
@@ -41,3 +45,24 @@ def test_with_small_arms_each_term_counts_as_a_squared_t():
     expected = stats.gamma(mean**2 / variance, scale=variance / mean).sf(best.fun)
     p_value = sk.proxy_metric(tests, **ROLES).direct_effects_test().p_value
     assert p_value == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_search_for_the_best_plane_has_the_right_gradient_and_ends_at_its_minimum():
+    scatter, g = (
+        Scatter.of_comparisons(X._arms, np.arange(3), *X._pairs, False),
+        np.r_[1, 0.3, -0.2],
+    )
+
+    def statistic(g):
+        return equations._statistic(scatter, g)[0]
+
+    slopes = [(statistic(g + step) - statistic(g - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(equations._statistic(scatter, g)[1], slopes, rtol=1e-5)
+    least = optimize.minimize(lambda beta: statistic(np.r_[1, beta]), g[1:], method="Nelder-Mead")
+    assert equations.overidentification(scatter)[0] == pytest.approx(least.fun, rel=1e-6)
+
+
+def test_tiny_arms_count_as_five_degrees_of_freedom():
+    scatter = Scatter.of_comparisons(X._arms, np.arange(3), *X._pairs, False)
+    tiny = replace(scatter, arms=replace(X._arms, freedom=np.ones(len(X._arms))))
+    assert equations._squared_t(tiny, np.ones(3)) == pytest.approx(stats.f(1, 5).stats())

@@ -63,8 +63,9 @@ def test_standard_errors_are_the_jackknifes_to_first_order(method):
 
 def test_stabilising_subtracts_less_and_says_so():
     weak = sk.datasets.ab_tests(200, 2000).experiments
-    with pytest.warns(sk.SurrokitWarning, match="k < 1"):
+    with pytest.warns(sk.SurrokitWarning, match="only weakly"):
         found = fit(weak)
+    assert "stabilised" in found.codes
     total, noise = matrices(weak)
     k = linalg.eigvalsh(total[1:, 1:], noise[1:, 1:])[0] - 2 * np.sqrt(2 / 199)
     matrix = total - k * noise
@@ -119,6 +120,7 @@ def test_a_new_effect_has_both_sources_of_error_and_a_shared_control():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The experiments move")
 def test_the_backtest_is_not_fooled_by_shared_noise():
     found = fit(sk.datasets.ab_tests(1000, 10_000).experiments).backtest()
     assert found.contrast({"naive": 1, "jackknife": -1}).tidy().conf_low.item() > 0

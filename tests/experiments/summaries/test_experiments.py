@@ -107,13 +107,6 @@ def test_paths_and_pieces_give_the_same_summaries(units, tmp_path, monkeypatch):
         (lambda u: u[(u.test != "b") | (u.arm != "c")], "no control arm 'c' in 1 experiment: 'b'"),
         (lambda u: u[(u.test != "b") | (u.arm == "c")], "no treated arm in 1 experiment: 'b'"),
         (
-            lambda u: u.assign(
-                test=u.test.mask(u.index == 0, "z").mask(u.index == 1, "z"),
-                arm=["c", "t1", *u.arm[2:]],
-            ),
-            "arm of one unit.*'z'",
-        ),
-        (
             lambda u: u.assign(test=u.test.mask(u.index < 2)),
             r"'test' \(experiment\) is missing in 2 rows",
         ),
@@ -153,7 +146,7 @@ def changed(column, value, row=4):
     [
         (pd.concat([TESTS.data, TESTS.data[4:5]]), {}, r"duplicated.*\(1, 'treated 1'\)"),
         (TESTS.data[1:], {}, "no control arm 'control' in 1 experiment: 0"),
-        (changed("count", 1), {}, r"arm of one unit.*\(1, 'treated 1'\)"),
+        (changed("count", 0), {}, r"(count|Count).*positive"),
         (
             changed("var_s1", np.nan),
             {},

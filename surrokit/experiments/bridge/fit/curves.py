@@ -27,20 +27,20 @@ class CurveFit:
     curve: Curve
     slopes: Floats  # each feature's mean slope in each surrogate
     k: float = 1.0
-    least_moved: float = np.inf  # for ridge: see `ridge_slopes`
 
 
 def fit_curve(
     scatter: NamedScatter, rows: Rows | None, method: str, model: Model, stabilize: bool, seed: int
 ) -> CurveFit:
     if isinstance(model, str):
-        weights, least_moved = (
+        variant = K_CLASS[method]
+        weights = (
             _ridge(scatter, seed)
             if model == "ridge"
-            else (k_class_slopes(scatter, K_CLASS[method], stabilize), np.inf)
+            else k_class_slopes(scatter, variant, stabilize)
         )
         curve = _curve(None, scatter, weights.beta, weights.vcov)
-        return CurveFit(model, curve, np.eye(len(weights.beta)), weights.k, least_moved)
+        return CurveFit(model, curve, np.eye(len(weights.beta)), weights.k)
     if rows is None:
         raise DataError(
             "A curved bridge needs unit rows. From summaries, use model='linear' or 'ridge'."
@@ -49,7 +49,7 @@ def fit_curve(
     return CurveFit("curved", curve, mean_slopes(curve.feature_map, rows.values[:, 1:]))
 
 
-def _ridge(scatter: NamedScatter, seed: int, least: float = 0.2) -> tuple[Slopes, float]:
+def _ridge(scatter: NamedScatter, seed: int, least: float = 0.2) -> Slopes:
     whiten = whitener(scatter.noise[1:, 1:])
     if not whiten.size:
         raise DataError("No surrogate or feature varies within cells.")
@@ -68,7 +68,7 @@ def _curved(rows: Rows, scatter: NamedScatter, model: Model, seed: int) -> Curve
     if isinstance(model, Neural):
         from surrokit.experiments.bridge.fit.networks import fit_networks
 
-        group, start = held_out_groups(scatter, seed), _ridge(scatter, seed)[0].beta
+        group, start = held_out_groups(scatter, seed), _ridge(scatter, seed).beta
         penalty = eigenvalue_error(scatter)
         feature_map: Transformer = fit_networks(
             rows, scatter.arm_cluster, group, start, penalty, model, seed
@@ -88,7 +88,7 @@ def _curved(rows: Rows, scatter: NamedScatter, model: Model, seed: int) -> Curve
         vcov = (count - 1) / count * (np.eye(count) - 1 / count)
         return _curve(feature_map, mapped, np.full(count, 1 / count), vcov)
     # Most directions of a feature map are never moved, and held-out risk hardly sees their noise.
-    slopes = _ridge(mapped, seed, least=2)[0]
+    slopes = _ridge(mapped, seed, least=2)
     return _curve(feature_map, mapped, slopes.beta, slopes.vcov)
 
 

@@ -117,6 +117,11 @@ class Scatter:
         return self.arm_cluster[self.point_arms[:, 0]]
 
     @property
+    def of_means(self) -> bool:
+        """Whether the points are cells' means, rather than comparisons."""
+        return self.point_arms.shape[1] == 1
+
+    @property
     def clusters(self) -> int:
         return int(self.arm_cluster.max()) + 1
 

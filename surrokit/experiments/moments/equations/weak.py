@@ -5,6 +5,7 @@ These are not in the papers, which assume that the first stage is strong enough.
 
 import numpy as np
 from scipy import special
+from scipy.linalg import null_space
 
 from surrokit.core.inference.quadratics import WHOLE_LINE, below_zero
 from surrokit.core.matrices import smallest_root
@@ -12,17 +13,30 @@ from surrokit.core.types import Floats
 from surrokit.experiments.moments.equations.scatter import Scatter
 
 
-def weakest(scatter: Scatter, among: list[int]) -> tuple[float, float, float]:
-    """In the direction of these metrics that experiments move least: the variance of true effects
-    over that of noise, its standard error, and the p-value for "none at all"."""
-    block = np.ix_(among, among)
-    root, vector = smallest_root(scatter.total[block], scatter.noise[block])
-    v = np.zeros(len(scatter.columns))
-    v[among] = vector
+def weakest(scatter: Scatter, mixes: Floats | None = None) -> tuple[float, float, float, Floats]:
+    """In the mix of the surrogates that experiments move least: the variance of true effects over
+    that of noise, its standard error, the p-value for "none at all", and that mix. It is sought
+    among the combinations of the columns of `mixes`, if they are given."""
+    mixes = np.eye(len(scatter.columns) - 1) if mixes is None else mixes
+    t, n = (mixes.T @ matrix[1:, 1:] @ mixes for matrix in (scatter.total, scatter.noise))
+    root, vector = smallest_root(t, n)
+    v = np.r_[0, mixes @ vector]
     error = float(np.sqrt(scatter.score_covariance(v[:, None], v, root)[0, 0]))
     # Under the null the spread is that of noise alone, which is `root` times smaller.
     p_value = special.chdtrc(freedom := 2 * (root / error) ** 2, freedom * root) if error else 0.0
-    return float(root - 1), error, float(p_value)
+    return float(root - 1), error, float(p_value), v[1:]
+
+
+def concentration(scatter: Scatter) -> float:
+    """The weakest mix's true variance, in standard errors of the noise in its estimate. The
+    weights are ratios with that below the line, and are close to normal only if this is large."""
+    ratio, error, *_ = weakest(scatter)
+    if ratio <= 0:
+        return 0.0
+    of_noise_alone = np.sqrt(2 / scatter.freedom)
+    if not scatter.by_cell:  # unequal noise, or heavy tails, make it larger
+        of_noise_alone = max(of_noise_alone, error / (1 + ratio))
+    return float(ratio / (of_noise_alone * np.sqrt(1 + 2 * ratio)))
 
 
 def anderson_rubin(scatter: Scatter, beta: Floats) -> tuple[Floats, Floats, float]:
@@ -37,27 +51,37 @@ def anderson_rubin(scatter: Scatter, beta: Floats) -> tuple[Floats, Floats, floa
     return score, vcov, float(special.chdtrc(len(beta), score @ np.linalg.solve(vcov, score)))
 
 
+def others_p_value(scatter: Scatter, x: Floats) -> float:
+    """For "experiments leave unmoved some change in the weights that keeps x'beta the same"."""
+    if len(x) == 1:
+        return 0.0
+    scale = np.sqrt(scatter.noise.diagonal()[1:])
+    return weakest(scatter, null_space((x / scale)[None]) / scale[:, None])[2]
+
+
+def robust_curve(scatter: Scatter, x: Floats, noise: Floats) -> Floats:
+    """That test's confidence set for x'beta, as `quadratics.hull` takes it. The other directions of
+    beta are partialled out, so they must be identified. `noise` is the covariance of x's error."""
+    matrix = scatter.total - scatter.noise
+    beta, along = np.linalg.solve(matrix[1:, 1:], np.column_stack([matrix[1:, 0], x])).T
+    left = np.r_[0, along][:, None]  # with this, the score at x'beta + d is -d
+
+    def variance(d: float) -> float:
+        moved = beta + d * along / (x @ along)
+        return scatter.score_covariance(left, np.r_[1, -moved], 1)[0, 0] + moved @ noise @ moved
+
+    step = np.sqrt(at := variance(0)) or 1.0
+    below, above = variance(-step), variance(step)
+    return np.array(
+        [x @ beta, at, (above - below) / (2 * step), (above + below - 2 * at) / (2 * step**2)]
+    )
+
+
 def robust_set(
-    scatter: Scatter, position: int, critical: float, size: float
+    scatter: Scatter, x: Floats, critical: float, size: float
 ) -> tuple[tuple[float, float], ...]:
-    """The weights of one surrogate that this test keeps, with the others partialled out."""
-    matrix, chosen = scatter.total - scatter.noise, position + 1
-    others = [j for j in range(1, len(matrix)) if j != chosen]
-    y, x = np.eye(len(matrix))[[0, chosen]]
-    if others:
-        if weakest(scatter, others)[2] >= size:
-            return WHOLE_LINE
-        rest = matrix[np.ix_(others, others)]
-        y[others], x[others] = -np.linalg.solve(rest, matrix[np.ix_(others, [0, chosen])]).T
-    # The excess of the squared score over its bound is a quadratic in the weight b.
-    step = float(np.sqrt((y @ scatter.total @ y) / (x @ scatter.total @ x))) or 1.0
-
-    def excess(b: float) -> float:
-        g = y - b * step * x
-        return (x @ matrix @ g) ** 2 - critical**2 * scatter.score_covariance(x[:, None], g, 1)[
-            0, 0
-        ]
-
-    below, at, above = excess(-1), excess(0), excess(1)
-    pieces = below_zero((above + below) / 2 - at, (below - above) / 4, at)
-    return tuple((low * step, high * step) for low, high in pieces)
+    if others_p_value(scatter, x) >= size:
+        return WHOLE_LINE
+    centre, v0, v1, v2 = robust_curve(scatter, x, np.zeros((len(x),) * 2)).tolist()
+    pieces = below_zero(1 - critical**2 * v2, critical**2 * v1 / 2, -(critical**2) * v0)
+    return tuple((centre + low, centre + high) for low, high in pieces)

@@ -1,0 +1,1 @@
+"""The cautions and diagnostics that covariances, proxy metrics and bridges share."""

@@ -1,0 +1,115 @@
+"""Signs that the noise is not as a fit takes it, or that its weights rest on too little."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from surrokit.core.checks import FEW_CLUSTERS
+from surrokit.core.runtime.notes import Note, Notes
+from surrokit.experiments.moments.equations.kclass import K_CLASS
+from surrokit.experiments.moments.sample import NamedScatter
+from surrokit.experiments.summaries.experiments import Experiments
+
+# Pooling matters once it moves a metric's noise by this share of that noise, or of the signal.
+_POOLING_ERROR = 0.1
+# The nominal chance of remarking on extra scatter where there is none. Small cells raise it.
+_SCATTER_SIZE = 0.002
+# Repeated arms matter in more than this share of experiments. Chance would repeat both arms of over
+# this share of those, whereas a shared control is the only one of its experiment.
+_REPEATS, _BY_CHANCE = 0.2, 0.03
+# But arms of this many units do not agree by chance, unless their events are rare.
+_LARGE_ARM = 1000
+# With this leverage, one experiment's residual hides much of its own error.
+_DECIDING = 0.4
+
+TAKEN_AS_EXACT = Note(
+    "effects-as-exact",
+    "The given effects are taken as exact. Pass units_per_arm to add their own noise.",
+)
+
+
+def note_noise(scatter: NamedScatter, pooled: bool, notes: Notes) -> None:
+    _note_shared_arms(scatter, notes)
+    by_arm, common = scatter.noise.diagonal(), scatter.pooled().noise.diagonal()
+    signal = (scatter.total.diagonal() - by_arm).clip(0)
+    if pooled and (np.abs(common - by_arm) > _POOLING_ERROR * np.maximum(by_arm, signal)).any():
+        notes.warn(
+            "pooled-noise",
+            "This method pools the noise over all arms, but small and large arms differ in it, so "
+            "the result is biased. The default method does not pool.",
+        )
+    spare = scatter.spare
+    if scatter.of_means and chdtrc(max(spare, 1), spare * scatter.dispersion) < _SCATTER_SIZE:
+        notes.add(
+            "extra-scatter",
+            f"The cells scatter {scatter.dispersion:.1f} times as much as their noise explains, "
+            "which points to effects that bypass the surrogates. The intervals are widened to "
+            "match, but the weights are biased if those effects go with the surrogates' own.",
+        )
+
+
+def _note_shared_arms(scatter: NamedScatter, notes: Notes) -> None:
+    arms = scatter.arms
+    # Small arms of counts can agree by chance, and controls made from effects are all zero.
+    sums = arms.means * arms.count[:, None]
+    telling = (arms.count >= _LARGE_ARM) | (np.abs(sums - sums.round()) > 1e-6).any(axis=1)
+    telling &= np.isfinite(arms.freedom)
+    rows = pd.DataFrame(
+        np.column_stack([arms.count, arms.means, np.einsum("aii->ai", arms.covariances)])
+    )
+    repeats = int(rows[telling].duplicated().sum())
+    if repeats <= max(_REPEATS * len(arms.experiments), 1) or len(arms.experiments) == 1:
+        return
+    each = np.bincount(arms.experiment, rows.duplicated(keep=False))
+    if (each > 1).sum() <= _BY_CHANCE * (each > 0).sum():
+        notes.warn(
+            "shared-control",
+            f"{repeats:,} arms repeat another's count, means and variances. If one control group "
+            "serves several experiments, its noise is subtracted too often and the result is "
+            "biased. List it once, with its treated arms under one experiment label"
+            + ("." if scatter.of_means else "; if that leaves a single experiment, use bridge."),
+        )
+
+
+def note_weights(scatter: NamedScatter, k: float, method: str, notes: Notes) -> None:
+    if (variant := K_CLASS[method]).biased:
+        notes.add(
+            "biased-method",
+            f"The {method} weights are biased by noise or confounding. They are for comparison.",
+        )
+        return
+    note_noise(scatter, variant.pooled, notes)
+    if variant.needs_full_mediation:
+        notes.add(
+            "full-mediation",
+            f"{method} assumes that the surrogates carry the whole effect, and is biased if not.",
+        )
+    if variant.can_be_stabilised and k < 1:
+        notes.add(
+            "stabilised",
+            f"The experiments are weak, so only {k:.1%} of the noise was subtracted (k < 1). That "
+            "steadies the weights, but pulls them towards the naive ones.",
+        )
+    if (
+        not scatter.by_cell
+        and scatter.clusters >= FEW_CLUSTERS
+        and scatter.leverage.max() > _DECIDING
+    ):
+        arm = int(np.argmax(scatter.arm_cluster == scatter.leverage.argmax()))
+        name = scatter.arms.experiments[scatter.arms.experiment[arm]]
+        notes.warn(
+            "one-experiment-decides",
+            f"One experiment, {scatter.arms.labels[arm] if name is None else name!r}, largely "
+            "decides the weights, and the intervals are widened to allow for that. To see its "
+            "pull, refit without it, with leave_out.",
+        )
+
+
+def note_assumed_noise(experiments: Experiments, scatter: NamedScatter, notes: Notes) -> None:
+    pairs = np.ix_(scatter.columns, scatter.columns)
+    if (experiments._known & ~experiments._measured)[pairs].any():
+        notes.add(
+            "assumed-correlation",
+            "The noise correlation is assumed, not measured, and the intervals take it as exact. "
+            "Try other values; a proxy metric's sensitivity() does.",
+        )

@@ -1,0 +1,145 @@
+"""Whether the experiments are strong enough for t intervals, and what takes their place if not."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from surrokit.core.inference.diagnostic import SIZE, Diagnostic, diagnostic, p_text
+from surrokit.core.inference.estimate import Estimate, new_estimate
+from surrokit.core.matrices import collinear
+from surrokit.core.runtime.errors import listing
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats
+from surrokit.experiments.moments.equations.kclass import K_CLASS
+from surrokit.experiments.moments.equations.weak import (
+    anderson_rubin,
+    concentration,
+    others_p_value,
+    robust_curve,
+    weakest,
+)
+from surrokit.experiments.moments.sample import NamedScatter
+
+# From this `concentration` on, t intervals cover at least 92% however the noise is correlated.
+_BEYOND_DOUBT = 4
+# So they do from this first-stage F on (the usual bar), given this many degrees of freedom.
+_STRONG_F, _SOME_FREEDOM = 10, 4
+# Weighing tests by size is worth a word if it would cut standard errors by this factor, which it
+# does only while noise is most of the scatter about the fit.
+_WORTH_WEIGHING, _MOSTLY_NOISE = 1.5, 2
+
+
+def is_strong(scatter: NamedScatter) -> bool:
+    if collinear(scatter.noise[1:, 1:], scatter.names[1:]):  # only a penalised bridge allows that
+        return False
+    plainly = weakest(scatter)[0] + 1 >= _STRONG_F and scatter.freedom >= _SOME_FREEDOM
+    return plainly or concentration(scatter) >= _BEYOND_DOUBT
+
+
+def with_robust_intervals(
+    estimate: Estimate,
+    scatter: NamedScatter,
+    method: str,
+    x: Floats | None,
+    notes: Notes,
+    noise: Callable[[int], Floats] | None = None,
+    extra: float = 0.0,
+    level: float = 0.0,
+) -> Estimate:
+    """The estimate, with its `notes`; unless the experiments are strong, with robust intervals.
+
+    Term i is level + x[i]'beta, where x[i] has the error `noise(i)` and the level a variance of
+    `extra`. A curved bridge has no `x`: it is unbounded just when some surrogate does not move.
+    """
+    variant, count = K_CLASS[method], len(estimate.terms)
+    scatter = scatter.pooled() if variant.pooled else scatter
+    if variant.biased or is_strong(scatter):
+        return replace(estimate, notes=tuple(notes))
+    curves = np.column_stack([estimate._values, estimate._errors() ** 2, np.zeros((count, 2))])
+    flat = bool(collinear(scatter.noise[1:, 1:], scatter.names[1:]))
+    if x is None:
+        curves[:, 3] = np.inf if flat or weakest(scatter)[2] >= SIZE else 0
+    # With two mixes unmoved, every combination of the weights is confounded with one of them.
+    elif flat or others_p_value(scatter, scatter.noise[1:, 1:] @ weakest(scatter)[3]) >= SIZE:
+        curves[x.any(axis=1), 3] = np.inf
+    else:
+        for i in np.flatnonzero(x.any(axis=1)).tolist():
+            if others_p_value(scatter, x[i]) >= SIZE:
+                curves[i, 3] = np.inf
+            else:
+                error = noise(i) if noise else np.zeros((x.shape[1],) * 2)
+                curves[i] = robust_curve(scatter, x[i], error) + np.array([level, extra, 0, 0])
+    estimate = replace(estimate, _curves=curves)
+    _note_weak(
+        scatter,
+        [estimate.terms[i] for i in np.flatnonzero(np.isinf(estimate._errors()))],
+        flat,
+        notes,
+    )
+    return replace(estimate, notes=tuple(notes))
+
+
+def _note_weak(scatter: NamedScatter, unbounded: list[str], flat: bool, notes: Notes) -> None:
+    if flat:
+        weak, name = "Some mix of the surrogates never varies", None
+    else:
+        ratio, _, _, mix = weakest(scatter)
+        weak = f"The experiments move the surrogates only weakly (first-stage F = {ratio + 1:.3g})"
+        name = scatter.names[1 + np.argmax(mix**2 * scatter.noise.diagonal()[1:])]
+    notes.warn(
+        "weak-experiments",
+        f"{weak}, so the intervals are of the kind that holds however weak they are. They are "
+        "wider than usual, and need not be centred on the estimate.",
+    )
+    if unbounded:
+        fewer = f", or leaving out {name!r}, which moves least" * (flat < (len(scatter.names) > 2))
+        notes.add(
+            "unbounded",
+            f"The interval of {listing(unbounded)} is unbounded: these experiments rule out no "
+            f"size of effect. More or larger experiments would bound it{fewer}.",
+        )
+
+
+def note_unequal_sizes(scatter: NamedScatter, notes: Notes) -> None:
+    """For comparisons that count equally."""
+    noise = scatter.point_loads.sum(axis=1)
+    gain = np.sqrt(noise.mean() * (1 / noise).mean())
+    if gain > _WORTH_WEIGHING and (scatter.dispersion < _MOSTLY_NOISE or not is_strong(scatter)):
+        notes.add(
+            "unequal-sizes",
+            "The tests differ greatly in size, and the small ones add mostly noise. weights='size' "
+            "would give narrower intervals.",
+        )
+
+
+def strength(scatter: NamedScatter, sample: str) -> Diagnostic:
+    ratio, error, p_value, _ = weakest(scatter)
+    measured = f"first-stage F = {ratio + 1:.3g}, where noise alone gives 1; {p_text(p_value)}"
+    if is_strong(scatter):
+        conclusion = f"The experiments move the surrogates clearly ({measured})."
+    elif p_value >= SIZE:
+        conclusion = (
+            f"Some mix of the surrogates moves no more than noise would ({measured}). Its weight "
+            "is not pinned down: add experiments, or use fewer surrogates."
+        )
+    else:
+        conclusion = (
+            f"The experiments move the surrogates only weakly ({measured}), which the intervals "
+            "allow for."
+        )
+    title = (
+        "Strength: true effects' variance over the noise's, for the least moved mix of surrogates"
+    )
+    estimate = new_estimate(["signal_to_noise"], ratio, error**2, scatter.degrees, title, sample)
+    return diagnostic(estimate, p_value, conclusion)
+
+
+def robust_test(scatter: NamedScatter, beta: Floats, sample: str) -> Diagnostic:
+    score, vcov, p_value = anderson_rubin(scatter, beta)
+    verdict = "reject" if p_value < SIZE else "do not reject"
+    title = "Robust test: each surrogate's covariance with what these weights leave unexplained"
+    estimate = new_estimate(
+        map(str, scatter.names[1:]), score, vcov, scatter.degrees, title, sample
+    )
+    return diagnostic(estimate, p_value, f"The data {verdict} these weights ({p_text(p_value)}).")
