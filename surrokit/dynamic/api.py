@@ -1,5 +1,7 @@
 """`sk.dynamic_effects` and `sk.series_effects`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from surrokit.core.checks import note_cluster_sizes, note_few_clusters, note_fewer_folds
@@ -11,21 +13,20 @@ from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Columns, TableLike
 from surrokit.dynamic.checks import (
     is_final_only,
+    note_dummies,
     note_long_table,
-    note_many_controls,
     note_series,
     note_stages,
     note_trajectories,
     note_unseen_past,
     note_without_intervals,
 )
-from surrokit.dynamic.fit.effects import learned, linear_stages, selected, solved
+from surrokit.dynamic.fit.effects import learned, selected, solved
 from surrokit.dynamic.fit.forward import Forward
 from surrokit.dynamic.result.effects import DynamicEffects, dynamic_result
 from surrokit.dynamic.result.series import SeriesEffects, series_result
 from surrokit.dynamic.sample import Span, read_blocks, read_long_table, read_panel
 from surrokit.panels.checks import note_small_dates
-from surrokit.panels.equations import solve
 from surrokit.panels.fit.model import PanelModel
 from surrokit.panels.fit.nuisance import PREDICTIONS, Nuisance
 from surrokit.panels.sample.columns import read_folds
@@ -94,7 +95,8 @@ def dynamic_effects(
         "linear" gives intervals. "lasso" finds sparse effects, and any other learner is fitted as
         the dynamic R-learner of `heterogeneity`; those give no intervals.
     drop_incomplete, window
-        For gaps and drop-out: keep the complete units, or use every stretch of `window` periods.
+        For gaps and drop-out: keep the complete units, or use every stretch of `window` periods
+        that has `lags` rows before it.
     learner : str, estimator or dict
         As in `remote_effect`, with the keys "outcome" and "treatment".
     folds : int or str
@@ -145,16 +147,17 @@ def dynamic_effects(
     note_fewer_folds(split, notes)
     note_cluster_sizes(panel.cluster, "units" if cluster is None else "clusters", notes)
     note_small_dates(panel.dates, learners, notes)
-    note_many_controls(panel, len(panel), learners, notes)
+    note_dummies(panel, notes)
     note_unseen_past(panel, notes)
 
     nuisance = Nuisance(split, learners, seed, logistic=bool(long.encodings["baseline"].names))
     model = PanelModel(panel, nuisance, total, blip)
     blips, doses = model.blips()
+    if any(blip.split for blip in blips):  # the effect varies, as with heterogeneity
+        model = replace(model, residualise=replace(nuisance, logistic=True))
     if effect_learner == "linear":
-        stages = linear_stages(model, blips, doses)
+        solution, stages = solved(model, blips, doses)
         note_stages(model, blips, stages, doses, notes)
-        solution = solved(model, blips, stages)
     elif effect_learner == "lasso":
         solution = selected(model, blips, doses)
     else:
@@ -231,5 +234,5 @@ def series_effects(
     blips, doses = model.blips()
     stages = model.stages(blips, doses, model.target)
     note_series(model, forward, stages, doses, notes)
-    (psi,) = solve(stages)
-    return series_result(panel, forward, psi, doses, notes)
+    (psi,) = model.solve(stages, [[blip] for blip in blips], model.target)
+    return series_result(model, forward, psi, min(s.degrees for s in stages), doses, notes)

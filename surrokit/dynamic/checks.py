@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.special import fdtrc
 
-from surrokit.core.learning.crossfit import Learner
+from surrokit.core.groups import cluster_sums
 from surrokit.core.matrices import independent_columns, standardize
 from surrokit.core.runtime.errors import DataError, counted, listing
 from surrokit.core.runtime.notes import Note, Notes
-from surrokit.core.types import Floats
+from surrokit.core.types import Floats, Ints
 from surrokit.dynamic.fit.effects import Solution
 from surrokit.dynamic.fit.forward import Forward, drifted
 from surrokit.dynamic.fit.learned import final_estimator, takes_weights
@@ -18,7 +18,9 @@ from surrokit.panels.checks import (
     Copies,
     note_coding,
     note_few_treated,
+    note_many_controls,
     note_start_dates,
+    note_tangled,
     note_uneven_times,
 )
 from surrokit.panels.equations import BlipFeatures, Stage
@@ -32,8 +34,6 @@ _SURE_SLIPS = 2
 # The test for an unseen past has this size. With more columns than this, or than half the units,
 # it is too slow or too weak, and the note is added untested.
 _SIZE, _COLUMNS_TO_CHECK = 0.01, 200
-# Beyond this many controls for each unit, and this many in all, simulated coverage falls.
-_CONTROLS_PER_UNIT, _FEW_CONTROLS = 0.15, 10
 # The share of the outcome's variance below which what the controls leave is only rounding.
 _NOTHING_LEFT = 1e-6
 # A short past gives only a rough range, so drift must be larger by this over its length.
@@ -97,7 +97,7 @@ def note_trajectories(
     if window is not None:
         notes.add(
             "windows",
-            f"Cut into {counted(len(panel), 'window')} of {window} periods, leaving out "
+            f"Used {counted(len(panel), 'window')} of {window} periods, leaving out "
             f"{counted(unused, 'row')}. This assumes that effects depend on the lag and not on the "
             "date, and that gaps and drop-out have nothing to do with treatments or outcomes.",
             warn=unused > 0,
@@ -113,11 +113,19 @@ def note_trajectories(
 
 def note_unseen_past(panel: Panel, notes: Notes) -> None:
     """The first period has no earlier row. That matters if earlier rows drive treatments."""
-    if not panel.lags or len(panel.periods) < 2 or (panel.rows[:, panel.lags - 1] >= 0).all():
+    if not panel.lags or (seen := panel.rows[:, panel.lags - 1] >= 0).all():
         return
-    now, history = np.hstack([panel.at(panel.covariates, 1), panel.baseline]), panel.history(1)
+    if seen.any():
+        return notes.warn(
+            "unseen-past",
+            f"{counted((~seen).sum(), 'window')} have no earlier row to control for, and are taken "
+            "as the start of treatment. If units were treated before, pass baseline_periods=lags.",
+        )
+    if len(panel.periods) < 2:
+        return
+    now, history = np.hstack([panel.at(panel.controlled, 1), panel.baseline]), panel.history(1)
     if history.shape[1] > min(_COLUMNS_TO_CHECK, len(panel) / 2) or _adds(
-        history, now, panel.treatment(1)
+        history, now, panel.treatment(1), panel.cluster
     ):
         notes.add(
             "unseen-past",
@@ -126,15 +134,18 @@ def note_unseen_past(panel: Panel, notes: Notes) -> None:
         )
 
 
-def _adds(wide: Floats, narrow: Floats, treatments: Floats) -> bool:
-    """Whether `wide` predicts some treatment better than `narrow`, by an F test."""
-    y, squares, ranks = treatments - treatments.mean(axis=0), [], []
+def _adds(wide: Floats, narrow: Floats, treatments: Floats, cluster: Ints) -> bool:
+    """Whether `wide` predicts some treatment better than `narrow`, by an F test. Clusters can
+    inflate that by as much as their design effect."""
+    y, left, ranks = treatments - treatments.mean(axis=0), [], []
     for x in map(standardize, (narrow, wide)):
         weights, _, rank, _ = np.linalg.lstsq(x.T @ x, x.T @ y)
-        squares.append(((y - x @ weights) ** 2).sum(axis=0))
+        left.append(y - x @ weights)
         ranks.append(int(rank))
     extra, rest = max(ranks[1] - ranks[0], 1), len(y) - ranks[1] - 1
-    ratio = (squares[0] - squares[1]).clip(0) / extra / (squares[1] / rest).clip(1e-100)
+    before, after = ((r**2).sum(axis=0).clip(1e-100) for r in left)
+    design = ((cluster_sums(left[0], cluster) ** 2).sum(axis=0) / before).clip(1)
+    ratio = (before - after).clip(0) / extra / (after / rest) / design
     return bool(fdtrc(extra, rest, ratio.max()) < _SIZE / len(ratio))
 
 
@@ -149,21 +160,18 @@ def _note_untreated_subgroup(block: BlipFeatures, when: str, notes: Notes) -> No
         )
 
 
-def note_many_controls(
-    panel: Panel, units: int, learners: dict[str, Learner], notes: Notes
-) -> None:
-    """Ridge then shrinks enough to leave confounding in, and least squares is too noisy."""
-    lagged = min(panel.lags, len(panel.periods) - (panel.rows[:, 0] < 0).all())
-    row = panel.covariates.shape[1] + panel.treatments.shape[1] + 1
-    count = panel.covariates.shape[1] + panel.baseline.shape[1] + lagged * row
-    if count > max(_CONTROLS_PER_UNIT * units, _FEW_CONTROLS) and any(
-        learner in ("ridge", "ols") for learner in learners.values()
-    ):
+def note_dummies(panel: Panel, notes: Notes) -> None:
+    if panel.dummies.any():
+        names = np.array(panel.encodings["covariates"].sources, dtype=object)[panel.dummies]
+        allowed = (
+            "The intervals are widened to hold the estimate with fixed effects too."
+            if panel.fixed_groups is not None
+            else "So the estimates are biased if fixed traits drive both treatment and outcome."
+        )
         notes.warn(
-            "many-controls",
-            f"There are {count:,} controls, lags included, to learn from {units:,} units or "
-            "blocks. If many of them confound, the intervals may miss. Use fewer covariates or "
-            "lags, or learner='lasso' if only a few matter.",
+            "unit-dummies",
+            f"The covariate {listing(dict.fromkeys(names))} marks single units or clusters, which "
+            f"cannot be learned from the others, so it was left out. {allowed}",
         )
 
 
@@ -189,6 +197,8 @@ def note_stages(
     notes: Notes,
 ) -> None:
     _note_perfect_fit(model, stages, notes)
+    note_many_controls(model.crowding, notes)
+    note_tangled(any(blip.tangled for blip in blips), "blip", notes)
     for t, stage in enumerate(stages):
         when = in_period(model.panel, t)
         _note_untreated_subgroup(blips[t], when, notes)
@@ -221,7 +231,7 @@ def note_series(
 ) -> None:
     panel = model.panel
     _note_perfect_fit(model, stages, notes)
-    note_many_controls(panel, forward.burn_in, forward.learners, notes)
+    note_many_controls(model.crowding, notes)
     for lag, stage in enumerate(stages[::-1]):
         used = stage.doses[0][forward.burn_in :]
         note_few_treated(used, np.arange(len(used)), doses, f" at lag {lag}", notes)

@@ -9,7 +9,7 @@ from surrokit.core.types import Floats, Ints
 def policy_value(y: Floats, q: Floats, psi: Statistic) -> Statistic:
     """Equation 59: the mean of Y - sum over t of psi_t' Q_t, which is the outcome less what each
     departure from the policy added to it. Influence has both parts of Corollary 4.2."""
-    from_psi = Statistic(np.zeros((1, len(psi.point))), psi.rows) @ q.mean(axis=0)[:, None]
+    from_psi = psi.shifted(-psi.point) @ q.mean(axis=0)[:, None]
     return mean_of_rows(y - q @ psi.point[:, None]) - from_psi
 
 

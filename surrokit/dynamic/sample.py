@@ -130,7 +130,12 @@ def _trajectories(timeline: Timeline, usable: Mask, span: Span) -> tuple[Ints, i
     lags, skip, drop, window = span
     order, before, ahead = timeline.runs(usable)
     length = len(timeline.periods) - skip if window is None else whole_number("window", window, 1)
-    starts = np.flatnonzero((before >= skip) & ((before - skip) % length == 0) & (ahead >= length))
+    starts = np.flatnonzero((before >= skip) & (ahead >= length))
+    # A window without its earlier rows is confounded by them. It is left out, unless most units
+    # have no other.
+    units, full = timeline.unit[order[starts]], before[starts] >= lags
+    if window is not None and 2 * len(np.unique(units[full])) > len(np.unique(units)):
+        starts = starts[full]
     left_out = np.bincount(timeline.unit[order[starts]], minlength=len(timeline.units)) == 0
     if window is None and left_out.any() and not drop:
         raise DataError(
@@ -142,8 +147,9 @@ def _trajectories(timeline: Timeline, usable: Mask, span: Span) -> tuple[Ints, i
             f"No unit has {length + skip} complete periods in a row; the most is "
             f"{ahead.max(initial=0)}. Pass a window no longer than that."
         )
-    unused = len(usable) - len(starts) * length - int((before < skip).sum())
-    return stretches(order, before, starts, lags, length), unused
+    rows = stretches(order, before, starts, lags, length)
+    used = np.union1d(rows[rows >= 0], order[before < skip])
+    return rows, len(usable) - len(used)
 
 
 def read_blocks(long: LongTable, lags: int, horizon: int, burn_in: float) -> tuple[Panel, int]:

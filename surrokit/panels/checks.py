@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrokit.core.checks import note_digits
-from surrokit.core.groups import cluster_sums
 from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.crossfit import Learner
 from surrokit.core.learning.linear import is_linear
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Ints, Mask
+from surrokit.panels.equations import effective_shares
+from surrokit.panels.fit.nuisance import Crowding
 from surrokit.panels.sample.timeline import Timeline
 
 # Below this many units on a date, a non-linear learner takes the date's level for its controls'.
@@ -23,6 +24,8 @@ _FEW_TREATED, _FEW_TREATED_SHARE = 10, 1 / 8
 # An outcome that varies within less than this share of units may be a copy with slips. But one of
 # at most this many values, such as having churned, may just be sticky.
 _SLIPS, _STICKY_VALUES = 0.05, 10
+# Beyond this many controls for each unit, allowing for them widens intervals by a tenth or more.
+_MUCH_WIDER = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,11 +102,34 @@ def note_few_treated(
     residuals: Floats, cluster: Ints, names: Sequence[str], when: str, notes: Notes
 ) -> None:
     """Many clusters are no help if nearly all of a treatment's variation lies in a few of them."""
-    shares = cluster_sums((residuals / np.abs(residuals).max(axis=0)) ** 2, cluster)
-    effective = shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0)
+    shares, effective = effective_shares(residuals, cluster)
     if effective.min() < min(_FEW_TREATED, _FEW_TREATED_SHARE * len(shares)):
         notes.warn(
             "few-treated",
-            f"The effect of {names[effective.argmin()]!r}{when} rests on about "
-            f"{effective.min():.0f} units or clusters. Its interval is likely too narrow.",
+            f"The effect of {names[int(effective.argmin())]!r}{when} rests on about "
+            f"{effective.min():.0f} units or clusters. The intervals are widened for that.",
+        )
+
+
+def note_tangled(tangled: bool, role: str, notes: Notes) -> None:
+    if tangled:
+        notes.warn(
+            "tangled-features",
+            f"A feature of {role} is not a function of the treatments times a function of the "
+            "rest, so the learner has to predict it whole, and a linear one will bias the "
+            "effects. Write it as a sum of such products, one feature each, or use a flexible "
+            "learner.",
+        )
+
+
+def note_many_controls(crowding: Crowding, notes: Notes) -> None:
+    controls, units, crowded, hopeless = crowding
+    if crowded or hopeless:
+        done = "unbounded" if hopeless else "widened to hold what least squares gives too"
+        notes.add(
+            "many-controls",
+            f"There are {controls:,} controls, lags included, for {units:,} units or blocks, so "
+            f"the intervals are {done}. Use fewer covariates or lags, or learner='lasso' if only "
+            "a few matter.",
+            warn=controls > _MUCH_WIDER * units,
         )

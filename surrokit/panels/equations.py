@@ -10,10 +10,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from surrokit.core.groups import cluster_sums, combinations_of
+from surrokit.core.groups import cluster_sums, combinations_of, effective_clusters
 from surrokit.core.inference.influence import Statistic
 from surrokit.core.matrices import row_products
 from surrokit.core.types import Floats, Ints
+
+# G / (G - 1) and t(G - 1) cover under 92% if a dose's variation is worth fewer equal clusters than
+# the first of these, or the second where there are few in all. A dose's product with a covariate is
+# always worth far fewer, and has the third.
+_ENOUGH, _ENOUGH_AMONG_FEW, _ENOUGH_FOR_A_PRODUCT, _FEW = 10, 20, 4, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +33,9 @@ class BlipFeatures:
     basis: Floats
     planned: Floats | float = 0.0
     fixed: bool = True
+    # Where the dose is an amount of treatment times a factor from the history: those two.
+    split: tuple[Floats, Floats] | None = None
+    tangled: bool = False  # whether some dose depends on the history in another way
 
     def times(self, dose: Floats) -> Floats:
         return row_products(dose, self.basis)
@@ -46,6 +54,7 @@ class Stage:
     present: Floats
     later: list[Floats] = field(default_factory=list)
     inflation: Floats | float = 1.0  # of the scores
+    degrees: float = np.inf  # as few as the clusters that the treatment varies in leave
 
 
 def solve(stages: Sequence[Stage]) -> list[Statistic]:
@@ -85,3 +94,23 @@ def inflation(dates: Ints | None, cluster: Ints, doses: Floats) -> Floats | floa
     sums, squares = (cluster_sums(doses**power, piece)[piece] for power in (1, 2))
     hidden = sums**2 / np.where(squares > 0, squares, np.inf) / np.bincount(dates)[dates, None]
     return (1 - np.where(hidden < 0.99, hidden, 0)) ** -0.5
+
+
+def effective_shares(residuals: Floats, cluster: Ints) -> tuple[Floats, Floats]:
+    """Each cluster's share of each column's variation, and how many equal clusters that is
+    worth."""
+    squares = cluster_sums((residuals / np.abs(residuals).max(axis=0).clip(1e-300)) ** 2, cluster)
+    shares = squares / squares.sum(axis=0).clip(1e-300)
+    return shares, 1 / (shares**2).sum(axis=0).clip(1e-300)
+
+
+def few_clusters(doses: Floats, features: Floats, cluster: Ints) -> tuple[Floats | float, float]:
+    """Where a few clusters hold most of a treatment's variation, each pulls the fit towards itself.
+    This is the jackknife's factor on the scores, and the degrees of freedom that are left. The
+    usual G / (G - 1) stays, for the learners' error, which so few clusters do not average away."""
+    shares, worth = effective_shares(features, cluster)
+    of_doses = worth if doses.shape == features.shape else effective_shares(doses, cluster)[1]
+    enough = _ENOUGH_AMONG_FEW if effective_clusters(cluster) < _FEW else _ENOUGH
+    if of_doses.min() >= enough and worth.min() >= _ENOUGH_FOR_A_PRODUCT:
+        return 1.0, np.inf
+    return 1 / (1 - shares.clip(0, 0.9))[cluster], max(float(worth.min()) - 1, 0.5)

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from surrokit.core.checks import HARMFUL_BIAS, note_cluster_sizes, note_fewer_folds
+from surrokit.core.checks import note_cluster_sizes, note_fewer_folds
 from surrokit.core.groups import count_clusters
+from surrokit.core.inference.estimate import HARMFUL_BIAS
 from surrokit.core.learning.crossfit import Learner
 from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.linear import is_linear
@@ -172,9 +173,9 @@ def note_form(form: Form, effects: Effects, column: int, learner: Learner, notes
         bias = (effects.theta - effects.orthogonal)[column]
         notes.add(
             "index-shrinkage",
-            "The interval allows for the noise in the fitted index, but not for the learner's "
-            "shrinkage, which biases this form. method='orthogonal' corrects for it.",
-            warn=(bias**2 > HARMFUL_BIAS**2 * effects.vcov[column].diagonal()).any(),
+            "The learner's shrinkage biases this form, and where that matters the interval is "
+            "widened. method='orthogonal' corrects for it.",
+            warn=(bias**2 > HARMFUL_BIAS**2 * (effects.vcov[column].diagonal() - bias**2)).any(),
         )
 
 

@@ -248,7 +248,7 @@ def test_incomplete_units_can_be_left_out_or_cut_into_windows():
     with pytest.warns(sk.SurrokitWarning, match=r"Left out 2 units \(1, 3\)"):
         assert_same(fit(gapped, drop_incomplete=True), fit(DATA[~DATA["unit"].isin([1, 3])]))
     assert_same(fit(window=3), fit())
-    with pytest.warns(sk.SurrokitWarning, match="599 windows of 2 periods, leaving out 600 rows"):
+    with pytest.warns(sk.SurrokitWarning, match="598 windows of 2 periods, leaving out 4 rows"):
         windows = fit(gapped, window=2)._model.panel.rows
     assert (np.diff(gapped["period"].to_numpy()[windows[:, 1:]]) == 1).all()
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from surrokit.panels.equations import BlipFeatures, Stage, inflation, solve
+from surrokit.panels.equations import BlipFeatures, Stage, few_clusters, inflation, solve
 
 RNG = np.random.default_rng(0)
 Y, T = RNG.normal(size=(3, 50, 2)), RNG.normal(size=(3, 3, 50, 2)) * [1, 30]
@@ -39,3 +39,12 @@ def test_scores_make_up_for_a_clusters_part_in_its_dates_mean():
     # Three clusters on a date, four, and one, which has nothing to be compared with.
     np.testing.assert_allclose(factor[:, 0] ** 2, np.repeat([3 / 2, 4 / 3, 1], [6, 8, 2]))
     assert inflation(None, cluster, factor) == 1
+
+
+def test_few_clusters_get_the_jackknifes_factor_and_their_worth_as_degrees():
+    doses, cluster = np.array([[2.0], [1], [1], [1], [1], [0]]), np.array([0, 1, 1, 2, 3, 3])
+    shares = np.array([4, 2, 1, 1]) / 8
+    factor, degrees = few_clusters(doses, doses, cluster)
+    np.testing.assert_allclose(factor[:, 0], 1 / (1 - shares[cluster]))
+    assert degrees == pytest.approx(1 / (shares @ shares) - 1)
+    assert few_clusters(np.ones((21, 1)), np.ones((21, 1)), np.arange(21)) == (1, np.inf)

@@ -86,6 +86,9 @@ def plain(learner):
         theta = moment / (t @ t)
         from_experiment = ((t * (g - theta * t)) ** 2).sum() * 200 / 199
         forms[name] = theta, (from_experiment + from_history) / (t @ t) ** 2
+    gap = forms["index"][0] - forms["orthogonal"][0]
+    if gap**2 > forms["index"][1] / 4:  # the learner's shrinkage, where it matters
+        forms["index"] = forms["index"][0], forms["index"][1] + gap**2
     forms["score"] = q @ (a - a.mean()) / (t @ t), np.nan
     return forms, 1 - (error**2).mean() / a.var()
 

@@ -28,20 +28,20 @@ class Solution:
     psi: Statistic | None = None
     each_outcome: list[Statistic] | None = None
     models: list[EffectModels] | None = None
+    degrees: float = np.inf
 
 
-def linear_stages(model: PanelModel, blips: list[BlipFeatures], doses: list[str]) -> list[Stage]:
+def solved(
+    model: PanelModel, blips: list[BlipFeatures], doses: list[str]
+) -> tuple[Solution, list[Stage]]:
     _check_heterogeneity(model, len(doses))
     cells = model.count**2 * len(doses) * blips[0].basis.shape[1]
     tabled = model.total and cells <= _MOST_TABLED
-    return model.stages(blips, doses, model.each_outcome if tabled else model.target)
-
-
-def solved(model: PanelModel, blips: list[BlipFeatures], stages: list[Stage]) -> Solution:
-    each = solve(stages)
-    psi = sum(each[1:], each[0])
-    tabled = model.total and len(each) == model.count
-    return Solution(_joint(model, blips, psi), psi, each if tabled else None)
+    outcomes = model.each_outcome if tabled else model.target
+    stages = model.stages(blips, doses, outcomes)
+    each = model.solve(stages, [[blip] for blip in blips], outcomes)
+    psi, degrees = sum(each[1:], each[0]), min(stage.degrees for stage in stages)
+    return Solution(_joint(model, blips, psi), psi, each if tabled else None, None, degrees), stages
 
 
 def selected(model: PanelModel, blips: list[BlipFeatures], doses: list[str]) -> Solution:

@@ -13,7 +13,7 @@ from surrokit.core.learning.crossfit import Learner
 from surrokit.core.matrices import independent_columns, natural_spline, standardize
 from surrokit.core.types import Floats, Label
 from surrokit.dynamic.equations import policy_value
-from surrokit.panels.equations import BlipFeatures, solve
+from surrokit.panels.equations import BlipFeatures
 from surrokit.panels.fit.model import PanelModel, blip_features, residuals
 from surrokit.panels.fit.nuisance import Nuisance
 from surrokit.panels.sample.functions import FrameFunction, Treatments, as_treatments, call_on
@@ -45,7 +45,9 @@ def refitted_value(
         read = list(dict.fromkeys(read))
         for t in periods[:-1] if read else ():
             blips[t] += _flexible_blocks(panel, t, plans, read, blips[t][0], model.nuisance)
-    (psi,) = solve(residuals(panel, blips, model.target, model.residualise))
+    (psi,) = model.solve(
+        residuals(panel, blips, model.target, model.residualise), blips, model.target
+    )
     return policy_value(model.target(), np.hstack([p.gap for blip in blips for p in blip]), psi)
 
 

@@ -32,7 +32,6 @@ from surrokit.dynamic.equations import average_effects
 from surrokit.dynamic.fit.effects import Solution, static_effects
 from surrokit.dynamic.fit.learned import EffectModels
 from surrokit.dynamic.fit.policy import Policy, planned_treatments, refitted_value, schedule
-from surrokit.panels.equations import solve
 from surrokit.panels.fit.model import PanelModel, heterogeneity_basis
 from surrokit.panels.result import by_outcome, by_period, crossed
 from surrokit.panels.sample.functions import Treatments
@@ -96,8 +95,10 @@ class DynamicEffects(Estimate):
         cells = len(self.terms) * (len(self.periods) + 1) // 2
         needed = 8 * cells * (cells + 4 * len(model.panel) * (1 + len(self._centre)))
         within("cells in the table of effects", cells, needed, "Use a window of fewer periods.")
-        each = solve(model.stages(*model.blips(), model.each_outcome))
-        return _outcome_table(model, each, self.treatments, self._notes)
+        blips, doses = model.blips()
+        stages = model.stages(blips, doses, model.each_outcome)
+        each = model.solve(stages, [[blip] for blip in blips], model.each_outcome)
+        return _outcome_table(model, each, self.treatments, self._notes, self._degrees[0])
 
     def cumulative(self) -> Estimate:
         """The effect of one more unit of a treatment in every period from this one on."""
@@ -141,7 +142,9 @@ class DynamicEffects(Estimate):
                 plans = planned_treatments(rule, model.panel)
                 note_decisions(model.panel, plans, notes)
                 values.append(refitted_value(model, rule, plans, flag("flexible", flexible)))
-        return _summary(model, stack(values) @ combine.T, names, None, title, notes)
+        return _summary(
+            model, stack(values) @ combine.T, names, None, title, notes, self._degrees[0]
+        )
 
     def _notes_on(self, schedules: Floats) -> tuple[str, ...]:
         notes, encoding = Notes(self._notes), self._encodings["treatments"]
@@ -249,7 +252,7 @@ class DynamicEffects(Estimate):
         model = self._model
         names, labels = by_period(self._encodings["treatments"].labels, list(self.periods))
         title, effects = f"Static regression: {kind}", static_effects(model, kind)
-        return _summary(model, effects, names, labels, title, [static_bias(kind)])
+        return _summary(model, effects, names, labels, title, [static_bias(kind)], np.inf)
 
     def compare(self, level: float = 0.95) -> pd.DataFrame:
         """`tidy()` beside every static regression's, indexed by method and term."""
@@ -288,31 +291,48 @@ def _summary(
     labels: pd.DataFrame | None,
     title: str,
     notes: Iterable[str],
+    degrees: float,
 ) -> Estimate:
     nuisance = model.nuisance
     sample = f"{model.describe()}; {learner_name(nuisance.learners)}, {nuisance.folds.count} folds"
+    values, vcov, most = clustered(statistic, model.panel.cluster)
     return new_estimate(
-        names, *clustered(statistic, model.panel.cluster), title, sample, notes, labels
+        names,
+        values,
+        vcov,
+        min(most, degrees),
+        title,
+        sample,
+        notes,
+        labels,
+        model.crowding.hopeless,
     )
 
 
 def _outcome_table(
-    model: PanelModel, each: list[Statistic], doses: Sequence[str], notes: Iterable[str]
+    model: PanelModel,
+    each: list[Statistic],
+    doses: Sequence[str],
+    notes: Iterable[str],
+    degrees: float,
 ) -> Estimate:
     names, labels, positions = by_outcome(doses, model.panel.periods)
     title = f"Each period's effect on each later {model.panel.outcome_name!r}"
     effects = stack([average_effects(heterogeneity_basis(model.panel), psi) for psi in each])
-    return _summary(model, effects[positions], names, labels, title, notes)
+    return _summary(model, effects[positions], names, labels, title, notes, degrees)
 
 
 def dynamic_result(
     model: PanelModel, solution: Solution, doses: list[str], notes: Notes
 ) -> DynamicEffects:
     panel, psi, each = model.panel, solution.psi, solution.each_outcome
+    degrees = solution.degrees
     names, labels = by_period(doses, panel.periods)
     target = "total" if model.total else "final"
     title = f"Each period's own effect on the {target} {panel.outcome_name!r}"
-    joint = _summary(model, solution.joint, ["observed", "never", *names], None, title, notes)
+    joint = _summary(
+        model, solution.joint, ["observed", "never", *names], None, title, notes, degrees
+    )
     numbered = [] if psi is None else [str(j) for j in range(len(psi.point))]
     return DynamicEffects(
         **estimate_fields(subset(joint, np.arange(len(names)) + 2), _labels=labels),
@@ -322,11 +342,11 @@ def dynamic_result(
         _rows=model,
         _encodings=panel.encodings,
         _joint=joint,
-        _psi=None if psi is None else _summary(model, psi, numbered, None, title, notes),
+        _psi=None if psi is None else _summary(model, psi, numbered, None, title, notes, degrees),
         _centre=panel.baseline.mean(axis=0),
         _choices=panel.choices(),
         _models=solution.models,
-        _each_outcome=None if each is None else _outcome_table(model, each, doses, notes),
+        _each_outcome=None if each is None else _outcome_table(model, each, doses, notes, degrees),
         _own_blip=model.blip is not None,
     )
 

@@ -12,7 +12,7 @@ from surrokit.core.runtime.errors import number_within
 from surrokit.core.runtime.notes import Notes
 from surrokit.dynamic.equations import discount_weights
 from surrokit.dynamic.fit.forward import Forward
-from surrokit.panels.sample.panel import Panel
+from surrokit.panels.fit.model import PanelModel
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,21 +30,33 @@ class SeriesEffects(Estimate):
 
 
 def series_result(
-    panel: Panel, forward: Forward, psi: Statistic, doses: list[str], notes: Notes
+    model: PanelModel,
+    forward: Forward,
+    psi: Statistic,
+    degrees: float,
+    doses: list[str],
+    notes: Notes,
 ) -> SeriesEffects:
-    horizon, burn_in = len(panel.periods), forward.burn_in
+    panel, horizon, burn_in = model.panel, model.count, forward.burn_in
     by_lag = psi[np.arange(len(psi.point)).reshape(horizon, -1)[::-1].ravel()]
-    scored = Statistic(by_lag.values, by_lag.rows[burn_in:] * forward.inflation(len(panel)))
+    if model.needs_reference:  # its influence is that of least squares on all blocks
+        values, vcov, most = clustered(by_lag, panel.cluster)
+    else:
+        scored = Statistic(by_lag.values, by_lag.rows[burn_in:] * forward.inflation(len(panel)))
+        values, vcov, most = clustered(scored, panel.cluster[burn_in:])
     labels = pd.DataFrame(
         [(dose, lag) for lag in range(horizon) for dose in doses], columns=["treatment", "lag"]
     )
     estimate = new_estimate(
         [f"{dose}[lag {lag}]" for dose, lag in labels.to_numpy()],
-        *clustered(scored, panel.cluster[burn_in:]),
+        values,
+        vcov,
+        min(most, degrees),
         f"Effects on {panel.outcome_name!r} by lag",
         f"{len(panel) - burn_in:,} blocks of {horizon} periods, after a burn-in of {burn_in:,}; "
         f"{learner_name(forward.learners)}",
         notes,
         labels,
+        model.crowding.hopeless,
     )
     return SeriesEffects(**estimate_fields(estimate))

@@ -1,20 +1,33 @@
 """A panel with its folds, learners and blip: everything needed to fit it, or to fit it again."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
 from surrokit.core.groups import centred, count_clusters
+from surrokit.core.inference.influence import Statistic
 from surrokit.core.matrices import side_by_side
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.limits import within
 from surrokit.core.runtime.progress import progress
 from surrokit.core.types import Floats
-from surrokit.panels.equations import BlipFeatures, Stage, inflation
-from surrokit.panels.fit.nuisance import Nuisance, Residualiser, residuals_by_date
-from surrokit.panels.sample.functions import FrameFunction, call_on, feature_matrix
+from surrokit.panels.equations import BlipFeatures, Stage, few_clusters, inflation, solve
+from surrokit.panels.fit.nuisance import (
+    Crowding,
+    InSample,
+    Nuisance,
+    Residualiser,
+    residuals_by_date,
+)
+from surrokit.panels.sample.functions import (
+    FrameFunction,
+    as_unit,
+    call_on,
+    feature_matrix,
+    separated,
+)
 from surrokit.panels.sample.panel import Panel
 from surrokit.panels.sample.variation import check_residual_variation, check_variation, in_period
 
@@ -77,6 +90,38 @@ class PanelModel:
             check_residual_variation(block.dose, stage.doses[0], names, when)
         return stages
 
+    @property
+    def crowding(self) -> Crowding:
+        training = getattr(self.residualise, "burn_in", len(self.panel))
+        return Crowding.of(
+            self.residualise.learners, self.panel.controls, len(self.panel), training
+        )
+
+    @property
+    def needs_reference(self) -> bool:
+        crowding = self.crowding
+        return not crowding.hopeless and (crowding.crowded or self.panel.fixed_groups is not None)
+
+    def solve(
+        self,
+        stages: list[Stage],
+        blips: Sequence[Sequence[BlipFeatures]],
+        outcomes: Callable[[int], Floats],
+    ) -> list[Statistic]:
+        """psi for each outcome. Where the learners may leave a bias, each also carries the estimate
+        of least squares in sample, which leaves none, and takes that one's influence."""
+        fitted = solve(stages)
+        if not self.needs_reference:
+            return fitted
+        plain = InSample(self.panel.fixed_groups)
+        stages = residuals(self.panel, blips, outcomes, plain)
+        stages = [
+            replace(s, inflation=s.inflation * k)
+            for s, k in zip(stages, plain.factors, strict=True)
+        ]
+        pairs = zip(fitted, solve(stages), strict=True)
+        return [Statistic(np.vstack([a.values, b.values]), b.rows) for a, b in pairs]
+
 
 def heterogeneity_basis(panel: Panel) -> Floats:
     """Centred, so that a treatment's first coefficient is its average effect."""
@@ -94,15 +139,15 @@ def blip_features(
         ].labels
     state = panel.state(t)
 
-    def features(given: Floats) -> tuple[Floats, list[str]]:
-        frame = state.assign(**panel.encodings["treatments"].columns(given))
+    def features(given: Floats, unit: int | None = None) -> tuple[Floats, list[str]]:
+        frame = as_unit(state, unit).assign(**panel.encodings["treatments"].columns(given))
         return feature_matrix(call_on(frame, blip, "blip"), len(panel), "blip")
 
-    actual, names = features(treatment)
+    names = features(treatment)[1]
 
-    def under(given: Floats) -> Floats:
-        values, later = features(given)
-        if values.shape != actual.shape:
+    def under(given: Floats, unit: int | None = None) -> Floats:
+        values, later = features(given, unit)
+        if len(later) != len(names):
             raise DataError(
                 f"blip must return the same features whatever the treatments are, but gave "
                 f"{listing(names)} and then {listing(later) or 'none'}. Write each indicator out, "
@@ -110,9 +155,15 @@ def blip_features(
             )
         return values
 
-    nothing = under(np.zeros_like(treatment))
+    nothing = under(0 * treatment)
+
+    def dose(given: Floats, unit: int | None = None) -> Floats:
+        return under(given, unit) - (nothing if unit is None else under(0 * treatment, unit))
+
+    split, tangled = separated(dose, treatment)
+    policy = 0.0 if planned is None else dose(planned)
     return BlipFeatures(
-        actual - nothing, basis, 0.0 if planned is None else under(planned) - nothing
+        dose(treatment), basis, policy, split=split, tangled=bool(tangled.any())
     ), names
 
 
@@ -130,17 +181,21 @@ def residuals(
     stages = []
     for t in progress(range(len(blips)), "Periods"):
         ahead = [block for blip in blips[t + 1 :] for block in blip]
-        raw = [block.dose for block in blips[t]]
+        # The residual of T f(Z) is that of T, times f(Z). A line in Z would not find it.
+        raw = [block.split[0] if block.split else block.dose for block in blips[t]]
         raw += [block.dose - block.planned if block.fixed else block.gap for block in ahead]
         # A curved blip makes the outcome curve in the same variables, so the history gets them too.
-        features = side_by_side([panel.history(t), *(b.basis for b in blips[t] if not b.fixed)])
+        curved = [b.basis for b in blips[t] if not b.fixed] + [
+            b.split[1] for b in blips[t] if b.split
+        ]
+        features = side_by_side([panel.history(t), *curved])
         y = outcomes(t)
         live, left = y.any(axis=0), np.zeros(y.shape)
         left[:, live], rest = residuals_by_date(
             residualise, panel.dates, features, y[:, live], np.hstack(raw)
         )
         parts = iter(np.split(rest, np.cumsum([r.shape[1] for r in raw])[:-1], axis=1))
-        doses = [next(parts) for _ in blips[t]]
+        doses = [next(parts) * (block.split[1] if block.split else 1) for block in blips[t]]
         present = np.hstack(
             [block.times(dose) for block, dose in zip(blips[t], doses, strict=True)]
         )
@@ -149,7 +204,7 @@ def residuals(
             for blip in blips[t + 1 :]
         ]
         present, *later = (centred(features, panel.dates) for features in (present, *later))
-        stages.append(
-            Stage(left, doses, present, later, inflation(panel.dates, panel.cluster, present))
-        )
+        factor, degrees = few_clusters(doses[0], present, panel.cluster)
+        factor = factor * inflation(panel.dates, panel.cluster, present)
+        stages.append(Stage(left, doses, present, later, factor, degrees))
     return stages

@@ -1,7 +1,8 @@
 """Residuals on a history, out of fold."""
 
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -10,15 +11,41 @@ from surrokit.core.learning.crossfit import Learner, cross_fit
 from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.linear import is_linear
 from surrokit.core.learning.targets import Target
+from surrokit.core.matrices import standardize
 from surrokit.core.types import Floats, Ints
 
 PREDICTIONS = ("outcome", "treatment")
 # A class needs enough members for every training set to hold some.
 _LEAST_IN_A_CLASS = 30
 
+# Beyond this many controls for each unit, ridge leaves confounding in, and cross-fitted least
+# squares understates its own noise. Neither happens with only a few in all.
+_CROWDED, _FEW_CONTROLS = {"ridge": 0.04, "ols": 0.1}, 5
+# Beyond this many for each unit, least squares has too little left to check them by.
+_HOPELESS = 0.8
+
+
+class Crowding(NamedTuple):
+    """Whether the controls are too many for ridge or least squares. Other learners, such as the
+    lasso, rest on assumptions of their own."""
+
+    controls: int
+    units: int
+    crowded: bool
+    hopeless: bool
+
+    @classmethod
+    def of(cls, learners: Mapping[str, Learner], controls: int, units: int, training: int) -> Self:
+        bars = [bar for name, bar in _CROWDED.items() if name in learners.values()]
+        crowded = any(controls > max(bar * training, _FEW_CONTROLS) for bar in bars)
+        return cls(controls, units, crowded, bool(bars) and controls > _HOPELESS * units)
+
 
 class Residualiser(Protocol):
     """From features, outcomes and doses to the residuals of the last two."""
+
+    @property
+    def learners(self) -> dict[str, Learner]: ...
 
     def __call__(
         self, features: Floats, outcomes: Floats, doses: Floats
@@ -79,6 +106,27 @@ class Nuisance:
         return out
 
 
+@dataclass(frozen=True, eq=False)
+class InSample:
+    """Least squares without folds, within any `groups`. `factors` keeps each call's factor on the
+    scores, for the degrees of freedom that it spent."""
+
+    groups: Ints | None
+    factors: list[float] = field(default_factory=list)
+    learners: dict[str, Learner] = field(default_factory=lambda: dict.fromkeys(PREDICTIONS, "ols"))
+
+    def __call__(self, features: Floats, outcomes: Floats, doses: Floats) -> tuple[Floats, Floats]:
+        groups = np.zeros(len(doses), dtype=int) if self.groups is None else self.groups
+        x, values = (
+            standardize(centred(features, groups)),
+            centred(np.hstack([outcomes, doses]), groups),
+        )
+        slopes, _, rank, _ = np.linalg.lstsq(x.T @ x, x.T @ values, rcond=1e-12)
+        self.factors.append(np.sqrt(len(x) / max(len(x) - rank - doses.shape[1], 1)))
+        left = values - x @ slopes
+        return left[:, : outcomes.shape[1]], left[:, outcomes.shape[1] :]
+
+
 def _is_classifier(learner: Learner) -> bool:
     if not hasattr(learner, "get_params"):
         return False
@@ -93,12 +141,15 @@ def residuals_by_date(
     """The nuisance's residuals, with an unpenalised intercept for each date."""
     if dates is None:
         return nuisance(features, outcomes, doses)
-    assert isinstance(nuisance, Nuisance)  # one series has no dates
     linear = all(map(is_linear, nuisance.learners.values()))
     within = centred(features, dates)
     features = within if linear else np.hstack([features, within])
     # A classifier needs its 0 and 1, so for those doses the dates' means become features instead.
-    raw, about = np.isin(doses, (0, 1)).all(axis=0) & nuisance.classifies, centred(doses, dates)
+    raw, about = (
+        np.isin(doses, (0, 1)).all(axis=0)
+        & (isinstance(nuisance, Nuisance) and nuisance.classifies),
+        centred(doses, dates),
+    )
     features, doses = np.hstack([features, (doses - about)[:, raw]]), np.where(raw, doses, about)
     outcomes, doses = nuisance(features, centred(outcomes, dates), doses)
     return centred(outcomes, dates), centred(doses, dates)

@@ -1,6 +1,7 @@
 """What users' own policies, blips and feature maps return, as checked arrays."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,7 +12,7 @@ from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.inputs.labels import yes_no
 from surrokit.core.inputs.table import Table, as_pandas
 from surrokit.core.runtime.errors import DataError, listing
-from surrokit.core.types import Floats, Frame
+from surrokit.core.types import Floats, Frame, Mask
 
 FrameFunction: TypeAlias = Callable[[pd.DataFrame], Any]
 # One value, one for each row, a matrix, or a mapping from treatments to those.
@@ -101,3 +102,35 @@ def as_treatments(given: Treatments, encoding: Encoding, rows: int, noun: str) -
             )
         columns[name] = np.array(value, dtype=object) if np.ndim(value) else [value] * rows
     return encoding.read(Table(pd.DataFrame(columns).infer_objects()), complete=True)
+
+
+def separated(
+    features: Callable[[Floats, int | None], Floats], treatment: Floats
+) -> tuple[tuple[Floats, Floats] | None, Mask]:
+    """Each feature as an amount, which depends on the treatment alone, times a factor that is known
+    before it; None if no feature has such a factor. Also which features are no such product.
+
+    `features(given, unit)` is zero at no treatment, and with a unit gives all rows its state.
+    """
+    actual = features(treatment, None)
+    amounts, factors = actual.copy(), np.ones(actual.shape)
+    tangled = np.zeros(actual.shape[1], dtype=bool)
+    for k, unit in enumerate(np.abs(actual).argmax(axis=0).tolist()):
+        factor = features(np.tile(treatment[unit], (len(actual), 1)), None)[:, k]
+        if np.allclose(factor, factor[0], rtol=1e-12, atol=0):
+            continue
+        doses = treatment[:, treatment[unit] != 0] / treatment[unit, treatment[unit] != 0]
+        rounding = 1e-9 * abs(actual[unit, k])
+        fits = [dose for dose in doses.T if np.allclose(dose * factor, actual[:, k], 0, rounding)]
+        amount = fits[0] if fits else actual[:, k]
+        with suppress(DataError), np.errstate(all="ignore"):  # it may need states that vary
+            amount = amount if fits else features(treatment, unit)[:, k] / actual[unit, k]
+        tangled[k] = not np.allclose(amount * factor, actual[:, k], 0, rounding)
+        if not tangled[k]:
+            amounts[:, k], factors[:, k] = amount, factor
+    return ((amounts, factors) if (factors != 1).any() else None), tangled
+
+
+def as_unit(frame: pd.DataFrame, unit: int | None) -> pd.DataFrame:
+    """With that unit's values in every row."""
+    return frame if unit is None else frame.iloc[np.full(len(frame), unit)].set_axis(frame.index)

@@ -1,14 +1,16 @@
 """Trajectories as arrays, and what is known before each period's treatment."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from surrokit.core.groups import centred, cluster_sums, count_clusters
 from surrokit.core.inputs.encoding import Encoding
-from surrokit.core.matrices import side_by_side
-from surrokit.core.types import Floats, Ints
+from surrokit.core.matrices import independent_columns, side_by_side
+from surrokit.core.types import Floats, Ints, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,38 @@ class Panel:
     def outcome_each_period(self) -> bool:
         return not np.isnan(self.after[self.rows[:, self.lags :], 0]).any()
 
+    @cached_property
+    def dummies(self) -> Mask:
+        """The covariates that are zero outside one cluster, if most clusters have one. Folds hold
+        out whole clusters, so nothing can be learned about these, and they are no controls."""
+        clusters, width = count_clusters(self.cluster), self.covariates.shape[1]
+        if 2 * width < clusters:
+            return np.zeros(width, dtype=bool)
+        seen = cluster_sums(1.0 * (self.at(self.covariates, 0) != 0), self.cluster) > 0
+        lone = seen.sum(axis=0) == 1
+        return lone & (2 * seen[:, lone].any(axis=1).sum() >= clusters)
+
+    @cached_property
+    def fixed_groups(self) -> Ints | None:
+        """The groups that those dummies mark, if each period's treatments vary within them."""
+        if not self.dummies.any():
+            return None
+        marks = self.at(self.covariates, 0)[:, self.dummies] != 0
+        groups = np.unique(marks.any(axis=1) + marks.argmax(axis=1), return_inverse=True)[1]
+        doses = np.hstack([self.treatment(t) for t in range(len(self.periods))])
+        return groups if independent_columns(centred(doses, groups)).all() else None
+
+    @cached_property
+    def controlled(self) -> Floats:
+        return self.covariates[:, ~self.dummies] if self.dummies.any() else self.covariates
+
+    @property
+    def controls(self) -> int:
+        """The most that any period has, lags included."""
+        lagged = min(self.lags, len(self.periods) - (self.rows[:, 0] < 0).all())
+        row = self.controlled.shape[1] + self.treatments.shape[1] + self.after.shape[1]
+        return int(self.controlled.shape[1] + self.baseline.shape[1] + lagged * row)
+
     def choices(self) -> dict[str, Any]:
         """For each treatment, its levels as a list, or the (low, high) of nearly all its values."""
         encoding, choices = self.encodings["treatments"], {}
@@ -66,8 +100,8 @@ class Panel:
 
     def history(self, t: int) -> Floats:
         """Z_t: the period's covariates, the baseline variables, and `lags` earlier rows."""
-        now = [self.at(self.covariates, t), self.baseline]
-        row, lags = (self.covariates, self.treatments, self.after), range(1, self.lags + 1)
+        now = [self.at(self.controlled, t), self.baseline]
+        row, lags = (self.controlled, self.treatments, self.after), range(1, self.lags + 1)
         earlier = [np.hstack([self.at(values, t - lag) for values in row]) for lag in lags]
         depth = (self.rows[:, t : t + self.lags] >= 0).sum(axis=1)
         if not np.ptp(depth):

@@ -1,19 +1,27 @@
 """From an experiment and a fitted history to the long-term effect."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from surrokit.core.groups import centred
+from surrokit.core.inference.estimate import HARMFUL_BIAS
 from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.matrices import independent_columns
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints, Mask, Transformer
-from surrokit.panels.equations import inflation
-from surrokit.panels.fit.nuisance import Nuisance, residuals_by_date
-from surrokit.panels.sample.functions import FrameFunction, call_on, feature_matrix
+from surrokit.panels.equations import few_clusters, inflation
+from surrokit.panels.fit.nuisance import Crowding, InSample, Nuisance, residuals_by_date
+from surrokit.panels.sample.functions import (
+    FrameFunction,
+    as_unit,
+    call_on,
+    feature_matrix,
+    separated,
+)
 from surrokit.panels.sample.variation import check_residual_variation, check_variation
 from surrokit.surrogate.equations import (
     FORMS,
@@ -38,9 +46,9 @@ class FeatureMap:
     frame: pd.DataFrame
     cluster: Ints
 
-    def __call__(self, doses: Floats) -> tuple[Floats, list[str]]:
+    def __call__(self, doses: Floats, unit: int | None = None) -> tuple[Floats, list[str]]:
         if not hasattr(self.function, "transform"):
-            frame = self.frame.assign(**self.treatments.columns(doses))
+            frame = as_unit(self.frame, unit).assign(**self.treatments.columns(doses))
             return feature_matrix(call_on(frame, self.function, "features"), len(doses), "features")
         values, names = feature_matrix(self.function.transform(doses), len(doses), "features")
         if hasattr(self.function, "get_feature_names_out"):
@@ -56,6 +64,8 @@ class Doses:
     names: list[str]
     mapping: FeatureMap | None = None
     kept: Mask | None = None
+    split: tuple[Floats, Floats] | None = None  # see `separated`
+    tangled: bool = False
 
 
 def dose_features(
@@ -86,7 +96,18 @@ def dose_features(
     kept = independent_columns(values)
     if not kept.any():
         raise DataError("No column of features varies with the treatments.")
-    return Doses(values[:, kept], [names[j] for j in np.flatnonzero(kept)], mapping, kept)
+
+    def dose(given: Floats, unit: int | None) -> Floats:
+        under, nothing = mapping(given, unit)[0], mapping(0 * given, unit)[0]
+        if not under.shape == nothing.shape == values.shape:
+            raise DataError("features gives other columns for other treatments.")
+        return (under - nothing)[:, kept]
+
+    split, tangled = None, np.zeros(1, dtype=bool)
+    with suppress(DataError), np.errstate(all="ignore"):  # such as the logarithm of a dose
+        split, tangled = separated(dose, doses) if len(frame.columns) else (split, tangled)
+    used = [names[j] for j in np.flatnonzero(kept)]
+    return Doses(values[:, kept], used, mapping, kept, split, bool(tangled.any()))
 
 
 def _units_frame(sample: Sample, layout: Layout) -> pd.DataFrame:
@@ -108,6 +129,8 @@ class Effects:
     vcov: Floats  # NaN where the form has none
     from_history: Floats  # its part of vcov
     residuals: Floats  # T~
+    degrees: float
+    crowding: Crowding
 
 
 def fit_effects(
@@ -123,9 +146,12 @@ def fit_effects(
     earlier = sample.values["treatments"][sample.rows[:, :-1]].reshape(len(sample.rows), -1)
     further = sample.values["covariates"][sample.rows[:, -1]]
     controls = np.hstack([sample.controls, further, earlier[:, np.ptp(earlier, axis=0) > 0]])
-    g, residuals = residuals_by_date(
-        nuisance, dates, controls, history.predict(design), doses.values
-    )
+    amounts, factors = doses.split or (doses.values, np.ones((len(controls), 1)))
+    if doses.split:
+        controls, nuisance = np.hstack([controls, factors]), replace(nuisance, logistic=True)
+    index = history.predict(design)
+    g, residuals = residuals_by_date(nuisance, dates, controls, index, amounts)
+    residuals = centred(residuals * factors, dates) if doses.split else residuals
     advice = " If a unit's arm is written on its baseline rows too, set it to no treatment there."
     check_residual_variation(
         doses.values, residuals, doses.names, "", advice * (sample.rows.shape[1] > 1)
@@ -136,7 +162,24 @@ def fit_effects(
     past = history.correction(design, t, sample.cluster)
     theta, orthogonal = (effect(one, g, t, past) for one in (form, FORMS["orthogonal"]))
     # The score form's error is the orthogonal form's, to first order, if the learners are linear.
-    centre, factor = theta if form.uses_index else orthogonal, inflation(dates, sample.cluster, t)
+    centre = theta if form.uses_index else orthogonal
+    few, degrees = few_clusters(t, t, sample.cluster)
+    factor = few * inflation(dates, sample.cluster, t)
     from_experiment, from_history = effect_covariances(centre, g, t, past, sample.cluster, factor)
     vcov = (from_experiment + from_history) * (1 if linear or form.uses_index else np.nan)
-    return Effects(theta, orthogonal, vcov, from_history, residuals)
+    crowding = Crowding.of(nuisance.learners, controls.shape[1], len(g), len(g))
+    if crowding.crowded and not crowding.hopeless:
+        plain = InSample(None)
+        g, t = residuals_by_date(plain, dates, controls, index, amounts)
+        t, past = t * factors, history.correction(design, t * factors, sample.cluster)
+        orthogonal = effect(FORMS["orthogonal"], g, t, past)
+        parts = effect_covariances(
+            orthogonal, g, t, past, sample.cluster, factor * plain.factors[0]
+        )
+        bias, from_history = theta - orthogonal, parts[1]
+        vcov = 0 * vcov + sum(parts) + bias[:, :, None] * bias[:, None, :]
+    elif form.from_history is None:  # this form keeps the learner's shrinkage
+        bias = theta - orthogonal
+        bias = bias * (bias**2 > HARMFUL_BIAS**2 * np.einsum("cjj->cj", vcov))
+        vcov = vcov + bias[:, :, None] * bias[:, None, :]
+    return Effects(theta, orthogonal, vcov, from_history, residuals, degrees, crowding)

@@ -73,7 +73,17 @@ class LongTermEffect(Estimate):
         variance = mean @ self.vcov().to_numpy() @ mean + drawn
         title = f"Average long-term effect of moving from {_shown(start)} to {_shown(end)}"
         value, degrees = mean @ self._values, self._degrees[0]
-        return new_estimate(["effect"], value, variance, degrees, title, self.sample, self._notes)
+        return new_estimate(
+            ["effect"],
+            value,
+            variance,
+            degrees,
+            title,
+            self.sample,
+            self._notes,
+            None,
+            bool(self._unbounded.any()),
+        )
 
     def _to_store(self, units: bool) -> "LongTermEffect":
         return self if units else replace(self, _features=None)
@@ -125,7 +135,15 @@ def effect_result(
     apart = block_diag(*[np.ones((len(names),) * 2)] * columns) == 0
     vcov = np.where(apart, np.nan, block_diag(*effects.vcov))
     everything = new_estimate(
-        terms, effects.theta.ravel(), vcov, degrees, title, sample, notes, labels
+        terms,
+        effects.theta.ravel(),
+        vcov,
+        degrees,
+        title,
+        sample,
+        notes,
+        labels,
+        effects.crowding.hopeless,
     )
 
     def column(c: int, **changes: object) -> dict[str, Any]:

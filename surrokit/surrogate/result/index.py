@@ -13,7 +13,14 @@ from surrokit.core.learning.crossfit import Learner, learner_name
 from surrokit.core.runtime.errors import DataError, column_names, flag, one_of, whole_number
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Columns, Floats, TableLike
-from surrokit.panels.checks import note_coding, note_few_treated, note_small_dates, note_start_dates
+from surrokit.panels.checks import (
+    note_coding,
+    note_few_treated,
+    note_many_controls,
+    note_small_dates,
+    note_start_dates,
+    note_tangled,
+)
 from surrokit.panels.fit.nuisance import Nuisance
 from surrokit.panels.result import by_period
 from surrokit.panels.sample.columns import refuse_overlap, treatment_encoding
@@ -119,8 +126,10 @@ class SurrogateIndex(Estimate):
         nuisance = Nuisance(drawn, self._learners, seed)
         effects = fit_effects(form, self._history, design, sample, doses, dates, nuisance)
         note_few_treated(effects.residuals, sample.cluster, doses.names, "", notes)
+        note_many_controls(effects.crowding, notes)
+        note_tangled(doses.tangled, "features", notes)
         note_form(form, effects, len(self._horizons) - 1, self._learners["outcome"], notes)
-        degrees = min(count_clusters(sample.cluster) - 1, self._degrees[0])
+        degrees = min(count_clusters(sample.cluster) - 1, self._degrees[0], effects.degrees)
         title = f"Long-term effect on {_over(self.outcome, layout, self._horizons)} ({method})"
         units = f"{len(design):,} experimental units; index from {self.sample}"
         return effect_result(
