@@ -73,13 +73,14 @@ def test_step_3_is_the_ratio_of_corollary_1():
     )
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_strength_is_the_least_canonical_correlation_signed_like_the_determinant(sign):
-    _, _, y, r = world(3)
-    h = np.column_stack([sign * r, 3 * (y == 1) + np.sin(np.arange(N))])
+@pytest.mark.parametrize(("sign", "k"), [(1, 2), (-1, 2), (1, 3)])
+def test_strength_is_the_least_canonical_correlation_signed_like_the_determinant(sign, k):
+    _, _, y, r = world(k + 1)
+    others = [3 * (y == j) + np.sin(j * np.arange(N)) for j in range(1, k)]
+    h = np.column_stack([sign * r, *others])
     b, link = link_of(h, y, EVERYONE)
     least = np.cos(linalg.subspace_angles(h - h.mean(axis=0), b - b.mean(axis=0))).min()
-    expected = least * np.sign(np.linalg.det(np.cov(h.T, b.T)[:2, 2:]))
+    expected = least * np.sign(np.linalg.det(np.cov(h.T, b.T)[:k, k:]))
     assert strength(link, h, b).point == pytest.approx(expected)
 
 

@@ -11,9 +11,9 @@ from surrokit.core.learning.crossfit import Learner, check_learner, learner_name
 from surrokit.core.runtime.errors import DataError, changed, whole_number
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import TableLike
-from surrokit.remote.checks.confounding import note_labels_from_elsewhere, note_short_series
+from surrokit.remote.checks.confounding import allowing_for_confounding, note_labels_from_elsewhere
 from surrokit.remote.checks.estimate import (
-    note_coarse_bins,
+    note_approximation,
     note_impossible_means,
     note_repeated_signals,
     note_reversed_predictions,
@@ -107,8 +107,7 @@ def estimate(
             )
 
     fit = final_step(study, repeats)
-    effect = fit.estimate()
-    note_short_series(fit, notes)
+    effect = allowing_for_confounding(fit, fit.estimate(), notes)
     relevant = relevance(fit, notes)
     note_different_samples(apart, learned, notes)
     note_sizes(study, notes)
@@ -116,7 +115,7 @@ def estimate(
     note_labels_from_elsewhere(fit, notes)
     if all(source.predictions is not None for source in sources):
         note_reversed_predictions(fit, relevant, notes)
-    note_coarse_bins(fit, effect, notes)
+    note_approximation(fit, notes)
     note_impossible_means(fit, effect, notes)
 
     # A default embedding made only for the diagnostics is too small for another learner.

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from surrokit.core.checks import HARMFUL_BIAS
 from surrokit.core.groups import count_clusters
-from surrokit.core.inference.estimate import critical_value
+from surrokit.core.inference.estimate import HARMFUL_BIAS, Estimate, allowing_for, critical_value
 from surrokit.core.inference.influence import Statistic, covariance
 from surrokit.core.inference.regression import FoldRegression, Sampling
 from surrokit.core.runtime.errors import DataError
@@ -28,38 +27,44 @@ def _error(statistic: Statistic, fit: Fit) -> Floats:
     return np.sqrt(covariance(statistic.rows, fit.study.cluster).diagonal())
 
 
-def note_short_series(fit: Fit, notes: Notes) -> None:
+def allowing_for_confounding(fit: Fit, estimate: Estimate, notes: Notes) -> Estimate:
     """Whether a richer series moves the effect on the predicted outcome, by more than chance and
-    by enough to matter."""
+    by enough to matter. If so, the intervals allow for a bias of as many standard errors."""
     study = fit.study
     if study.covariates is None:
-        return
+        return estimate
     richer = richer_series(study.covariates.values, study.cluster, dict(study.arm_groups()))
     if richer.shape[1] <= study.levels.shape[1]:
-        return
+        return estimate
     predicted = [h.predicted for h in fit.repeats[0].representations]
     sampling = Sampling(study.cluster, np.zeros_like(study.cluster))
     try:
         used, other = (
-            plain_terms(replace(study, levels=levels), predicted, study.experimental, sampling)
-            .only(fit.is_effect)
-            .statistic
+            plain_terms(
+                replace(study, levels=levels), predicted, study.experimental, sampling
+            ).statistic
             for levels in (study.levels, richer)
         )
     except DataError:  # some stratum or arm does not span the richer series
-        return
+        return estimate
     moved = np.abs(other.point - used.point)
-    if (
-        moved
-        > np.maximum(_BEYOND_CHANCE * _error(other - used, fit), HARMFUL_BIAS * _error(used, fit))
-    ).any():
+    errors, effects = _error(used, fit), [fit.is_effect(term) for term in fit.estimates[0].terms]
+    if (moved > np.maximum(_BEYOND_CHANCE * _error(other - used, fit), HARMFUL_BIAS * errors))[
+        effects
+    ].any():
         notes.warn(
             "confounding-left",
             "A more flexible adjustment for the covariates moves the effect by "
-            f"{np.nanmax(moved / _error(used, fit)):.1f} standard errors, so some confounding is "
-            "left and the interval may miss. Pass the known or estimated chance of treatment as a "
-            "covariate, or use strata or fewer covariates.",
+            f"{np.nanmax(moved[effects] / errors[effects]):.1f} standard errors, so some "
+            "confounding is left, and the intervals are widened. Pass the known or estimated "
+            "chance of treatment as a covariate, or use strata or fewer covariates.",
         )
+        biases = (
+            estimate.tidy()["std_error"].to_numpy() * moved / np.where(errors > 0, errors, np.nan)
+        )
+        biases = np.nan_to_num(biases, posinf=0)
+        return allowing_for(estimate, np.copysign(biases, other.point - used.point)[None])
+    return estimate
 
 
 def note_labels_from_elsewhere(fit: Fit, notes: Notes) -> None:

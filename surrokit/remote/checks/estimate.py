@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from surrokit.core.checks import HARMFUL_BIAS
 from surrokit.core.groups import combinations_of
 from surrokit.core.inference.diagnostic import SIZE, Diagnostic, diagnostic, p_text
 from surrokit.core.inference.estimate import Estimate, subset
@@ -55,7 +54,7 @@ def relevance(fit: Fit, notes: Notes) -> Diagnostic:
     elif faint[of_signal].any():
         conclusion = (
             f"The signal is weak: relevance is significant ({p_text(p_value)}), but only just"
-            f"{where}. The usual interval may be too narrow; report robust_interval() instead."
+            f"{where}. Report robust_interval() too, which holds however weak it is."
         )
         notes.warn("weak-signal", conclusion)
     else:
@@ -107,24 +106,19 @@ def note_reversed_predictions(fit: Fit, relevance: Diagnostic, notes: Notes) -> 
         )
 
 
-def note_coarse_bins(fit: Fit, estimate: Estimate, notes: Notes) -> None:
-    """A shift is understated by about the share of the outcome's variance that lies inside bins."""
-    outcome, table = fit.study.outcomes[-1], estimate.tidy()
-    if outcome.kind != "bins":
+def note_approximation(fit: Fit, notes: Notes) -> None:
+    effects = [i for i, term in enumerate(fit.estimates[0].terms) if fit.is_effect(term)]
+    position = max(effects, key=lambda i: abs(fit.biases[0, i]))
+    if not (bias := fit.biases[0, position]):
         return
-    known, loadings = outcome.observed[outcome.labelled], outcome.loadings()
-    hidden = (known - outcome.basis[outcome.labelled] @ loadings[1:]).var(axis=0) / known.var(
-        axis=0
+    binned, weak = fit.study.outcomes[0].kind == "bins", _faint(fit.relevance).any()
+    finer = "degree instead" if weak else "more bins, or degree instead"  # more would be weaker yet
+    notes.warn(
+        "coarse-basis",
+        f"The {'bins are too coarse' if binned else 'degree is too low'}, which may bias "
+        f"{fit.estimates[0].terms[position].name} by about {bias:+.2g}. The intervals are widened "
+        f"to allow for that. Use {finer if binned else 'a higher degree'}.",
     )
-    weak = _faint(fit.relevance).any()  # more bins would make a weak signal weaker
-    for j, share in enumerate(hidden):
-        if share * abs(table["estimate"].iloc[j]) > HARMFUL_BIAS * table["std_error"].iloc[j]:
-            notes.warn(
-                "coarse-bins",
-                f"The bins hide {share:.0%} of the outcome's variance, so {estimate.terms[j]} is "
-                "likely understated by about that share: enough for its interval to miss. "
-                + ("Use degree instead." if weak else "Use more bins, or degree instead."),
-            )
 
 
 def note_impossible_means(fit: Fit, estimate: Estimate, notes: Notes) -> None:

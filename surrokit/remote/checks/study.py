@@ -69,8 +69,7 @@ def _note_basis(outcome: Outcome, notes: Notes) -> None:
             "binned",
             f"{name!r} is cut into {len(ends)} bins, each valued at its labelled mean. This misses "
             f"change inside a bin; the widest spans {number(high - low)} ({number(low)} to "
-            f"{number(high)}), which is the scale of the possible bias. The interval leaves that "
-            "out.",
+            f"{number(high)}), which is the scale of the possible bias.",
         )
     if outcome.kind == "sieve":
         notes.add(

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from surrokit.core.groups import count_clusters
-from surrokit.core.inference.estimate import Estimate
+from surrokit.core.inference.estimate import Estimate, allowing_for
+from surrokit.core.inference.influence import Statistic
 from surrokit.core.inference.regression import Sampling
 from surrokit.core.runtime.errors import DataError
 from surrokit.remote.fit.estimates import Fit, mean_of, summarise
@@ -33,7 +34,15 @@ def measured_alone(fit: Fit) -> Estimate | None:
         return None
     title = "Benchmark: the difference in measured outcomes"
     sample = f"{rows.sum():,} experimental units with an outcome"
-    return replace(summarise(surveyed, named, 1, title), sample=sample)
+    # An arm whose outcomes are all alike shows no error but rounding, which is no certainty.
+    rounding = 1e-9 * np.abs(named.statistic.rows).max()
+    values, flat = named.statistic.values, np.abs(named.statistic.rows).max(axis=0) < rounding
+    named = NamedTerms(
+        named.terms,
+        Statistic(np.where(flat, values.round(12) + 0.0, values), named.statistic.rows * ~flat),
+    )
+    flat &= [term.kind != "take_up" for term in named.terms]
+    return replace(summarise(surveyed, named, 1, title, flat), sample=sample)
 
 
 def by_degree(fit: Fit) -> Estimate:
@@ -41,7 +50,7 @@ def by_degree(fit: Fit) -> Estimate:
     study = fit.study
     if study.outcomes[0].kind != "sieve":
         raise DataError("by_degree() compares polynomial sieves. Fit with degree= first.")
-    parts, weak = [], []
+    parts, weak, biases = [], [], []
     for degree in range(1, study.outcomes[0].basis.shape[1] + 1):
         lower = fit.with_values(
             [[h.values[:, :degree] for h in repeat.representations] for repeat in fit.repeats],
@@ -50,6 +59,8 @@ def by_degree(fit: Fit) -> Estimate:
         effect = mean_of(lower.estimates).only(fit.is_effect)
         (term,) = effect.terms
         parts.append(NamedTerms([replace(term, labels=(f"degree={degree}",))], effect.statistic))
+        biases.append(lower.biases[0, lower.estimates[0].terms.index(term)])
         weak.append(lower.is_lost(term))
     title = "The effect by the sieve's degree: higher has less bias and more noise"
-    return summarise(study, joined(parts), fit.folds, title, np.array(weak))
+    estimate = summarise(study, joined(parts), fit.folds, title, np.array(weak))
+    return allowing_for(estimate, np.array([biases]))

@@ -2,19 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from surrokit.core.groups import count_clusters
 from surrokit.core.inference.confidence_set import ConfidenceSet
 from surrokit.core.inference.diagnostic import SIZE
-from surrokit.core.inference.estimate import Estimate, critical_value, new_estimate
+from surrokit.core.inference.estimate import (
+    HARMFUL_BIAS,
+    Estimate,
+    allowing_for,
+    critical_value,
+    new_estimate,
+)
 from surrokit.core.inference.influence import Statistic, average, covariance, stack, welch_degrees
 from surrokit.core.inference.quadratics import WHOLE_LINE, ratio_set
 from surrokit.core.inference.regression import Sampling
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Ints, Mask
+from surrokit.remote.equations.approximation import bias_at, implied_outcomes, tilts
 from surrokit.remote.fit.representation import Representation
 from surrokit.remote.fit.terms import NamedTerms, Term, joined, plain_terms, remote_terms
 from surrokit.remote.sample.study import Study
@@ -73,7 +80,38 @@ class Fit:
         outcome = listing(roles.outcomes[-1])
         title = f"{roles.design.title} of {roles.treatment!r} on {outcome}, remotely sensed"
         unbounded = np.array([self.is_lost(term) for term in named.terms])
-        return summarise(self.study, named, self.folds, title, unbounded)
+        return allowing_for(summarise(self.study, named, self.folds, title, unbounded), self.biases)
+
+    @cached_property
+    def biases(self) -> Floats:
+        """Each term's likely bias from bins or a polynomial, where it is harmful; as one row."""
+        study, repeat, named = self.study, self.repeats[0], self.estimates[0]
+        if study.outcomes[0].kind == "classes" or not np.isfinite(named.statistic.point).all():
+            return np.zeros((1, len(named.terms)))
+        values = [h.values for h in repeat.representations]
+        known = [outcome.observed[outcome.labelled] for outcome in study.outcomes]
+        implied = [
+            implied_outcomes(
+                h[o.labelled], o.basis[o.labelled], o.loadings(), repeat.fold[o.labelled]
+            )
+            for h, o in zip(values, study.outcomes, strict=True)
+        ]
+
+        def corrected(way: int, period: int, mean: Statistic) -> Statistic:
+            columns = zip(mean.point, implied[period].T, known[period].T, strict=True)
+            return mean.shifted(
+                -np.array([bias_at(*column, tilts(column[2])[way]) for column in columns])
+            )
+
+        sampling = Sampling(study.cluster, repeat.fold)
+        others = [
+            remote_terms(study, values, sampling, partial(corrected, way))[0] for way in range(3)
+        ]
+        moves = np.array([named.statistic.point - other.statistic.point for other in others])
+        worst = moves[np.abs(moves).max(axis=1).argmax()]
+        worst = np.copysign(np.abs(moves).max(axis=0), worst)
+        errors = np.sqrt(covariance(named.statistic.rows, study.cluster).diagonal())
+        return (worst * (np.abs(worst) > HARMFUL_BIAS * errors))[None]
 
     @cached_property
     def relevance(self) -> Estimate:
@@ -111,9 +149,9 @@ class Fit:
         pair, rows = average(pairs), mean_of(self.estimates).statistic.rows[:, [position]]
         relevance = np.max([0, *(p_values[d] for d in below if d.kind == "relevance")])
         freedom = degrees(self.study, rows, self.folds)[0]
-        return Ratio(
-            pair.point, covariance(pair.rows, self.study.cluster), float(freedom), float(relevance)
-        )
+        vcov = covariance(pair.rows, self.study.cluster)
+        vcov[0, 0] += (self.biases[0, position] * pair.point[1]) ** 2
+        return Ratio(pair.point, vcov, float(freedom), float(relevance))
 
     def common_practice(self) -> NamedTerms:
         return mean_of(

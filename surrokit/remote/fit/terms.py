@@ -23,6 +23,8 @@ from surrokit.remote.sample.study import Study
 
 # From a period, a stratum's rows and its population to both arms' means of the quantities.
 MeansOf = Callable[[int, Mask, Population], Arms]
+# From a period and an arm's means to those means with some correction.
+Moved = Callable[[int, Statistic], Statistic]
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ def joined(parts: Sequence[NamedTerms]) -> NamedTerms:
 
 
 def remote_terms(
-    study: Study, representations: Sequence[Floats], sampling: Sampling
+    study: Study, representations: Sequence[Floats], sampling: Sampling, moved: Moved | None = None
 ) -> tuple[NamedTerms, NamedTerms, float]:
     """The estimates; the relevance of each link behind them; and the links' least response."""
     relevance, responses = [], []
@@ -92,7 +94,12 @@ def remote_terms(
             responses.append(least_response(link))
         means = _experimental_means(h, experimental, study, sampling)
         control, treated = arm_mean(0, means[0], links[0]), arm_mean(1, means[-1], links[-1])
-        return _quantities(control, outcome, sampling), _quantities(treated, outcome, sampling)
+        control, treated = (_quantities(mean, outcome, sampling) for mean in (control, treated))
+        return (
+            (control, treated)
+            if moved is None
+            else (moved(period, control), moved(period, treated))
+        )
 
     terms = _combine(study, means_of, study.experimental, sampling)
     return terms, joined(relevance), min(responses)

@@ -12,7 +12,7 @@ from surrokit.core.checks import note_lost_draws
 from surrokit.core.inference.bootstrap import bootstrap_covariance
 from surrokit.core.inference.confidence_set import ConfidenceSet
 from surrokit.core.inference.diagnostic import Diagnostic
-from surrokit.core.inference.estimate import Estimate, estimate_fields, in_brief
+from surrokit.core.inference.estimate import Estimate, allowing_for, estimate_fields, in_brief
 from surrokit.core.runtime.errors import DataError, whole_number
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.runtime.remembered import Remembered, recall, remember, rows_of
@@ -123,7 +123,8 @@ class RemoteEffect(Estimate):
             values, int(study.cluster.max()) + 1, size, draws, seed
         )
         note_lost_draws(lost, notes)
-        return replace(Estimate(**fields), _vcov=vcov, notes=tuple(notes))
+        estimate = replace(Estimate(**fields), _vcov=vcov, notes=tuple(notes))
+        return allowing_for(estimate, self._fit.biases)
 
     def specification_test(self, other: "RemoteEffect | None" = None) -> Diagnostic:
         """Whether another representation gives the same effect, as the assumptions imply.
