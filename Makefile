@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint lab calibration speed mutations
+.PHONY: demo test lint lab calibration stress speed mutations
 
 demo: .venv/has-all
 	$(BIN)/python -m surrokit.demo
@@ -21,6 +21,9 @@ lint: .venv/has-dev
 
 calibration: .venv/has-benchmarks
 	$(BIN)/python -m benchmarks.calibration $(ARGS)
+
+stress: .venv/has-dev
+	$(BIN)/python -m benchmarks.stress $(ARGS)
 
 speed: .venv/has-benchmarks
 	$(BIN)/python -m benchmarks.speed $(ARGS)

@@ -18,13 +18,18 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 _PROXY = ["experiments/proxy/test_equations.py", "experiments/proxy/test_proxy.py"]
+_COVARIANCE = ["experiments/covariance/test_covariance.py"]
 TESTS = {
-    "remote": ["remote/test_equations.py", "remote/test_plain_version.py"],
+    "remote": [
+        "remote/test_equations.py",
+        "remote/test_approximation.py",
+        "remote/test_plain_version.py",
+    ],
     "panels": ["panels/test_equations.py"],
     "dynamic": ["dynamic/test_equations.py"],
     "surrogate": ["surrogate/test_equations.py", "surrogate/test_plain_version.py"],
-    "moments": ["experiments/moments/test_equations.py", *_PROXY],
-    "covariance": ["experiments/covariance/test_covariance.py"],
+    "moments": ["experiments/moments/test_equations.py", *_COVARIANCE, *_PROXY],
+    "covariance": _COVARIANCE,
     "proxy": _PROXY,
     "bridge": ["experiments/bridge/test_equations.py"],
 }

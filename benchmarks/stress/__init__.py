@@ -1,0 +1,1 @@
+"""Coverage from comfortable data down to where each method refuses."""
