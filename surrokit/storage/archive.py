@@ -33,7 +33,8 @@ def save(obj: object, path: FilePath, *, units: bool = False) -> Path:
     obj : object
         What to store.
     path : str or path
-        The file. An existing one is replaced only once the new one is whole.
+        The file. An existing one is replaced only once the new one is whole, and keeps its
+        permissions. A link is followed.
     units : bool
         Keep the units' rows. Without them a result keeps its estimates and diagnostics, but cannot
         do what takes a new pass over the units, such as a bootstrap.

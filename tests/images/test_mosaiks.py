@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 import torch
@@ -135,3 +137,28 @@ class TestCache:
         assert embedded["count"] == 7
         model.set_params(seed=1).fit_transform(pixels)
         assert embedded["count"] == 13
+
+
+def test_on_windows_a_cached_entry_that_is_open_elsewhere_stays(pixels, tmp_path, monkeypatch):
+    replace, refused = os.replace, []
+
+    def unless_open(draft, entry):
+        if os.path.exists(entry):
+            refused.append(entry)
+            raise PermissionError(13, "Access is denied", str(draft))
+        replace(draft, entry)
+
+    monkeypatch.setattr(os, "replace", unless_open)
+    monkeypatch.setattr("surrokit.core.runtime.atomic._WAITS", ())
+    twins = sk.images.Mosaiks(8, cache=tmp_path).fit_transform(pixels[[0, 0]])
+    np.testing.assert_array_equal(twins, sk.images.Mosaiks(8).fit_transform(pixels[[0, 0]]))
+    assert [path for path in tmp_path.rglob("*") if path.is_file()] == refused
+
+
+def test_a_cache_that_cannot_be_written_is_named(pixels, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "replace", full)
+    with pytest.raises(sk.DataError, match=r"The cache .* cannot be written: No space"):
+        sk.images.Mosaiks(8, cache=tmp_path).fit_transform(pixels)

@@ -57,6 +57,14 @@ class Cache:
 
     @staticmethod
     def write(entry: Path, embedding: Floats) -> None:
-        entry.parent.mkdir(exist_ok=True)
         values = embedding.astype("<f4").tobytes()
-        write_atomically(entry, values + hashlib.sha256(values).digest())
+        try:
+            entry.parent.mkdir(exist_ok=True)
+            write_atomically(entry, values + hashlib.sha256(values).digest())
+        except OSError as error:
+            # Windows cannot replace an entry that another thread, with the same image, has open.
+            if not os.path.exists(entry):
+                raise DataError(
+                    f"The cache {str(entry.parents[2])!r} cannot be written: {error.strerror}. "
+                    "Give another folder as cache, or leave it out."
+                ) from error
