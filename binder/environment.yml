@@ -4,5 +4,5 @@ channels:
 dependencies:
   - python=3.11
   - pip
-  - pytorch-cpu>=2.4
-  - torchvision>=0.19
+  - pytorch-cpu>=2.4.1
+  - torchvision>=0.19.1

@@ -1,9 +1,11 @@
 """The sizes that surrokit is built for. Beyond them it refuses at once, rather than dying later."""
 
-import os
+import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+
+import psutil
 
 from surrokit.core.runtime.errors import DataError
 
@@ -22,12 +24,20 @@ LIMITS = {
 }
 
 
+def address_space() -> float:
+    """The cap that `ulimit -v` sets, in bytes."""
+    if sys.platform == "win32":
+        return float("inf")
+    import resource
+
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return float("inf") if cap == resource.RLIM_INFINITY else cap
+
+
 @cache
 def machine_memory() -> float:
-    """In bytes: the machine's, or the container's if that is less."""
-    caps = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
-        caps.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    """In bytes: the machine's, or the container's or the process's cap if that is less."""
+    caps = [psutil.virtual_memory().total, address_space()]
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             caps.append(int((Path("/sys/fs/cgroup") / name).read_text()))

@@ -1,5 +1,10 @@
+import os
+import sys
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 
 import surrokit as sk
@@ -53,3 +58,19 @@ def test_an_archive_is_not_unpacked_past_the_limit(monkeypatch, tmp_path):
     monkeypatch.setitem(limits.LIMITS, "bytes in a table's file", 10**5)
     with pytest.raises(sk.DataError, match="the limit is 100,000"):
         sk.read_table(tmp_path / "t.csv.gz")
+
+
+def test_memory_is_known_on_windows(monkeypatch):
+    monkeypatch.setattr(limits, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setitem(sys.modules, "resource", None)
+    monkeypatch.delattr(os, "sysconf", raising=False)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=10**5))
+    monkeypatch.setattr(limits, "machine_memory", limits.machine_memory.__wrapped__)
+    with pytest.raises(sk.DataError, match="GB here"):
+        too_many_features(500, "ridge")
+
+
+def test_a_cap_on_address_space_counts_as_the_memory(monkeypatch):
+    resource = pytest.importorskip("resource")
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (10**6, resource.RLIM_INFINITY))
+    assert limits.machine_memory.__wrapped__() == 10**6
