@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from surrokit.core.runtime.cache import blaming_cache, cache_folder, make_writable
 from surrokit.datasets.fetch import Source, fetch, folders
 
 _GITHUB = "https://raw.githubusercontent.com"
@@ -96,14 +97,16 @@ def eurosat() -> pd.DataFrame:
     root = next((place for place in places if any(place.glob("*/*.jpg"))), None)
     if root is None:
         root, archive = places[-1], fetch(_EUROSAT)
-        root.parent.mkdir(parents=True, exist_ok=True)
         # Unpacked aside and then moved, so that an interruption never leaves part of the set.
-        with (
-            tempfile.TemporaryDirectory(dir=root.parent) as draft,
-            zipfile.ZipFile(archive) as file,
-        ):
-            file.extractall(draft)
-            (Path(draft) / "2750").rename(root)
+        with zipfile.ZipFile(archive) as file, blaming_cache(cache_folder()):
+            make_writable(root.parent)
+            with tempfile.TemporaryDirectory(dir=root.parent) as draft:
+                file.extractall(draft)
+                try:
+                    (Path(draft) / "2750").rename(root)
+                except OSError:
+                    if not any(root.glob("*/*.jpg")):  # or another process was quicker
+                        raise
     paths = sorted(root.glob("*/*.jpg"))
     table = pd.DataFrame({"path": paths, "land_use": [path.parent.name for path in paths]})
     return table.assign(farmland=table["land_use"].isin(["AnnualCrop", "PermanentCrop", "Pasture"]))

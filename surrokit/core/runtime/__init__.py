@@ -1,1 +1,1 @@
-"""Errors, notes, limits, progress, threads and atomic writes."""
+"""Errors, notes, limits, progress, threads, processes, downloads and atomic writes."""
