@@ -95,3 +95,35 @@ def test_bad_weights_are_refused(resnet, pixels, tmp_path):
     ]:
         with pytest.raises(sk.DataError, match=said):
             sk.images.Backbone(model, weights).transform(pixels)
+
+
+def test_an_mnasnet_loads_without_the_metadata_that_tells_its_layout(pixels):
+    state = {f"_orig_mod.{key}": value for key, value in models.mnasnet0_5().state_dict().items()}
+    assert sk.images.Backbone("mnasnet0_5", state, size=32).transform(pixels).shape == (6, 1280)
+
+
+def test_a_vision_transformer_is_built_for_the_size_of_its_weights(pixels, monkeypatch):
+    def small(name, weights, image_size=224):
+        return models.VisionTransformer(image_size, 16, 1, 2, 8, 8)
+
+    monkeypatch.setattr(models, "get_model", small)
+    backbone = sk.images.Backbone("vit_b_16", small("", None, 384).state_dict())
+    assert backbone.transform(pixels[:1]).shape == (1, 8)
+    with pytest.raises(sk.DataError, match="only images of 384 pixels"):
+        backbone.set_params(size=64).transform(pixels)
+
+
+def test_a_size_too_small_for_the_network_is_refused(pixels):
+    backbone = sk.images.Backbone("squeezenet1_0", models.squeezenet1_0().state_dict(), size=16)
+    with pytest.raises(sk.DataError, match="too small for squeezenet1_0"):
+        backbone.transform(pixels)
+
+
+@pytest.mark.parametrize("content", [b"", b"<html>", b"PK\x03\x04"])
+def test_damaged_weights_in_the_cache_are_named(content, pixels, tmp_path, monkeypatch):
+    (folder := tmp_path / "hub/checkpoints").mkdir(parents=True)
+    (folder / models.SqueezeNet1_1_Weights.DEFAULT.url.split("/")[-1]).write_bytes(content)
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path))
+    monkeypatch.setattr(torch.hub, "download_url_to_file", None)
+    with pytest.raises(sk.DataError, match="Remove the file"):
+        sk.images.Backbone("squeezenet1_1").transform(pixels)

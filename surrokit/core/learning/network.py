@@ -50,6 +50,7 @@ def network_scores(
 ) -> list[Scores]:
     """In each training set one part is held out, to stop the training and to calibrate."""
     scores = [Scores.empty(target, folds.count) for target in targets]
+    device = choose_device(settings.device)
 
     def held_out(fold: int) -> tuple[Ints, Ints, Ints]:
         splits = folds.splits[fold]
@@ -59,13 +60,14 @@ def network_scores(
 
     def fit(fold: int) -> list[tuple[Floats, Floats]]:
         training, check, test = held_out(fold)
-        network = _Network(settings, inputs, targets, np.random.default_rng([seed, fold]))
+        network = _Network(settings, inputs, targets, np.random.default_rng([seed, fold]), device)
         best = network.train(training, check)
         return [
             (at_best, network.predict(test, h, state)) for h, (state, at_best) in enumerate(best)
         ]
 
-    for fold, heads in enumerate(run_all(fit, range(folds.count), "Training networks")):
+    fitted = run_all(fit, range(folds.count), "Training networks", on_gpu=device.type != "cpu")
+    for fold, heads in enumerate(fitted):
         _, check, test = held_out(fold)
         for target, score, (tuning, predicted) in zip(targets, scores, heads, strict=True):
             score.held_out[test] = predicted
@@ -101,10 +103,14 @@ class _Head:
 
 class _Network:
     def __init__(
-        self, settings: Neural, inputs: Inputs, targets: Sequence[Target], rng: np.random.Generator
+        self,
+        settings: Neural,
+        inputs: Inputs,
+        targets: Sequence[Target],
+        rng: np.random.Generator,
+        device: torch.device,
     ) -> None:
-        self.settings, self.inputs, self.rng = settings, inputs, rng
-        self.device = choose_device(settings.device)
+        self.settings, self.inputs, self.rng, self.device = settings, inputs, rng, device
         starts = np.cumsum([0, *(target.values.shape[1] for target in targets)]).tolist()
         self.heads = [_Head(target, starts[i], self.device) for i, target in enumerate(targets)]
         with seeded_weights(int(rng.integers(2**31))):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import logit
-from sklearn import ensemble
+from sklearn import config_context, ensemble, get_config
 from sklearn.base import BaseEstimator, clone, is_classifier
 
 from surrokit.core.learning.folds import Folds
@@ -64,11 +64,13 @@ def _scores(model: BaseEstimator, features: Floats, target: Target, folds: Folds
         training = list(folds.tuning_sets.values())
     else:
         training = [folds.fold != fold for fold in range(folds.count)]
+    config = get_config()  # it belongs to a thread, and workers would not have it
 
     def fit(rows: Mask) -> Floats:
         out = np.zeros(target.values.shape)
         used = rows & target.rows
-        out[~rows] = _fit_predict(model, features[used], target.values[used], features[~rows])
+        with config_context(**config):
+            out[~rows] = _fit_predict(model, features[used], target.values[used], features[~rows])
         return out
 
     fitted = list(run_all(fit, training, f"Predicting the {target.name}"))
@@ -127,4 +129,6 @@ def regressor(learner: str | BaseEstimator, seed: int) -> BaseEstimator:
     }.get(
         str(learner), neural_network.MLPRegressor((32,), alpha=1.0, max_iter=500, random_state=seed)
     )
-    return pipeline.make_pipeline(preprocessing.StandardScaler(), last)
+    return pipeline.make_pipeline(
+        preprocessing.StandardScaler().set_output(transform="default"), last
+    )

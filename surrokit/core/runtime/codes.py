@@ -31,5 +31,7 @@ _CODES = """
     unadjusted later-rows-unused outcome-on-last-row running-total no-later-treatments
     index-pools-dates useless-surrogates cluster-not-inherited cluster-inherited
     features-after-treatment score-without-interval index-shrinkage outside-history
+
+    gpu-unusable charts-not-drawn no-glyph
 """
 CODES = frozenset(_CODES.split())

@@ -1,5 +1,6 @@
 """Progress bars, and the one way that work is spread over workers."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,6 +15,8 @@ Result = TypeVar("Result")
 
 _QUIET_SECONDS = 1.5
 MOST_THREADS = 8
+# Held for all work on a GPU, because Apple's MPS aborts the process when threads share it.
+GPU_LOCK = threading.RLock()
 
 
 def progress(items: Iterable[Item], description: str, total: int | None = None) -> Iterator[Item]:
@@ -32,15 +35,21 @@ def progress(items: Iterable[Item], description: str, total: int | None = None) 
 
 
 def run_all(
-    task: Callable[[Item], Result], items: Sequence[Item], description: str, threads: int = 1
+    task: Callable[[Item], Result],
+    items: Sequence[Item],
+    description: str,
+    threads: int = 1,
+    on_gpu: bool = False,
 ) -> Iterator[Result]:
     """`task` of each item, in order, by the workers that `joblib.parallel_config` has set.
 
     Without such a setting it uses `threads`: one by default, because BLAS, torch and the forests
-    already use every core.
+    already use every core. Tasks `on_gpu` run one at a time in each process.
     """
     from joblib import Parallel, delayed, effective_n_jobs
 
+    if on_gpu:
+        task, threads = partial(_alone, task), 1
     if effective_n_jobs(None) == 1:
         return in_threads(task, items, description, threads)
     # In rounds, so that progress shows and an interruption leaves no work running behind it.
@@ -54,6 +63,11 @@ def run_all(
             yield from Parallel(prefer="threads")(calls)
 
     return progress(results(), description, len(items))
+
+
+def _alone(task: Callable[[Item], Result], item: Item) -> Result:
+    with GPU_LOCK:
+        return task(item)
 
 
 def in_threads(

@@ -101,9 +101,13 @@ def _backfit(y: Floats, doses: Floats, x: Floats, learner: Learner, seed: int) -
 
 
 def _weighted_fit(model: Predictor, x: Floats, y: Floats, weights: Floats, seed: int) -> Any:
+    from sklearn import config_context
+
     prefix, last = final_estimator(model)
     if takes_weights(last):
-        return model.fit(x, y, **{f"{prefix}sample_weight": weights})
+        # With routing, every step would have to say whether it wants the weights.
+        with config_context(enable_metadata_routing=False):
+            return model.fit(x, y, **{f"{prefix}sample_weight": weights})
     drawn = np.random.default_rng(seed).choice(len(y), len(y), p=weights / weights.sum())
     return model.fit(x[drawn], y[drawn])
 

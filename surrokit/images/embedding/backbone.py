@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from surrokit.core.runtime.errors import DataError, listing, number_within, whole_number
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.notes import warn
+from surrokit.core.runtime.progress import GPU_LOCK
 from surrokit.core.types import FilePath, Floats
 from surrokit.images.embedding.cache import digest
-from surrokit.images.embedding.embedder import Embed, Embedder
+from surrokit.images.embedding.embedder import Embedder, Prepared
 from surrokit.images.sources.collection import Images, ImagesLike
 from surrokit.images.sources.names import colour_bands, common_name
 
@@ -43,7 +44,8 @@ class Backbone(Embedder):
         The pixel value of white. It is 255 for 8-bit images and 1 for values from 0 to 1 unless you
         say otherwise, and is required for others.
     size : int, optional
-        Resize to this many pixels instead, which is far quicker for small chips.
+        Resize to this many pixels instead, which is far quicker for small chips. ViT and MaxViT
+        take only the size that they were trained on.
     preprocessing : str, optional
         For a local file, the published weights whose preprocessing it takes. By default the model's
         default ones.
@@ -104,7 +106,7 @@ class Backbone(Embedder):
         """The images as the network is to see them, the network, and the function from one image to
         its input. `sk.Neural` fine-tunes it."""
         require("torchvision", "images")
-        from surrokit.images.embedding.weights import load
+        from surrokit.images.embedding.weights import load, preparation
 
         bands = self._bands(images._format.bands, images._format.names)
         if self.scale is not None:
@@ -114,9 +116,8 @@ class Backbone(Embedder):
             white = 255.0 if images._format.stored_in_a_byte else 1.0
             images = images._changed(_as_stored=white == 255 and images._format.rescaled)
         network, published = load(self.model, self.weights, self.preprocessing)
-        transform = published.transforms()
-        if self.size is not None:
-            transform.resize_size = transform.crop_size = [whole_number("size", self.size, 16)]
+        size = None if self.size is None else whole_number("size", self.size, 16)
+        transform = preparation(self.model, network, published, size)
         return images, network, partial(_input, transform, bands, white, self.scale is None)
 
     def _stored_settings(self) -> dict[str, Any]:
@@ -153,15 +154,19 @@ class Backbone(Embedder):
             )
         return [int(band) for band in bands] * (3 // len(bands))
 
-    def _prepare(self, images: Images) -> tuple[Images, Embed, Callable[[], str]]:
+    def _prepare(self, images: Images) -> Prepared:
         images, network, prepare = self._as_trunk(images)
         from surrokit.core.learning.device import choose_device
 
         def settings() -> str:
-            weights = [tensor.cpu().numpy() for tensor in network.state_dict().values()]
+            with GPU_LOCK:
+                weights = [tensor.cpu().numpy() for tensor in network.state_dict().values()]
             return digest("backbone", self.model, prepare.args, *weights)
 
-        return images, partial(_embed, network.to(choose_device(self.device)), prepare), settings
+        device = choose_device(self.device)
+        with GPU_LOCK:
+            embed = partial(_embed, network.to(device), prepare)
+        return Prepared(images, embed, settings, device.type != "cpu")
 
 
 def _input(transform: Any, bands: list[int], white: float, assumed: bool, image: Floats) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
@@ -24,6 +24,16 @@ _BATCH_BYTES = 32 * 2**20
 Embed = Callable[[Sequence[Floats]], Floats]
 
 
+class Prepared(NamedTuple):
+    """The images as an embedder is to see them, a function that embeds a few, and one that digests
+    all that decides an embedding besides the pixels."""
+
+    images: Images
+    embed: Embed
+    settings: Callable[[], str]
+    on_gpu: bool
+
+
 class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     cache: FilePath | None
 
@@ -41,15 +51,16 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
         return features
 
     def _transform(self, given: Images) -> "Embedded":
-        images, embed, settings = self._prepare(given)
+        images, embed, settings, on_gpu = self._prepare(given)
         cache = None if self.cache is None else Cache(self.cache, settings())
         size = _BATCH_IMAGES
         batches = [images[start : start + size] for start in range(0, len(images), size)]
         out, gaps, levels = np.empty((0, 0), np.float32), np.empty(len(images)), list[Level]()
         # A core to each batch beats all cores on each image, whose products are too small to share.
-        with self._cores(len(batches)) as (workers, start):
+        with self._cores(1 if on_gpu else len(batches)) as (workers, start):
             task = _Task(embed, cache, start)
-            for block in run_all(task, batches, f"Embedding, {size} images a step", workers):
+            description = f"Embedding, {size} images a step"
+            for block in run_all(task, batches, description, workers, on_gpu):
                 rows = slice(len(levels), len(levels) + len(block.features))
                 if not levels:
                     out = np.empty((len(images), block.features.shape[1]), np.float32)
@@ -81,9 +92,8 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
         """The cache and the device belong to one machine."""
         return {k: v for k, v in self.get_params().items() if k not in ("cache", "device")}
 
-    def _prepare(self, images: Images) -> tuple[Images, Embed, Callable[[], str]]:
-        """Check that these images suit. Return them as this embedder is to see them, a function
-        that embeds a few, and one that digests all that decides an embedding besides the pixels."""
+    def _prepare(self, images: Images) -> Prepared:
+        """Check that these images suit, and get ready to embed them."""
         raise NotImplementedError
 
 

@@ -19,7 +19,7 @@ from surrokit.core.runtime.progress import MOST_THREADS
 from surrokit.core.types import FilePath, Floats
 from surrokit.images.embedding import responses
 from surrokit.images.embedding.cache import digest
-from surrokit.images.embedding.embedder import Embed, Embedder
+from surrokit.images.embedding.embedder import Embedder, Prepared
 from surrokit.images.sources.collection import Images, ImagesLike, as_images
 from surrokit.images.sources.names import band_order
 
@@ -125,7 +125,7 @@ class Mosaiks(Embedder):
             self.band_names_ = source._format.names
         return self
 
-    def _prepare(self, images: Images) -> tuple[Images, Embed, Callable[[], str]]:
+    def _prepare(self, images: Images) -> Prepared:
         if not hasattr(self, "filters_"):
             raise DataError("This Mosaiks has no filters yet. Call fit or fit_transform first.")
         count, bands, size, _ = self.filters_.shape
@@ -143,7 +143,8 @@ class Mosaiks(Embedder):
         gpu = _gpu(self.device)
         summed = responses.OnProcessor(weights) if gpu is None else responses.OnDevice(weights, gpu)
         embed = partial(responses.mean_responses, summed, self.band_means_, size)
-        return images, embed, partial(digest, "mosaiks", self.filters_, self.biases_)
+        settings = partial(digest, "mosaiks", self.filters_, self.biases_)
+        return Prepared(images, embed, settings, gpu is not None)
 
     def _check_size(self, size: float) -> None:
         fitted = float(np.quantile(np.abs(self.band_means_), 0.9, method="inverted_cdf"))

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -86,12 +86,8 @@ def embed(
     """Embeds with `embedder`, fitting a copy if it is not fitted; by default with MOSAIKS."""
     if signal.images is None:
         return signal
-    from sklearn.base import clone
-    from sklearn.exceptions import NotFittedError
-    from sklearn.utils.validation import check_is_fitted
-
     from surrokit.images import Mosaiks
-    from surrokit.images.embedding.embedder import Embedder
+    from surrokit.images.embedding.transformers import embed_with
 
     embedder = Mosaiks(features, seed) if embedder is None else embedder
     if isinstance(embedder, type | str | os.PathLike) or not hasattr(embedder, "transform"):
@@ -100,18 +96,8 @@ def embed(
             f"got {embedder!r}."
         )
     gaps = np.zeros(len(used))
-    images: Any = signal.images[used]
-    images = images if isinstance(embedder, Embedder) else np.stack(list(images))
-    try:
-        check_is_fitted(embedder)
-    except NotFittedError:
-        embedder = clone(embedder).fit(images)
-    if isinstance(embedder, Embedder):
-        output = embedder._transform(images)
-        embedded, gaps[used] = output.features, output.gaps
-    else:
-        embedded = np.asarray(embedder.transform(images))
-        gaps[used] = np.isnan(images).mean(axis=(1, 2, 3))
+    output = embed_with(embedder, signal.images[used])
+    embedded, gaps[used] = output.features, output.gaps
     if not used.all():
         spread = np.full((len(used), embedded.shape[1]), np.nan, np.result_type(embedded, "f4"))
         spread[used], embedded = embedded, spread

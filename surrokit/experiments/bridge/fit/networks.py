@@ -62,7 +62,8 @@ def fit_networks(
                 optimizer.step()
         return best
 
-    fitted = list(run_all(fit, range(group.max() + 1), "Training networks"))
+    groups = range(group.max() + 1)
+    fitted = list(run_all(fit, groups, "Training networks", on_gpu=device.type != "cpu"))
     linears, inner, bias, outer = (np.array(part) for part in zip(*fitted, strict=True))
     return Networks(centre[1:], spread[1:], spread[0] * linears, inner, bias, spread[0] * outer)
 
