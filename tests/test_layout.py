@@ -18,6 +18,8 @@ from tests.estimators import ESTIMATORS
 
 PACKAGE = Path(sk.__file__).parent
 SOURCE = {path.relative_to(PACKAGE): path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
+# These warn of what the machine or a format cannot do, which is no matter of statistics.
+OF_MACHINE = ("core/learning/device.py", "charts/reporting.py", "charts/latex.py")
 FUNCTIONS = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (sk, sk.images, sk.datasets, sw)
@@ -35,7 +37,8 @@ def test_every_caution_has_a_listed_code_is_in_the_docs_and_lives_in_checks():
     for path, text in SOURCE.items():
         codes = re.findall(r'(?:\bwarn|notes\.add|\bNote)\(\s*"([^"]*)"', text)
         of_reading = path.parts[0] == "images" or path.parts[:2] == ("core", "inputs")
-        assert not codes or of_reading or "checks" in path.with_suffix("").parts, path
+        of_machine = path.as_posix() in OF_MACHINE
+        assert not codes or of_reading or of_machine or "checks" in path.with_suffix("").parts, path
         used.update(codes)
     explained = re.findall(
         r"^\| `([a-z-]+)` \|", (PACKAGE.parent / "docs/cautions.md").read_text("utf-8"), re.M

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.charts import style
-from surrokit.charts.intervals import Options, intervals
+from surrokit.charts.intervals import Options, intervals, is_unbounded
 from surrokit.core.inference.estimate import Estimate, to_precision
 from surrokit.core.inputs.dates import period_name
 from surrokit.core.runtime.errors import DataError
@@ -70,6 +70,13 @@ def curves(
         base.mark_line(strokeWidth=2).encode(y="estimate:Q"),
         base.mark_circle(size=45, opacity=1).encode(y="estimate:Q", tooltip=tips),
     ]
+    if (unbounded := is_unbounded(points)).any():
+        reading += " At a dotted line the interval is unbounded."
+        points = points.assign(unbounded=unbounded.to_numpy())
+        dotted = base.transform_filter("datum.unbounded").mark_rule(strokeDash=[2, 4])
+        # A band needs two bounded neighbours, so each bounded point gets a bar as well.
+        bars = base.transform_filter("!datum.unbounded").mark_rule(strokeWidth=3, opacity=0.4)
+        layers += [dotted, bars.encode(y="conf_low:Q", y2="conf_high:Q")]
     if points["truth"].notna().any():
         reading += " Ticks mark the truth."
         layers.append(

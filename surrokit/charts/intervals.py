@@ -29,6 +29,11 @@ class Options:
         return f"Lines are {100 * self.level:g}% intervals."
 
 
+def is_unbounded(tidy: pd.DataFrame) -> pd.Series:
+    """On either side."""
+    return np.isinf(tidy["conf_low"]) | np.isinf(tidy["conf_high"])
+
+
 def intervals(
     methods: Mapping[str, tuple[Estimate | pd.DataFrame, str]],
     terms: Sequence[str],
@@ -48,7 +53,7 @@ def intervals(
         shown = tidy.rename_axis("term").iloc[:, :4].reindex(terms).dropna(how="all")
         tables.append(shown.assign(method=label))
     table = pd.concat(tables).reset_index()
-    table["bounded"] = ~np.isinf(table["conf_high"])
+    table["bounded"] = ~is_unbounded(table)
     table["end"] = table["conf_high"].fillna(table["estimate"])  # some results have no interval
     table["label"] = [to_precision(*pair) for pair in table[["estimate", "std_error"]].to_numpy()]
     by_method = len(terms) == 1 and len(methods) > 1

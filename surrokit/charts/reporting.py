@@ -1,4 +1,4 @@
-"""`sk.report`: one HTML file with no scripts and no links, which opens anywhere."""
+"""`sk.report`: one HTML file with no links, which opens anywhere."""
 
 import base64
 import re
@@ -6,15 +6,19 @@ from collections.abc import Mapping
 from html import escape
 from pathlib import Path
 
-import vl_convert
+import numpy as np
+import pandas as pd
 
 from surrokit._version import __version__
 from surrokit.charts.catalogue import charts_of
+from surrokit.charts.intervals import is_unbounded
 from surrokit.charts.plotting import plot
 from surrokit.charts.sections import Section, sections
+from surrokit.charts.vega import engine
 from surrokit.core.inference.estimate import Estimate
 from surrokit.core.runtime.atomic import file_path, write_atomically
 from surrokit.core.runtime.errors import number
+from surrokit.core.runtime.notes import warn
 from surrokit.core.types import FilePath
 
 _CSS = """
@@ -44,6 +48,8 @@ def report(
     truth: float | Mapping[str, float] | None = None,
 ) -> Path:
     """Write the result, its notes, charts and diagnostics to one offline HTML file.
+
+    It holds no script, unless the charts cannot be drawn here and are left to the browser.
 
     Parameters
     ----------
@@ -83,23 +89,61 @@ def report(
         f'<p class="sample">{escape(result.sample)}; {100 * level:g}% intervals</p>',
         *(f'<p class="note">{escape(note)}</p>' for note in result.notes),
     ]
-    for position, section in enumerate(sections(result, level)):
-        svg = ""
-        if section.chart is not None:
-            chart = plot(result, section.chart or None, level=level, truth=truth, width=560)
-            svg = vl_convert.vegalite_to_svg(chart.to_dict(validate=False))
-            # Each drawing numbers its clip paths and gradients from the start.
-            svg = re.sub(r'( id="|="url\(#)(?=clip|gradient)', rf"\1chart{position}-", svg)
-        parts.append(_section(section, svg))
-    parts.append(f"<footer>Made with surrokit {__version__}.</footer></body></html>")
+    content = list(sections(result, level))
+    specs = {
+        position: plot(result, section.chart or None, level=level, truth=truth, width=560).to_dict(
+            validate=False
+        )
+        for position, section in enumerate(content)
+        if section.chart is not None
+    }
+    drawings, script, caution = _drawings(specs)
+    parts += [f'<p class="note">{escape(caution)}</p>'] if caution else []
+    parts += [_section(section, drawings.get(i, "")) for i, section in enumerate(content)]
+    parts.append(f"<footer>Made with surrokit {__version__}.</footer>{script}</body></html>")
     write_atomically(target, "\n".join(parts).encode())
+    if caution:
+        warn("charts-not-drawn", caution)
     return target
+
+
+def _drawings(specs: Mapping[int, engine.Spec]) -> tuple[dict[int, str], str, str]:
+    """Each chart's HTML, the script that they need, and what the reader should know."""
+    try:
+        # Each drawing numbers its clip paths and gradients from the start.
+        names = re.compile(r'( id="|="url\(#)(?=clip|gradient)')
+        return {i: names.sub(rf"\1chart{i}-", engine.svg(s)) for i, s in specs.items()}, "", ""
+    except engine.EngineError as error:
+        cause = str(error)
+    try:
+        script = engine.drawing_script()
+    except engine.EngineError:
+        return {}, "", f"The report has its text and tables, but no charts. {cause}"
+    caution = (
+        "The report's charts are drawn by a script when it is opened, so they are missing where "
+        f"scripts are blocked, as in mail and previews. {cause}"
+    )
+    return {i: engine.place_for(spec) for i, spec in specs.items()}, script, caution
+
+
+def _table(tidy: pd.DataFrame) -> str:
+    """Beside an unbounded interval, a standard error would pass for precision."""
+    shown = tidy.assign(
+        estimate=tidy["estimate"].map(number).where(np.isfinite(tidy["estimate"]), ""),
+        std_error=tidy["std_error"].mask(is_unbounded(tidy)),
+        **{end: tidy[end].map(_end) for end in ("conf_low", "conf_high")},
+    )
+    return shown.to_html(float_format=number, na_rep="", index_names=False, border=0)
+
+
+def _end(value: float) -> str:
+    return "unbounded" if np.isinf(value) else "" if np.isnan(value) else number(value)
 
 
 def _section(section: Section, svg: str) -> str:
     parts = [f"<h2>{escape(section.heading)}</h2><p>{escape(section.text)}</p>{svg}"]
     if section.table is not None:
-        parts.append(section.table.to_html(float_format=number, index_names=False, border=0))
+        parts.append(_table(section.table))
     for png, caption in section.images:
         source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
         parts.append(f'<figure><img alt="An image of a unit" src="{source}">')

@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import singledispatch
 
+import numpy as np
 import pandas as pd
 
 from surrokit.charts.remote import unit_points
+from surrokit.core.inference.confidence_set import ConfidenceSet
 from surrokit.core.inference.estimate import Estimate, remarks
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, number
 from surrokit.dynamic.result.effects import DynamicEffects
 from surrokit.dynamic.result.series import SeriesEffects
 from surrokit.experiments.bridge.result import Bridge
@@ -55,7 +57,7 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
         "The effect",
         f"The estimate assumes that {assumed}, that the signal looks the same given the outcome "
         f"in both samples{direct}. The robust interval for {result.terms[0]}, which allows for a "
-        f"weak signal, is {result.robust_interval(level)}.",
+        f"weak signal, is {_in_words(result.robust_interval(level))}.",
         "effect",
         result.tidy(level),
     )
@@ -89,6 +91,17 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
     if has_units(result):
         text = "Where they were learned, each comes from a model that never saw the unit."
         yield Section("The predictions", text, "predictions", images=_examples(result))
+
+
+def _in_words(robust: ConfidenceSet) -> str:
+    def piece(low: float, high: float) -> str:
+        if np.isinf(low):
+            return "the whole line" if np.isinf(high) else f"at most {number(high)}"
+        return f"at least {number(low)}" if np.isinf(high) else f"{number(low)} to {number(high)}"
+
+    if robust.bounded:
+        return str(robust)
+    return "unbounded: " + ", or ".join(piece(*ends) for ends in robust.intervals)
 
 
 def _examples(result: RemoteEffect) -> tuple[tuple[bytes, str], ...]:

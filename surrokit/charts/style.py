@@ -5,14 +5,22 @@ names and expressions are ours, so a dot, bracket or quote in a label is just te
 """
 
 import base64
+import os
 import textwrap
 from collections.abc import Callable, Mapping
-from typing import Any
+from contextlib import suppress
+from functools import partial
+from html import escape
+from pathlib import Path
+from typing import IO, Any
 
 import altair as alt
-import numpy as np
 import pandas as pd
 from altair.utils.schemapi import debug_mode
+
+from surrokit.charts.vega import engine
+from surrokit.charts.vega.values import json_values
+from surrokit.core.runtime.limits import address_space
 
 Drawing = alt.Chart | alt.LayerChart | alt.FacetChart | alt.HConcatChart | alt.VConcatChart
 Data = dict[str, Any] | alt.NamedData  # from `rows`, or a table that a widget fills
@@ -65,12 +73,42 @@ class Figure(alt.VConcatChart):
     from the internet, and is blank without it."""
 
     def _repr_mimebundle_(self, *args: object, **kwargs: object) -> Any:
-        import vl_convert
-
-        png = vl_convert.vegalite_to_png(self.to_dict(validate=False), scale=2)
+        spec = self.to_dict(validate=False)
+        try:
+            png = engine.png(spec, scale=2)
+        except engine.EngineError as error:
+            note = f"<p><small>Drawn by the browser. {escape(str(error))}</small></p>"
+            instead = {"text/plain": f"<surrokit chart> {error}"}
+            with suppress(engine.EngineError):
+                instead["text/html"] = engine.place_for(spec) + note + engine.drawing_script()
+            return instead, {}
         size = {"width": int.from_bytes(png[16:20]) // 2, "height": int.from_bytes(png[20:24]) // 2}
         shown = {"image/png": base64.b64encode(png).decode(), "text/plain": "<surrokit chart>"}
         return shown, {"image/png": size}
+
+    def save(
+        self, fp: str | Path | IO, format: str | None = None, *args: object, **kwargs: object
+    ) -> None:
+        """Altair's `save`. Under a cap on address space, what needs vl-convert runs apart."""
+        named = isinstance(fp, str | os.PathLike)
+        kind = format or (Path(str(fp)).suffix[1:] if named else None)
+        needs_engine = kind in ("png", "svg", "pdf") or (kind == "html" and kwargs.get("inline"))
+        if not needs_engine or address_space() == float("inf"):
+            return _save(self, format, args, kwargs, fp)
+        try:
+            content = engine.saved(partial(_save, self, kind, args, kwargs))
+        except engine.EngineError as error:
+            raise engine.EngineError(
+                f"{error} Use sk.report, or save('chart.html'), whose page needs a network."
+            ) from error
+        if isinstance(fp, str | os.PathLike):
+            Path(fp).write_bytes(content)
+        else:
+            fp.write(content.decode() if kind in ("svg", "html") else content)
+
+
+def _save(chart: Figure, kind: str | None, args: tuple, kwargs: dict, fp: str | Path | IO) -> None:
+    alt.VConcatChart.save(chart, fp, kind, *args, **kwargs)  # type: ignore[arg-type]
 
 
 def figure(draw: Callable[[], Drawing]) -> Figure:
@@ -87,8 +125,8 @@ def title(text: str, reading: str = "", width: int = 520) -> alt.TitleParams:
 
 def rows(frame: pd.DataFrame) -> dict[str, Any]:
     """A frame as inline data, with null for what JSON cannot hold."""
-    plain = frame.replace([np.inf, -np.inf], np.nan).astype(object)
-    return {"values": plain.where(plain.notna(), None).to_dict("records")}
+    columns = [json_values(column) for _, column in frame.items()]
+    return {"values": [dict(zip(frame, row, strict=True)) for row in zip(*columns, strict=True)]}
 
 
 def drawn_sample(points: pd.DataFrame, most: int) -> tuple[pd.DataFrame, str]:

@@ -8,25 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from surrokit.charts import latex
 from surrokit.core.inference.estimate import Estimate, to_precision
 from surrokit.core.runtime.errors import DataError, column_names, listing, one_of, whole_number
 from surrokit.core.types import Columns
 
 Results = Mapping[str, Estimate] | Sequence[Estimate] | Estimate
-
-_LATEX = {
-    **{symbol: f"\\{symbol}" for symbol in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After a row's closing backslashes, these would be read as its arguments.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
 
 
 def table(
@@ -125,9 +112,15 @@ def _cells(tidy: pd.DataFrame, term: str, show: str, digits: int | None) -> tupl
     def text(value: float) -> str:
         return to_precision(value, row.std_error) if digits is None else f"{value:z.{digits}f}"
 
-    estimate = "" if np.isnan(row.estimate) else text(row.estimate)
-    if not np.isfinite(row.conf_high):  # a standard error here would pass for precision
-        return estimate, "(unbounded)" if np.isinf(row.conf_high) else ""
+    estimate = text(row.estimate) if np.isfinite(row.estimate) else ""
+    open_below, open_above = np.isinf(row.conf_low), np.isinf(row.conf_high)
+    if show == "interval" and open_below != open_above:
+        low = "(unbounded" if open_below else f"[{text(row.conf_low)}"
+        return estimate, f"{low}, " + ("unbounded)" if open_above else f"{text(row.conf_high)}]")
+    if open_below or open_above:  # a standard error here would pass for precision
+        return estimate, "(unbounded)"
+    if np.isnan(row.conf_high):
+        return estimate, ""
     if show == "std_error":
         return estimate, f"({text(row.std_error)})"
     return estimate, f"[{text(row.conf_low)}, {text(row.conf_high)}]"
@@ -144,13 +137,11 @@ def _markdown(rows: list[list[str]], notes: list[str]) -> str:
 
 
 def _latex(rows: list[list[str]], notes: list[str]) -> str:
-    def escaped(text: str) -> str:
-        return "".join(_LATEX.get(symbol, symbol) for symbol in " ".join(text.split()))
-
-    head, *body = [[escaped(cell) for cell in row] for row in rows]
+    preamble = latex.preamble(" ".join(text for row in (*rows, notes) for text in row))
+    head, *body = [[latex.escaped(cell) for cell in row] for row in rows]
     body = [[row[0], *(re.sub(r"(?<!e)-(?=\d)", "$-$", cell) for cell in row[1:])] for row in body]
     first, *lines = [" & ".join(row) + r" \\" for row in (head, *body)]
     columns = "l" + "c" * (len(head) - 1)
-    top = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", first, r"\midrule"]
-    note = rf"{{\footnotesize {escaped(' '.join(notes))}\par}}"
+    top = [*preamble, rf"\begin{{tabular}}{{{columns}}}", r"\toprule", first, r"\midrule"]
+    note = rf"{{\footnotesize {latex.escaped(' '.join(notes))}\par}}"
     return "\n".join([*top, *lines, r"\bottomrule", r"\end{tabular}", "", note]) + "\n"

@@ -73,7 +73,7 @@ def test_a_chart_takes_many_rows_and_keeps_its_spec_when_they_change():
 
 def test_the_script_is_built_once_and_sent_once(result, monkeypatch):
     first = sw.explore(result.relevance)
-    monkeypatch.setattr(bundle.vl_convert, "javascript_bundle", None)
+    monkeypatch.setattr(bundle.engine, "isolated", None)
     assert sw.explore(result.relevance)._bundle == first._bundle
     ipywidgets.Widget.close_all()
     assert sw.explore(result.relevance)._bundle != first._bundle

@@ -1,5 +1,5 @@
 """`python -m surrokit_widgets` builds the charts' script ahead of time."""
 
-from surrokit_widgets.bundle import script
+from surrokit.charts.vega.engine import script
 
 script()

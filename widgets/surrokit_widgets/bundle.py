@@ -1,32 +1,19 @@
 """Vega's script, built without a network and sent to the browser once per kernel."""
 
-import os
-import tempfile
-from contextlib import suppress
-from pathlib import Path
+import json
 
-import altair as alt
 import anywidget
-import pooch
 import traitlets
-import vl_convert
+
+from surrokit.charts.vega import engine
 
 
-def script() -> str:
-    """An ES module that exports vegaEmbed. Building takes seconds, so it is kept on disk."""
-    version = ".".join(alt.SCHEMA_VERSION.lstrip("v").split(".")[:2])
-    folder = Path(os.environ.get("SURROKIT_CACHE") or pooch.os_cache("surrokit")).expanduser()
-    path = folder / f"vega-{vl_convert.__version__}-{version}.js"  # type: ignore[attr-defined]
-    with suppress(OSError):
-        return path.read_text(encoding="utf-8")
-    known = version if version in vl_convert.get_vegalite_versions() else None
-    built = vl_convert.javascript_bundle("export { vegaEmbed };", vl_version=known)
-    with suppress(OSError):  # a cache that cannot be written only costs time
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as draft:
-            draft.write(built.encode())
-        os.replace(draft.name, path)
-    return built
+def _source() -> str:
+    """Without Vega a view still has its text and controls, and each chart says why it is blank."""
+    try:
+        return engine.script()
+    except engine.EngineError as error:
+        return f"export function vegaEmbed() {{ throw new Error({json.dumps(str(error))}); }}"
 
 
 class Bundle(anywidget.AnyWidget):
@@ -40,5 +27,5 @@ class Bundle(anywidget.AnyWidget):
     @classmethod
     def shared(cls) -> "Bundle":
         if cls._shared is None or cls._shared.comm is None:  # closed by Widget.close_all()
-            cls._shared = cls(source=script())
+            cls._shared = cls(source=_source())
         return cls._shared

@@ -9,10 +9,10 @@ from uuid import uuid4
 
 import altair as alt
 import anywidget
-import numpy as np
 import pandas as pd
 import traitlets
 
+from surrokit.charts.vega.values import json_values
 from surrokit_widgets.bundle import Bundle
 
 
@@ -21,6 +21,7 @@ class Chart(anywidget.AnyWidget):
 
     `data` gives the frames for the chart's `alt.NamedData`. `selection` maps each selection in use
     to its fields' ranges or values, as in `{"brush": {"x": [0.2, 0.7]}}`; set it to `{}` to clear.
+    Durations arrive as seconds, and periods and intervals as their text.
     """
 
     _esm = Path(__file__).with_name("chart.js").read_text(encoding="utf-8")
@@ -61,10 +62,23 @@ class Chart(anywidget.AnyWidget):
         self._rows = self._rows | {name: _table(frame) for name, frame in frames.items()}
 
 
+def _inline(data: Any) -> object:
+    """A chart's own data, of any length, and of types that Altair alone would refuse."""
+    if isinstance(data, pd.DataFrame) and not hasattr(data, "__geo_interface__"):
+        data = data.copy(deep=False)
+        for position, (_, column) in enumerate(data.items()):
+            if column.dtype.kind != "M":  # Altair writes dates with their time zone
+                data.isetitem(position, pd.Series(json_values(column), data.index, object))
+    return alt.default_data_transformer(data, max_rows=None)  # type: ignore[call-overload]
+
+
+alt.data_transformers.register("surrokit", _inline)
+
+
 def _content(chart: alt.TopLevelMixin | None) -> dict[str, Any]:
     if chart is None:
         return {"spec": None, "tables": {}, "selections": []}
-    with alt.data_transformers.enable("default", max_rows=None):
+    with alt.data_transformers.enable("surrokit"):
         spec = chart.to_dict(validate=False)
     inline = spec.pop("datasets", {})
     tables: dict[str, Any] = {}
@@ -94,13 +108,6 @@ def _content(chart: alt.TopLevelMixin | None) -> dict[str, Any]:
 
 def _table(frame: pd.DataFrame) -> dict[str, Any]:
     """Columns as JSON holds them, and a version that changes when they do."""
-    columns = {}
-    for name, column in frame.items():
-        if column.dtype.kind == "M":
-            column = column.dt.strftime("%Y-%m-%dT%H:%M:%S")
-        values = column.to_numpy(dtype=object, copy=True)
-        values[column.isna().to_numpy()] = None
-        values[(values == np.inf) | (values == -np.inf)] = None
-        columns[str(name)] = values.tolist()
-    version = blake2b(json.dumps(columns, default=str).encode(), digest_size=8).hexdigest()
+    columns = {str(name): json_values(column) for name, column in frame.items()}
+    version = blake2b(json.dumps(columns).encode(), digest_size=8).hexdigest()
     return {"columns": columns, "version": version}

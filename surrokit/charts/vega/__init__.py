@@ -1,0 +1,1 @@
+"""What Vega takes, and how it is run."""

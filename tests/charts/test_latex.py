@@ -1,0 +1,54 @@
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+import surrokit as sk
+from surrokit.core.inference.estimate import new_estimate
+
+FOREIGN = "Доход 收入 \N{ROCKET} Hu\u1ebf %\u20dd"
+
+
+def table_of(*names):
+    ones = np.ones(len(names))
+    return sk.table(new_estimate(names, ones, np.diag(ones), np.inf, "Title", "9 units"), "latex")
+
+
+@pytest.mark.parametrize(
+    ("text", "written"),
+    [
+        ("\u0394 price \u2264 5 \u20ac", r"$\Delta$ price $\leq$ 5 \texteuro{}"),
+        ("S\u00e3o Tome\u0301", r"S\~{a}o Tom\'{e}"),
+        ("\u00b5g/m\u00b3 CO\u2082", r"$\mu$g/m\textsuperscript{3} CO\textsubscript{2}"),
+        ("1\u00bd", r"1\textsuperscript{1}/\textsubscript{2}"),
+        ("\u03b2\u0302", r"$\hat{\beta}$"),
+        ("\ufeffa\u00a0b\u200b", "a b"),
+        ("\uff3cinput\uff05", r"\textbackslash{}input\%"),
+    ],
+)
+def test_signs_and_accents_are_written_as_commands(text, written):
+    table = table_of(text)
+    assert f"\n{written} & " in table and table.isascii() and table.startswith(r"\begin{tabular}")
+
+
+def test_other_scripts_stay_as_they_are_with_a_warning():
+    with pytest.warns(sk.SurrokitWarning, match="no glyph for 'Д'"):
+        table = table_of(FOREIGN)
+    assert "{Доход}" in table and "{收入}{[U+6536 U+5165]}" in table and "{%" not in table
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdfLaTeX on the PATH")
+def test_pdflatex_sets_every_character(tmp_path):
+    blocks = [range(0x20, 0x530), range(0x1E00, 0x2300), range(0xFB00, 0xFB07)]
+    with pytest.warns(sk.SurrokitWarning):
+        table = table_of(FOREIGN, "\u5b57", *("".join(map(chr, block)) for block in blocks))
+    (tmp_path / "t.tex").write_text(
+        r"\documentclass{article}\def\toprule{}\def\midrule{}\def\bottomrule{}"
+        r"\DeclareUnicodeCharacter{5B57}{\typeout{Set by the document}}"
+        rf"\begin{{document}}{table}\end{{document}}",
+        encoding="utf-8",
+    )
+    command = ["pdflatex", "-draftmode", "-halt-on-error", "-interaction=nonstopmode", "t.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0 and "Set by the document" in done.stdout, done.stdout[-900:]
