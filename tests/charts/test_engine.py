@@ -29,9 +29,9 @@ said = {"view": sw.explore(result) is not None}
 with sk.monitor(warning=lambda note: said.update({note.code: note})):
     sk.report(result, "report.html")
 said["shown"] = sorted(sk.plot(result)._repr_mimebundle_()[0])
-for name, options in {"chart.png": {}, "inline.html": {"inline": True}, "chart.html": {}}.items():
+for name in ("chart.png", "chart.html"):
     try:
-        sk.plot(result).save(name, **options)
+        sk.plot(result).save(name)
     except sk.DataError as error:
         said[name] = str(error)
 print(json.dumps(said))
@@ -59,7 +59,7 @@ def result():
 def test_under_a_cap_on_address_space_the_process_lives_and_says_why(capped):
     folder, said = capped
     assert "ulimit -v" in said["charts-not-drawn"]
-    assert "save('chart.html')" in said["chart.png"] == said["inline.html"]
+    assert "save('chart.html')" in said["chart.png"]
     assert said["view"] and said["shown"] == ["text/html", "text/plain"]
     assert (folder / "chart.html").exists() and not (folder / "chart.png").exists()
 
@@ -83,6 +83,9 @@ def test_if_nothing_can_be_drawn_the_text_and_tables_remain(result, tmp_path, mo
     assert "<table" in page and "but no charts" in page and "<script" not in page
     assert list(sk.plot(result)._repr_mimebundle_()[0]) == ["text/plain"]
     assert "throw new Error" in bundle._source()
+    monkeypatch.setattr(style, "address_space", lambda: 8e9)
+    with pytest.raises(sk.DataError, match="vl-convert"):  # inline HTML starts the engine too
+        sk.plot(result).save(tmp_path / "chart.html", inline=True)
 
 
 def test_under_a_generous_cap_pictures_are_saved_by_the_other_process(
