@@ -33,6 +33,10 @@ from surrokit.panels.sample.variation import check_residual_variation, check_var
 
 _LAGGED_FEATURE = "Leave it out; or if it reads an earlier row, pass baseline_periods=lags."
 
+# Models of the past alone make no errors that are correlated across folds, and so bear this many
+# times as many controls.
+_FORWARD_BEARS = 4
+
 
 @dataclass(frozen=True, eq=False)
 class PanelModel:
@@ -92,10 +96,9 @@ class PanelModel:
 
     @property
     def crowding(self) -> Crowding:
-        training = getattr(self.residualise, "burn_in", len(self.panel))
-        return Crowding.of(
-            self.residualise.learners, self.panel.controls, len(self.panel), training
-        )
+        burn_in, panel = getattr(self.residualise, "burn_in", None), self.panel
+        training = len(panel) if burn_in is None else _FORWARD_BEARS * burn_in
+        return Crowding.of(self.residualise.learners, panel.controls, len(panel), training)
 
     @property
     def needs_reference(self) -> bool:

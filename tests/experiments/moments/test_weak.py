@@ -83,3 +83,9 @@ def test_squared_standard_errors_are_not_taken_for_variances():
     assert not sk.Experiments.from_arms(arms, **roles).notes
     with pytest.raises(sk.DataError, match="squared standard errors"):
         sk.Experiments.from_arms(arms.assign(var=arms["var"] / arms["size"]), **roles)
+
+
+def test_liml_keeps_its_interval_where_the_outcome_makes_up_for_weak_surrogates():
+    assert "weak-experiments" not in proxy(2000).refit(method="limlk").codes
+    assert "weak-experiments" in proxy(2000).codes
+    assert "unbounded" in proxy(20).refit(method="limlk").codes

@@ -15,6 +15,7 @@ from surrokit.experiments.moments.equations.kclass import K_CLASS
 from surrokit.experiments.moments.equations.weak import (
     anderson_rubin,
     concentration,
+    least_root_strength,
     others_p_value,
     robust_curve,
     weakest,
@@ -25,6 +26,8 @@ from surrokit.experiments.moments.sample import NamedScatter
 _BEYOND_DOUBT = 4
 # So they do from this first-stage F on (the usual bar), given this many degrees of freedom.
 _STRONG_F, _SOME_FREEDOM = 10, 4
+# LIML's own F counts only if its root stands apart at this level, as else its direction is chance.
+_APART = 0.01
 # Weighing tests by size is worth a word if it would cut standard errors by this factor, which it
 # does only while noise is most of the scatter about the fit.
 _WORTH_WEIGHING, _MOSTLY_NOISE = 1.5, 2
@@ -35,6 +38,11 @@ def is_strong(scatter: NamedScatter) -> bool:
         return False
     plainly = weakest(scatter)[0] + 1 >= _STRONG_F and scatter.freedom >= _SOME_FREEDOM
     return plainly or concentration(scatter) >= _BEYOND_DOUBT
+
+
+def _liml_is_sharp(scatter: NamedScatter) -> bool:
+    p_value, f = least_root_strength(scatter)
+    return p_value < _APART and f >= _BEYOND_DOUBT**2
 
 
 def with_robust_intervals(
@@ -54,7 +62,7 @@ def with_robust_intervals(
     """
     variant, count = K_CLASS[method], len(estimate.terms)
     scatter = scatter.pooled() if variant.pooled else scatter
-    if variant.biased or is_strong(scatter):
+    if variant.biased or is_strong(scatter) or (variant.k is None and _liml_is_sharp(scatter)):
         return replace(estimate, notes=tuple(notes))
     curves = np.column_stack([estimate._values, estimate._errors() ** 2, np.zeros((count, 2))])
     flat = bool(collinear(scatter.noise[1:, 1:], scatter.names[1:]))

@@ -5,8 +5,9 @@ These are not in the papers, which assume that the first stage is strong enough.
 
 import numpy as np
 from scipy import special
-from scipy.linalg import null_space
+from scipy.linalg import eigh, null_space
 
+from surrokit.core.groups import worth
 from surrokit.core.inference.quadratics import WHOLE_LINE, below_zero
 from surrokit.core.matrices import smallest_root
 from surrokit.core.types import Floats
@@ -37,6 +38,17 @@ def concentration(scatter: Scatter) -> float:
     if not scatter.by_cell:  # unequal noise, or heavy tails, make it larger
         of_noise_alone = max(of_noise_alone, error / (1 + ratio))
     return float(ratio / (of_noise_alone * np.sqrt(1 + 2 * ratio)))
+
+
+def least_root_strength(scatter: Scatter) -> tuple[float, float]:
+    """LIML's weights are g_S / g_Y, for the eigenvector g of the least root of (T, N). The outcome
+    helps to find it, so it can be sharp where the surrogates alone are weak. This gives the p-value
+    for "the next root is no larger", and g_Y's squared t statistic, both under normality."""
+    roots, vectors = eigh(scatter.total, scatter.noise)
+    count = min(scatter.freedom, worth(scatter.weights * scatter.point_loads.sum(axis=1)))
+    gaps = count * (roots[1:] - roots[0]) ** 2 / (roots[1:] * max(roots[0], 1)).clip(1e-300)
+    variance = (vectors[0, 1:] ** 2 / gaps.clip(1e-300)).sum()
+    return float(special.chdtrc(2, gaps[0] / 4)), float(vectors[0, 0] ** 2 / max(variance, 1e-300))
 
 
 def anderson_rubin(scatter: Scatter, beta: Floats) -> tuple[Floats, Floats, float]:
