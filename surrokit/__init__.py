@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from surrokit.core.inference.diagnostic import Diagnostic as Diagnostic
     from surrokit.core.inference.estimate import Estimate as Estimate
     from surrokit.core.inputs.files.reading import read_table as read_table
+    from surrokit.core.inputs.real import real_values as real_values
     from surrokit.core.learning.neural import Neural as Neural
     from surrokit.core.runtime.errors import DataError as DataError
     from surrokit.core.runtime.monitoring import monitor as monitor
@@ -52,6 +53,7 @@ _HOMES = {
     "core.inference.diagnostic": "Diagnostic",
     "core.inference.estimate": "Estimate",
     "core.inputs.files.reading": "read_table",
+    "core.inputs.real": "real_values",
     "core.learning.neural": "Neural",
     "core.runtime.errors": "DataError",
     "core.runtime.monitoring": "monitor",

@@ -1,5 +1,6 @@
 """The cautions that several methods share."""
 
+import re
 from collections.abc import Mapping
 
 from surrokit.core.groups import count_clusters, effective_clusters
@@ -14,6 +15,8 @@ from surrokit.core.types import Ints
 FEW_CLUSTERS = 30
 # One arm or class carries only part of the variance, so it can do with fewer.
 FEW_IN_A_GROUP = 10
+# A file does not say whether digits are text, so there only the name can tell.
+_NAMES_THINGS = re.compile(r"(^|_)(id|zip|zipcode|postcode|fips|geoid)$|^id_|._code$")
 
 
 def note_few_clusters(count: int, what: str, notes: Notes, enough: int = FEW_CLUSTERS) -> None:
@@ -56,15 +59,26 @@ def note_lost_draws(count: int, notes: Notes) -> None:
 def note_digits(table: Table, name: str, role: str, notes: Notes, advice: str = "") -> None:
     """Text in digits may count things or name them, and a line through names controls for none.
     The column was taken as numbers."""
-    if table.column(name, role).dtype.kind not in "OU":
+    is_text = table.column(name, role).dtype.kind in "OU"
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[ .-]", "_", str(name)).lower()
+    if not is_text and not _NAMES_THINGS.search(words):
         return
     levels = table.labels(name, role, needed=False)[1]
-    if len(levels) > 2 and all(isinstance(v, str) and v.strip().isdecimal() for v in levels):
-        merge = f"merge them into {MOST_LEVELS} or fewer, and " * (len(levels) > MOST_LEVELS)
-        advice = advice or f"{merge}use astype('category')"
+    if len(levels) <= 2:
+        return
+    merge = f"merge them into {MOST_LEVELS} or fewer, and " * (len(levels) > MOST_LEVELS)
+    advice = advice or f"{merge}use astype('category')"
+    if all(isinstance(v, str) and v.strip().isdecimal() for v in levels):
         notes.warn(
             "text-in-digits",
             f"Column {name!r} ({role}) is text in digits ({listing(levels, 3)}), and is taken as "
             "numbers. If they are quantities, say so with pd.to_numeric. If they are codes, they "
             f"are not controlled for: {advice}.",
+        )
+    elif _NAMES_THINGS.search(words) and all(isinstance(v, int) for v in levels):
+        notes.warn(
+            "identifier-as-number",
+            f"Column {name!r} ({role}) is named like an identifier, but its values "
+            f"({listing(levels, 3)}) are taken as quantities. If they are codes, they are not "
+            f"controlled for: {advice}.",
         )

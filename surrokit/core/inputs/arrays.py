@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from surrokit.core.inputs.suspects import may_hold_codes, refuse_codes
 from surrokit.core.inputs.table import Table
 from surrokit.core.runtime.errors import DataError, counted
 from surrokit.core.types import Floats, Mask
@@ -18,11 +19,14 @@ def finite_matrix(
 ) -> Floats:
     """An array given beside the table, as numbers with one row for each of its rows. They are
     finite in the `needed` rows, but for NaN if `gaps` are allowed. A masked value is a gap."""
+    names = values.columns if isinstance(values, pd.DataFrame) else None
     if isinstance(values, pd.Series | pd.DataFrame):
         refuse_other_order(values.index, table.index, role)
     try:
         if isinstance(values, pd.Series | pd.DataFrame) and values.isna().any(axis=None):
             values = values.to_numpy(dtype=float, na_value=np.nan)
+        if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+            values = np.ma.stack(values)
         if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
             values = np.ma.filled(values.astype(np.result_type(values, np.float32)), np.nan)
         array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
@@ -34,13 +38,21 @@ def finite_matrix(
     if array.ndim != 2 or not array.shape[1]:
         raise DataError(f"{role} must have rows and columns; got an array of shape {array.shape}.")
     same_length(len(array), table, role)
-    bad = (np.isinf(array) if gaps else ~np.isfinite(array)).any(axis=1) & needed
-    if bad.any():
-        kind = "infinite" if np.isinf(array[bad]).any() else "missing"
-        raise DataError(
-            f"{role} has {kind} values in {table.where(bad)}. "
-            f"Correct them, or leave those rows out of both the table and {role}."
-        )
+    low, high = np.fmin.reduce(array, initial=0), np.fmax.reduce(array, initial=0)
+    if not gaps or np.isinf(low).any() or np.isinf(high).any():
+        bad = (np.isinf(array) if gaps else ~np.isfinite(array)).any(axis=1) & needed
+        if bad.any():
+            kind = "infinite" if np.isinf(array[bad]).any() else "missing"
+            raise DataError(
+                f"{role} has {kind} values in {table.where(bad)}. "
+                f"Correct them, or leave those rows out of both the table and {role}."
+            )
+    rows = slice(None) if isinstance(needed, bool) else needed
+    for j, extremes in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
+        if may_hold_codes(*extremes, role):
+            name = role if names is None else names[j]
+            what = f"column {j} of {role}" if names is None else None
+            refuse_codes(array[:, j][rows], name, role, what)
     return array
 
 

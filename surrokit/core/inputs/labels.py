@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Ints, Label, Mask
 
 _YES = {"1", "1.0", "true", "t", "yes", "y"}
@@ -61,16 +61,6 @@ def as_numbers(labels: list[Any]) -> list[Any]:
     return spelt.tolist() if np.isfinite(spelt.to_numpy(float)).all() else labels
 
 
-def refuse_second_spellings(labels: Sequence[Label], what: str) -> None:
-    """A second spelling would otherwise pass for a class of its own."""
-    repeated = pd.Series([*map(spelling, labels)]).duplicated(keep=False)
-    if repeated.any():
-        raise DataError(
-            f"{what} spells one class in two ways: {listing(np.array(labels, object)[repeated])}. "
-            "Make them alike."
-        )
-
-
 def usual_control(levels: Sequence[Label]) -> Label:
     """The level whose name means no treatment, or else the first."""
     return next((level for level in levels if spelling(level) in _MEANS_NOTHING), levels[0])
@@ -80,12 +70,5 @@ def is_control(labels: Sequence[Label], control: Label) -> Mask:
     """A file may hold the label 0 as text, so text that spells the label counts too."""
     if not np.isscalar(control):
         raise DataError(f"control must be the control arm's label; got {control!r}.")
-    texts = [label for label in dict.fromkeys(labels) if isinstance(label, str)]
-    spellings = [label for label in texts if spelling(label) == spelling(control)]
-    if len(spellings) > 1:
-        raise DataError(
-            f"The control arm is spelled in several ways: {listing(spellings)}. Make them alike, "
-            "or the others would count as treated."
-        )
     equal = np.array([label == control for label in labels])
     return equal if equal.any() else np.array([str(label) == str(control) for label in labels])

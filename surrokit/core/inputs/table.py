@@ -8,6 +8,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from surrokit.core.inputs import suspects
 from surrokit.core.inputs.files.reading import read_with_doubts
 from surrokit.core.inputs.labels import factorize, yes_no
 from surrokit.core.inputs.missing import without_blanks
@@ -26,9 +27,13 @@ class Table:
     column is taken from it once, when first asked for.
 
     `role` is everywhere the keyword that named the column, so that messages can point at it.
+    It also decides which values are suspect, unless the table is not to be `screened`.
     """
 
-    def __init__(self, data: TableLike, role: str = "data", allow_empty: bool = False) -> None:
+    def __init__(
+        self, data: TableLike, role: str = "data", allow_empty: bool = False, screened: bool = True
+    ) -> None:
+        self._screened = screened
         # A file's ambiguous column is a mistake only if it is used.
         self._unclear: dict[Any, DataError] = {}
         self._columns: dict[str, pd.Series] = {}
@@ -85,7 +90,8 @@ class Table:
         else:
             column = self._frame.get_column(name)
             plain = column.dtype.is_numeric() and not column.null_count()
-            exact = pd.Int64Dtype() if column.dtype == nw.Int64 else None  # floats would merge ids
+            # Floats would merge long identifiers.
+            exact = {"Int64": pd.Int64Dtype(), "UInt64": pd.UInt64Dtype()}.get(str(column.dtype))
             if isinstance(column.dtype, nw.Enum):
                 exact = pd.CategoricalDtype(list(column.dtype.categories), ordered=True)
             values = (
@@ -109,8 +115,11 @@ class Table:
             )
         return without_blanks(values)
 
-    def numbers(self, name: str, role: str, needed: Mask | bool = True) -> Floats:
-        """Finite numbers, with NaN allowed only outside the `needed` rows."""
+    def numbers(
+        self, name: str, role: str, needed: Mask | bool = True, gaps: bool = False
+    ) -> Floats:
+        """Finite numbers, with NaN allowed only outside the `needed` rows, or anywhere if there may
+        be `gaps`. A code for "missing" is refused in those rows, or in any if none is needed."""
         column = self.column(name, role)
         if column.dtype.kind in "mMc":
             raise DataError(f"Column {name!r} ({role}) must hold numbers; it is {column.dtype}.")
@@ -126,20 +135,27 @@ class Table:
                 )
             column = parsed
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        if np.isinf(values).any():
+        low, high = np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0)
+        if math.isinf(low) or math.isinf(high):
             raise DataError(
                 f"Column {name!r} ({role}) has infinite values in "
                 f"{self.where(np.isinf(values))}. Correct them, or leave those rows out."
             )
-        if needed is not False:
+        if needed is not False and not gaps:
             self.refuse_missing(np.isnan(values) & needed, name, role)
+        if self._screened and suspects.may_hold_codes(low, high, role):
+            suspects.refuse_codes(
+                values if isinstance(needed, bool) else values[needed], name, role
+            )
         return values
 
-    def matrix(self, columns: Columns, role: str, needed: Mask | bool = True) -> Floats:
+    def matrix(
+        self, columns: Columns, role: str, needed: Mask | bool = True, gaps: bool = False
+    ) -> Floats:
         names = column_names(columns, role)
         values = np.empty((len(self), len(names)), order="F")
         for j, name in enumerate(names):
-            values[:, j] = self.numbers(name, role, needed)
+            values[:, j] = self.numbers(name, role, needed, gaps)
         return values
 
     def binary(self, name: str, role: str, needed: Mask | bool = True) -> Floats:
@@ -166,6 +182,14 @@ class Table:
             self._labels[name] = self._factorized(column, name, role)
         codes, labels = self._labels[name]
         self.refuse_missing((codes < 0) & needed, name, role)
+        if self._screened and role in suspects.GROUPING:
+            if column.dtype.kind == "f":
+                held = getattr(column.dtype, "numpy_dtype", column.dtype)
+                suspects.refuse_rounded_identifiers(np.array(labels, held), name, role)
+            # Rows of labelled units need no cluster, but those that have one are grouped by it.
+            everywhere = isinstance(needed, bool) or role == "cluster"
+            used = labels if everywhere else [labels[i] for i in np.unique(codes[needed])]
+            suspects.refuse_odd_labels(used, name, role)
         return codes, labels
 
     def _factorized(self, column: pd.Series, name: str, role: str) -> tuple[Ints, list[Any]]:

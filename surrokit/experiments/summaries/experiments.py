@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from surrokit.core.inputs.real import real_values
 from surrokit.core.inputs.table import Table
 from surrokit.core.runtime.errors import DataError, column_names, counted, flag, listing
 from surrokit.core.runtime.limits import within
@@ -54,7 +55,8 @@ class Experiments:
         Parquet file or a folder of them, which may be larger than memory. `control` is the label
         of the control arm.
         """
-        arms = arms_from_units(data, experiment, arm, _metric_names(metrics))
+        with real_values({"arm": control}):
+            arms = arms_from_units(data, experiment, arm, _metric_names(metrics))
         return cls._complete(arms, find_controls(arms, control), experiment)
 
     @classmethod
@@ -81,9 +83,10 @@ class Experiments:
         table, notes = Table(data), Notes()
         if isinstance(means, Mapping) and means:
             _metric_names(list(means))
-        arms, measured = arms_from_table(
-            table, experiment, arm, count, means, variances, covariances or {}
-        )
+        with real_values({"arm": control}):
+            arms, measured = arms_from_table(
+                table, experiment, arm, count, means, variances, covariances or {}
+            )
         controls = find_controls(arms, control)
         kept = usable_arms(arms, controls, flag("drop_incomplete", drop_incomplete))
         note_incomplete_arms(arms, kept, notes)

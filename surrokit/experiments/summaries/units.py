@@ -113,8 +113,8 @@ def _arms(sums: pd.DataFrame, metrics: list[str], keys: tuple[str, str]) -> Arms
             raise DataError(
                 f"Column {name!r} ({key}) is missing in {lost:,} rows. Leave those out."
             )
-    table, width = Table(sums), len(metrics)
-    (experiment, experiments), (arm, labels) = (table.labels(key, key) for key in _KEYS)
+    table, width = Table(sums[_KEYS].set_axis(list(keys), axis=1)), len(metrics)
+    (experiment, experiments), (arm, labels) = map(table.labels, keys, _KEYS)
     pairs, group = combinations_of([experiment, arm])
 
     def total(name: str) -> np.ndarray:

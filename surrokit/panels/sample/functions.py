@@ -101,7 +101,8 @@ def as_treatments(given: Treatments, encoding: Encoding, rows: int, noun: str) -
                 "row, that is missing in the first period: use fillna."
             )
         columns[name] = np.array(value, dtype=object) if np.ndim(value) else [value] * rows
-    return encoding.read(Table(pd.DataFrame(columns).infer_objects()), complete=True)
+    table = Table(pd.DataFrame(columns).infer_objects(), screened=False)
+    return encoding.read(table, complete=True)
 
 
 def separated(

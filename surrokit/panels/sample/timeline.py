@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.groups import centred
-from surrokit.core.inputs.dates import is_uneven, sortable_times
+from surrokit.core.inputs.dates import is_uneven
 from surrokit.core.inputs.table import Table
+from surrokit.core.inputs.times import has_named_order, sortable_times
 from surrokit.core.matrices import independent_columns
 from surrokit.core.runtime.errors import DataError, counted, listing
 from surrokit.core.types import Floats, Ints, Mask
@@ -65,8 +66,7 @@ def read_timeline(table: Table, unit: str | None, time: str) -> Timeline:
 
 def _periods(table: Table, time: str, lone: bool) -> tuple[Ints, list[Any], bool]:
     codes, labels = table.labels(time, "time")
-    ordered = getattr(table.column(time, "time").dtype, "ordered", False)
-    if ordered and any(isinstance(label, str) for label in labels):
+    if has_named_order(table.column(time, "time"), labels, time):
         return codes, labels, False
     values = sortable_times(labels, time)
     if values.has_duplicates:

@@ -6,6 +6,7 @@ from functools import partial
 
 from surrokit.core.inference.estimate import estimate_fields
 from surrokit.core.inputs.coordinates import located
+from surrokit.core.inputs.real import keeping_real_values
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.crossfit import Learner, check_learner, learner_name
 from surrokit.core.runtime.errors import DataError, changed, whole_number
@@ -128,7 +129,7 @@ def estimate(
         images=signals[-1].images,
         _roles=roles,
         _rows=fit,
-        _refit=partial(_again, copy.copy(data), roles, sources, method, kept),
+        _refit=partial(keeping_real_values(_again), copy.copy(data), roles, sources, method, kept),
         _learned=learned,
         _places=located(table),
         _components=[None if x is None else leading_components(x) for x in features],

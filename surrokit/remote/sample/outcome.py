@@ -7,8 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surrokit.core.groups import combinations_of
-from surrokit.core.inputs.labels import as_numbers, is_number, refuse_second_spellings, yes_no
-from surrokit.core.inputs.missing import refuse_missing_codes
+from surrokit.core.inputs.labels import as_numbers, is_number, yes_no
+from surrokit.core.inputs.suspects import (
+    refuse_codes,
+    refuse_missing_codes,
+    refuse_second_spellings,
+)
 from surrokit.core.inputs.table import Table
 from surrokit.core.runtime.errors import DataError, listing, whole_number
 from surrokit.core.types import Floats, Ints, Mask
@@ -138,6 +142,7 @@ def _code(table: Table, columns: list[str], rows: Mask, labelled: Mask, bins: Bi
         values = np.zeros(len(labelled))
         if numeric:
             values[labelled] = [labels[i] for i in codes]
+            refuse_codes(values[labelled], columns[0], "outcome")
         else:
             values = np.concatenate([table.numbers(c, "outcome", False)[rows] for c in columns])
         coded = _numeric(columns[0], values, labelled, bins)
@@ -158,7 +163,7 @@ def _code(table: Table, columns: list[str], rows: Mask, labelled: Mask, bins: Bi
 def _refuse_slips(name: str, labels: list[Any]) -> None:
     distinct = list(dict.fromkeys(labels))
     if not all(map(is_number, distinct)):
-        refuse_second_spellings(distinct, f"Column {name!r} (outcome)")
+        refuse_second_spellings(distinct, name, "outcome")
     refuse_missing_codes(distinct, name, "outcome")
 
 

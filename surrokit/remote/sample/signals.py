@@ -64,7 +64,7 @@ def columns_or_values(
     table: Table, given: Rsv, role: str, used: Mask, gaps: bool = False
 ) -> Floats:
     if _are_names(given, table):
-        return table.matrix(cast(Columns, given), role, False if gaps else used)
+        return table.matrix(cast(Columns, given), role, used, gaps)
     return finite_matrix(given, role, table, used, gaps)
 
 

@@ -55,12 +55,23 @@ def possible_marks(cells: Iterable[str]) -> set[str]:
     return possible
 
 
+def shown_decimal(written: pd.DataFrame) -> str | None:
+    """A column that can be read in only one way speaks for the others."""
+    shown = [
+        {"."} if c.dtype.kind == "f" else possible_marks(c.unique()[:2000])
+        for _, c in written.items()
+    ]
+    marks = {min(possible) for possible in shown if len(possible) == 1}
+    return marks.pop() if len(marks) == 1 else None
+
+
 @dataclass(frozen=True)
 class Style:
     """How the file writes things. None is "not known"."""
 
     decimal: str | None
     dayfirst: bool | None
+    yearfirst: bool | None
     missing: frozenset[str]  # the user's own spellings, beside the usual ones
     # Whether "1.234" may be taken at face value when nothing else in the file tells.
     point_is_usual: bool
@@ -76,7 +87,7 @@ def converted(column: pd.Series, style: Style) -> pd.Series:
     values = _numbers(present, style, column.name)
     values = _booleans(present) if values is None else values
     if values is None:
-        values = parsed_dates(present, style.dayfirst, f"Column {column.name!r}")
+        values = parsed_dates(present, style.dayfirst, f"Column {column.name!r}", style.yearfirst)
     if values is None:
         if yes_no(present) is None:
             absent = named | missing_labels(

@@ -39,6 +39,7 @@ def read_table(
     dayfirst: bool | None = None,
     missing: Iterable[str | float] | None = None,
     text: Columns = (),
+    yearfirst: bool | None = None,
 ) -> pd.DataFrame:
     """A CSV, TSV (also compressed), Excel, Stata or Parquet file as a pandas frame.
 
@@ -65,6 +66,8 @@ def read_table(
         Codes for a missing value, beside the usual spellings.
     text : str or list of str
         Columns to keep as they are written.
+    yearfirst : bool
+        Whether 23-12-01 is the first of December 2023.
 
     Returns
     -------
@@ -87,7 +90,7 @@ def read_table(
     1  012   NaN
     """
     frame, doubts = read_with_doubts(
-        path, sheet, encoding, separator, decimal, header, dayfirst, missing, text
+        path, sheet, encoding, separator, decimal, header, dayfirst, missing, text, yearfirst
     )
     for doubt in doubts.values():
         raise doubt
@@ -104,6 +107,7 @@ def read_with_doubts(
     dayfirst: bool | None = None,
     missing: Iterable[str | float] | None = None,
     text: Columns = (),
+    yearfirst: bool | None = None,
 ) -> tuple[pd.DataFrame, dict[Any, DataError]]:
     """The frame, with ambiguous columns left as text; and for each of those, the error."""
     path = file_path(path)
@@ -128,7 +132,9 @@ def read_with_doubts(
         raise DataError(
             f"Cannot read {str(path)!r}: {getattr(error, 'strerror', None) or error}"
         ) from error
-    frame, doubts = _typed(written, separator, decimal, dayfirst, codes, text)
+    decimal = decimal or cells.shown_decimal(written)
+    style = cells.Style(decimal, dayfirst, yearfirst, codes, separator != ";")
+    frame, doubts = _typed(written, style, text)
     return _without(codes, frame, text), doubts
 
 
@@ -145,24 +151,12 @@ def _starts_with(path: Path, mark: bytes) -> bool:
 
 
 def _typed(
-    written: pd.DataFrame,
-    separator: str | None,
-    decimal: str | None,
-    dayfirst: bool | None,
-    missing: frozenset[str],
-    text: list[str],
+    written: pd.DataFrame, style: cells.Style, text: list[str]
 ) -> tuple[pd.DataFrame, dict[Any, DataError]]:
     for name in text:
         if name not in written:
             raise missing_column(name, "text", written.columns)
-    if decimal is None:  # a column that can be read in only one way speaks for the others
-        shown = [
-            {"."} if c.dtype.kind == "f" else cells.possible_marks(c.unique()[:2000])
-            for _, c in written.items()
-        ]
-        marks = {min(possible) for possible in shown if len(possible) == 1}
-        decimal = marks.pop() if len(marks) == 1 else None
-    style, columns, doubts = cells.Style(decimal, dayfirst, missing, separator != ";"), [], {}
+    columns, doubts = [], {}
     for name, column in written.items():
         if name in text:
             column = column.map(str, na_action="ignore").mask(column == "")
