@@ -1,65 +1,99 @@
 """Tables that stay in their own engine or file, because they may be larger than memory."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import narwhals as nw
+import numpy as np
 import pandas as pd
 
+from surrokit.core.inputs.files.folders import is_parquet
+from surrokit.core.inputs.files.parquet import folder_dataset
+from surrokit.core.inputs.files.streaming import Untidy, literal, streamed
+from surrokit.core.inputs.labels import NO, YES
+from surrokit.core.inputs.sentinels import TAIL
+from surrokit.core.inputs.suspects import refuse_counted_codes
 from surrokit.core.inputs.table import Table
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.extras import require
-from surrokit.core.types import TableLike
+from surrokit.core.runtime.limits import LIMITS
+from surrokit.core.types import Frame, TableLike
+
+if TYPE_CHECKING:
+    from duckdb import DuckDBPyConnection
 
 _STREAMED_BYTES = 100_000_000
+_NUMBER = r"^[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?$"
 
 
 @contextmanager
-def opened(data: TableLike, keys: list[str], metrics: list[str]) -> Iterator[Any]:
+def opened(data: TableLike, keys: list[str], metrics: list[str]) -> Iterator[Frame | Table]:
     if not isinstance(data, str | os.PathLike):
-        yield data
+        with _reading("data"):
+            yield data
         return
     path = Path(data).expanduser()
     if not path.exists():
         raise DataError(f"There is no file or folder {str(path)!r}.")
-    if path.is_file() and not _is_parquet(path):
+    if path.is_file() and not is_parquet(path):
         size = path.stat().st_size * (5 if path.suffix.lower() == ".gz" else 1)
-        # Only plain or gzipped text can be streamed, and only our own reader copes with untidy
-        # files.
+        # Only plain or gzipped text can be streamed.
         if size < _STREAMED_BYTES or path.suffix.lower() not in (".csv", ".tsv", ".txt", ".gz"):
             yield Table(path)
             return
-    duckdb = require("duckdb", "files")
-    # DuckDB reads these characters as wildcards.
-    literal = "".join(f"[{c}]" if c in "*?[" else c for c in str(path.resolve()))
+    with require("duckdb", "files").connect() as connection, _reading(repr(str(path))):
+        if path.is_dir():
+            yield _folder(connection, path, [*keys, *metrics])
+        elif is_parquet(path):
+            yield connection.read_parquet(literal(path), hive_partitioning=False)
+        else:
+            yield _text(connection, path, keys, metrics)
+
+
+@contextmanager
+def _reading(what: str) -> Iterator[None]:
+    """DuckDB reads only when it is asked for a result, so its errors come late."""
     try:
-        with duckdb.connect() as connection:
-            if path.is_dir():
-                yield connection.read_parquet(f"{literal}/**/*.parquet", hive_partitioning=True)
-            elif _is_parquet(path):
-                yield connection.read_parquet(literal)
-            else:
-                # Labels stay text, or "007" and "7" would be one experiment.
-                sniffed = connection.read_csv(literal, header=True)
-                guessed = zip(sniffed.columns, map(str, sniffed.types), strict=True)
-                # And a metric whose first rows are whole numbers may have fractions later.
-                types = {
-                    name: "VARCHAR" if name in keys else "DOUBLE"
-                    for name, kind in guessed
-                    if name in keys or (name in metrics and kind.upper() != "BOOLEAN")
-                }
-                yield connection.read_csv(literal, header=True, dtype=types)
-    except duckdb.Error as error:
-        reason = " ".join(str(error).split("\n\n")[0].split())[:400]
-        raise DataError(f"Cannot read {str(path)!r}: {reason}") from error
+        yield
+    except Exception as error:
+        if not isinstance(error, getattr(sys.modules.get("duckdb"), "Error", ())):
+            raise
+        raise DataError(f"Cannot read {what}: {_reason(error)}") from error
 
 
-def _is_parquet(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) == b"PAR1"
+def _reason(error: Exception) -> str:
+    return " ".join(str(error).split("\n\n")[0].split())[:400]
+
+
+def _folder(connection: "DuckDBPyConnection", path: Path, used: list[str]) -> Frame:
+    try:
+        source, doubts, _ = folder_dataset(path)
+    except (OSError, DataError) as error:
+        raise DataError(f"Cannot read {str(path)!r}: {error}") from error
+    for name in used:
+        if name in doubts:
+            raise doubts[name]
+    return connection.from_arrow(source)
+
+
+def _text(
+    connection: "DuckDBPyConnection", path: Path, keys: list[str], metrics: list[str]
+) -> Frame | Table:
+    import duckdb
+
+    try:
+        return streamed(connection, path, keys, metrics)
+    except (Untidy, duckdb.Error) as error:
+        if path.stat().st_size > LIMITS["bytes in a table's file"]:
+            raise DataError(
+                f"Cannot read {str(path)!r}: it is too large to load, and cannot be streamed, as "
+                f"{_reason(error)}. Mend that, or convert the file to Parquet."
+            ) from error
+    return Table(path)
 
 
 def collected(frame: nw.DataFrame | nw.LazyFrame) -> pd.DataFrame:
@@ -67,3 +101,29 @@ def collected(frame: nw.DataFrame | nw.LazyFrame) -> pd.DataFrame:
     eager = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     table = Table(eager.to_native(), allow_empty=True)
     return pd.DataFrame({name: table.column(name, name) for name in table.names})
+
+
+def text_as_numbers(
+    frame: nw.DataFrame | nw.LazyFrame, column: nw.Expr, name: str, role: str
+) -> nw.Expr:
+    """Digits, or yes and no, as `Table.numbers` takes them."""
+    text = column.cast(nw.String).str.strip_chars().str.to_lowercase()
+    cells, cell = frame.select(text.alias("cell")).drop_nulls(), nw.col("cell")
+    if not len(collected(cells.filter(~cell.is_in([*YES, *NO, ""])).head(1))):
+        return nw.when(~text.is_null() & (text != "")).then(text.is_in([*YES]).cast(nw.Float64))
+    odd = collected(cells.filter(~cell.str.contains(_NUMBER)).head(1))["cell"]
+    if len(odd):
+        raise DataError(
+            f"Column {name!r} ({role}) must hold numbers, but has {listing(odd.fillna(''))}. "
+            "Convert it first."
+        )
+    return text
+
+
+def refuse_codes_in(frame: nw.DataFrame | nw.LazyFrame, column: str, name: str, role: str) -> None:
+    """Only the values at either end of the column leave the engine."""
+    counted = frame.group_by(column).agg(nw.len().alias("rows"))
+    ends = [collected(counted.sort(column, descending=top).head(TAIL)) for top in (False, True)]
+    both = pd.concat(ends)
+    distinct, first = np.unique(both[column].to_numpy(float), return_index=True)
+    refuse_counted_codes(distinct, both["rows"].to_numpy(int)[first], name, role)

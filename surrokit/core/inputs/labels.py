@@ -10,8 +10,8 @@ import pandas as pd
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Ints, Label, Mask
 
-_YES = {"1", "1.0", "true", "t", "yes", "y"}
-_NO = {"0", "0.0", "false", "f", "no", "n"}
+YES = {"1", "1.0", "true", "t", "yes", "y"}
+NO = {"0", "0.0", "false", "f", "no", "n"}
 _MEANS_NOTHING = ("none", "control", "untreated", "no treatment", "nothing", "baseline", "placebo")
 
 
@@ -24,9 +24,9 @@ def yes_no(labels: Iterable[Label]) -> list[float] | None:
     """1 or 0 for each label if all plainly mean yes or no, and otherwise None."""
     values = []
     for text in map(spelling, labels):
-        if text not in _YES and text not in _NO:
+        if text not in YES and text not in NO:
             return None
-        values.append(float(text in _YES))
+        values.append(float(text in YES))
     return values
 
 

@@ -126,8 +126,11 @@ def names_agree(names: list[str]) -> bool | None:
             continue
         if all(years):
             return _rises(list(zip(years, rank, strict=True)))
-        if kind >= _FIRST_CYCLE:
-            return bool((np.diff(rank) % (max(ranks.values()) + 1)).sum() <= max(ranks.values()))
+        if kind >= _FIRST_CYCLE and not _rises(rank):
+            # One round of the calendar, which starts after the longest pause.
+            length = max(ranks.values()) + 1
+            steps = np.diff([*rank, rank[0]]) % length
+            return bool(steps.sum() == length and steps[-1] > steps[:-1].max())
         return _rises(list(zip(rank, numbers, strict=True)))
     if all(years):
         return _rises(list(zip(years, numbers, strict=True)))

@@ -6,9 +6,11 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 import pandas as pd
+from narwhals.dtypes import DType
 
 from surrokit.core.groups import combinations_of
-from surrokit.core.inputs.engines import collected, opened
+from surrokit.core.inputs.engines import collected, opened, refuse_codes_in, text_as_numbers
+from surrokit.core.inputs.suspects import may_hold_codes
 from surrokit.core.inputs.table import Table
 from surrokit.core.runtime.errors import DataError, missing_column
 from surrokit.core.runtime.progress import progress
@@ -23,6 +25,8 @@ _KEYS = ["experiment", "arm"]
 
 
 def arms_from_units(data: TableLike, experiment: str, arm: str, metrics: list[str]) -> Arms:
+    if len({*map(repr, [experiment, arm, *metrics])}) < len(metrics) + 2:
+        raise DataError("experiment, arm and metrics must all be different columns.")
     with opened(data, [experiment, arm], metrics) as native:
         frame = _selected(native, experiment, arm, metrics)
         names = [f"m{j}" for j in range(len(metrics))]
@@ -30,10 +34,25 @@ def arms_from_units(data: TableLike, experiment: str, arm: str, metrics: list[st
         if not len(head):
             raise DataError("data has no rows.")
         shift = head[names].replace([np.inf, -np.inf], np.nan).median().fillna(0).to_numpy(float)
-        shifted = frame.with_columns(
-            nw.col(n) - float(c) for n, c in zip(names, shift, strict=True)
+        # A Table has looked for codes already. Elsewhere the extremes come with the sums.
+        unseen = (
+            {}
+            if isinstance(native, pd.DataFrame | Table)
+            else dict(zip(names, metrics, strict=True))
         )
-        arms = _arms(_sums(shifted, names), metrics, (experiment, arm))
+        shifted = frame.with_columns(
+            *(nw.col(n).alias(f"raw{n}") for n in unseen),
+            *(nw.col(n) - float(c) for n, c in zip(names, shift, strict=True)),
+        )
+        sums = _sums(shifted, names, [f"raw{n}" for n in unseen])
+        if sums["rows"].sum() < len(head) or (unseen and not len(collected(frame.head(1)))):
+            raise DataError(
+                "data is a stream that can be read only once. Read it into a table or a file first."
+            )
+        arms = _arms(sums, metrics, (experiment, arm))
+        for n, metric in unseen.items():
+            if may_hold_codes(sums[f"minraw{n}"].min(), sums[f"maxraw{n}"].max(), "metrics"):
+                refuse_codes_in(frame, n, metric, "metrics")
         variances = np.diagonal(arms.covariances, axis1=1, axis2=2)
         # An arm in which a metric never varies is common, and needs no second pass if its level
         # is like the other arms' spread.
@@ -44,7 +63,7 @@ def arms_from_units(data: TableLike, experiment: str, arm: str, metrics: list[st
                 *_KEYS, *(nw.col(n) - nw.col(f"c{n}") for n in names)
             )
             arms.covariances[:] = _arms(
-                _sums(centred, names), metrics, (experiment, arm)
+                _sums(centred, names, []), metrics, (experiment, arm)
             ).covariances
         arms.means[:] += shift
         return arms
@@ -53,8 +72,6 @@ def arms_from_units(data: TableLike, experiment: str, arm: str, metrics: list[st
 def _selected(native: Frame | Table, experiment: str, arm: str, metrics: list[str]) -> Any:
     """The columns in use under names of our own, with the metrics as doubles."""
     roles = {experiment: "experiment", arm: "arm"} | dict.fromkeys(metrics, "metrics")
-    if len(roles) < len(metrics) + 2:
-        raise DataError("experiment, arm and metrics must all be different columns.")
     if isinstance(native, pd.DataFrame | Table):
         table = native if isinstance(native, Table) else Table(native)
         columns = {
@@ -73,26 +90,38 @@ def _selected(native: Frame | Table, experiment: str, arm: str, metrics: list[st
     for name, role in roles.items():
         if name not in schema:
             raise missing_column(name, role, list(schema))
-        if role == "metrics" and not (schema[name].is_numeric() or schema[name] == nw.Boolean):
-            raise DataError(f"Column {name!r} (metrics) must hold numbers; it is {schema[name]}.")
     # Spark reads a dot in a name as a path into a structure, unless the name is quoted.
     spark = frame.implementation.is_spark_like()
     used = [nw.col("`" + name.replace("`", "``") + "`" if spark else name) for name in roles]
-    # DuckDB would push a plain cast of True into its CSV parser, which cannot read it as a number.
     numeric = [
-        column & column if schema[name] == nw.Boolean else column
+        _numeric(frame, column, name, schema[name])
         for name, column in zip(metrics, used[2:], strict=True)
     ]
     doubles = [column.cast(nw.Float64).alias(f"m{j}") for j, column in enumerate(numeric)]
     return frame.select(used[0].alias("experiment"), used[1].alias("arm"), *doubles)
 
 
-def _sums(frame: nw.DataFrame | nw.LazyFrame, names: list[str]) -> pd.DataFrame:
+def _numeric(
+    frame: nw.DataFrame | nw.LazyFrame, column: nw.Expr, name: str, kind: DType
+) -> nw.Expr:
+    if kind == nw.Boolean:
+        # DuckDB would push a plain cast into its CSV parser, which cannot read True as a number.
+        return column & column
+    if kind in (nw.String, nw.Categorical, nw.Enum):
+        return text_as_numbers(frame, column, name, "metrics")
+    if not kind.is_numeric():
+        raise DataError(f"Column {name!r} (metrics) must hold numbers; it is {kind}.")
+    return column
+
+
+def _sums(frame: nw.DataFrame | nw.LazyFrame, names: list[str], ranged: list[str]) -> pd.DataFrame:
     products = {a + b: nw.col(a) * nw.col(b) for a, b in combinations_with_replacement(names, 2)}
     totals = [
         nw.len().alias("rows"),
         *(nw.col(name).count().alias(f"n{name}") for name in names),
         *(nw.col(name).sum() for name in [*names, *products]),
+        *(nw.col(name).min().alias(f"min{name}") for name in ranged),
+        *(nw.col(name).max().alias(f"max{name}") for name in ranged),
     ]
     pieces = [frame]
     if isinstance(frame, nw.DataFrame):

@@ -176,6 +176,23 @@ def test_a_code_for_missing_adds_to_the_usual_spellings(name, code, tmp_path):
     np.testing.assert_array_equal(found[["x", "n"]].T, [[1.5, np.nan, np.nan], [3, 4, np.nan]])
 
 
+def test_a_workbooks_fractions_are_labels_as_the_sheet_shows_them(tmp_path):
+    frame = pd.DataFrame({"arm": ["sham", 0.25], "field": [2.1, 2.2], 0.5: [1, 2]})
+    frame.to_excel(tmp_path / "t.xlsx", index=False)
+    found = sk.read_table(tmp_path / "t.xlsx", text="field").to_dict("list")
+    assert found == {"arm": ["sham", "0.25"], "field": ["2.1", "2.2"], "0.5": [1, 2]}
+
+
+def test_statas_labels_neither_hide_codes_nor_merge_values(tmp_path):
+    labels = {"a": {-8: "skipped", -9: "skipped", 0: "never", 1: "once"}}
+    frame = pd.DataFrame({"a": [0, 1, -8, -9]})
+    frame.to_stata(tmp_path / "t.dta", write_index=False, value_labels=labels)
+    found = sk.read_table(tmp_path / "t.dta")["a"]
+    assert found.tolist() == ["never", "once", "skipped (-8)", "skipped (-9)"]
+    found = sk.read_table(tmp_path / "t.dta", missing=[-8, -9])["a"]
+    np.testing.assert_array_equal(found, [0, 1, np.nan, np.nan])
+
+
 def test_numbered_labels_are_not_merged(tmp_path):
     labels = [f"1.{i}" for i in range(1, 13)]
     (tmp_path / "t.csv").write_text(as_text(pd.DataFrame({"test": labels, "x": range(12)})))

@@ -31,6 +31,11 @@ def trimmed(cell: str) -> str:
     return cell.strip(_SPACES)
 
 
+def as_shown(cell: str) -> str:
+    """A workbook's number where it serves as text."""
+    return repr(float(cell)) if _EXACT.fullmatch(cell) else cell
+
+
 def _plain(cell: str) -> str:
     return cell.replace("\u2212", "-")
 
@@ -93,9 +98,9 @@ def converted(column: pd.Series, style: Style) -> pd.Series:
             absent = named | missing_labels(
                 [c * (c not in style.missing) for c in cells], column.name
             )
-        values = pd.Series([cell for cell, gone in zip(cells, absent, strict=True) if not gone])
+        values = pd.Series([as_shown(c) for c, gone in zip(cells, absent, strict=True) if not gone])
     if absent.any() and values.dtype.kind in "bi":
-        exact = values.dtype.kind == "b" or values.abs().max() > 2**53
+        exact = values.dtype.kind == "b" or values.abs().max() >= 2**53
         values = values.convert_dtypes() if exact else values.astype(float)
     position = np.where(absent, -1, np.cumsum(~absent) - 1)[codes]
     return values.reindex(position).set_axis(column.index).rename(column.name)

@@ -5,25 +5,34 @@ import io
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from surrokit.core.inputs.files.cells import looks_numeric, trimmed
+from surrokit.core.inputs.files.cells import as_shown, looks_numeric, trimmed
 from surrokit.core.runtime.errors import DataError, counted, listing
 from surrokit.core.runtime.notes import warn
 
 _SEPARATORS = ("\t", ";", "|", ",")
 _SAMPLED_ROWS = 200
+TOTAL = r"(?:grand )?(?:totals?|sum)\W*"
 # From pandas 3.1 on this is the default, and asking for it is deprecated.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
-def text_grid(text: str, separator: str | None, header: int | None) -> tuple[pd.DataFrame, str]:
-    """Cells under their header, as text or as numbers that are plainly so; and the separator."""
+@dataclass(frozen=True)
+class Layout:
+    separator: str
+    names: list[str]
+    skipped: int  # the lines above the first row, with the header's
+
+
+def text_grid(text: str, separator: str | None, header: int | None) -> tuple[pd.DataFrame, Layout]:
+    """Cells under their header, as text or as numbers that are plainly so; and where they lie."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's way to say it
         separator, text = separator or declared[1], "\n" + text[declared.end() :]
@@ -65,7 +74,7 @@ def text_grid(text: str, separator: str | None, header: int | None) -> tuple[pd.
         raise DataError(
             f"a quotation mark is not closed, or the file is cut short ({error})."
         ) from error
-    return tidied(grid, names), separator
+    return tidied(grid, names), Layout(separator, names, ends[top + 1])
 
 
 def _rows(text: str, separator: str) -> Any:
@@ -146,7 +155,7 @@ def header_row(rows: Sequence[Sequence[str]], header: int | None) -> int:
 
 
 def column_titles(row: Sequence[str]) -> list[str]:
-    return [" ".join(trimmed(cell).split()) for cell in row]
+    return [" ".join(as_shown(trimmed(cell)).split()) for cell in row]
 
 
 def tidied(grid: pd.DataFrame, names: list[str]) -> pd.DataFrame:
@@ -167,7 +176,7 @@ def tidied(grid: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     kept &= ~repeats
     for row in np.flatnonzero(kept)[::-1][:10]:
         first = columns[filled[:, row].argmax()].iloc[row]
-        total = re.fullmatch(r"(grand )?(totals?|sum)\W*", str(first), re.I)
+        total = re.fullmatch(TOTAL, str(first), re.I)
         remark = filled[:, row].sum() == 1 < len(columns) and re.match(
             r"#|```|.*[:.] |.* .* ", str(first)
         )

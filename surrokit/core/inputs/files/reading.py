@@ -2,14 +2,15 @@
 
 import datetime
 import io
-import struct
 from collections.abc import Iterable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from surrokit.core.inputs.files import cells, decoding, grid, vectors
+from surrokit.core.inputs.files.folders import is_parquet
+from surrokit.core.inputs.files.parquet import read_parquet
+from surrokit.core.inputs.files.stata import read_stata
 from surrokit.core.inputs.missing import without_codes
 from surrokit.core.runtime.atomic import file_path
 from surrokit.core.runtime.errors import (
@@ -117,17 +118,17 @@ def read_with_doubts(
     try:
         if vectors.is_vector_file(path):
             return _without(codes, vectors.read_vectors(path, sheet), text), {}
-        if path.is_dir() or _starts_with(path, b"PAR1"):
-            return _without(codes, _parquet(path), text), {}
+        if path.is_dir() or is_parquet(path):
+            frame, doubts = read_parquet(path)
+            return _without(codes, frame, text), doubts
         content = decoding.unpacked(path)
         if content.startswith(b"<stata_dta>") or ".dta" in map(str.lower, path.suffixes):
-            return _without(codes, _stata(content), text), {}
+            return _without(codes, read_stata(content, codes, text), text), {}
         if decoding.is_workbook(content):
             written = _sheet(content, sheet, header)
         else:
-            written, separator = grid.text_grid(
-                decoding.decoded(content, encoding), separator, header
-            )
+            written, layout = grid.text_grid(decoding.decoded(content, encoding), separator, header)
+            separator = layout.separator
     except (OSError, DataError) as error:
         raise DataError(
             f"Cannot read {str(path)!r}: {getattr(error, 'strerror', None) or error}"
@@ -145,11 +146,6 @@ def _without(codes: frozenset[str], frame: pd.DataFrame, text: list[str]) -> pd.
     return frame
 
 
-def _starts_with(path: Path, mark: bytes) -> bool:
-    with path.open("rb") as file:
-        return file.read(len(mark)) == mark
-
-
 def _typed(
     written: pd.DataFrame, style: cells.Style, text: list[str]
 ) -> tuple[pd.DataFrame, dict[Any, DataError]]:
@@ -159,7 +155,9 @@ def _typed(
     columns, doubts = [], {}
     for name, column in written.items():
         if name in text:
-            column = column.map(str, na_action="ignore").mask(column == "")
+            column = column.map(lambda cell: cells.as_shown(str(cell)), na_action="ignore").mask(
+                column == ""
+            )
         elif column.dtype.kind != "f":
             try:
                 column = cells.converted(column, style)
@@ -168,38 +166,6 @@ def _typed(
         columns.append(column)
     frame = pd.concat(columns, axis=1)
     return frame.dropna(how="all").reset_index(drop=True) if len(columns) > 1 else frame, doubts
-
-
-def _parquet(path: Path) -> pd.DataFrame:
-    arrow = require("pyarrow", "files")
-    try:
-        frame = pd.read_parquet(path)
-        frame.attrs |= vectors.geoparquet_attributes(path)
-    except (arrow.ArrowException, ValueError) as error:
-        raise DataError(f"it is damaged, cut short or no Parquet ({error})") from error
-    return frame.reset_index(drop=not any(name and name not in frame for name in frame.index.names))
-
-
-def _stata(content: bytes) -> pd.DataFrame:
-    """Value labels become categories, but 0/1 stays numbers: its labels would hide which is
-    which."""
-    try:
-        with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
-            frame = reader.read(convert_categoricals=False)
-        coded = [
-            name
-            for name, column in frame.items()
-            if column.dtype.kind in "if" and 1 < column.nunique() <= 200
-        ]
-        for name in (name for name in coded if not frame[name].dropna().isin([0, 1]).all()):
-            if not reader.value_labels():
-                break
-            labelled = pd.read_stata(io.BytesIO(content), columns=[name])[name]
-            if all(isinstance(label, str) for label in labelled.dropna().unique()):
-                frame[name] = labelled
-    except (ValueError, struct.error, KeyError, StopIteration, EOFError) as error:
-        raise DataError(f"it is damaged, cut short or no Stata file ({error})") from error
-    return frame
 
 
 def _sheet(content: bytes, sheet: str | int | None, header: int | None) -> pd.DataFrame:

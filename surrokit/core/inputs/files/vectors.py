@@ -76,11 +76,9 @@ def _in_archive(path: Path) -> str:
     return f"/vsizip/{path.resolve()}/{members[0]}"
 
 
-def geoparquet_attributes(path: Path) -> dict[str, list[object]]:
+def geoparquet_attributes(metadata: dict[bytes, bytes]) -> dict[str, list[object]]:
     """The name of the column of shapes and its CRS, or nothing for plain Parquet."""
-    from pyarrow import dataset
-
-    stated = (dataset.dataset(path).schema.metadata or {}).get(b"geo")
+    stated = metadata.get(b"geo")
     if stated is None:
         return {}
     name = (geo := json.loads(stated)).get("primary_column")

@@ -1,0 +1,49 @@
+"""Stata files, with their value labels."""
+
+import io
+import struct
+from collections import Counter
+from collections.abc import Collection, Mapping
+
+import pandas as pd
+
+from surrokit.core.inputs.missing import without_codes
+from surrokit.core.inputs.times import is_alphabetical, names_agree
+from surrokit.core.runtime.errors import DataError
+
+_MOST_LABELS = 200
+
+
+def read_stata(content: bytes, missing: Collection[str], text: list[str]) -> pd.DataFrame:
+    """The `missing` codes go before labels are put on, which would hide them."""
+    try:
+        with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+            frame = reader.read(convert_categoricals=False)
+            # Only this field says which set of labels belongs to which column.
+            sets = dict(zip(frame.columns, reader._lbllist, strict=True))
+            labels = reader.value_labels()
+    except (ValueError, struct.error, KeyError, StopIteration, EOFError) as error:
+        raise DataError(f"it is damaged, cut short or no Stata file ({error})") from error
+    for name, key in sets.items():
+        if key in labels and frame[name].dtype.kind in "if":
+            column = frame[name]
+            if missing and name not in text:
+                column = without_codes(column, missing)
+            frame[name] = _labelled(column, labels[key])
+    return frame
+
+
+def _labelled(column: pd.Series, labels: Mapping[int, str]) -> pd.Series:
+    """A category if every value has a label. 0/1 stays numbers: its labels would hide which is
+    which. Only names of times that the codes would reverse, such as after and before, are kept."""
+    codes = sorted(column.dropna().unique())
+    if not 1 < len(codes) <= _MOST_LABELS or not set(codes) <= set(labels):
+        return column
+    uses = Counter(labels[code] for code in codes)
+    names = [labels[c] if uses[labels[c]] == 1 else f"{labels[c]} ({c:.0f})" for c in codes]
+    # Stata's encode numbers names by the alphabet, which says nothing of their order.
+    in_order = names_agree(names) if is_alphabetical(names) else True
+    if codes == [0, 1] and in_order is not False:
+        return column
+    category = pd.Categorical(column, codes, bool(in_order)).rename_categories(names)
+    return pd.Series(category, column.index)
