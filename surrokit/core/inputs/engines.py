@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
 
 _STREAMED_BYTES = 100_000_000
+# A column with fewer distinct values is counted in one pass.
+_FEW_VALUES = 10_000
 _NUMBER = r"^[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?$"
 
 
@@ -108,22 +110,23 @@ def text_as_numbers(
 ) -> nw.Expr:
     """Digits, or yes and no, as `Table.numbers` takes them."""
     text = column.cast(nw.String).str.strip_chars().str.to_lowercase()
-    cells, cell = frame.select(text.alias("cell")).drop_nulls(), nw.col("cell")
-    if not len(collected(cells.filter(~cell.is_in([*YES, *NO, ""])).head(1))):
-        return nw.when(~text.is_null() & (text != "")).then(text.is_in([*YES]).cast(nw.Float64))
+    filled, cell = ~text.is_null() & (text != ""), nw.col("cell")
+    cells = frame.filter(filled).select(text.alias("cell"))
+    if not len(collected(cells.filter(~cell.is_in([*YES, *NO])).head(1))):
+        return nw.when(filled).then(text.is_in([*YES]).cast(nw.Float64))
     odd = collected(cells.filter(~cell.str.contains(_NUMBER)).head(1))["cell"]
     if len(odd):
         raise DataError(
-            f"Column {name!r} ({role}) must hold numbers, but has {listing(odd.fillna(''))}. "
-            "Convert it first."
+            f"Column {name!r} ({role}) must hold numbers, but has {listing(odd)}. Convert it first."
         )
-    return text
+    return nw.when(filled).then(text)
 
 
 def refuse_codes_in(frame: nw.DataFrame | nw.LazyFrame, column: str, name: str, role: str) -> None:
-    """Only the values at either end of the column leave the engine."""
+    """Only the counts of the values at either end of the column leave the engine."""
     counted = frame.group_by(column).agg(nw.len().alias("rows"))
-    ends = [collected(counted.sort(column, descending=top).head(TAIL)) for top in (False, True)]
-    both = pd.concat(ends)
+    both = collected(counted.sort(column).head(_FEW_VALUES))
+    if len(both) == _FEW_VALUES:
+        both = pd.concat([both, collected(counted.sort(column, descending=True).head(TAIL))])
     distinct, first = np.unique(both[column].to_numpy(float), return_index=True)
     refuse_counted_codes(distinct, both["rows"].to_numpy(int)[first], name, role)

@@ -12,7 +12,7 @@ from surrokit.core.types import Label, Mask
 
 # These mean "missing" in any column; the others only where the rest is numbers, dates or yes/no.
 _ALWAYS_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n"}
-_MISSING = _ALWAYS_MISSING | {
+MISSING = _ALWAYS_MISSING | {
     ".",
     "..",
     "-",
@@ -33,7 +33,7 @@ _MISSING = _ALWAYS_MISSING | {
 
 def means_missing(cell: str) -> bool:
     """In a column whose other cells are numbers, dates or yes/no."""
-    return cell.lower() in _MISSING
+    return cell.lower() in MISSING
 
 
 def missing_labels(cells: list[str], name: Label) -> Mask:

@@ -7,12 +7,13 @@ that holds anything which they alone can judge is not streamed.
 import gzip
 import zlib
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
 from surrokit.core.inputs.files import cells, grid
 from surrokit.core.inputs.labels import NO, YES, yes_no
+from surrokit.core.inputs.missing import MISSING, means_missing
 from surrokit.core.runtime.errors import DataError, missing_column
 from surrokit.core.runtime.monitoring import monitor
 
@@ -28,6 +29,14 @@ class Untidy(Exception):
     """Why the file cannot be streamed."""
 
 
+class _Rule(NamedTuple):
+    """A metric in SQL."""
+
+    cell: str
+    is_plain: str  # whether the cell can be read in only one way
+    number: str
+
+
 def streamed(
     connection: "DuckDBPyConnection", path: Path, keys: list[str], metrics: list[str]
 ) -> "DuckDBPyRelation":
@@ -35,9 +44,8 @@ def streamed(
     with path.open("rb") as file:
         packed = file.read(2) == b"\x1f\x8b"
     sample, layout = _head(path, packed)
-    for name, role in zip(
-        [*keys, *metrics], ["experiment", "arm"] + ["metrics"] * len(metrics), strict=True
-    ):
+    roles = dict(zip(keys, ["experiment", "arm"], strict=True)) | dict.fromkeys(metrics, "metrics")
+    for name, role in roles.items():
         if name not in layout.names and name not in sample:
             raise missing_column(name, role, sample.columns)
         if layout.names.count(name) != 1:
@@ -56,30 +64,41 @@ def streamed(
         compression="gzip" if packed else "none",
         columns={f"c{j}": "VARCHAR" for j in range(len(layout.names))},
     )
-    cell = {name: f"c{layout.names.index(name)}" for name in [*keys, *metrics]}
-    rules = {name: _rule(f"trim({cell[name]})", sample[name], style) for name in metrics}
-    tests = {f"column {name!r}": (cell[name], test) for name, (test, _) in rules.items()}
-    tests["its first column"] = (
-        "c0",
-        rf"not regexp_full_match(coalesce(trim(c0), ''), '(?i){grid.TOTAL}')",
-    )
-    groups = ", ".join(cell[name] for name in keys)
-    odd = ", ".join(
-        f"min(coalesce({c}, '')) filter (({test}) is not true)" for c, test in tests.values()
-    )
-    found = pd.DataFrame(text.aggregate(f"{groups}, {odd}", groups).fetchall(), dtype=object)
+    cell = {name: f"c{layout.names.index(name)}" for name in roles}
+    rules = {name: _rule(cell[name], sample[name], style) for name in metrics}
+    written = _surveyed(text, [cell[name] for name in keys], rules)
+    # DuckDB would take the file for the smaller side of these joins, and hold all of it in memory.
+    connection.execute("set disabled_optimizers = 'join_order,build_side_probe_side'")
+    for j, name in enumerate(keys):
+        labels = connection.from_df(_labels(written[j], name, style).add_suffix(str(j)))
+        text = text.join(labels, f"coalesce({cell[name]}, '') = written{j}")
+    chosen = [f"label{j} as {_quoted(name)}" for j, name in enumerate(keys)]
+    chosen += [f"{rule.number} as {_quoted(name)}" for name, rule in rules.items()]
+    return text.project(", ".join(chosen))
+
+
+def _surveyed(text: "DuckDBPyRelation", keys: list[str], rules: dict[str, _Rule]) -> pd.DataFrame:
+    """The pairs of labels as they are written, from one pass that also vouches for every row."""
+    # A row with both its labels is no remark, so a gap in it is refused without loading the file.
+    labelled = " and ".join(f"trim({key}) != ''" for key in keys)
+    gaps = ", ".join(f"'{spelling}'" for spelling in sorted(MISSING))
+    odd = {
+        f"column {name!r}": f"case when {plain} then null "
+        f"when {labelled} and lower(trim(coalesce({cell}, ''))) in ({gaps}) then null "
+        f"else coalesce({cell}, '') end"
+        for name, (cell, plain, _) in rules.items()
+    }
+    if "c0" not in keys:  # whose labels are judged later
+        total = f"regexp_full_match(c0, '(?i) *{grid.TOTAL}')"
+        odd["its first column"] = f"case when {total} then c0 end"
+    groups, examples = ", ".join(keys), ", ".join(f"min({cell})" for cell in odd.values())
+    found = pd.DataFrame(text.aggregate(f"{groups}, {examples}", groups).fetchall(), dtype=object)
     if not len(found):
         raise Untidy("it has no rows")
-    for j, what in enumerate(tests, len(keys)):
+    for j, what in enumerate(odd, len(keys)):
         if found[j].notna().any():
             raise Untidy(f"{what} holds {found[j].dropna().iloc[0]!r}")
-    chosen = []
-    for j, name in enumerate(keys):
-        labels = connection.from_df(_labels(found[j], name, style).add_suffix(str(j)))
-        text = text.join(labels, f"coalesce({cell[name]}, '') = written{j}")
-        chosen.append(f"label{j} as {_quoted(name)}")
-    chosen += [f"{number} as {_quoted(name)}" for name, (_, number) in rules.items()]
-    return text.project(", ".join(chosen))
+    return found
 
 
 def literal(path: Path) -> str:
@@ -106,16 +125,19 @@ def _head(path: Path, packed: bool) -> tuple[pd.DataFrame, grid.Layout]:
         raise Untidy(f"its first lines are not a plain table in UTF-8: {error}") from error
 
 
-def _rule(cell: str, sample: pd.Series, style: cells.Style) -> tuple[str, str]:
-    """In SQL: whether a cell is plainly a number, and that number."""
-    if sample.dtype.kind != "f" and yes_no(sample.unique()) is not None:
-        yes, no = (f"lower({cell}) in {tuple(sorted(words))}" for words in (YES, NO))
-        return f"{yes} or {no}", f"({yes})::double"
+def _rule(cell: str, sample: pd.Series, style: cells.Style) -> _Rule:
+    seen = [] if sample.dtype.kind == "f" else [c for c in sample.unique() if not means_missing(c)]
+    # After first rows of only 0 and 1, later ones may hold any number.
+    if yes_no(seen) and not all(map(cells.looks_numeric, seen)):
+        yes, no = (f"lower(trim({cell})) in {tuple(sorted(words))}" for words in (YES, NO))
+        return _Rule(cell, f"{yes} or {no}", f"case when {yes} then 1 when {no} then 0 end")
     mark = "." if sample.dtype.kind == "f" else style.decimal
     mark = mark or ("." if style.point_is_usual else None)
     pattern = _DECIMAL.format(mark) if mark else _WHOLE
     number = f"replace({cell}, ',', '.')" if mark == "," else cell
-    return f"regexp_full_match({cell}, '{pattern}')", f"{number}::double"
+    return _Rule(
+        cell, f"regexp_full_match({cell}, ' *{pattern} *')", f"try_cast({number} as double)"
+    )
 
 
 def _labels(found: pd.Series, name: str, style: cells.Style) -> pd.DataFrame:
