@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.inputs.labels import numbers_in, usual_control, yes_no
-from surrokit.core.inputs.suspects import refuse_odd_labels
+from surrokit.core.inputs.suspects import screen_labels
 from surrokit.core.inputs.table import Table
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Label
@@ -138,7 +138,7 @@ def _variable(table: Table, name: str, role: str, control: Label) -> Variable:
     numeric = numbers_in(levels).notna()
     if control is None and not is_category and (numeric.all() or numeric.sum() > 4):
         return Variable(name)
-    refuse_odd_labels(levels, name, role, control)
+    screen_labels(levels, name, role, control)
     if len(levels) > MOST_LEVELS:
         raise DataError(
             f"Column {name!r} ({role}) has {len(levels):,} different labels, too many for a "

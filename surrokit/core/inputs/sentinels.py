@@ -23,12 +23,19 @@ CODES = _PLAIN | {sign * float(code) for code in _FURTHER for sign in (1, -1)}
 TAIL = 32
 # With this many distinct values a column is a scale, and no short list of doses or prices.
 _SCALE = 20
-# How many times the range of the other values a code must lie beyond them: on a scale if it is
-# repeated, on a scale if it is not, and beyond a short list.
+# How many times the range of that many nearest values a code must lie beyond them: on a scale if it
+# is repeated, on a scale if it is not, and beyond a short list.
 _FAR_REPEATED, _FAR_ONCE, _FAR_FROM_LIST = 4, 8, 20
+# In a light tail, that range is up to so many times its lower half's. Beyond a heavier tail, as of
+# incomes, a code must lie further in proportion.
+_LIGHT_TAIL = 4
 # Were a heap of n rows a top code, the rest would stop at a share r of the way to it with a chance
-# of r ** n, even under a tail as heavy as Pareto's with index 1. Rounding can leave a smaller gap.
-_CHANCE, _NEAR = 1e-5, 0.75
+# of r ** n, even under a tail as heavy as Pareto's with index 1.
+_CHANCE = 1e-5
+# Rounding, as of hours or prices, can leave a gap of this share of the range below a top code.
+_ROUNDING = 1 / 3
+# In a short list, a further code that holds more of the rows than this is a level like the others.
+_SHARE_OF_AN_ARM = 0.15
 # So many rows, none below zero, show that a column has no negative values: beside a plain code,
 # and beside a further one.
 _SIGN_PLAIN, _SIGN_FURTHER = 5, 50
@@ -62,18 +69,35 @@ def _at_top(values: Floats, counts: Ints, sign: int) -> list[float]:
 def _stands_apart(values: Floats, counts: Ints, cut: int, sign: int) -> bool:
     rest, rows = values[:cut], int(counts[cut:].sum())
     plain = any(sign * code in _PLAIN for code in values[cut:])
-    span, gap = float(rest[-1] - rest[0]), float(values[cut] - rest[-1])
+    if cut < _SCALE and _is_by_design(values, counts, cut, plain):
+        return False
     if sign < 0 and rest[-1] <= 0:
         others = counts[:cut].sum()
         if (plain and others >= _SIGN_PLAIN) or (rows > 2 and others >= _SIGN_FURTHER):
             return True
-    if not span:
+    tail, gap = rest[-_SCALE:], float(values[cut] - rest[-1])
+    span = float(tail[-1] - tail[0])
+    if not span or gap <= 2:
         return False
-    is_scale = cut >= _SCALE or bool((np.diff(rest) == 1).all())
-    far = _FAR_REPEATED if rows > 1 else _FAR_ONCE
-    if gap > span * (far if is_scale or sign < 0 else _FAR_FROM_LIST) and (
-        plain or (rows > 2 and values[cut] > 9)
-    ):
-        return True
     share = span / (span + gap)
-    return is_scale and gap > 2 and share <= _NEAR and share**rows < _CHANCE
+    if gap < _ROUNDING * (rest[-1] - rest[0]):
+        # Values that were not rounded run right up to a top code, each step much like the last.
+        unrounded = cut >= _SCALE and (tail % 1).any() and counts[:cut][-_SCALE:].mean() < 2
+        return bool(unrounded and share ** min(rows, _SCALE - 1) < _CHANCE)
+    is_scale = cut >= _SCALE or bool((np.diff(rest) == 1).all())
+    far: float = _FAR_REPEATED if rows > 1 else _FAR_ONCE
+    if sign > 0:
+        skew = span / (np.median(tail) - tail[0]) / _LIGHT_TAIL
+        far = (far if is_scale else _FAR_FROM_LIST) * max(1, skew)
+    if gap > span * far and (plain or (rows > 2 and values[cut] > 9)):
+        return True
+    return is_scale and share**rows < _CHANCE
+
+
+def _is_by_design(values: Floats, counts: Ints, cut: int, plain: bool) -> bool:
+    """In a short list, such as the doses -8, 0 and 8, or 0, 1 and 7 messages a week."""
+    if cut > 1 and values[cut] - values[cut - 1] == values[cut - 1] - values[cut - 2]:
+        return True
+    if values[cut:].tolist() == [7]:  # surveys use it only beside 8 or 9
+        return True
+    return not plain and bool(counts[cut:].sum() > _SHARE_OF_AN_ARM * counts.sum())

@@ -1,19 +1,22 @@
-"""Refusing values that would pass for what they are not: codes for "missing", second spellings,
+"""Naming values that would pass for what they are not: codes for "missing", second spellings,
 and identifiers that have lost digits."""
 
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from surrokit.core.inputs.labels import is_number, numbers_in, spelling, yes_no
+from surrokit.core.inputs.labels import is_number, numbers_in, spelling, usual_control, yes_no
 from surrokit.core.inputs.real import declared_real, how_to_declare
 from surrokit.core.inputs.sentinels import CODES, sentinels
 from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.notes import warn
 from surrokit.core.types import Floats, Ints, Label
 
+# The key of a frame's `attrs` that holds, by column, the codes which a file's labels stand for.
+LABELLED_CODES = "labelled_codes"
 # The roles whose labels say which rows belong together.
 GROUPING = frozenset({"unit", "cluster", "experiment", "arm", "cell", "strata"})
 _IDENTIFYING = {"unit", "cluster", "experiment", "cell"}
@@ -22,8 +25,15 @@ _ANY_NUMBER = {"longitude", "latitude", "scale", "offset", "nodata"}
 # Among controls, a level for "not known" is a usual choice. A unit that is named like a code is
 # either a whole unit, or is refused for its repeated or lacking periods.
 _ANY_LABEL = {"covariates", "heterogeneity", "unit"}
+# Here a group too many adjusts for no less, so the estimate stays right.
+_ADJUSTING = {"covariates", "strata"}
+# An experiment that is cut in two is two smaller ones, and a long log may well hold both spellings.
+_DIVISIBLE = _ADJUSTING | {"experiment"}
 _TEXT_CODES = {"na", "n/a", "#n/a", "nan", "null", "<na>", "\\n", ".", "?", "-99", "-999", "-9999"}
-_WORDS = {"missing", "unknown", "refused", "don't know"}
+_WORDS = {"missing", "unknown", "refused", "don't know", "dk", "no answer", "no response"}
+_WORDS |= {"not known", "not applicable", "not stated"}
+# As in "low-dose", "low_dose" and "low dose."; but a minus or a decimal point means something.
+_PUNCTUATION = re.compile(r"(?<=[^\W\d_])([-_](?=[^\W\d_])|\.$)")
 _CLASS_NUMBERS = {8, 9, 77, 88, 98, 99, 777, 888, 998, 999, 9998, 9999, 99999}
 _CLASS_TEXT = {"na", "n/a", "nan", "null", ".", "-", "-99", "-999"}
 
@@ -64,26 +74,61 @@ def _undeclared(codes: Sequence[Label], name: Label, role: str) -> list[Label]:
 
 def _refuse(codes: Sequence[Label], name: Label, role: str, what: str | None = None) -> None:
     if codes := _undeclared(codes, name, role):
-        raise DataError(
-            f"In {what or f'column {name!r} ({role})'}, {listing(codes)} looks like a code for a "
-            f"missing value. Make those values empty (for a file, sk.read_table(path, "
-            f"missing={codes!r})), or leave those rows out. If they are real, "
-            f"{how_to_declare(name, codes)}."
-        )
+        raise DataError(_about_codes(codes, name, role, what))
 
 
-def refuse_odd_labels(labels: Sequence[Label], name: str, role: str, control: Label = None) -> None:
-    """Each of these distinct `labels` is about to make a group of its own."""
-    refuse_second_spellings(labels, name, role)
-    if role not in _ANY_LABEL:
-        _refuse([code for code in _label_codes(labels, role) if code != control], name, role)
+def _about_codes(codes: list[Label], name: Label, role: str, what: str | None = None) -> str:
+    return (
+        f"In {what or f'column {name!r} ({role})'}, {listing(codes)} looks like a code for a "
+        f"missing value. Make those values empty (for a file, sk.read_table(path, "
+        f"missing={codes!r})), or leave those rows out. If they are real, "
+        f"{how_to_declare(name, codes)}."
+    )
+
+
+def screen_labels(labels: Sequence[Label], name: str, role: str, control: Label = None) -> None:
+    """Each of these distinct `labels` is about to make a group of its own. That is refused where
+    it would give a wrong answer, and gets a warning where it may well be right."""
+    if role not in _DIVISIBLE:
+        refuse_second_spellings(labels, name, role)
+    elif said := _about_spellings(labels, name, role):
+        warn("suspect-label", f"{said} For now, each is a group of its own.")
+    if role in _ANY_LABEL:
+        return
+    codes = _undeclared([c for c in label_codes(labels, role) if c != control], name, role)
+    is_reference = bool(codes) and role == "treatments" and control is None
+    is_reference = is_reference and usual_control(labels) in codes
+    if is_reference or not (role in _ADJUSTING or all(map(_may_be_a_name, codes))):
+        _refuse(codes, name, role)
+    elif codes:
+        said = _about_codes(codes, name, role)
+        warn("suspect-label", f"{said} For now, they are a group of their own.")
+
+
+def screen_labelled_codes(
+    labels: Sequence[Label], numbers: Mapping[str, int], name: str, role: str
+) -> None:
+    """`numbers` holds the codes that a file had under some of these labels."""
+    hiding = _undeclared([label for label in labels if label in numbers], name, role)
+    codes = _undeclared([numbers[str(label)] for label in hiding], name, role)
+    if not codes or role in _ANY_LABEL:
+        return
+    said = _about_codes(codes, name, role, f"column {name!r} ({role}), under {listing(hiding)}")
+    if role not in _ADJUSTING and any(numbers[str(label)] < 0 for label in hiding):
+        raise DataError(said)
+    warn("suspect-label", f"{said} For now, they are a group of their own.")
+
+
+def _may_be_a_name(code: Label) -> bool:
+    """People do call a holdout 99, a price cut -8, or the rest of the villages "unknown"."""
+    return spelling(code) in _WORDS or bool(re.match(r"(?!-99)-?\d", spelling(code)))
 
 
 def refuse_label_codes(labels: Sequence[Label], name: str, role: str) -> None:
-    _refuse(_label_codes(labels, role), name, role)
+    _refuse(label_codes(labels, role), name, role)
 
 
-def _label_codes(labels: Sequence[Label], role: str) -> list[Label]:
+def label_codes(labels: Sequence[Label], role: str) -> list[Label]:
     if len(labels) < 3:  # beside one other label, a code is the name of the second group
         return []
     if all(is_number(label) or isinstance(label, str) for label in labels):
@@ -91,6 +136,9 @@ def _label_codes(labels: Sequence[Label], role: str) -> list[Label]:
         if not np.isnan(numbers).any():
             distinct = np.unique(numbers)
             codes = sentinels(distinct, np.ones(len(distinct), dtype=int))
+            below = distinct[distinct < 0].tolist()
+            if role != "time" and all(code in CODES and -code not in distinct for code in below):
+                codes += below
             return [labels[i] for i in np.flatnonzero(np.isin(numbers, codes)).tolist()]
     words = _TEXT_CODES if role == "strata" else _TEXT_CODES | _WORDS
     found = [label for label in labels if spelling(label) in words]
@@ -101,12 +149,19 @@ def _label_codes(labels: Sequence[Label], role: str) -> list[Label]:
 
 def refuse_second_spellings(labels: Sequence[Label], name: str, role: str) -> None:
     """A second spelling would otherwise pass for a group of its own."""
+    if said := _about_spellings(labels, name, role):
+        raise DataError(said)
+
+
+def _about_spellings(labels: Sequence[Label], name: str, role: str) -> str | None:
     if not any(isinstance(label, str) for label in labels):
-        return
+        return None
     keys = [_letters(label) for label in labels]
+    if role not in _IDENTIFYING:
+        keys = [_PUNCTUATION.sub(" ", key).rstrip() for key in keys]
     folded = [key.casefold() for key in keys]
     if len(set(folded)) == len(labels):
-        return
+        return None
     alike: dict[str, list[Label]] = defaultdict(list)
     exact = role in _IDENTIFYING and _case_matters(keys)
     for key, label in zip(keys if exact else folded, labels, strict=True):
@@ -118,19 +173,20 @@ def refuse_second_spellings(labels: Sequence[Label], name: str, role: str) -> No
         if len(group) > 1 and not all(label in real for label in group)
         for label in group
     ]
-    if twins:
-        kind = "class" if role == "outcome" else "label"
-        raise DataError(
-            f"Column {name!r} ({role}) spells one {kind} in two ways: {listing(twins, 6)}. Make "
-            f"them alike. If they do differ, {how_to_declare(name, twins[:6])}."
-        )
+    if not twins:
+        return None
+    kind = "class" if role == "outcome" else "label"
+    return (
+        f"Column {name!r} ({role}) spells one {kind} in two ways: {listing(twins, 6)}. Make "
+        f"them alike. If they do differ, {how_to_declare(name, twins[:6])}."
+    )
 
 
 def _letters(label: Label) -> str:
     text = " ".join(str(label).split())
     if text.endswith(".0") and text[:-2].isdecimal():
         return text[:-2]
-    return text if text.isascii() else unicodedata.normalize("NFC", text)
+    return text if text.isascii() else unicodedata.normalize("NFKC", text.strip("\u200b\ufeff"))
 
 
 def _case_matters(keys: list[str]) -> bool:

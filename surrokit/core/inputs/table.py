@@ -38,6 +38,7 @@ class Table:
         self._unclear: dict[Any, DataError] = {}
         self._columns: dict[str, pd.Series] = {}
         self._labels: dict[str, tuple[Ints, list[Any]]] = {}
+        self._passed: set[tuple[str, str, int]] = set()  # so that a warning is given once
         if isinstance(data, str | os.PathLike):
             data, self._unclear = read_with_doubts(data)
         if isinstance(data, pd.DataFrame):
@@ -182,15 +183,29 @@ class Table:
             self._labels[name] = self._factorized(column, name, role)
         codes, labels = self._labels[name]
         self.refuse_missing((codes < 0) & needed, name, role)
-        if self._screened and role in suspects.GROUPING:
-            if column.dtype.kind == "f":
-                held = getattr(column.dtype, "numpy_dtype", column.dtype)
-                suspects.refuse_rounded_identifiers(np.array(labels, held), name, role)
-            # Rows of labelled units need no cluster, but those that have one are grouped by it.
-            everywhere = isinstance(needed, bool) or role == "cluster"
-            used = labels if everywhere else [labels[i] for i in np.unique(codes[needed])]
-            suspects.refuse_odd_labels(used, name, role)
+        if self._screened:
+            self._screen(name, role, needed)
         return codes, labels
+
+    def _screen(self, name: str, role: str, needed: Mask | bool) -> None:
+        stated = self._frame.attrs if isinstance(self._frame, pd.DataFrame) else {}
+        hidden = stated.get(suspects.LABELLED_CODES, {}).get(name)
+        if not hidden and role not in suspects.GROUPING:
+            return
+        (codes, labels), dtype = self._labels[name], self.column(name, role).dtype
+        # Rows of labelled units need no cluster, but those that have one are grouped by it.
+        if not isinstance(needed, bool) and role != "cluster":
+            labels = [labels[i] for i in np.unique(codes[needed])]
+        if (name, role, len(labels)) in self._passed:
+            return
+        if hidden:
+            suspects.screen_labelled_codes(labels, hidden, name, role)
+        if role in suspects.GROUPING:
+            if dtype.kind == "f":
+                held = np.array(labels, getattr(dtype, "numpy_dtype", dtype))
+                suspects.refuse_rounded_identifiers(held, name, role)
+            suspects.screen_labels(labels, name, role)
+        self._passed.add((name, role, len(labels)))
 
     def _factorized(self, column: pd.Series, name: str, role: str) -> tuple[Ints, list[Any]]:
         codes, labels = factorize(column)
@@ -211,7 +226,10 @@ class Table:
 
 
 def as_pandas(given: object) -> Any:
-    """A Polars or Arrow frame as pandas, so that its column names count. The rest as it is."""
+    """A Polars or Arrow frame as pandas, so that its column names count; a masked array with NaN
+    for its gaps, as pandas has them. The rest as it is."""
+    if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
+        return np.ma.filled(given.astype(float if given.dtype.kind in "biuf" else object), np.nan)
     if isinstance(given, pd.DataFrame) or not isinstance(
         nw.from_native(given, pass_through=True), nw.DataFrame
     ):

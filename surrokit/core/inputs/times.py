@@ -13,12 +13,13 @@ from surrokit.core.inputs.real import declared_real, how_to_declare
 from surrokit.core.inputs.suspects import refuse_label_codes, refuse_second_spellings
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.notes import warn
-from surrokit.core.types import Label
+from surrokit.core.types import Floats, Label
 
 # Words whose order is known. Those between two commas are of one rank.
 _SEQUENCES = [
-    "screening, baseline base pre pretest before start initial, midline mid midterm during interim,"
-    "endline end post posttest after final followup follow exit",
+    "screening, baseline base pre pretest before start initial early,"
+    "midline mid midterm during interim,"
+    "endline end post posttest after final followup follow exit late",
     "first one, second two, third three, fourth four, fifth five, sixth six, seventh seven,"
     "eighth eight, ninth nine, tenth ten",
     "i, ii, iii, iv, v, vi, vii, viii, ix, x, xi, xii",
@@ -61,14 +62,19 @@ def sortable_times(labels: Sequence[Label], time: str) -> pd.Index:
     )
 
 
+def _turns_the_century(years: Floats) -> bool:
+    """Whether these rising numbers, counted on from 99 to 0, would be as regular as the rest."""
+    if len(years) < 2 or years[0] < 0 or years[-1] > 99 or (years % 1).any():
+        return False
+    steps, turn = np.sort(np.diff(years)), years[0] + 100 - years[-1]
+    if len(years) == 2:
+        return bool(turn <= 5 and years[-1] > 96)  # trials do end in week 96
+    return bool(steps[-1] >= 40 and turn <= steps[-2] <= min(steps[-1] / 4, 10))
+
+
 def _refuse_turn_of_century(numbers: pd.Index, time: str) -> None:
     years = np.sort(numbers.to_numpy(float))
-    if len(years) < 3 or years[0] < 0 or years[-1] > 99 or (years % 1).any():
-        return
-    steps = np.sort(np.diff(years))
-    # Counted on from 99 to 0, the years would be as regular as the rest.
-    wraps = steps[-1] >= 40 and years[0] + 100 - years[-1] <= steps[-2] <= min(steps[-1] / 4, 10)
-    if wraps and years[-1] not in declared_real(time, "time"):
+    if _turns_the_century(years) and years[-1] not in declared_real(time, "time"):
         raise DataError(
             f"Column {time!r} (time) runs from {years[0]:g} to {years[-1]:g} with a long gap, as "
             "years of two digits do, which puts this century before the last. Write years with "
@@ -101,7 +107,7 @@ def has_named_order(column: pd.Series, labels: Sequence[Label], time: str) -> bo
     )
     if in_order is False:
         raise DataError(f"{said} Their names say otherwise. {mend}")
-    if in_order is None and len(names) > 2:
+    if in_order is None and len(names) > 1:
         warn("alphabetical-times", f"{said} That was taken as their order in time. {mend}")
     return True
 
@@ -126,23 +132,38 @@ def names_agree(names: list[str]) -> bool | None:
             continue
         if all(years):
             return _rises(list(zip(years, rank, strict=True)))
-        if kind >= _FIRST_CYCLE and not _rises(rank):
-            # One round of the calendar, which starts after the longest pause.
-            length = max(ranks.values()) + 1
-            steps = np.diff([*rank, rank[0]]) % length
-            return bool(steps.sum() == length and steps[-1] > steps[:-1].max())
+        if kind >= _FIRST_CYCLE:
+            return _calendar_agrees(rank, numbers, max(ranks.values()) + 1)
         return _rises(list(zip(rank, numbers, strict=True)))
     if all(years):
         return _rises(list(zip(years, numbers, strict=True)))
     counted = [(w, n) for w, n in zip(words, numbers, strict=True) if n]
     if len(counted) > 1 and all(w == counted[0][0] for w, _ in counted):
-        if not _rises([n for _, n in counted]):
+        rows = [n for _, n in counted]
+        if not _rises(rows) or _turns_the_century(np.unique([n[0] for n in rows])):
             return False
+        if not _rises([n[::-1] for n in rows]):
+            return None  # in "Q1 21" and "Q4 20", either number may be the year
         if all(numbers[1:]) and (numbers[0] or any(_RANKS[0].get(w, 2) < 2 for w in words[0])):
             return True
     # Such as "wave A" and "wave B", where the alphabet is the numbering.
     lettered = {name[:-1] for name in names if re.search(r"(^|[\W_])[A-Za-z]$", name)}
     return True if len(lettered) == 1 and len(set(map(len, names))) == 1 else None
+
+
+def _calendar_agrees(rank: list[int], numbers: list[list[int]], length: int) -> bool | None:
+    """Months, weekdays or seasons, whose `numbers` may be days or years of two digits."""
+    steps = np.diff([*rank, rank[0]]) % length
+    numbered = numbers[0] != numbers[-1]
+    as_years = numbered and _rises(list(zip(numbers, rank, strict=True)))
+    from_start = [(r - rank[0]) % length for r in rank]
+    as_one_round = _rises(list(zip(from_start, numbers, strict=True)))
+    if not as_one_round:
+        return None if as_years else False
+    if _rises(rank) or steps[-1] > steps[:-1].max():  # it starts after the longest pause
+        return True if as_years or (not numbered and (_rises(rank) or not numbers[0])) else None
+    # A school's year runs from autumn to spring, but none runs from April to February and March.
+    return None if as_years or steps.max() < 0.75 * length else False
 
 
 def _numbers(name: str) -> list[int]:

@@ -14,6 +14,7 @@ from pyarrow import parquet
 
 import surrokit as sk
 from surrokit.core.inputs import engines
+from surrokit.core.inputs.files import streaming
 from surrokit.core.runtime.limits import LIMITS
 
 ROLES = {"experiment": "test", "arm": "arm", "control": 0, "metrics": ["y", "n"]}
@@ -93,17 +94,18 @@ CHANGES = {
     "low code": (lambda f: put(f, "y", -99), ("y", "code")),
     "high code": (lambda f: put(f, "n", 9999), ("n", "code")),
     "code as arm": (lambda f: put(f, "arm", -99), ("arm", "code")),
-    "spelling": (lambda f: put(f.assign(test="a"), "test", "A"), ("test", "two ways")),
+    "spelling": (lambda f: put(f.assign(arm="a"), "arm", "A"), ("arm", "two ways")),
     "top code": (lambda f: f.assign(n=(f.index % 110).to_numpy().clip(0, 99)), None),
     "yes and no": (lambda f: f.assign(n=np.where(f.n > 2, "Yes", "no")), None),
     "digits": (lambda f: f.assign(n=f.n.astype(str)), None),
     "word": (lambda f: put(f.assign(n=f.n.astype(str)), "n", "many"), ("n", "hold numbers")),
+    "blank": (lambda f: put(f.assign(n=f.n.astype(str)), "n", ""), ("n", "missing")),
     "booleans": (lambda f: f.assign(n=f.n > 2), None),
 }
 
 
 @pytest.mark.parametrize(
-    ("change", "seed"), [*((c, i) for i, c in enumerate(CHANGES)), ("none", 2), ("none", 3)]
+    ("change", "seed"), [*((c, i) for i, c in enumerate(CHANGES)), ("none", 3)]
 )
 def test_every_road_gives_the_frames_answer(change, seed, tmp_path, monkeypatch):
     changed, refusal = CHANGES[change]
@@ -143,6 +145,23 @@ def test_a_large_text_is_read_by_the_rules_of_a_small_one(name, tmp_path, monkey
     else:
         with pytest.raises(sk.DataError, match="cannot be streamed"):
             summary(tmp_path / "log.csv")
+
+
+def test_a_text_too_large_to_load_is_judged_beyond_its_first_rows(tmp_path, monkeypatch):
+    monkeypatch.setattr(engines, "_STREAMED_BYTES", 0)
+    monkeypatch.setattr(streaming, "_HEAD_BYTES", 200)
+    monkeypatch.setitem(LIMITS, "bytes in a table's file", 100)
+    late = log().assign(n=lambda f: np.where(f.index < 200, f.n % 2, f.n / 4))
+    late.to_csv(tmp_path / "log.csv", index=False, float_format="%.9g")
+    assert_alike(summary(tmp_path / "log.csv"), summary(late))
+    (tmp_path / "log.csv").write_text(TEXT + "a,1,NA,3\n")
+    assert answer(tmp_path / "log.csv") == ("y", "missing")
+
+
+def test_a_code_is_found_among_more_values_than_leave_the_engine(monkeypatch):
+    monkeypatch.setattr(engines, "_FEW_VALUES", 50)
+    for code in (-999, 999):
+        assert answer(pl.from_pandas(put(log(), "y", code)).lazy()) == ("y", "code")
 
 
 def assert_folder_holds(folder, frame):

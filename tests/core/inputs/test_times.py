@@ -30,6 +30,8 @@ def sources(names, folder):
         ["Q4 2020", "Q1 2021", "Q2 2021"],
         ["first", "second", "third", "fourth"],
         ["t-2", "t-1", "t0"],
+        ["FY98", "FY99", "FY00"],
+        ["Dec-23", "Jan-24", "Feb-24"],
     ],
 )
 def test_the_alphabet_is_not_time(names, tmp_path):
@@ -51,6 +53,7 @@ def test_the_alphabet_is_not_time(names, tmp_path):
         ["2020q4", "2021q1"],
         ["A", "B", "C"],
         ["Dec", "Jan"],
+        ["Dec-23", "Jan-24"],
     ],
 )
 def test_names_may_be_in_both_orders_at_once(names, tmp_path):
@@ -59,12 +62,15 @@ def test_names_may_be_in_both_orders_at_once(names, tmp_path):
     assert periods(path) == (names if len(names) > 2 else [0, 1])
 
 
-def test_names_that_say_nothing_are_trusted_only_where_the_order_was_stated(tmp_path):
-    frame, path = sources(["sowing", "weeding", "harvest"], tmp_path)
-    with pytest.warns(sk.SurrokitWarning, match="alphabetical"):
-        periods(frame)
-    with pytest.raises(sk.DataError, match="order is unclear"):
-        periods(path)
+@pytest.mark.parametrize(
+    "names",
+    [["harvest", "sowing", "weeding"], ["fall", "spring"], ["Q1 21", "Q4 20"], ["dry", "wet"]],
+)
+def test_names_that_leave_their_order_open_get_a_warning(names, tmp_path):
+    frame, path = sources(names, tmp_path)
+    for data in (frame, path) if len(names) > 2 else (frame,):
+        with pytest.warns(sk.SurrokitWarning, match="alphabetical"):
+            assert periods(data) == names
 
 
 def written(times, folder):
@@ -99,6 +105,8 @@ def test_two_digit_years_that_can_be_read_one_way_are(start, step, style, tmp_pa
 
 
 def test_bare_years_of_two_digits_do_not_turn_the_century():
-    with pytest.raises(sk.DataError, match="four digits"):
-        periods(pd.DataFrame({"unit": 1, "t": [96, 98, 0, 2]}))
-    assert periods(pd.DataFrame({"unit": 1, "t": [0, 7, 14, 90]})) == [0, 7, 14, 90]
+    for years in ([96, 98, 0, 2], [99, 1]):
+        with pytest.raises(sk.DataError, match="four digits"):
+            periods(pd.DataFrame({"unit": 1, "t": years}))
+    for days in ([0, 7, 14, 90], [0, 96]):
+        assert periods(pd.DataFrame({"unit": 1, "t": days})) == days

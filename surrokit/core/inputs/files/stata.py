@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 import pandas as pd
 
 from surrokit.core.inputs.missing import without_codes
+from surrokit.core.inputs.suspects import LABELLED_CODES, label_codes
 from surrokit.core.inputs.times import is_alphabetical, names_agree
 from surrokit.core.runtime.errors import DataError
 
@@ -30,7 +31,18 @@ def read_stata(content: bytes, missing: Collection[str], text: list[str]) -> pd.
             if missing and name not in text:
                 column = without_codes(column, missing)
             frame[name] = _labelled(column, labels[key])
+            if hidden := _hidden_codes(column, frame[name]):
+                frame.attrs.setdefault(LABELLED_CODES, {})[name] = hidden
     return frame
+
+
+def _hidden_codes(numbers: pd.Series, labelled: pd.Series) -> dict[str, int]:
+    """By its label, each number that looks like a code for "missing"."""
+    if not isinstance(labelled.dtype, pd.CategoricalDtype):
+        return {}
+    codes = sorted(map(int, numbers.dropna().unique()))
+    suspect = label_codes(codes, "any")
+    return {n: c for n, c in zip(labelled.cat.categories, codes, strict=True) if c in suspect}
 
 
 def _labelled(column: pd.Series, labels: Mapping[int, str]) -> pd.Series:
@@ -41,9 +53,7 @@ def _labelled(column: pd.Series, labels: Mapping[int, str]) -> pd.Series:
         return column
     uses = Counter(labels[code] for code in codes)
     names = [labels[c] if uses[labels[c]] == 1 else f"{labels[c]} ({c:.0f})" for c in codes]
-    # Stata's encode numbers names by the alphabet, which says nothing of their order.
-    in_order = names_agree(names) if is_alphabetical(names) else True
-    if codes == [0, 1] and in_order is not False:
+    if codes == [0, 1] and not (is_alphabetical(names) and names_agree(names) is False):
         return column
-    category = pd.Categorical(column, codes, bool(in_order)).rename_categories(names)
+    category = pd.Categorical(column, codes, ordered=True).rename_categories(names)
     return pd.Series(category, column.index)
