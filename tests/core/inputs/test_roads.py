@@ -119,6 +119,7 @@ def test_every_road_gives_the_frames_answer(change, seed, tmp_path, monkeypatch)
 TEXT = log().to_csv(index=False, lineterminator="\n")
 STREAMABLE = {
     "title": ("Export of the log\n\n" + TEXT).encode(),
+    "long title": ('\n"Export\nof the log",,,\n\n' + TEXT).encode(),
     "windows": TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
     "spaces": TEXT.replace(",", " , ", 300).encode(),
     "tabs": TEXT.replace(",", "\t").encode(),

@@ -6,6 +6,7 @@ that holds anything which they alone can judge is not streamed.
 
 import gzip
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -53,17 +54,7 @@ def streamed(
     style = cells.Style(
         cells.shown_decimal(sample), None, None, frozenset(), layout.separator != ";"
     )
-    text = connection.read_csv(
-        literal(path),
-        auto_detect=False,
-        header=False,
-        skiprows=layout.skipped,
-        sep=layout.separator,
-        quotechar='"',
-        escapechar='"',
-        compression="gzip" if packed else "none",
-        columns={f"c{j}": "VARCHAR" for j in range(len(layout.names))},
-    )
+    text = _rows(connection, path, packed, layout)
     cell = {name: f"c{layout.names.index(name)}" for name in roles}
     rules = {name: _rule(cell[name], sample[name], style) for name in metrics}
     written = _surveyed(text, [cell[name] for name in keys], rules)
@@ -75,6 +66,36 @@ def streamed(
     chosen = [f"label{j} as {_quoted(name)}" for j, name in enumerate(keys)]
     chosen += [f"{rule.number} as {_quoted(name)}" for name, rule in rules.items()]
     return text.project(", ".join(chosen))
+
+
+def _rows(
+    connection: "DuckDBPyConnection", path: Path, packed: bool, layout: grid.Layout
+) -> "DuckDBPyRelation":
+    """The cells below the header, as text."""
+    import duckdb
+
+    def after(lines: int) -> "DuckDBPyRelation":
+        return connection.read_csv(
+            literal(path),
+            auto_detect=False,
+            header=False,
+            skiprows=lines,
+            sep=layout.separator,
+            quotechar='"',
+            escapechar='"',
+            compression="gzip" if packed else "none",
+            columns={f"c{j}": "VARCHAR" for j in range(len(layout.names))},
+        )
+
+    if layout.skipped == 1:
+        return after(1)
+    # Releases of DuckDB differ in whether a title's empty or quoted line ends count as lines.
+    for lines in reversed(range(layout.skipped)):
+        with suppress(duckdb.Error):
+            for row in after(lines).limit(1).fetchall():
+                if grid.column_titles([cell or "" for cell in row]) == layout.names:
+                    return after(lines + 1)
+    raise Untidy("its header cannot be told from the lines above it")
 
 
 def _surveyed(text: "DuckDBPyRelation", keys: list[str], rules: dict[str, _Rule]) -> pd.DataFrame:
@@ -145,4 +166,7 @@ def _labels(found: pd.Series, name: str, style: cells.Style) -> pd.DataFrame:
     trimmed = written.map(cells.trimmed).astype(object)
     if (odd := trimmed.str.contains('["\r]') | trimmed.str.fullmatch(grid.TOTAL, case=False)).any():
         raise Untidy(f"column {name!r} holds {trimmed[odd].iloc[0]!r}")
-    return pd.DataFrame({"written": written, "label": cells.converted(trimmed, style)})
+    labels = cells.converted(trimmed, style)
+    if isinstance(labels.dtype, pd.StringDtype):  # which DuckDB 1.3 does not know
+        labels = labels.astype(object)
+    return pd.DataFrame({"written": written, "label": labels})
