@@ -12,7 +12,7 @@ SECTIONS = {
     "remote-binary": partial(table, remote.BINARY, 2000),
     "remote-designs": partial(table, remote.DESIGNS, 2000),
     "remote-confounders": partial(table, remote.CONFOUNDERS, 1000),
-    "remote-continuous": partial(table, remote.CONTINUOUS, 2000),
+    "remote-continuous": partial(table, remote.CONTINUOUS, 1000),
     "remote-noise": lambda scale: table(images.noise_cases() | remote.NOISE, 1000, scale),
     "remote-checks": partial(table, remote.CHECKS, 1000),
     "proxy": partial(table, experiments.PROXY, 2000),

@@ -235,6 +235,7 @@ def comparison(scale: float) -> pd.DataFrame:
         found = replicate(partial(_new_cell, cells), max(round(runs * scale), 4), -1)
         entries = {
             label: f"{row.bias**2 + row.sd**2:.3g}; {100 * row.rate:.1f}%"
+            + f" ({row.unbounded:.0%} unbounded)" * bool(row.unbounded >= 0.005)
             for label, row in found.iterrows()
         }
         rows.append({"Cells": f"{cells:,}", "Runs": f"{found.runs.max():,}"} | entries)

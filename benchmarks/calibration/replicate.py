@@ -53,6 +53,7 @@ def replicate(case: Case, runs: int, jobs: int = 1) -> pd.DataFrame:
     columns = ["label", "truth", "error", "std_error", "hit", "unbounded"]
     frame = pd.DataFrame([row for found in rows for row in found], columns=columns)
     frame = frame.astype(dict.fromkeys(columns[1:], float))
+    frame["std_error"] = frame["std_error"].mask(frame["unbounded"] == 1)
     return frame.groupby("label", sort=False).agg(
         truth=("truth", "mean"),
         bias=("error", "mean"),
@@ -81,7 +82,8 @@ def table(cases: Mapping[str, Case], runs: int, scale: float) -> pd.DataFrame:
                 digits = max(4, 1 - int(np.floor(np.log10(row.sd))))
                 line["Truth"] = f"{row.truth:.{digits - 1}f}"
                 line["Bias"] = f"{row.bias:+.{digits}f} ± {row.sd / np.sqrt(row.runs):.{digits}f}"
-                line["SD"], line["Mean SE"] = f"{row.sd:.{digits}f}", f"{row.std_error:.{digits}f}"
+                line["SD"] = f"{row.sd:.{digits}f}"
+                line["Mean SE"] = "" if np.isnan(row.std_error) else f"{row.std_error:.{digits}f}"
             rows.append(line | {"%": rate, "Runs": f"{row.runs:,.0f}"})
     frame = pd.DataFrame(rows)
     return frame.rename(columns={"%": "Coverage, %" if "Bias" in frame else "Share of runs, %"})

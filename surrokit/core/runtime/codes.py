@@ -3,6 +3,7 @@
 _CODES = """
     few-clusters fewer-folds lost-draws text-in-digits numbered-labels guessed-encoding short-lines
     repeated-header row-below-table na-kept identifier-as-number alphabetical-times two-digit-years
+    suspect-label
 
     unseen-past untreated-subgroup many-controls perfect-fit learned-effects resampled
     selected-effects drift unit-dummies tangled-features schedule-extrapolated
