@@ -26,6 +26,7 @@ def section(world, scale):
     if scale != 1:
         return table.round(1)
     spec = picture(table, TITLES[world]).to_dict()
+    (DOCS / "stress").mkdir(exist_ok=True)
     (DOCS / "stress" / f"{world.__name__}.png").write_bytes(
         vl_convert.vegalite_to_png(spec, scale=1.3)
     )

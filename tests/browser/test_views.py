@@ -55,7 +55,7 @@ def test_a_refit_can_be_cancelled_and_another_joins_the_comparison(notebook):
 
 ENDLESS = """
 import itertools, threading, time
-from surrokit.core.progress import progress
+from surrokit.core.runtime.progress import progress
 
 def endless(*_, **__):
     for _ in progress(itertools.count(), "Waiting"):

@@ -120,7 +120,9 @@ class Estimate:
         if not all(isinstance(w, numbers.Real) and np.isfinite(float(w)) for w in given):
             raise DataError(f"weights must be finite numbers; got {listing(given)}.")
         w = np.array(given, dtype=float)
-        used, w = used[w != 0], w[w != 0]
+        used, w, curves = used[w != 0], w[w != 0], None
+        if self._curves is not None and len(w) == 1:  # a multiple keeps its term's robust set
+            curves = self._curves[used] * w ** np.array([1, 2, 1, 0])
         return Estimate(
             terms=(name,),
             title=f"Contrast. {self.title}",
@@ -130,6 +132,7 @@ class Estimate:
             _vcov=np.array([[w @ self._block(used) @ w]]),
             _degrees=np.array([self._degrees[used].min(initial=np.inf)]),
             _unbounded=np.array([(self._unbounded | np.isinf(self._errors()))[used].any()]),
+            _curves=curves,
         )
 
     def joint_bands(
