@@ -52,7 +52,9 @@ def picture(table, title):
         worst = rows.groupby("value", sort=False)[["unbounded", "refused"]].max().reset_index()
         worst["beside"] = [
             ", ".join(
-                f"{row[what]:.0f}% {what}" for what in ("unbounded", "refused") if row[what] >= 0.5
+                f"{np.ceil(row[what] - 0.499):.0f}% {what}"
+                for what in ("unbounded", "refused")
+                if row[what] >= 0.5
             )
             for _, row in worst.iterrows()
         ]

@@ -46,7 +46,7 @@ def with_skewed_intervals(
     curves = skewed_curves(scatter, pairs, values, influence, critical)
     errors = estimate._errors() ** 2
     few = np.array(2 * total**2 < _SYMMETRIC * errors[: len(total)])
-    few |= scatter.clusters < _SYMMETRIC
+    few[:] |= scatter.clusters < _SYMMETRIC
     if not few.any():
         return estimate
     usual = np.column_stack([values, errors, 0 * errors, 0 * errors])
