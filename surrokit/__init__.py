@@ -37,6 +37,7 @@ if TYPE_CHECKING:
         remote_effect as remote_effect,
         remote_late as remote_late,
     )
+    from surrokit.remote.api.planning import plan as plan
     from surrokit.remote.api.spillovers import near_opposite_arm as near_opposite_arm
     from surrokit.remote.result.effect import RemoteEffect as RemoteEffect
     from surrokit.storage.archive import load as load, save as save
@@ -69,6 +70,7 @@ _HOMES = {
     "experiments.proxy.result": "ProxyMetric",
     "experiments.summaries.experiments": "Experiments",
     "remote.api.estimators": "remote_did remote_effect remote_late",
+    "remote.api.planning": "plan",
     "remote.api.spillovers": "near_opposite_arm",
     "remote.result.effect": "RemoteEffect",
     "storage.archive": "load save",

@@ -90,7 +90,19 @@ def _long_term(data, **options):
 WEIGHTS = {"outcome": "outcome", "surrogates": ["s1", "s2"]}
 CELLS = WEIGHTS | {"cell": "cell", "experiment": "experiment"}
 
+
+def _pooled():
+    entry = _remote({"surveyed": 0.5}, surveyed="random", sample_weight="weight", blocks="block")
+
+    def data():
+        made = entry.data()
+        return made.assign(weight=1 + made.index % 3 / 2, block=made["cluster"] % 3)
+
+    return Entry(data, entry.fit, entry.measured, ["cluster", "block"])
+
+
 ESTIMATORS = {
+    "remote_effect, pooled in blocks": _pooled(),
     "dynamic_effects": Entry(
         _panel,
         lambda data, **o: sk.dynamic_effects(data, **PANEL, **DOSES, **o),

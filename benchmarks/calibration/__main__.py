@@ -1,6 +1,6 @@
 from functools import partial
 
-from benchmarks.calibration import dynamic, experiments, gaps, images, remote
+from benchmarks.calibration import dynamic, experiments, gaps, images, remote, surveys
 from benchmarks.calibration.replicate import table
 from benchmarks.tables import main
 
@@ -13,6 +13,10 @@ SECTIONS = {
     "remote-designs": partial(table, remote.DESIGNS, 2000),
     "remote-confounders": partial(table, remote.CONFOUNDERS, 1000),
     "remote-continuous": partial(table, remote.CONTINUOUS, 1000),
+    "pooled-images": surveys.on_images,
+    "pooled": partial(table, surveys.POOLED, 1000),
+    "blocks": partial(table, surveys.BLOCKED, 1000),
+    "planner": surveys.planner,
     "remote-noise": lambda scale: table(images.noise_cases() | remote.NOISE, 1000, scale),
     "remote-checks": partial(table, remote.CHECKS, 1000),
     "proxy": partial(table, experiments.PROXY, 2000),

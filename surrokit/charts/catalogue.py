@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from surrokit.charts import dynamic, experiments, remote, scatter
+from surrokit.charts import dynamic, experiments, remote, scatter, sensitivity
 from surrokit.charts.intervals import Options, estimates
 from surrokit.core.inference.estimate import Estimate
+from surrokit.core.inference.sensitivity import Sensitivity
 from surrokit.core.runtime.errors import DataError
 from surrokit.dynamic.result.effects import DynamicEffects
 from surrokit.dynamic.result.series import SeriesEffects
@@ -30,6 +31,8 @@ _CHARTS: dict[type, dict[str, Draw]] = {
         "relevance": remote.relevance,
         "specification": remote.specification,
         "stability": remote.stability,
+        "survey": remote.survey,
+        "sensitivity": sensitivity.curves,
         "predictions": remote.predictions,
         "representation": remote.representation,
     },
@@ -55,7 +58,9 @@ _CHARTS: dict[type, dict[str, Draw]] = {
         "effect": dynamic.long_term,
         "horizon": dynamic.horizon,
         "variance": dynamic.variance,
+        "sensitivity": sensitivity.curves,
     },
+    Sensitivity: {"sensitivity": sensitivity.curves},
     Estimate: {},
 }
 

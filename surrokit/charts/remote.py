@@ -10,7 +10,7 @@ import pandas as pd
 from surrokit.charts import style
 from surrokit.charts.intervals import Options, estimates, intervals
 from surrokit.core.runtime.errors import DataError
-from surrokit.remote.result.effect import RemoteEffect, Stability
+from surrokit.remote.result.effect import RemoteEffect, Stability, roles_of
 
 _MOST_POINTS = 4000
 _PREDICTED = {
@@ -41,6 +41,8 @@ def _beside_others(
     }
     if result.benchmark is not None:
         methods["Measured outcomes"] = (result.benchmark, style.BENCHMARK)
+    if roles_of(result).surveyed and result.prediction_powered is not None:
+        methods["Prediction-powered"] = (result.prediction_powered, style.PURPLE)
     reading = (
         f"{options.reading} Common practice treats predictions as outcomes, which usually shrinks "
         "the effect."
@@ -54,6 +56,10 @@ def relevance(result: RemoteEffect, options: Options) -> Any:
 
 def specification(result: RemoteEffect, options: Options) -> Any:
     return estimates(result.specification_test(), options)
+
+
+def survey(result: RemoteEffect, options: Options) -> Any:
+    return estimates(result.survey_test(), options)
 
 
 def degrees(result: RemoteEffect, options: Options) -> Any:

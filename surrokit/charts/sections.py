@@ -1,6 +1,7 @@
 """What the report says about each kind of result."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import singledispatch
 
@@ -51,6 +52,8 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
     roles = roles_of(result)
     assumed = roles.design.assumption
     assumed += " (given the strata and covariates)" if roles.strata or roles.covariates else ""
+    assumed += " within blocks" * bool(roles.blocks)
+    assumed += ", that the survey was random" * bool(roles.surveyed)
     indirect = ", and that the treatment shows in it only through the outcome"
     direct = "" if roles.direct_effects else indirect
     yield Section(
@@ -88,6 +91,11 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
         result.stability,
         level,
     )
+    if roles.surveyed:
+        text = "A random survey gives a second estimate, which needs neither assumption."
+        yield checked("Check 4: does the survey agree?", text, "survey", result.survey_test, level)
+    text = "No test sees every failure of the assumptions."
+    yield Section("How large a failure would matter?", text, "sensitivity")
     if has_units(result):
         text = "Where they were learned, each comes from a model that never saw the unit."
         yield Section("The predictions", text, "predictions", images=_examples(result))
@@ -203,3 +211,7 @@ def _long_term(result: LongTermEffect, level: float) -> Iterator[Section]:
     if result.variance_parts.notna().all(axis=None):
         text = "More data on the larger part helps most."
         yield Section("Where the uncertainty comes from", text, "variance")
+    with suppress(DataError):  # as for a result of an earlier release
+        result.sensitivity(level)
+        text = "The data cannot show whether some of the effect bypasses the surrogates."
+        yield Section("How large a bypass would matter?", text, "sensitivity")

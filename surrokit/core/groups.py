@@ -35,8 +35,8 @@ def count_clusters(cluster: Ints) -> int:
     return int(np.count_nonzero(np.bincount(cluster)))
 
 
-def effective_clusters(cluster: Ints) -> float:
-    return worth(np.bincount(cluster).astype(float))
+def effective_clusters(cluster: Ints, weights: Floats | None = None) -> float:
+    return worth(np.bincount(cluster, weights).astype(float))
 
 
 def worth(sizes: Floats) -> float:

@@ -7,7 +7,14 @@ import numpy as np
 
 from surrokit.core.checks import note_cluster_sizes, note_fewer_folds
 from surrokit.core.groups import count_clusters
-from surrokit.core.inference.estimate import HARMFUL_BIAS
+from surrokit.core.inference.estimate import HARMFUL_BIAS, Estimate
+from surrokit.core.inference.sensitivity import (
+    Departure,
+    Sensitivity,
+    nearest_end,
+    round_steps,
+    under_departures,
+)
 from surrokit.core.learning.crossfit import Learner
 from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.linear import is_linear
@@ -213,3 +220,29 @@ class Support:
                 "of the history. The index extrapolates there, and the interval does not allow for "
                 "that.",
             )
+
+
+def bypass_sensitivity(
+    estimate: Estimate, term: str, scale: float, treated_history: bool, level: float
+) -> Sensitivity:
+    """`scale` is from `bypass_scales`. What bypasses the surrogates adds to the estimate."""
+    end, significant = nearest_end(estimate, term, level)
+    x = -end / scale if scale else np.copysign(np.inf, -end)
+    tipping = x if treated_history else np.sin(np.arctan(x))
+    tipping = np.copysign(np.inf, x) if abs(tipping) >= 1 else tipping
+    r = round_steps(min(1.5 * abs(tipping), 0.8) if np.isfinite(tipping) else 0.8)
+    missed = scale * r / (1 if treated_history else np.sqrt(1 - r**2))
+    axis = "Correlation of treatment and outcome, given the surrogates"
+    if np.isnan(end):
+        text = "There is no bounded interval, and so no conclusion to overturn."
+    elif np.isinf(tipping):
+        text = "The surrogates leave too little of the outcome for a bypass to change the verdict."
+    else:
+        verdict = "would reach zero" if significant else "holds zero, and would stop doing so"
+        text = (
+            f"The {100 * level:g}% interval {verdict} if a path that bypasses the surrogates added "
+            f"{-end:+.2g} to the effect, which is a correlation of {tipping:+.2g} between the "
+            "treatment and the outcome, given the surrogates."
+        )
+    departure = Departure("bypass", axis, r, -missed, np.ones(len(r)))
+    return under_departures(estimate, term, [departure], text, float(tipping))

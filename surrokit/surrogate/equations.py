@@ -87,6 +87,30 @@ def effect_covariances(
     return j_inverse @ np.array(sigma_e) @ j_inverse, j_inverse @ past.covariance @ j_inverse
 
 
+def treatment_spreads(t: Floats, s: Floats) -> Floats:
+    """Each T~'s standard deviation given the others (first row), and given the surrogates too."""
+    t, s = t - t.mean(axis=0), standardize(s)
+    slopes, _, rank, _ = np.linalg.lstsq(s.T @ s, s.T @ t, rcond=1e-12)
+    spreads = []
+    for left, spent in ((t, 0), (t - s @ slopes, rank)):
+        scale = np.linalg.norm(t, axis=0)
+        precision = np.linalg.inv((left / scale).T @ (left / scale) + 1e-12 * np.eye(len(scale)))
+        spreads.append(scale / np.sqrt(precision.diagonal() * max(len(t) - spent - len(scale), 1)))
+    return np.array(spreads)
+
+
+def bypass_scales(unexplained: float, spreads: Floats) -> Floats:
+    """What turns r, the partial correlation of T and Y given S, into the bias of a path that
+    bypasses S.
+
+    If the history never saw T, the index misses that path whole: r / sqrt(1 - r^2) times the first
+    row. If it saw T as often as the experiment does, the index takes up a part, and what remains is
+    r times the second row (after Athey, Chetty, Imbens and Kang).
+    """
+    alone, given_s = spreads
+    return unexplained * np.array([1 / given_s, given_s / alone**2])
+
+
 def adjusted_outcome(
     horizons: list[int], totals: Floats, later: Floats, effects: list[Statistic | None]
 ) -> LongTerm:

@@ -58,6 +58,22 @@ def test_crop_burning_numerator_and_denominator(plots):
     assert result.relevance.tidy().estimate.item() == pytest.approx(0.537796, abs=5e-7)
 
 
+def test_crop_burning_within_its_blocks(plots):
+    blocks = [
+        "district",
+        "rabovemed",
+        "baseline_complete",
+        "listing_not_complete",
+        "vill_added_back",
+    ]
+    with pytest.warns(sk.SurrokitWarning, match="one arm"):
+        result = crop_fit(
+            plots, representation="R_max", blocks=blocks, block_weights="fixed_effects"
+        )
+    assert ate(result.common_practice).estimate == pytest.approx(0.079023, abs=5e-7)
+    assert ate(result).estimate == pytest.approx(0.146938, abs=5e-7)
+
+
 def test_crop_burning_learned_is_within_the_spread_of_folds_of_the_authors_run(plots):
     runs = pd.DataFrame([ate(crop_fit(plots, rsv="R_prob", seed=seed)) for seed in range(20)])
     assert abs(runs.estimate.mean() - 0.142) < 2 * runs.estimate.std() < 0.04

@@ -72,7 +72,9 @@ def covariance(rows: Floats, cluster: Ints) -> Floats:
     return sums.T @ sums
 
 
-def welch_degrees(rows: Floats, cluster: Ints, groups: Iterable[Mask], means: int) -> Floats:
+def welch_degrees(
+    rows: Floats, cluster: Ints, groups: Iterable[Mask], means: int, weights: Floats | None = None
+) -> Floats:
     """Satterthwaite's degrees of freedom for each term.
 
     A group's share of the variance is known only as well as its own clusters allow, less the
@@ -83,7 +85,8 @@ def welch_degrees(rows: Floats, cluster: Ints, groups: Iterable[Mask], means: in
         variance = (cluster_sums(rows[group], cluster[group]) ** 2).sum(axis=0)
         total += variance
         left = 1 - means / count_clusters(cluster[group])
-        spread += variance**2 / max(left * effective_clusters(cluster[group]), 1)
+        worth = effective_clusters(cluster[group], None if weights is None else weights[group])
+        spread += variance**2 / max(left * worth, 1)
     return np.divide(total**2, spread, out=np.full_like(total, np.inf), where=spread > 0)
 
 

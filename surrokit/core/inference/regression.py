@@ -1,7 +1,7 @@
 """Least squares inside each fold, averaged over folds, with influence rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,29 +15,36 @@ from surrokit.core.types import Floats, Ints, Mask
 class Sampling:
     """How units are clustered and folded.
 
-    `weights` has a row for each bootstrap draw, with the times that it drew each cluster.
+    `draws` has a row for each bootstrap draw, with the times that it drew each cluster. `weights`
+    has each unit's weight, unless all count equally.
     """
 
     cluster: Ints
     fold: Ints
+    draws: Floats | None = None
     weights: Floats | None = None
 
     def unfolded(self) -> "Sampling":
-        return Sampling(self.cluster, np.zeros_like(self.fold), self.weights)
+        return replace(self, fold=np.zeros_like(self.fold))
+
+    def of(self, rows: Ints | Mask) -> Floats:
+        """These rows' weights."""
+        return np.ones(len(self.fold[rows])) if self.weights is None else self.weights[rows]
 
     def products(self, left: Floats, right: Floats, rows: Ints) -> Floats:
-        """left'right in each draw, for arrays that hold just `rows`."""
-        if self.weights is None:
+        """The weighted left'right in each draw, for arrays that hold just `rows`."""
+        left = left if self.weights is None else left * self.weights[rows, None]
+        if self.draws is None:
             return (left.T @ right)[None]
         each = row_products(left, right)
-        by_cluster = cluster_sums(each, self.cluster[rows], self.weights.shape[1])
-        return (self.weights @ by_cluster).reshape(-1, left.shape[1], right.shape[1])
+        by_cluster = cluster_sums(each, self.cluster[rows], self.draws.shape[1])
+        return (self.draws @ by_cluster).reshape(-1, left.shape[1], right.shape[1])
 
     def shares(self, rows: Mask) -> Floats:
         """The weight of each of `rows` in their mean, in each draw."""
-        weights = self.weights
-        drawn = np.ones((1, rows.sum())) if weights is None else weights[:, self.cluster[rows]]
-        return drawn / drawn.sum(axis=1, keepdims=True).clip(1)
+        times = np.ones((1, 1)) if self.draws is None else self.draws[:, self.cluster[rows]]
+        drawn = times * self.of(rows)
+        return drawn / drawn.sum(axis=1, keepdims=True).clip(1e-300)
 
 
 class FoldRegression:
@@ -66,8 +73,9 @@ class FoldRegression:
             # Measured from one of their own values, constant targets give slopes of exactly zero.
             fit = inverted @ sampling.products(z, y - y[0], units)
             self.residuals[units] = y - y[0] - z @ fit[0]
-            factor = _small_sample(sampling.cluster[units], groups[units], z, inverted[0])
-            self._levers[units] = z @ inverted[0] * factor[:, None]
+            w = sampling.of(units)
+            factor = _small_sample(sampling.cluster[units], groups[units], z, inverted[0], w)
+            self._levers[units] = z @ inverted[0] * (factor * w)[:, None]
             fit[:, 0] += y[0]  # the design's first column is the intercept
             fits.append(fit)
         if shares is None:
@@ -91,7 +99,9 @@ def _by_fold(rows: Mask, fold: Ints) -> Iterator[Ints]:
         yield np.flatnonzero(rows & (fold == v))
 
 
-def _small_sample(cluster: Ints, groups: Ints, design: Floats, inverted: Floats) -> Floats:
+def _small_sample(
+    cluster: Ints, groups: Ints, design: Floats, inverted: Floats, weights: Floats
+) -> Floats:
     """Residuals are too small, because each cluster pulls the fit towards itself.
 
     For the mean of g like clusters the remedy is sqrt(g / (g - 1)). With slopes, or where one
@@ -100,13 +110,13 @@ def _small_sample(cluster: Ints, groups: Ints, design: Floats, inverted: Floats)
     factor, kinds = np.ones(len(cluster)), np.flatnonzero(np.bincount(groups))
     for group in kinds:
         rows = np.flatnonzero(groups == group)
-        sizes = np.bincount(cluster[rows])
-        count, share = int(np.count_nonzero(sizes)), sizes / len(rows)
+        sizes = np.bincount(cluster[rows], weights[rows])
+        count, share = int(np.count_nonzero(sizes)), sizes / sizes.sum()
         if design.shape[1] == len(kinds) and share.max() <= max(2 / count, 0.15):
             factor[rows] = np.sqrt(count / max(count - 1, 1))
             continue
-        sums = cluster_sums(design[rows], cluster[rows])
-        leverage = ((sums @ inverted) * sums).sum(axis=1) / sizes.clip(1)
+        sums = cluster_sums(design[rows] * weights[rows, None], cluster[rows])
+        leverage = ((sums @ inverted) * sums).sum(axis=1) / sizes.clip(1e-300)
         # What is left of a cluster's variance, if its units are independent or if they move as one.
         left = np.minimum(1 - leverage, (1 - share) ** 2 + share @ share - share**2)
         factor[rows] = left.clip(0.02)[cluster[rows]] ** -0.5

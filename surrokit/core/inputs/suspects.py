@@ -18,7 +18,7 @@ from surrokit.core.types import Floats, Ints, Label
 # The key of a frame's `attrs` that holds, by column, the codes which a file's labels stand for.
 LABELLED_CODES = "labelled_codes"
 # The roles whose labels say which rows belong together.
-GROUPING = frozenset({"unit", "cluster", "experiment", "arm", "cell", "strata"})
+GROUPING = frozenset({"unit", "cluster", "experiment", "arm", "cell", "strata", "blocks"})
 _IDENTIFYING = {"unit", "cluster", "experiment", "cell"}
 # These have ranges of their own, or hold codes on purpose.
 _ANY_NUMBER = {"longitude", "latitude", "scale", "offset", "nodata"}
@@ -26,7 +26,7 @@ _ANY_NUMBER = {"longitude", "latitude", "scale", "offset", "nodata"}
 # either a whole unit, or is refused for its repeated or lacking periods.
 _ANY_LABEL = {"covariates", "heterogeneity", "unit"}
 # Here a group too many adjusts for no less, so the estimate stays right.
-_ADJUSTING = {"covariates", "strata"}
+_ADJUSTING = {"covariates", "strata", "blocks"}
 # An experiment that is cut in two is two smaller ones, and a long log may well hold both spellings.
 _DIVISIBLE = _ADJUSTING | {"experiment"}
 _TEXT_CODES = {"na", "n/a", "#n/a", "nan", "null", "<na>", "\\n", ".", "?", "-99", "-999", "-9999"}

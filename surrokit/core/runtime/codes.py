@@ -32,6 +32,8 @@ _CODES = """
     unadjusted later-rows-unused outcome-on-last-row running-total no-later-treatments
     index-pools-dates useless-surrogates cluster-not-inherited cluster-inherited
     features-after-treatment score-without-interval index-shrinkage outside-history
+    blocks one-armed-blocks zero-weights pooled survey-disagrees rough-pilot fewer-labels
+    simple-plan
 
     gpu-unusable charts-not-drawn no-glyph
 """

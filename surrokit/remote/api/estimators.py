@@ -1,9 +1,10 @@
 """The three designs with a remotely sensed outcome."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from surrokit.core.learning.crossfit import Learners
-from surrokit.core.runtime.errors import DataError, column_names, flag
+from surrokit.core.runtime.errors import DataError, column_names, flag, one_of
 from surrokit.core.types import Columns, TableLike, Transformer
 from surrokit.remote.api.steps import estimate
 from surrokit.remote.result.effect import RemoteEffect
@@ -15,6 +16,7 @@ from surrokit.remote.sample.arguments import (
     Values,
     by_period,
     outcome_names,
+    sampling_roles,
 )
 
 
@@ -28,6 +30,10 @@ def remote_effect(
     strata: Columns = (),
     covariates: Columns = (),
     experimental: str | None = None,
+    blocks: Columns | None = None,
+    block_weights: str = "size",
+    sample_weight: str | None = None,
+    surveyed: str | None = None,
     direct_effects: bool = False,
     bins: int | Sequence[float] | None = None,
     degree: int | None = None,
@@ -64,6 +70,18 @@ def remote_effect(
     experimental : str
         A boolean column that says who is in the experiment, for when labelled units have a
         treatment that was not randomised.
+    blocks : str or list of str
+        The groups within which the treatment was drawn, such as districts or matched pairs. Arms
+        are compared within them. Unlike strata, they need no labelled units.
+    block_weights : str
+        Blocks count by their "size", which gives the average effect, or as in a regression with
+        "fixed_effects".
+    sample_weight : str
+        A column of sampling weights. The effect is that in the population which the experiment's
+        weights describe. Labelled units from elsewhere may have their own, or none.
+    surveyed : str
+        "random" if the experimental units with an outcome are a random sample of each arm. The
+        estimate is then pooled with the prediction-powered one, which makes it more precise.
     direct_effects : bool
         Let the treatment change the signal other than through the outcome. Needs labelled units
         from both arms.
@@ -118,6 +136,10 @@ def remote_effect(
     given = column_names(strata, "strata"), column_names(covariates, "covariates")
     direct = flag("direct_effects", direct_effects)
     roles = Roles("ate", treatment, outcomes, cluster, *given, experimental, bins, degree, direct)
+    surveyed = None if surveyed is None else one_of("surveyed", surveyed, ["random"])
+    roles = replace(
+        roles, **sampling_roles(blocks, block_weights, sample_weight), surveyed=surveyed
+    )
     source = Source(rsv, predictions, representation)
     return estimate(data, roles, [source], Method(embedder, learner, folds, repeats, seed))
 
@@ -133,6 +155,9 @@ def remote_late(
     strata: Columns = (),
     covariates: Columns = (),
     experimental: str | None = None,
+    blocks: Columns | None = None,
+    block_weights: str = "size",
+    sample_weight: str | None = None,
     bins: int | Sequence[float] | None = None,
     degree: int | None = None,
     predictions: Mapping[str, Values] | None = None,
@@ -155,7 +180,7 @@ def remote_late(
         As in `remote_effect`, but the prediction called "treatment" predicts the instrument.
     data, outcome, rsv, cluster, strata, covariates, experimental, bins, degree
         As in `remote_effect`.
-    representation, embedder, folds, repeats, seed
+    blocks, block_weights, sample_weight, representation, embedder, folds, repeats, seed
         As in `remote_effect`.
 
     Returns
@@ -190,6 +215,7 @@ def remote_late(
     roles = Roles(
         "late", treatment, outcomes, cluster, *given, experimental, *basis, False, instrument
     )
+    roles = replace(roles, **sampling_roles(blocks, block_weights, sample_weight))
     source = Source(rsv, predictions, representation)
     return estimate(data, roles, [source], Method(embedder, learner, folds, repeats, seed))
 
@@ -204,6 +230,7 @@ def remote_did(
     strata: Columns = (),
     covariates: Columns = (),
     experimental: str | None = None,
+    sample_weight: str | None = None,
     direct_effects: bool = False,
     bins: int | Sequence[float] | None = None,
     degree: int | None = None,
@@ -226,7 +253,7 @@ def remote_did(
         from that period's signal alone.
     strata, covariates : str or list of str
         As in `remote_effect`, but averaged over the treated.
-    treatment, cluster, experimental, direct_effects, bins, degree
+    treatment, cluster, experimental, sample_weight, direct_effects, bins, degree
         As in `remote_effect`.
     embedder, learner, folds, repeats, seed
         As in `remote_effect`.
@@ -257,6 +284,7 @@ def remote_did(
     given = column_names(strata, "strata"), column_names(covariates, "covariates")
     direct = flag("direct_effects", direct_effects)
     roles = Roles("att", treatment, outcomes, cluster, *given, experimental, bins, degree, direct)
+    roles = replace(roles, sample_weight=sample_weight)
     pairs = (
         by_period("rsv", rsv),
         by_period("predictions", predictions),

@@ -23,7 +23,9 @@ from surrokit.remote.checks.estimate import (
 from surrokit.remote.checks.gaps import features_in_use, with_cautions
 from surrokit.remote.checks.separation import note_different_samples, samples_differ
 from surrokit.remote.checks.study import note_empty_images, note_folds, note_sizes, note_study
+from surrokit.remote.checks.survey import pooled_estimate
 from surrokit.remote.fit.estimates import Fit, Repeat, final_step
+from surrokit.remote.fit.pooling import Pool
 from surrokit.remote.fit.representation import as_given, from_predictions, pixel_trunks, predict
 from surrokit.remote.result.effect import RemoteEffect
 from surrokit.remote.sample.arguments import Method, Roles, Source, check_sources
@@ -108,7 +110,9 @@ def estimate(
             )
 
     fit = final_step(study, repeats)
-    effect = allowing_for_confounding(fit, fit.estimate(), notes)
+    pool = Pool(fit) if roles.surveyed else None
+    effect = fit.estimate() if pool is None else pooled_estimate(pool, notes)
+    effect = allowing_for_confounding(fit, effect, notes)
     relevant = relevance(fit, notes)
     note_different_samples(apart, learned, notes)
     note_sizes(study, notes)
@@ -116,7 +120,7 @@ def estimate(
     note_labels_from_elsewhere(fit, notes)
     if all(source.predictions is not None for source in sources):
         note_reversed_predictions(fit, relevant, notes)
-    note_approximation(fit, notes)
+    note_approximation(fit, (pool or fit).biases, notes)
     note_impossible_means(fit, effect, notes)
 
     # A default embedding made only for the diagnostics is too small for another learner.
@@ -131,6 +135,7 @@ def estimate(
         _rows=fit,
         _refit=partial(keeping_real_values(_again), copy.copy(data), roles, sources, method, kept),
         _learned=learned,
+        _survey_weight=0.0 if pool is None else pool.weight,
         _places=located(table),
         _components=[None if x is None else leading_components(x) for x in features],
     )

@@ -7,7 +7,7 @@ import numpy as np
 from surrokit.core.groups import count_clusters
 from surrokit.core.inference.estimate import HARMFUL_BIAS, Estimate, allowing_for, critical_value
 from surrokit.core.inference.influence import Statistic, covariance
-from surrokit.core.inference.regression import FoldRegression, Sampling
+from surrokit.core.inference.regression import FoldRegression
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats
@@ -37,7 +37,7 @@ def allowing_for_confounding(fit: Fit, estimate: Estimate, notes: Notes) -> Esti
     if richer.shape[1] <= study.levels.shape[1]:
         return estimate
     predicted = [h.predicted for h in fit.repeats[0].representations]
-    sampling = Sampling(study.cluster, np.zeros_like(study.cluster))
+    sampling = study.sampling()
     try:
         used, other = (
             plain_terms(
@@ -71,7 +71,7 @@ def note_labels_from_elsewhere(fit: Fit, notes: Notes) -> None:
     """Units from elsewhere that have a treatment on record pass for randomised ones."""
     study = fit.study
     arms = np.unique(study.arm[study.labelled & study.experimental])
-    if study.roles.experimental is not None or not len(arms):
+    if study.roles.experimental is not None or study.roles.surveyed or not len(arms):
         return
     if len(arms) == 2:
         return _note_both_arms(fit, notes)
@@ -114,5 +114,5 @@ def _gap(fit: Fit, arm: float) -> Statistic | None:
         return None
     design = np.column_stack([np.ones(len(rows)), labelled])
     predicted = fit.repeats[0].representations[0].predicted[:, :1]
-    sampling = Sampling(study.cluster, np.zeros_like(study.cluster))
+    sampling = study.sampling()
     return FoldRegression(design, predicted, rows, sampling, labelled * 1).coefficient(1)

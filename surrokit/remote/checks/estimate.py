@@ -9,12 +9,10 @@ from surrokit.core.inference.diagnostic import SIZE, Diagnostic, diagnostic, p_t
 from surrokit.core.inference.estimate import Estimate, subset
 from surrokit.core.runtime.errors import listing
 from surrokit.core.runtime.notes import Note, Notes
-from surrokit.core.types import Floats, Mask
+from surrokit.core.types import Floats
 from surrokit.remote.fit.comparisons import measured_alone, predicted_as_measured
 from surrokit.remote.fit.estimates import Fit
 
-# The usual bar for a strong instrument: a first-stage F statistic of 10.
-_STRONG = np.sqrt(10)
 # A unit whose signal responds less than this share of the average weighs over ten times its due.
 _FADED = 0.1
 # A few units can share a signal by accident, but not this share of them in this many groups.
@@ -25,16 +23,11 @@ _FEW_FEATURES = 4
 _SURE, _FAR = 0.999, 0.25
 
 
-def _faint(divisors: Estimate) -> Mask:
-    table = divisors.tidy()
-    return ~(table["estimate"].abs() > _STRONG * table["std_error"]).to_numpy()
-
-
 def relevance(fit: Fit, notes: Notes) -> Diagnostic:
     divisors = fit.relevance
     table = divisors.tidy()
     of_signal = np.array([term.kind == "relevance" for term in fit.divisors[0].terms])
-    faint = _faint(divisors)
+    faint = fit.faint
     p_value = float(table["p_value"][of_signal].max())
     worst = table["p_value"][of_signal].idxmax()
     where = "" if worst == "relevance" else f" (see {worst} in the relevance table)"
@@ -43,7 +36,13 @@ def relevance(fit: Fit, notes: Notes) -> Diagnostic:
     subject = "predict the outcome"
     if many:
         subject = f"tell apart {listing(classes)}" if len(classes) > 1 else "pin down every degree"
-    if not p_value < SIZE:
+    if fit.study.roles.surveyed and faint.any():
+        conclusion = (
+            f"The signal is weak ({p_text(p_value)}){where}, so the estimate is the "
+            "prediction-powered one alone, which holds however weak it is."
+        )
+        notes.warn("weak-signal", conclusion)
+    elif not p_value < SIZE:
         mend = "fewer classes, bins or degrees" if many else "sharper images"
         conclusion = (
             f"The signal is too weak: relevance is not significant ({p_text(p_value)}), so it does "
@@ -106,12 +105,12 @@ def note_reversed_predictions(fit: Fit, relevance: Diagnostic, notes: Notes) -> 
         )
 
 
-def note_approximation(fit: Fit, notes: Notes) -> None:
+def note_approximation(fit: Fit, biases: Floats, notes: Notes) -> None:
     effects = [i for i, term in enumerate(fit.estimates[0].terms) if fit.is_effect(term)]
-    position = max(effects, key=lambda i: abs(fit.biases[0, i]))
-    if not (bias := fit.biases[0, position]):
+    position = max(effects, key=lambda i: abs(biases[0, i]))
+    if not (bias := biases[0, position]):
         return
-    binned, weak = fit.study.outcomes[0].kind == "bins", _faint(fit.relevance).any()
+    binned, weak = fit.study.outcomes[0].kind == "bins", fit.faint.any()
     finer = "degree instead" if weak else "more bins, or degree instead"  # more would be weaker yet
     notes.warn(
         "coarse-basis",
@@ -152,7 +151,12 @@ def common_practice(fit: Fit) -> Estimate:
 
 def benchmark(fit: Fit) -> Estimate | None:
     estimate = measured_alone(fit)
-    if estimate is None or fit.study.surveyed.sum() == fit.study.experimental.sum():
+    return estimate and if_surveyed_at_random(fit, estimate)
+
+
+def if_surveyed_at_random(fit: Fit, estimate: Estimate) -> Estimate:
+    study = fit.study
+    if study.roles.surveyed or study.surveyed.sum() == study.experimental.sum():
         return estimate
     text = "This is unbiased only if the experimental units with an outcome were chosen at random."
     return replace(estimate, notes=(Note("partial-survey", text),))

@@ -36,8 +36,9 @@ def samples_differ(study: Study, outcome: Outcome, predictions: Mapping[str, Flo
         nearest = max(classes, key=lambda rows: chance[rows].mean())
         share = inside.sum() / study.experimental.sum()
         for rows, weight in ((inside, share), (nearest, -share)):
-            gap += weight * chance[rows].mean()
-            influence[rows] += weight * (chance[rows] - chance[rows].mean()) / rows.sum()
+            (each,) = study.sampling().shares(rows)
+            gap += weight * (mean := each @ chance[rows])
+            influence[rows] += weight * (chance[rows] - mean) * each
     error = np.sqrt(covariance(influence[:, None], study.cluster)[0, 0])
     least = _LEAST_GAP_WITH_COVARIATES if study.roles.covariates else _LEAST_GAP
     return bool(gap > max(least, _STANDARD_ERRORS * error))

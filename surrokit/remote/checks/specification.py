@@ -27,6 +27,7 @@ def against(fit: Fit, other: Fit) -> Diagnostic:
     alike = (
         first.terms == second.terms
         and one.roles.direct_effects == two.roles.direct_effects
+        and np.array_equal(one.sampling().of(one.experimental), two.sampling().of(two.experimental))
         and np.array_equal(one.take_up, two.take_up)  # type: ignore[arg-type]
         and all(
             np.array_equal(getattr(one, name), getattr(two, name), equal_nan=True)

@@ -11,7 +11,7 @@ from surrokit.core.groups import count_clusters
 from surrokit.core.inference.diagnostic import SIZE, Diagnostic, any_nonzero, diagnostic, p_text
 from surrokit.core.inference.estimate import new_estimate
 from surrokit.core.inference.influence import covariance, stack, welch_degrees
-from surrokit.core.inference.regression import FoldRegression, Sampling
+from surrokit.core.inference.regression import FoldRegression
 from surrokit.core.matrices import independent_columns
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints, Mask
@@ -54,7 +54,7 @@ def stability(
     """`signals` has each period's first principal component. Returns the diagnostic, the p-value
     of each kind of comparison, and the densities."""
     terms, statistics, freedom, kinds, curves = [], [], [], [], []
-    sampling = Sampling(study.cluster, np.zeros_like(study.cluster))
+    sampling = study.sampling()
     for period, (outcome, signal) in enumerate(zip(study.outcomes, signals, strict=True)):
         when = (label := study.roles.period_label(period)) and f", {label}"
         for pair in _comparisons(study, outcome):
@@ -70,7 +70,8 @@ def stability(
             )
             sides = [pair.rows & ~pair.side, pair.rows & pair.side]
             most = count_clusters(study.cluster[pair.rows]) - 2
-            freedom.append(np.fmin(welch_degrees(gap.rows, study.cluster, sides, 1), most))
+            degrees = welch_degrees(gap.rows, study.cluster, sides, 1, study.weights)
+            freedom.append(np.fmin(degrees, most))
             statistics.append(gap)
             terms += [f"{pair.kind}[{pair.given}{when}, {name}]" for name in measures]
             kinds += [pair.kind] * len(measures)

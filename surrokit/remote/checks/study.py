@@ -3,11 +3,13 @@
 import numpy as np
 
 from surrokit.core.checks import note_cluster_sizes, note_digits, note_fewer_folds
+from surrokit.core.groups import count_clusters
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Folds
 from surrokit.core.runtime.errors import listing, number
 from surrokit.core.runtime.notes import Notes, warn
 from surrokit.core.types import Floats, Mask
+from surrokit.remote.equations.blocks import AVERAGING
 from surrokit.remote.sample.outcome import Outcome, is_labelled
 from surrokit.remote.sample.series import PER_TERM, Series
 from surrokit.remote.sample.study import Study
@@ -29,7 +31,7 @@ def note_study(table: Table, study: Study, seen: Mask | bool, notes: Notes) -> N
                 f"Only some of {listing(names)} are known in {table.where(partly)}. Those units "
                 "count as not labelled.",
             )
-    if (unused := ~study.used & seen).any():
+    if (unused := ~study.used & seen & ~_note_design(table, study, notes)).any():
         notes.warn(
             "in-neither-sample",
             f"Left out {table.where(unused)} that are neither in the experiment nor labelled with "
@@ -55,6 +57,32 @@ def note_study(table: Table, study: Study, seen: Mask | bool, notes: Notes) -> N
             )
     if study.covariates is not None:
         _note_series(study.covariates, notes)
+
+
+def _note_design(table: Table, study: Study, notes: Notes) -> Mask:
+    """Returns the rows that the weights and blocks leave out."""
+    roles, none = study.roles, np.zeros(len(table), dtype=bool)
+    weightless, one_armed = (none if m is None else m for m in (study.weightless, study.one_armed))
+    if weightless.any():
+        notes.add("zero-weights", f"Left out {table.where(weightless)} whose weight is zero.")
+    if one_armed.any():
+        notes.warn(
+            "one-armed-blocks",
+            f"Left {table.where(one_armed)} out of the experiment, as their blocks have one arm "
+            "only. The effect is that in the other blocks.",
+        )
+    if study.blocks is not None:
+        other = next(name for name in AVERAGING if name != roles.block_weights)
+        used = AVERAGING[roles.block_weights]
+        thin = ((study.blocks.cell < 0) & study.experimental).any()
+        notes.add(
+            "blocks",
+            f"Arms are compared within blocks, which count {used.described}. "
+            f"With block_weights={other!r} they would count {AVERAGING[other].described}."
+            + " Where an arm is one unit or cluster, its whole block serves as a cluster."
+            * bool(thin),
+        )
+    return weightless | one_armed
 
 
 def _note_basis(outcome: Outcome, notes: Notes) -> None:
@@ -117,8 +145,8 @@ def note_folds(study: Study, asked: int | str, folds: Folds, learned: bool, note
 
 
 def note_sizes(study: Study, notes: Notes) -> None:
-    noun = "units" if study.roles.cluster is None else "clusters"
-    among = "" if study.roles.cluster is None else "clusters among the "
+    alone = study.roles.cluster is None and count_clusters(study.cluster) == len(study.cluster)
+    noun, among = ("units", "") if alone else ("clusters", "clusters among the ")
     groups = {among + name: study.cluster[rows] for name, rows in study.groups.items()}
     note_cluster_sizes(
         study.cluster[study.experimental], f"{noun} in the experiment", notes, groups

@@ -104,7 +104,7 @@ class Population:
         """The average, with the noise of having drawn these units added to its influence."""
         mean = (self.shares[:, :, None] * at_points).sum(axis=1)
         if len(self.levels) > 1:
-            influence[self.rows] += (at_points[0] - mean[0]) / len(self.levels)
+            influence[self.rows] += (at_points[0] - mean[0]) * self.shares[0, :, None]
         return Statistic(mean, influence)
 
 
@@ -164,7 +164,7 @@ def arm_mean(d: int, means: FoldRegression, link: Link) -> Statistic:
     mu = np.einsum("dibh,dih->dib", m_inverse, at @ means.coefficients - link.c)
 
     def gradient(design: Floats) -> Floats:
-        return np.einsum("ip,ibh->bph", design, m_inverse[0]) / len(design)
+        return np.einsum("ip,ibh->bph", design * link.population.shares[0, :, None], m_inverse[0])
 
     # An error in E(H | D = d) raises mu, and one in c + M mu lowers it.
     at_mu = np.hstack([link.levels, row_products(mu[0], link.population.slopes)])
@@ -176,7 +176,9 @@ def plain_arm_mean(d: int, means: FoldRegression, population: Population) -> Sta
     """The arm's mean of what `means` regressed. For a predicted outcome, this is the common
     practice that Proposition 1 shows to be biased."""
     at = _in_arm(d, population)
-    gradient = np.einsum("p,th->tph", at.mean(axis=0), np.eye(means.coefficients.shape[2]))
+    gradient = np.einsum(
+        "p,th->tph", population.shares[0] @ at, np.eye(means.coefficients.shape[2])
+    )
     return population.mean(at @ means.coefficients, means.influence(gradient))
 
 

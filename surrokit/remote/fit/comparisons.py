@@ -4,18 +4,44 @@ from dataclasses import replace
 
 import numpy as np
 
-from surrokit.core.groups import count_clusters
+from surrokit.core.groups import combinations_of, count_clusters
 from surrokit.core.inference.estimate import Estimate, allowing_for
 from surrokit.core.inference.influence import Statistic
-from surrokit.core.inference.regression import Sampling
 from surrokit.core.runtime.errors import DataError
+from surrokit.remote.equations.pooling import unequal_rates
 from surrokit.remote.fit.estimates import Fit, mean_of, summarise
 from surrokit.remote.fit.terms import NamedTerms, joined, plain_terms
+from surrokit.remote.sample.study import Study
+
+# At this level, blocks count as surveyed at different rates.
+_UNEQUAL_RATES = 0.001
 
 
 def predicted_as_measured(fit: Fit) -> Estimate:
     title = "Common practice: the predicted outcome, taken as if it were measured"
     return summarise(fit.study, fit.common_practice(), fit.folds, title)
+
+
+def as_surveyed(study: Study) -> Study:
+    """With the series that the surveyed units can fit. If blocks were surveyed at different rates,
+    as with a quota for each, their surveyed units also stand in for the rest."""
+    study = replace(study, levels=study.levels[:, : study.link_terms])
+    if study.blocks is None or study.weights is None:
+        return study
+    inside = study.experimental
+    d, seen = study.arm[inside].astype(int), study.surveyed[inside] * 1.0
+    cell = combinations_of([study.blocks.cell[inside], d])[1]
+    if not unequal_rates(seen, cell, d, study.cluster[inside]) < _UNEQUAL_RATES:
+        return study
+    weights = study.weights.copy()
+    whole, part = (np.bincount(cell, weights[inside] * of)[cell] for of in (1, seen))
+    if not part.all():
+        raise DataError(
+            "The blocks were surveyed at different rates, and in some an arm has no surveyed unit, "
+            "so the survey is no random sample of the experiment. Leave surveyed out."
+        )
+    weights[inside] *= seen * whole / part
+    return replace(study, weights=weights)
 
 
 def measured_alone(fit: Fit) -> Estimate | None:
@@ -24,11 +50,11 @@ def measured_alone(fit: Fit) -> Estimate | None:
     rows = study.surveyed
     if any(count_clusters(study.cluster[group]) < 2 for _, group in study.arm_groups(rows)):
         return None
-    surveyed = replace(study, experimental=rows, levels=study.levels[:, : study.link_terms])
-    sampling = Sampling(study.cluster, np.zeros_like(study.cluster))
     try:
+        surveyed = replace(as_surveyed(study), experimental=rows)
+        sampling = surveyed.sampling()
         named = plain_terms(surveyed, [o.observed for o in study.outcomes], rows, sampling)
-    except DataError:  # too few of them for the covariates
+    except DataError:  # too few of them for the covariates or the blocks
         return None
     if not named.statistic.rows[:, 0].any():  # outcomes that never vary are no benchmark
         return None
@@ -62,5 +88,6 @@ def by_degree(fit: Fit) -> Estimate:
         biases.append(lower.biases[0, lower.estimates[0].terms.index(term)])
         weak.append(lower.is_lost(term))
     title = "The effect by the sieve's degree: higher has less bias and more noise"
+    title += " (the remote estimate alone)" * bool(study.roles.surveyed)
     estimate = summarise(study, joined(parts), fit.folds, title, np.array(weak))
     return allowing_for(estimate, np.array([biases]))

@@ -18,13 +18,15 @@ from surrokit.core.inference.estimate import (
 )
 from surrokit.core.inference.influence import Statistic, average, covariance, stack, welch_degrees
 from surrokit.core.inference.quadratics import WHOLE_LINE, ratio_set
-from surrokit.core.inference.regression import Sampling
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote.equations.approximation import bias_at, implied_outcomes, tilts
 from surrokit.remote.fit.representation import Representation
 from surrokit.remote.fit.terms import NamedTerms, Term, joined, plain_terms, remote_terms
 from surrokit.remote.sample.study import Study
+
+# The usual bar for a strong instrument: a first-stage F statistic of 10.
+_STRONG = np.sqrt(10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +47,11 @@ class Fit:
     least_response: float = 1.0  # of the signal to the outcome, as a share of its mean response
 
     @classmethod
-    def run(cls, study: Study, repeats: list[Repeat], weights: Floats | None = None) -> "Fit":
+    def run(cls, study: Study, repeats: list[Repeat], draws: Floats | None = None) -> "Fit":
         estimates, divisors, responses = [], [], []
         for repeat in repeats:
             values = [representation.values for representation in repeat.representations]
-            sampling = Sampling(study.cluster, repeat.fold, weights)
+            sampling = study.sampling(repeat.fold, draws)
             terms, relevance, response = remote_terms(study, values, sampling)
             estimates.append(terms)
             divisors.append(joined([relevance, terms.only(lambda term: term.kind == "take_up")]))
@@ -75,10 +77,17 @@ class Fit:
         """Whether this is a headline term: an effect, over all strata."""
         return term.kind == self.study.roles.estimand and term.stratum is None
 
-    def estimate(self) -> Estimate:
-        named, roles = mean_of(self.estimates), self.study.roles
+    def drawn(self, draws: Floats) -> "Fit":
+        return Fit.run(self.study, self.repeats, draws)
+
+    @property
+    def title(self) -> str:
+        roles = self.study.roles
         outcome = listing(roles.outcomes[-1])
-        title = f"{roles.design.title} of {roles.treatment!r} on {outcome}, remotely sensed"
+        return f"{roles.design.title} of {roles.treatment!r} on {outcome}, remotely sensed"
+
+    def estimate(self) -> Estimate:
+        named, title = mean_of(self.estimates), self.title
         unbounded = np.array([self.is_lost(term) for term in named.terms])
         return allowing_for(summarise(self.study, named, self.folds, title, unbounded), self.biases)
 
@@ -103,7 +112,7 @@ class Fit:
                 -np.array([bias_at(*column, tilts(column[2])[way]) for column in columns])
             )
 
-        sampling = Sampling(study.cluster, repeat.fold)
+        sampling = study.sampling(repeat.fold)
         others = [
             remote_terms(study, values, sampling, partial(corrected, way))[0] for way in range(3)
         ]
@@ -123,6 +132,12 @@ class Fit:
         widened = NamedTerms(named.terms, Statistic(named.statistic.values, rows))
         title = "Relevance: how strongly the representation responds to the outcome"
         return summarise(self.study, widened, self.folds, title)
+
+    @cached_property
+    def faint(self) -> Mask:
+        """For each divisor, whether it is too near zero for the ratio to be normal."""
+        table = self.relevance.tidy()
+        return ~(table["estimate"].abs() > _STRONG * table["std_error"]).to_numpy()
 
     @cached_property
     def divisor_p_values(self) -> dict[Term, float]:
@@ -160,7 +175,7 @@ class Fit:
                     self.study,
                     [representation.predicted for representation in repeat.representations],
                     self.study.experimental,
-                    Sampling(self.study.cluster, repeat.fold),
+                    self.study.sampling(repeat.fold),
                 )
                 for repeat in self.repeats
             ]
@@ -187,22 +202,30 @@ def mean_of(repeats: Sequence[NamedTerms]) -> NamedTerms:
     return NamedTerms(repeats[0].terms, average([named.statistic for named in repeats]))
 
 
-def degrees(study: Study, rows: Floats, folds: int) -> Floats:
+def degrees(study: Study, rows: Floats, folds: int, of_survey: bool = False) -> Floats:
     """The experiment's clusters less the means fitted among them; fewer where a small group of
-    clusters, such as one arm or a rare class, carries most of the variance."""
+    clusters, such as one arm or a rare class, carries most of the variance. For an estimate
+    `of_survey`, the surveyed units may be such a group."""
     arms = [count_clusters(study.cluster[study.experimental & (study.arm == v)]) for v in (0, 1)]
-    most = max(count_clusters(study.cluster[study.experimental]) - 2 * folds, min(arms) - folds, 1)
+    means = 2 * folds + (0 if study.blocks is None else len(np.unique(study.blocks.cell)) // 2)
+    most = max(count_clusters(study.cluster[study.experimental]) - means, min(arms) - folds, 1)
+    surveyed = [rows for _, rows in study.arm_groups(study.surveyed)] if of_survey else []
     taken, groups = np.zeros(len(rows), dtype=bool), []
-    for group in study.groups.values():
+    for group in (*surveyed, *study.groups.values()):
         fresh = group & ~taken
         if fresh.any():
             groups.append(fresh)
             taken |= group
-    return np.fmin(welch_degrees(rows, study.cluster, groups, folds), most)
+    return np.fmin(welch_degrees(rows, study.cluster, groups, folds, study.weights), most)
 
 
 def summarise(
-    study: Study, named: NamedTerms, folds: int, title: str, unbounded: Mask | bool = False
+    study: Study,
+    named: NamedTerms,
+    folds: int,
+    title: str,
+    unbounded: Mask | bool = False,
+    of_survey: bool = False,
 ) -> Estimate:
     point = named.statistic.point
     lost = ~np.isfinite(point)
@@ -211,7 +234,7 @@ def summarise(
         (term.name for term in named.terms),
         np.where(lost, np.nan, point),
         covariance(rows, study.cluster),
-        degrees(study, rows, folds),
+        degrees(study, rows, folds, of_survey),
         title,
         study.describe(),
         unbounded=unbounded,

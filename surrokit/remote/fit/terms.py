@@ -164,6 +164,8 @@ def _terms(study: Study, arms: list[Arms], stratum: int | None) -> NamedTerms:
     where = "" if stratum is None else study.stratum_names[stratum]
     parts = []
     for kind, statistic, period in study.roles.design.quantities(arms):
+        if study.blocks is not None:
+            statistic = Statistic(statistic.values, study.blocks.within(statistic.rows))
         names = [""] if kind == "take_up" else study.outcomes[0].quantities
         when = study.roles.period_label(period)
         parts.append(
@@ -210,4 +212,6 @@ def _fold_shares(study: Study, rows: Mask, sampling: Sampling) -> list[Floats | 
     arms = [rows & (study.arm == value) for value in (0, 1)]
     if not sampling.fold.any() or not study.has_unequal_clusters:
         return [None]
-    return [np.bincount(sampling.fold[arm]) / arm.sum() for arm in arms]
+    return [
+        np.bincount(sampling.fold[arm], sampling.of(arm)) / sampling.of(arm).sum() for arm in arms
+    ]

@@ -12,16 +12,22 @@ from surrokit.core.checks import note_lost_draws
 from surrokit.core.inference.bootstrap import bootstrap_covariance
 from surrokit.core.inference.confidence_set import ConfidenceSet
 from surrokit.core.inference.diagnostic import Diagnostic
-from surrokit.core.inference.estimate import Estimate, allowing_for, estimate_fields, in_brief
-from surrokit.core.runtime.errors import DataError, whole_number
+from surrokit.core.inference.estimate import Estimate, estimate_fields, in_brief
+from surrokit.core.inference.influence import covariance
+from surrokit.core.inference.sensitivity import Sensitivity
+from surrokit.core.runtime.errors import DataError, one_of, whole_number
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.runtime.remembered import Remembered, recall, remember, rows_of
 from surrokit.core.types import Floats
-from surrokit.remote.checks import specification
+from surrokit.remote.checks import specification, survey
 from surrokit.remote.checks.estimate import benchmark, common_practice
+from surrokit.remote.checks.sensitivity import sensitivity
 from surrokit.remote.checks.stability import stability
 from surrokit.remote.fit.comparisons import by_degree
 from surrokit.remote.fit.estimates import Fit, mean_of
+from surrokit.remote.fit.pilot import moments_of
+from surrokit.remote.fit.pooling import Pool
+from surrokit.remote.fit.terms import NamedTerms
 from surrokit.remote.result.units import unit_table
 from surrokit.remote.sample.arguments import Roles
 
@@ -65,6 +71,7 @@ class RemoteEffect(Estimate):
     _places: dict[str, Floats]
     _refit: Callable[[Mapping[str, object]], "RemoteEffect"] | None = None
     _learned: bool = False
+    _survey_weight: float = 0.0  # that of the prediction-powered estimate
 
     @property
     def _fit(self) -> Fit:
@@ -80,6 +87,26 @@ class RemoteEffect(Estimate):
         """The same design on the experimental units that have an outcome; None if too few do."""
         return recall(self._remembered, "benchmark", lambda: benchmark(self._fit))
 
+    @cached_property
+    def prediction_powered(self) -> Estimate | None:
+        """The surveyed outcomes, sharpened by the predictions; None if too few units of the
+        experiment have one. It needs a random survey, but neither stability nor the absence of
+        direct effects."""
+        return recall(
+            self._remembered, "prediction_powered", lambda: survey.prediction_powered(self._fit)
+        )
+
+    def survey_test(self) -> Diagnostic:
+        """Whether the remote estimate agrees with the prediction-powered one. Given a random
+        survey, this tests stability and the absence of direct effects together."""
+        return recall(self._remembered, "survey_test", lambda: survey.survey_test(Pool(self._fit)))
+
+    def sensitivity(self, level: float = 0.95, *, term: str | None = None) -> Sensitivity:
+        """How an effect, by default the first, moves if stability fails or the treatment shows in
+        the signal directly; and how large a failure would overturn the conclusion."""
+        term = self.terms[0] if term is None else one_of("term", term, self.effects)
+        return sensitivity(self, term, self._survey_weight, self._roles.direct_effects, level)
+
     @property
     def learned(self) -> bool:
         """Whether the representation was learned here, and so can be learned again by `refit`."""
@@ -90,12 +117,20 @@ class RemoteEffect(Estimate):
         """One row for each row of the data: its sample, fold, predictions, representation, and
         influence on the first term; and longitude and latitude, if the data had them. With
         repeats: their mean, and the first one's folds."""
-        return unit_table(self._fit).assign(**self._places)
+        return unit_table(self._fit, self._terms().statistic.rows[:, 0]).assign(**self._places)
+
+    def _terms(self, draws: Floats | None = None) -> NamedTerms:
+        if self._roles.surveyed:
+            return Pool(self._fit).mixed(draws)
+        return mean_of((self._fit if draws is None else self._fit.drawn(draws)).estimates)
 
     def robust_interval(self, level: float = 0.95, *, term: str | None = None) -> ConfidenceSet:
         """A confidence set that stays valid when the signal or the instrument is weak, and may
         then be unbounded. It is for the first term unless you name another."""
         (position,) = self._positions([self.terms[0] if term is None else term])
+        if self._roles.surveyed:  # a weak signal has no part in a pooled estimate
+            low, high = self.tidy(level).iloc[position][["conf_low", "conf_high"]]
+            return ConfidenceSet(((float(low), float(high)),), level)
         ratio = recall(
             self._remembered, f"ratio {position}", lambda: self._fit.ratio(int(position))
         )
@@ -106,15 +141,18 @@ class RemoteEffect(Estimate):
         the representation stays fixed."""
         draws, seed = whole_number("draws", draws, 20), whole_number("seed", seed, 0)
         study, notes = self._fit.study, Notes(self._notes)
+        if study.blocks is not None:
+            raise DataError(
+                "The bootstrap resamples clusters regardless of their blocks. Use the interval "
+                "from tidy(), which allows for them."
+            )
         fields = estimate_fields(self, sample=f"{self.sample}; {draws:,} bootstrap draws")
         finite = np.isfinite(self._values)
         if not finite.any():
             return Estimate(**estimate_fields(self))
 
-        def values(weights: Floats) -> Floats:
-            return mean_of(Fit.run(study, self._fit.repeats, weights).estimates).statistic.values[
-                :, finite
-            ]
+        def values(times: Floats) -> Floats:
+            return self._terms(times).statistic.values[:, finite]
 
         points = len(study.arm) if study.roles.covariates else 1
         size = points * study.outcomes[0].basis.shape[1] ** 2
@@ -123,8 +161,9 @@ class RemoteEffect(Estimate):
             values, int(study.cluster.max()) + 1, size, draws, seed
         )
         note_lost_draws(lost, notes)
-        estimate = replace(Estimate(**fields), _vcov=vcov, notes=tuple(notes))
-        return allowing_for(estimate, self._fit.biases)
+        # Whatever the intervals were widened for, resampling cannot show.
+        vcov += self.vcov().to_numpy() - covariance(self._terms().statistic.rows, study.cluster)
+        return replace(Estimate(**fields), _vcov=vcov, notes=tuple(notes))
 
     def specification_test(self, other: "RemoteEffect | None" = None) -> Diagnostic:
         """Whether another representation gives the same effect, as the assumptions imply.
@@ -179,6 +218,9 @@ class RemoteEffect(Estimate):
         answers: dict[str, Any] = {
             "common_practice": lambda: self.common_practice,
             "benchmark": lambda: self.benchmark,
+            "prediction_powered": lambda: self.prediction_powered,
+            "survey_test": self.survey_test,
+            "pilot": partial(pilot_moments, self),
             "specification": self.specification_test,
             "stability": self.stability,
             "degrees": self.by_degree,
@@ -193,7 +235,11 @@ class RemoteEffect(Estimate):
             remarks.append(f"The measured outcomes alone give {in_brief(self.benchmark, term)}.")
         if self.relevance.conclusion not in self.notes:
             remarks.append(self.relevance.conclusion)
-        return remarks
+        return remarks + ([] if self._rows is None else survey.pooling_hint(self._rows, self))
+
+
+def pilot_moments(result: RemoteEffect) -> dict[str, Any]:
+    return recall(result._remembered, "pilot", lambda: moments_of(result._fit))
 
 
 def roles_of(result: RemoteEffect) -> Roles:

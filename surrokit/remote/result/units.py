@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrokit.remote.fit.estimates import Fit, mean_of
+from surrokit.core.types import Floats
+from surrokit.remote.fit.estimates import Fit
 
 
-def unit_table(fit: Fit) -> pd.DataFrame:
+def unit_table(fit: Fit, influence: Floats) -> pd.DataFrame:
     study = fit.study
     both = study.experimental & study.labelled
     columns: dict[str, Any] = {
@@ -30,7 +31,7 @@ def unit_table(fit: Fit) -> pd.DataFrame:
         for j in range(values.shape[1]):
             label = f"{when}[{j + 1}]" if values.shape[1] > 1 else when
             columns[f"representation{label}"] = values[:, j]
-    columns["influence"] = mean_of(fit.estimates).statistic.rows[:, 0]
+    columns["influence"] = influence
     frame = pd.DataFrame(columns, index=np.flatnonzero(study.used)).reindex(range(len(study.used)))
     frame = frame.fillna({"sample": "left out"}).astype({"fold": "Int64"})
     return frame.set_axis(study.index)

@@ -7,8 +7,9 @@ from typing import Any, TypeAlias
 from numpy.typing import ArrayLike
 
 from surrokit.core.learning.crossfit import Learners
-from surrokit.core.runtime.errors import DataError, column_names, whole_number
+from surrokit.core.runtime.errors import DataError, column_names, one_of, whole_number
 from surrokit.core.types import Columns, Frame, Transformer
+from surrokit.remote.equations.blocks import AVERAGING
 from surrokit.remote.equations.designs import DESIGNS, Design
 
 # Column names, or an array or frame with a row for each of the table's.
@@ -33,6 +34,10 @@ class Roles:
     degree: int | None
     direct_effects: bool = False
     instrument: str | None = None
+    blocks: Sequence[str] = ()
+    block_weights: str = "size"  # a key of AVERAGING
+    sample_weight: str | None = None
+    surveyed: str | None = None
 
     @property
     def design(self) -> Design:
@@ -70,6 +75,15 @@ class Method:
     folds: int | str
     repeats: int
     seed: int
+
+
+def sampling_roles(
+    blocks: Columns | None, block_weights: str, sample_weight: str | None
+) -> dict[str, Any]:
+    names = column_names(blocks, "blocks")
+    if one_of("block_weights", block_weights, list(AVERAGING)) != "size" and not names:
+        raise DataError("block_weights says how to average over blocks, so it needs blocks.")
+    return {"blocks": names, "block_weights": block_weights, "sample_weight": sample_weight}
 
 
 def check_sources(sources: list[Source], method: Method) -> None:

@@ -9,12 +9,18 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.groups import combinations_of, count_clusters
+from surrokit.core.inference.regression import Sampling
 from surrokit.core.inputs.table import Table
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError, counted, listing
 from surrokit.core.types import Floats, Ints, Mask
+from surrokit.remote.equations.blocks import Blocks
 from surrokit.remote.sample.arguments import Roles
 from surrokit.remote.sample.outcome import Outcome, is_labelled, read_outcomes
 from surrokit.remote.sample.series import Series, covariate_series
+from surrokit.remote.sample.weights import blocked, read_blocks, read_weights, with_mean_one
+
+# A surveyed arm's mean, its slope and their error need this many units or clusters.
+LEAST_SURVEYED = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +42,19 @@ class Study:
     most_folds: int | None = None  # as many as leave each enough to fit the series on
     link_terms: int | None = None  # the columns of `levels` that the link uses, if not all
     covariates: Series | None = None  # what `levels` and `slopes` were made from
+    weights: Floats | None = None  # from sampling and blocks together
+    blocks: Blocks | None = None
+    # The table's rows that the design leaves out: those of weight zero, and of blocks with one arm.
+    weightless: Mask | None = None
+    one_armed: Mask | None = None
+
+    @property
+    def given_cluster(self) -> Ints:
+        return self.cluster if self.blocks is None else self.blocks.cluster
+
+    def sampling(self, fold: Ints | None = None, draws: Floats | None = None) -> Sampling:
+        fold = np.zeros_like(self.cluster) if fold is None else fold
+        return Sampling(self.cluster, fold, draws, self.weights)
 
     @property
     def population(self) -> Mask:
@@ -69,7 +88,9 @@ class Study:
     @cached_property
     def has_unequal_clusters(self) -> bool:
         """Whether sizes differ enough to matter. Strata leave a fold so few clusters that any
-        difference does."""
+        difference does, and so it is with weights."""
+        if self.weights is not None:
+            return True
         sizes = np.bincount(self.cluster[self.experimental])
         sizes = sizes[sizes > 0]
         return bool(sizes.std() > (0 if self.roles.strata else 0.25 * sizes.mean()))
@@ -94,7 +115,11 @@ class Study:
         )
         text += f" ({both:,} are both)" if both else ""
         if self.roles.cluster is not None:
-            text += f" in {count_clusters(self.cluster):,} clusters"
+            text += f" in {count_clusters(self.given_cluster):,} clusters"
+        if self.blocks is not None:
+            text += f"; {counted(self.blocks.count, 'block')}"
+        if self.roles.sample_weight is not None:
+            text += f"; weighted by {self.roles.sample_weight!r}"
         return text
 
 
@@ -106,6 +131,16 @@ def read_study(table: Table, roles: Roles, seen: Mask | bool = True) -> Study:
     experimental = _experimental(table, roles, arm)
     labelled = _labelled(table, roles)
     used = (experimental | labelled) & seen
+    weights: Floats = np.ones(len(table))
+    block, weightless, one_armed = None, None, None
+    if roles.sample_weight is not None:
+        weights = read_weights(table, roles.sample_weight, experimental, labelled)
+        weightless, used = used & (weights == 0), used & (weights > 0)
+        weights[used] = with_mean_one(weights[used], experimental[used])
+    if roles.blocks:
+        block = read_blocks(table, roles, arm, experimental & used)
+        one_armed = experimental & used & (block < 0)
+        experimental, used = block >= 0, used & (labelled | ~one_armed)
     if not (labelled & used).any():
         raise DataError("Every labelled unit's image is empty, so there is nothing to learn from.")
     take_up = None
@@ -121,6 +156,13 @@ def read_study(table: Table, roles: Roles, seen: Mask | bool = True) -> Study:
                 "that were sampled together one label, and any other its own."
             )
     covariates = table.matrix(roles.covariates, "covariates", used)[used]
+    cluster, weights = np.unique(cluster[used], return_inverse=True)[1], weights[used]
+    blocks = None
+    if block is not None:
+        blocks, weights, cluster = blocked(
+            block[used], arm[used], cluster, weights, roles.block_weights
+        )
+    equal = block is None and not np.ptp(weights)
     study = Study(
         roles,
         table.index,
@@ -129,9 +171,14 @@ def read_study(table: Table, roles: Roles, seen: Mask | bool = True) -> Study:
         arm[used],
         take_up,
         read_outcomes(table, roles.outcomes, used, roles.bins, roles.degree),
-        np.unique(cluster[used], return_inverse=True)[1],
+        cluster,
         *_strata(table, roles.strata, used),
-        *np.ones((2, used.sum(), 1)),
+        levels=np.ones((used.sum(), 1)),
+        slopes=np.ones((used.sum(), 1)),
+        weights=None if equal else with_mean_one(weights, experimental[used]),
+        blocks=blocks,
+        weightless=weightless,
+        one_armed=one_armed,
     )
     _check_design(study)
     if not roles.covariates:
@@ -210,12 +257,20 @@ def _check_design(study: Study) -> None:
         if not rows.any():
             mend = (
                 "Every stratum needs both arms and labelled units of each class. Merge strata, or "
-                "leave this one out. Blocks that were treated at equal rates need not be strata."
+                "leave this one out. Pass randomisation blocks as blocks, which need no labels."
             )
             raise DataError(
                 f"There are no {name}. "
                 + (mend if roles.strata else "Label some, or merge this class with another.")
             )
+    if roles.surveyed is not None:
+        for name, rows in study.arm_groups(study.surveyed):
+            if (count := count_clusters(study.cluster[rows])) < LEAST_SURVEYED:
+                noun = "unit" if roles.cluster is None else "cluster"
+                raise DataError(
+                    f"surveyed='random' needs outcomes from {LEAST_SURVEYED} {noun}s or more among "
+                    f"the {name}, and there are {count}. Leave surveyed out."
+                )
     if study.take_up is not None:
         rates = [study.take_up[study.experimental & (study.arm == v)].mean() for v in (0, 1)]
         if abs(rates[1] - rates[0]) < 1e-12:

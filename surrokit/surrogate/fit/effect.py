@@ -30,6 +30,7 @@ from surrokit.surrogate.equations import (
     balanced,
     effect,
     effect_covariances,
+    treatment_spreads,
 )
 from surrokit.surrogate.fit.history import LearnedHistory
 from surrokit.surrogate.sample import Layout, Sample
@@ -131,6 +132,7 @@ class Effects:
     residuals: Floats  # T~
     degrees: float
     crowding: Crowding
+    spreads: Floats  # see `treatment_spreads`
 
 
 def fit_effects(
@@ -182,4 +184,5 @@ def fit_effects(
         bias = theta - orthogonal
         bias = bias * (bias**2 > HARMFUL_BIAS**2 * np.einsum("cjj->cj", vcov))
         vcov = vcov + bias[:, :, None] * bias[:, None, :]
-    return Effects(theta, orthogonal, vcov, from_history, residuals, degrees, crowding)
+    spreads = treatment_spreads(residuals, centred(np.hstack([design[:, 1:], further]), dates))
+    return Effects(theta, orthogonal, vcov, from_history, residuals, degrees, crowding, spreads)

@@ -139,6 +139,7 @@ class IndexFit:
     spread: Floats
     design: Floats
     r_squared: tuple[Floats, Floats, int]
+    unexplained: float  # the standard deviation of A - g
 
 
 def fit_index(
@@ -162,7 +163,10 @@ def fit_index(
         g = nuisance.predict(design[:, 1:], values, values.shape[1], np.ones(len(values), bool))
         history = LearnedHistory(design, outcome, values - g, sample.cluster, nuisance)
     share = explained_share(outcome.values[:, last], g[:, last], dates)
-    return IndexFit(outcome, history, centre, spread, design, clustered(share, sample.cluster))
+    left = float(centred((outcome.values - g)[:, [last]], dates).std())
+    return IndexFit(
+        outcome, history, centre, spread, design, clustered(share, sample.cluster), left
+    )
 
 
 def _linear_history(

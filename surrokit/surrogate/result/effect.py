@@ -16,12 +16,13 @@ from surrokit.core.inference.estimate import (
     subset,
 )
 from surrokit.core.inference.influence import clustered, mean_of_rows
+from surrokit.core.inference.sensitivity import Sensitivity
 from surrokit.core.inputs.encoding import Encoding
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, flag, one_of
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Mask
 from surrokit.panels.sample.functions import Treatments, as_treatments
-from surrokit.surrogate.checks import UNADJUSTED
+from surrokit.surrogate.checks import UNADJUSTED, bypass_sensitivity
 from surrokit.surrogate.fit.effect import Doses, Effects, FeatureMap
 
 
@@ -37,6 +38,7 @@ class LongTermEffect(Estimate):
     _treatments: Encoding
     _features: FeatureMap | None
     _kept: Mask | None
+    _bypass: Floats | None = None
 
     @property
     def variance_parts(self) -> pd.DataFrame:
@@ -52,6 +54,19 @@ class LongTermEffect(Estimate):
         adjusted and history_share (of the variance). Learners other than the linear ones have the
         full horizon only."""
         return self._by_horizon
+
+    def sensitivity(
+        self, level: float = 0.95, *, term: str | None = None, treated_history: bool = False
+    ) -> Sensitivity:
+        """How an effect, by default the first, moves if some of it bypasses the surrogates; and how
+        strong a bypass would overturn the conclusion. Pass `treated_history=True` if the history's
+        units had this treatment as often as the experiment's."""
+        term = self.terms[0] if term is None else one_of("term", term, self.terms)
+        if self._bypass is None:
+            raise DataError("The index was saved by an earlier release. Fit it again for this.")
+        seen = flag("treated_history", treated_history)
+        scale = float(self._bypass[int(seen), self.terms.index(term)])
+        return bypass_sensitivity(self, term, scale, seen, level)
 
     def between(self, start: Treatments, end: Treatments) -> Estimate:
         """The average effect, over the experiment's units, of moving the treatment from one level

@@ -1,6 +1,6 @@
 """A fitted surrogate index, and the questions that it answers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -33,7 +33,7 @@ from surrokit.surrogate.checks import (
     note_sizes,
     with_inherited_cluster,
 )
-from surrokit.surrogate.equations import FORMS, LinearHistory
+from surrokit.surrogate.equations import FORMS, LinearHistory, bypass_scales
 from surrokit.surrogate.fit.effect import Features, dose_features, fit_effects
 from surrokit.surrogate.fit.history import IndexFit, LearnedHistory, design_of
 from surrokit.surrogate.result.effect import LongTermEffect, effect_result
@@ -57,6 +57,7 @@ class SurrogateIndex(Estimate):
     _learners: dict[str, Learner]
     _folds: int
     _seed: int
+    _unexplained: float | None = None
 
     def predict(self, data: TableLike) -> Floats:
         """The index for each unit of `data`, laid out as an experiment is; units in sorted
@@ -132,9 +133,12 @@ class SurrogateIndex(Estimate):
         degrees = min(count_clusters(sample.cluster) - 1, self._degrees[0], effects.degrees)
         title = f"Long-term effect on {_over(self.outcome, layout, self._horizons)} ({method})"
         units = f"{len(design):,} experimental units; index from {self.sample}"
-        return effect_result(
+        result = effect_result(
             effects, doses, treated, method, self._horizons, degrees, title, units, notes
         )
+        if self._unexplained is None:  # the index comes from a file of an earlier format
+            return result
+        return replace(result, _bypass=bypass_scales(self._unexplained, effects.spreads))
 
     def _design(self, features: Floats) -> Floats:
         return design_of(features, self._centre, self._spread)
@@ -186,6 +190,7 @@ def index_result(
         _learners=nuisance.learners,
         _folds=folds,
         _seed=nuisance.seed,
+        _unexplained=fit.unexplained,
     )
 
 

@@ -1,0 +1,78 @@
+"""An effect under departures from an assumption that the data cannot check."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.inference.estimate import Estimate, estimate_fields, new_estimate
+from surrokit.core.types import Floats
+
+
+class Departure(NamedTuple):
+    """At each of its `sizes`, the effect is (estimate - bias) / factor."""
+
+    name: str
+    axis: str  # what a size means
+    sizes: Floats
+    bias: Floats
+    factor: Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sensitivity(Estimate):
+    """Each term is the effect under one departure, which `tidy()` gives in the columns `departure`
+    and `size`. `axes` says what each departure's size means.
+
+    `tipping_point` is the size of the last departure at which the interval just reaches zero. It
+    is NaN if the interval is unbounded, and infinite if no size would do.
+    """
+
+    conclusion: str
+    tipping_point: float
+    axes: dict[str, str]
+
+    def _remarks(self) -> list[str]:
+        return [self.conclusion]
+
+
+def nearest_end(estimate: Estimate, term: str, level: float) -> tuple[float, bool]:
+    """The end of the interval that is nearest to zero, and whether zero lies outside it."""
+    row = estimate.tidy(level).loc[term]
+    end = row.conf_low if row.estimate > 0 else row.conf_high
+    return float(end) if np.isfinite(end) else np.nan, bool(row.conf_low > 0 or row.conf_high < 0)
+
+
+def under_departures(
+    estimate: Estimate, term: str, departures: Sequence[Departure], conclusion: str, tipping: float
+) -> Sensitivity:
+    (i,), one = estimate._positions([term]), estimate.tidy().loc[term]
+    labels = pd.DataFrame(
+        [(d.name, size) for d in departures for size in d.sizes], columns=["departure", "size"]
+    )
+    bias = np.concatenate([d.bias for d in departures])
+    factor = np.concatenate([d.factor for d in departures])
+    curve = new_estimate(
+        [f"{name}={size:z.3g}" for name, size in labels.to_numpy()],
+        (one.estimate - bias) / factor,
+        np.outer(1 / factor, 1 / factor) * one.std_error**2,
+        estimate._degrees[i],
+        f"Sensitivity of {term}",
+        estimate.sample,
+        labels=labels,
+        unbounded=bool(np.isinf(one.conf_high)),
+    )
+    axes = {d.name: d.axis for d in departures}
+    return Sensitivity(
+        **estimate_fields(curve), conclusion=conclusion, tipping_point=tipping, axes=axes
+    )
+
+
+def round_steps(reach: float, steps: int = 4) -> Floats:
+    """Round numbers on both sides of zero, out to `reach` or a little beyond."""
+    least = reach / steps if 0 < reach < np.inf else 1 / steps
+    power = 10 ** np.floor(np.log10(least))
+    step = next(power * m for m in (1, 2, 2.5, 5, 10) if power * m >= least)
+    return step * np.arange(-steps, steps + 1)

@@ -1,0 +1,48 @@
+"""The result of `plan`."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+
+import pandas as pd
+
+from surrokit.core.runtime.errors import number
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """The precision of three designs, and a `conclusion` on whether images pay.
+
+    "pooled" surveys a random sample of the experiment, and uses `surveyed="random"`. "remote" has
+    its labels elsewhere. "survey alone" has the same random sample, and no images.
+    """
+
+    title: str
+    conclusion: str
+    notes: tuple[str, ...]
+    codes: tuple[str, ...]
+    _table: pd.DataFrame
+
+    def tidy(self) -> pd.DataFrame:
+        """A row for each design and size: design, units, clusters (if any), labels, std_error,
+        power, smallest_effect and, with costs, cost."""
+        return self._table.copy()
+
+    def _after(self) -> list[str]:
+        return [self.conclusion, *(f"Note: {note}" for note in self.notes)]
+
+    def __repr__(self) -> str:
+        table = self._table.to_string(float_format=number, index=False, formatters=_FORMATS)
+        after = [textwrap.fill(line, 96, subsequent_indent="  ") for line in self._after()]
+        return "\n".join([textwrap.fill(self.title, 96), "", table, "", *after])
+
+    def _repr_html_(self) -> str:
+        table = self._table.to_html(float_format=number, index=False, formatters=_FORMATS, border=0)
+        after = "".join(f"<p>{html.escape(line)}</p>" for line in self._after())
+        return (
+            '<div class="surrokit-estimate tex2jax_ignore mathjax_ignore" style="max-width:52em">'
+            f"<p><b>{html.escape(self.title)}</b></p>{table}{after}</div>"
+        )
+
+
+_FORMATS = {"power": "{:.0%}".format, "cost": "{:,.0f}".format}
