@@ -18,6 +18,7 @@ SECTIONS = {
     "imagery": section("imagery", "imagery"),
     "arithmetic": section("images", "arithmetic"),
     "embedding": section("images", "embedding"),
+    "backbones": section("backbones", "backbones"),
     "remote": section("remote", "full_fit"),
     "experiments": section("experiments", "experiments"),
     "dynamic": section("dynamic", "against_econml"),

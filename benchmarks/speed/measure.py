@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 
 
-def seconds(*tasks: Callable[[], Any], repeats: int = 1) -> list[float]:
+def seconds(
+    *tasks: Callable[[], Any], repeats: int = 1, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """Each task's median time. They take turns, so that a busy spell slows all alike."""
     times = np.zeros((repeats, len(tasks)))
     for repeat in range(repeats):
         for i, task in enumerate(tasks):
-            started = time.perf_counter()
+            started = clock()
             task()
-            times[repeat, i] = time.perf_counter() - started
+            times[repeat, i] = clock() - started
     return np.median(times, axis=0).tolist()
 
 

@@ -36,7 +36,9 @@ _CLASSES = {
     "experiments.Splines": "experiments.bridge.fit.feature_maps.Splines",
     "experiments.System": "experiments.moments.sample.NamedScatter",
     "images.Backbone": "images.embedding.backbone.Backbone",
+    "images.Checkpoint": "images.embedding.networks.checkpoint.Checkpoint",
     "images.Mosaiks": "images.embedding.mosaiks.Mosaiks",
+    "images.Union": "sklearn.pipeline.FeatureUnion",
     "remote.Fit": "remote.fit.estimates.Fit",
     "remote.Named": "remote.fit.terms.NamedTerms",
     "remote.Outcome": "remote.sample.outcome.Outcome",
@@ -56,7 +58,13 @@ _CLASSES = {
     "surrogate.Support": "surrogate.checks.Support",
     "surrogate.SurrogateIndex": "surrogate.result.index.SurrogateIndex",
 }
-_KINDS = {f"surrokit.{path}": kind for kind, path in _CLASSES.items()}
+
+
+def _in_full(path: str) -> str:
+    return path if path.startswith("sklearn.") else f"surrokit.{path}"
+
+
+_KINDS = {_in_full(path): kind for kind, path in _CLASSES.items()}
 
 # Fields that their class knows by another name.
 _RENAMED = {
@@ -107,5 +115,5 @@ def from_fields(kind: str, stored: Mapping[str, object]) -> object:
 
 
 def _imported(path: str) -> Callable[..., object]:
-    module, name = path.rsplit(".", 1)
-    return getattr(importlib.import_module(f"surrokit.{module}"), name)
+    module, name = _in_full(path).rsplit(".", 1)
+    return getattr(importlib.import_module(module), name)

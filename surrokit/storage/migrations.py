@@ -13,7 +13,10 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
         "surrogate.Layout": {"cluster": None},
     },
     3: {"images.Mosaiks": {"band_names_": None}},
-    4: {kind: {"_curves": None} for kind, names in FIELDS.items() if "_curves" in names},
+    4: {
+        **{kind: {"_curves": None} for kind, names in FIELDS.items() if "_curves" in names},
+        "images.Mosaiks": {"stride": 1},
+    },
 }
 
 

@@ -44,7 +44,9 @@ _FIELDS = {
     "experiments.System": "arms columns points centre weights point_arms point_loads loads "
     "arm_cluster freedom by_cell shares",
     "images.Backbone": "bands model preprocessing scale size weights",
-    "images.Mosaiks": "features patch_size seed filters_ biases_ band_means_ band_names_",
+    "images.Checkpoint": "config preprocessor state",
+    "images.Mosaiks": "features patch_size seed stride filters_ biases_ band_means_ band_names_",
+    "images.Union": "transformer_list transformer_weights",
     "remote.Fit": "study repeats estimates divisors faded",
     "remote.Named": "terms statistic",
     "remote.Outcome": "kind labelled basis group group_names quantities observed",

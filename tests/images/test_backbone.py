@@ -82,6 +82,12 @@ def test_the_cache_tells_settings_apart(resnet, pixels, tmp_path):
     assert len(list(tmp_path.iterdir())) == 3
 
 
+def test_the_cache_keeps_the_folder_that_it_has_always_had(pixels, tmp_path):
+    state = {k: torch.full_like(v, 0.01) for k, v in models.squeezenet1_1().state_dict().items()}
+    sk.images.Backbone("squeezenet1_1", state, size=32, cache=tmp_path).transform(pixels)
+    assert [path.name for path in tmp_path.iterdir()] == ["8d913b39ec03734e9365447999a9f92d"]
+
+
 def test_bad_weights_are_refused(resnet, pixels, tmp_path):
     (tmp_path / "text.pt").write_text("not weights")
     torch.save(resnet[0], tmp_path / "whole.pt")

@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,7 +17,7 @@ def plain(model, image):
     """A convolution in double precision, averaged over the positions without NaN."""
     tensor = torch.tensor(np.array(image, float)).permute(2, 0, 1)[None]
     z = torch.nn.functional.conv2d(
-        tensor, torch.tensor(model.filters_), torch.tensor(model.biases_)
+        tensor, torch.tensor(model.filters_), torch.tensor(model.biases_), model.stride
     )[0]
     return torch.cat([z.clamp(min=0), (-z).clamp(min=0)]).nanmean(dim=(1, 2)).numpy()
 
@@ -30,6 +31,26 @@ def test_it_equals_a_plain_convolution(bands, size, level):
     np.testing.assert_allclose(
         model.transform(images), [plain(model, i) for i in images], atol=1e-5
     )
+
+
+@pytest.mark.parametrize("stride", [2, 3, 500])
+def test_a_stride_equals_a_strided_convolution(stride):
+    images = np.random.default_rng(0).random((3, 141, 150, 3))
+    images[0, 20:29] = np.nan
+    model = sk.images.Mosaiks(16, stride=stride).fit(images)
+    expected = [plain(model, image) for image in images]
+    np.testing.assert_allclose(model.transform(images), expected, atol=1e-5)
+
+
+def test_a_stride_is_saved_and_has_a_cache_of_its_own(pixels, tmp_path):
+    model = sk.load(Path(__file__).parents[1] / "storage/saved/format_1/mosaiks.surrokit")
+    every = model.set_params(cache=tmp_path / "cache").transform(pixels)
+    # The folder that this embedder has always had.
+    assert os.listdir(tmp_path / "cache") == ["663581ed6f8c9da1caded9ac8c6a5305"]
+    strided = model.set_params(stride=2).transform(pixels)
+    assert not np.allclose(strided, every)
+    loaded = sk.load(sk.save(model, tmp_path / "saved"))
+    np.testing.assert_array_equal(loaded.transform(pixels), strided)
 
 
 def test_positions_that_touch_nodata_are_left_out(pixels):
@@ -68,6 +89,7 @@ def test_a_constant_band_is_harmless(pixels):
     ("call", "said"),
     [
         (lambda x: sk.images.Mosaiks(7).fit(x), "must be even"),
+        (lambda x: sk.images.Mosaiks(8, stride=0).fit(x), "stride must be"),
         (lambda x: sk.images.Mosaiks(8).transform(x), "Call fit"),
         (lambda x: sk.images.Mosaiks(8).fit(x).transform(x[..., :2]), "different bands"),
         (lambda x: sk.images.Mosaiks(8).fit(x[:, :2]), "No image has a patch"),
@@ -98,11 +120,11 @@ class TestCache:
         """Counts the images that are really embedded, and can interrupt."""
         state, real = {"count": 0, "stop": np.inf}, responses.mean_responses
 
-        def counting(weights, centre, size, images):
+        def counting(weights, centre, size, stride, images):
             if state["count"] >= state["stop"]:
                 raise KeyboardInterrupt
             state["count"] += len(images)
-            return real(weights, centre, size, images)
+            return real(weights, centre, size, stride, images)
 
         monkeypatch.setattr(responses, "mean_responses", counting)
         return state

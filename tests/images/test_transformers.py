@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.decomposition import PCA
@@ -33,6 +34,21 @@ def test_an_unfitted_one_is_fitted_as_a_copy_and_a_fitted_one_is_kept(embedder, 
     assert not any(hasattr(part, "filters_") for part in embedder.get_params().values())
     expected = embedder.fit(values[:3]).transform(values)
     np.testing.assert_allclose(embed_with(embedder, images).features, expected, atol=1e-4)
+
+
+def test_a_union_of_embedders_sees_bands_by_name_and_can_be_saved(resnet, pixels, tmp_path):
+    named = xr.DataArray(
+        pixels[..., ::-1], {"band": ["blue", "green", "red"]}, ("unit", "y", "x", "band")
+    )
+    backbone = sk.images.Backbone("resnet18", resnet[1], size=32)
+    expected = np.hstack([backbone.transform(pixels), 2 * clone(MOSAIKS).fit_transform(named)])
+    union = make_union(backbone, clone(MOSAIKS)).set_params(transformer_weights={"mosaiks": 2})
+    found = embed_with(union, sk.images.Images(named)).features
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+    loaded = sk.load(sk.save(union.fit(named), tmp_path / "union"))
+    np.testing.assert_allclose(loaded.transform(named), expected, atol=1e-5)
+    with pytest.raises(sk.DataError, match="FunctionTransformer: a saved file holds data"):
+        sk.save(make_union(MOSAIKS, FLAT), tmp_path / "code")
 
 
 def test_a_plain_object_with_sparse_features(pixels):

@@ -1,4 +1,4 @@
-"""A torchvision classifier as a frozen embedder."""
+"""A pretrained network as a frozen embedder."""
 
 from collections.abc import Callable, Mapping, Sequence
 from enum import Enum
@@ -8,47 +8,60 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surrokit.core.runtime.errors import DataError, listing, number_within, whole_number
+from surrokit.core.runtime.errors import DataError, counted, listing, number_within, whole_number
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.notes import warn
 from surrokit.core.runtime.progress import GPU_LOCK
 from surrokit.core.types import FilePath, Floats
 from surrokit.images.embedding.cache import digest
 from surrokit.images.embedding.embedder import Embedder, Prepared
+from surrokit.images.embedding.networks.checkpoint import Checkpoint
 from surrokit.images.sources.collection import Images, ImagesLike
 from surrokit.images.sources.names import colour_bands, common_name
 
 if TYPE_CHECKING:
+    import torch
     from torch import Tensor, nn
 
-# A published name, the path of a saved `state_dict`, or the `state_dict` itself.
-Weights = FilePath | Enum | Mapping[str, ArrayLike]
+    from surrokit.images.embedding.networks.loading import Network
+
+# A published name, the path of a saved `state_dict` or of a model's folder, the `state_dict`
+# itself, or what a saved file holds of a model from Hugging Face.
+Weights = FilePath | Enum | Mapping[str, ArrayLike] | Checkpoint
 
 
 class Backbone(Embedder):
-    """Embeds images by what a torchvision classifier feeds to its last layer.
+    """Embeds images by the last features of a pretrained network.
 
     Images are resized, cropped and normalised as the weights were published. Missing pixels are
     shown as the mean colour.
 
     Parameters
     ----------
-    model : str
-        torchvision's name for the classifier.
+    model : str or torch.nn.Module
+        torchvision's name for a classifier, such as "resnet18"; a name on Hugging Face, such as
+        "timm/resnet18.a1_in1k" or "facebook/dinov2-small"; or any module that takes a batch of
+        shape (images, bands, height, width) and gives a vector for each image.
     weights : str or path
-        torchvision's name for them (downloaded on first use), or the path of a saved `state_dict`.
+        By default the published ones, downloaded on first use, or a module's own. Otherwise
+        torchvision's name for them, the path of a saved `state_dict`, or for a name on Hugging
+        Face the folder that holds the model's files.
     bands : list of str or int, optional
-        The names, or the positions from 0, of red, green and blue (or of one band, shown as grey).
-        Bands that are named so are found without it.
+        The names, or the positions from 0, of the bands that the network takes, in its order. For
+        most these are red, green and blue (or one band, shown as grey), and bands that are named
+        so are found without it. A module of your own gets all the bands unless you choose.
     scale : float, optional
-        The pixel value of white. It is 255 for 8-bit images and 1 for values from 0 to 1 unless you
-        say otherwise, and is required for others.
+        The pixel value of white, by which values are divided. It is 255 for 8-bit images and 1 for
+        values from 0 to 1 unless you say otherwise, and is required for others.
     size : int, optional
-        Resize to this many pixels instead, which is far quicker for small chips. ViT and MaxViT
-        take only the size that they were trained on.
-    preprocessing : str, optional
-        For a local file, the published weights whose preprocessing it takes. By default the model's
-        default ones.
+        Resize to this many pixels instead, which is far quicker for small chips. torchvision's ViT
+        and MaxViT take only the size that they were trained on. Without it, a module gets the
+        images in their own size.
+    preprocessing : str or dict, optional
+        For a local file of torchvision's weights, the published weights whose preprocessing it
+        takes; by default the model's default ones. For other models, {"mean": ..., "std": ...}:
+        what each band is normalised with, after it is divided by `scale`. A module has none by
+        default, except a timm model of three bands, which carries its own.
     cache : str or path, optional
         A folder that keeps embeddings between runs.
     device : str, optional
@@ -76,13 +89,13 @@ class Backbone(Embedder):
 
     def __init__(
         self,
-        model: str = "resnet18",
+        model: "str | nn.Module" = "resnet18",
         weights: Weights = "DEFAULT",
         *,
         bands: Sequence[int | str] | None = None,
         scale: float | None = None,
         size: int | None = None,
-        preprocessing: str | None = None,
+        preprocessing: str | Mapping[str, ArrayLike] | None = None,
         cache: FilePath | None = None,
         device: str | None = None,
     ) -> None:
@@ -102,39 +115,52 @@ class Backbone(Embedder):
     def __sklearn_is_fitted__(self) -> bool:
         return True
 
-    def _as_trunk(self, images: Images) -> tuple[Images, Any, partial[Any]]:
+    def _as_trunk(self, images: Images) -> "tuple[Images, nn.Module, Callable[[Floats], Tensor]]":
         """The images as the network is to see them, the network, and the function from one image to
         its input. `sk.Neural` fine-tunes it."""
-        require("torchvision", "images")
-        from surrokit.images.embedding.weights import load, preparation
+        images, network, white = self._load(images)
+        return images, network.module, self._input_of(network, white)
 
-        bands = self._bands(images._format.bands, images._format.names)
+    def _load(self, images: Images) -> "tuple[Images, Network, float]":
+        """The images as the network is to see them, the network, and the value of white."""
+        require("torchvision", "images")
+        from surrokit.images.embedding.networks.loading import load
+
+        white = 255.0 if images._format.stored_in_a_byte else 1.0
         if self.scale is not None:
             white = number_within("scale", self.scale, 1e-9, 1e12)
-            images = images._seen_as(None, white)
-        else:
-            white = 255.0 if images._format.stored_in_a_byte else 1.0
-            images = images._changed(_as_stored=white == 255 and images._format.rescaled)
-        network, published = load(self.model, self.weights, self.preprocessing)
         size = None if self.size is None else whole_number("size", self.size, 16)
-        transform = preparation(self.model, network, published, size)
-        return images, network, partial(_input, transform, bands, white, self.scale is None)
+        shape = images._first[0].values.shape[:2]
+        bands = partial(self._bands, images._format.bands, images._format.names)
+        network = load(self.model, self.weights, self.preprocessing, size, shape, bands)
+        if self.scale is not None:
+            # Means above 1 are in the units of counts, and then tell the values that it expects.
+            images = images._seen_as(None, white * max(1, *network.mean))
+        else:
+            images = images._changed(_as_stored=white == 255 and images._format.rescaled)
+        return images, network, white
+
+    def _input_of(self, network: "Network", white: float) -> "Callable[[Floats], Tensor]":
+        mean, assumed = np.array(network.mean, np.float32), self.scale is None
+        return partial(
+            _input, network.transform, network.bands, mean, network.in_colour, white, assumed
+        )
 
     def _stored_settings(self) -> dict[str, Any]:
         """With the weights themselves, so that it needs neither their file nor a download."""
         require("torchvision", "images")
-        from surrokit.images.embedding.weights import load
+        from surrokit.images.embedding.networks.loading import stored
 
-        network, published = load(self.model, self.weights, self.preprocessing)
-        weights = {key: tensor.numpy() for key, tensor in network.state_dict().items()}
-        return super()._stored_settings() | {"weights": weights, "preprocessing": published.name}
+        return super()._stored_settings() | stored(self.model, self.weights, self.preprocessing)
 
-    def _bands(self, count: int, names: Sequence[str] | None) -> list[int]:
-        if self.bands is None and (colours := colour_bands(names)):
+    def _bands(self, count: int, names: Sequence[str] | None, takes: int | None) -> list[int]:
+        """The positions of the bands for a network that `takes` so many, or any number."""
+        model = self.model if isinstance(self.model, str) else "the module"
+        if self.bands is None and takes == 3 and (colours := colour_bands(names)):
             return colours
-        if self.bands is None and count not in (1, 3):
+        if self.bands is None and takes == 3 and count not in (1, 3):
             raise DataError(
-                f"The images have {count} bands, and {self.model} takes three. Choose red, green "
+                f"The images have {count} bands, and {model} takes three. Choose red, green "
                 "and blue with bands=, counting from 0: (3, 2, 1) for Sentinel-2."
             )
         bands: list[Any] = (
@@ -148,55 +174,82 @@ class Backbone(Embedder):
                     + (f"are {listing(names, 20)}." if names else "have no names: give positions.")
                 )
             bands = [known.index(common_name(band)) for band in bands]
-        if len(bands) not in (1, 3) or not all(b in range(count) for b in bands):
+        within_range = bool(bands) and all(band in range(count) for band in bands)
+        if takes == 3 and (len(bands) not in (1, 3) or not within_range):
             raise DataError(
                 f"bands must be one or three positions from 0 to {count - 1}; got {self.bands!r}."
             )
-        return [int(band) for band in bands] * (3 // len(bands))
+        if not within_range:
+            raise DataError(f"bands must be positions from 0 to {count - 1}; got {self.bands!r}.")
+        if takes not in (None, 3, len(bands)):
+            raise DataError(
+                f"{model} takes {counted(takes or 0, 'band')}, and was given {len(bands)}. Choose "
+                "them with bands=, in the order that it was trained on."
+            )
+        return [int(band) for band in bands] * (3 // len(bands) if takes == 3 else 1)
 
     def _prepare(self, images: Images) -> Prepared:
-        images, network, prepare = self._as_trunk(images)
+        images, network, white = self._load(images)
         from surrokit.core.learning.device import choose_device
+        from surrokit.images.embedding.networks.layout import put_channels_last
 
-        def settings() -> str:
-            with GPU_LOCK:
-                weights = [tensor.cpu().numpy() for tensor in network.state_dict().values()]
-            return digest("backbone", self.model, prepare.args, *weights)
-
-        device = choose_device(self.device)
+        key = ""
+        if self.cache is not None:  # while the network is still on the processor
+            name, parts = network.identity()
+            preparation = network.transform, network.bands, white, self.scale is None
+            key = digest("backbone", name, preparation, *parts)
+        device, prepare = choose_device(self.device), self._input_of(network, white)
         with GPU_LOCK:
-            embed = partial(_embed, network.to(device), prepare)
-        return Prepared(images, embed, settings, device.type != "cpu")
+            module = network.module.to(device)
+        if device.type == "cpu":
+            put_channels_last(module, prepare(np.zeros(images._first[0].values.shape)))
+        embed = partial(_embed, module, prepare, device)
+        return Prepared(images, embed, lambda: key, device.type != "cpu")
 
 
-def _input(transform: Any, bands: list[int], white: float, assumed: bool, image: Floats) -> Any:
-    """The prepared tensor, all NaN for an image with no data."""
+def _input(
+    transform: "Callable[[Tensor], Tensor]",
+    bands: list[int],
+    mean: Floats,
+    in_colour: bool,
+    white: float,
+    assumed: bool,
+    image: Floats,
+) -> "Tensor":
+    """The prepared tensor, all NaN for an image with no data. A colour needs all its three bands
+    and is no brighter than white, whereas other bands each stand alone and have no bounds."""
     import torch
 
     pixels = image[:, :, bands] / np.float32(white)
-    missing = np.isnan(pixels).any(axis=2)
-    if missing.any() and not missing.all():
-        warn(
-            "missing-pixels",
-            "Some images have missing pixels. The backbone sees them as its mean colour.",
-        )
-        pixels[missing] = transform.mean
+    missing = np.isnan(pixels)
+    if missing.any():
+        missing = missing.any(axis=2, keepdims=True) if in_colour else missing
+        if not missing.all():
+            warn(
+                "missing-pixels",
+                "Some images have missing pixels. The backbone sees them as its mean colour.",
+            )
+            pixels = np.where(missing, mean, pixels)
     if assumed and (pixels > 1.5).any():
         raise DataError(
             f"The images hold values up to {np.nanmax(pixels):g} and are not 8-bit, so it is "
             "unclear which value is white. Give it as scale=, such as 3000 for Sentinel-2's counts."
         )
-    return transform(torch.from_numpy(pixels.clip(0, 1)).permute(2, 0, 1))
+    pixels = pixels.clip(0, 1) if in_colour else pixels
+    return transform(torch.from_numpy(pixels).permute(2, 0, 1)).float()
 
 
 def _embed(
-    network: "nn.Module", prepare: "Callable[[Floats], Tensor]", images: Sequence[Floats]
+    network: "nn.Module",
+    prepare: "Callable[[Floats], Tensor]",
+    device: "torch.device",
+    images: Sequence[Floats],
 ) -> Floats:
     import torch
 
     batch = torch.stack([prepare(image) for image in images])
-    empty = batch.isnan().flatten(1).any(dim=1).numpy()
+    empty = np.isnan(batch.numpy()).any(axis=(1, 2, 3))
     with torch.no_grad():
-        features = network(batch.nan_to_num().to(next(network.parameters()).device)).cpu().numpy()
+        features = network((batch.nan_to_num() if empty.any() else batch).to(device)).cpu().numpy()
     features[empty] = np.nan
     return features

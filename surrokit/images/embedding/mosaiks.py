@@ -50,6 +50,8 @@ class Mosaiks(Embedder):
         Decides which patches are drawn.
     patch_size : int
         The side of a patch, in pixels.
+    stride : int
+        Respond at every so many rows and columns. 2 takes a quarter of the arithmetic.
     cache : str or path, optional
         A folder that keeps embeddings between runs.
     device : str, optional
@@ -73,18 +75,22 @@ class Mosaiks(Embedder):
     (10, 32)
     """
 
+    stride = 1  # for one that was pickled without it
+
     def __init__(
         self,
         features: int = 4096,
         seed: int = 0,
         *,
         patch_size: int = 3,
+        stride: int = 1,
         cache: FilePath | None = None,
         device: str | None = None,
     ) -> None:
         self.features = features
         self.seed = seed
         self.patch_size = patch_size
+        self.stride = stride
         self.cache = cache
         self.device = device
 
@@ -95,6 +101,7 @@ class Mosaiks(Embedder):
                 f"features must be even, as each filter gives two; got {self.features}."
             )
         size = whole_number("patch_size", self.patch_size, 1)
+        whole_number("stride", self.stride, 1)
         rng = np.random.default_rng(whole_number("seed", self.seed, 0))
         source = as_images(images)
         needed = 8 * count * (len(source) + responses.STRIP)
@@ -129,6 +136,7 @@ class Mosaiks(Embedder):
         if not hasattr(self, "filters_"):
             raise DataError("This Mosaiks has no filters yet. Call fit or fit_transform first.")
         count, bands, size, _ = self.filters_.shape
+        stride = whole_number("stride", self.stride, 1)
         if images._format.bands != bands:
             raise DataError(
                 f"The images have different bands from those that Mosaiks was fitted on: "
@@ -142,8 +150,10 @@ class Mosaiks(Embedder):
         weights = np.column_stack([self.filters_.reshape(count, -1), biases]).astype(np.float32)
         gpu = _gpu(self.device)
         summed = responses.OnProcessor(weights) if gpu is None else responses.OnDevice(weights, gpu)
-        embed = partial(responses.mean_responses, summed, self.band_means_, size)
-        settings = partial(digest, "mosaiks", self.filters_, self.biases_)
+        embed = partial(responses.mean_responses, summed, self.band_means_, size, stride)
+        # A stride of 1 stays out of the key, as it is in the caches that users already have.
+        strided = [] if stride == 1 else [f"stride {stride}"]
+        settings = partial(digest, "mosaiks", self.filters_, self.biases_, *strided)
         return Prepared(images, embed, settings, gpu is not None)
 
     def _check_size(self, size: float) -> None:

@@ -25,7 +25,7 @@ def unusable(image: Floats) -> Mask:
     return wholly if 2 * np.count_nonzero(~partly) < np.count_nonzero(~wholly) else partly
 
 
-def _patches(image: Floats, centre: Floats, size: int) -> Iterator[Floats]:
+def _patches(image: Floats, centre: Floats, size: int, stride: int) -> Iterator[Floats]:
     """Strips of shape (values in a patch + 1, blocks, positions). The last row is ones: it carries
     the bias, and counts the positions. Those that are left out, or fill up a block, are zeros."""
     pixels = np.subtract(image.transpose(2, 0, 1), centre[:, None, None], order="C")
@@ -35,6 +35,8 @@ def _patches(image: Floats, centre: Floats, size: int) -> Iterator[Floats]:
     rows, columns = image.shape[0] - size + 1, image.shape[1] - size + 1
     shape, strides = (len(pixels), size, size, rows, columns), pixels.strides + pixels.strides[1:]
     windows: Floats = np.ndarray(shape, pixels.dtype, np.ascontiguousarray(pixels), 0, strides)
+    windows = windows[:, :, :, ::stride, ::stride]
+    rows, columns = windows.shape[3:]
     step = math.ceil(rows / math.ceil(rows * columns / STRIP))
     for top in range(0, rows, step):
         strip = windows[:, :, :, top : top + step]
@@ -113,14 +115,16 @@ class OnDevice:
 
 
 def mean_responses(
-    summed: OnProcessor | OnDevice, centre: Floats, size: int, images: Sequence[Floats]
+    summed: OnProcessor | OnDevice, centre: Floats, size: int, stride: int, images: Sequence[Floats]
 ) -> Floats:
     """ReLU(z) and ReLU(-z) are (|z| + z) / 2 and (|z| - z) / 2, and the mean of z needs only the
     mean patch. So one pass over the responses gives both halves of the features."""
     weights, absolute_sums = summed.weights, summed.start()
     absolute, patch_sums = (np.zeros((len(images), length)) for length in weights.shape)
     for k, image in enumerate(images):
-        for patches in _patches(image, centre, size) if min(image.shape[:2]) >= size else ():
+        for patches in (
+            _patches(image, centre, size, stride) if min(image.shape[:2]) >= size else ()
+        ):
             absolute[k] += absolute_sums(patches)
             patch_sums[k] += np.dot(flat := patches.reshape(len(patches), -1), flat[-1])
     signed = np.einsum("iv,fv->if", patch_sums, weights.astype(float))

@@ -19,25 +19,28 @@ from surrokit.core.learning.device import seeded_weights
 from surrokit.core.runtime import downloads
 from surrokit.core.runtime.cache import blaming_cache, make_writable
 from surrokit.core.runtime.errors import DataError, listing, one_of
-from surrokit.core.runtime.limits import within
+from surrokit.images.embedding.networks.states import read_state
 
 
-def load(name: str, weights: object, preprocessing: str | None) -> tuple[nn.Module, Any]:
+def load(name: str, weights: object, preprocessing: object) -> tuple[nn.Module, Any]:
     """The network, in evaluation mode, and the published weights whose preprocessing it takes."""
     if name not in models.list_models(module=models):
         raise DataError(
             f"torchvision has no classifier {name!r}. Try 'resnet18', or see "
-            "torchvision.models.list_models(module=torchvision.models)."
+            "torchvision.models.list_models(module=torchvision.models). A name from Hugging Face "
+            "begins with its owner, as in 'timm/resnet18.a1_in1k'."
         )
     published = models.get_model_weights(name)
     names = list(dict.fromkeys(["DEFAULT", *published.__members__]))
+    chosen = None if preprocessing is None else one_of("preprocessing", preprocessing, names)
     weights = weights.name if isinstance(weights, published) else weights
     if isinstance(weights, str) and weights in names:
         source, model = published[weights], _download(name, published[weights])
     elif isinstance(weights, str | os.PathLike) and Path(weights).expanduser().is_file():
         path = Path(weights).expanduser()
         same_name = [known for known in published if known.url.endswith("/" + path.name)]
-        model = _from_state(name, _read(path), repr(str(path)))
+        state = {_current_key(key): value for key, value in read_state(path).items()}
+        model = _from_state(name, state, repr(str(path)))
         source = same_name[0] if same_name else _usual(model, published.__members__)
     elif isinstance(weights, Mapping):
         state = {_current_key(key): torch.as_tensor(value) for key, value in weights.items()}
@@ -48,14 +51,12 @@ def load(name: str, weights: object, preprocessing: str | None) -> tuple[nn.Modu
             f"weights must be one of {listing(names)} or the path of a file that exists; "
             f"got {weights!r}. Random weights are never used."
         )
-    if preprocessing is not None:
-        source = published[one_of("preprocessing", preprocessing, names)]
-    return model.eval(), source
+    return model.eval(), source if chosen is None else published[chosen]
 
 
 def preparation(
     name: str, network: nn.Module, published: models.WeightsEnum, size: int | None
-) -> nn.Module:
+) -> Any:
     """The published preprocessing, for a size that the network can take."""
     transform, fixed = published.transforms(), _fixed_size(network)
     if size is not None:
@@ -77,7 +78,6 @@ def _check_size(name: str, network: nn.Module, size: int, least: int) -> None:
             f"These weights of {name} take only images of {fixed} pixels; got size={size}. Leave "
             "size out, or use a convolutional model such as 'resnet18'."
         )
-    within("values in an image", 3 * size**2, 400 * size**2, "Give a smaller size.")
     if size < least:  # some published minima are too cautious
         try:
             with torch.no_grad():
@@ -131,19 +131,6 @@ def _into_cache(url: str, path: Path) -> None:
         raise
     finally:
         socket.setdefaulttimeout(before)
-
-
-def _read(path: Path) -> dict[str, torch.Tensor]:
-    try:
-        state = torch.load(path, map_location="cpu", weights_only=True)
-        for wrapper in ("state_dict", "model"):
-            state = state.get(wrapper, state) if isinstance(state, Mapping) else state
-        return {_current_key(key): value for key, value in state.items()}
-    except (pickle.UnpicklingError, RuntimeError, EOFError, AttributeError, LookupError) as error:
-        raise DataError(
-            f"{str(path)!r} is not a file of weights. Save one with "
-            "torch.save(model.state_dict(), path); whole pickled models are not loaded."
-        ) from error
 
 
 def _from_state(name: str, state: dict[str, torch.Tensor], origin: str) -> nn.Module:

@@ -1,0 +1,69 @@
+"""A timm model without its classifier, built from its published files."""
+
+import inspect
+import json
+
+import timm
+from torch import nn
+
+from surrokit.core.learning.device import seeded_weights
+from surrokit.core.runtime.errors import DataError
+from surrokit.images.embedding.networks.checkpoint import Checkpoint
+from surrokit.images.embedding.networks.preparation import (
+    Preparation,
+    check_patches,
+    normalisation,
+)
+from surrokit.images.embedding.networks.states import as_tensors
+
+# All that building needs. Other settings could have timm read weights from somewhere else.
+_KEPT = ("input_size", "fixed_input_size", "num_classes", "first_conv", "classifier")
+
+
+def build(
+    name: str, checkpoint: Checkpoint, size: int | None, preprocessing: object
+) -> tuple[nn.Module, Preparation]:
+    config = json.loads(checkpoint.config)
+    architecture = config.get("architecture")
+    if not isinstance(architecture, str) or architecture not in timm.list_models():
+        raise DataError(
+            f"timm {timm.__version__} does not know the architecture of {name}, "
+            f"{architecture!r}. Upgrade timm, or check that these are a timm model's files."
+        )
+    published = config.get("pretrained_cfg", config)
+    settings = {key: published[key] for key in _KEPT if key in published}
+    settings["num_classes"] = config.get("num_classes", settings.get("num_classes", 1000))
+    of_loading = inspect.signature(timm.create_model).parameters
+    options = {k: v for k, v in (config.get("model_args") or {}).items() if k not in of_loading}
+    bands, height, width = published.get("input_size", (3, 224, 224))
+    options.setdefault("in_chans", bands)
+    if published.get("fixed_input_size") and size is not None:
+        options["img_size"] = size
+    try:
+        # With its classifier, because timm then insists on every weight.
+        with seeded_weights(0):
+            settings["state_dict"] = as_tensors(checkpoint.state)
+            network = timm.create_model(architecture, True, settings, **options)
+    except (RuntimeError, TypeError, ValueError, AssertionError) as error:
+        raise DataError(
+            f"The weights do not fit {name}"
+            + ("" if size is None else f" at size={size}")
+            + f": {' '.join(str(error).split())[:160]}..."
+        ) from error
+    network.reset_classifier(0)
+    network.pretrained_cfg.pop("state_dict", None)
+    patch = getattr(getattr(network, "patch_embed", None), "patch_size", None)
+    check_patches(name, patch[0] if isinstance(patch, tuple) else patch, size)
+
+    if preprocessing is None:
+        preprocessing = {key: published.get(key) for key in ("mean", "std")}
+    mean, std = normalisation(preprocessing, options["in_chans"])
+    if size is None:
+        crop, share = (height, width), published.get("crop_pct") or 0.875
+        resize = tuple(int(side / share) for side in crop)
+        if height == width and published.get("crop_mode") != "squash":
+            resize = resize[:1]
+    else:
+        resize, crop = (size,), (size, size)
+    interpolation = "bilinear" if published.get("interpolation") == "bilinear" else "bicubic"
+    return network.eval(), Preparation(mean, std, resize, crop, interpolation)
