@@ -29,6 +29,9 @@ if TYPE_CHECKING:
 # itself, or what a saved file holds of a model from Hugging Face.
 Weights = FilePath | Enum | Mapping[str, ArrayLike] | Checkpoint
 
+# Small inputs go in larger batches, which spread each layer's fixed cost in no more memory.
+_BATCH_PIXELS, _BATCH_IMAGES = 16 * 224**2, (16, 64)
+
 
 class Backbone(Embedder):
     """Embeds images by the last features of a pretrained network.
@@ -201,10 +204,12 @@ class Backbone(Embedder):
         device, prepare = choose_device(self.device), self._input_of(network, white)
         with GPU_LOCK:
             module = network.module.to(device)
+        example = prepare(np.zeros(images._first[0].values.shape))
         if device.type == "cpu":
-            put_channels_last(module, prepare(np.zeros(images._first[0].values.shape)))
+            put_channels_last(module, example)
         embed = partial(_embed, module, prepare, device)
-        return Prepared(images, embed, lambda: key, device.type != "cpu")
+        batch = int(np.clip(_BATCH_PIXELS // example[0].numel(), *_BATCH_IMAGES))
+        return Prepared(images, embed, lambda: key, device.type != "cpu", batch)
 
 
 def _input(

@@ -32,6 +32,7 @@ class Prepared(NamedTuple):
     embed: Embed
     settings: Callable[[], str]
     on_gpu: bool
+    batch: int = _BATCH_IMAGES
 
 
 class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -51,9 +52,8 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
         return features
 
     def _transform(self, given: Images) -> "Embedded":
-        images, embed, settings, on_gpu = self._prepare(given)
+        images, embed, settings, on_gpu, size = self._prepare(given)
         cache = None if self.cache is None else Cache(self.cache, settings())
-        size = _BATCH_IMAGES
         batches = [images[start : start + size] for start in range(0, len(images), size)]
         out, gaps, levels = np.empty((0, 0), np.float32), np.empty(len(images)), list[Level]()
         # A core to each batch beats all cores on each image, whose products are too small to share.

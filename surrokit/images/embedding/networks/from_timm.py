@@ -4,6 +4,7 @@ import inspect
 import json
 
 import timm
+import torch
 from torch import nn
 
 from surrokit.core.learning.device import seeded_weights
@@ -14,7 +15,6 @@ from surrokit.images.embedding.networks.preparation import (
     check_patches,
     normalisation,
 )
-from surrokit.images.embedding.networks.states import as_tensors
 
 # All that building needs. Other settings could have timm read weights from somewhere else.
 _KEPT = ("input_size", "fixed_input_size", "num_classes", "first_conv", "classifier")
@@ -25,7 +25,7 @@ def build(
 ) -> tuple[nn.Module, Preparation]:
     config = json.loads(checkpoint.config)
     architecture = config.get("architecture")
-    if not isinstance(architecture, str) or architecture not in timm.list_models():
+    if not isinstance(architecture, str) or not timm.is_model(architecture):
         raise DataError(
             f"timm {timm.__version__} does not know the architecture of {name}, "
             f"{architecture!r}. Upgrade timm, or check that these are a timm model's files."
@@ -42,7 +42,7 @@ def build(
     try:
         # With its classifier, because timm then insists on every weight.
         with seeded_weights(0):
-            settings["state_dict"] = as_tensors(checkpoint.state)
+            settings["state_dict"] = {k: torch.as_tensor(v) for k, v in checkpoint.state.items()}
             network = timm.create_model(architecture, True, settings, **options)
     except (RuntimeError, TypeError, ValueError, AssertionError) as error:
         raise DataError(

@@ -28,6 +28,8 @@ class Preparation:
         mean, std = self._moments
         image = (image - mean) / std  # before resizing, as chips are mostly made larger
         if self.resize is not None:
+            if image.shape[1:] == self.crop == (*self.resize, *self.resize):
+                return image
             mode = InterpolationMode(self.interpolation)
             image = functional.resize(image, list(self.resize), mode, antialias=True)
             return functional.center_crop(image, list(self.crop))
