@@ -35,8 +35,8 @@ def _of_transformers(name: str) -> Network:
     return features
 
 
-def _bare(network: Network, images: np.ndarray, size: int) -> np.ndarray:
-    features = []
+def _bare(load: Callable[[], Network], images: np.ndarray, size: int) -> np.ndarray:
+    network, features = load(), []
     with torch.inference_mode():
         for batch in torch.from_numpy(images).permute(0, 3, 1, 2).split(64):
             batch = (batch / 255 - MEAN) / STD
@@ -54,12 +54,12 @@ def backbones(scale: float) -> pd.DataFrame:
     ):
         images = sk.datasets.farmland(count, 0).rsv
         ours = sk.images.Backbone(name, size=size, device="cpu").transform
-        bare = partial(_bare, load(name), size=size)
+        bare = partial(_bare, partial(load, name), size=size)
         np.testing.assert_allclose(ours(images[:16]), bare(images[:16]), atol=1e-3)
         with threadpool_limits(1):
             torch.set_num_threads(1)
-            tasks = partial(ours, images), partial(bare, images)
-            mine, theirs = seconds(
+            tasks = partial(ours, images), partial(bare, images), partial(load, name)
+            mine, theirs, loading = seconds(
                 *tasks, repeats=max(round(3 * scale), 1), clock=time.process_time
             )
             torch.set_num_threads(threads)
@@ -70,6 +70,7 @@ def backbones(scale: float) -> pd.DataFrame:
                 "surrokit": f"{mine:.2f} s",
                 "Bare loop": f"{theirs:.2f} s",
                 "surrokit ÷ bare loop": f"{mine / theirs:.2f}",
+                "With the loop's network loaded beforehand": f"{mine / (theirs - loading):.2f}",
             }
         )
     return pd.DataFrame(rows)

@@ -26,7 +26,8 @@ _SIZE = "bytes in a saved file"
 def save(obj: object, path: FilePath, *, units: bool = False) -> Path:
     """Store a result, `Experiments`, proxy metric, bridge, surrogate index or embedder.
 
-    Images and their features are never stored, so a loaded remote effect cannot be refitted.
+    Images and their features are never stored, so a loaded remote effect cannot be refitted. Of a
+    backbone's own torch module only the weights are stored.
 
     Parameters
     ----------

@@ -253,8 +253,8 @@ def _embed(
     import torch
 
     batch = torch.stack([prepare(image) for image in images])
-    empty = np.isnan(batch.numpy()).any(axis=(1, 2, 3))
-    with torch.no_grad():
+    empty = batch.sum(dim=(1, 2, 3)).isnan().numpy()
+    with torch.inference_mode():
         features = network((batch.nan_to_num() if empty.any() else batch).to(device)).cpu().numpy()
     features[empty] = np.nan
     return features

@@ -2,10 +2,12 @@
 
 import inspect
 import json
+from collections.abc import Callable
 
 import timm
 import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
 from surrokit.core.learning.device import seeded_weights
 from surrokit.core.runtime.errors import DataError
@@ -17,7 +19,26 @@ from surrokit.images.embedding.networks.preparation import (
 )
 
 # All that building needs. Other settings could have timm read weights from somewhere else.
-_KEPT = ("input_size", "fixed_input_size", "num_classes", "first_conv", "classifier")
+_KEPT = ("fixed_input_size", "num_classes", "first_conv", "classifier")
+_DRAWS = ("uniform_", "normal_", "kaiming_uniform_")
+
+
+class _WithoutDraws(TorchFunctionMode):
+    """Skips drawing random values for parameters, which the published ones are about to replace.
+    It would take half of the time of loading."""
+
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: object,
+        args: tuple = (),
+        kwargs: dict | None = None,
+    ) -> object:
+        kwargs = kwargs or {}
+        target = args[0] if args else kwargs.get("tensor")
+        if isinstance(target, nn.Parameter) and getattr(func, "__name__", "") in _DRAWS:
+            return target
+        return func(*args, **kwargs)
 
 
 def build(
@@ -36,12 +57,12 @@ def build(
     of_loading = inspect.signature(timm.create_model).parameters
     options = {k: v for k, v in (config.get("model_args") or {}).items() if k not in of_loading}
     bands, height, width = published.get("input_size", (3, 224, 224))
-    options.setdefault("in_chans", bands)
+    settings["input_size"] = options.setdefault("in_chans", bands), height, width
     if published.get("fixed_input_size") and size is not None:
         options["img_size"] = size
     try:
         # With its classifier, because timm then insists on every weight.
-        with seeded_weights(0):
+        with seeded_weights(0), _WithoutDraws():
             settings["state_dict"] = {k: torch.as_tensor(v) for k, v in checkpoint.state.items()}
             network = timm.create_model(architecture, True, settings, **options)
     except (RuntimeError, TypeError, ValueError, AssertionError) as error:
