@@ -120,7 +120,7 @@ def _sizes(name: str, published: dict) -> tuple[tuple[int, ...], tuple[int, ...]
     def sides(given: object) -> tuple[int, ...]:
         if isinstance(given, dict):
             given = given.get("shortest_edge") or [given.get("height"), given.get("width")]
-        found = given if isinstance(given, list) else [given]
+        found: list = given if isinstance(given, list) else [given]
         if not all(isinstance(side, int) for side in found):
             raise DataError(f"{name} does not publish the size of its images. Give it as size=.")
         return tuple(found)
