@@ -21,6 +21,7 @@ lint: .venv/has-dev
 
 calibration: .venv/has-benchmarks
 	$(BIN)/python -m benchmarks.calibration $(ARGS)
+	$(if $(ARGS),,$(BIN)/python -m benchmarks.calibration.recipes)
 
 stress: .venv/has-dev
 	$(BIN)/python -m benchmarks.stress $(ARGS)

@@ -16,6 +16,16 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
     4: {
         **{kind: {"_curves": None} for kind, names in FIELDS.items() if "_curves" in names},
         "images.Mosaiks": {"stride": 1},
+        "remote.RemoteEffect": {"_curves": None, "_survey_weight": 0.0},
+        "remote.Roles": {
+            "blocks": [],
+            "block_weights": "size",
+            "sample_weight": None,
+            "surveyed": None,
+        },
+        "remote.Study": {"weights": None, "blocks": None},
+        "surrogate.LongTermEffect": {"_curves": None, "_bypass": None},
+        "surrogate.SurrogateIndex": {"_curves": None, "_unexplained": None},
     },
 }
 

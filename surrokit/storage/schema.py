@@ -19,6 +19,7 @@ _FIELDS = {
     "core.Factored": "loadings inner own group shared",
     "core.Folds": "fold part",
     "core.Neural": "trunk epochs patience batch_size learning_rate device",
+    "core.Sensitivity": f"{_ESTIMATE} conclusion tipping_point axes",
     "core.Statistic": "values rows",
     "core.Variable": "name levels yes_no",
     "dynamic.DynamicEffects": f"{_ESTIMATE} outcome treatments periods _rows _remembered "
@@ -47,29 +48,30 @@ _FIELDS = {
     "images.Checkpoint": "config preprocessor state",
     "images.Mosaiks": "features patch_size seed stride filters_ biases_ band_means_ band_names_",
     "images.Union": "transformer_list transformer_weights",
+    "remote.Blocks": "count cluster cell of_cell of_block factor",
     "remote.Fit": "study repeats estimates divisors faded",
     "remote.Named": "terms statistic",
     "remote.Outcome": "kind labelled basis group group_names quantities observed",
     "remote.Ratio": "values vcov degrees relevance",
     "remote.RemoteEffect": f"{_ESTIMATE} effects relevance images _roles _rows _remembered "
-    "_components _places _call",
+    "_components _places _call _survey_weight",
     "remote.Repeat": "fold representations",
     "remote.Representation": "values predicted others",
     "remote.Roles": "design treatment outcomes cluster strata covariates experimental bins degree "
-    "direct_effects instrument",
+    "direct_effects instrument blocks block_weights sample_weight surveyed",
     "remote.Stability": f"{_DIAGNOSTIC} _p_values _densities",
     "remote.Study": "roles index used experimental arm take_up outcomes cluster stratum "
-    "stratum_names levels slopes most_folds link_terms",
+    "stratum_names levels slopes most_folds link_terms weights blocks",
     "remote.Term": "kind labels stratum",
     "surrogate.Layout": "unit time lags surrogates covariates cluster",
     "surrogate.LearnedHistory": "design outcome residuals cluster nuisance",
     "surrogate.LinearHistory": "coefficients inverses errors deviations spreads later",
     "surrogate.LongTerm": "horizons values later effects",
     "surrogate.LongTermEffect": f"{_ESTIMATE} method unadjusted _from_history _by_horizon "
-    "_treatments _features _kept",
+    "_treatments _features _kept _bypass",
     "surrogate.Support": "low high whiten radius",
     "surrogate.SurrogateIndex": f"{_ESTIMATE} outcome surrogates later_effects _layout _centre "
-    "_spread _support _history _horizons _learners _folds _seed",
+    "_spread _support _history _horizons _learners _folds _seed _unexplained",
 }
 FIELDS = {kind: tuple(names.split()) for kind, names in _FIELDS.items()}
 

@@ -1,6 +1,6 @@
 """Every estimator and design on fixed inputs, with the questions to ask of each result.
 
-Only the public interface is used, so these cases also run on an earlier release.
+Only the public interface is used, so a case also runs on any release that has its options.
 """
 
 from functools import cache
@@ -231,6 +231,12 @@ def daily(data):
 
 
 CASES = {
+    "remote, pooled": lambda: remote(made={"surveyed": 0.4}, surveyed="random"),
+    "remote, blocks and weights": lambda: remote(
+        lambda data: data.assign(block=data.index % 4, weight=1 + data.index % 3),
+        blocks="block",
+        sample_weight="weight",
+    ),
     "remote": remote,
     "remote, surveyed in clusters": lambda: remote(
         made={"surveyed": 0.4, "clusters": 60}, cluster="cluster", repeats=2

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from sklearn.pipeline import make_union
 from sklearn.preprocessing import SplineTransformer
 
 import surrokit as sk
@@ -44,7 +45,17 @@ def objects():
     )
     dynamic = sk.dynamic_effects(panel.data, unit="unit", **timed, **dosed, heterogeneity="size")
     staggered = panel.data.assign(period=panel.data["period"] + panel.data["unit"] % 3)
+    design = trial.data.assign(block=np.arange(400) % 3, weight=1 + np.arange(400) % 2)
+    roles = {"treatment": "treatment", "outcome": "outcome", "sample_weight": "weight"}
+    pooled = sk.remote_effect(design, **roles, rsv=trial.rsv, blocks="block", surveyed="random")
+    weak = sk.datasets.ab_tests(60, 20_000).experiments
     return {
+        "pooled": pooled,
+        "pooled with units": pooled,
+        "sensitivity": pooled.sensitivity(),
+        "weak proxy": sk.proxy_metric(weak, outcome="outcome", surrogates="s1"),
+        "bypass": index.effect(made.experiment, treatments="new_1"),
+        "union": make_union(sk.images.Mosaiks(8, stride=2), sk.images.Mosaiks(4)).fit(IMAGES),
         "remote": remote,
         "remote with units": remote,
         "diagnostic": remote.relevance,
@@ -72,7 +83,17 @@ def objects():
     }
 
 
+def _of_pooled(result):
+    planned = sk.plan(result, units=1000, labels=200).tidy()[["std_error", "power"]]
+    return [result.prediction_powered, result.survey_test(), result.sensitivity(), planned]
+
+
 QUESTIONS = {
+    "pooled": _of_pooled,
+    "pooled with units": _of_pooled,
+    "weak proxy": lambda proxy: [proxy.effect({"s1": 0.1})],
+    "bypass": lambda effect: [effect.sensitivity()],
+    "union": lambda union: [union.transform(IMAGES)],
     "remote": lambda r: [r.common_practice, r.benchmark, r.specification_test(), r.stability()],
     "remote with units": lambda r: [r.units["predicted_outcome"]],
     "experiments": lambda tests: [tests.effects],

@@ -24,7 +24,9 @@ NOT_STORED = {
     "covariates",
     "cuts",
     "least_response",
+    "one_armed",
     "shortfall",
+    "weightless",
 }
 
 

@@ -103,7 +103,7 @@ def plan(
         money = number_within(
             "budget", budget, 0, 1e15 * min(filter(None, (prices or {}).values()))
         )
-        trials = _best(moments, like, money, prices or {}, sizes, pilot, pilot_result.learned)
+        trials = _best(moments, like, money, prices or {}, sizes, pilot)
     parts = []
     for name, trial in trials.items():
         counts = {key: getattr(trial, key).astype(int) for key in ("units", "clusters", "labels")}
@@ -113,7 +113,7 @@ def plan(
     table = pd.concat(parts).dropna().sort_index(kind="stable").reset_index(drop=True)
 
     notes = Notes()
-    note_plan(table, pilot, roles_of(pilot_result), pilot_result.learned, notes)
+    note_plan(table, pilot, roles_of(pilot_result), notes)
     title = (
         f"Plan for {term}: power for an effect of {like.effect:.3g} with {100 * level:g}% "
         f"intervals, and the smallest effect that has {power:.0%} power"
@@ -143,7 +143,6 @@ def _best(
     prices: Mapping[str, float],
     sizes: Mapping[str, Floats],
     pilot: Mapping[str, float],
-    learned: bool,
 ) -> dict[str, Trial]:
     """Predictions that are learned again need as many labels as the pilot had, to be as good. They
     get them, unless that would take over half of the money."""
@@ -152,7 +151,7 @@ def _best(
     fixed |= {"clusters": np.nan} if pilot["clusters"] is None else {}
     trials = {}
     for name, survey in SURVEYS.items():
-        least = max(LEAST_LABELS, needed * (learned and survey.images))
+        least = max(LEAST_LABELS, needed * bool(pilot["learned"] and survey.images))
         if trial := best_for(survey, moments, like, budget, prices, fixed, least):
             trials[name] = trial
     if not trials:

@@ -17,9 +17,7 @@ _ROUGH = 0.17
 _FEWER = 0.75
 
 
-def note_plan(
-    table: pd.DataFrame, pilot: Mapping[str, float], roles: Roles, learned: bool, notes: Notes
-) -> None:
+def note_plan(table: pd.DataFrame, pilot: Mapping[str, float], roles: Roles, notes: Notes) -> None:
     if (error := np.sqrt(pilot["link"] / pilot["labels"])) > _ROUGH:
         notes.warn(
             "rough-pilot",
@@ -35,7 +33,7 @@ def note_plan(
             "units in each of some clusters.",
         )
     with_images = table[table["design"] != "survey alone"]
-    if learned and (with_images["labels"] < _FEWER * pilot["labels"]).any():
+    if pilot["learned"] and (with_images["labels"] < _FEWER * pilot["labels"]).any():
         notes.warn(
             "fewer-labels",
             f"The plan takes the predictions to be as good as those learned from the pilot's "

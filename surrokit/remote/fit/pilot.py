@@ -71,6 +71,7 @@ def moments_of(fit: Fit) -> dict[str, Any]:
         "link": float(len(e) * (slope_rows**2).sum()),
         "unevenness": float((sizes**2).mean() / sizes.mean() ** 2),
         "guessed_split": bool(shared > 0 and not split),
+        "learned": fit.folds > 1,
         "units": int(inside.sum()),
         "clusters": None if study.roles.cluster is None else count_clusters(cluster),
         "labels": len(e),

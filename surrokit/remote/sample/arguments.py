@@ -1,7 +1,7 @@
 """What a call was given: the columns' roles, each period's signal, and how to learn from it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
@@ -34,7 +34,7 @@ class Roles:
     degree: int | None
     direct_effects: bool = False
     instrument: str | None = None
-    blocks: Sequence[str] = ()
+    blocks: list[str] = field(default_factory=list)
     block_weights: str = "size"  # a key of AVERAGING
     sample_weight: str | None = None
     surveyed: str | None = None

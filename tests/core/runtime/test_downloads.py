@@ -14,7 +14,7 @@ import torch
 import surrokit as sk
 from surrokit.core.runtime import downloads
 from surrokit.datasets.fetch import Source, fetch
-from surrokit.images.embedding import weights
+from surrokit.images.embedding.networks import from_torchvision as weights
 
 torch.save({"weight": torch.ones(3)}, buffer := io.BytesIO())
 CONTENT = buffer.getvalue()
