@@ -163,7 +163,7 @@ DYNAMIC: dict[str, Case] = {
     "A threshold rule, continuous treatment": partial(reactive, False),
     "A threshold rule, binary treatment": partial(reactive, True),
     "Two binary treatments, linear heterogeneity": heterogeneous,
-    "The total outcome, two windows a unit": total,
+    "The total outcome, overlapping windows": total,
     "Units that start on 100 dates, with a season": staggered,
     "One series of 3,000 periods": series,
     "The same, with a break": broken_series,

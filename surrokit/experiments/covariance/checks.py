@@ -45,12 +45,11 @@ def with_skewed_intervals(
     critical = float(critical_value(0.95, estimate._degrees[0]))
     curves = skewed_curves(scatter, pairs, values, influence, critical)
     errors = estimate._errors() ** 2
-    few = np.array(2 * total**2 < _SYMMETRIC * errors[: len(total)])
-    few[:] |= scatter.clusters < _SYMMETRIC
+    few = (2 * total**2 < _SYMMETRIC * errors[: len(total)]) | (scatter.clusters < _SYMMETRIC)
     if not few.any():
         return estimate
     usual = np.column_stack([values, errors, 0 * errors, 0 * errors])
-    return replace(estimate, _curves=np.where(few[pairs].any(axis=1)[:, None], curves, usual))
+    return replace(estimate, _curves=np.where(few[pairs].any(axis=1, keepdims=True), curves, usual))
 
 
 def note_heavy_tails(
