@@ -95,13 +95,15 @@ def _note_weak(scatter: NamedScatter, unbounded: list[str], flat: bool, notes: N
         ratio, _, _, mix = weakest(scatter)
         weak = f"The experiments move the surrogates only weakly (first-stage F = {ratio + 1:.3g})"
         name = scatter.names[1 + np.argmax(mix**2 * scatter.noise.diagonal()[1:])]
+        if len(mix) == 1 or others_p_value(scatter, scatter.noise[1:, 1:] @ mix) >= SIZE:
+            name = None  # the others would do no better alone
     notes.warn(
         "weak-experiments",
         f"{weak}, so the intervals are of the kind that holds however weak they are. They are "
         "wider than usual, and need not be centred on the estimate.",
     )
     if unbounded:
-        fewer = f", or leaving out {name!r}, which moves least" * (flat < (len(scatter.names) > 2))
+        fewer = f", or leaving out {name!r}, which moves least" * (name is not None)
         notes.add(
             "unbounded",
             f"The interval of {listing(unbounded)} is unbounded: these experiments rule out no "
