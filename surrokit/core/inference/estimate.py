@@ -309,6 +309,14 @@ def combined(
     )
 
 
+def curves_of(estimate: Estimate) -> Floats:
+    """A copy of each term's set, as `quadratics.hull` takes it. A t interval's is flat."""
+    if estimate._curves is not None:
+        return estimate._curves.copy()
+    flat = np.zeros((len(estimate.terms), 2))
+    return np.column_stack([estimate._values, estimate._errors() ** 2, flat])
+
+
 def allowing_for(estimate: Estimate, biases: Floats) -> Estimate:
     """With intervals that also hold if the estimates are off by a row of `biases`.
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import betaincc
 
-from surrokit.core.inference.estimate import Estimate, critical_value
+from surrokit.core.inference.estimate import Estimate, critical_value, curves_of
 from surrokit.core.runtime.errors import listing
 from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Mask
@@ -48,7 +48,7 @@ def with_skewed_intervals(
     few = (2 * total**2 < _SYMMETRIC * errors[: len(total)]) | (scatter.clusters < _SYMMETRIC)
     if not few.any():
         return estimate
-    usual = np.column_stack([values, errors, 0 * errors, 0 * errors])
+    usual = curves_of(estimate)
     return replace(estimate, _curves=np.where(few[pairs].any(axis=1, keepdims=True), curves, usual))
 
 

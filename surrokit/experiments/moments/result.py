@@ -14,6 +14,7 @@ from surrokit.core.inference.estimate import (
     Estimate,
     Factored,
     critical_value,
+    curves_of,
     estimate_fields,
     new_estimate,
     to_precision,
@@ -126,10 +127,7 @@ class PredictedEffect(Estimate):
 
     def prediction_intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Columns estimate, low and high, for the whole effect."""
-        usual = np.column_stack([self._values, self._errors() ** 2, np.zeros((len(self.terms), 2))])
-        curves = (usual if self._curves is None else self._curves) + np.array(
-            [0, self._direct_variance, 0, 0]
-        )
+        curves = curves_of(self) + np.array([0, self._direct_variance, 0, 0])
         low, high = hull(self._values, curves, critical_value(level, self._degrees))
         columns = {"estimate": self._values, "low": low, "high": high}
         return pd.DataFrame(columns, pd.Index(self.terms, name="term"), copy=True)

@@ -89,9 +89,12 @@ def pooled_estimate(pool: Pool, notes: Notes) -> Estimate:
 
 def pooling_hint(fit: Fit, estimate: Estimate) -> list[str]:
     """A sentence, unless the fit is pooled already or would gain little."""
-    if fit.study.roles.surveyed or prediction_powered(fit) is None:
+    if fit.study.roles.surveyed or not has_survey(fit.study):
         return []
-    now, then = (one.tidy().iloc[0] for one in (estimate, Pool(fit).estimate()))
+    try:
+        now, then = (one.tidy().iloc[0] for one in (estimate, Pool(fit).estimate()))
+    except DataError:  # too few were surveyed for the covariates or the blocks
+        return []
     gain = 1 - (then.conf_high - then.conf_low) / (now.conf_high - now.conf_low or np.nan)
     if not gain >= _WORTH_POOLING:
         return []

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from surrokit.core.inference.diagnostic import SIZE, Diagnostic, diagnostic, p_text
-from surrokit.core.inference.estimate import Estimate, new_estimate
+from surrokit.core.inference.estimate import Estimate, curves_of, new_estimate
 from surrokit.core.matrices import collinear
 from surrokit.core.runtime.errors import listing
 from surrokit.core.runtime.notes import Notes
@@ -60,11 +60,11 @@ def with_robust_intervals(
     Term i is level + x[i]'beta, where x[i] has the error `noise(i)` and the level a variance of
     `extra`. A curved bridge has no `x`: it is unbounded just when some surrogate does not move.
     """
-    variant, count = K_CLASS[method], len(estimate.terms)
+    variant = K_CLASS[method]
     scatter = scatter.pooled() if variant.pooled else scatter
     if variant.biased or is_strong(scatter) or (variant.k is None and _liml_is_sharp(scatter)):
         return replace(estimate, notes=tuple(notes))
-    curves = np.column_stack([estimate._values, estimate._errors() ** 2, np.zeros((count, 2))])
+    curves = curves_of(estimate)
     flat = bool(collinear(scatter.noise[1:, 1:], scatter.names[1:]))
     if x is None:
         curves[:, 3] = np.inf if flat or weakest(scatter)[2] >= SIZE else 0
