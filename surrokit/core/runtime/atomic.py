@@ -1,20 +1,11 @@
 """Writing files so that a reader sees the old file or the new one, never a part."""
 
-import errno
 import os
 import shutil
-import stat
-import time
-import uuid
-from functools import partial
+import tempfile
 from pathlib import Path
 
 from surrokit.core.runtime.errors import DataError
-
-# Windows refuses to replace a file while a reader or a virus scanner has it open.
-_WAITS = (0.01, 0.05, 0.15, 0.4)
-# How file systems refuse a new file, an owner or a mode.
-_REFUSALS = (errno.EACCES, errno.EPERM, errno.EROFS, errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
 
 
 def file_path(path: object) -> Path:
@@ -24,66 +15,42 @@ def file_path(path: object) -> Path:
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """As with `open`, links are followed and an existing file keeps its mode and owner.
+    """Write a new file, and put it in the old one's place once it is whole.
 
-    Where no new file could stand in for the old one, that is written in place: a pipe or device, a
-    file with several names, another user's file, or one in a read-only folder.
+    A symbolic link is followed, and the mode is kept. Other hard links keep the old content.
     """
-    target, old = Path(os.path.realpath(path)), _existing(path)
-    if old is None and not target.parent.is_dir():
-        raise DataError(
-            f"Cannot write {str(path)!r}: the folder {str(target.parent)!r} is missing."
-        )
-    if old is not None and stat.S_ISDIR(old.st_mode):
-        raise DataError(f"Cannot write {str(path)!r}: it is a folder. Give a file's name.")
-    ordinary = old is None or (
-        stat.S_ISREG(old.st_mode) and old.st_nlink <= 1 and os.access(target, os.W_OK)
-    )
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    target = Path(os.path.realpath(path))
     try:
-        if ordinary and _drafted(draft, target, old, content):
-            _replace(draft, target)
-        else:
+        if path.is_fifo() or path.is_char_device():  # a stream holds nothing that could be lost
             path.write_bytes(content)
-    except OSError as error:
-        if error.filename is not None:  # the draft's name would mean nothing to the user
-            raise OSError(error.errno, error.strerror, str(path)) from error
-        raise
-    finally:
-        if os.path.lexists(draft):
-            draft.unlink()
+            return
+        if problem := _obstacle(target):
+            raise DataError(f"Cannot write {str(path)!r}: {problem}.")
+        # Inside a private folder, the draft can have the mode of any new file.
+        with tempfile.TemporaryDirectory(prefix=".", dir=target.parent) as folder:
+            draft = Path(folder, "draft")
+            draft.write_bytes(content)
+            if target.exists():
+                _copy_permissions(target, draft)
+            os.replace(draft, target)
+    except OSError as error:  # the draft's name would mean nothing to the user
+        raise OSError(error.errno, error.strerror, str(path)) from error
 
 
-def _existing(path: Path) -> os.stat_result | None:
-    try:
-        return path.stat()
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    except OSError as error:
-        raise DataError(f"Cannot write {str(path)!r}: {error.strerror}.") from error
+def _obstacle(target: Path) -> str | None:
+    if not target.parent.is_dir():
+        return f"the folder {str(target.parent)!r} is missing"
+    if target.is_dir():
+        return "it is a folder. Give a file's name"
+    if target.exists() and not os.access(target, os.W_OK):
+        return "it is read-only"
+    return None
 
 
-def _drafted(draft: Path, target: Path, old: os.stat_result | None, content: bytes) -> bool:
-    """Whether a draft could be made that is, from the start, as private as the old file."""
-    try:
-        with open(draft, "xb", opener=partial(os.open, mode=0o600 if old else 0o666)) as file:
-            if old is not None:
-                new = draft.stat()
-                if (new.st_uid, new.st_gid) != (old.st_uid, old.st_gid):
-                    os.chown(draft, old.st_uid, old.st_gid)
-                shutil.copystat(target, draft)  # with access lists; writing renews the date
-            file.write(content)
-    except OSError as error:
-        if error.errno not in _REFUSALS:
-            raise
-        return False
-    return True
-
-
-def _replace(draft: Path, target: Path) -> None:
-    for wait in _WAITS:
-        try:
-            return os.replace(draft, target)
-        except PermissionError:
-            time.sleep(wait)
-    os.replace(draft, target)
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Copy the mode with its group, whose members it admits. Only root can keep the owner too."""
+    was, now = old.stat(), new.stat()
+    if (was.st_uid, was.st_gid) != (now.st_uid, now.st_gid):
+        os.chown(new, -1 if os.geteuid() else was.st_uid, was.st_gid)
+    if was.st_mode != now.st_mode:
+        shutil.copymode(old, new)

@@ -1,15 +1,13 @@
-"""Atomic writes behave as `open` does, apart from being atomic."""
+"""A file is replaced whole or not at all."""
 
 import errno
 import os
-import shutil
 import stat
 import threading
 
 import pytest
 
 import surrokit as sk
-from surrokit.core.runtime import atomic
 from surrokit.core.runtime.atomic import write_atomically
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs modes, links and pipes")
@@ -22,7 +20,7 @@ def old(tmp_path):
 
 
 def refusing(number):
-    def refuse(*_):
+    def refuse(*_, **__):
         raise OSError(number, os.strerror(number), "draft")
 
     return refuse
@@ -30,9 +28,8 @@ def refusing(number):
 
 @posix
 @pytest.mark.parametrize("mode", [0o600, 0o664, 0o750])
-def test_a_saved_file_and_a_report_keep_the_mode(old, mode, monkeypatch):
-    monkeypatch.setattr("surrokit.charts.vega.engine.svg", lambda spec: "")
-    result = sk.effect_covariance(sk.datasets.ab_tests(100).experiments)
+def test_a_saved_file_and_a_report_keep_the_mode(old, mode):
+    result = sk.effect_covariance(sk.datasets.ab_tests(100).experiments).contrast({"var[s1]": 1})
     old.chmod(mode)
     for write in (sk.save, sk.report):
         before = old.stat().st_ino
@@ -54,10 +51,10 @@ def test_the_owner_stays(old):
 
 
 @posix
-@pytest.mark.parametrize("kind", ["symbolic", "dangling", "hard"])
+@pytest.mark.parametrize("kind", ["symbolic", "dangling"])
 def test_writing_through_a_link_changes_its_target(old, kind):
     link = old.with_name("link")
-    (link.hardlink_to if kind == "hard" else link.symlink_to)(old)
+    link.symlink_to(old)
     if kind == "dangling":
         old.unlink()
     write_atomically(link, b"new")
@@ -75,28 +72,35 @@ def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
     assert received == [b"new"] and pipe.is_fifo()
 
 
-@pytest.mark.parametrize("number", [errno.EPERM, errno.ENOTSUP])
-def test_a_file_system_without_modes_is_written_in_place(old, number, monkeypatch):
-    monkeypatch.setattr(shutil, "copystat", refusing(number))
+@posix
+def test_a_full_disk_spares_a_file_and_its_hard_linked_backup(old):
+    import resource
+
+    (backup := old.with_name("backup")).hardlink_to(old)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10**7, limits[1]))
+    try:
+        with pytest.raises(OSError, match="old"):
+            write_atomically(old, bytes(2 * 10**7))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert old.read_bytes() == backup.read_bytes() == b"old"
     write_atomically(old, b"new")
-    assert old.read_bytes() == b"new" and list(old.parent.iterdir()) == [old]
+    assert (old.read_bytes(), backup.read_bytes()) == (b"new", b"old")
 
 
-@pytest.mark.parametrize(
-    ("module", "name", "number"),
-    [(shutil, "copystat", errno.ENOSPC), (os, "replace", errno.EACCES)],
-)
-def test_a_failure_leaves_the_old_file_and_names_it(old, module, name, number, monkeypatch):
-    monkeypatch.setattr(atomic, "_WAITS", (0,))
-    monkeypatch.setattr(module, name, refusing(number))
+@pytest.mark.parametrize("step", ["mkdir", "chmod", "replace"])
+def test_a_refusal_leaves_the_old_file_and_names_it(old, step, monkeypatch):
+    old.chmod(0o600)
+    monkeypatch.setattr(os, step, refusing(errno.EROFS))
     with pytest.raises(OSError) as caught:
         write_atomically(old, b"new")
-    assert (caught.value.errno, caught.value.filename) == (number, str(old))
+    assert (caught.value.errno, caught.value.filename) == (errno.EROFS, str(old))
     assert old.read_bytes() == b"old" and list(old.parent.iterdir()) == [old]
 
 
-def test_on_windows_it_waits_for_a_reader_to_close_the_file(old, monkeypatch):
-    steps = [refusing(errno.EACCES), refusing(errno.EACCES), os.replace]
-    monkeypatch.setattr(os, "replace", lambda *paths: steps.pop(0)(*paths))
-    write_atomically(old, b"new")
-    assert old.read_bytes() == b"new" and not steps
+def test_a_folder_and_a_missing_folder_are_named(tmp_path):
+    with pytest.raises(sk.DataError, match="it is a folder"):
+        write_atomically(tmp_path, b"new")
+    with pytest.raises(sk.DataError, match="is missing"):
+        write_atomically(tmp_path / "no" / "new", b"new")
