@@ -16,7 +16,7 @@ def main() -> None:
     result = sk.remote_effect(trial.data, treatment="paid", outcome="burned", rsv=trial.rsv)
     print(result)
     print(f"\nThe true effect is {trial.truth['ate']}.", flush=True)
-    sk.report(result, path, truth=trial.truth)
+    sk.report(result, path, truth=trial.truth, units=True)  # the farms are not real
 
 
 if __name__ == "__main__":

@@ -10,11 +10,12 @@ from pathlib import Path
 from surrokit._version import __version__
 from surrokit.charts.catalogue import charts_of
 from surrokit.charts.plotting import plot
-from surrokit.charts.sections import Section, sections
+from surrokit.charts.sections import Section, sections, unit_sections
 from surrokit.charts.vega import engine
 from surrokit.core.inference.display import formatted
 from surrokit.core.inference.estimate import Estimate
 from surrokit.core.runtime.atomic import file_path, write_atomically
+from surrokit.core.runtime.errors import flag
 from surrokit.core.runtime.notes import warn
 from surrokit.core.types import FilePath
 
@@ -46,6 +47,7 @@ def report(
     *,
     level: float = 0.95,
     truth: float | Mapping[str, float] | None = None,
+    units: bool = False,
 ) -> Path:
     """Write a result, with its notes, charts and diagnostics, to one HTML file that opens offline.
 
@@ -64,6 +66,9 @@ def report(
     truth : float or dict, optional
         For simulated data, the true value of the first term, or a dict of true values by term. The
         charts mark them.
+    units : bool
+        Show single units: eight of their images, and their names where a note lists some. By
+        default the report holds nothing about any one unit.
 
     Returns
     -------
@@ -83,16 +88,17 @@ def report(
     True
     """
     charts_of(result)
-    target = file_path(path)
+    target, units = file_path(path), flag("units", units)
+    notes = [note if units else note.without_units for note in result._notes]  # noqa: SLF001
     parts = [
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(result.title)}</title><style>{_CSS}</style></head><body>",
         f"<h1>{escape(result.title)}</h1>",
         f'<p class="sample">{escape(result.sample)}; {100 * level:g}% intervals</p>',
-        *(f'<p class="note">{escape(note)}</p>' for note in result.notes),
+        *(f'<p class="note">{escape(note)}</p>' for note in notes),
     ]
-    content = list(sections(result, level))
+    content = [*sections(result, level), *(unit_sections(result) if units else ())]
     specs = {
         position: plot(result, section.chart or None, level=level, truth=truth, width=560).to_dict(
             validate=False

@@ -43,7 +43,7 @@ def checked(
     try:
         test = check()
     except DataError as error:
-        return Section(heading, f"{text} {error}")
+        return Section(heading, f"{text} {error._without_units}")  # noqa: SLF001
     said = [text, *remarks(test)]
     if chart is not None and isinstance(test, Diagnostic):  # the chart's caption has it
         said.remove(test.conclusion)
@@ -119,20 +119,19 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
             "These are the predictions from the signal. If surrokit learned them, each comes from "
             "a model that was fitted without that unit."
         )
-        yield Section("The predictions", text, "predictions", images=_examples(result))
+        yield Section("The predictions", text, "predictions")
 
 
-def _examples(result: RemoteEffect) -> tuple[tuple[bytes, str], ...]:
-    if result.images is None:
-        return ()
+def unit_sections(result: Estimate) -> Iterator[Section]:
+    """What a report shows of single units, if it is asked to."""
+    if not isinstance(result, RemoteEffect) or result.images is None:
+        return
     predicted = unit_points(result)["outcome"].sort_values()
     chosen = predicted.iloc[[round((len(predicted) - 1) * (i + 0.5) / 8) for i in range(8)]]
-    try:
-        return tuple(
-            (result.images.thumbnail(row), f"predicted {p:.2f}") for row, p in chosen.items()
-        )
-    except DataError:  # the files have moved since the fit; the report stands without them
-        return ()
+    with suppress(DataError):  # the files have moved since the fit; the report stands without them
+        images = [(result.images.thumbnail(row), f"predicted {p:.2f}") for row, p in chosen.items()]
+        text = "These are eight units' images, from a low predicted outcome to a high one."
+        yield Section("Examples", text, images=tuple(images))
 
 
 @sections.register

@@ -45,6 +45,8 @@ class Encoder:
     def encode(self, value: object, where: str) -> Any:
         """`where` names the part, for the message if it cannot be stored."""
         value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+        if isinstance(value, Note) and not self.units:
+            value = Note(value.code, value.without_units)
         if isinstance(value, Note) and value.code is not None:
             self.note_codes[value] = value.code
         if (

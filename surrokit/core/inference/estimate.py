@@ -95,10 +95,10 @@ class Estimate:
     _labels: pd.DataFrame | None = None
     # Where t intervals would mislead: each term's robust set, as `quadratics.hull` takes it.
     _curves: Floats | None = None
-    _codes: dict[str, str | None] = field(default_factory=dict)  # by the note's text
+    _codes: dict[str, Note] = field(default_factory=dict)  # by the note's text
 
     def __post_init__(self) -> None:
-        coded = {str(note): note.code for note in self.notes if isinstance(note, Note)}
+        coded = {str(note): note for note in self.notes if isinstance(note, Note)}
         vars(self).update(notes=tuple(map(str, self.notes)), _codes=self._codes | coded)
 
     @property
@@ -107,12 +107,12 @@ class Estimate:
 
         The code is None for a note from a saved file that recorded no codes.
         """
-        return tuple(map(self._codes.get, self.notes))
+        return tuple(note.code for note in self._notes)
 
     @property
-    def _notes(self) -> tuple[str, ...]:
+    def _notes(self) -> tuple[Note, ...]:
         """With their codes, to pass on to another result."""
-        return tuple(map(Note, self.codes, self.notes))
+        return tuple(self._codes.get(text) or Note(None, text) for text in self.notes)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates as a table.

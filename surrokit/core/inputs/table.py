@@ -12,14 +12,21 @@ from surrokit.core.inputs import suspects
 from surrokit.core.inputs.files.reading import read_with_doubts
 from surrokit.core.inputs.labels import factorize, yes_no
 from surrokit.core.inputs.missing import without_blanks
-from surrokit.core.runtime.errors import DataError, column_names, counted, listing, missing_column
+from surrokit.core.runtime.errors import (
+    DataError,
+    column_names,
+    counted,
+    listing,
+    missing_column,
+    private,
+)
 from surrokit.core.types import Columns, Floats, Frame, Ints, Mask, TableLike
 
 
 def where(rows: Mask, index: pd.Index | None = None) -> str:
     """How many rows and which, for a message."""
     places = np.flatnonzero(rows) if index is None else index[rows]
-    return f"{counted(rows.sum(), 'row')} (at {listing(places)})"
+    return counted(rows.sum(), "row") + private(f" (at {listing(places)})")
 
 
 class Table:

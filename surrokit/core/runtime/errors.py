@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, cast
@@ -12,6 +13,18 @@ from pandas.api.types import is_list_like
 
 from surrokit.core.types import Columns, Labels
 
+_PRIVATE = re.compile("\x02(.*?)\x03", re.S)
+
+
+def private(text: str) -> str:
+    """Mark the part of a message that is about single units, which files leave out by default."""
+    return "\x02" + text.replace("\x02", "").replace("\x03", "") + "\x03"
+
+
+def split_private(message: str) -> tuple[str, str]:
+    """A message in full, and without its `private` parts."""
+    return _PRIVATE.sub(r"\1", message), _PRIVATE.sub("", message)
+
 
 class DataError(ValueError):
     """The data or the arguments cannot be used. The message says why, and what to change.
@@ -20,6 +33,10 @@ class DataError(ValueError):
     """
 
     __module__ = "surrokit"
+
+    def __init__(self, message: str = "") -> None:
+        message, self._without_units = split_private(message)
+        super().__init__(message)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
+from surrokit.core.runtime.errors import split_private
 from surrokit.core.runtime.monitoring import ignored_codes, monitor, on_warning
 
 _PACKAGE = Path(__file__).parents[2]
@@ -16,14 +17,16 @@ class Note(str):
     """A caution's text, with its `code`. Results show users the plain text."""
 
     code: str | None
+    without_units: str
 
-    def __new__(cls, code: str | None, text: str) -> Self:
+    def __new__(cls, code: str | None, text: str, without_units: str | None = None) -> Self:
+        text, redacted = split_private(text)
         note = super().__new__(cls, text)
-        note.code = code
+        note.code, note.without_units = code, without_units or redacted
         return note
 
-    def __reduce__(self) -> tuple[type, tuple[str | None, str]]:
-        return Note, (self.code, str(self))
+    def __reduce__(self) -> tuple[type, tuple[str | None, str, str]]:
+        return Note, (self.code, str(self), self.without_units)
 
 
 class SurrokitWarning(UserWarning):

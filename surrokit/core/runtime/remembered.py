@@ -16,7 +16,7 @@ def remember(questions: Mapping[str, Callable[[], object]]) -> Remembered:
         try:
             answers[name] = ask()
         except DataError as refusal:
-            answers[name] = str(refusal)
+            answers[name] = refusal._without_units
     return answers
 
 

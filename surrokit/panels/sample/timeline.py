@@ -12,7 +12,7 @@ from surrokit.core.inputs.dates import is_uneven
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import has_named_order, sortable_times
 from surrokit.core.matrices import independent_columns
-from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.runtime.errors import DataError, counted, listing, private
 from surrokit.core.types import Floats, Ints, Mask
 
 # With more dates than this for each trajectory, most would have nobody to be compared with.
@@ -53,7 +53,7 @@ class Timeline:
 
     def names(self, units: Mask) -> str:
         which = listing(self.units[u] for u in np.flatnonzero(units))
-        return f"{counted(units.sum(), 'unit')} ({which})"
+        return counted(units.sum(), "unit") + private(f" ({which})")
 
 
 def read_timeline(table: Table, unit: str | None, time: str) -> Timeline:
