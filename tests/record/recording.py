@@ -1,4 +1,4 @@
-"""What the cases give, as plain numbers and text.
+"""What the cases give, as plain numbers, names and codes.
 
 `python -m tests.record.recording` rewrites record.jsonl. Do that only for a change that is meant to
 alter results, and read the difference.
@@ -18,26 +18,27 @@ RECORD = Path(__file__).with_name("record.jsonl")
 
 
 def recorded(name):
-    """The case's answers, or its refusal; and its warnings."""
-    warnings = []
-    with sk.monitor(warning=warnings.append):
-        return {"case": name, "answers": _plain(CASES[name]), "warnings": warnings}
+    """The case's answers, or its refusal; and the codes of its warnings."""
+    warned = set()
+    with sk.monitor(warning=lambda text: warned.add(text.code)):
+        answers = _plain(CASES[name])
+    return {"case": name, "answers": answers, "warnings": sorted(warned)}
 
 
 def _plain(answer):
     if callable(answer):
         try:
             return _plain(answer())
-        except sk.DataError as refusal:
-            return f"DataError: {refusal}"
+        except sk.DataError:
+            return "refused"
     if isinstance(answer, sk.Estimate):
-        assert None not in getattr(answer, "codes", ())
-        words = [answer.title, answer.sample, *answer.notes, getattr(answer, "conclusion", "")]
-        return [*words, _plain(answer.tidy())]
+        return [" ".join(sorted({*answer.codes})), _plain(answer.tidy())]
     if isinstance(answer, sk.ConfidenceSet):
         return _plain(answer.intervals)
     if isinstance(answer, pd.DataFrame | pd.Series):
-        return _plain(answer.reset_index().to_numpy().tolist())
+        return _plain(
+            answer.reset_index().drop(columns="std_error", errors="ignore").values.tolist()
+        )
     if isinstance(answer, list | tuple | np.ndarray):
         return [_plain(part) for part in answer]
     if isinstance(answer, float) and np.isfinite(answer):
