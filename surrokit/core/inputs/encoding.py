@@ -33,7 +33,7 @@ class Variable:
         return [f"{self.name}={level}" for level in self.levels[1:]]
 
     def read(self, table: Table, role: str) -> Floats:
-        """With NaN where the value is missing. It may be the user's own array."""
+        """The variable's columns, with NaN for gaps. They may be the user's own array."""
         if self.yes_no:
             return table.binary(self.name, role, False)[:, None]
         if self.levels is None:
@@ -69,12 +69,9 @@ class Encoding:
     def of(
         cls, table: Table, names: Sequence[str], role: str, control: Control = None
     ) -> "Encoding":
-        """`control` is the reference level of the categories: one label, or one for each name."""
-        chosen = control if isinstance(control, Mapping) else _holders(table, names, role, control)
-        strays = [name for name in chosen if name not in names]
-        if strays:
-            raise DataError(f"control names {listing(strays)}, which is not among the {role}.")
-        return cls(role, tuple(_variable(table, name, role, chosen.get(name)) for name in names))
+        """Learn the coding. `control` is the reference level: one, or one for each name."""
+        chosen = _controls(table, names, role, control)
+        return cls(role, tuple(_variable_for(table, n, role, chosen.get(n)) for n in names))
 
     @property
     def names(self) -> list[str]:
@@ -90,7 +87,7 @@ class Encoding:
         return [variable.name for variable in self.variables for _ in variable.labels]
 
     def read(self, table: Table, complete: bool = False, order: Ints | None = None) -> Floats:
-        """With the table's rows in this `order`, if one is given."""
+        """The table as a matrix, with its rows in this `order` if one is given."""
         matrix, start = np.empty((len(table), len(self.labels)), order="F"), 0
         for variable in self.variables:
             block = variable.read(table, self.role)
@@ -113,9 +110,13 @@ class Encoding:
         }
 
 
-def _holders(table: Table, names: Sequence[str], role: str, control: Label) -> dict[str, Label]:
-    """The columns that one control is meant for: all of text, and those of numbers that hold it
-    among few values. Among several columns, 0 means for numbers what it does anyway."""
+def _controls(table: Table, names: Sequence[str], role: str, control: Control) -> dict[str, Label]:
+    """The control by column. One label is meant for all columns of text, and for those of numbers
+    that hold it among few values. Among several, 0 means for numbers what it does anyway."""
+    if isinstance(control, Mapping):
+        if strays := [name for name in control if name not in names]:
+            raise DataError(f"control names {listing(strays)}, which is not among the {role}.")
+        return dict(control)
     if control is None or len(names) == 1:
         return dict.fromkeys(names, control)
     meant = []
@@ -135,7 +136,7 @@ def _holders(table: Table, names: Sequence[str], role: str, control: Label) -> d
     return dict.fromkeys(meant, control)
 
 
-def _variable(table: Table, name: str, role: str, control: Label) -> Variable:
+def _variable_for(table: Table, name: str, role: str, control: Label) -> Variable:
     column = table.column(name, role)
     is_category = isinstance(column.dtype, pd.CategoricalDtype)
     if column.dtype.kind in "biufmMc" and not is_category and control is None:

@@ -1,7 +1,7 @@
-"""Labels: yes and no, numbers in text, second spellings, and the control's name."""
+"""How tables write labels: yes and no, numbers in text, missing values, and the control's name."""
 
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,11 @@ from surrokit.core.types import Ints, Label, Mask
 YES = {"1", "1.0", "true", "t", "yes", "y"}
 NO = {"0", "0.0", "false", "f", "no", "n"}
 _MEANS_NOTHING = ("none", "control", "untreated", "no treatment", "nothing", "baseline", "placebo")
+# These mean "missing" in any column; the others only where the rest is numbers, dates or yes/no.
+ALWAYS_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat", "\\n"}
+_SIGNS_FOR_MISSING = {".", "..", "-", "--", "\u2013", "\u2014", "?"}
+_FORMULA_ERRORS = {"#div/0!", "#value!", "#num!", "#null!"}
+MISSING = ALWAYS_MISSING | _SIGNS_FOR_MISSING | _FORMULA_ERRORS | {"none", "nil", "missing", "n.a."}
 
 
 def spelling(label: Label) -> str:
@@ -40,10 +45,10 @@ def factorize(column: pd.Series) -> tuple[Ints, list[Any]]:
         # Arrow and masked floats tell NaN from null; here both are missing.
         column = pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
     codes, labels = pd.factorize(column, sort=True)
-    return codes, labels.tolist() if column.dtype.kind in "iu" else list(map(_plain, labels))
+    return codes, labels.tolist() if column.dtype.kind in "iu" else list(map(_python_value, labels))
 
 
-def _plain(label: object) -> Any:
+def _python_value(label: object) -> Any:
     label = label.item() if isinstance(label, np.generic) else label
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
@@ -54,7 +59,7 @@ def numbers_in(labels: Sequence[Label]) -> pd.Series:
 
 
 def as_numbers(labels: list[Any]) -> list[Any]:
-    """Text that spells numbers throughout is numbers."""
+    """The labels as numbers if all are text that spells one, and otherwise as they are."""
     if not all(isinstance(label, str) for label in labels):
         return labels
     spelt = numbers_in(labels)
@@ -67,8 +72,27 @@ def usual_control(levels: Sequence[Label]) -> Label:
 
 
 def is_control(labels: Sequence[Label], control: Label) -> Mask:
-    """A file may hold the label 0 as text, so text that spells the label counts too."""
+    """Which labels are the control. Text that spells it counts too, as a file may hold 0 as
+    text."""
     if not np.isscalar(control):
         raise DataError(f"control must be the control arm's label; got {control!r}.")
     equal = np.array([label == control for label in labels])
     return equal if equal.any() else np.array([str(label) == str(control) for label in labels])
+
+
+def means_missing(cell: str) -> bool:
+    """Whether the cell is a gap, in a column whose other cells are numbers, dates or yes/no."""
+    return cell.lower() in MISSING
+
+
+def mask_blanks(column: pd.Series) -> pd.Series:
+    blank = [v for v in column.dropna().unique() if isinstance(v, str) and not v.strip()]
+    return column.mask(column.isin(blank)) if blank else column
+
+
+def mask_codes(column: pd.Series, codes: Collection[str]) -> pd.Series:
+    """Make the `codes` missing. A number counts however it was written: -99, -99.0 or -99,00."""
+    coded = column.isin([*codes, *numbers_in([*codes]).dropna()])
+    if column.dtype.kind in "iu" and coded.any() and column.abs().max() > 2**53:
+        column = column.convert_dtypes()  # floats would merge identifiers
+    return column.mask(coded)

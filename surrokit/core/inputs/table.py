@@ -1,17 +1,19 @@
-"""From a user's table and column names to checked arrays."""
+"""From a user's table, its column names and the arrays given beside it, to checked arrays."""
 
 import math
 import os
+from contextlib import suppress
 from typing import Any, cast
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from surrokit.core.inputs import suspects
-from surrokit.core.inputs.files.reading import read_with_doubts
-from surrokit.core.inputs.labels import factorize, yes_no
-from surrokit.core.inputs.missing import without_blanks
+from surrokit.core.inputs.cells import Doubts, Options
+from surrokit.core.inputs.labels import factorize, mask_blanks, yes_no
+from surrokit.core.inputs.reading import read_file
 from surrokit.core.runtime.errors import (
     DataError,
     column_names,
@@ -42,12 +44,12 @@ class Table:
     ) -> None:
         self._screened = screened
         # A file's ambiguous column is a mistake only if it is used.
-        self._unclear: dict[Any, DataError] = {}
+        self._unclear: Doubts = {}
         self._columns: dict[str, pd.Series] = {}
         self._labels: dict[str, tuple[Ints, list[Any]]] = {}
         self._passed: set[tuple[str, str, int]] = set()  # so that a warning is given once
         if isinstance(data, str | os.PathLike):
-            data, self._unclear = read_with_doubts(data)
+            data, self._unclear = read_file(data, Options())
         if isinstance(data, pd.DataFrame):
             self._frame: Any = data
             self.index = data.index
@@ -94,35 +96,28 @@ class Table:
         if not isinstance(self.names.get_loc(name), int):
             raise DataError(f"Several columns are named {name!r}, given as {role}. Rename them.")
         if isinstance(self._frame, pd.DataFrame):
-            values = self._frame[name]
-        else:
-            column = self._frame.get_column(name)
-            plain = column.dtype.is_numeric() and not column.null_count()
-            # Floats would merge long identifiers.
-            exact = {"Int64": pd.Int64Dtype(), "UInt64": pd.UInt64Dtype()}.get(str(column.dtype))
-            if isinstance(column.dtype, nw.Enum):
-                exact = pd.CategoricalDtype(list(column.dtype.categories), ordered=True)
-            values = (
-                pd.Series(column.to_numpy()) if plain else pd.Series(column.to_list(), dtype=exact)
-            )
-        return values
+            return self._frame[name]
+        column = self._frame.get_column(name)
+        if column.dtype.is_numeric() and not column.null_count():
+            return pd.Series(column.to_numpy())
+        # Floats would merge long identifiers.
+        exact = {"Int64": pd.Int64Dtype(), "UInt64": pd.UInt64Dtype()}.get(str(column.dtype))
+        if isinstance(column.dtype, nw.Enum):
+            exact = pd.CategoricalDtype(list(column.dtype.categories), ordered=True)
+        return pd.Series(column.to_list(), dtype=exact)
 
     def column(self, name: str, role: str) -> pd.Series:
         """The column as it is, but that blank text counts as missing."""
         if not np.isscalar(name) or name not in self._columns:
-            self._columns[name] = self._checked(name, role)
+            values = self.raw(name, role)
+            is_numeric = pd.api.types.is_numeric_dtype(values)
+            if values.dtype.kind == "O" and is_nested(values):
+                raise DataError(
+                    f"Column {name!r} ({role}) holds lists or arrays. It must have one value in "
+                    "each row."
+                )
+            self._columns[name] = values if is_numeric else mask_blanks(values)
         return self._columns[name]
-
-    def _checked(self, name: str, role: str) -> pd.Series:
-        values = self.raw(name, role)
-        if pd.api.types.is_numeric_dtype(values):
-            return values
-        if values.dtype.kind == "O" and is_nested(values):
-            raise DataError(
-                f"Column {name!r} ({role}) holds lists or arrays. It must have one value in each "
-                "row."
-            )
-        return without_blanks(values)
 
     def numbers(
         self,
@@ -157,16 +152,12 @@ class Table:
         if math.isnan(low):  # these pass over gaps, but are slower
             low, high = np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0)
         if math.isinf(low) or math.isinf(high):
-            raise DataError(
-                f"Column {name!r} ({role}) has infinite values in "
-                f"{self.where(np.isinf(values))}. Correct them, or leave those rows out."
-            )
+            raise self._infinite_error(np.isinf(values), name, role)
         if needed is not False and not gaps:
             self.refuse_missing(np.isnan(values) & needed, name, role)
         if self._screened and suspects.may_hold_codes(low, high, role):
-            suspects.refuse_codes(
-                values if isinstance(needed, bool) else values[needed], name, role
-            )
+            used = values if isinstance(needed, bool) else values[needed]
+            suspects.refuse_codes(used, name, role)
         return values
 
     def matrix(
@@ -199,7 +190,12 @@ class Table:
         """Codes from 0 (-1 where missing), and the sorted labels that they stand for."""
         column = self.column(name, role)
         if name not in self._labels:
-            self._labels[name] = self._factorized(column, name, role)
+            codes, labels = factorize(column)
+            if column.dtype.kind not in "iub":
+                ends = [i for i, v in enumerate(labels) if isinstance(v, float) and math.isinf(v)]
+                if ends:
+                    raise self._infinite_error(np.isin(codes, ends), name, role)
+            self._labels[name] = codes, labels
         codes, labels = self._labels[name]
         self.refuse_missing((codes < 0) & needed, name, role)
         if self._screened:
@@ -226,17 +222,11 @@ class Table:
             suspects.screen_labels(labels, name, role)
         self._passed.add((name, role, len(labels)))
 
-    def _factorized(self, column: pd.Series, name: str, role: str) -> tuple[Ints, list[Any]]:
-        codes, labels = factorize(column)
-        if column.dtype.kind in "iub":
-            return codes, labels
-        infinite = [i for i, v in enumerate(labels) if isinstance(v, float) and math.isinf(v)]
-        if infinite:
-            raise DataError(
-                f"Column {name!r} ({role}) has infinite values in "
-                f"{self.where(np.isin(codes, infinite))}. Correct them, or leave those rows out."
-            )
-        return codes, labels
+    def _infinite_error(self, rows: Mask, name: str, role: str) -> DataError:
+        return DataError(
+            f"Column {name!r} ({role}) has infinite values in {self.where(rows)}. Correct them, or "
+            "leave those rows out."
+        )
 
     def refuse_negative_weights(self, weights: Floats, used: Mask, name: str) -> None:
         if (negative := (weights < 0) & used).any():
@@ -268,3 +258,100 @@ def as_pandas(given: object) -> Any:
 
 def is_nested(column: pd.Series) -> bool:
     return isinstance(next(iter(column.dropna()), None), list | dict | np.ndarray)
+
+
+def finite_matrix(
+    values: ArrayLike | pd.DataFrame,
+    role: str,
+    table: Table,
+    needed: Mask | bool = True,
+    gaps: bool = False,
+) -> Floats:
+    """An array given beside the table, as numbers with one row for each of its rows. They are
+    finite in the `needed` rows, but for NaN if `gaps` are allowed. A masked value is a gap."""
+    names = values.columns if isinstance(values, pd.DataFrame) else None
+    if isinstance(values, pd.Series | pd.DataFrame):
+        refuse_other_order(values.index, table.index, role)
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame) and values.isna().any(axis=None):
+            values = values.to_numpy(dtype=float, na_value=np.nan)
+        if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+            values = np.ma.stack(values)
+        if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+            values = np.ma.filled(values.astype(np.result_type(values, np.float32)), np.nan)
+        array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
+        if array.dtype != np.float32:
+            array = array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{role} must hold only numbers ({error}).") from error
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or not array.shape[1]:
+        raise DataError(f"{role} must have rows and columns; got an array of shape {array.shape}.")
+    same_length(len(array), table, role)
+    low, high = np.fmin.reduce(array, initial=0), np.fmax.reduce(array, initial=0)
+    if not gaps or np.isinf(low).any() or np.isinf(high).any():
+        bad = (np.isinf(array) if gaps else ~np.isfinite(array)).any(axis=1) & needed
+        if bad.any():
+            kind = "infinite" if np.isinf(array[bad]).any() else "missing"
+            raise DataError(
+                f"{role} has {kind} values in {table.where(bad)}. "
+                f"Correct them, or leave those rows out of both the table and {role}."
+            )
+    rows = slice(None) if isinstance(needed, bool) else needed
+    for j, extremes in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
+        if suspects.may_hold_codes(*extremes, role):
+            name = role if names is None else names[j]
+            what = f"column {j} of {role}" if names is None else None
+            suspects.refuse_codes(array[:, j][rows], name, role, what)
+    return array
+
+
+def same_length(rows: int, table: Table, role: str) -> None:
+    if rows != len(table):
+        raise DataError(
+            f"{role} has {counted(rows, 'row')} but the table has {len(table):,}. "
+            "Give one for each row of the table, in the same order."
+        )
+
+
+def refuse_other_order(index: pd.Index, expected: pd.Index, role: str) -> None:
+    if len(index) == len(expected) and not index.equals(expected) and index.isin(expected).all():
+        raise DataError(
+            f"{role} has the table's index in another order, so it is unclear which rows belong "
+            f"together. Pass {role}.loc[data.index] to match by index, or {role}.to_numpy() to "
+            "match by position."
+        )
+
+
+def coordinates(
+    table: Table,
+    longitude: str,
+    latitude: str,
+    needed: Mask | bool = True,
+    mend: str = "convert them to WGS 84",
+) -> tuple[Floats, Floats]:
+    """Two columns as longitudes and latitudes. `mend` is the advice if they are projected."""
+    degrees = []
+    ranges = (longitude, "longitude", -180, 360), (latitude, "latitude", -90, 90)
+    for name, role, low, high in ranges:
+        values = table.numbers(name, role, needed)
+        wrong = (values < low) | (values > high)
+        if wrong.any():
+            raise DataError(
+                f"Column {name!r} ({role}) must be in degrees from {low} to {high}, but has "
+                f"{values[wrong][0]:g} among {table.where(wrong)}. Check that the two "
+                f"columns are not swapped. If the coordinates are projected, {mend}."
+            )
+        degrees.append(values)
+    return degrees[0], degrees[1]
+
+
+def find_coordinates(table: Table) -> dict[str, Floats]:
+    """Longitude and latitude for a map, if the table has them under their usual names."""
+    names = {str(name).lower(): name for name in table.names}
+    for east, north in (("longitude", "latitude"), ("lon", "lat"), ("lng", "lat")):
+        if east in names and north in names:
+            with suppress(DataError):  # nobody asked for these columns, so they may be anything
+                degrees = coordinates(table, names[east], names[north], needed=False)
+                return {"longitude": degrees[0], "latitude": degrees[1]}
+    return {}

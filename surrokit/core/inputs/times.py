@@ -1,4 +1,7 @@
-"""The order of a panel's periods, from numbers, dates or names."""
+"""Dates as people write them, and the order of a panel's periods from numbers, dates or names.
+
+Nothing here guesses whether the day, the month or the year comes first.
+"""
 
 import re
 from collections.abc import Sequence
@@ -7,13 +10,22 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from surrokit.core.inputs.dates import parsed_dates
+from surrokit.core.inputs import suspects
 from surrokit.core.inputs.labels import is_number, numbers_in
-from surrokit.core.inputs.real import declared_real, how_to_declare
-from surrokit.core.inputs.suspects import refuse_label_codes, refuse_second_spellings
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.notes import warn
 from surrokit.core.types import Floats, Label
+
+_TIME = r"([ T]\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([AP]M|Z|[+-]\d\d:?\d\d)?)?"
+_YEAR_FIRST = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?" + _TIME, re.I)
+_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)" + _TIME, re.I)
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_WORDED = re.compile(
+    rf"(\d\d?[ -]?{_MONTH}[ ,-]*(\d{{4}}|\d\d)|{_MONTH}[ -](\d\d?,? )?\d{{4}})" + _TIME, re.I
+)
+# A reading whose dates span so many times as long as the other's has taken days for years.
+_SCATTERED = 5
+_PERIOD = re.compile(r"\d{4}(-\d\d)?")
 
 # Words whose order is known. Those between two commas are of one rank.
 _SEQUENCES = [
@@ -35,8 +47,152 @@ _RANKS = [
 _FIRST_CYCLE = 3  # from this sequence on, the last word is followed by the first
 
 
+def parse_dates(
+    cells: Sequence[str], dayfirst: bool | None, what: str, yearfirst: bool | None = None
+) -> pd.Series | None:
+    """The cells as dates, or None if they are not all dates. `what` names them in a message."""
+    if not all(
+        any(p.fullmatch(cell) for p in (_YEAR_FIRST, _YEAR_LAST, _WORDED)) for cell in cells
+    ):
+        return None
+    short = [m for cell in cells if (m := _YEAR_LAST.fullmatch(cell)) and len(m[4]) == 2]
+    all_short = bool(short) and len(short) == len(cells)
+    if yearfirst or (
+        all_short and yearfirst is None and any(not 0 < int(m[1]) < 32 for m in short)
+    ):
+        return _parse_year_first(cells)
+    dates = _parse_year_last(cells, dayfirst, what)
+    if dates is not None and all_short and dayfirst is None and yearfirst is None:
+        _check_year_position(dates, _parse_year_first(cells), cells[0], what)
+    return dates
+
+
+def _parse_year_first(cells: Sequence[str]) -> pd.Series | None:
+    def in_full(cell: str) -> str:
+        if not re.match(r"\d\d([-/.])\d\d?\1\d\d?(?!\d)", cell):
+            return cell
+        return ("19" if cell >= "69" else "20") + cell  # as strptime has it
+
+    full = [in_full(cell) for cell in cells]
+    if not all(map(_YEAR_FIRST.fullmatch, full)):
+        return None
+    dates = _parse_year_last(full, None, "")
+    return dates if dates is None or full == list(cells) else _choose_century(dates)
+
+
+def _choose_century(dates: pd.Series) -> pd.Series:
+    """Move two-digit years from the future to the last century, if that brings the dates closer."""
+    late = dates.dt.year > pd.Timestamp.now().year
+    moved = dates.mask(late, dates - pd.DateOffset(years=100))
+    return moved if not late.all() and _span(moved) < _span(dates) else dates
+
+
+def _span(dates: pd.Series) -> pd.Timedelta:
+    return dates.max() - dates.min()
+
+
+def _check_year_position(last: pd.Series, first: pd.Series | None, example: str, what: str) -> None:
+    """Refuse or warn of dates like 23-12-01 if they fit the year `first` as well as `last`. The
+    first is rare but with hyphens, and the wrong reading nearly always scatters the dates."""
+    if first is None:
+        return
+    even_last, even_first = (
+        not is_uneven(pd.DatetimeIndex(dates.unique()).sort_values()) for dates in (last, first)
+    )
+    if even_last != even_first:
+        doubtful = even_first
+    else:
+        doubtful = "-" in example[:3] and _SCATTERED * _span(last) >= _span(first)
+    if not doubtful:
+        return
+    said = f"{what} has dates like {example!r}, where the year may come first or last."
+    mend = "Say which with sk.read_table(path, yearfirst=True) or yearfirst=False."
+    if not last.rank().equals(first.rank()):
+        raise DataError(f"{said} {mend}")
+    warn(
+        "two-digit-years",
+        f"{said} It was taken as last. The dates are in the same order either way. {mend}",
+    )
+
+
+def _parse_year_last(cells: Sequence[str], dayfirst: bool | None, what: str) -> pd.Series | None:
+    """Parse dates whose two-digit years come last. A year of four digits may stand anywhere."""
+    numeric = [match for cell in cells if (match := _YEAR_LAST.fullmatch(cell))]
+    day_first, month_first = (any(int(m[i]) > 12 for m in numeric) for i in (1, 3))
+    dayfirst = dayfirst if day_first == month_first else day_first
+    if dayfirst is None and not day_first and all(m[2] == "." or m[1] == m[3] for m in numeric):
+        dayfirst = True  # nobody writes the month first with dots
+    if numeric and (dayfirst is None or (day_first and month_first)):
+        raise DataError(
+            f"{what} has dates like {numeric[0][0]!r}, where either the day or the month "
+            "may come first. Say which with sk.read_table(path, dayfirst=True) or dayfirst=False."
+        )
+    zoned = any(re.search(r":\d\d.*(Z|[+-]\d\d:?\d\d)$", cell) for cell in cells)
+    dates = pd.Series(
+        pd.NaT, range(len(cells)), "datetime64[us, UTC]" if zoned else "datetime64[us]"
+    )
+    ambiguous = np.array([bool(_YEAR_LAST.fullmatch(cell)) for cell in cells])
+    try:
+        for rows, first in ((ambiguous, bool(dayfirst)), (~ambiguous, False)):
+            if rows.any():
+                dates[rows] = pd.to_datetime(
+                    pd.Series(cells)[rows], format="mixed", dayfirst=first, utc=zoned
+                )
+    except (ValueError, TypeError):  # such as version numbers, or the 30th of February
+        return None
+    short = len(cells) and not any(re.search(r"\d{4}", cell.split(":")[0]) for cell in cells)
+    return _choose_century(dates) if short else dates
+
+
+def as_dates(values: pd.Series, what: str, last: bool = False) -> pd.DatetimeIndex:
+    """Dates, text or years, as on the local calendar, and NaT where missing. A year or a month
+    stands for its first day, or for its `last`."""
+    codes, distinct = pd.factorize(values)
+    cells = [_date_text(value, last) for value in distinct]
+    if not cells:
+        return pd.DatetimeIndex([pd.NaT] * len(values))
+    dates = parse_dates(cells, None, what)
+    if dates is None:
+        wrong = [cell for cell in cells if parse_dates([cell], True, what) is None]
+        raise DataError(
+            f"{what} must hold dates, such as '2020-01-31'; got {listing(wrong or cells)}."
+        )
+    return pd.DatetimeIndex(dates.reindex(codes))
+
+
+def _date_text(value: object, last: bool) -> str:
+    text = str(value).strip().removesuffix(".0")
+    text = re.sub(r"(:\d\d(?:\.\d+)?) ?(Z|[+-]\d\d:?\d\d)$", r"\1", text)
+    if isinstance(value, pd.Period) or (_PERIOD.fullmatch(text) and "1800" < text < "2300"):
+        period = pd.Period(value if isinstance(value, pd.Period) else text)
+        return str((period.end_time if last else period.start_time).date())
+    return re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", text)
+
+
+def period_name(period: pd.Timestamp | Label) -> str:
+    is_day = isinstance(period, pd.Timestamp) and period == period.normalize()
+    return str(pd.Timestamp(period).date() if is_day else period)
+
+
+def is_uneven(times: pd.Index) -> bool:
+    if len(times) < 3:
+        return False
+    if not isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex):
+        numbers = np.asarray(times, dtype=float)
+        steps = np.diff(numbers)
+        # Months written as 202312, 202401 are as regular as any.
+        monthly = (np.diff(numbers // 100 * 12 + numbers % 100) == 1).all()
+        return bool(steps.max() > 1.5 * steps.min() and not monthly)
+    if isinstance(times, pd.DatetimeIndex):
+        days = times.tz_localize(None).to_numpy().astype("datetime64[D]")
+        if (np.busday_count(days[:-1], days[1:]) == 1).all():  # working days
+            return False
+    steps = times[1:] - times[:-1]
+    return bool(steps.max() > 1.5 * steps.min())
+
+
 def sortable_times(labels: Sequence[Label], time: str) -> pd.Index:
-    """Text sorts "10" before "2" and "Apr" before "Jan", so it must be numbers or dates."""
+    """The labels as numbers or dates, since text sorts "10" before "2" and "Apr" before "Jan"."""
     if isinstance(labels[0], pd.Period):
         return pd.Index(pd.PeriodIndex(labels).asi8)
     if isinstance(labels[0], pd.Timedelta):
@@ -45,15 +201,15 @@ def sortable_times(labels: Sequence[Label], time: str) -> pd.Index:
     if (is_text or all(map(is_number, labels))) and numbers_in(labels).notna().all():
         numbers = pd.Index(numbers_in(labels))
         _refuse_turn_of_century(numbers, time)
-        refuse_label_codes(labels, time, "time")
+        suspects.refuse_label_codes(labels, time, "time")
         return numbers
     with suppress(TypeError, ValueError):
         dates = pd.to_datetime(pd.Index(labels), format="ISO8601")
         if not dates.hasnans:
             return dates
     if is_text:
-        refuse_label_codes(labels, time, "time")
-        written = parsed_dates([str(label) for label in labels], None, f"Column {time!r} (time)")
+        suspects.refuse_label_codes(labels, time, "time")
+        written = parse_dates([str(label) for label in labels], None, f"Column {time!r} (time)")
         if written is not None:
             return pd.DatetimeIndex(written)
     raise DataError(
@@ -74,12 +230,12 @@ def _turns_the_century(years: Floats) -> bool:
 
 def _refuse_turn_of_century(numbers: pd.Index, time: str) -> None:
     years = np.sort(numbers.to_numpy(float))
-    if _turns_the_century(years) and years[-1] not in declared_real(time, "time"):
+    if _turns_the_century(years) and years[-1] not in suspects.real_values_of(time, "time"):
         raise DataError(
             f"Column {time!r} (time) runs from {years[0]:g} to {years[-1]:g} with a long gap, "
             "which suggests years of two digits. Those would put 2001 before 1999. Write years "
             "with four digits, and leave out rows whose time is not known. If the order is right, "
-            f"{how_to_declare(time, [int(years[-1])])}."
+            f"{suspects.how_to_declare(time, [int(years[-1])])}."
         )
 
 
@@ -91,19 +247,19 @@ def has_named_order(column: pd.Series, labels: Sequence[Label], time: str) -> bo
     is_category = isinstance(column.dtype, pd.CategoricalDtype)
     if not is_category or not any(isinstance(label, str) for label in labels):
         return False
-    real = declared_real(time, "time")
+    real = suspects.real_values_of(time, "time")
     if [label for label in real if label in labels] == list(labels):
         return True
     if not column.dtype.ordered:
         return False
-    refuse_second_spellings(labels, time, "time")
-    refuse_label_codes(labels, time, "time")
+    suspects.refuse_second_spellings(labels, time, "time")
+    suspects.refuse_label_codes(labels, time, "time")
     names = [str(label) for label in labels]
     in_order = names_agree(names) if is_alphabetical(names) else True
     said = f"Column {time!r} (time) has its periods in alphabetical order: {listing(names, 6)}."
     mend = (
         "Number them, or give their order with pd.Categorical(values, categories=[...], "
-        f"ordered=True). If this order is right, {how_to_declare(time, list(labels))}."
+        f"ordered=True). If this order is right, {suspects.how_to_declare(time, list(labels))}."
     )
     if in_order is False:
         raise DataError(f"{said} Their names suggest another order in time. {mend}")
@@ -120,10 +276,10 @@ def names_agree(names: list[str]) -> bool | None:
     """Whether what the names say of time is the order that they stand in. None if they say
     nothing."""
     with suppress(DataError):
-        if (dates := parsed_dates(names, None, "Time")) is not None:
+        if (dates := parse_dates(names, None, "Time")) is not None:
             return bool(dates.is_monotonic_increasing)
     words = [re.findall(r"[^\W\d_]+", name.lower()) for name in names]
-    numbers = [_numbers(name) for name in names]
+    numbers = [_find_numbers(name) for name in names]
     years = [[n for n in found if 1900 <= n <= 2100] for found in numbers]
     for kind, ranks in enumerate(_RANKS):
         known = [next((ranks[w] for w in found if w in ranks), None) for found in words]
@@ -152,7 +308,7 @@ def names_agree(names: list[str]) -> bool | None:
 
 
 def _calendar_agrees(rank: list[int], numbers: list[list[int]], length: int) -> bool | None:
-    """Months, weekdays or seasons, whose `numbers` may be days or years of two digits."""
+    """`names_agree` for months, weekdays or seasons, whose `numbers` may be days or short years."""
     steps = np.diff([*rank, rank[0]]) % length
     numbered = numbers[0] != numbers[-1]
     as_years = numbered and _rises(list(zip(numbers, rank, strict=True)))
@@ -166,8 +322,8 @@ def _calendar_agrees(rank: list[int], numbers: list[list[int]], length: int) -> 
     return None if as_years or steps.max() < 0.75 * length else False
 
 
-def _numbers(name: str) -> list[int]:
-    """A hyphen is a minus only after a space, a lone letter or nothing: "week -2", "t-2"."""
+def _find_numbers(name: str) -> list[int]:
+    """The numbers in a name. A hyphen is a minus only as in "-2", "week -2" and "t-2"."""
     signed = re.sub(r"(^|\s|\b[^\W\d])-(?=\d)", r"\1~", name)
     return [int(found.replace("~", "-")) for found in re.findall(r"~?\d+", signed)]
 

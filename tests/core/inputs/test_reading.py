@@ -73,6 +73,19 @@ def test_dates_in_the_usual_spellings(style, tmp_path):
     assert_clean(sk.read_table(tmp_path / "t.csv"))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize(("cell", "value"), [("\u22121.5", -1.5), ("Zürich", "Zürich")])
+def test_even_a_short_text_in_unicode_is_read_rightly(encoding, cell, value, tmp_path):
+    (tmp_path / "t.csv").write_text(f"a,b\n1,{cell}\n", encoding)
+    assert sk.read_table(tmp_path / "t.csv").to_dict("list") == {"a": [1], "b": [value]}
+
+
+def test_western_accents_are_read_with_a_word_to_check(tmp_path):
+    (tmp_path / "t.csv").write_text(as_text(CLEAN), "cp1252")
+    with pytest.warns(sk.SurrokitWarning, match="Windows-1252.*Zürich"):
+        assert_clean(sk.read_table(tmp_path / "t.csv"))
+
+
 def test_a_legacy_code_page_is_read_once_it_is_named(tmp_path):
     (tmp_path / "t.csv").write_text(as_text(CLEAN), "cp1252")
     assert_clean(sk.read_table(tmp_path / "t.csv", encoding="cp1252"))
@@ -118,7 +131,7 @@ def test_a_file_cut_short_is_refused(name, tmp_path):
     ("content", "cause"),
     [
         (b"", "empty"),
-        (b"a,b\nZ\xc3\xbcrich,1\nLyon\xa0,2\n", "UTF-8 except on line 3"),
+        (b"a,b\n\xcc\xee\xf1\xea\xe2\xe0,1\n\xca\xe0\xe7\xe0\xed\xfc,2\n", "encoding="),
         (b"1,2\n3,4\n", "no header"),
         (b"a,b\n1,2\n3,4\n5,6\n7,8,9\n", "line 5 has 3 cells"),
         (b"a,b,c\n1,2,3\n4,5", "cut short"),

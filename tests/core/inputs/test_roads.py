@@ -2,8 +2,11 @@
 
 import json
 import re
+import struct
+import zlib
 
 import dask.dataframe
+import deltalake
 import duckdb
 import numpy as np
 import pandas as pd
@@ -14,9 +17,9 @@ from pyarrow import parquet
 
 import surrokit as sk
 from surrokit.core.inputs import engines
-from surrokit.core.inputs.files import streaming
 from surrokit.core.runtime.limits import LIMITS
 
+MAPPING = "delta.columnMapping."
 ROLES = {"experiment": "test", "arm": "arm", "control": 0, "metrics": ["y", "n"]}
 
 
@@ -150,7 +153,7 @@ def test_a_large_text_is_read_by_the_rules_of_a_small_one(name, tmp_path, monkey
 
 def test_a_text_too_large_to_load_is_judged_beyond_its_first_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(engines, "_STREAMED_BYTES", 0)
-    monkeypatch.setattr(streaming, "_HEAD_BYTES", 200)
+    monkeypatch.setattr(engines, "_HEAD_BYTES", 200)
     monkeypatch.setitem(LIMITS, "bytes in a table's file", 100)
     late = log().assign(n=lambda f: np.where(f.index < 200, f.n % 2, f.n / 4))
     late.to_csv(tmp_path / "log.csv", index=False, float_format="%.9g")
@@ -196,28 +199,66 @@ def test_partitions_keep_their_labels_and_leftovers_do_not_count(seed, tmp_path)
     assert_folder_holds(tmp_path, log(seed))
 
 
-def commit(folder, version, *actions):
-    (folder / "_delta_log").mkdir(exist_ok=True)
-    (folder / "_delta_log" / f"{version:020}.json").write_text("\n".join(map(json.dumps, actions)))
-
-
 def test_a_delta_table_is_its_current_version(tmp_path):
-    for name, rows in {"old": log(4), "a b": log()[:99], "c": log()[99:]}.items():
-        rows.to_parquet(tmp_path / f"{name}.parquet")
-    early = [{"add": {"path": "old.parquet"}}, {"add": {"path": "a%20b.parquet"}}]
-    commit(tmp_path, 1, {"add": {"path": "c.parquet"}}, {"remove": {"path": "old.parquet"}})
-    with pytest.raises(sk.DataError, match="version 0 is absent"):
-        summary(tmp_path)
-    commit(tmp_path, 0, *early)
+    deltalake.write_deltalake(tmp_path, log(4), partition_by="test")
+    deltalake.write_deltalake(tmp_path, log()[:99], mode="overwrite")
+    deltalake.write_deltalake(tmp_path, log()[99:], mode="append")
     assert_folder_holds(tmp_path, log())
-    first = tmp_path / "_delta_log" / f"{0:020}.json"
-    parquet.write_table(pa.Table.from_pylist(early), first.with_suffix(".checkpoint.parquet"))
-    first.unlink()
-    assert_folder_holds(tmp_path, log())
-    commit(tmp_path, 2, {"add": {"path": "c.parquet", "deletionVector": {"cardinality": 1}}})
+    assert_folder_holds(tmp_path / "test=b", log().query("test == 'b'"))
+    pd.testing.assert_frame_equal(sk.read_table(tmp_path), sk.read_table(tmp_path))
+    with pytest.raises(sk.DataError, match="no column 'yy'"):
+        sk.Experiments.from_units(tmp_path, **ROLES | {"metrics": "yy"})
+
+
+@pytest.mark.parametrize("lost", ["_delta_log/*0.json", "*.parquet"])
+def test_a_delta_table_that_lacks_a_file_is_refused(lost, tmp_path):
+    for _ in range(2):
+        deltalake.write_deltalake(tmp_path, log(), mode="append")
+    next(tmp_path.glob(lost)).unlink()
     for read in (summary, sk.read_table):
-        with pytest.raises(sk.DataError, match="deleted rows"):
+        with pytest.raises(sk.DataError, match="Cannot read"):
             read(tmp_path)
+
+
+def test_a_delta_log_gives_partitions_column_names_and_deleted_rows(tmp_path):
+    rows, types = log().assign(test="007"), ["string", "long", "double", "long"]
+    rows.drop(columns="test").add_prefix("col-").to_parquet(tmp_path / "0.parquet")
+    fields = [
+        {"name": name, "type": kind, "nullable": True}
+        | {"metadata": {MAPPING + "id": i + 1, MAPPING + "physicalName": f"col-{name}"}}
+        for i, (name, kind) in enumerate(zip(rows, types, strict=True))
+    ]
+    # A roaring bitmap that holds the rows 3 and 7.
+    bitmap = struct.pack("<IQIIIHHIHH", 1681511377, 1, 0, 12346, 1, 0, 1, 16, 3, 7)
+    stored = struct.pack(f">BI{len(bitmap)}sI", 1, len(bitmap), bitmap, zlib.crc32(bitmap))
+    (deleted := tmp_path / "deleted.bin").write_bytes(stored)
+    vector = {"storageType": "p", "pathOrInlineDv": deleted.as_uri(), "offset": 1}
+    features = dict.fromkeys(
+        ["readerFeatures", "writerFeatures"], ("deletionVectors", "columnMapping")
+    )
+    actions = {
+        "protocol": {"minReaderVersion": 3, "minWriterVersion": 7, **features},
+        "metaData": {
+            "id": "0",
+            "format": {"provider": "parquet", "options": {}},
+            "schemaString": json.dumps({"type": "struct", "fields": fields}),
+            "partitionColumns": ["test"],
+            "configuration": {MAPPING + "mode": "name", MAPPING + "maxColumnId": "4"},
+        },
+        "add": {
+            "path": "0.parquet",
+            "partitionValues": {"col-test": "007"},
+            "size": (tmp_path / "0.parquet").stat().st_size,
+            "modificationTime": 0,
+            "dataChange": True,
+            "stats": json.dumps({"numRecords": len(rows)}),
+            "deletionVector": vector | {"sizeInBytes": len(bitmap), "cardinality": 2},
+        },
+    }
+    (tmp_path / "_delta_log").mkdir()
+    lines = [json.dumps({kind: action}) for kind, action in actions.items()]
+    (tmp_path / "_delta_log" / f"{0:020}.json").write_text("\n".join(lines))
+    assert_folder_holds(tmp_path, rows.drop([3, 7]))
 
 
 def test_other_versioned_tables_are_refused(tmp_path):

@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import surrokit as sk
-from surrokit.core.inputs.arrays import finite_matrix
-from surrokit.core.inputs.table import Table
+from surrokit.core.inputs.table import Table, finite_matrix
 from tests.estimators import ESTIMATORS
 from tests.helpers import assert_same
 

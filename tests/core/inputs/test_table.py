@@ -5,8 +5,7 @@ import pyarrow as pa
 import pytest
 
 import surrokit as sk
-from surrokit.core.inputs.arrays import finite_matrix
-from surrokit.core.inputs.table import Table
+from surrokit.core.inputs.table import Table, finite_matrix
 from surrokit.core.runtime.errors import column_names
 
 

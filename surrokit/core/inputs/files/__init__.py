@@ -1,1 +1,1 @@
-"""Reading tables as people save them."""
+"""Forwards."""

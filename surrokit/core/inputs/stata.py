@@ -3,11 +3,12 @@
 import io
 import struct
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 
 import pandas as pd
 
-from surrokit.core.inputs.missing import without_codes
+from surrokit.core.inputs.cells import Options
+from surrokit.core.inputs.labels import mask_codes
 from surrokit.core.inputs.suspects import LABELLED_CODES, label_codes
 from surrokit.core.inputs.times import is_alphabetical, names_agree
 from surrokit.core.runtime.errors import DataError
@@ -15,8 +16,8 @@ from surrokit.core.runtime.errors import DataError
 _MOST_LABELS = 200
 
 
-def read_stata(content: bytes, missing: Collection[str], text: list[str]) -> pd.DataFrame:
-    """The `missing` codes go before labels are put on, which would hide them."""
+def read_stata(content: bytes, options: Options) -> pd.DataFrame:
+    """Read a Stata file. The user's codes for missing go first, since labels would hide them."""
     try:
         with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
             frame = reader.read(convert_categoricals=False)
@@ -28,9 +29,9 @@ def read_stata(content: bytes, missing: Collection[str], text: list[str]) -> pd.
     for name, key in sets.items():
         if key in labels and frame[name].dtype.kind in "if":
             column = frame[name]
-            if missing and name not in text:
-                column = without_codes(column, missing)
-            frame[name] = _labelled(column, labels[key])
+            if options.missing and name not in options.text:
+                column = mask_codes(column, options.missing)
+            frame[name] = _apply_labels(column, labels[key])
             if hidden := _hidden_codes(column, frame[name]):
                 frame.attrs.setdefault(LABELLED_CODES, {})[name] = hidden
     return frame
@@ -45,7 +46,7 @@ def _hidden_codes(numbers: pd.Series, labelled: pd.Series) -> dict[str, int]:
     return {n: c for n, c in zip(labelled.cat.categories, codes, strict=True) if c in suspect}
 
 
-def _labelled(column: pd.Series, labels: Mapping[int, str]) -> pd.Series:
+def _apply_labels(column: pd.Series, labels: Mapping[int, str]) -> pd.Series:
     """A category if every value has a label. 0/1 stays numbers: its labels would hide which is
     which. Only names of times that the codes would reverse, such as after and before, are kept."""
     codes = sorted(column.dropna().unique())

@@ -6,7 +6,7 @@ import zipfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from surrokit.core.inputs.files.decoding import decoded
+from surrokit.core.inputs.sheets import decode
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.extras import require
 
@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 _SUFFIXES = (".geojson", ".geojsonl", ".shp", ".gpkg", ".kml", ".kmz", ".fgb", ".gml", ".gdb")
 
 
-def is_vector_file(path: Path) -> bool:
-    """GeoJSON is told by its content too, since it is often named .json."""
+def holds_shapes(path: Path) -> bool:
+    """Whether this is a file of shapes. GeoJSON is told by its content too: it is often .json."""
     if path.suffix.lower() in _SUFFIXES:
         return True
     if path.is_dir():
@@ -27,25 +27,20 @@ def is_vector_file(path: Path) -> bool:
     if start.startswith(b"PK") and zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             return any(name.lower().endswith(_SUFFIXES) for name in archive.namelist())
-    return _is_json(start) and (
-        b'"Feature' in (text := start.replace(b"\0", b"")) or b'"coordinates"' in text
-    )
+    text = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    return text.startswith(b"{") and (b'"Feature' in text or b'"coordinates"' in text)
 
 
-def _is_json(start: bytes) -> bool:
-    return start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"{")
-
-
-def read_vectors(path: Path, layer: str | int | None = None) -> "geopandas.GeoDataFrame":
+def read_shapes(path: Path, layer: str | int | None = None) -> "geopandas.GeoDataFrame":
     geopandas, pyogrio = require("geopandas", "geo"), require("pyogrio", "geo")
     if not path.exists():
         raise DataError("there is no such file.")
     source: str | bytes = str(path)
     if path.suffix.lower() in (".geojson", ".json"):
-        _check_features(text := decoded(path.read_bytes(), None))
+        _check_features(text := decode(path.read_bytes()))
         source = text.encode()
     elif path.suffix.lower() == ".zip":
-        source = _in_archive(path)
+        source = _archive_path(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # GDAL's remarks on a file's form
@@ -66,7 +61,7 @@ def read_vectors(path: Path, layer: str | int | None = None) -> "geopandas.GeoDa
         raise DataError(f"it is damaged, or holds no shapes ({reason}).{mend}") from error
 
 
-def _in_archive(path: Path) -> str:
+def _archive_path(path: Path) -> str:
     with zipfile.ZipFile(path) as archive:
         members = [
             n for n in archive.namelist() if n.lower().endswith(_SUFFIXES) and "__MACOSX" not in n
@@ -76,17 +71,8 @@ def _in_archive(path: Path) -> str:
     return f"/vsizip/{path.resolve()}/{members[0]}"
 
 
-def geoparquet_attributes(metadata: dict[bytes, bytes]) -> dict[str, list[object]]:
-    """The name of the column of shapes and its CRS, or nothing for plain Parquet."""
-    stated = metadata.get(b"geo")
-    if stated is None:
-        return {}
-    name = (geo := json.loads(stated)).get("primary_column")
-    return {"geoparquet": [name, geo.get("columns", {}).get(name, {}).get("crs", "EPSG:4326")]}
-
-
 def _check_features(text: str) -> None:
-    """GDAL passes over a feature whose type is misspelt."""
+    """Refuse a feature whose type is misspelt, which GDAL would pass over."""
     try:
         content = json.loads(text)
     except ValueError as error:

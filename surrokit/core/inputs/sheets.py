@@ -1,21 +1,38 @@
-"""Finding the table in a sheet or a text: its separator, its header, and where it ends."""
+"""Delimited text and workbooks: finding the table's separator, its header, and where it ends."""
 
 import csv
+import datetime
 import io
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import charset_normalizer
 import numpy as np
 import pandas as pd
 
-from surrokit.core.inputs.files.cells import as_shown, looks_numeric, trimmed
-from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.inputs.cells import (
+    EXACT,
+    Doubts,
+    Options,
+    cell_as_text,
+    looks_numeric,
+    parse_columns,
+    trim,
+)
+from surrokit.core.runtime.errors import DataError, counted, listing, private
+from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.notes import warn
 
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
+
+# Among all code pages, charset-normalizer misreads short files.
+_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _SEPARATORS = ("\t", ";", "|", ",")
 _SAMPLED_ROWS = 200
 TOTAL = r"(?:grand )?(?:totals?|sum)\W*"
@@ -31,12 +48,53 @@ class Layout:
     skipped: int  # the lines above the first row, with the header's
 
 
+def read_text(content: bytes, options: Options) -> tuple[pd.DataFrame, Doubts]:
+    grid, layout = text_grid(decode(content, options.encoding), options.separator, options.header)
+    return parse_columns(grid, replace(options, separator=layout.separator))
+
+
+def decode(content: bytes, encoding: str | None = None) -> str:
+    """Bytes as text, in the user's `encoding`, or else in Unicode or Windows-1252."""
+    try:
+        text = content.decode(encoding) if encoding else _decode_unnamed(content)
+    except LookupError as error:
+        raise DataError(f"there is no encoding {encoding!r}.") from error
+    except UnicodeDecodeError as error:
+        raise DataError(
+            f"it is not {encoding} throughout ({error.reason}). Check encoding=."
+        ) from error
+    if "\0" in text.rstrip("\0"):
+        raise DataError("it is not text, nor an Excel, Stata or Parquet file.")
+    return text.lstrip("\ufeff").rstrip("\0\x1a")
+
+
+def _decode_unnamed(content: bytes) -> str:
+    # Valid UTF-8 needs no guess, and the library misreads some: "a,b\n1,\u22121.5\n" for one.
+    with suppress(UnicodeDecodeError):
+        if "\0" not in (text := content.decode()).rstrip("\0"):
+            return text
+    mend = "Pass encoding= to sk.read_table, such as 'cp1252', 'cp1250', 'cp1251' or 'shift_jis'."
+    match = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS).best()
+    if match is None:
+        raise DataError(f"it is not text, or its encoding is unclear. {mend}")
+    text = str(match)
+    if match.encoding == "cp1252" and (accent := re.search(r"[^\0-\x7f].{0,12}", text)):
+        above = text[: accent.start()].split("\n")
+        example = private(f" Line {len(above)} has {above[-1][-12:] + accent[0]!r}.")
+        warn(
+            "guessed-encoding",
+            f"The file is not UTF-8, and was read as Windows-1252.{example} If accents are "
+            f"misspelt, the encoding is another. {mend}",
+        )
+    return text
+
+
 def text_grid(text: str, separator: str | None, header: int | None) -> tuple[pd.DataFrame, Layout]:
     """Cells under their header, as text or as numbers that are plainly so; and where they lie."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's way to say it
         separator, text = separator or declared[1], "\n" + text[declared.end() :]
-    separator = separator or _separator(text)
+    separator = separator or _find_separator(text)
     if len(separator) != 1:
         raise DataError(f"separator must be one character; got {separator!r}.")
     reader, ends, sample = _rows(text, separator), [0], []
@@ -44,7 +102,7 @@ def text_grid(text: str, separator: str | None, header: int | None) -> tuple[pd.
         for row in islice(reader, _SAMPLED_ROWS + (header or 0)):
             sample.append(row)
             ends.append(reader.line_num)
-        top = header_row(sample, header)
+        top = _header_row(sample, header)
         names = column_titles(sample[top])
         body = text.split("\n", ends[top + 1])[-1] if text.count("\n") >= ends[top + 1] else ""
         width = _check_widths(body, separator, len(names), ends[top + 1])
@@ -74,7 +132,7 @@ def text_grid(text: str, separator: str | None, header: int | None) -> tuple[pd.
         raise DataError(
             f"a quotation mark is not closed, or the file is cut short ({error})."
         ) from error
-    return tidied(grid, names), Layout(separator, names, ends[top + 1])
+    return _tidy_grid(grid, names), Layout(separator, names, ends[top + 1])
 
 
 def _rows(text: str, separator: str) -> Any:
@@ -83,14 +141,12 @@ def _rows(text: str, separator: str) -> Any:
     return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
 
 
-def _separator(text: str) -> str:
-    """The one that cuts the most lines into one and the same number of cells."""
+def _find_separator(text: str) -> str:
+    """The separator that cuts the most lines into one and the same number of cells."""
 
     def agreement(separator: str) -> int:
         try:
-            widths = Counter(
-                len(row) for row in islice(_rows(text[:2_000_000], separator), _SAMPLED_ROWS)
-            )
+            widths = Counter(map(len, islice(_rows(text[:2_000_000], separator), _SAMPLED_ROWS)))
         except csv.Error:
             return 0
         return max((count for width, count in widths.items() if width > 1), default=0)
@@ -103,7 +159,7 @@ def _check_widths(body: str, separator: str, width: int, skipped: int) -> int:
     reader, widest, short = _rows(body, separator), width, []
     for row in reader:
         widest = max(widest, len(row))
-        if any(map(trimmed, row[width:])):
+        if any(map(trim, row[width:])):
             raise DataError(
                 f"line {skipped + reader.line_num} has {len(row)} cells, but the header has "
                 f"{width}. Check whether a cell holds an unquoted {separator!r}, or pass "
@@ -122,13 +178,13 @@ def _check_widths(body: str, separator: str, width: int, skipped: int) -> int:
     return widest
 
 
-def header_row(rows: Sequence[Sequence[str]], header: int | None) -> int:
+def _header_row(rows: Sequence[Sequence[str]], header: int | None) -> int:
     """The first row that names nearly every column. Titles and notes above it are shorter."""
     if header is not None:
         if header > len(rows):
             raise DataError(f"header={header}, but there are only {len(rows)} rows.")
         return header - 1
-    filled = [[j for j, cell in enumerate(row) if trimmed(cell)] for row in rows]
+    filled = [[j for j, cell in enumerate(row) if trim(cell)] for row in rows]
     width = max(map(len, filled), default=0)
     if not width:
         raise DataError("it is empty.")
@@ -139,12 +195,8 @@ def header_row(rows: Sequence[Sequence[str]], header: int | None) -> int:
         for i, cells in enumerate(filled)
         if not remarks[i] and 2 * len(cells) > width and len(cells) >= min(width - 1, 0.8 * width)
     ]
-    if (
-        len(full) > 2
-        and len(filled[full[0]]) < len(filled[full[1]])
-        and not numbers[full[1]]
-        and numbers[full[2]]
-    ):
+    starts_with_title = len(full) > 2 and len(filled[full[0]]) < len(filled[full[1]])
+    if starts_with_title and not numbers[full[1]] and numbers[full[2]]:
         return full[1]
     if not full or numbers[full[0]] == len(filled[full[0]]):
         raise DataError(
@@ -155,15 +207,14 @@ def header_row(rows: Sequence[Sequence[str]], header: int | None) -> int:
 
 
 def column_titles(row: Sequence[str]) -> list[str]:
-    return [" ".join(as_shown(trimmed(cell)).split()) for cell in row]
+    return [" ".join(cell_as_text(trim(cell)).split()) for cell in row]
 
 
-def tidied(grid: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    """Without empty rows, empty unnamed columns, repeats of the header, and what stands below."""
+def _tidy_grid(grid: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Drop empty rows, empty unnamed columns, repeats of the header, and what stands below."""
     names = names + [""] * (grid.shape[1] - len(names))
     columns = [
-        c if c.dtype.kind == "f" else c.fillna("").map(trimmed).astype(object)
-        for _, c in grid.items()
+        c if c.dtype.kind == "f" else c.fillna("").map(trim).astype(object) for _, c in grid.items()
     ]
     filled = np.array([c.notna() if c.dtype.kind == "f" else c != "" for c in columns], dtype=bool)
     kept = filled.any(axis=0)
@@ -177,9 +228,8 @@ def tidied(grid: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     for row in np.flatnonzero(kept)[::-1][:10]:
         first = columns[filled[:, row].argmax()].iloc[row]
         total = re.fullmatch(TOTAL, str(first), re.I)
-        remark = filled[:, row].sum() == 1 < len(columns) and re.match(
-            r"#|```|.*[:.] |.* .* ", str(first)
-        )
+        alone = filled[:, row].sum() == 1 < len(columns)
+        remark = alone and re.match(r"#|```|.*[:.] |.* .* ", str(first))
         if not (total or remark):
             break
         warn("row-below-table", f"Left out a row below the table that is not data: {first!r}.")
@@ -188,3 +238,48 @@ def tidied(grid: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     titles = [names[j] or f"column {j + 1}" for j in used]
     table = pd.concat([columns[j][kept] for j in used], axis=1)
     return table.set_axis(titles, axis=1).reset_index(drop=True)
+
+
+def read_workbook(content: bytes, options: Options) -> tuple[pd.DataFrame, Doubts]:
+    calamine = require("python_calamine", "files")
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+        sheets = {name: _sheet_rows(book.get_sheet_by_name(name)) for name in book.sheet_names}
+    except calamine.CalamineError as error:
+        raise DataError(f"the workbook is damaged or locked ({error})") from error
+    rows = [list(map(_write_cell, row)) for row in sheets[_choose_sheet(sheets, options.sheet)]]
+    top = _header_row(rows[: _SAMPLED_ROWS + (options.header or 0)], options.header)
+    body = pd.DataFrame(rows[top + 1 :], columns=range(len(rows[top])), dtype=object)
+    return parse_columns(_tidy_grid(body, column_titles(rows[top])), options)
+
+
+def _choose_sheet(sheets: dict[str, list[list[Any]]], sheet: str | int | None) -> str:
+    names = list(sheets)
+    if sheet is not None:
+        if sheet not in sheets and sheet not in range(len(names)):
+            raise DataError(f"it has no sheet {sheet!r}, only {listing(names, 12)}.")
+        return sheet if isinstance(sheet, str) else names[sheet]
+    # A sheet with a few lines of notes, or none, is not the table.
+    filled = [name for name in names if sheets[name]]
+    tables = [n for n in filled if len(sheets[n]) > 1 and len(sheets[n][0]) > 1] or filled
+    if len(tables) > 1:
+        raise DataError(
+            f"it has several sheets: {listing(tables, 12)}. Choose with sk.read_table(path, "
+            "sheet=...)."
+        )
+    return (tables or names)[0]
+
+
+def _sheet_rows(sheet: "CalamineSheet") -> list[list[Any]]:
+    """A sheet's rows. A cell merged down a column, such as a group's label, fills each of them."""
+    rows = sheet.to_python(skip_empty_area=False)
+    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+        for row in rows[top + 1 : bottom + 1] if left == right else ():
+            row[left : left + 1] = rows[top][left : left + 1]
+    return rows
+
+
+def _write_cell(cell: object) -> str:
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() and abs(cell) < 2**53 else EXACT.format(cell)
+    return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
