@@ -2,6 +2,8 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.calibration.replicate import replicate
+from surrokit.core.inference.estimate import make_estimate
+from surrokit.core.inference.record import Allowance, Inference
 
 
 def assert_same(first, second, tolerance=1e-8):
@@ -28,3 +30,12 @@ def assert_calibrated(case, runs):
             assert abs(row.bias) < 3.5 * row.sd / np.sqrt(row.runs), (label, row)
             assert abs(np.log(row.std_error / row.sd)) < 3.5 / np.sqrt(2 * row.runs), (label, row)
     return summary
+
+
+def estimate(terms, values, vcov, degrees=np.inf, findings=(), title="Title"):
+    record = Inference.of(values, np.array(vcov, float), degrees).add(findings)
+    return make_estimate(terms, record, title, "9 units")
+
+
+def unbounded(*flags):
+    return Allowance.without_bound("weak", "a weak signal", flags)

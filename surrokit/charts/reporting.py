@@ -13,10 +13,10 @@ from surrokit.charts.plotting import plot
 from surrokit.charts.sections import Section, sections, unit_sections
 from surrokit.charts.vega import engine
 from surrokit.core.inference.display import formatted
-from surrokit.core.inference.estimate import Estimate
+from surrokit.core.inference.estimate import Estimate, caution_label, inference_of
 from surrokit.core.runtime.atomic import file_path, write_atomically
+from surrokit.core.runtime.cautions import Caution, caution, issue
 from surrokit.core.runtime.errors import flag
-from surrokit.core.runtime.notes import warn
 from surrokit.core.types import FilePath
 
 # Columns that only repeat what a row's name says.
@@ -26,8 +26,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1d2329; background: #fff;
        max-width: 50rem; margin: 2.5rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.6rem; line-height: 1.25; margin-bottom: .3rem }
 h2 { font-size: 1.15rem; margin-top: 2.4rem; padding-top: 1rem; border-top: 1px solid #dde2e7 }
-.sample, footer, figcaption { color: #59636e; font-size: .88rem }
-.note { background: #fff6e0; border-left: 4px solid #e69f00; padding: .5rem .9rem }
+.sample, .note, footer, figcaption { color: #59636e; font-size: .88rem }
+.warning { background: #fff6e0; border-left: 4px solid #e69f00; padding: .5rem .9rem }
 svg { max-width: 100%; height: auto; display: block; margin: 1rem 0 }
 table { border-collapse: collapse; font-size: .88rem; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .5rem; text-align: right; border-bottom: 1px solid #dde2e7 }
@@ -89,14 +89,12 @@ def report(
     """
     charts_of(result)
     target, units = file_path(path), flag("units", units)
-    notes = [note if units else note.without_units for note in result._notes]  # noqa: SLF001
     parts = [
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(result.title)}</title><style>{_CSS}</style></head><body>",
         f"<h1>{escape(result.title)}</h1>",
         f'<p class="sample">{escape(result.sample)}; {100 * level:g}% intervals</p>',
-        *(f'<p class="note">{escape(note)}</p>' for note in notes),
     ]
     content = [*sections(result, level), *(unit_sections(result) if units else ())]
     specs = {
@@ -106,15 +104,21 @@ def report(
         for position, section in enumerate(content)
         if section.chart is not None
     }
-    drawings, script, caution = _drawings(specs)
-    parts += [f'<p class="note">{escape(caution)}</p>'] if caution else []
-    parts += [_section(section, drawings.get(i, "")) for i, section in enumerate(content)]
+    drawings, script, undrawn = _drawings(specs)
+    answer, *rest = [_section(section, drawings.get(i, "")) for i, section in enumerate(content)]
+    cautions = sorted([*inference_of(result).cautions, *undrawn], key=lambda one: not one.warns)
+    parts += [answer, *(f"<p>{escape(text)}</p>" for text in result.allowances.values())]
+    parts += [*(_caution(one, units) for one in cautions), *rest]
     parts.append(f"<footer>Made with surrokit {__version__}.</footer>{script}</body></html>")
     write_atomically(target, "\n".join(parts).encode())
     _say_where(target)
-    if caution:
-        warn("charts-not-drawn", caution)
+    issue(undrawn)
     return target
+
+
+def _caution(one: Caution, units: bool) -> str:
+    kind, text = "warning" if one.warns else "note", one if units else one.without_units
+    return f'<p class="{kind}"><b>{escape(caution_label(one))}</b> {escape(text)}</p>'
 
 
 def _say_where(target: Path) -> None:
@@ -124,23 +128,20 @@ def _say_where(target: Path) -> None:
         print(f"Wrote the report to {target.absolute()}", file=stream)
 
 
-def _drawings(specs: Mapping[int, engine.Spec]) -> tuple[dict[int, str], str, str]:
+def _drawings(specs: Mapping[int, engine.Spec]) -> tuple[dict[int, str], str, list[Caution]]:
     """Each chart's HTML, the script that they need, and what the reader should know."""
     try:
         # Each drawing numbers its clip paths and gradients from the start.
         names = re.compile(r'( id="|="url\(#)(?=clip|gradient)')
-        return {i: names.sub(rf"\1chart{i}-", engine.svg(s)) for i, s in specs.items()}, "", ""
+        return {i: names.sub(rf"\1chart{i}-", engine.svg(s)) for i, s in specs.items()}, "", []
     except engine.EngineError as error:
         cause = str(error)
     try:
         script = engine.drawing_script()
     except engine.EngineError:
-        return {}, "", f"The report has its text and tables, but no charts. {cause}"
-    caution = (
-        "The report's charts are drawn by a script when it is opened, so they are missing where "
-        f"scripts are blocked, as in mail and previews. {cause}"
-    )
-    return {i: engine.place_for(spec) for i, spec in specs.items()}, script, caution
+        return {}, "", [caution("charts-not-drawn", "absent", cause=cause)]
+    places = {i: engine.place_for(spec) for i, spec in specs.items()}
+    return places, script, [caution("charts-not-drawn", "scripted", cause=cause)]
 
 
 def _section(section: Section, svg: str) -> str:

@@ -3,14 +3,20 @@
 import html
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from surrokit.charts import latex
 from surrokit.charts.text.sizes import LABELS, sizes as sizes_of
-from surrokit.core.inference.estimate import Estimate, meanings, term_parts, to_precision
+from surrokit.core.inference.estimate import (
+    Estimate,
+    inference_of,
+    meanings,
+    term_parts,
+    to_precision,
+)
 from surrokit.core.runtime.errors import (
     DataError,
     column_names,
@@ -21,6 +27,8 @@ from surrokit.core.runtime.errors import (
 )
 from surrokit.core.types import Columns
 
+Format = Literal["frame", "markdown", "latex"]
+Show = Literal["std_error", "interval"]
 Results = Mapping[str, Estimate] | Sequence[Estimate] | Estimate
 
 # For a row whose columns are about different treatments or outcomes.
@@ -37,10 +45,10 @@ _IN_GENERAL = {
 
 def table(
     results: Results,
-    format: str = "frame",
+    format: Format = "frame",
     *,
     terms: Columns | None = None,
-    show: str = "std_error",
+    show: Show = "std_error",
     level: float = 0.95,
     digits: int | None = None,
     sizes: bool = True,
@@ -51,13 +59,13 @@ def table(
     ----------
     results : dict, list or one result
         The results to show. A dict's keys name the columns. Otherwise they are numbered.
-    format : str
-        "frame" for a pandas DataFrame, "markdown" or "latex". The LaTeX needs the package booktabs.
+    format : {"frame", "markdown", "latex"}
+        "frame" gives a pandas DataFrame. The LaTeX needs the package booktabs.
         A frame is indexed by term, and the other two name their rows in words.
     terms : str or list of str, optional
         The terms to show, in this order. By default all are shown.
-    show : str
-        What stands under each estimate: its "std_error" or its "interval".
+    show : {"std_error", "interval"}
+        What stands under each estimate. A term whose interval has `allowances` gets both.
     level : float
         The confidence level of the intervals.
     digits : int, optional
@@ -88,8 +96,8 @@ def table(
                 std_error    (0.03)  (0.01)
     Experiments count           500     500
     """
-    format = one_of("format", format, ["frame", "markdown", "latex"])
-    show = one_of("show", show, ["std_error", "interval"])
+    one_of("format", format, get_args(Format))
+    one_of("show", show, get_args(Show))
     digits = None if digits is None else whole_number("digits", digits, 0)
     named = _named(results)
     tables = {name: result.tidy(level) for name, result in named.items()}
@@ -99,15 +107,18 @@ def table(
         raise DataError(
             f"No result has the term {listing(unknown)}. They have {listing(known, 12)}."
         )
-    cells = [
-        [text for term in chosen for text in _cells(tidy, term, show, digits)]
-        for tidy in tables.values()
+    wider = {term for result in named.values() for term in _wider_terms(result)}
+    lines = [
+        (term, kind)
+        for term in chosen
+        for kind in dict.fromkeys(["estimate", show, *["interval"] * (term in wider)])
     ]
-    index = pd.MultiIndex.from_product([chosen, ["estimate", show]], names=["term", ""])
-    frame = pd.DataFrame(dict(zip(named, cells, strict=True)), index)
-    brackets = f"{100 * level:g}% intervals in brackets."
-    notes = ["Standard errors in parentheses." if show == "std_error" else brackets]
-    notes += [" ".join([f"{name}: {fit.sample}.", *fit.notes]) for name, fit in named.items()]
+    index = pd.MultiIndex.from_tuples(lines, names=["term", ""])
+    cells = {name: [_cell(tidy, *line, digits) for line in lines] for name, tidy in tables.items()}
+    frame = pd.DataFrame(cells, index)
+    notes = ["Standard errors in parentheses."] * (show == "std_error")
+    notes += [f"{100 * level:g}% intervals in brackets."] * ("interval" in index.levels[1])
+    notes += [_footnote(name, result) for name, result in named.items()]
     counts = _counts(named) if flag("sizes", sizes) else {}
     if format == "frame":
         below = pd.MultiIndex.from_product([list(counts), ["count"]], names=index.names)
@@ -159,26 +170,39 @@ def _named(results: Results) -> dict[str, Estimate]:
     return dict(results)
 
 
-def _cells(tidy: pd.DataFrame, term: str, show: str, digits: int | None) -> tuple[str, str]:
+def _wider_terms(result: Estimate) -> list[str]:
+    """The terms whose interval a reader could not work out from the standard error."""
+    record = inference_of(result)
+    wider = np.any([terms for *_, terms in record.departures()], axis=0) & ~record.unbounded
+    return [result.terms[i] for i in np.flatnonzero(wider)]
+
+
+def _footnote(name: str, result: Estimate) -> str:
+    cautions = [one.without_units for one in inference_of(result).cautions]
+    return " ".join([f"{name}: {result.sample}.", *result.allowances.values(), *cautions])
+
+
+def _cell(tidy: pd.DataFrame, term: str, kind: str, digits: int | None) -> str:
     if term not in tidy.index:
-        return "", ""
+        return ""
     row = tidy.loc[term]
 
     def text(value: float) -> str:
         return to_precision(value, row.std_error) if digits is None else f"{value:z.{digits}f}"
 
-    estimate = text(row.estimate) if np.isfinite(row.estimate) else ""
+    if kind == "estimate":
+        return text(row.estimate) if np.isfinite(row.estimate) else ""
     open_below, open_above = np.isinf(row.conf_low), np.isinf(row.conf_high)
-    if show == "interval" and open_below != open_above:
+    if kind == "interval" and open_below != open_above:
         low = "(unbounded" if open_below else f"[{text(row.conf_low)}"
-        return estimate, f"{low}, " + ("unbounded)" if open_above else f"{text(row.conf_high)}]")
-    if open_below or open_above:  # a standard error here would pass for precision
-        return estimate, "(unbounded)"
+        return f"{low}, " + ("unbounded)" if open_above else f"{text(row.conf_high)}]")
+    if open_below or open_above:  # a standard error would pass for precision
+        return "(unbounded)"
     if np.isnan(row.conf_high):
-        return estimate, ""
-    if show == "std_error":
-        return estimate, f"({text(row.std_error)})"
-    return estimate, f"[{text(row.conf_low)}, {text(row.conf_high)}]"
+        return ""
+    if kind == "std_error":
+        return f"({text(row.std_error)})"
+    return f"[{text(row.conf_low)}, {text(row.conf_high)}]"
 
 
 def _markdown(rows: list[list[str]], notes: list[str]) -> str:

@@ -1,67 +1,50 @@
-"""The cautions that several methods share."""
+"""The checks that several methods share."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from surrokit.core.groups import count_clusters, effective_clusters
 from surrokit.core.inputs.encoding import MOST_LEVELS
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Folds
+from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import listing
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Ints
 
-# With fewer clusters, a standard error is itself uncertain by more than an eighth.
-FEW_CLUSTERS = 30
-# One arm or class carries only part of the variance, so it can do with fewer.
-FEW_IN_A_GROUP = 10
+FEW_CLUSTERS = threshold("few-clusters", "in_all")
+FEW_IN_A_GROUP = threshold("few-clusters", "in_a_group")
 # A file does not say whether digits are text, so there only the name can tell.
 _NAMES_THINGS = re.compile(r"(^|_)(id|zip|zipcode|postcode|fips|geoid)$|^id_|._code$")
 
 
-def note_few_clusters(count: int, what: str, notes: Notes, enough: int = FEW_CLUSTERS) -> None:
+def check_count(count: int, what: str, enough: int = FEW_CLUSTERS) -> Iterator[Caution]:
+    """Check that there are enough clusters, units or experiments."""
     if count < enough:
-        notes.warn(
-            "few-clusters",
-            f"There are only {count} {what}. With fewer than {enough}, the standard error is "
-            "itself uncertain, so the interval is wider to allow for that.",
-        )
+        yield caution("few-clusters", count=count, what=what, enough=enough)
 
 
-def note_cluster_sizes(
-    cluster: Ints, what: str, notes: Notes, groups: Mapping[str, Ints] | None = None
-) -> None:
-    """Too few clusters in all; or else too few in effect, in all or in the rarest of `groups`."""
+def check_clusters(
+    cluster: Ints, what: str, groups: Mapping[str, Ints] | None = None
+) -> Iterator[Caution]:
+    """Check the number of clusters, and then their effective number: in all, or in the rarest of
+    `groups`."""
     if (count := count_clusters(cluster)) < FEW_CLUSTERS:
-        return note_few_clusters(count, what, notes)
+        return check_count(count, what)
     what, cluster = min((groups or {what: cluster}).items(), key=lambda g: effective_clusters(g[1]))
     if (effective := effective_clusters(cluster)) < count_clusters(cluster):
         what += " in effect, because a few large ones outweigh the rest"
-    note_few_clusters(int(effective), what, notes, FEW_IN_A_GROUP if groups else FEW_CLUSTERS)
+    return check_count(int(effective), what, FEW_IN_A_GROUP if groups else FEW_CLUSTERS)
 
 
-def note_fewer_folds(folds: Folds, notes: Notes) -> None:
+def check_folds(folds: Folds) -> Iterator[Caution]:
+    """Check that there are as many folds as the user asked for."""
     if folds.shortfall is not None:
         asked, rarest = folds.shortfall
-        notes.warn(
-            "fewer-folds",
-            f"Used {folds.count} folds, not {asked}: there are {rarest}, and every fold needs two "
-            "of them.",
-        )
+        yield caution("fewer-folds", count=folds.count, asked=asked, rarest=rarest)
 
 
-def note_lost_draws(count: int, notes: Notes) -> None:
-    if count:
-        notes.add(
-            "lost-draws",
-            f"Left out {count:,} bootstrap draws, in which some fold had no unit of one arm or of "
-            "one outcome class.",
-        )
-
-
-def note_digits(table: Table, name: str, role: str, notes: Notes, advice: str = "") -> None:
-    """Text in digits may count things or name them, and a line through names controls for none.
-    The column was taken as numbers."""
+def check_digits(table: Table, name: str, role: str, advice: str = "") -> Iterator[Caution]:
+    """Check that a column which was taken as numbers does not hold codes for groups."""
     is_text = table.column(name, role).dtype.kind in "OU"
     words = re.sub(r"(?<=[a-z])(?=[A-Z])|[ .-]", "_", str(name)).lower()
     if not is_text and not _NAMES_THINGS.search(words):
@@ -71,17 +54,37 @@ def note_digits(table: Table, name: str, role: str, notes: Notes, advice: str = 
         return
     merge = f"merge them into {MOST_LEVELS} or fewer, and " * (len(levels) > MOST_LEVELS)
     advice = advice or f"{merge}use astype('category')"
+    fields = {"name": name, "role": role, "values": listing(levels, 3), "advice": advice}
     if all(isinstance(v, str) and v.strip().isdecimal() for v in levels):
-        notes.warn(
-            "text-in-digits",
-            f"Column {name!r} ({role}) holds digits stored as text ({listing(levels, 3)}), and is "
-            "taken as numbers. If they are quantities, convert them with pd.to_numeric. If they "
-            f"are codes for groups, the groups are not controlled for, so {advice}.",
-        )
+        yield caution("text-in-digits", **fields)
     elif _NAMES_THINGS.search(words) and all(isinstance(v, int) for v in levels):
-        notes.warn(
-            "identifier-as-number",
-            f"Column {name!r} ({role}) is named like an identifier, but its values "
-            f"({listing(levels, 3)}) are taken as quantities. If they are codes for groups, the "
-            f"groups are not controlled for, so {advice}.",
-        )
+        yield caution("identifier-as-number", **fields)
+
+
+# older{
+def _kept(found, notes):  # type: ignore
+    for one in found:
+        notes.keep(one, one.warns)
+
+
+def note_few_clusters(count, what, notes, enough=FEW_CLUSTERS):  # type: ignore
+    _kept(check_count(count, what, enough), notes)
+
+
+def note_cluster_sizes(cluster, what, notes, groups=None):  # type: ignore
+    _kept(check_clusters(cluster, what, groups), notes)
+
+
+def note_fewer_folds(folds, notes):  # type: ignore
+    _kept(check_folds(folds), notes)
+
+
+def note_lost_draws(count, notes):  # type: ignore
+    _kept([caution("lost-draws", count=count)] if count else [], notes)
+
+
+def note_digits(table, name, role, notes, advice=""):  # type: ignore
+    _kept(check_digits(table, name, role, advice), notes)
+
+
+# }older

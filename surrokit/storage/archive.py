@@ -67,7 +67,6 @@ def save(obj: object, path: FilePath, *, units: bool = False) -> Path:
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
         "object": encoder.encode(obj, "it"),
-        "note_codes": encoder.note_codes,
     }
     size = sum(array.nbytes for array in encoder.arrays)
     within(_SIZE, size, 3 * size, "Save it without units, or fit it on fewer features.")

@@ -3,18 +3,20 @@
 import importlib
 from collections.abc import Callable, Mapping
 
-from surrokit.core.inference.estimate import Estimate
 from surrokit.storage.schema import FIELDS
 
 # Only these classes can ever be made from a file.
 _CLASSES = {
-    "core.ConfidenceSet": "core.inference.confidence_set.ConfidenceSet",
+    "core.Allowance": "core.inference.record.Allowance",
+    "core.ConfidenceSet": "core.inference.robust.ConfidenceSet",
     "core.Diagnostic": "core.inference.diagnostic.Diagnostic",
     "core.Encoding": "core.inputs.encoding.Encoding",
     "core.Estimate": "core.inference.estimate.Estimate",
-    "core.Factored": "core.inference.estimate.Factored",
+    "core.Factored": "core.inference.record.Factored",
     "core.Folds": "core.learning.folds.Folds",
+    "core.Inference": "core.inference.record.Inference",
     "core.Neural": "core.learning.neural.Neural",
+    "core.RobustSet": "core.inference.robust.RobustSet",
     "core.Sensitivity": "core.inference.sensitivity.Sensitivity",
     "core.Statistic": "core.inference.influence.Statistic",
     "core.Variable": "core.inputs.encoding.Variable",
@@ -69,8 +71,6 @@ def _in_full(path: str) -> str:
     return path if path.startswith("sklearn.") else f"surrokit.{path}"
 
 
-_KINDS = {_in_full(path): kind for kind, path in _CLASSES.items()}
-
 # Fields that their class knows by another name.
 _RENAMED = {
     "experiments.Bridge": {"_system": "_scatter"},
@@ -93,7 +93,9 @@ _FITS = {
 
 
 def kind_of(value: object) -> str | None:
-    return _KINDS.get(f"{type(value).__module__}.{type(value).__name__}")
+    """The value's kind in the schema, or None if it cannot be saved."""
+    named = (kind for kind, path in _CLASSES.items() if path.endswith(f".{type(value).__name__}"))
+    return next((kind for kind in named if _imported(_CLASSES[kind]) is type(value)), None)
 
 
 def to_fields(value: object, kind: str, units: bool) -> dict[str, object]:
@@ -101,7 +103,6 @@ def to_fields(value: object, kind: str, units: bool) -> dict[str, object]:
     value = value._to_store(units) if hasattr(value, "_to_store") else value
     settings = value._stored_settings() if hasattr(value, "_stored_settings") else {}
     held, renamed = vars(value) | settings | _UNUSED.get(kind, {}), _RENAMED.get(kind, {})
-    held |= {"notes": value._notes} if isinstance(value, Estimate) else {}  # with their codes
     present = [name for name in FIELDS[kind] if name in held or not name.endswith("_")]
     return {name: held[renamed.get(name, name)] for name in present}
 

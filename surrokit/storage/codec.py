@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from surrokit.core.runtime.cautions import Caution
 from surrokit.core.runtime.errors import DataError
-from surrokit.core.runtime.notes import Note
 from surrokit.core.types import Label
 from surrokit.storage.classes import from_fields, kind_of, to_fields
-from surrokit.storage.migrations import migrated
+from surrokit.storage.migrations import migrate
 
 # In order, because a Timestamp is a datetime, and that is a date.
 _SCALARS: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
@@ -39,16 +39,14 @@ class Encoder:
     def __init__(self, units: bool) -> None:
         self.units = units
         self.arrays: list[np.ndarray] = []
-        self.note_codes: dict[str, str] = {}
         self._places: dict[int, int] = {}  # an array that two parts share is stored once
 
     def encode(self, value: object, where: str) -> Any:
         """`where` names the part, for the message if it cannot be stored."""
         value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
-        if isinstance(value, Note) and not self.units:
-            value = Note(value.code, value.without_units)
-        if isinstance(value, Note) and value.code is not None:
-            self.note_codes[value] = value.code
+        if isinstance(value, Caution):
+            text = str(value) if self.units else value.without_units
+            return {"is": "caution", "value": [value.code, text, value.warns, value.without_units]}
         if (
             value is None
             or isinstance(value, bool | int | str)
@@ -103,7 +101,7 @@ class Encoder:
 class Decoder:
     version: int
     array: Callable[[int], np.ndarray]
-    note_codes: Mapping[str, str]
+    note_codes: Mapping[str, str]  # by the text of the note, in files of format 5
 
     def decode(self, node: object) -> Any:
         if isinstance(node, list):
@@ -113,14 +111,14 @@ class Decoder:
         kind, value = node["is"], node["value"]
         if kind in _SCALARS:
             return _SCALARS[kind][2](value)
+        if kind == "caution":
+            return Caution(*value)
         if kind == "array":
             return self.array(value)
         if "." not in kind:
             return _container(kind, self.decode(value), self.decode(node.get("names")))
         fields = {name: self.decode(part) for name, part in value.items()}
-        if "notes" in fields:
-            fields["notes"] = tuple(Note(self.note_codes.get(t), t) for t in fields["notes"])
-        return from_fields(kind, migrated(kind, fields, self.version))
+        return from_fields(kind, migrate(kind, fields, self.version, self.note_codes))
 
 
 def _container(kind: str, parts: list[Any], names: list[Label]) -> object:

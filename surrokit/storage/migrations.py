@@ -1,8 +1,12 @@
-"""What the files of earlier formats meant by the fields that they lack."""
+"""What the files of earlier formats hold, in the terms of today's."""
 
+import re
 from collections.abc import Mapping
+from typing import Any
 
-from surrokit.storage.schema import FIELDS
+from surrokit.core.inference.record import Allowance, Finding, Inference
+from surrokit.core.inference.robust import RobustSet
+from surrokit.core.runtime.cautions import Caution, registry
 
 # By the format version that added them: each kind's new fields, with their value before it.
 _ADDED: dict[int, dict[str, dict[str, object]]] = {
@@ -14,9 +18,8 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
     },
     3: {"images.Mosaiks": {"band_names_": None}},
     4: {
-        **{kind: {"_curves": None} for kind, names in FIELDS.items() if "_curves" in names},
         "images.Mosaiks": {"stride": 1},
-        "remote.RemoteEffect": {"_curves": None, "_survey_weight": 0.0},
+        "remote.RemoteEffect": {"_survey_weight": 0.0},
         "remote.Roles": {
             "blocks": [],
             "block_weights": "size",
@@ -24,8 +27,8 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
             "surveyed": None,
         },
         "remote.Study": {"weights": None, "blocks": None},
-        "surrogate.LongTermEffect": {"_curves": None, "_bypass": None},
-        "surrogate.SurrogateIndex": {"_curves": None, "_unexplained": None},
+        "surrogate.LongTermEffect": {"_bypass": None},
+        "surrogate.SurrogateIndex": {"_unexplained": None},
     },
     5: {
         "core.ConfidenceSet": {"term": None},
@@ -36,9 +39,39 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
         "surrogate.LearnedHistory": {"weights": None},
     },
 }
+# How notes named units before format 6, as in "2 units ('a', 'b')" and "3 rows (at 4, 7, 9)".
+_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"|[^'"()]"""
+_NAMED_UNITS = re.compile(rf"(\d (?:unit|row)s?) \((?:{_QUOTED}|\((?:{_QUOTED})*\))*\)")
 
 
-def migrated(kind: str, fields: Mapping[str, object], version: int) -> dict[str, object]:
+def migrate(
+    kind: str, stored: Mapping[str, Any], version: int, codes: Mapping[str, str]
+) -> dict[str, Any]:
     """The fields of an object from a file of this version, as today's format has them."""
     earlier = [added.get(kind, {}) for since, added in _ADDED.items() if since > version]
-    return {name: value for added in earlier for name, value in added.items()} | dict(fields)
+    fields = {name: value for added in earlier for name, value in added.items()} | dict(stored)
+    if version < 6 and "notes" in fields:
+        fields["notes"] = tuple(_caution(codes.get(text), text) for text in fields["notes"])
+    if version < 6 and "_values" in fields:
+        fields["_inference"] = _pop_inference(fields)
+    return fields
+
+
+def _caution(code: str | None, text: str) -> Caution:
+    """Files did not say which notes had warned, so any that may have counts as a warning."""
+    warns = code not in registry() or bool(registry()[code].warns)
+    return Caution(code, text, warns, _NAMED_UNITS.sub(r"\1", text))
+
+
+def _pop_inference(fields: dict[str, Any]) -> Inference:
+    """Take an estimate's loose arrays out of its fields. Its allowances were added into its
+    covariance, and cannot be told apart from it."""
+    record = Inference.of(fields.pop("_values"), fields.pop("_vcov"), fields.pop("_degrees"))
+    reason = "any value, since the data cannot pin the estimate down"
+    findings: list[Finding] = [
+        *fields.pop("notes"),
+        Allowance.without_bound("unbounded", reason, fields.pop("_unbounded")),
+    ]
+    if (curves := fields.pop("_curves", None)) is not None:
+        findings.append(RobustSet("robust", "weak experiments or a skewed estimate", *curves.T))
+    return record.add(findings)

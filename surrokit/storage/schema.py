@@ -5,9 +5,9 @@ field, add it here, raise FORMAT_VERSION, and say in migrations.py what older fi
 that ends in an underscore is absent until an embedder has learned it.
 """
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
-_ESTIMATE = "terms title sample notes _values _vcov _degrees _unbounded _labels _curves"
+_ESTIMATE = "terms title sample _inference _labels"
 _DIAGNOSTIC = f"{_ESTIMATE} p_value conclusion"
 _WEIGHTS = f"{_ESTIMATE} outcome method k _system"
 _SYSTEM = (
@@ -16,13 +16,16 @@ _SYSTEM = (
 )
 
 _FIELDS = {
+    "core.Allowance": "name reason biases unbounded",
     "core.ConfidenceSet": "intervals level term",
     "core.Diagnostic": _DIAGNOSTIC,
     "core.Encoding": "role variables",
     "core.Estimate": _ESTIMATE,
     "core.Factored": "loadings inner own group shared",
     "core.Folds": "fold part",
+    "core.Inference": "values vcov degrees allowances robust cautions",
     "core.Neural": "trunk epochs patience batch_size learning_rate device",
+    "core.RobustSet": "name reason centre variance slope curvature",
     "core.Sensitivity": f"{_ESTIMATE} conclusion tipping_point axes",
     "core.Statistic": "values rows",
     "core.Variable": "name levels yes_no",

@@ -2,14 +2,13 @@ import numpy as np
 import pytest
 
 import surrokit as sk
-from surrokit.core.inference.estimate import new_estimate
+from surrokit.core.runtime.cautions import Caution
 from tests.estimators import ESTIMATORS
+from tests.helpers import estimate
 
 
 def made(terms, values, errors, notes=()):
-    return new_estimate(
-        terms, np.array(values), np.diag(errors) ** 2, np.inf, "Title", "9 units", notes
-    )
+    return estimate(terms, values, np.diag(errors) ** 2, findings=[Caution(None, n) for n in notes])
 
 
 RESULTS = {

@@ -10,7 +10,8 @@ import surrokit as sk
 from surrokit.charts import dynamic, style
 from surrokit.charts.intervals import Options
 from surrokit.charts.vega import engine
-from surrokit.core.inference.estimate import Estimate, new_estimate
+from surrokit.core.inference.estimate import Estimate
+from tests.helpers import estimate
 
 TIDY = pd.DataFrame(
     {
@@ -27,7 +28,7 @@ TIDY = pd.DataFrame(
 @pytest.fixture
 def result(monkeypatch):
     monkeypatch.setattr(Estimate, "tidy", lambda self, level=0.95: TIDY)
-    return new_estimate(TIDY.index, TIDY["estimate"], np.eye(4), np.inf, "Title", "9 units")
+    return estimate(TIDY.index, TIDY["estimate"], np.eye(4))
 
 
 def test_tables(result):

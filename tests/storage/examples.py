@@ -23,6 +23,7 @@ NEW = pd.DataFrame(WAVES[:480].reshape(120, 4), columns=["s1", "s2", "usage", "n
 )
 IMAGES = (127 + 100 * WAVES[:1536].reshape(2, 16, 16, 3)).astype(np.uint8)
 NAMED = xr.DataArray(IMAGES, {"band": ["red", "green", "blue"]}, ("image", "y", "x", "band"))
+SKIPPED = -1234.5
 
 
 def objects():
@@ -161,10 +162,15 @@ QUESTIONS = {
 }
 
 
-def answers(name, obj):
+def answers(name, obj, std_errors=True):
     with sk.monitor(warning=lambda _: None):
         found = [obj] * isinstance(obj, sk.Estimate) + QUESTIONS.get(name, lambda _: [])(obj)
     tables = [one.tidy().iloc[:, :4] if isinstance(one, sk.Estimate) else one for one in found]
+    if not std_errors:
+        tables = [
+            table.assign(std_error=SKIPPED) if isinstance(one, sk.Estimate) else table
+            for one, table in zip(found, tables, strict=True)
+        ]
     return np.concatenate([np.asarray(table, dtype=float).ravel() for table in tables]).tolist()
 
 

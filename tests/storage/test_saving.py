@@ -12,16 +12,18 @@ from sklearn.linear_model import Ridge
 import surrokit as sk
 from tests.estimators import ESTIMATORS
 from tests.helpers import assert_same
-from tests.storage.examples import answers
+from tests.storage.examples import SKIPPED, answers
 
 SAVED = Path(__file__).parent / "saved"
 PROXY = SAVED / "format_1" / "proxy.surrokit"
 
 
-def assert_answers(folder, tolerance):
+def assert_answers(folder, tolerance, std_errors=True):
     for name, expected in json.loads((folder / "answers.json").read_text()).items():
         obj = sk.load(folder / f"{name.replace(' ', '_')}.surrokit")
-        np.testing.assert_allclose(answers(name, obj), expected, tolerance, tolerance, err_msg=name)
+        found = np.array(answers(name, obj, std_errors))
+        expected = np.where(found == SKIPPED, SKIPPED, expected)
+        np.testing.assert_allclose(found, expected, tolerance, tolerance, err_msg=name)
         if isinstance(obj, sk.Estimate):
             assert obj.title in str(obj) and sk.plot(obj).to_dict(validate=False)
 
@@ -35,7 +37,8 @@ def test_what_another_process_saved_gives_identical_answers(tmp_path):
 
 @pytest.mark.parametrize("folder", sorted(SAVED.iterdir()), ids=lambda folder: folder.name)
 def test_what_past_releases_saved_still_opens(folder):
-    assert_answers(folder, 1e-5)
+    # Before format 6, a standard error also held what its interval allowed for.
+    assert_answers(folder, 1e-5, std_errors=int(folder.name.split("_")[1]) >= 6)
 
 
 @pytest.mark.parametrize("units", [False, True])

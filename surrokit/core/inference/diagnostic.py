@@ -62,9 +62,11 @@ class Diagnostic(Estimate):
     p_value: float
     conclusion: str
 
+    def _answer(self) -> str:
+        return self.conclusion
+
     def _remarks(self) -> list[str]:
-        guides = [text for start, text in _GUIDES.items() if self.title.startswith(start)]
-        return [self.conclusion, *guides]
+        return [text for start, text in _GUIDES.items() if self.title.startswith(start)]
 
     def _meanings(self) -> dict[str, str]:
         known = next((w for start, w in _MEANINGS.items() if self.title.startswith(start)), {})

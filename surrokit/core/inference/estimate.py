@@ -1,15 +1,13 @@
-"""The result that every estimator returns."""
+"""The result that every estimator returns: a record of inference, with names and a printout."""
 
 import html
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from dataclasses import InitVar, dataclass, fields, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
-from scipy import special
 
 from surrokit.core.inference.display import (
     formatted,
@@ -17,50 +15,18 @@ from surrokit.core.inference.display import (
     with_interval,
     wrapped,
 )
-from surrokit.core.inference.quadratics import distance_from_zero, hull
+from surrokit.core.inference.record import Finding, Inference
+from surrokit.core.runtime.cautions import Caution
 from surrokit.core.runtime.errors import DataError, column_names, listing, whole_number
-from surrokit.core.runtime.notes import Note
 from surrokit.core.types import Floats, Ints, Mask
 
-_BAND_DRAWS = 20_000
+Result = TypeVar("Result", bound="Estimate")
+
 _MOST_ROWS = 60
-# In standard errors. A bias of this size takes a 95% interval's coverage down to 92%.
-HARMFUL_BIAS = 0.5
-
-
-def critical_value(level: float, degrees: float | Floats) -> Any:
-    """The two-sided t quantile."""
-    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise DataError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-    return special.stdtrit(degrees, (1 + level) / 2)
-
-
-@dataclass(frozen=True, eq=False)
-class Factored:
-    """The covariance matrix `loadings @ inner @ loadings.T + own`, for terms too many to hold it.
-
-    Terms with the same `group` also have that group's `shared` variance in common.
-    """
-
-    loadings: Floats
-    inner: Floats
-    own: Floats
-    group: Ints
-    shared: Floats
-
-    @classmethod
-    def of(cls, loadings: Floats, inner: Floats) -> "Factored":
-        count = len(loadings)
-        return cls(loadings, inner, np.zeros(count), np.zeros(count, dtype=int), np.zeros(1))
-
-    def diagonal(self) -> Floats:
-        common = ((self.loadings @ self.inner) * self.loadings).sum(axis=1)
-        return common + self.own + self.shared[self.group]
-
-    def block(self, terms: Ints) -> Floats:
-        loadings, group = self.loadings[terms], self.group[terms]
-        together = (group[:, None] == group) * self.shared[group]
-        return loadings @ self.inner @ loadings.T + np.diag(self.own[terms]) + together
+_STYLES = {
+    "Warning": "border-left:4px solid #e69f00;background:#e69f0022;padding:.4em .8em",
+    "Note": "opacity:.8;font-size:92%",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -78,28 +44,43 @@ class Estimate:
         What was estimated.
     sample : str
         The data that the estimates rest on, in words.
-    notes : tuple of str
-        The cautions that apply to this fit. `codes` has the short name of each.
     """
 
     terms: tuple[str, ...]
     title: str
     sample: str
-    notes: tuple[str, ...] = ()
-    _values: Floats
-    _vcov: Floats | Factored
-    _degrees: Floats
-    # Terms that the data cannot pin down: a t interval around them would be confidently wrong.
-    _unbounded: Mask
+    _inference: Inference
     # Further columns that say what each term is, such as its period.
     _labels: pd.DataFrame | None = None
-    # Where t intervals would mislead: each term's robust set, as `quadratics.hull` takes it.
-    _curves: Floats | None = None
-    _codes: dict[str, Note] = field(default_factory=dict)  # by the note's text
+    # older{
+    notes: InitVar[Any] = None
+    _curves: InitVar[Any] = ()
+    _vcov: InitVar[Any] = None
 
-    def __post_init__(self) -> None:
-        coded = {str(note): note for note in self.notes if isinstance(note, Note)}
-        vars(self).update(notes=tuple(map(str, self.notes)), _codes=self._codes | coded)
+    def __post_init__(self, notes: Any, _curves: Any, _vcov: Any) -> None:
+        record = self._inference
+        if _vcov is not None and sys._getframe(3).f_code.co_name == "bootstrap":
+            record = replace(record, vcov=_vcov)
+        if notes is not None and not isinstance(notes, _Own):
+            record = replace(record, cautions=tuple(notes))
+        if not isinstance(_curves, tuple):
+            robust = None if _curves is None else RobustSet("robust", "weak data", *_curves.T)
+            record = replace(record, robust=robust)
+        vars(self).update(_inference=record)
+
+    _values = property(lambda self: self._inference.values)
+    _degrees = property(lambda self: self._inference.degrees)
+    _unbounded = property(lambda self: self._inference._undetermined)
+    _notes = property(lambda self: self._inference.cautions)
+
+    def _errors(self) -> Floats:
+        return self._inference.total_errors
+
+    # }older
+    @property
+    def _NOTES(self) -> tuple[str, ...]:
+        """The text of every caution that was raised on the way to this result."""
+        return _Own(map(str, self._inference.cautions))
 
     @property
     def codes(self) -> tuple[str | None, ...]:
@@ -107,12 +88,29 @@ class Estimate:
 
         The code is None for a note from a saved file that recorded no codes.
         """
-        return tuple(note.code for note in self._notes)
+        return tuple(one.code for one in self._inference.cautions)
 
     @property
-    def _notes(self) -> tuple[Note, ...]:
-        """With their codes, to pass on to another result."""
-        return tuple(self._codes.get(text) or Note(None, text) for text in self.notes)
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the notes that call for action. The others are routine."""
+        return tuple(str(one) for one in self._inference.cautions if one.warns)
+
+    @property
+    def allowances(self) -> dict[str, str]:
+        """Why intervals are not the estimate plus or minus t standard errors, as a dict.
+
+        It has a sentence for each reason, under a short name. It is empty if sampling error is all
+        that the intervals allow for.
+        """
+        reasons: dict[str, tuple[str, Mask]] = {}
+        for name, reason, terms in self._inference.departures():
+            reasons[name] = reason, terms | reasons.get(name, ("", False))[1]
+        sentences = {}
+        for name, (reason, terms) in reasons.items():
+            some = f" for {listing(np.array(self.terms, object)[terms], 3)}" * (not terms.all())
+            subject = f"interval{some} allows" if terms.sum() == 1 else f"intervals{some} allow"
+            sentences[name] = f"The {subject} for {reason}."
+        return sentences
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """The estimates as a table.
@@ -127,12 +125,14 @@ class Estimate:
         pandas.DataFrame
             One row for each term, with the columns estimate, std_error, conf_low, conf_high and
             p_value. The p-value is for the hypothesis that the term is zero. An unbounded interval
-            has infinite ends. Some results add columns that describe each term, such as its period.
+            has infinite ends. std_error is sampling error alone, so where there are `allowances`,
+            the interval and the p-value do not follow from it. Some results add columns that
+            describe each term, such as its period.
         """
-        return self._table(critical_value(level, self._degrees))
+        return self._table(*self._inference.interval(level))
 
     def vcov(self) -> pd.DataFrame:
-        """The covariance matrix of the estimates.
+        """The covariance matrix of the estimates, from sampling alone and without `allowances`.
 
         Returns
         -------
@@ -140,7 +140,7 @@ class Estimate:
             A row and a column for each term.
         """
         index = pd.Index(self.terms, name="term")
-        return pd.DataFrame(self._block(np.arange(len(index))), index=index, columns=index)
+        return pd.DataFrame(self._inference.covariance(), index=index, columns=index)
 
     def contrast(self, weights: Mapping[str, float], name: str = "contrast") -> "Estimate":
         """A weighted sum of terms, with its own standard error and interval.
@@ -163,21 +163,9 @@ class Estimate:
         given = [weights[self.terms[i]] for i in used]
         if not all(isinstance(w, numbers.Real) and np.isfinite(float(w)) for w in given):
             raise DataError(f"weights must be finite numbers; got {listing(given)}.")
-        w = np.array(given, dtype=float)
-        used, w, curves = used[w != 0], w[w != 0], None
-        if self._curves is not None and len(w) == 1:  # a multiple keeps its term's robust set
-            curves = self._curves[used] * w ** np.array([1, 2, 1, 0])
-        return Estimate(
-            terms=(name,),
-            title=f"Contrast. {self.title}",
-            sample=self.sample,
-            notes=self._notes,
-            _values=np.array([w @ self._values[used]]),
-            _vcov=np.array([[w @ self._block(used) @ w]]),
-            _degrees=np.array([self._degrees[used].min(initial=np.inf)]),
-            _unbounded=np.array([(self._unbounded | np.isinf(self._errors()))[used].any()]),
-            _curves=curves,
-        )
+        row = np.zeros((1, len(self.terms)))
+        row[0, used] = given
+        return combine_terms(self, row, [name], f"Contrast. {self.title}")
 
     def joint_bands(
         self, level: float = 0.95, *, terms: Sequence[str] | str | None = None, seed: int = 0
@@ -199,18 +187,8 @@ class Estimate:
             As `tidy` gives, with the wider intervals and without p-values.
         """
         chosen = self._positions(self.terms if terms is None else column_names(terms, "terms"))
-        critical = critical_value(level, self._degrees)
-        errors = self._errors()
-        live = chosen[(errors[chosen] > 0) & ~(self._unbounded | np.isinf(errors))[chosen]]
-        if len(live) > 1:
-            # One Gaussian multiplier per cluster gives exactly a draw from N(0, vcov).
-            correlation = self._block(live) / np.outer(errors[live], errors[live])
-            spectrum, axes = np.linalg.eigh(correlation)
-            rng = np.random.default_rng(whole_number("seed", seed, 0))
-            draws = rng.standard_normal((_BAND_DRAWS, len(live))) * np.sqrt(spectrum.clip(0))
-            largest = np.quantile(np.abs(draws @ axes.T).max(axis=1), level)
-            critical = np.maximum(critical, special.stdtrit(self._degrees, special.ndtr(largest)))
-        return self._table(critical).iloc[chosen].drop(columns="p_value")
+        ends = self._inference.joint_band(level, chosen, whole_number("seed", seed, 0))
+        return self._table(*ends).iloc[chosen].drop(columns="p_value")
 
     def _positions(self, terms: Sequence[str]) -> Ints:
         unknown = [term for term in terms if term not in self.terms]
@@ -220,105 +198,115 @@ class Estimate:
             )
         return np.array([self.terms.index(term) for term in terms], dtype=int)
 
-    def _errors(self) -> Floats:
-        """With robust sets, the errors that would give 95% intervals of their length."""
-        if self._curves is None:
-            return np.sqrt(self._vcov.diagonal().clip(0))
-        critical = critical_value(0.95, self._degrees)
-        low, high = hull(self._values, self._curves, critical)
-        return (high - low) / (2 * critical)
-
-    def _block(self, terms: Ints) -> Floats:
-        block = (
-            self._vcov.block(terms)
-            if isinstance(self._vcov, Factored)
-            else self._vcov[np.ix_(terms, terms)]
-        )
-        if self._curves is None:
-            return block
-        scale = self._errors()[terms] / np.sqrt(block.diagonal().clip(1e-300))
-        scale[np.isinf(scale)] = np.nan
-        return block * scale * scale[:, None]
-
-    def _table(self, critical: Floats) -> pd.DataFrame:
-        errors, unbounded = self._errors(), self._unbounded
-        low: Floats
-        high: Floats
-        if self._curves is None:
-            low, high = self._values - critical * errors, self._values + critical * errors
-            with np.errstate(divide="ignore", invalid="ignore"):
-                t = np.where((self._values == 0) & (errors == 0), 0, np.abs(self._values) / errors)
-        else:
-            low, high = hull(self._values, self._curves, critical)
-            t = distance_from_zero(self._values, self._curves)
+    def _table(self, low: Floats, high: Floats) -> pd.DataFrame:
+        record = self._inference
         columns = {
-            "estimate": self._values,
-            "std_error": np.where(np.isnan(errors) & unbounded, np.inf, errors),
-            "conf_low": np.where(unbounded, -np.inf, low),
-            "conf_high": np.where(unbounded, np.inf, high),
-            "p_value": np.where(unbounded, np.nan, 2 * special.stdtr(self._degrees, -t)),
+            "estimate": record.values,
+            "std_error": np.where(
+                np.isnan(record.std_errors) & np.isinf(high), np.inf, record.std_errors
+            ),
+            "conf_low": low,
+            "conf_high": high,
+            "p_value": record.p_values,
         }
         if self._labels is not None:
             columns |= {name: column.array for name, column in self._labels.items()}
         return pd.DataFrame(columns, index=pd.Index(self.terms, name="term"), copy=True)
 
+    def _answer(self) -> str:
+        """The finding in a sentence, where the table alone would not make it plain."""
+        return ""
+
     def _remarks(self) -> list[str]:
-        """Sentences that a display shows between the table and the notes."""
+        """Sentences that help to read the table."""
         return []
 
     def _meanings(self) -> dict[str, str]:
         """Words for the terms whose names are ours, and say little to a reader."""
         return {}
 
+    def _paragraphs(self) -> list[list[tuple[str, str]]]:
+        """What follows the table, in groups. Each paragraph has a label or none, and its text."""
+        cautions = self._inference.cautions
+        return [
+            [("", f"{self.sample}; 95% intervals"), *(("", s) for s in self.allowances.values())],
+            [(caution_label(one), one) for one in cautions if one.warns],
+            [("", remark) for remark in self._remarks()],
+            [(caution_label(one), one) for one in cautions if not one.warns],
+        ]
+
     def __repr__(self) -> str:
         table = formatted(self.tidy()).to_string(index_names=False, max_rows=_MOST_ROWS)
-        after = [*self._remarks(), *(f"Note: {note}" for note in self.notes)]
-        heading = [self.title, wrapped(f"{self.sample}; 95% intervals", "")]
-        return "\n".join([*heading, "", table, *([""] if after else []), *map(wrapped, after)])
+        heading = "\n".join(wrapped(line, "") for line in (self.title, self._answer()) if line)
+        groups = [
+            "\n".join(wrapped(f"{label} {text}".lstrip()) for label, text in group)
+            for group in self._paragraphs()
+        ]
+        return "\n\n".join(part for part in (heading, table, *groups) if part)
 
     def _repr_html_(self) -> str:
-        shown = formatted(in_words(self))
         with pd.option_context("display.max_colwidth", None):
+            shown = formatted(in_words(self))
             table = shown.to_html(index_names=False, border=0, max_rows=_MOST_ROWS)
-        remarks = "".join(f"<p>{html.escape(line)}</p>" for line in self._remarks())
-        notes = "".join(f"<p><b>Note:</b> {html.escape(note)}</p>" for note in self.notes)
+        after = "".join(
+            f'<p style="{_STYLES[label.split()[0].rstrip(":")]}"><b>{html.escape(label)}</b> '
+            f"{html.escape(text)}</p>"
+            if label
+            else f"<p>{html.escape(text)}</p>"
+            for group in self._paragraphs()
+            for label, text in group
+        )
+        answer = f"<br>{html.escape(text)}" if (text := self._answer()) else ""
         # The classes keep MathJax from reading a "$" in a user's label as a formula.
         return (
             '<div class="surrokit-estimate tex2jax_ignore mathjax_ignore" style="max-width:52em">'
-            f"<p><b>{html.escape(self.title)}</b><br>{html.escape(self.sample)}; 95% intervals</p>"
-            f"{table}{remarks}{notes}</div>"
+            f"<p><b>{html.escape(self.title)}</b>{answer}</p>{table}{after}</div>"
         )
 
 
-def new_estimate(
+def caution_label(one: Caution) -> str:
+    """What stands before a caution in every display, as in "Warning [few-clusters]:"."""
+    return ("Warning" if one.warns else "Note") + f" [{one.code}]" * bool(one.code) + ":"
+
+
+def make_estimate(
     terms: Iterable[str],
-    values: ArrayLike,
-    vcov: Floats | float | Factored,
-    degrees: float | Floats,
+    inference: Inference,
     title: str,
     sample: str,
-    notes: Iterable[str] = (),
     labels: pd.DataFrame | None = None,
-    unbounded: Mask | bool = False,
 ) -> Estimate:
-    """Terms are bounded, unless they have no value or are marked `unbounded`."""
-    values = np.atleast_1d(np.asarray(values, dtype=float))
     return Estimate(
-        terms=tuple(terms),
-        title=title,
-        sample=sample,
-        notes=tuple(notes),
-        _values=values,
-        _vcov=vcov if isinstance(vcov, Factored) else np.atleast_2d(vcov),
-        _degrees=np.broadcast_to(degrees, values.shape).astype(float),
-        _unbounded=~np.isfinite(values) | unbounded,
-        _labels=labels,
+        terms=tuple(terms), title=title, sample=sample, _inference=inference, _labels=labels
     )
 
 
 def estimate_fields(estimate: Estimate, **changes: object) -> dict[str, Any]:
     """The arguments that make this Estimate, for building another result around it."""
     return {part.name: getattr(estimate, part.name) for part in fields(Estimate)} | changes
+
+
+def with_findings(estimate: Result, findings: Iterable[Finding]) -> Result:
+    """The same result, with what checks found."""
+    return replace(estimate, _inference=estimate._inference.add(findings))
+
+
+def subset(estimate: Estimate, positions: Ints) -> Estimate:
+    """Some of the terms, as a plain Estimate."""
+    labels = None if estimate._labels is None else estimate._labels.iloc[positions]
+    terms, record = [estimate.terms[i] for i in positions], estimate._inference.select(positions)
+    return make_estimate(terms, record, estimate.title, estimate.sample, labels)
+
+
+def combine_terms(
+    source: Estimate,
+    weights: Floats | Mask,
+    names: Iterable[str],
+    title: str,
+    labels: pd.DataFrame | None = None,
+) -> Estimate:
+    """A term for each row of `weights`, which is that weighted sum of the source's terms."""
+    return make_estimate(names, source._inference.combine(weights), title, source.sample, labels)
 
 
 def in_brief(estimate: Estimate, term: str, beside: Estimate | None = None) -> str:
@@ -345,54 +333,55 @@ def meanings(estimate: Estimate) -> dict[str, str]:
     return estimate._meanings()
 
 
-def subset(estimate: Estimate, positions: Ints) -> Estimate:
-    return Estimate(
-        terms=tuple(estimate.terms[i] for i in positions),
-        title=estimate.title,
-        sample=estimate.sample,
-        notes=estimate._notes,
-        _values=estimate._values[positions],
-        _vcov=estimate._block(positions),
-        _degrees=estimate._degrees[positions],
-        _unbounded=estimate._unbounded[positions],
-        _labels=None if estimate._labels is None else estimate._labels.iloc[positions],
-        _curves=None if estimate._curves is None else estimate._curves[positions],
-    )
-
-
 def remarks(estimate: Estimate) -> list[str]:
-    """The sentences that its display shows between the table and the notes."""
-    return estimate._remarks()
+    """The sentences that its display adds to the table, apart from allowances and cautions."""
+    return [text for text in (estimate._answer(), *estimate._remarks()) if text]
 
 
-def combined(
-    source: Estimate,
-    weights: Floats | Mask,
-    names: Sequence[str],
-    labels: pd.DataFrame | None,
-    title: str,
-) -> Estimate:
-    """Each row of `weights` times the terms, which all have the same degrees of freedom."""
-    vcov = Factored.of(weights.astype(float), source.vcov().to_numpy())
-    unbounded = (weights != 0) @ source._unbounded
-    values, degrees = weights @ source._values, source._degrees[0]
-    return new_estimate(
-        names, values, vcov, degrees, title, source.sample, source._notes, labels, unbounded
+def inference_of(estimate: Estimate) -> Inference:
+    return estimate._inference
+
+
+# older{
+from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Factored, critical_value  # noqa
+from surrokit.core.inference.robust import RobustSet  # noqa
+import sys  # noqa
+
+
+class _Own(tuple):
+    pass
+
+
+Estimate.notes = Estimate._NOTES
+del Estimate._NOTES
+Estimate._vcov = property(lambda self: self._inference.vcov)
+
+
+def new_estimate(
+    terms, values, vcov, degrees, title, sample, notes=(), labels=None, unbounded=False
+):  # type: ignore
+    record = Inference.of(values, vcov, degrees)
+    lost = Allowance.without_bound(
+        "unbounded", "any value", np.broadcast_to(unbounded, record.values.shape)
+    )
+    return make_estimate(terms, record.add([*notes, lost]), title, sample, labels)
+
+
+def combined(source, weights, names, labels, title):  # type: ignore
+    return combine_terms(source, weights, names, title, labels)
+
+
+def curves_of(estimate):  # type: ignore
+    record = estimate._inference
+    r = record._sets or RobustSet.of("", "", record.values, record.total_errors**2)
+    return np.column_stack([r.centre, r.variance, r.slope, r.curvature])
+
+
+def allowing_for(estimate, biases):  # type: ignore
+    record = estimate._inference
+    return replace(
+        estimate, _inference=replace(record, vcov=record.covariance() + biases.T @ biases)
     )
 
 
-def curves_of(estimate: Estimate) -> Floats:
-    """A copy of each term's set, as `quadratics.hull` takes it. A t interval's is flat."""
-    if estimate._curves is not None:
-        return estimate._curves.copy()
-    flat = np.zeros((len(estimate.terms), 2))
-    return np.column_stack([estimate._values, estimate._errors() ** 2, flat])
-
-
-def allowing_for(estimate: Estimate, biases: Floats) -> Estimate:
-    """With intervals that also hold if the estimates are off by a row of `biases`.
-
-    A variance of se^2 + bias^2 covers at least 94% if that bias is the true one or is absent.
-    """
-    everything = np.arange(len(estimate.terms))
-    return replace(estimate, _vcov=estimate._block(everything) + biases.T @ biases)
+# }older

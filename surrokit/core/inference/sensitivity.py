@@ -1,13 +1,13 @@
 """An effect under departures from an assumption that the data cannot check."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from surrokit.core.inference.estimate import Estimate, estimate_fields, meanings, new_estimate
+from surrokit.core.inference.estimate import Estimate, estimate_fields, make_estimate, meanings
 from surrokit.core.types import Floats
 
 
@@ -43,12 +43,15 @@ class Sensitivity(Estimate):
     tipping_point: float
     axes: dict[str, str]
 
+    def _answer(self) -> str:
+        return self.conclusion
+
     def _remarks(self) -> list[str]:
         sizes = [
             f"In the {name} rows, size is {axis[0].lower()}{axis[1:]}."
             for name, axis in self.axes.items()
         ]
-        return [self.conclusion, " ".join(sizes)]
+        return [" ".join(sizes)]
 
 
 def nearest_end(estimate: Estimate, term: str, level: float) -> tuple[float, bool]:
@@ -61,21 +64,19 @@ def nearest_end(estimate: Estimate, term: str, level: float) -> tuple[float, boo
 def under_departures(
     estimate: Estimate, term: str, departures: Sequence[Departure], conclusion: str, tipping: float
 ) -> Sensitivity:
-    (i,), one = estimate._positions([term]), estimate.tidy().loc[term]
+    """One term of the estimate at each size of each departure."""
+    one = replace(estimate._inference.select(estimate._positions([term])), cautions=())
     labels = pd.DataFrame(
         [(d.name, size) for d in departures for size in d.sizes], columns=["departure", "size"]
     )
     bias = np.concatenate([d.bias for d in departures])
     factor = np.concatenate([d.factor for d in departures])
-    curve = new_estimate(
+    curve = make_estimate(
         [f"{name}={size:z.3g}" for name, size in labels.to_numpy()],
-        (one.estimate - bias) / factor,
-        np.outer(1 / factor, 1 / factor) * one.std_error**2,
-        estimate._degrees[i],
+        one.combine(1 / factor[:, None], -bias / factor),
         f"Sensitivity analysis: {meanings(estimate).get(term, term)}",
         estimate.sample,
-        labels=labels,
-        unbounded=bool(np.isinf(one.conf_high)),
+        labels,
     )
     axes = {d.name: d.axis for d in departures}
     return Sensitivity(

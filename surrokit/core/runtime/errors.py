@@ -5,7 +5,7 @@ import numbers
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from pandas.api.types import is_list_like
 
 from surrokit.core.types import Columns, Labels
 
+Option = TypeVar("Option", bound=str)
 _PRIVATE = re.compile("\x02(.*?)\x03", re.S)
 
 
@@ -85,10 +86,10 @@ def flag(name: str, value: object) -> bool:
     return bool(value)
 
 
-def one_of(name: str, value: object, allowed: Sequence[str]) -> str:
+def one_of(name: str, value: object, allowed: Sequence[Option]) -> Option:
     if not isinstance(value, str) or value not in allowed:
         raise DataError(f"{name} must be one of {listing(allowed, 20)}; got {value!r}.")
-    return value
+    return cast(Option, value)
 
 
 def changed(settings: Mapping[str, object], changes: Mapping[str, object]) -> dict[str, Any]:

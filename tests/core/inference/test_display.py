@@ -3,17 +3,19 @@ import pytest
 
 from surrokit.core.inference.diagnostic import diagnostic
 from surrokit.core.inference.display import aligned, formatted
-from surrokit.core.inference.estimate import new_estimate
+from tests import helpers
 
 
 def estimate(values, errors, title="Title", terms="abcd", **options):
     vcov = np.diag(np.square(errors))
-    return new_estimate(terms[: len(values)], values, vcov, np.inf, title, "9 units", **options)
+    return helpers.estimate(terms[: len(values)], values, vcov, title=title, **options)
 
 
 def test_a_table_has_one_number_of_decimals_and_no_tiny_p_value():
     result = estimate(
-        [0.25, -0.00001, 12.3456, 1], [0.0117, 0.2, 0.05, 1], unbounded=np.eye(4)[3] > 0
+        [0.25, -0.00001, 12.3456, 1],
+        [0.0117, 0.2, 0.05, 1],
+        findings=[helpers.unbounded(0, 0, 0, 1)],
     )
     assert formatted(result.tidy()).to_numpy().tolist() == [
         ["0.250", "0.012", "0.227", "0.273", "<0.001"],

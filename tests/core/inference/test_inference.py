@@ -3,23 +3,13 @@ import pytest
 from scipy import stats
 
 import surrokit as sk
-from surrokit.core.inference.influence import Statistic, covariance, welch_degrees
-from surrokit.core.inference.quadratics import below_zero, ratio_set
+from surrokit.core.inference.dependence import Clustered, Serial
+from surrokit.core.inference.influence import Statistic, mean_of_rows
+from surrokit.core.inference.record import Inference
 from surrokit.core.inference.regression import FoldRegression, Sampling
+from surrokit.core.inference.robust import RobustSet, below_zero
 from surrokit.core.matrices import independent_columns, inverse
-
-
-def estimate(values, vcov, degrees=np.inf, unbounded=False):
-    count = len(values)
-    return sk.Estimate(
-        terms=tuple("abcdefgh"[:count]),
-        title="t",
-        sample="s",
-        _values=np.array(values, float),
-        _vcov=np.array(vcov, float),
-        _degrees=np.full(count, degrees),
-        _unbounded=np.broadcast_to(unbounded, count),
-    )
+from tests.helpers import estimate, unbounded
 
 
 def test_a_difference_in_means_is_welchs_test():
@@ -30,24 +20,41 @@ def test_a_difference_in_means_is_welchs_test():
     gap = FoldRegression(
         design, y[:, None], unit >= 0, Sampling(unit, 0 * unit), arm * 1
     ).coefficient(1)
-    degrees = welch_degrees(gap.rows, unit, [arm, ~arm], 1)[0]
-    row = estimate(gap.point, covariance(gap.rows, unit), degrees).tidy().iloc[0]
+    record = Inference.from_rows(gap, Clustered(unit, corrected=True, groups=[arm, ~arm]))
     expected = stats.ttest_ind(y[arm], y[~arm], equal_var=False)
-    np.testing.assert_allclose(row.iloc[2:], [*expected.confidence_interval(), expected.pvalue])
+    found = np.ravel([*record.interval(0.95), record.p_values])
+    np.testing.assert_allclose(found, [*expected.confidence_interval(), expected.pvalue])
+
+
+def test_a_clustered_mean_is_the_t_test_of_the_clusters_means():
+    y, cluster = np.random.default_rng(0).normal(size=(60, 1)), np.arange(60) // 5
+    record = Inference.from_rows(mean_of_rows(y), Clustered(cluster))
+    expected = stats.ttest_1samp(y.reshape(12, 5).mean(axis=1), 0).confidence_interval()
+    np.testing.assert_allclose(np.ravel(record.interval(0.95)), expected)
+
+
+def test_serial_dependence_covers_the_mean_of_a_moving_average():
+    shocks = np.random.default_rng(0).normal(size=(403, 1000))
+    mean = mean_of_rows(sum(shocks[lag : 400 + lag] for lag in range(4)))
+    serial, independent = (
+        (Inference.from_rows(mean, dependence).p_values > 0.05).sum()
+        for dependence in (Serial(), Clustered(np.arange(400)))
+    )
+    assert stats.binomtest(serial, 1000, 0.95).pvalue > 0.001 and independent < 750
 
 
 def test_joint_bands_are_sidaks_for_independent_terms_and_plain_for_identical_ones():
     sidak = stats.norm.ppf((1 + 0.95 ** (1 / 5)) / 2)
     np.testing.assert_allclose(
-        estimate([0] * 5, np.eye(5)).joint_bands().conf_high, sidak, rtol=0.015
+        estimate("abcde", [0] * 5, np.eye(5)).joint_bands().conf_high, sidak, rtol=0.015
     )
-    same = estimate([0] * 5, np.ones((5, 5))).joint_bands(terms=["b", "c"])
+    same = estimate("abcde", [0] * 5, np.ones((5, 5))).joint_bands(terms=["b", "c"])
     assert same.index.tolist() == ["b", "c"]
     np.testing.assert_allclose(same.conf_high, 1.96, rtol=0.015)
 
 
 def test_a_contrast_is_unbounded_only_if_it_uses_an_unbounded_term():
-    result = estimate([1, 2, np.nan], np.diag([1, 3, np.nan]), unbounded=[False, False, True])
+    result = estimate("abc", [1, 2, 3], np.diag([1, 3, np.nan]), findings=[unbounded(0, 0, 1)])
     row = result.contrast({"a": 1, "b": -1, "c": 0}, "gap").tidy().loc["gap"]
     assert (row.estimate, row.std_error) == (-1, 2)
     assert result.contrast({"a": 1, "c": 1}).tidy().conf_high.item() == np.inf
@@ -66,13 +73,15 @@ def test_a_contrast_is_unbounded_only_if_it_uses_an_unbounded_term():
 )
 def test_bad_arguments(call):
     with pytest.raises(sk.DataError):
-        call(estimate([1, 2], np.eye(2)))
+        call(estimate("ab", [1, 2], np.eye(2)))
 
 
 @pytest.mark.parametrize(("values", "pieces"), [((1, 5), 1), ((5, 1), 2), ((0.5, 0.5), 1)])
 def test_fiellers_set_is_the_values_that_a_t_test_keeps(values, pieces):
     vcov = np.array([[1, 0.3], [0.3, 1]])
-    found = sk.ConfidenceSet(ratio_set(np.array(values), vcov, 1.96), 0.95)
+    found = sk.ConfidenceSet(
+        RobustSet.of_ratio("", "", np.array(values), vcov).pieces(0, 1.96), 0.95
+    )
     assert len(found.intervals) == pieces and found.bounded == (values[1] > 1.96)
     for x in np.linspace(-30, 30, 241):
         t = (values[0] - x * values[1]) / np.sqrt(np.array([1, -x]) @ vcov @ [1, -x])

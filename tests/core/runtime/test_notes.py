@@ -19,7 +19,7 @@ def test_a_warning_and_its_note_have_one_code_that_survives_pickling():
     warning = pickle.loads(pickle.dumps(caught[0].message))
     assert caught[0].category is sk.SurrokitWarning
     assert (warning.code,) == result.codes == ("few-clusters",)
-    assert str(warning) == result.notes[0] and type(result.notes[0]) is str
+    assert str(warning) == f"{result.notes[0]} [few-clusters]" and type(result.notes[0]) is str
     assert result.contrast({"s1": 2}).codes == result.effect(FEW).codes == result.codes
 
 

@@ -1,0 +1,125 @@
+"""How units depend on each other, which turns influence rows into a covariance and its degrees of
+freedom, and says how to resample."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from surrokit.core.groups import cluster_sums, count_clusters, effective_clusters
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.progress import progress
+from surrokit.core.types import Floats, Ints, Mask
+
+_NUMBERS_PER_BATCH = 4_000_000
+# With more bootstrap draws lost than this leaves, the rest are no longer a fair sample of them.
+_LEAST_USABLE = 0.8
+
+
+class Dependence(Protocol):
+    """`rows` has a row for each unit and a column for each term."""
+
+    def covariance(self, rows: Floats) -> Floats: ...
+
+    def degrees(self, rows: Floats) -> Floats | float: ...
+
+
+def satterthwaite(parts: Iterable[tuple[Floats, Floats | float]]) -> Floats:
+    """The degrees of freedom of a sum of independent variances, from each with its own."""
+    pairs = list(parts)
+    total = np.asarray(sum(variance for variance, _ in pairs), dtype=float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        spread = np.asarray(sum((variance / total) ** 2 / degrees for variance, degrees in pairs))
+        return np.where(spread > 0, 1 / spread, np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Clustered:
+    """Clusters that are independent of each other. Independent units are clusters of one. Folds and
+    bootstrap draws keep each cluster whole."""
+
+    cluster: Ints
+    # The most degrees of freedom, where the fit has spent some that the rows do not show.
+    most: float = np.inf
+    # Whether the rows already allow for each cluster's leverage, in place of G / (G - 1).
+    corrected: bool = False
+    # Sets of units, such as arms, each with `means` fitted inside it. A group's share of the
+    # variance is known only as well as its own clusters allow, which matters if they are few.
+    groups: Sequence[Mask] = ()
+    means: int = 1
+    weights: Floats | None = None
+
+    @property
+    def count(self) -> int:
+        return count_clusters(self.cluster)
+
+    def covariance(self, rows: Floats) -> Floats:
+        sums = cluster_sums(rows, self.cluster)
+        return sums.T @ sums * (1 if self.corrected else self.count / (self.count - 1))
+
+    def std_errors(self, rows: Floats) -> Floats:
+        return np.sqrt(self.covariance(rows).diagonal())
+
+    def degrees(self, rows: Floats) -> Floats | float:
+        """One less than the number of clusters, or Satterthwaite's over the groups."""
+        if not self.groups:
+            return min(self.count - 1, self.most)
+        parts = (self._part(rows, np.flatnonzero(group)) for group in self.groups)
+        return np.fmin(satterthwaite(parts), self.most)
+
+    def _part(self, rows: Floats, group: Ints) -> tuple[Floats, float]:
+        """A group's variance, with its degrees of freedom."""
+        cluster = self.cluster[group]
+        left = 1 - self.means / count_clusters(cluster)
+        count = effective_clusters(cluster, None if self.weights is None else self.weights[group])
+        return (cluster_sums(rows[group], cluster) ** 2).sum(axis=0), max(left * count, 1)
+
+    def bootstrap(
+        self, statistic: Callable[[Floats], Floats], numbers_per_draw: int, draws: int, seed: int
+    ) -> tuple[Floats, int]:
+        """The covariance over draws of clusters, and the number of draws that gave no estimate.
+
+        `statistic` maps the times that each draw (row) holds each cluster to that draw's values.
+        Its first row is always the data itself.
+        """
+        rng, clusters = np.random.default_rng(seed), int(self.cluster.max()) + 1
+        size = max(_NUMBERS_PER_BATCH // max(numbers_per_draw, clusters), 1)
+        batches = []
+        for start in progress(range(0, draws, size), "Bootstrapping"):
+            count = min(size, draws - start)
+            drawn = rng.integers(clusters, size=(count, clusters))
+            drawn += clusters * np.arange(count)[:, None]
+            times = np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape)
+            batches.append(statistic(np.vstack([np.ones(clusters), times]))[1:])
+        values = np.vstack(batches)
+        usable = np.isfinite(values).all(axis=1)
+        if usable.mean() < _LEAST_USABLE:
+            raise DataError(
+                f"There are too few clusters for the bootstrap: {1 - usable.mean():.0%} of its "
+                "draws give no estimate, mostly because a fold loses a whole arm or outcome class. "
+                "Use the interval from tidy(), or fit with fewer folds."
+            )
+        return np.atleast_2d(np.cov(values[usable], rowvar=False)), int((~usable).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Serial:
+    """Rows in order of time that are correlated. The covariance is the equal-weighted cosine HAC
+    estimator of Lazarus, Lewis, Stock and Watson, with a degree of freedom for each frequency."""
+
+    most: float = np.inf
+
+    def covariance(self, rows: Floats) -> Floats:
+        from scipy.fft import dct
+
+        count = _frequencies(rows)
+        lowest = dct(rows, axis=0, norm="ortho")[1 : count + 1]
+        return lowest.T @ lowest * len(rows) / count
+
+    def degrees(self, rows: Floats) -> float:
+        return min(_frequencies(rows), self.most)
+
+
+def _frequencies(rows: Floats) -> int:
+    return max(int(0.4 * len(rows) ** (2 / 3)), 2)
