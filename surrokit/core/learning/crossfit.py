@@ -1,65 +1,23 @@
 """Out-of-fold predictions with any learner: the one way that estimators fit anything."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import expit, logit
 
 from surrokit.core.learning.folds import Folds
-from surrokit.core.learning.linear import is_linear, linear_scores
-from surrokit.core.learning.neural import Neural
-from surrokit.core.learning.platt import probabilities
-from surrokit.core.learning.targets import Scores, Target
-from surrokit.core.learning.wide import WIDE, wide_ridge_scores
-from surrokit.core.runtime.errors import DataError, listing
-from surrokit.core.runtime.extras import require
+from surrokit.core.learning.learners import Learner, Neural, Scores, Target, is_linear
+from surrokit.core.learning.linear import linear_scores
+from surrokit.core.runtime.errors import DataError
 from surrokit.core.runtime.limits import within
-from surrokit.core.types import Floats, Predictor
+from surrokit.core.types import Floats
 
 if TYPE_CHECKING:
     from surrokit.core.learning.network import Inputs
 
-LEARNERS = ("ols", "ridge", "lasso", "forest", "boosting", "neural")
-Learner: TypeAlias = str | Neural | Predictor
-# One learner for every prediction, or one for each by name.
-Learners: TypeAlias = Learner | Mapping[str, Learner]
-
-
-def check_learner(
-    learner: Learners, names: Sequence[str], role: str = "learner"
-) -> dict[str, Learner]:
-    """The learner for each named prediction, from one learner or a mapping (ridge by default)."""
-    given = learner if isinstance(learner, Mapping) else dict.fromkeys(names, learner)
-    unknown = [name for name in given if name not in names]
-    if unknown:
-        raise DataError(f"{role} has the key {listing(unknown)}; its keys are {listing(names)}.")
-    return {name: _checked(given.get(name, "ridge"), role) for name in names}
-
-
-def _checked(learner: Learner, role: str) -> Learner:
-    if isinstance(learner, str) and learner == "neural":
-        learner = Neural()
-    if isinstance(learner, Neural):
-        require("torch", "images")
-        return learner
-    fits = all(hasattr(learner, method) for method in ("fit", "predict", "get_params"))
-    if learner in LEARNERS if isinstance(learner, str) else fits and not isinstance(learner, type):
-        return learner
-    raise DataError(
-        f"{role} must be one of {listing(LEARNERS, 9)}, an sk.Neural, or a scikit-learn "
-        f"estimator such as LogisticRegression(); got {learner!r}."
-    )
-
-
-def learner_name(learners: Mapping[str, Learner]) -> str:
-    """For a result's display."""
-
-    def name(learner: Learner) -> str:
-        if isinstance(learner, Neural):
-            return "neural on pixels" if learner.on_pixels else "neural"
-        return learner if isinstance(learner, str) else type(learner).__name__
-
-    return " and ".join(dict.fromkeys(map(name, learners.values())))
+# No probability falls below this fraction of its class's share.
+_FLOOR = 0.02
 
 
 def cross_fit(
@@ -86,17 +44,21 @@ def cross_fit(
             for target in targets
             if learners[target.name] == learner and target.weights is first.weights
         ]
-        if isinstance(learner, Neural) and learner.on_pixels and not pixels:
-            raise DataError(
-                "This learner works on pixels, but was given no images. Choose another learner."
-            )
         if isinstance(learner, Neural):
             from surrokit.core.learning.network import DenseInputs, network_scores
 
+            if learner.on_pixels and not pixels:
+                raise DataError(
+                    "This learner works on pixels, but was given no images. Choose another learner."
+                )
             inputs = (pixels or {}).get(first.name) or DenseInputs(features)
             fitted = network_scores(learner, inputs, together, folds, seed)
+        elif is_linear(learner):
+            fitted = linear_scores(str(learner), features, together, folds)
         else:
-            fitted = _scores(learner, features, together, folds, seed)
+            from surrokit.core.learning.scikit import estimator_scores
+
+            fitted = [estimator_scores(learner, features, one, folds, seed) for one in together]
         for target, scores in zip(together, fitted, strict=True):
             if not np.isfinite(scores.held_out).all():
                 raise DataError(
@@ -104,18 +66,52 @@ def cross_fit(
                     "Try another learner, or a smaller learning rate."
                 )
             predictions[target.name] = (
-                probabilities(scores, target, folds) if target.classes else scores.held_out
+                _calibrate(scores, target, folds) if target.classes else scores.held_out
             )
     return predictions
 
 
-def _scores(
-    learner: Learner, features: Floats, targets: Sequence[Target], folds: Folds, seed: int
-) -> list[Scores]:
-    if learner == "ridge" and features.shape[1] > WIDE and targets[0].weights is None:
-        return wide_ridge_scores(features, targets, folds)
-    if isinstance(learner, str) and is_linear(learner):
-        return linear_scores(learner, features, targets, folds)
-    from surrokit.core.learning.scikit import estimator_scores
+def _calibrate(scores: Scores, target: Target, folds: Folds) -> Floats:
+    """Probabilities from scores, by Platt scaling on tuning scores that owe nothing to the fold."""
+    out = np.empty_like(scores.held_out)
+    for fold in range(folds.count):
+        test, known = np.flatnonzero(folds.fold == fold), target.rows & (folds.fold != fold)
+        share = np.average(target.values[np.flatnonzero(known)], 0, target.weights_of(known))
+        for j in range(out.shape[1]):
+            tuning = scores.tuning[fold, :, j]
+            seen = np.flatnonzero(~np.isnan(tuning))
+            labels, weights = target.values[seen, j], target.weights_of(seen)
+            curve = _platt_curve(tuning[seen], labels, scores.held_out[test, j], weights)
+            out[test, j] = share[j] if curve is None else curve
+        out[test] = out[test].clip(_FLOOR * share, 1 - _FLOOR * (1 - share))
+    return out if out.shape[1] == 1 else out / out.sum(axis=1, keepdims=True)
 
-    return estimator_scores(learner, features, targets, folds, seed)
+
+def _platt_curve(score: Floats, y: Floats, new: Floats, weights: Floats | None) -> Floats | None:
+    """Platt's curve at `new`, or None where the scores say nothing about the label."""
+    if len(score) < 4 or np.ptp(score) < 1e-10 or np.ptp(y) == 0:
+        return None
+    centre, spread = score.mean(), score.std()
+    score = (score - centre) / spread
+    z = np.sqrt(len(score)) * np.mean(score * y) / y.std()
+    if z <= 1:
+        return None
+    # Platt's softened labels keep the slope finite when the classes separate.
+    ones = y.sum()
+    label = np.where(y == 1, (ones + 1) / (ones + 2), 1 / (len(y) - ones + 2))
+    powers = np.stack([np.ones_like(score), score, score**2])
+    base = np.array([logit(np.average(label, weights=weights)), 0.0])
+    coefficients, weighted = base, powers if weights is None else powers * weights
+    for _ in range(50):  # Newton's method
+        p = expit(coefficients @ powers[:2])
+        (a, b, c), (u, v) = weighted @ (p - p * p), weighted[:2] @ (label - p)
+        step = np.array([c * u - b * v, a * v - b * u]) / (a * c - b * b + 1e-12)
+        coefficients = coefficients + step / max(1, np.abs(step).max() / 2)
+        if np.abs(step).max() < 1e-6:
+            break
+    # James and Stein's factor: a slope that is barely significant is mostly noise.
+    intercept, slope = base + (1 - 1 / z**2) * (coefficients - base)
+    return expit(intercept + slope * (new - centre) / spread)
+
+
+from surrokit.core.learning.learners import LEARNERS as LEARNERS, Learners as Learners, check_learner as check_learner, learner_name as learner_name  # noqa  # fmt: skip  # forwards

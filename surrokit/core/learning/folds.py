@@ -1,7 +1,7 @@
 """Folds that keep clusters whole and balance arms and classes."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -74,7 +74,7 @@ class Splitter:
     def check(self, count: int) -> None:
         """Refuse at once what `draw` could never do."""
         if self._sizes.min() < 4:
-            raise self._too_few()
+            raise self._too_few_error()
         if len(self._counts) < count:
             raise DataError(
                 f"There are too few {self._noun}s for the folds: {len(self._counts)} for "
@@ -87,24 +87,24 @@ class Splitter:
         for used in range(min(count, int(self._sizes.min()) // 2), 1, -1):
             rng = np.random.default_rng(seed)
             drawn = [self._deal(rng.permutation(self._order), used) for _ in range(repeats)]
-            if all(self._spread(fold).min() >= 2 for fold in drawn):
-                shortfall = (count, self._rarest()) if used < count else None
-                return [replace(self._with_parts(fold, rng), shortfall=shortfall) for fold in drawn]
-        raise self._too_few()
+            if all(self._clusters_per_fold(fold).min() >= 2 for fold in drawn):
+                shortfall = (count, self._rarest_group()) if used < count else None
+                return [Folds(*self._add_parts(fold, rng), shortfall) for fold in drawn]
+        raise self._too_few_error()
 
-    def _rarest(self) -> str:
+    def _rarest_group(self) -> str:
         size, name = self._sizes.min(), self._names[self._sizes.argmin()]
         return f"only {counted(size, self._noun)} among the {name}"
 
-    def _too_few(self) -> DataError:
+    def _too_few_error(self) -> DataError:
         return DataError(
-            f"There are too few {self._noun}s for the folds: {self._rarest()}. Cross-fitting "
+            f"There are too few {self._noun}s for the folds: {self._rarest_group()}. Cross-fitting "
             "needs at least four: two in each of two folds. Add data, or merge rare groups or "
             "values."
         )
 
     def given(self, fold: Ints, labels: Sequence[Label], seed: int) -> Folds:
-        """The user's own folds (or a single one), checked."""
+        """Check the user's own folds (or a single one), and give them parts."""
         of_cluster = np.zeros(len(self._counts), dtype=int)
         of_cluster[self._cluster] = fold
         split = np.unique(self._cluster[of_cluster[self._cluster] != fold])
@@ -113,7 +113,7 @@ class Splitter:
                 f"The folds column splits {counted(len(split), 'cluster')} across folds. Give all "
                 "units of a cluster the same fold, or pass a number of folds."
             )
-        spread = self._spread(of_cluster)
+        spread = self._clusters_per_fold(of_cluster)
         if spread.min() < 2:
             worst, group = np.unravel_index(spread.argmin(), spread.shape)
             subject = f"Fold {labels[int(worst)]!r} has" if len(labels) > 1 else "The data have"
@@ -122,13 +122,14 @@ class Splitter:
                 f"{self._names[group]}, and a standard error needs at least two. Add data, or "
                 "merge rare groups or folds."
             )
-        return self._with_parts(of_cluster, np.random.default_rng(seed))
+        return Folds(*self._add_parts(of_cluster, np.random.default_rng(seed)))
 
-    def _spread(self, fold: Ints) -> Ints:
+    def _clusters_per_fold(self, fold: Ints) -> Ints:
         """Clusters per fold (rows) and group (columns)."""
         return np.stack([(self._counts[fold == v] > 0).sum(axis=0) for v in range(fold.max() + 1)])
 
-    def _with_parts(self, fold: Ints, rng: np.random.Generator) -> Folds:
+    def _add_parts(self, fold: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
+        """Each row's fold and part, from each cluster's fold."""
         count = int(fold.max()) + 1
         part = fold % _MOST_PARTS
         if count in (2, 3):
@@ -136,7 +137,7 @@ class Splitter:
             part = fold * pieces + sum(
                 self._deal(order[fold[order] == v], pieces) for v in range(count)
             )
-        return Folds(fold[self._cluster], part[self._cluster])
+        return fold[self._cluster], part[self._cluster]
 
     def _deal(self, order: Ints, count: int) -> Ints:
         """A fold for each cluster in `order`, and 0 for any other."""

@@ -1,23 +1,67 @@
-"""Cross-fitting of one network with a shared trunk and a head for each target."""
+"""Neural networks: where torch runs, and cross-fitting a trunk with a head for each target."""
 
 import copy
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Protocol
 
 import numpy as np
 import torch
 from torch import nn
 
-from surrokit.core.learning.device import choose_device, seeded_weights
 from surrokit.core.learning.folds import Folds
-from surrokit.core.learning.neural import Neural
-from surrokit.core.learning.targets import Scores, Target
+from surrokit.core.learning.learners import Neural, Scores, Target
 from surrokit.core.matrices import standardize
-from surrokit.core.runtime.progress import progress, run_all
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.notes import warn
+from surrokit.core.runtime.progress import GPU_LOCK, progress, run_all
 from surrokit.core.types import Floats, Ints
 
 # The first target leads. The others are often close to noise, and would blur the trunk.
 _LATER_HEADS = 0.25
+_GENERATOR_LOCK = threading.Lock()
+
+
+def choose_device(name: str | None) -> torch.device:
+    """The named device, or else a GPU where there is one that works."""
+    if name is not None:
+        if fault := _device_fault(name):
+            raise DataError(
+                f"device={name!r} cannot be used ({fault}). "
+                "Leave device out to use the best one here."
+            )
+        return torch.device(name)
+    gpu = "cuda" if torch.cuda.is_available() else None
+    gpu = gpu or ("mps" if torch.backends.mps.is_available() else None)
+    if gpu and (fault := _device_fault(gpu)):
+        warn(
+            "gpu-unusable",
+            f"torch {torch.__version__} cannot compute on this GPU ({fault}), so the CPU is used. "
+            "If the GPU is too old for it, install a build of torch that supports the GPU.",
+        )
+        return torch.device("cpu")
+    return torch.device(gpu or "cpu")
+
+
+def _device_fault(name: str) -> str | None:
+    """Why the device cannot compute. A GPU that torch has no code for still counts as available,
+    and can still allocate."""
+    try:
+        with GPU_LOCK:
+            ones = torch.ones(2, 2, device=name)
+            (ones @ ones).cpu()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        return str(error).strip().partition("\n")[0] or type(error).__name__
+    return None
+
+
+@contextmanager
+def torch_seed(seed: int) -> Iterator[None]:
+    """Build layers reproducibly, and leave the user's torch generator as it was."""
+    with _GENERATOR_LOCK, torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
 
 
 class Inputs(Protocol):
@@ -48,31 +92,22 @@ class DenseInputs:
 def network_scores(
     settings: Neural, inputs: Inputs, targets: Sequence[Target], folds: Folds, seed: int
 ) -> list[Scores]:
-    """In each training set one part is held out, to stop the training and to calibrate."""
+    """Train a network for each fold. One part is held out, to stop the training and calibrate."""
     scores = [Scores.empty(target, folds.count) for target in targets]
     device = choose_device(settings.device)
-
-    def held_out(fold: int) -> tuple[Ints, Ints, Ints]:
-        splits = folds.splits[fold]
-        part = splits[fold % len(splits)][1]
-        test, check = folds.fold == fold, folds.part == part
-        return np.flatnonzero(~test & ~check), np.flatnonzero(check), np.flatnonzero(test)
+    checks = [folds.part == split[v % len(split)][1] for v, split in enumerate(folds.splits)]
 
     def fit(fold: int) -> list[tuple[Floats, Floats]]:
-        training, check, test = held_out(fold)
-        network = _Network(settings, inputs, targets, np.random.default_rng([seed, fold]), device)
-        best = network.train(training, check)
-        return [
-            (at_best, network.predict(test, h, state)) for h, (state, at_best) in enumerate(best)
-        ]
+        test, check, rng = folds.fold == fold, checks[fold], np.random.default_rng([seed, fold])
+        rows = map(np.flatnonzero, (~test & ~check, check, test))
+        return _train(settings, inputs, targets, device, rng, *rows)
 
     fitted = run_all(fit, range(folds.count), "Training networks", on_gpu=device.type != "cpu")
     for fold, heads in enumerate(fitted):
-        _, check, test = held_out(fold)
         for target, score, (tuning, predicted) in zip(targets, scores, heads, strict=True):
-            score.held_out[test] = predicted
+            score.held_out[folds.fold == fold] = predicted
             if target.classes:
-                score.tuning[fold, check[target.rows[check]]] = tuning[target.rows[check]]
+                score.tuning[fold, checks[fold] & target.rows] = tuning[target.rows[checks[fold]]]
     return scores
 
 
@@ -102,61 +137,52 @@ class _Head:
         return self.centre + self.spread * outputs[:, self.columns].cpu().numpy().astype(float)
 
 
-class _Network:
-    def __init__(
-        self,
-        settings: Neural,
-        inputs: Inputs,
-        targets: Sequence[Target],
-        rng: np.random.Generator,
-        device: torch.device,
-    ) -> None:
-        self.settings, self.inputs, self.rng, self.device = settings, inputs, rng, device
-        starts = np.cumsum([0, *(target.values.shape[1] for target in targets)]).tolist()
-        self.heads = [_Head(target, starts[i], self.device) for i, target in enumerate(targets)]
-        with seeded_weights(int(rng.integers(2**31))):
-            trunk, width = inputs.trunk()
-            self.model = nn.Sequential(trunk, nn.Linear(width, starts[-1])).to(self.device)
+def _train(
+    settings: Neural,
+    inputs: Inputs,
+    targets: Sequence[Target],
+    device: torch.device,
+    rng: np.random.Generator,
+    *rows: Ints,
+) -> list[tuple[Floats, Floats]]:
+    """Train on the first of `rows`. Each head scores the other two as of its own best epoch."""
+    training, check, test = rows
+    starts = np.cumsum([0, *(target.values.shape[1] for target in targets)]).tolist()
+    heads = [_Head(target, starts[i], device) for i, target in enumerate(targets)]
+    with torch_seed(int(rng.integers(2**31))):
+        trunk, width = inputs.trunk()
+        model = nn.Sequential(trunk, nn.Linear(width, starts[-1])).to(device)
 
-    def train(self, rows: Ints, check: Ints) -> list[tuple[dict, Floats]]:
-        """For each head, the weights of its own best epoch and its scores on `check` then."""
-        rate = self.settings.learning_rate or self.inputs.learning_rate
-        optimizer = torch.optim.AdamW(self.model.parameters(), lr=rate, weight_decay=0.01)
-        least, stale = [np.inf] * len(self.heads), 0
-        best: dict[int, tuple[dict, Floats]] = {}
-        for epoch in progress(range(self.settings.epochs), "Epochs"):
-            self._epoch(self.rng.permutation(rows), optimizer)
-            outputs, stale = self._outputs(check), stale + 1
-            state = copy.deepcopy(self.model.state_dict())
-            for h, head in enumerate(self.heads):
-                loss = float(head.loss(outputs, check))
-                if loss < least[h] or not epoch:
-                    # Only a clear gain buys more epochs: a head without signal drifts by chance.
-                    stale = 0 if loss < 0.998 * least[h] else stale
-                    least[h], best[h] = loss, (state, head.scores(outputs))
-            if stale >= self.settings.patience:
-                break
-        return [best[h] for h in range(len(self.heads))]
+    @torch.no_grad()
+    def predict(units: Ints) -> torch.Tensor:
+        batches = _batches(units, 2 * settings.batch_size)
+        return torch.cat([model.eval()(inputs.batch(batch).to(device)) for batch in batches])
 
-    def predict(self, rows: Ints, head: int, state: dict) -> Floats:
-        self.model.load_state_dict(state)
-        return self.heads[head].scores(self._outputs(rows))
-
-    def _epoch(self, rows: Ints, optimizer: torch.optim.Optimizer) -> None:
-        self.model.train()
-        for batch in self._batches(rows, self.settings.batch_size):
-            outputs = self.model(self.inputs.batch(batch, self.rng).to(self.device))
-            first, *later = (head.loss(outputs, batch) for head in self.heads)
+    rate = settings.learning_rate or inputs.learning_rate
+    optimizer = torch.optim.AdamW(model.parameters(), lr=rate, weight_decay=0.01)
+    least, stale, best = [np.inf] * len(heads), 0, {}
+    for epoch in progress(range(settings.epochs), "Epochs"):
+        model.train()
+        for batch in _batches(rng.permutation(training), settings.batch_size):
+            outputs = model(inputs.batch(batch, rng).to(device))
+            first, *later = (head.loss(outputs, batch) for head in heads)
             optimizer.zero_grad()
             (first + _LATER_HEADS * sum(later)).backward()
             optimizer.step()
+        outputs, state, stale = predict(check), copy.deepcopy(model.state_dict()), stale + 1
+        for h, head in enumerate(heads):
+            if (loss := float(head.loss(outputs, check))) < least[h] or not epoch:
+                # Only a clear gain buys more epochs: a head without signal drifts by chance.
+                stale = 0 if loss < 0.998 * least[h] else stale
+                least[h], best[h] = loss, (state, head.scores(outputs))
+        if stale >= settings.patience:
+            break
+    scores = []
+    for head, (state, on_check) in zip(heads, best.values(), strict=True):
+        model.load_state_dict(state)
+        scores.append((on_check, head.scores(predict(test))))
+    return scores
 
-    def _outputs(self, rows: Ints) -> torch.Tensor:
-        self.model.eval()
-        with torch.no_grad():
-            batches = self._batches(rows, 2 * self.settings.batch_size)
-            return torch.cat([self.model(self.inputs.batch(b).to(self.device)) for b in batches])
 
-    @staticmethod
-    def _batches(rows: Ints, size: int) -> list[Ints]:
-        return np.array_split(rows, -(-len(rows) // size))
+def _batches(rows: Ints, size: int) -> list[Ints]:
+    return np.array_split(rows, -(-len(rows) // size))

@@ -1,8 +1,7 @@
 """Cross-fitting of scikit-learn estimators: forests, boosting and the user's own."""
 
 import inspect
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import logit
@@ -10,34 +9,20 @@ from sklearn import config_context, ensemble, get_config
 from sklearn.base import BaseEstimator, clone, is_classifier
 
 from surrokit.core.learning.folds import Folds
-from surrokit.core.learning.neural import Neural
-from surrokit.core.learning.targets import Scores, Target
+from surrokit.core.learning.learners import Neural, Scores, Target
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.runtime.progress import run_all
 from surrokit.core.types import Floats, Mask
 
 
-def estimator_scores(
-    learner: str | BaseEstimator,
-    features: Floats,
-    targets: Sequence[Target],
-    folds: Folds,
-    seed: int,
-) -> list[Scores]:
-    return [
-        _scores(_model(learner, target.name, target.classes, seed), features, target, folds, seed)
-        for target in targets
-    ]
-
-
-def _model(learner: str | BaseEstimator, name: str, classes: bool, seed: int) -> BaseEstimator:
+def _make_model(learner: str | BaseEstimator, name: str, classes: bool, seed: int) -> BaseEstimator:
     if not isinstance(learner, str):
         if is_classifier(learner) and not classes:
             raise DataError(
                 f"The learner {type(learner).__name__} is a classifier, but the {name} is "
                 "continuous. Pass a regressor, or a name such as 'forest', which picks the kind."
             )
-        return seeded(learner, seed)
+        return clone_with_seed(learner, seed)
     if learner == "forest":
         shared = {"min_samples_leaf": 5, "n_jobs": -1, "random_state": seed}
         if classes:
@@ -50,18 +35,20 @@ def _model(learner: str | BaseEstimator, name: str, classes: bool, seed: int) ->
     return ensemble.HistGradientBoostingRegressor(**shared)
 
 
-def seeded(estimator: BaseEstimator, seed: int) -> BaseEstimator:
+def clone_with_seed(estimator: BaseEstimator, seed: int) -> BaseEstimator:
     """An unfitted copy, with `seed` wherever the user left a random_state open."""
     copy = clone(estimator)
     unset = [k for k, v in copy.get_params().items() if k.endswith("random_state") and v is None]
     return copy.set_params(**dict.fromkeys(unset, seed))
 
 
-def _scores(
-    model: BaseEstimator, features: Floats, target: Target, folds: Folds, seed: int
+def estimator_scores(
+    learner: str | BaseEstimator, features: Floats, target: Target, folds: Folds, seed: int
 ) -> Scores:
-    """A regression is fitted once per fold. Classes need held-out scores for calibration, so they
-    are fitted once per tuning split, and a fold gets the mean of the models that left it out."""
+    """Cross-fit one target. A regression is fitted once per fold. Classes need held-out scores for
+    calibration, so they are fitted once per tuning split, and a fold gets the mean of the models
+    that left it out."""
+    model = _make_model(learner, target.name, target.classes, seed)
     scores = Scores.empty(target, folds.count)
     sets = list(folds.tuning_sets)
     if target.classes:
@@ -71,13 +58,17 @@ def _scores(
     config = get_config()  # it belongs to a thread, and workers would not have it
 
     def fit(rows: Mask) -> Floats:
-        out = np.zeros(target.values.shape)
-        used = rows & target.rows
+        out, used = np.zeros(target.values.shape), rows & target.rows
+        x, y, weights = features[used], target.values[used], target.weights_of(used)
+
+        def train(labels: np.ndarray) -> BaseEstimator:
+            fitted = weighted_fit(clone(model), x, labels, weights, seed)
+            if isinstance(fitted, ensemble.RandomForestClassifier | ensemble.RandomForestRegressor):
+                fitted.n_jobs = 1  # threads would add up the trees in an order that varies
+            return fitted
+
         with config_context(**config):
-            train = partial(_fitted, model, features[used], target.weights_of(used), seed)
-            out[~rows] = _fit_predict(
-                train, is_classifier(model), target.values[used], features[~rows]
-            )
+            out[~rows] = _fit_predict(train, is_classifier(model), y, features[~rows])
         return out
 
     fitted = list(run_all(fit, training, f"Predicting the {target.name}"))
@@ -116,20 +107,12 @@ def _fit_predict(
     return scores[:, 1:] if binary else scores
 
 
-def _fitted(
-    model: BaseEstimator, x: Floats, weights: Floats | None, seed: int, y: np.ndarray
-) -> BaseEstimator:
-    model = clone(model)
-    model = model.fit(x, y) if weights is None else weighted_fit(model, x, y, weights, seed)
-    if isinstance(model, ensemble.RandomForestClassifier | ensemble.RandomForestRegressor):
-        model.n_jobs = 1  # threads would add up the trees in an order that varies between runs
-    return model
-
-
 def weighted_fit(
-    model: BaseEstimator, x: Floats, y: np.ndarray, weights: Floats, seed: int
+    model: BaseEstimator, x: Floats, y: np.ndarray, weights: Floats | None, seed: int
 ) -> BaseEstimator:
-    """A model that takes no weights is fitted on a resample, drawn with them."""
+    """Fit with weights. A model that takes none is fitted on a resample, drawn with them."""
+    if weights is None:
+        return model.fit(x, y)
     prefix, last = final_estimator(model)
     if takes_weights(last):
         # With routing, every step would have to say whether it wants the weights.
@@ -152,20 +135,20 @@ def takes_weights(model: BaseEstimator) -> bool:
 
 
 def regressor(learner: str | BaseEstimator, seed: int) -> BaseEstimator:
-    """An unfitted scikit-learn regressor for a noisy, weighted target, from a name or the
-    user's."""
+    """An unfitted regressor for a noisy, weighted target, from a name or the user's own."""
     from sklearn import linear_model, neural_network, pipeline, preprocessing
 
     if not isinstance(learner, str | Neural):
-        return _model(learner, "effect", False, seed)
+        return _make_model(learner, "effect", False, seed)
     if learner in ("forest", "boosting"):
-        return _model(learner, "effect", False, seed).set_params(min_samples_leaf=50)
-    last = {
+        return _make_model(learner, "effect", False, seed).set_params(min_samples_leaf=50)
+    linear = {
         "ols": linear_model.LinearRegression(),
         "ridge": linear_model.RidgeCV(np.logspace(-2, 5, 15)),
-    }.get(
-        str(learner), neural_network.MLPRegressor((32,), alpha=1.0, max_iter=500, random_state=seed)
-    )
-    return pipeline.make_pipeline(
-        preprocessing.StandardScaler().set_output(transform="default"), last
-    )
+    }
+    network = neural_network.MLPRegressor((32,), alpha=1.0, max_iter=500, random_state=seed)
+    scaler = preprocessing.StandardScaler().set_output(transform="default")
+    return pipeline.make_pipeline(scaler, linear.get(str(learner), network))
+
+
+seeded = clone_with_seed  # forwards

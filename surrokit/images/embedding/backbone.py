@@ -206,7 +206,7 @@ class Backbone(Embedder):
 
     def _prepare(self, images: Images) -> Prepared:
         images, network, white = self._load(images)
-        from surrokit.core.learning.device import choose_device
+        from surrokit.core.learning.network import choose_device
         from surrokit.images.embedding.networks.layout import put_channels_last
 
         key = ""

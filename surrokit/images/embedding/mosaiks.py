@@ -203,7 +203,7 @@ def _gpu(name: str | None) -> "torch.device | None":
         if name is None:
             return None
         raise
-    from surrokit.core.learning.device import choose_device
+    from surrokit.core.learning.network import choose_device
 
     device = choose_device(name)
     return None if device.type == "cpu" else device

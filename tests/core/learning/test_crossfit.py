@@ -8,11 +8,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import surrokit as sk
-from surrokit.core.learning import solvers, wide
-from surrokit.core.learning.crossfit import LEARNERS, check_learner, cross_fit
+from surrokit.core.learning import linear
+from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Splitter
-from surrokit.core.learning.gram import Gram
-from surrokit.core.learning.targets import Target
+from surrokit.core.learning.learners import LEARNERS, Target, check_learner
 from surrokit.core.matrices import standardize
 
 
@@ -40,14 +39,28 @@ def test_least_squares_equals_scikit_learn_even_if_collinear_or_far_from_zero(co
 def test_ridge_and_lasso_paths_equal_scikit_learn():
     rng, x, folds, rows = problem()
     y = x[:, :1] + rng.standard_normal((600, 1))
-    moments = Gram(x, [Target("y", y, rows)], folds).moments(0, rows)
+    moments = linear.Gram(x, [Target("y", y, rows)], folds).moments(0, rows)
     penalties, z = np.array([[0.3], [0.02]]), standardize(x)[rows]
-    ridge, lasso = solvers.ridge(moments, penalties), solvers.lasso(moments, penalties)
+    ridge, lasso = linear.ridge(moments, penalties), linear.lasso(moments, penalties)
     for i, (penalty,) in enumerate(penalties):
         expected = linear_model.Ridge(penalty * rows.sum()).fit(z, y[rows, 0]).coef_
         np.testing.assert_allclose(ridge[i, :, 0], expected, atol=1e-10)
         expected = linear_model.Lasso(penalty, tol=1e-10).fit(z, y[rows, 0]).coef_
         np.testing.assert_allclose(lasso[i, :, 0], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("p", [6, 120])
+def test_lasso_columns_keep_their_own_penalties_and_units(p):
+    rng, x, folds, rows = problem(p=p)
+    sizes = np.array([1e-6, 1, 0, 1e6, 1])
+    y = (x[:, :5] + rng.standard_normal((600, 5))) * sizes
+    moments = linear.Gram(x, [Target("y", y, rows)], folds).moments(0, rows)
+    penalties, z = sizes * [0.3, 0.03, 0.1, 0.1, 5], standardize(x)[rows]
+    (found,) = linear.lasso(moments, penalties[None])
+    for j in np.flatnonzero(sizes):
+        expected = linear_model.Lasso(penalties[j], tol=1e-10).fit(z, y[rows, j]).coef_
+        np.testing.assert_allclose(found[:, j], expected, atol=2e-3 * sizes[j])
+    assert not found[:, 2].any()
 
 
 def slow_ridge(x, y, rows, folds, fold, penalties):
@@ -70,7 +83,7 @@ def slow_ridge(x, y, rows, folds, fold, penalties):
 
 @pytest.mark.parametrize(
     ("p", "penalties", "tolerance"),
-    [(30, solvers.RIDGE_PENALTIES, 1e-9), (600, wide._PENALTIES, 0.01)],
+    [(30, linear.RIDGE_PENALTIES, 1e-9), (600, linear.WIDE_PENALTIES, 0.01)],
 )
 def test_tuned_ridge_equals_nested_cross_validation(p, penalties, tolerance):
     """The wide solver stops at 1% when tuning, so it may take either side of a closer tie."""
@@ -91,7 +104,12 @@ OWN = [
 ]
 
 
-@pytest.mark.parametrize("learner", [*LEARNERS, *OWN], ids=lambda one: str(one)[:15])
+def slow_if_heavy(*learners):
+    heavy = ("forest", "boosting", "neural")
+    return [pytest.param(one, marks=[pytest.mark.slow] * (one in heavy)) for one in learners]
+
+
+@pytest.mark.parametrize("learner", slow_if_heavy(*LEARNERS, *OWN), ids=lambda one: str(one)[:15])
 def test_probabilities_are_calibrated_and_flat_without_signal(learner):
     rng, x, folds, rows = problem(1500, 4)
     truth = expit(1.5 * x[:, 0] - 1)
@@ -103,7 +121,9 @@ def test_probabilities_are_calibrated_and_flat_without_signal(learner):
     assert found["noise"].std() < 0.04
 
 
-@pytest.mark.parametrize("learner", ["ridge", "lasso", "boosting", sk.Neural(epochs=4), "wide"])
+@pytest.mark.parametrize(
+    "learner", slow_if_heavy("ridge", "lasso", "boosting", sk.Neural(epochs=4), "wide")
+)
 def test_a_folds_labels_never_reach_its_predictions(learner):
     rng, x, folds, rows = problem(300, 600 if learner == "wide" else 4)
     y = (x[:, :1] + rng.standard_normal((300, 1)) > 0) * 1.0
@@ -116,7 +136,7 @@ def test_a_folds_labels_never_reach_its_predictions(learner):
     assert np.abs(first - second)[~own].max() > 0.01
 
 
-@pytest.mark.parametrize("learner", ["forest", "neural"])
+@pytest.mark.parametrize("learner", slow_if_heavy("forest", "neural"))
 def test_regressions_and_several_classes(learner):
     rng, x, folds, rows = problem(600, 3)
     y = 100 + 10 * x[:, :1] ** 2

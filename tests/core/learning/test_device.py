@@ -10,7 +10,7 @@ import torch
 from torchvision import models
 
 import surrokit as sk
-from surrokit.core.learning import device, network
+from surrokit.core.learning import network
 from surrokit.core.runtime import progress
 from surrokit.experiments.bridge.fit import networks
 from surrokit.images.embedding import backbone, responses
@@ -44,7 +44,7 @@ def test_a_gpu_that_cannot_compute_gives_way_to_the_processor(too_old):
 
 def test_it_is_refused_if_it_was_asked_for(too_old):
     with pytest.raises(sk.DataError, match="no kernel image"):
-        device.choose_device(too_old)
+        network.choose_device(too_old)
 
 
 class Gpu(str):
@@ -102,12 +102,12 @@ def bridge_networks():
     [
         (mosaiks, responses, "mean_responses"),
         (pretrained, backbone, "_embed"),
-        (remote_networks, network._Network, "train"),
+        (remote_networks, network, "_train"),
         (bridge_networks, networks._Batch, "risk"),
     ],
 )
 def test_threads_never_share_a_gpu(job, owner, name, monkeypatch):
-    for module in (device, network, networks):
+    for module in (network, networks):
         monkeypatch.setattr(module, "choose_device", lambda name: Gpu("cpu"))
     crowd = Crowd(monkeypatch, owner, name)
     with joblib.parallel_config("threading", n_jobs=3):
