@@ -4,68 +4,27 @@ import re
 import unicodedata
 from itertools import groupby
 
+from pylatexenc.latexencode import unicode_to_latex
+
 from surrokit.core.runtime.errors import listing
 from surrokit.core.runtime.notes import warn
 
-
-def _by_code(table: str) -> dict[str, str]:
-    words = table.split()
-    return {chr(int(code, 16)): word for code, word in zip(words[::2], words[1::2], strict=True)}
-
-
-_MATH = _by_code(r"""
-    391 \mathrm{A}  392 \mathrm{B}  393 \Gamma  394 \Delta  395 \mathrm{E}  396 \mathrm{Z}
-    397 \mathrm{H}  398 \Theta  399 \mathrm{I}  39A \mathrm{K}  39B \Lambda  39C \mathrm{M}
-    39D \mathrm{N}  39E \Xi  39F \mathrm{O}  3A0 \Pi  3A1 \mathrm{P}  3A3 \Sigma  3A4 \mathrm{T}
-    3A5 \Upsilon  3A6 \Phi  3A7 \mathrm{X}  3A8 \Psi  3A9 \Omega
-    3B1 \alpha  3B2 \beta  3B3 \gamma  3B4 \delta  3B5 \varepsilon  3B6 \zeta  3B7 \eta  3B8 \theta
-    3B9 \iota  3BA \kappa  3BB \lambda  3BC \mu  3BD \nu  3BE \xi  3BF o  3C0 \pi  3C1 \rho
-    3C2 \varsigma  3C3 \sigma  3C4 \tau  3C5 \upsilon  3C6 \varphi  3C7 \chi  3C8 \psi  3C9 \omega
-    3D1 \vartheta  3D5 \phi  3D6 \varpi  3F1 \varrho  3F5 \epsilon
-    AB \ll  AC \neg  B1 \pm  B7 \cdot  BB \gg  D7 \times  F7 \div  2016 \|  2032 {}^\prime
-    2113 \ell  2135 \aleph  2190 \leftarrow  2191 \uparrow  2192 \rightarrow  2193 \downarrow
-    2194 \leftrightarrow  2197 \nearrow  2198 \searrow  21A6 \mapsto  21D0 \Leftarrow
-    21D2 \Rightarrow  21D4 \Leftrightarrow  2200 \forall  2202 \partial  2203 \exists
-    2205 \emptyset  2206 \Delta  2207 \nabla  2208 \in  2209 \notin  220F \prod  2211 \sum  2212 -
-    2213 \mp  2217 \ast  2218 \circ  2219 \cdot  221A \surd  221D \propto  221E \infty  2223 \mid
-    2225 \parallel  2227 \wedge  2228 \vee  2229 \cap  222A \cup  222B \int  223C \sim  2243 \simeq
-    2245 \cong  2248 \approx  2260 \neq  2261 \equiv  2264 \leq  2265 \geq  226A \ll  226B \gg
-    2282 \subset  2283 \supset  2286 \subseteq  2287 \supseteq  2295 \oplus  2297 \otimes
-    22A5 \perp  22C5 \cdot  2605 \star  2713 \surd  27E8 \langle  27E9 \rangle  2A7D \leq  2A7E \geq
-""")
-_WORDS = _by_code(r"""
-    A1 \textexclamdown  A2 \textcent  A3 \pounds  A5 \textyen  A7 \S  A9 \copyright
-    AE \textregistered  B0 \textdegree  B4 \textasciiacute  B6 \P  BF \textquestiondown  C6 \AE
-    D8 \O  DF \ss  E6 \ae  F8 \o  131 \i  141 \L  142 \l  152 \OE  153 \oe  2BC \textquoteright
-    2013 \textendash  2014 \textemdash  2018 \textquoteleft  2019 \textquoteright
-    201C \textquotedblleft  201D \textquotedblright  2020 \dag  2021 \ddag  2022 \textbullet
-    2026 \ldots  2030 \textperthousand  20A6 \textnaira  20A9 \textwon  20AB \textdong
-    20AC \texteuro  20B1 \textpeso  2116 \textnumero  2122 \texttrademark
-    3C \textless  3E \textgreater  5C \textbackslash  5E \textasciicircum  7C \textbar
-    7E \textasciitilde
-""")
-# Letters and quotation marks that only the font encoding T1 has.
-_T1 = _by_code(r"""
-    D0 \DH  DE \TH  F0 \dh  FE \th  110 \DJ  111 \dj  14A \NG  14B \ng  201A \quotesinglbase
-    201E \quotedblbase  2039 \guilsinglleft  203A \guilsinglright  AB \guillemotleft
-    BB \guillemotright  2DB \k{}
-""")
-_ACCENTS = _by_code(r"""
-    300 \`  301 \'  302 \^  303 \~  304 \=  306 \u  307 \.  308 \"  30A \r  30B \H  30C \v  323 \d
-    326 \textcommabelow  327 \c  331 \b
-""")
-_OGONEK, _NEGATED = "\u0328", "\u0338"
-_SIGNS = {
-    **{sign: f"${command}$" for sign, command in _MATH.items()},
-    **{sign: f"{command}{{}}" for sign, command in _WORDS.items()},
-    **{sign: rf"{{\fontencoding{{T1}}\selectfont{command}}}" for sign, command in _T1.items()},
-    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-    # After a row's closing backslashes, these would be read as its arguments.
-    **{sign: f"{{{sign}}}" for sign in "[]*"},
-    **dict.fromkeys("\u2010\u2012", "-"),
-    **dict.fromkeys("\u2044\u2215", "/"),
-}
-_RAISED = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}
+# Half of pylatexenc's commands need a package, and a few set another letter. These are free of
+# both faults: most of Latin and Greek, punctuation, raised signs, currencies and common symbols.
+_WITHOUT_PACKAGE = re.compile(
+    "[\0-\u0125\u0128-\u0137\u0139-\u0148\u014a-\u0165\u0168-\u017f\u02bc\u02db\u0391-\u03d1\u03d5"
+    "\u03d6\u03f1\u03f5\u2010\u2012-\u2034\u2039-\u2043\u2070-\u20cf\u2190-\u2199"
+    "ℓ№™ℵ↦⇐⇒⇔∀∂∃∆∇∈∉∏∑−∓∕∗∘∙√∝∞∣∥∧∨∩∪∫∼≃≅≈≠≡≤≥≪≫⊂⊃⊆⊇⊕⊗⊥⋅⟨⟩]"  # noqa: RUF001
+)
+_IN_T1 = r"{\fontencoding{T1}\selectfont%s}"
+_ONLY_IN_T1 = re.compile(r"\\(k\{|DH|TH|DJ|NG|dh|th\b|dj|ng|guil|quotesingl|quotedblb)")
+# After a row's closing backslashes, [ and * would be read as its arguments.
+_OWN = {"[": "{[}", "]": "{]}", "*": "{*}", "|": r"{\textbar}", "\u2011": "-", "\u2044": "/"}
+_OWN |= {"∅": r"$\emptyset$", "★": r"$\star$", "✓": r"$\surd$", "⩽": r"$\leq$", "⩾": r"$\geq$"}
+# pylatexenc lacks many accented letters, as of Romanian and Yoruba, and all accented symbols.
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307", "`'^~=u.", strict=True))
+_ACCENTS |= dict(zip("\u0308\u030a\u030b\u030c\u0323\u0327\u0328\u0331", '"rHvdckb', strict=True))
+_ACCENTS["\u0326"] = "textcommabelow"
 # Its arguments are a first letter, the text, and what to print where that letter would be an error:
 # under pdfLaTeX, unless a package has set the letter up.
 _GLYPHS_OR = (
@@ -74,15 +33,15 @@ _GLYPHS_OR = (
 )
 
 
-def escaped(text: str) -> str:
-    """ASCII, except for letters that have no command. Those need the lines of `preamble`."""
+def escape(text: str) -> str:
+    """The text as ASCII LaTeX. Letters with no command stay, and need the lines of `preamble`."""
     parts = []
-    for script, letters in groupby(_letters(text), _foreign_script):
+    for script, letters in groupby(_split_letters(text), _foreign_script):
         if script is None:
             parts += [_command(letter) or "" for letter in letters]
             continue
         # An accent may stand on a sign that means something to LaTeX.
-        run = "".join(_SIGNS.get(c, c) if c.isascii() else c for c in "".join(letters))
+        run = "".join(str(_command(c)) if c.isascii() else c for c in "".join(letters))
         foreign = [character for character in run if not character.isascii()]
         points = " ".join(f"U+{ord(character):04X}" for character in foreign)
         parts.append(rf"\glyphsor{{{foreign[0]}}}{{{run}}}{{[{points}]}}")
@@ -91,7 +50,7 @@ def escaped(text: str) -> str:
 
 def preamble(text: str) -> list[str]:
     """The lines that must come before this text's escaped form. Warns if pdfLaTeX needs more."""
-    missing = [letter for letter in dict.fromkeys(_letters(text)) if _command(letter) is None]
+    missing = [letter for letter in dict.fromkeys(_split_letters(text)) if _command(letter) is None]
     if not missing:
         return []
     warn(
@@ -104,11 +63,11 @@ def preamble(text: str) -> list[str]:
 
 
 def _foreign_script(letter: str) -> str | None:
-    """Such as "CYRILLIC"; None if the letter has a command."""
+    """The letter's script, such as "CYRILLIC"; None if it has a command."""
     return unicodedata.name(letter[0], "").partition(" ")[0] if _command(letter) is None else None
 
 
-def _letters(text: str) -> list[str]:
+def _split_letters(text: str) -> list[str]:
     """Each visible character with its accents."""
     letters: list[str] = []
     for character in unicodedata.normalize("NFC", " ".join(text.split())):
@@ -122,35 +81,39 @@ def _letters(text: str) -> list[str]:
 
 
 def _command(letter: str) -> str | None:
-    if letter in _SIGNS or letter.isascii():
-        return _SIGNS.get(letter, letter)
-    base, *marks = list(unicodedata.normalize("NFD", letter))
-    if marks:
-        return _accented(base, marks)
-    # Raised digits, ligatures, fractions and the like are forms of plainer characters.
-    plain = unicodedata.normalize("NFKC", letter)
-    commands = [None] if plain == letter else [_command(character) for character in plain]
-    if None in commands:
-        return None
-    text, form = "".join(map(str, commands)), unicodedata.decomposition(letter).split()[0]
-    if form == "<fraction>":  # or one and a half would read as eleven halves
-        return rf"\textsuperscript{{{commands[0]}}}/\textsubscript{{{plain[2:]}}}"
-    return f"{_RAISED[form]}{{{text}}}" if form in _RAISED else text
+    """LaTeX for a character with its accents, or None if it would need a package."""
+    if letter in _OWN:
+        return _OWN[letter]
+    base, *marks = unicodedata.normalize("NFD", letter)
+    command: str | None = unicode_to_latex(letter, unknown_char_warning=False)
+    if not (_WITHOUT_PACKAGE.fullmatch(letter) and str(command).isascii()):
+        command = _add_accents(base, marks) if marks else _plainer_form(letter)
+    return _IN_T1 % command if command and _ONLY_IN_T1.search(command) else command
 
 
-def _accented(base: str, marks: list[str]) -> str | None:
-    if base in _MATH or base in "<=>":
-        over = {"\u0301": "acute", "\u0302": "hat", "\u0303": "tilde", "\u0304": "bar"}
-        command = {**over, _NEGATED: "not"}.get("".join(marks))
-        return command and rf"$\{command}{{{_MATH.get(base, base)}}}$"
-    if not re.fullmatch("[A-Za-z]", base) or not {*marks} <= {*_ACCENTS, _OGONEK}:
-        return None
+def _add_accents(base: str, marks: list[str]) -> str | None:
+    command = unicode_to_latex(base, unknown_char_warning=False)
     # TeX cannot stack two accents above a letter, and those below must be the outer ones.
     above = [mark for mark in marks if unicodedata.combining(mark) == 230]
-    if len(above) > 1:
+    if not (_WITHOUT_PACKAGE.match(base) and command.isascii()) or len(above) > 1:
         return None
-    text = rf"\{base}" if above and base in "ij" else base
-    for mark in [*above, *(mark for mark in marks if mark not in above)]:
-        command = _ACCENTS.get(mark, r"\k")
-        text = f"{command}{{{text}}}"
-    return rf"{{\fontencoding{{T1}}\selectfont{text}}}" if _OGONEK in marks else text
+    if marks == ["\u0338"] and "math" in command:
+        return rf"$\not{command}$"
+    if not base.isalpha() or not set(marks) <= set(_ACCENTS):
+        return None
+    command = rf"\{base}" if above and base in "ij" else command
+    for mark in sorted(marks, key=lambda mark: mark not in above):
+        command = rf"\{_ACCENTS[mark]}{{{command}}}"
+    return command
+
+
+def _plainer_form(letter: str) -> str | None:
+    """LaTeX for a fraction, a ligature, a wide letter or the like, by its plainer characters."""
+    plain = unicodedata.normalize("NFKC", letter)
+    if fraction := re.fullmatch(r"(\d+)\u2044(\d+)", plain):
+        return fraction.expand(r"$\\frac{\1}{\2}$")
+    parts = [None] if plain == letter else list(map(_command, plain))
+    return None if None in parts else "".join(map(str, parts))
+
+
+escaped = escape  # forwards

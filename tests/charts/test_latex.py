@@ -18,13 +18,15 @@ def table_of(*names):
 @pytest.mark.parametrize(
     ("text", "written"),
     [
-        ("\u0394 price \u2264 5 \u20ac", r"$\Delta$ price $\leq$ 5 \texteuro{}"),
-        ("S\u00e3o Tome\u0301", r"S\~{a}o Tom\'{e}"),
-        ("\u00b5g/m\u00b3 CO\u2082", r"$\mu$g/m\textsuperscript{3} CO\textsubscript{2}"),
-        ("1\u00bd", r"1\textsuperscript{1}/\textsubscript{2}"),
-        ("\u03b2\u0302", r"$\hat{\beta}$"),
+        ("\u0394 \u2264 5 \u20ac", r"\ensuremath{\Delta} \ensuremath{\leq} 5 {\texteuro}"),
+        ("S\u00e3o Tome\u0301", r"S\~ao Tom\'e"),
+        ("Ia\u0219i \u1ecc\u0300y\u1ecd", r"Ia\textcommabelow{s}i \d{\`{O}}y\d{o}"),
+        ("\u00b5g/m\u00b3 CO\u2082", r"{\textmu}g/m{\textthreesuperior} CO\ensuremath{_2}"),
+        ("1\u00bd 1\u2153", r"1{\textonehalf} 1$\frac{1}{3}$"),
+        ("\u03b2\u0302", r"\^{\ensuremath{\beta}}"),
         ("\ufeffa\u00a0b\u200b", "a b"),
-        ("\uff3cinput\uff05", r"\textbackslash{}input\%"),
+        ("\uff3cinput\uff05", r"{\textbackslash}input\%"),
+        ("[a]* $b_c|d#", r"{[}a{]}{*} \$b\_c{\textbar}d\#"),
     ],
 )
 def test_signs_and_accents_are_written_as_commands(text, written):

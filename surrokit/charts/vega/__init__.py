@@ -1,1 +1,1 @@
-"""What Vega takes, and how it is run."""
+"""Forwards."""

@@ -1,96 +1,11 @@
-"""Every use of vl-convert.
+"""Forwards."""
 
-Its JavaScript engine aborts the process when it lacks memory, and reserves 70 GB of address space
-on starting. So it runs in a process of its own, and what it cannot draw is left to the browser.
-"""
-
-import base64
-import json
-import tempfile
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from functools import partial
-from html import escape
-from pathlib import Path
-from typing import TypeVar
-
-import altair as alt
-import vl_convert
-
-from surrokit.core.runtime.atomic import write_atomically
-from surrokit.core.runtime.cache import cache_folder
-from surrokit.core.runtime.errors import DataError
-from surrokit.core.runtime.isolated import Aborted, isolated
-from surrokit.core.runtime.limits import address_space
-
-Spec = Mapping[str, object]
-Result = TypeVar("Result")
-
-_DRAW = """<script>import("data:text/javascript;base64,%s").then(({ vegaEmbed }) => {
-  for (const place of document.querySelectorAll("[data-surrokit-spec]")) {
-    const spec = JSON.parse(place.dataset.surrokitSpec);
-    delete place.dataset.surrokitSpec;
-    vegaEmbed(place, spec, { actions: false, renderer: "svg", defaultStyle: false });
-  }
-});</script>"""
-
-
-class EngineError(DataError):
-    """vl-convert cannot run here. The message is a sentence that says why."""
-
-
-def svg(spec: Spec) -> str:
-    return _run(partial(vl_convert.vegalite_to_svg, dict(spec)))
-
-
-def png(spec: Spec, scale: float) -> bytes:
-    return _run(partial(vl_convert.vegalite_to_png, dict(spec), scale=scale))
-
-
-def saved(save: Callable[[Path], object]) -> bytes:
-    """The content of the file that `save` writes with the engine."""
-    with tempfile.TemporaryDirectory() as folder:
-        _run(partial(save, Path(folder, "chart")))
-        return Path(folder, "chart").read_bytes()
-
-
-def script() -> str:
-    """An ES module that exports vegaEmbed. Building takes seconds, so it is kept on disk, but
-    needs no JavaScript engine."""
-    version = ".".join(alt.SCHEMA_VERSION.lstrip("v").split(".")[:2])
-    path = cache_folder() / f"vega-{vl_convert.__version__}-{version}.js"  # type: ignore[attr-defined]
-    with suppress(OSError):
-        return path.read_text(encoding="utf-8")
-    known = version if version in vl_convert.get_vegalite_versions() else None
-    # Without a snippet of our own, this call too would start the engine.
-    built = _run(partial(vl_convert.javascript_bundle, "export { vegaEmbed };", vl_version=known))
-    with suppress(OSError, DataError):  # a cache that cannot be written only costs time
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, built.encode())
-    return built
-
-
-def place_for(spec: Spec) -> str:
-    """HTML that `drawing_script` turns into the chart."""
-    return (
-        f'<div data-surrokit-spec="{escape(json.dumps(spec))}">'
-        "<p><em>A chart is missing here. It appears where scripts may run.</em></p></div>"
-    )
-
-
-def drawing_script() -> str:
-    """HTML that draws the charts before it in the browser, without a network."""
-    return _DRAW % base64.b64encode(script().encode()).decode()
-
-
-def _run(call: Callable[[], Result]) -> Result:
-    try:
-        return isolated(call)
-    except Aborted as error:
-        cause = f"vl-convert, which draws the charts, stopped ({error})."
-        if (cap := address_space()) < float("inf"):
-            cause += (
-                f" Address space is capped at {cap / 1e9:.1f} GB (ulimit -v), and it reserves "
-                "about 70 GB."
-            )
-        raise EngineError(cause) from error
+from surrokit.charts.rendering import EngineError as EngineError  # noqa
+from surrokit.charts.rendering import Spec as Spec  # noqa
+from surrokit.charts.rendering import drawing_script as drawing_script  # noqa
+from surrokit.charts.rendering import place_for as place_for  # noqa
+from surrokit.charts.rendering import png as png  # noqa
+from surrokit.charts.rendering import script as script  # noqa
+from surrokit.charts.rendering import svg as svg  # noqa
+from surrokit.charts.rendering import save_to_bytes as saved  # noqa
+from surrokit.core.runtime.isolated import run_isolated as isolated  # noqa

@@ -11,9 +11,8 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import surrokit as sk
-from surrokit.charts import style
-from surrokit.charts.vega import engine
-from surrokit.core.runtime.isolated import isolated
+from surrokit.charts import rendering, style
+from surrokit.core.runtime.isolated import run_isolated
 from surrokit_widgets import bundle
 from tests.browser.lab import CHROMIUM, FLAGS
 
@@ -56,6 +55,7 @@ def result():
     return sk.effect_covariance(sk.datasets.ab_tests(100).experiments)
 
 
+@pytest.mark.slow
 def test_under_a_cap_on_address_space_the_process_lives_and_says_why(capped):
     folder, said = capped
     assert "ulimit -v" in said["charts-not-drawn"]
@@ -64,6 +64,7 @@ def test_under_a_cap_on_address_space_the_process_lives_and_says_why(capped):
     assert (folder / "chart.html").exists() and not (folder / "chart.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium on the PATH")
 def test_the_browser_then_draws_the_reports_charts_offline(capped):
     with sync_playwright() as playwright:
@@ -75,9 +76,10 @@ def test_the_browser_then_draws_the_reports_charts_offline(capped):
         assert not page.locator("img").count() and "chart is missing" not in page.inner_text("body")
 
 
+@pytest.mark.slow
 def test_if_nothing_can_be_drawn_the_text_and_tables_remain(result, tmp_path, monkeypatch):
     monkeypatch.setenv("SURROKIT_CACHE", str(tmp_path))
-    monkeypatch.setattr(engine, "isolated", lambda call: isolated(partial(os._exit, 1)))
+    monkeypatch.setattr(rendering, "run_isolated", lambda call: run_isolated(partial(os._exit, 1)))
     with pytest.warns(sk.SurrokitWarning, match="but no charts"):
         page = sk.report(result, tmp_path / "r.html").read_text("utf-8")
     assert "<table" in page and "but no charts" in page and "<script" not in page
@@ -88,6 +90,7 @@ def test_if_nothing_can_be_drawn_the_text_and_tables_remain(result, tmp_path, mo
         sk.plot(result).save(tmp_path / "chart.html", inline=True)
 
 
+@pytest.mark.slow
 def test_under_a_generous_cap_pictures_are_saved_by_the_other_process(
     result, tmp_path, monkeypatch
 ):
