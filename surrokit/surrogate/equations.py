@@ -17,6 +17,7 @@ In the paper g depends on S1 alone, and the score form does not centre A.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -24,13 +25,13 @@ from surrokit.core.groups import count_clusters
 from surrokit.core.inference.influence import Statistic, covariance, mean_of_rows
 from surrokit.core.matrices import standardize
 from surrokit.core.types import Floats, Ints
-from surrokit.panels.equations.dropout import Staying, clustered_with
-from surrokit.panels.equations.fixed_effects import Within
+from surrokit.panels.equations import Staying, Within, clustered_with
 
 
 @dataclass(frozen=True, eq=False)
 class LongTerm:
-    """`values` has a column for each horizon's adjusted outcome A, then one for each plain total.
+    """The long-term outcome. `values` has a column for each horizon's adjusted outcome A, then one
+    for each plain total.
 
     `later` is the later treatments F, and `effects[c]` their effects phi that column c had taken
     out, or None.
@@ -64,7 +65,8 @@ class Form:
     from_history: Callable[[Correction], Floats] | None
 
 
-FORMS = {
+Method: TypeAlias = Literal["orthogonal", "index", "score"]
+FORMS: dict[Method, Form] = {
     "orthogonal": Form(True, lambda past: past.orthogonal),
     "index": Form(True, None),
     "score": Form(False, lambda past: past.score),
@@ -120,7 +122,7 @@ def bypass_scales(unexplained: float, spreads: Floats) -> Floats:
     return unexplained * np.array([1 / given_s, given_s / alone**2])
 
 
-def adjusted_outcome(
+def adjust_outcome(
     horizons: list[int], totals: Floats, later: Floats, effects: list[Statistic | None]
 ) -> LongTerm:
     """Equations 17 and 18: A = total - phi' F, for later treatments F with effects phi."""
@@ -129,34 +131,35 @@ def adjusted_outcome(
     return LongTerm(horizons, values, later, effects + [None] * len(horizons))
 
 
-def explained_share(a: Floats, g: Floats, within: Within) -> Statistic:
+def r_squared(a: Floats, g: Floats, within: Within) -> Statistic:
     """R squared of the index, within start dates and any units."""
-    left = within.centred(np.column_stack([a - g, a - within.mean(a)]))
+    left = within.demean(np.column_stack([a - g, a - within.mean(a)]))
     squares = mean_of_rows(left**2, within.weights)
     return ((squares[0] / squares[1]) @ -np.ones((1, 1))).shifted(1)
 
 
 def _penalised_inverse(products: Floats, rows: int) -> Floats:
-    """Exact unless the features rival the rows in number, when an exact q would be all noise."""
+    """Invert a Gram matrix, with a ridge penalty if the features rival the rows in number. An exact
+    q would then be all noise."""
     width = len(products)
     penalty = rows * max(width / rows - 0.4, 0) * np.diag(np.arange(width) > 0)
     return np.linalg.pinv(products + penalty, rcond=1e-11, hermitian=True)
 
 
-def balanced(residuals: Floats, controls: Floats, within: Within) -> Floats:
-    """Treatment residuals without the trace of the controls that a learner's shrinkage leaves."""
-    w = np.column_stack([np.ones(len(controls)), standardize(within.centred(controls))])
-    rooted = within.scaled(w)
+def balance_residuals(residuals: Floats, controls: Floats, within: Within) -> Floats:
+    """Take out of treatment residuals the trace of the controls that a learner's shrinkage
+    leaves."""
+    w = np.column_stack([np.ones(len(controls)), standardize(within.demean(controls))])
+    rooted = within.whiten(w)
     inverse = _penalised_inverse(rooted.T @ rooted, len(w))
-    return residuals - w @ (inverse @ (rooted.T @ within.scaled(residuals)))
+    return residuals - w @ (inverse @ (rooted.T @ within.whiten(residuals)))
 
 
 def within_slopes(design: Floats, outcome: LongTerm, within: Within) -> list[Statistic]:
     """For each column of A, least squares on the design within units and dates. An error in phi
     reaches it through the later treatments' own slopes."""
-    w, a, f = (
-        within.scaled(within.centred(part)) for part in (design, outcome.values, outcome.later)
-    )
+    parts = design, outcome.values, outcome.later
+    w, a, f = (within.whiten(within.demean(part)) for part in parts)
     lever = w @ np.linalg.pinv(w.T @ w, rcond=1e-11, hermitian=True)
     return [
         Statistic(
@@ -194,9 +197,10 @@ class LinearHistory:
         inflation: Floats | float,
         within: Within,
     ) -> tuple["LinearHistory", Floats]:
-        """Also g out of fold, from each fold's `coefficients`."""
-        about_mean = within.scaled(outcome.values - within.mean(outcome.values))
-        design, values = within.scaled(design), within.scaled(outcome.values)
+        """Sum up the history's moments. Also gives g out of fold, from each fold's
+        `coefficients`."""
+        about_mean = within.whiten(outcome.values - within.mean(outcome.values))
+        design, values = within.whiten(design), within.whiten(outcome.values)
         enlarged, count = np.broadcast_to(inflation, design.shape), len(design)
         members = [np.flatnonzero(fold == v) for v in range(len(coefficients))]
         fitted, products = np.empty(outcome.values.shape), design.T @ design
@@ -214,22 +218,21 @@ class LinearHistory:
             errors.append(w.T @ residuals)
             # Out of fold an inverse is too large, by about features over rows. That is harmless on
             # the errors, which average zero, but would inflate the score form.
-            excess = np.vdot(inverses[-1], in_fold / len(rows)) / np.vdot(
-                inverses[-1], held / training
-            )
+            outside, inside = in_fold / len(rows), held / training
+            excess = np.vdot(inverses[-1], outside) / np.vdot(inverses[-1], inside)
             deviations.append(w.T @ about_mean[rows] / excess)
             levers = w * enlarged[rows]
             for c, phi in enumerate(outcome.effects):
                 scores = [levers * residuals[:, [c]], *([] if phi is None else [phi.rows[rows]])]
                 spreads[c].append(factor * covariance(np.hstack(scores), codes))
-        later = _penalised_inverse(products, count) @ (design.T @ within.scaled(outcome.later))
-        fitted /= within.scaled(np.ones((count, 1)))
+        later = _penalised_inverse(products, count) @ (design.T @ within.whiten(outcome.later))
+        fitted /= within.whiten(np.ones((count, 1)))
         moments = np.array(inverses), np.array(errors), np.array(deviations)
         return cls(coefficients, *moments, [np.array(spread) for spread in spreads], later), fitted
 
     @classmethod
     def exact(cls, coefficients: Floats, covariances: list[Floats]) -> "LinearHistory":
-        """From coefficients that need no correction. Every form then takes them as they are."""
+        """A history of coefficients that need no correction. Every form takes them as they are."""
         width, each = len(coefficients), coefficients[None]
         spreads = [vcov[None] for vcov in covariances]
         return cls(each, np.eye(width)[None], 0 * each, each, spreads, np.empty((width, 0)))
@@ -240,17 +243,12 @@ class LinearHistory:
     def correction(self, design: Floats, doses: Floats, cluster: Ints) -> Correction:
         moments = design.T @ doses
         q = self.inverses @ moments
-        through_phi = np.broadcast_to(
-            -self.later.T @ moments, (len(q), self.later.shape[1], q.shape[2])
-        )
-        both = np.concatenate([q, through_phi], axis=1)
+        both = np.concatenate([q, np.tile(-self.later.T @ moments, (len(q), 1, 1))], axis=1)
+        loadings = [both[:, : spread.shape[1]] for spread in self.spreads]
         sigma_o = [
-            (both[:, : s.shape[1]].transpose(0, 2, 1) @ s @ both[:, : s.shape[1]]).sum(axis=0)
-            for s in self.spreads
+            (x.swapaxes(1, 2) @ s @ x).sum(0) for x, s in zip(loadings, self.spreads, strict=True)
         ]
-        orthogonal, score = (
-            np.einsum("vpc,vpk->ck", sums, q) for sums in (self.errors, self.deviations)
-        )
+        orthogonal, score = np.einsum("svpc,vpk->sck", [self.errors, self.deviations], q)
         return Correction(orthogonal, score, np.array(sigma_o))
 
 
@@ -259,7 +257,7 @@ def q_from_odds(experimental: Floats, mean_t: Floats) -> Floats:
     return experimental / (1 - experimental) * mean_t
 
 
-def correction_given(
+def reweighting_correction(
     q: Floats,
     errors: Floats,
     outcome: LongTerm,
@@ -269,16 +267,15 @@ def correction_given(
     t: Floats,
     weights: Floats | None = None,
 ) -> Correction:
-    """For any q. `errors` is A - g, and `w` and `new_w` are the two samples' designs.
+    """The correction for any q. `errors` is A - g, and `w` and `new_w` are the samples' designs.
 
     An error in phi moves theta through B = sum of T~ Fhat' + sum of q (F - Fhat)', which gives the
     Sigma_o,2 of Theorem 3.4.
     """
     within = Within(weights=weights)
-    q, rooted = within.scaled(within.scaled(q)), within.scaled(w)
-    f_on_w = _penalised_inverse(rooted.T @ rooted, len(w)) @ (
-        rooted.T @ within.scaled(outcome.later)
-    )
+    q, rooted = within.whiten(within.whiten(q)), within.whiten(w)
+    inverse = _penalised_inverse(rooted.T @ rooted, len(w))
+    f_on_w = inverse @ (rooted.T @ within.whiten(outcome.later))
     b = (new_w @ f_on_w).T @ t + (outcome.later - w @ f_on_w).T @ q
     count = count_clusters(cluster)
     sigma_o = [

@@ -3,7 +3,7 @@
 import numpy as np
 
 from surrokit.core.inference.influence import mean_of_rows
-from surrokit.dynamic.equations import average_effects, discount_weights, policy_value
+from surrokit.panels.equations import average_effects, discount_weights, policy_value
 
 RNG = np.random.default_rng(0)
 Y, Q, DRAWS = RNG.normal(size=(40, 1)), RNG.normal(1, size=(40, 4)), RNG.normal(2, size=(40, 4))

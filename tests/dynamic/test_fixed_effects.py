@@ -6,7 +6,7 @@ from sklearn.tree import DecisionTreeRegressor
 import surrokit as sk
 from benchmarks import panels
 from benchmarks.panels import ROLES
-from surrokit.panels.equations.fixed_effects import Within
+from surrokit.panels.equations import Within
 from tests.helpers import assert_same
 
 DATA = panels.countries(np.random.default_rng(0), 40, 24, gaps=0.04).reset_index(drop=True)
@@ -142,7 +142,7 @@ def test_groups_that_share_no_date_are_centred_exactly():
         np.c_[np.eye(6)[units], np.eye(6)[dates]],
     )
     expected = values - dummies @ np.linalg.lstsq(dummies, values)[0]
-    np.testing.assert_allclose(Within(dates, units).centred(values), expected, atol=1e-12)
+    np.testing.assert_allclose(Within(dates, units).demean(values), expected, atol=1e-12)
 
 
 def test_staggered_adoption_is_unbiased_with_heterogeneity():

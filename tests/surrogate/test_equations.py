@@ -4,12 +4,12 @@ import numpy as np
 from scipy import stats
 from sklearn.linear_model import Ridge
 
-from surrokit.panels.equations.fixed_effects import Within
+from surrokit.panels.equations import Within
 from surrokit.surrogate.equations import (
     Correction,
     LinearHistory,
     LongTerm,
-    balanced,
+    balance_residuals,
     effect_covariances,
 )
 
@@ -19,10 +19,10 @@ W, FOLD = np.column_stack([np.ones(40), X[:, :2]]), np.arange(40) % 4
 
 
 def test_balancing_is_exact_with_few_controls_and_ridge_with_many():
-    np.testing.assert_allclose(W.T @ balanced(T, X[:, :2], Within()), 0, atol=1e-10)
+    np.testing.assert_allclose(W.T @ balance_residuals(T, X[:, :2], Within()), 0, atol=1e-10)
     x = stats.zscore(X)
     shrunk = Ridge(alpha=30 - 0.4 * 40).fit(x, T[:, 0]).predict(x)
-    np.testing.assert_allclose(balanced(T, X, Within())[:, 0], T[:, 0] - shrunk)
+    np.testing.assert_allclose(balance_residuals(T, X, Within())[:, 0], T[:, 0] - shrunk)
 
 
 def history(fold=FOLD, inflation=1.0):

@@ -1,1 +1,1 @@
-"""The equations applied to a panel, with learners and folds."""
+"""Forwards."""

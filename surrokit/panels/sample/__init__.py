@@ -1,1 +1,1 @@
-"""From a long table to trajectories."""
+"""Forwards."""

@@ -1,4 +1,4 @@
-"""What users' own policies, blips and feature maps return, as checked arrays."""
+"""Users' own blips, feature maps and treatments, as checked arrays."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -12,7 +12,10 @@ from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.inputs.labels import yes_no
 from surrokit.core.inputs.table import Table, as_pandas
 from surrokit.core.runtime.errors import DataError, listing
-from surrokit.core.types import Floats, Frame, Mask
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats, Frame
+from surrokit.panels.equations import BlipFeatures
+from surrokit.panels.panel import Panel
 
 FrameFunction: TypeAlias = Callable[[pd.DataFrame], Any]
 # One value, one for each row, a matrix, or a mapping from treatments to those.
@@ -20,6 +23,7 @@ Treatments: TypeAlias = ArrayLike | Frame | Mapping[str, ArrayLike]
 
 
 def call_on(frame: pd.DataFrame, function: FrameFunction, role: str) -> Any:
+    """Call a user's function on a frame, and explain any failure in terms of its `role`."""
     try:
         return function(frame)
     except KeyError as error:
@@ -60,7 +64,8 @@ def feature_matrix(
     return values, [str(name) for name in names]
 
 
-def as_treatments(given: Treatments, encoding: Encoding, rows: int, noun: str) -> Floats:
+def read_treatments(given: Treatments, encoding: Encoding, rows: int, noun: str) -> Floats:
+    """Encode treatments that a user gave as a matrix with this many rows, one for each `noun`."""
     names = encoding.names
     if given is None:
         raise DataError(f"The policy gave None. It must give a value of {listing(names)}.")
@@ -105,11 +110,11 @@ def as_treatments(given: Treatments, encoding: Encoding, rows: int, noun: str) -
     return encoding.read(table, complete=True)
 
 
-def separated(
+def factor_features(
     features: Callable[[Floats, int | None], Floats], treatment: Floats
-) -> tuple[tuple[Floats, Floats] | None, Mask]:
+) -> tuple[tuple[Floats, Floats] | None, bool]:
     """Each feature as an amount, which depends on the treatment alone, times a factor that is known
-    before it; None if no feature has such a factor. Also which features are no such product.
+    before it; None if no feature has such a factor. Also whether some feature is no such product.
 
     `features(given, unit)` is zero at no treatment, and with a unit gives all rows its state.
     """
@@ -129,9 +134,63 @@ def separated(
         tangled[k] = not np.allclose(amount * factor, actual[:, k], 0, rounding)
         if not tangled[k]:
             amounts[:, k], factors[:, k] = amount, factor
-    return ((amounts, factors) if (factors != 1).any() else None), tangled
+    return ((amounts, factors) if (factors != 1).any() else None), bool(tangled.any())
 
 
-def as_unit(frame: pd.DataFrame, unit: int | None) -> pd.DataFrame:
-    """With that unit's values in every row."""
+def repeat_unit(frame: pd.DataFrame, unit: int | None) -> pd.DataFrame:
+    """The frame with that unit's values in every row."""
     return frame if unit is None else frame.iloc[np.full(len(frame), unit)].set_axis(frame.index)
+
+
+def note_tangled(tangled: bool, role: str, notes: Notes) -> None:
+    if tangled:
+        notes.warn(
+            "tangled-features",
+            f"A feature of {role} is not the product of a function of the treatments and a "
+            "function of what was known before them. The learner then has to predict the whole "
+            "feature, and a linear learner will bias the effects. Write it as a sum of such "
+            "products, with one feature for each, or use a flexible learner.",
+        )
+
+
+def heterogeneity_basis(panel: Panel) -> Floats:
+    """A constant and the heterogeneity variables. They are centred, so that a treatment's first
+    coefficient is its average effect."""
+    x = panel.baseline
+    return np.column_stack([np.ones(len(x)), x - panel.within.mean(x)])
+
+
+def blip_features(
+    panel: Panel, t: int, blip: FrameFunction | None, planned: Floats | None = None
+) -> tuple[BlipFeatures, list[str]]:
+    """Period t's features, and the names of their doses. `planned` is the policy's treatment."""
+    basis, treatment = heterogeneity_basis(panel), panel.treatment(t)
+    encoding = panel.encodings["treatments"]
+    if blip is None:
+        return BlipFeatures(treatment, basis, 0.0 if planned is None else planned), encoding.labels
+    state = panel.state(t)
+
+    def features(given: Floats, unit: int | None = None) -> tuple[Floats, list[str]]:
+        frame = repeat_unit(state, unit).assign(**encoding.columns(given))
+        return feature_matrix(call_on(frame, blip, "blip"), len(panel), "blip")
+
+    names = features(treatment)[1]
+
+    def under(given: Floats, unit: int | None = None) -> Floats:
+        values, later = features(given, unit)
+        if len(later) != len(names):
+            raise DataError(
+                f"blip must return the same features whatever the treatments are, but gave "
+                f"{listing(names)} and then {listing(later) or 'none'}. Write each indicator out, "
+                "as in frame['arm'] == 'call', rather than with get_dummies."
+            )
+        return values
+
+    nothing = under(0 * treatment)
+
+    def dose(given: Floats, unit: int | None = None) -> Floats:
+        return under(given, unit) - (nothing if unit is None else under(0 * treatment, unit))
+
+    split, tangled = factor_features(dose, treatment)
+    policy = 0.0 if planned is None else dose(planned)
+    return BlipFeatures(dose(treatment), basis, policy, split=split, tangled=tangled), names

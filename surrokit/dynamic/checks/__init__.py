@@ -1,1 +1,0 @@
-"""Every caution of dynamic effects that is not shared in `panels.checks`."""

@@ -1,0 +1,292 @@
+"""`sk.dynamic_effects`: its steps, and the linear fit with its checks."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+
+from surrokit.core.checks import note_cluster_sizes
+from surrokit.core.groups import count_clusters
+from surrokit.core.inference.estimate import estimate_fields, subset
+from surrokit.core.inference.influence import Statistic, mean_of_rows, stack
+from surrokit.core.inputs.encoding import Control
+from surrokit.core.inputs.table import Table
+from surrokit.core.learning.crossfit import Learner, Learners, check_learner
+from surrokit.core.matrices import collinear, independent_columns
+from surrokit.core.runtime.errors import DataError, flag, listing, one_of, whole_number
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.runtime.threads import threads_for
+from surrokit.core.types import Columns, Floats, TableLike
+from surrokit.dynamic.learned import learn_effects, select_effects
+from surrokit.dynamic.result import UNCORRECTED, DynamicEffects, outcome_table, panel_estimate
+from surrokit.dynamic.windows import Span, note_unseen_past, read_panel
+from surrokit.panels.columns import read_folds
+from surrokit.panels.dropout import check_dropout, fit_dropout
+from surrokit.panels.equations import BlipFeatures, Stage, policy_value
+from surrokit.panels.features import FrameFunction, note_tangled
+from surrokit.panels.fixed_effects import note_dummies, note_fixed_effects
+from surrokit.panels.model import PanelModel, describe_period, note_few_treated, note_perfect_fit
+from surrokit.panels.nuisance import PREDICTIONS, Nuisance, note_many_controls
+from surrokit.panels.panel import period_terms, read_long_table
+from surrokit.panels.timeline import note_small_dates
+
+Estimand: TypeAlias = Literal["final", "total"]
+
+# Up to this many cells, the total is the sum of the table of effects, so that they agree exactly.
+_MOST_TABLED = 1000
+
+
+def dynamic_effects(
+    data: TableLike,
+    *,
+    unit: str,
+    time: str,
+    treatments: Columns,
+    outcome: str,
+    covariates: Columns = (),
+    lags: int = 1,
+    baseline_periods: int = 0,
+    target: Estimand = "final",
+    heterogeneity: Columns = (),
+    cluster: str | None = None,
+    control: Control = None,
+    blip: FrameFunction | None = None,
+    effect_learner: Learner = "linear",
+    drop_incomplete: bool = False,
+    window: int | None = None,
+    fixed_effects: bool = False,
+    dropout: Literal["weight"] | None = None,
+    sample_weight: str | None = None,
+    learner: Learners = "ridge",
+    folds: int | str | None = 5,
+    seed: int = 0,
+) -> DynamicEffects:
+    """Each period's own treatment effect in a panel, when treatments react to earlier results.
+
+    It works back from the last period, taking each period's effect out of the outcome before it
+    estimates the one before (g-estimation). It assumes that each treatment is as good as random,
+    given what was known before it.
+
+    Parameters
+    ----------
+    data : table or path
+        One row for each unit and period, in any order. Within a row, the covariates are known
+        before the treatment, and the outcome is measured after it.
+    unit : str
+        The column that identifies the unit.
+    time : str
+        The column of the period: numbers, dates or an ordered category.
+    treatments : str or list of str
+        The columns of the treatments, which may be continuous, yes/no or categorical.
+    outcome : str
+        The column of the outcome. For ``target="final"`` it may be given on the last row alone.
+    covariates : str or list of str
+        The columns of what is known before the row's treatment and may affect it.
+    lags : int
+        How many earlier periods of covariates, treatments and outcomes to control for.
+    baseline_periods : int
+        How many periods at the start serve only as controls. Set it to `lags` if units were already
+        being treated before the data begin. Otherwise that unseen past confounds the first period's
+        effect.
+    target : str
+        Estimate the effects on the "final" period's outcome, or on the "total" over all periods.
+    heterogeneity : str or list of str
+        Columns that the effects may depend on. They are read from each unit's first row.
+    cluster : str, optional
+        The column of groups of units that are not independent. Standard errors are clustered by it,
+        and by default by unit. A cluster is never split across folds.
+    control : label or dict, optional
+        For a categorical treatment, the level that means no treatment, or a dict with one for each
+        treatment. The default is the level called "none" or "control", or else the first.
+    blip : function, optional
+        The form of a period's effect, if it is not linear in the treatments. The function takes a
+        period's frame (its treatments, covariates, and earlier rows as x_lag1 and so on) and
+        returns features. The effect is linear in those, and their coefficients are the terms.
+    effect_learner : str or estimator
+        How the effects are fitted. "linear" gives intervals. "lasso" selects a few non-zero
+        effects. Any other learner fits them as a function of `heterogeneity` (the dynamic
+        R-learner). Only "linear" gives intervals.
+    drop_incomplete : bool
+        Leave out units with gaps or missing values, rather than refuse them. This assumes that
+        dropping out is unrelated to treatments and outcomes.
+    window : int, optional
+        Use every stretch of this many consecutive periods that has `lags` rows before it. This
+        suits long or unbalanced panels, and assumes that effects depend on the lag and not on the
+        date.
+    fixed_effects : bool
+        Add unit fixed effects, so that traits which never change cannot confound. Their bias is
+        corrected by the half-panel jackknife. This needs a `window`, and nine or more windows for a
+        typical unit.
+    dropout : str, optional
+        Pass "weight" to allow for drop-out that depends on the observed past. The complete units,
+        or windows, are weighted by one over their probability of staying to the end.
+    sample_weight : str, optional
+        A column of sampling weights, read from the first period of each unit or window.
+    learner : str, estimator or dict
+        The model that predicts outcomes and treatments from the controls: "ols", "ridge", "lasso",
+        "forest", "boosting", "neural", an `sk.Neural` or a scikit-learn estimator. A dict gives one
+        for "outcome" and one for "treatment".
+    folds : int or str
+        The number of folds for cross-fitting, or a column of fold labels. With ``learner="ols"``, 1
+        or None fits without cross-fitting.
+    seed : int
+        The seed of the random numbers. The same seed gives the same result.
+
+    Returns
+    -------
+    DynamicEffects
+        With a term "treatment[period]" for each treatment and period.
+
+    References
+    ----------
+    Lewis and Syrgkanis (2021), "Double/Debiased Machine Learning for Dynamic Treatment Effects via
+    g-Estimation", https://arxiv.org/abs/2002.07285, Algorithms 1 and 3. See docs/dynamic.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> panel = sk.datasets.dynamic_panel(periods=3, covariates=2).data
+    >>> roles = {"unit": "unit", "time": "period", "treatments": "treatment", "outcome": "outcome"}
+    >>> result = sk.dynamic_effects(panel, **roles, covariates=["x1", "x2"])
+    >>> result.tidy()[["estimate", "std_error"]].round(2)
+                  estimate  std_error
+    term
+    treatment[1]      0.37       0.04
+    treatment[2]      0.79       0.04
+    treatment[3]      0.78       0.02
+    """
+    table, notes = Table(data), Notes()
+    learners, seed = check_learner(learner, PREDICTIONS), whole_number("seed", seed, 0)
+    total = one_of("target", target, get_args(Estimand)) == "total"
+    if blip is not None and not callable(blip):
+        raise DataError(f"blip must be a function from a frame to its features; got {blip!r}.")
+    named = {"treatments": treatments, "covariates": covariates, "heterogeneity": heterogeneity}
+    drop = flag("drop_incomplete", drop_incomplete)
+    skip = whole_number("baseline_periods", baseline_periods, 0)
+    weighs, fixed = check_dropout(dropout, drop), flag("fixed_effects", fixed_effects)
+    span = Span(whole_number("lags", lags, 0), skip, window, drop, weighs, fixed)
+    if fixed and effect_learner != "linear":
+        raise DataError("The bias of fixed_effects is corrected only for effect_learner='linear'.")
+
+    long = read_long_table(table, unit, time, outcome, control, notes, **named)
+    with threads_for(len(table) // len(long.timeline.periods), long.values["covariates"].shape[1]):
+        panel, attrition = read_panel(long, span, cluster, sample_weight, total, notes)
+        if attrition is not None:
+            what = "units" if window is None else "windows"
+            weights, staying = fit_dropout(attrition, learners["treatment"], seed, what, notes)
+            panel = replace(panel, weights=weights, staying=staying)
+        content = np.column_stack([panel.outcome(len(panel.periods) - 1), panel.treatment(0)])
+        rows = long.order[panel.rows[:, lags:]]
+        split = read_folds(table, rows, panel.cluster, content, folds, seed, learners, notes)
+        note_cluster_sizes(panel.cluster, "units" if cluster is None else "clusters", notes)
+        note_small_dates(panel.dates, learners, notes)
+        note_dummies(panel, notes)
+        note_unseen_past(panel, notes)
+        model = PanelModel(panel, Nuisance(split, learners, seed), total, blip, window is not None)
+        return _fit(model, effect_learner, notes)
+
+
+def _fit(model: PanelModel, effect_learner: Learner, notes: Notes) -> DynamicEffects:
+    """Solve for the effects, select them or learn them, and put the result together."""
+    panel, (blips, doses) = model.panel, model.blips()
+    # A probability curve would read a unit's later treatments off its mean.
+    if panel.units is None and (panel.baseline.size or any(blip.split for blip in blips)):
+        model = replace(model, residualise=replace(model.nuisance, logistic=True))
+    psi, models, each, uncorrected, degrees = None, None, None, None, np.inf
+    if effect_learner == "linear":
+        cells = model.count**2 * len(doses) * blips[0].basis.shape[1]
+        tabled = model.total and cells <= _MOST_TABLED
+        _check_heterogeneity(model, len(doses))
+        stages, fits, plain = model.fit(
+            blips, doses, model.each_outcome if tabled else model.target
+        )
+        psi, each, degrees = (
+            sum(fits[1:], fits[0]),
+            fits if tabled else None,
+            min(s.degrees for s in stages),
+        )
+        joint = _joint_statistic(model, blips, psi)
+        _check_stages(model, blips, stages, doses, notes)
+        if plain is not None:
+            uncorrected = model.average(sum(plain[1:], plain[0]))
+            note_fixed_effects(psi, panel.cluster, model.is_nonlinear_within_units, notes)
+    elif effect_learner == "lasso":
+        psi = _without_errors(select_effects(model, blips, doses, notes), len(panel))
+        joint = _without_errors(_joint_statistic(model, blips, psi).point, len(panel))
+    else:
+        models, values = learn_effects(model, blips, doses, effect_learner, notes)
+        joint = _without_errors(values, len(panel))
+
+    names, labels = period_terms(doses, panel.periods)
+    target = "total" if model.total else "final"
+    title = f"Each period's own effect on the {target} {panel.outcome_name!r}"
+    estimate = partial(panel_estimate, model, title=title, notes=notes, degrees=degrees)
+    everything = estimate(joint, ["observed", "never", *names])
+    heading = f"{title}, uncorrected"
+    return DynamicEffects(
+        **estimate_fields(subset(everything, np.arange(len(names)) + 2), _labels=labels),
+        outcome=panel.outcome_name,
+        treatments=tuple(doses),
+        periods=tuple(panel.periods),
+        uncorrected=uncorrected
+        and estimate(uncorrected, names, labels=labels, title=heading, notes=[UNCORRECTED]),
+        _rows=model,
+        _encodings=panel.encodings,
+        _joint=everything,
+        _psi=psi and estimate(psi, [str(j) for j in range(len(psi.point))]),
+        _centre=panel.within.mean(panel.baseline),
+        _choices=panel.choices(),
+        _models=models,
+        _each_outcome=None if each is None else outcome_table(model, each, doses, notes, degrees),
+        _own_blip=model.blip is not None,
+    )
+
+
+def _joint_statistic(model: PanelModel, blips: list[BlipFeatures], psi: Statistic) -> Statistic:
+    """The observed mean, the value of never treating, and the average effects: all that the value
+    of any fixed schedule is made of."""
+    y, weights = model.target(), model.panel.weights
+    never = policy_value(y, np.hstack([blip.gap for blip in blips]), psi, weights)
+    return stack([mean_of_rows(y, weights), never, model.average(psi)])
+
+
+def _without_errors(values: Floats, units: int) -> Statistic:
+    return Statistic(values[None], np.broadcast_to(np.nan, (units, len(values))))
+
+
+def _check_heterogeneity(model: PanelModel, doses: int) -> None:
+    x, labels = model.panel.baseline, model.panel.encodings["baseline"].labels
+    clusters = count_clusters(model.panel.cluster)
+    if clusters < 3 * doses * (1 + len(labels)):
+        raise DataError(
+            f"There are too few units or clusters ({clusters}) for {doses * (1 + len(labels))} "
+            "effects in each period. Use fewer treatments or heterogeneity variables, or "
+            "effect_learner='lasso'."
+        )
+    tied = collinear(np.atleast_2d(np.cov(x - x[0], rowvar=False)), labels) if labels else []
+    if tied:
+        raise DataError(
+            f"The heterogeneity variables {listing(tied)} are constant or collinear. Leave one out."
+        )
+
+
+def _check_stages(
+    model: PanelModel,
+    blips: list[BlipFeatures],
+    stages: list[Stage],
+    doses: list[str],
+    notes: Notes,
+) -> None:
+    note_perfect_fit(model.panel, stages, notes)
+    note_many_controls(model.dimensionality, notes)
+    note_tangled(any(blip.tangled for blip in blips), "blip", notes)
+    for t, (blip, stage) in enumerate(zip(blips, stages, strict=True)):
+        when, x = describe_period(model.panel, t), blip.basis[:, 1:]
+        if x.size and not independent_columns(np.hstack([x, blip.expand(blip.dose)])).all():
+            notes.warn(
+                "untreated-subgroup",
+                f"In some group of the heterogeneity variables, a treatment does not vary{when}. "
+                "Neither that group's effect nor the average can be estimated. Leave the group out.",
+            )
+        note_few_treated(stage.doses[0], model.panel.cluster, doses, when, notes)

@@ -1,1 +1,0 @@
-"""Effects, policies and static regressions, with learners and folds."""

@@ -1,0 +1,186 @@
+"""Policies as users write them, and the flexible blips that a reactive one needs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.inference.influence import Statistic, mean_of_rows
+from surrokit.core.inputs.encoding import Encoding
+from surrokit.core.learning.crossfit import Learner
+from surrokit.core.matrices import independent_columns, natural_spline, standardize
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats, Label
+from surrokit.panels.equations import BlipFeatures, policy_value
+from surrokit.panels.features import (
+    FrameFunction,
+    Treatments,
+    blip_features,
+    call_on,
+    read_treatments,
+)
+from surrokit.panels.model import PanelModel
+from surrokit.panels.nuisance import Nuisance
+from surrokit.panels.panel import Panel
+
+_KNOTS = (0.05, 0.275, 0.5, 0.725, 0.95)
+_DOSE_KNOTS = (0.01, 0.15, 0.5, 0.85, 0.99)
+_MOST_VARIABLES = 3
+Policy: TypeAlias = Treatments | FrameFunction
+# A schedule is extrapolated once it lies this share of the treatments' range from their middle,
+# which is a tenth of the range outside them.
+_BEYOND_RANGE = 0.6
+# A policy is, once this share of its decisions lie outside these quantiles of the treatments.
+_BEYOND_SHARE, _USUAL = 0.05, (0.005, 0.995)
+
+
+def is_observed(policy: Policy) -> bool:
+    return isinstance(policy, str) and policy == "observed"
+
+
+def refit_value(model: PanelModel, policy: Policy, flexible: bool, notes: Notes) -> Statistic:
+    """The mean outcome under a policy, from blips that are fitted anew under it. A policy changes
+    what each treatment leads to."""
+    panel, periods = model.panel, range(model.count)
+    if is_observed(policy):
+        return mean_of_rows(model.target(), panel.weights)
+    plans = _plan_treatments(policy, panel, notes)
+    blips = [[blip_features(panel, t, model.blip, plans[t])[0]] for t in periods]
+    if callable(policy) and flexible:
+        read = [name for t in periods[1:] for name in _find_inputs(policy, panel, t, plans[t])]
+        read = list(dict.fromkeys(read))
+        for t in periods[:-1] if read else ():
+            blips[t] += _flexible_blocks(panel, t, plans, read, blips[t][0], model.nuisance)
+    (psi,) = model.solve(model.residuals(blips, model.target), blips, model.target).psi
+    gaps = np.hstack([p.gap for blip in blips for p in blip])
+    return policy_value(model.target(), gaps, psi, panel.weights)
+
+
+def _plan_treatments(policy: Policy, panel: Panel, notes: Notes) -> list[Floats]:
+    """What the policy would give each unit in each period."""
+    periods = range(len(panel.periods))
+    if callable(policy):
+        plans = [_decisions(policy, panel, panel.state(t)) for t in periods]
+    else:
+        fixed = read_schedule(policy, panel.encodings["treatments"], panel.periods)
+        plans = [np.tile(row, (len(panel), 1)) for row in fixed]
+    low, high = np.quantile([panel.treatment(t) for t in periods], _USUAL, axis=1)[:, :, None]
+    beyond = ((np.array(plans) < low) | (np.array(plans) > high)).any(axis=2).mean()
+    if beyond > _BEYOND_SHARE:
+        notes.warn(
+            "policy-extrapolated",
+            f"{beyond:.0%} of the policy's decisions lie beyond the treatments that occur in the "
+            "data. Its value is extrapolated there, and the interval does not allow for that.",
+        )
+    return plans
+
+
+def read_schedule(policy: Treatments, treatments: Encoding, periods: Sequence[Label]) -> Floats:
+    """A fixed policy as a row of treatments for each period."""
+    return read_treatments(_align(policy, periods), treatments, len(periods), "period")
+
+
+def _decisions(policy: FrameFunction, panel: Panel, state: pd.DataFrame) -> Floats:
+    chosen = _align(call_on(state.copy(), policy, "The policy"), state.index)
+    return read_treatments(chosen, panel.encodings["treatments"], len(panel), "unit")
+
+
+def _align(given: Treatments | pd.Series, index: Sequence[Label] | pd.Index) -> Any:
+    """Put the values in the order of `index`, where that is what they are labelled with."""
+    if isinstance(given, Mapping):
+        return {name: _align(value, index) for name, value in given.items()}
+    if isinstance(given, pd.DataFrame | pd.Series) and len(given) == len(index):
+        return given.loc[index] if pd.Index(index).isin(given.index).all() else given
+    return given
+
+
+def _find_inputs(policy: FrameFunction, panel: Panel, t: int, chosen: Floats) -> list[Label]:
+    """The columns that change the policy's decisions when they are shuffled."""
+    state, order = panel.state(t), np.random.default_rng(0).permutation(len(panel))
+    read = []
+    for name in state.columns:
+        shuffled = state.copy()
+        shuffled[name] = state[name].to_numpy()[order]
+        if not np.array_equal(_decisions(policy, panel, shuffled), chosen):
+            read.append(name)
+    return read
+
+
+def _flexible_blocks(
+    panel: Panel,
+    t: int,
+    plans: list[Floats],
+    read: list[Label],
+    base: BlipFeatures,
+    nuisance: Nuisance,
+) -> list[BlipFeatures]:
+    """Further features for period t's blip. A treatment now changes what the policy does later, by
+    an amount that depends on the state.
+
+    So the blip gets the treatment times: the policy's present decision, splines in the variables
+    that it reads, and splines in a linear forecast of its next decision. A continuous treatment
+    also gets the change that it makes to splines in that forecast.
+    """
+    treatment = panel.treatment(t)
+    untreated, push = _forecast(panel.history(t), treatment, plans[t + 1], nuisance)
+    state = panel.state(t)[read].infer_objects()
+    variables = pd.get_dummies(state).astype(float).dropna(axis=1).to_numpy()
+    curved = variables.T if len(read) <= _MOST_VARIABLES else []
+    splines = [natural_spline(x, _KNOTS) for x in (*curved, *untreated.T)]
+    basis = standardize(np.column_stack([plans[t], *splines]))
+    blocks, one = [_independent_block(treatment, plans[t], basis, [base])], np.ones((len(panel), 1))
+    if any(len(np.unique(column)) > 3 for column in treatment.T):
+        for start, step in zip(untreated.T, push.T, strict=True):
+            seen = start + treatment @ step
+            actual, planned, nothing = (
+                natural_spline(x, _DOSE_KNOTS, like=seen)[:, 1:]
+                for x in (seen, start + plans[t] @ step, start)
+            )
+            for dose, plan in zip((actual - nothing).T, (planned - nothing).T, strict=True):
+                blocks.append(
+                    _independent_block(dose[:, None], plan[:, None], one, [base, *blocks])
+                )
+    return [block for block in blocks if block.basis.shape[1]]
+
+
+def _forecast(
+    history: Floats, treatment: Floats, decisions: Floats, nuisance: Nuisance
+) -> tuple[Floats, Floats]:
+    """The next decisions as `untreated + treatment @ push`, the first part out of fold."""
+    decisions = decisions[:, np.ptp(decisions, axis=0) > 0]
+    learner = "ridge" if nuisance.folds.count > 1 else "ols"
+    linear: dict[str, Learner] = dict.fromkeys(nuisance.learners, learner)
+    left, doses = replace(nuisance, learners=linear)(history, decisions, treatment)
+    push = np.linalg.lstsq(doses, left)[0]
+    return decisions - left - (treatment - doses) @ push, push
+
+
+def _independent_block(
+    dose: Floats, planned: Floats, basis: Floats, earlier: list[BlipFeatures]
+) -> BlipFeatures:
+    """A block of features, less the basis columns that would repeat one which the blip has."""
+    features = [block.expand(block.dose) for block in earlier]
+    features += [dose * column[:, None] for column in basis.T]
+    kept = independent_columns(np.hstack(features))
+    added = kept[len(kept) - basis.shape[1] * dose.shape[1] :]
+    new = added.reshape(basis.shape[1], dose.shape[1]).all(axis=1)
+    return BlipFeatures(dose, basis[:, new], planned, fixed=False)
+
+
+def note_schedule(
+    schedules: Floats, treatments: Encoding, ranges: Mapping[str, Any], notes: Notes
+) -> None:
+    """Warn of amounts that lie well outside the `ranges` of the data."""
+    planned = treatments.columns(schedules.reshape(-1, len(treatments.labels)))
+    for name in (variable.name for variable in treatments.variables if variable.levels is None):
+        values, (low, high) = planned[name], ranges[name]
+        distance = np.abs(values[values != 0] - (low + high) / 2)
+        if (distance > _BEYOND_RANGE * (high - low)).any():
+            notes.warn(
+                "schedule-extrapolated",
+                f"The schedule lies beyond the values of {name!r} that occur in the data "
+                f"({low:.3g} to {high:.3g}). Its value is extrapolated, and the interval does not "
+                "allow for that.",
+            )

@@ -1,0 +1,322 @@
+"""`sk.series_effects`, and the paper's method for it: blocks, each predicted from earlier ones."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.checks import note_few_clusters
+from surrokit.core.inference.estimate import Estimate, combined, estimate_fields, new_estimate
+from surrokit.core.inference.influence import Statistic, clustered
+from surrokit.core.inputs.encoding import Control
+from surrokit.core.inputs.table import Table
+from surrokit.core.learning.crossfit import Learner, Learners, check_learner, learner_name
+from surrokit.core.learning.folds import Folds
+from surrokit.core.matrices import standardize
+from surrokit.core.runtime.errors import (
+    DataError,
+    counted,
+    flag,
+    listing,
+    number_within,
+    whole_number,
+)
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.runtime.threads import threads_for
+from surrokit.core.types import Columns, Floats, Ints, TableLike
+from surrokit.dynamic.overlap import fit_overlap
+from surrokit.panels.equations import discount_weights
+from surrokit.panels.model import PanelModel, check_variation, note_few_treated, note_perfect_fit
+from surrokit.panels.nuisance import PREDICTIONS, Nuisance, note_many_controls
+from surrokit.panels.panel import LongTable, Panel, read_long_table
+
+_BURN_IN = 0.5
+# For the burn-in of a series, and for the rest of it.
+_LEAST_BLOCKS = 10
+_REFITS = 3
+# A column has drifted beyond this distance, plus this allowance for chance over sqrt(blocks).
+_DRIFT, _CHANCE = 2, 8
+# A short past gives only a rough range, so drift must be larger by this over its length.
+_DOUBT = 60
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SeriesEffects(Estimate):
+    """A treatment's effects by lag, as `sk.series_effects` gives them.
+
+    It is an `Estimate` with the terms "treatment[lag 0]" and so on. Its `tidy` adds the columns
+    treatment and lag.
+    """
+
+    def discounted(self, discount: float = 1.0) -> Estimate:
+        """The sum of each treatment's effects over the horizon.
+
+        Parameters
+        ----------
+        discount : float
+            The discount factor for one period, from 0 to 1. The effect at lag k is multiplied by
+            its k-th power.
+
+        Returns
+        -------
+        Estimate
+            A term for each treatment.
+        """
+        assert self._labels is not None
+        dose, doses = pd.factorize(self._labels["treatment"])
+        lag, discount = self._labels["lag"].to_numpy(), number_within("discount", discount, 0, 1)
+        weights = discount_weights(dose, lag, discount)
+        title = f"Total effect over the horizon, discounted by {discount:g} a period"
+        return combined(self, weights, doses, None, title)
+
+
+def series_effects(
+    data: TableLike,
+    *,
+    time: str,
+    treatments: Columns,
+    outcome: str,
+    horizon: int,
+    covariates: Columns = (),
+    lags: int = 1,
+    control: Control = None,
+    overlap: bool = False,
+    burn_in: float = _BURN_IN,
+    learner: Learners = "ridge",
+    seed: int = 0,
+) -> SeriesEffects:
+    """A treatment's effect on the outcome in the same and later periods, from one time series.
+
+    Each treatment must be as good as random given what was known before it, and the effects must
+    not change over time.
+
+    Parameters
+    ----------
+    data : table or path
+        One row for each period, without gaps.
+    time : str
+        The column of the period: numbers, dates or an ordered category.
+    treatments : str or list of str
+        The columns of the treatments, which may be continuous, yes/no or categorical.
+    outcome : str
+        The column of the outcome, which is measured after the row's treatment.
+    horizon : int
+        The number of periods over which the effects are followed. The lags run from 0 to one less
+        than this.
+    covariates : str or list of str
+        The columns of what is known before the row's treatment and may affect it.
+    lags : int
+        How many earlier periods of covariates, treatments and outcomes to control for.
+    control : label or dict, optional
+        For a categorical treatment, the level that means no treatment.
+    overlap : bool
+        True starts a window at every date, which is far more precise. "ridge" and "ols" are then
+        both least squares. False cuts the series into blocks of `horizon` periods, each predicted
+        from earlier blocks only, as in the paper.
+    burn_in : float
+        The share of the blocks, from the start, that only train the models. Leave it out with
+        `overlap`.
+    learner : str, estimator or dict
+        The model that predicts outcomes and treatments from the controls, as in `dynamic_effects`.
+    seed : int
+        The seed of the random numbers. The same seed gives the same result.
+
+    Returns
+    -------
+    SeriesEffects
+        With the terms "treatment[lag 0]" and so on.
+
+    References
+    ----------
+    Lewis and Syrgkanis (2021), "Double/Debiased Machine Learning for Dynamic Treatment Effects via
+    g-Estimation", https://arxiv.org/abs/2002.07285, section 2.4. See docs/dynamic.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> series = sk.datasets.dynamic_series(covariates=2).data
+    >>> roles = {"time": "period", "treatments": "treatment", "outcome": "outcome"}
+    >>> result = sk.series_effects(
+    ...     series, **roles, covariates=["x1", "x2"], horizon=3, overlap=True
+    ... )
+    >>> result.tidy()[["estimate", "std_error"]].round(2)
+                      estimate  std_error
+    term
+    treatment[lag 0]      0.81       0.02
+    treatment[lag 1]      0.81       0.03
+    treatment[lag 2]      0.44       0.03
+    """
+    table, notes = Table(data), Notes()
+    learners, seed = check_learner(learner, PREDICTIONS), whole_number("seed", seed, 0)
+    horizon, lags = whole_number("horizon", horizon, 1), whole_number("lags", lags, 0)
+    if flag("overlap", overlap) and burn_in != _BURN_IN:
+        raise DataError("overlap=True uses every date, so it has no burn_in. Leave that out.")
+    named = {"treatments": treatments, "covariates": covariates}
+    long = read_long_table(table, None, time, outcome, control, notes, **named)
+    with threads_for(*long.values["covariates"].shape):
+        if overlap:
+            fit = fit_overlap(long, lags, horizon, learners, seed, notes)
+        else:
+            fit = _fit_blocks(long, lags, horizon, burn_in, learners, seed, notes)
+    values, vcov, degrees, unbounded, sample = fit
+    doses = long.encodings["treatments"].labels
+    cells = [(dose, lag) for lag in range(horizon) for dose in doses]
+    names = [f"{dose}[lag {lag}]" for dose, lag in cells]
+    labels = pd.DataFrame(cells, columns=["treatment", "lag"])
+    order = np.arange(len(cells)).reshape(horizon, -1)[::-1].ravel()  # the longest lag came first
+    title = f"Effects on {outcome!r} by lag"
+    estimate = new_estimate(
+        names,
+        values[order],
+        vcov[np.ix_(order, order)],
+        degrees,
+        title,
+        sample,
+        notes,
+        labels,
+        unbounded,
+    )
+    return SeriesEffects(**estimate_fields(estimate))
+
+
+def _fit_blocks(
+    long: LongTable,
+    lags: int,
+    horizon: int,
+    burn_in: float,
+    learners: dict[str, Learner],
+    seed: int,
+    notes: Notes,
+) -> tuple[Floats, Floats, float, bool, str]:
+    """The effects from the longest lag down, and the sample in words."""
+    panel, training = _read_blocks(long, lags, horizon, burn_in)
+    used, forward = len(panel) - training, Forward(training, learners, seed)
+    note_few_clusters(used, "blocks after the burn-in", notes)
+    model = PanelModel(panel, forward, total=False)
+    blips, doses = model.blips()
+    stages, (psi,), _ = model.fit(blips, doses, model.target)
+    note_perfect_fit(panel, stages, notes)
+    note_many_controls(model.dimensionality, notes)
+    for lag, stage in enumerate(stages[::-1]):
+        note_few_treated(stage.doses[0][training:], np.arange(used), doses, f" at lag {lag}", notes)
+    notes.add(
+        "series-in-blocks",
+        "The series was cut into blocks, which use one date in "
+        f"{len(panel) * horizon / used:.0f} for each lag. "
+        "overlap=True uses every date, and is far more precise.",
+    )
+    _note_drift(panel, forward, notes)
+    if not model.needs_reference:  # or else its influence is that of least squares on all blocks
+        # The factor makes up for the coefficients of the lines.
+        psi = Statistic(
+            psi.values, psi.rows[training:] * np.sqrt(used / (used - max(forward.spent)))
+        )
+    values, vcov, most = clustered(psi, np.arange(len(psi.rows)))
+    sample = f"{used:,} blocks of {horizon} periods, after a burn-in of {training:,}"
+    return (
+        values,
+        vcov,
+        min(most, *(s.degrees for s in stages)),
+        model.dimensionality.is_excessive,
+        f"{sample}; {learner_name(learners)}",
+    )
+
+
+def _read_blocks(long: LongTable, lags: int, horizon: int, burn_in: float) -> tuple[Panel, int]:
+    """One series as blocks of `horizon` periods, and the number of them in the burn-in."""
+    length = len(long.table)
+
+    starts = np.arange(length - horizon, lags - 1, -horizon)[::-1]
+    training = round(number_within("burn_in", burn_in, 0.05, 0.95) * len(starts))
+    if min(training, len(starts) - training) < _LEAST_BLOCKS:
+        raise DataError(
+            f"The series is too short: {length:,} periods make {counted(len(starts), 'block')} "
+            f"of {horizon}, and the burn-in and the rest need {_LEAST_BLOCKS} each. Pass "
+            "overlap=True, which uses every date, or use a shorter horizon."
+        )
+    rows = long.timeline.rows_around(starts, lags, horizon)
+    panel = long.panel(rows, lags, list(range(1, horizon + 1)), np.arange(len(starts)))
+    for t in range(horizon):
+        check_variation(
+            panel.treatment(t)[training:],
+            long.encodings["treatments"].labels,
+            f" at step {t + 1} of the blocks after the burn-in",
+            advice="If it stops early, cut the series there or shorten burn_in. If it "
+            "follows the calendar, pass overlap=True, which uses every date.",
+        )
+    return panel, training
+
+
+@dataclass(frozen=True, eq=False)
+class Forward:
+    """Residualises each block with models trained on earlier blocks only. The blocks of the
+    burn-in get residuals of zero, so they count for nothing.
+
+    Where a feature has left its earlier range, the outcome's and the treatment's models err
+    together, which would pass for an effect. A line in such features is fitted to the residuals,
+    and `spent` keeps each call's count of those coefficients.
+    """
+
+    burn_in: int
+    learners: dict[str, Learner]
+    seed: int
+    spent: list[int] = field(default_factory=list)
+
+    def __call__(
+        self, features: Floats, outcomes: Floats, doses: Floats, weights: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        assert weights is None
+        values = np.hstack([outcomes, doses])
+        left, spent = np.zeros(values.shape), 0
+        for chunk in self.chunks(len(values)):
+            end = chunk[-1] + 1
+            # The folds only split the past, for tuning; no model is trained on the chunk itself.
+            fold, moved = np.arange(end) % 5, _drifting_columns(features, chunk)
+            if len(moved):  # one line corrects one model
+                fold[chunk] = 0
+            nuisance = Nuisance(Folds(fold, fold), self.learners, self.seed)
+            past = np.arange(end) < chunk[0]
+            predicted = nuisance.predict(features[:end], values[:end], outcomes.shape[1], past)
+            left[chunk] = values[chunk] - predicted[chunk]
+            if len(moved):
+                line = standardize(features[np.ix_(chunk, moved[: len(chunk) // 4])])
+                line = np.column_stack([np.ones(len(chunk)), line])
+                weights, _, rank, _ = np.linalg.lstsq(line, left[chunk])
+                left[chunk] -= line @ weights
+                spent += int(rank)
+        self.spent.append(spent)
+        return left[:, : outcomes.shape[1]], left[:, outcomes.shape[1] :]
+
+    def chunks(self, blocks: int) -> list[Ints]:
+        """The runs of blocks after the burn-in. The models are fitted again before each."""
+        return np.array_split(np.arange(self.burn_in, blocks), _REFITS)
+
+
+def _drifting_columns(features: Floats, chunk: Ints, doubt: float = 0) -> Ints:
+    """The columns that lie far from their past, the farthest first. The mean squared distance is
+    about 1 for a steady series, and 3 or more for a trend."""
+    past = features[: chunk[0]] - features[0]
+    squares = ((features[chunk] - features[0] - past.mean(axis=0)) ** 2).mean(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        distance = squares / past.var(axis=0)
+    order = np.argsort(-distance, kind="stable")
+    return order[distance[order] > _DRIFT + doubt + _CHANCE / np.sqrt(len(chunk))]
+
+
+def _note_drift(panel: Panel, forward: Forward, notes: Notes) -> None:
+    moved = [
+        panel.encodings[field].sources[j]
+        for field in ("covariates", "treatments", "after")
+        for t in range(len(panel.periods))
+        for chunk in forward.chunks(len(panel))
+        for j in _drifting_columns(panel.at(getattr(panel, field), t), chunk, _DOUBT / chunk[0])
+    ]
+    if moved:
+        notes.warn(
+            "drift",
+            "After the burn-in, the series leaves its earlier range of "
+            f"{listing(dict.fromkeys(moved))}, so models learned from the past extrapolate. Their "
+            "predictions are corrected by a linear regression on the controls. The interval is "
+            "valid only if that is enough, and if whatever trend or break moves the series is "
+            "among the covariates.",
+        )

@@ -1,0 +1,269 @@
+"""Which rows make a trajectory: all of a unit's periods, or every window of a few.
+
+Gaps are never padded: the user chooses what to do about them.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtrc
+
+from surrokit.core.groups import cluster_sums
+from surrokit.core.matrices import side_by_side, standardize
+from surrokit.core.runtime.errors import DataError, counted, whole_number
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats, Ints, Mask
+from surrokit.panels.columns import find_copies, read_clusters, read_weights
+from surrokit.panels.dropout import DROPPING, Attrition, count_steps
+from surrokit.panels.fixed_effects import fixed_effect_units
+from surrokit.panels.panel import LongTable, Panel
+from surrokit.panels.timeline import Timeline, start_dates
+
+_CHOICES = (
+    f"{DROPPING} Or pass window=k to use every stretch of k consecutive periods. That makes the "
+    "same assumption, and also assumes that effects depend on the lag and not on the date."
+)
+# One or two stray units are surely slips. More may be an outcome that seldom changes.
+_SURE_SLIPS = 2
+# The test for an unseen past has this size. With more columns than this, or than half the units,
+# it is too slow or too weak, and the note is added untested.
+_SIZE, _COLUMNS_TO_CHECK = 0.01, 200
+
+
+class Span(NamedTuple):
+    """Which rows make a trajectory. The first `skip` periods serve only as history."""
+
+    lags: int
+    skip: int
+    window: int | None
+    drop: bool
+    dropout: bool
+    fixed_effects: bool
+
+
+def read_panel(
+    long: LongTable, span: Span, cluster: str | None, weight: str | None, total: bool, notes: Notes
+) -> tuple[Panel, Attrition | None]:
+    """The complete trajectories; and if drop-out is to be weighted for, all that began."""
+    table, timeline, values = long.table, long.timeline, long.values
+    lags, skip, window, count = span.lags, span.skip, span.window, len(timeline.periods)
+    final_only = not total and _is_final_only(long, window, notes)
+    if skip >= count:
+        raise DataError(f"baseline_periods={skip} leaves none of the {count} periods.")
+    if span.fixed_effects and window is None:
+        raise DataError(
+            "fixed_effects compares each unit with itself at other dates, so it needs a window: "
+            "window=1 for the effect in the same period, window=k for those up to k - 1 later."
+        )
+    present = _check_gaps(long, span, total, final_only)
+    rows, unused = _find_complete(timeline, np.all(present, axis=0), span)
+    reached = np.full(len(rows), 3 * rows.shape[1])
+    if span.dropout:
+        leavers, steps = _find_leavers(timeline, present, rows, span)
+        rows, reached = np.vstack([rows, leavers]), np.r_[reached, steps]
+    left_out = np.bincount(timeline.unit[rows[:, lags]], minlength=len(timeline.units)) == 0
+    in_table, noun = (
+        np.where(rows < 0, -1, long.order[rows]),
+        "unit" if window is None else "window",
+    )
+    kept, weights = read_weights(table, weight, in_table, lags, noun, notes)
+    rows, reached = rows[kept], reached[kept]
+    complete, first = reached == 3 * rows.shape[1], rows[:, lags]
+    if not complete.any():
+        raise DataError(f"Column {weight!r} (sample_weight) is zero for every complete unit.")
+    for name, column in zip(long.encodings["baseline"].sources, values["baseline"].T, strict=True):
+        table.refuse_missing(long.table_mask(first[np.isnan(column[first])]), name, "heterogeneity")
+    labelled = long.order[np.where(complete[:, None], rows[:, lags:], first[:, None])]
+    groups, attrition = read_clusters(table, timeline.unit[first], labelled, cluster), None
+    if span.dropout:
+        before = side_by_side([values["covariates"], values["baseline"]])
+        parts, starts = [before, values["treatments"], values["after"]], timeline.period[first]
+        attrition = Attrition(rows, parts, reached, lags + 1, starts, groups, weights)
+        rows, first = rows[complete], first[complete]
+        groups = np.unique(groups[complete], return_inverse=True)[1]
+    periods = timeline.periods[skip:] if window is None else list(range(1, window + 1))
+    units = fixed_effect_units(timeline.unit[first], len(periods)) if span.fixed_effects else None
+    _note_left_out(timeline, span, len(rows), unused, left_out, notes)
+    given = [values["treatments"][column] for column in rows[:, lags:].T if window is not None]
+    dates = start_dates(timeline.period[first], given, "windows", notes)
+    weights = None if weights is None else weights[complete]
+    panel = long.panel(rows, lags, periods, groups)
+    return replace(panel, dates=dates, units=units, weights=weights), attrition
+
+
+def _check_gaps(long: LongTable, span: Span, total: bool, final_only: bool) -> list[Mask]:
+    """Which rows have their covariates, their treatments, and their outcome if it is needed. A gap
+    is refused, unless the user has chosen what to do about it."""
+    timeline, encodings, values = long.timeline, long.encodings, long.values
+    last = timeline.period == len(timeline.periods) - 1
+    if final_only:
+        values["after"][~last] = np.nan
+    missing = {
+        field: np.isnan(values[field] @ np.ones(values[field].shape[1]))
+        for field in ("treatments", "covariates")
+    }
+    missing["after"] = np.isnan(values["after"][:, 0]) & (last | (not final_only))
+    if total and not last.all() and missing["after"][~last].all():
+        raise DataError(
+            f"{encodings['after'].names[0]!r} (outcome) is known only in the last period, so it "
+            "has no total. Use target='final'."
+        )
+    field = next((field for field, rows in missing.items() if rows.any()), None)
+    if field and not (span.drop or span.dropout) and span.window is None:
+        cells = np.isnan(values[field]) & missing[field][:, None]
+        column = int(cells.any(axis=0).argmax())
+        units = np.bincount(timeline.unit, cells[:, column]) > 0
+        raise DataError(
+            f"Column {encodings[field].sources[column]!r} ({encodings[field].role}) is missing in "
+            f"{long.table.where(long.table_mask(cells[:, column]))}, of {timeline.names(units)}. "
+            f"{_CHOICES}"
+        )
+    return [~missing[field] for field in ("covariates", "treatments", "after")]
+
+
+def _find_leavers(
+    timeline: Timeline, present: list[Mask], complete: Ints, span: Span
+) -> tuple[Ints, Ints]:
+    """The trajectories that began as complete ones did and had time to finish, but did not. Also
+    the steps that each took."""
+    lags, length = span.lags, complete.shape[1] - span.lags
+    order, before, _ = timeline.runs(present[0] & present[1] & present[2])
+    following, past = (
+        timeline.rows_around(order, 0, 2)[:, 1],
+        np.zeros(len(timeline.unit), dtype=int),
+    )
+    past[following[following >= 0]] = before[following >= 0] + 1
+    seen = past[complete[:, lags]]
+    began = present[0] & present[1] & (timeline.period + length <= len(timeline.periods))
+    began &= (past >= span.skip) & (past <= seen.max())
+    began &= np.isin(past.clip(0, lags), seen.clip(0, lags))
+    began[complete[:, lags]] = False
+    first = np.flatnonzero(began)
+    rows, steps = timeline.rows_around(first, lags, length), np.arange(-lags, length)
+    rows[-steps > past[first, None]] = -1
+    return rows, count_steps([(steps < 0) | (has[rows] & (rows >= 0)) for has in present])
+
+
+def _find_complete(timeline: Timeline, usable: Mask, span: Span) -> tuple[Ints, int]:
+    """The rows of each complete trajectory, with -1 for earlier ones that do not exist. Also the
+    number of rows that none uses."""
+    lags, skip, drop, window = span.lags, span.skip, span.drop or span.dropout, span.window
+    order, before, ahead = timeline.runs(usable)
+    length = len(timeline.periods) - skip if window is None else whole_number("window", window, 1)
+    starts = np.flatnonzero((before >= skip) & (ahead >= length))
+    # A window without its earlier rows is confounded by them. It is left out, unless most units
+    # have no other.
+    units, full = timeline.unit[order[starts]], before[starts] >= lags
+    if window is not None and 2 * len(np.unique(units[full])) > len(np.unique(units)):
+        starts = starts[full]
+    left_out = np.bincount(timeline.unit[order[starts]], minlength=len(timeline.units)) == 0
+    if window is None and left_out.any() and not drop:
+        raise DataError(
+            f"Some of the {length + skip} periods are missing (a gap, a late start or drop-out) "
+            f"for {timeline.names(left_out)}. {_CHOICES}"
+        )
+    if not len(starts):
+        raise DataError(
+            f"No unit has {length + skip} complete periods in a row; the most is "
+            f"{ahead.max(initial=0)}. Pass a window no longer than that."
+        )
+    steps = np.arange(-lags, length)
+    rows = np.where(-steps <= before[starts, None], order[(starts[:, None] + steps).clip(0)], -1)
+    unused = np.ones(len(usable), dtype=bool)
+    unused[rows[rows >= 0]] = unused[order[before < skip]] = False
+    return rows, int(unused.sum())
+
+
+def _note_left_out(
+    timeline: Timeline, span: Span, used: int, unused: int, left_out: Mask, notes: Notes
+) -> None:
+    if span.window is not None:
+        gaps = ", and that gaps and drop-out have nothing to do with treatments or outcomes"
+        notes.add(
+            "windows",
+            f"Used {counted(used, 'window')} of {counted(span.window, 'period')}, leaving "
+            f"out {counted(unused, 'row')}. This assumes that effects depend on the lag and "
+            f"not on the date{'' if span.dropout else gaps}.",
+            warn=unused > 0 and not span.dropout,
+        )
+    elif left_out.any():
+        notes.warn(
+            "incomplete-units",
+            f"Left out {timeline.names(left_out)} "
+            + (
+                "that were not there at the start. The estimates are for those that were."
+                if span.dropout
+                else "with incomplete periods. The estimates are biased if dropping out depends "
+                "on treatments or outcomes."
+            ),
+        )
+
+
+def _is_final_only(long: LongTable, window: int | None, notes: Notes) -> bool:
+    """Whether the outcome was measured once, at the end. Its copies on earlier rows must never be
+    controlled for, or every effect would come out as a precise zero."""
+    outcome, timeline = long.values["after"][:, 0], long.timeline
+    (name,), known = long.encodings["after"].names, ~np.isnan(outcome)
+    is_copied, varies = find_copies(outcome, timeline.unit)
+    repeated = is_copied and np.bincount(timeline.unit, known).max() > 1
+    if not repeated and (known & (timeline.period < len(timeline.periods) - 1)).any():
+        return False
+    if window is not None and len(timeline.periods) > 1:
+        raise DataError(f"window needs {name!r} (outcome) measured in every period.")
+    if repeated and varies.sum() > _SURE_SLIPS:
+        notes.warn(
+            "outcome-seldom-changes",
+            f"{name!r} differs only within {timeline.names(varies)}, so it is taken as "
+            "measured once, at the end, and its earlier rows are not controlled for. If it is "
+            "really measured in every period and seldom changes, that biases the effects, so add "
+            "its previous value as a covariate.",
+        )
+    elif repeated:
+        slips = f" As an exception, it differs only within {timeline.names(varies)}."
+        notes.add(
+            "outcome-copied",
+            f"{name!r} is the same in all rows of a unit, so it is taken as measured once, at the "
+            f"end.{slips if varies.any() else ''}",
+        )
+    return True
+
+
+def note_unseen_past(panel: Panel, notes: Notes) -> None:
+    """Say so if the first period has no earlier row, and earlier rows may drive treatments."""
+    if not panel.lags or (seen := panel.rows[:, panel.lags - 1] >= 0).all():
+        return
+    if seen.any():
+        return notes.warn(
+            "unseen-past",
+            f"{counted((~seen).sum(), 'window')} have no earlier row to control for, so they are "
+            "assumed to begin when treatment began. If units were treated before, pass "
+            "baseline_periods=lags.",
+        )
+    if len(panel.periods) < 2:
+        return
+    now, history = np.hstack([panel.at(panel.control_columns, 1), panel.baseline]), panel.history(1)
+    if history.shape[1] > min(_COLUMNS_TO_CHECK, len(panel) / 2) or _predicts_better(
+        history, now, panel.treatment(1), panel.cluster
+    ):
+        notes.add(
+            "unseen-past",
+            "The first period has no earlier row to control for, so treatment is assumed to begin "
+            "there. If units were treated before it, its effect is confounded, and you should "
+            "pass baseline_periods=lags.",
+        )
+
+
+def _predicts_better(wide: Floats, narrow: Floats, treatments: Floats, cluster: Ints) -> bool:
+    """Whether `wide` predicts some treatment better than `narrow`, by an F test. Clusters can
+    inflate that by as much as their design effect."""
+    y, left, ranks = treatments - treatments.mean(axis=0), [], []
+    for x in map(standardize, (narrow, wide)):
+        weights, _, rank, _ = np.linalg.lstsq(x.T @ x, x.T @ y)
+        left.append(y - x @ weights)
+        ranks.append(int(rank))
+    extra, rest = max(ranks[1] - ranks[0], 1), len(y) - ranks[1] - 1
+    before, after = ((r**2).sum(axis=0).clip(1e-100) for r in left)
+    design = ((cluster_sums(left[0], cluster) ** 2).sum(axis=0) / before).clip(1)
+    ratio = (before - after).clip(0) / extra / (after / rest) / design
+    return bool(fdtrc(extra, rest, ratio.max()) < _SIZE / len(ratio))

@@ -1,0 +1,155 @@
+"""A panel's columns by role: treatments, outcomes, clusters, sampling weights and folds."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from surrokit.core.checks import note_digits, note_fewer_folds
+from surrokit.core.inputs.encoding import Control, Encoding
+from surrokit.core.inputs.table import Table
+from surrokit.core.learning.crossfit import Learner
+from surrokit.core.learning.folds import Folds, Splitter
+from surrokit.core.runtime.errors import DataError, counted, listing, whole_number
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats, Ints, Mask
+
+# An outcome that varies within less than this share of units may be a copy with slips. But one of
+# at most this many values, such as having churned, may just be sticky.
+_SLIPS, _STICKY_VALUES = 0.05, 10
+
+
+def refuse_double_roles(roles: dict[str, list[str]]) -> None:
+    seen: dict[Any, str] = {}
+    for role, names in roles.items():
+        for name in filter(np.isscalar, names):
+            if seen.setdefault(name, role) != role:
+                raise DataError(
+                    f"Column {name!r} is given as both {seen[name]} and {role}. Give it one role. "
+                    "Its earlier values are already controlled for by lags."
+                )
+
+
+def numeric_encoding(table: Table, names: list[str], role: str) -> Encoding:
+    """Encode columns that must be numbers, or yes and no."""
+    encoding = Encoding.of(table, names, role)
+    for variable in encoding.variables:
+        if variable.levels is not None:
+            table.numbers(variable.name, role, needed=False)
+            raise DataError(f"Column {variable.name!r} ({role}) must hold numbers, not categories.")
+    return encoding
+
+
+def treatment_encoding(table: Table, names: list[str], control: Control, notes: Notes) -> Encoding:
+    """Encode the treatments, each categorical one against its `control` level."""
+    encoding = Encoding.of(table, names, "treatments", control)
+    for variable in encoding.variables:
+        if variable.levels is None:
+            continue
+        name, level = variable.name, variable.levels[0]
+        if len(variable.levels) < 2:
+            raise DataError(f"The treatment {name!r} does not vary: it is always {level!r}.")
+        notes.add(
+            "control-level",
+            f"The levels of {name!r} are compared with {level!r}, which "
+            "counts as no treatment. Choose another with control.",
+        )
+    return encoding
+
+
+def covariate_encoding(table: Table, names: list[str], role: str, notes: Notes) -> Encoding:
+    """Encode columns to control for, with a caution for codes that are taken as quantities."""
+    encoding = Encoding.of(table, names, role)
+    for variable in encoding.variables:
+        if variable.levels is None and not variable.yes_no:
+            note_digits(table, variable.name, role, notes)
+    return encoding
+
+
+def trajectory_labels(table: Table, name: str, role: str, rows: Ints) -> tuple[Ints, list[Any]]:
+    """Each trajectory's code in a column that must not change within it, and the codes' labels."""
+    needed = np.zeros(len(table), dtype=bool)
+    needed[rows] = True
+    codes, labels = table.labels(name, role, needed)
+    changes = (codes[rows] != codes[rows[:, :1]]).any(axis=1)
+    if changes.any():
+        raise DataError(
+            f"Column {name!r} ({role}) changes within {counted(changes.sum(), 'unit')}, the first "
+            f"starting at row {listing(table.index[rows[changes, 0]][:1])}. Give each unit one "
+            "value."
+        )
+    present, position = np.unique(codes[rows[:, 0]], return_inverse=True)
+    return position, [labels[i] for i in present]
+
+
+def read_clusters(table: Table, unit: Ints, rows: Ints, cluster: str | None) -> Ints:
+    """Each trajectory's cluster, which by default is its `unit`."""
+    if cluster is not None:
+        return trajectory_labels(table, cluster, "cluster", rows)[0]
+    return np.unique(unit, return_inverse=True)[1]
+
+
+def read_weights(
+    table: Table, name: str | None, rows: Ints, first: int, noun: str, notes: Notes
+) -> tuple[Mask, Floats | None]:
+    """Which trajectories have a sampling weight above zero, and their weights, with mean 1.
+
+    Each is read from row number `first`, since a later one may have been moved by the treatment.
+    """
+    if name is None or not len(rows):
+        return np.ones(len(rows), dtype=bool), None
+    needed = np.zeros(len(table), dtype=bool)
+    needed[rows[:, first]] = True
+    column = table.numbers(name, "sample_weight", needed)
+    table.refuse_negative_weights(column, needed, name)
+    each = np.where(rows < 0, np.nan, column[rows])[:, first:]
+    if not (kept := each[:, 0] > 0).any():
+        raise DataError(f"Column {name!r} (sample_weight) is zero for every unit that can be used.")
+    if not kept.all():
+        notes.add("zero-weights", f"Left out {counted((~kept).sum(), noun)} whose weight is zero.")
+    if (np.abs(each - each[:, :1]) > 0).any():
+        notes.add(
+            "weights-change",
+            f"sample_weight changes over time. Each {noun} takes the weight of its first period, "
+            "since a treatment may have moved the later ones.",
+            warn=noun == "unit",
+        )
+    return kept, each[kept, 0] / each[kept, 0].mean()
+
+
+def read_folds(
+    table: Table,
+    rows: Ints,
+    cluster: Ints,
+    content: Floats,
+    folds: int | str | None,
+    seed: int,
+    learners: Mapping[str, Learner],
+    notes: Notes,
+) -> Folds:
+    """Draw a number of folds, or read a column of them. 1 or None fits in sample, which only least
+    squares may."""
+    splitter = Splitter(cluster, {"units": np.ones(len(cluster), dtype=bool)}, content.T)
+    if isinstance(folds, str):
+        split = splitter.given(*trajectory_labels(table, folds, "folds", rows), seed)
+    elif folds is None or whole_number("folds", folds, 1) == 1:
+        split = splitter.given(np.zeros_like(cluster), [0], seed)
+    else:
+        split = splitter.draw(folds, 1, seed)[0]
+    if split.count == 1 and any(learner != "ols" for learner in learners.values()):
+        raise DataError(
+            "One fold means no cross-fitting, and only learner='ols' is valid without that. Use "
+            "two or more folds."
+        )
+    note_fewer_folds(split, notes)
+    return split
+
+
+def find_copies(outcome: Floats, unit: Ints) -> tuple[bool, Mask]:
+    """Whether an outcome is one value for each unit, copied to its rows with at most a few slips.
+    Also the units within which it varies."""
+    known, one_value = ~np.isnan(outcome), np.zeros(unit.max() + 1)
+    one_value[unit[known]] = outcome[known]
+    varies = np.bincount(unit, known & (outcome != one_value[unit])) > 0
+    slips = varies.mean() < _SLIPS and len(np.unique(one_value[~varies])) > _STICKY_VALUES
+    return bool(slips or not varies.any()), varies

@@ -1,0 +1,190 @@
+"""Drop-out: how far each trajectory got, its chance of staying, and the weights that follow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, logit
+
+from surrokit.core.groups import cluster_sums
+from surrokit.core.learning.crossfit import Learner, cross_fit
+from surrokit.core.learning.folds import Splitter
+from surrokit.core.learning.linear import is_linear
+from surrokit.core.learning.targets import Target
+from surrokit.core.matrices import natural_spline, row_products, standardize
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats, Ints, Mask
+from surrokit.panels.equations import Staying, logistic
+
+DROPPING = (
+    "Pass dropout='weight' to let the units that stay stand in for similar ones that leave. Or "
+    "pass drop_incomplete=True to keep only the complete units, which assumes that dropping out "
+    "has nothing to do with treatments or outcomes."
+)
+# A logistic regression needs this many who leave, and as many who stay, for each slope.
+_EACH_SLOPE = 5
+# A learner needs such units in this many clusters.
+_TO_LEARN = 20
+_KNOTS = (0.05, 0.35, 0.65, 0.95)
+# Weights for drop-out are refused if more than this share of units had less than this chance of
+# staying at some step. They draw a warning if they cost more than half of the units that stay.
+_UNREPRESENTED, _SURE_TO_LEAVE, _UNEQUAL_WEIGHTS = 0.01, 0.05, 0.5
+
+
+def check_dropout(dropout: object, drop_incomplete: bool) -> bool:
+    """Check the two arguments about drop-out, and say whether to weight for it."""
+    if dropout is not None and not (isinstance(dropout, str) and dropout == "weight"):
+        raise DataError(f"dropout must be None or 'weight'; got {dropout!r}.")
+    if dropout and drop_incomplete:
+        raise DataError(
+            "Give drop_incomplete=True or dropout='weight', not both. The first ignores the units "
+            "that leave, and the second lets similar units stand in for them."
+        )
+    return dropout is not None
+
+
+@dataclass(frozen=True, eq=False)
+class Attrition:
+    """Every trajectory that began, the complete ones first, and how far it got.
+
+    A row's `parts` become known in turn: its covariates, its treatments, and then what is measured
+    after them. Each part of each row is one step, at which a trajectory may end.
+    """
+
+    rows: Ints  # (trajectories, rows); -1 where there is none
+    parts: list[Floats]
+    reached: Ints  # the number of steps taken
+    memory: int  # how many earlier rows the chance of staying may depend on
+    starts: Ints
+    cluster: Ints
+    weights: Floats | None
+
+    @property
+    def complete(self) -> Mask:
+        return self.reached == self.rows.shape[1] * len(self.parts)
+
+    def past(self, step: int) -> tuple[Floats, Floats, Floats]:
+        """For those who come to this step: their latest treatments, their latest results, and all
+        else that is known. A value that some lack is their mean, beside a mark."""
+        rows, count = self.rows[self.reached >= step], len(self.parts)
+        latest: list[list[Floats]] = [[], [], []]
+        for earlier in range(max(step // count - self.memory, 0) * count, step):
+            at, part = rows[:, earlier // count], earlier % count
+            values = np.where(at[:, None] < 0, np.nan, self.parts[part][at])
+            is_last = part > 0 and earlier + count >= step
+            latest[min(part - 1, 1) if is_last else 2].append(values)
+        doses, results, rest = (np.hstack([rows[:, :0] * 1.0, *blocks]) for blocks in latest)
+        lacking = np.isnan(np.hstack([doses, results, rest]))
+        marks = np.unique(lacking[:, lacking.any(axis=0) & ~lacking.all(axis=0)], axis=1)
+        return _impute_means(doses), _impute_means(results), np.hstack([_impute_means(rest), marks])
+
+
+def _impute_means(values: Floats) -> Floats:
+    values = values[:, ~np.isnan(values).all(axis=0)]
+    return np.where(np.isnan(values), np.nanmean(values, axis=0), values)
+
+
+def count_steps(passed: list[Mask]) -> Ints:
+    """The steps that each trajectory took, given whether it has each part in each of its rows."""
+    steps = np.stack(passed, axis=2).reshape(-1, len(passed) * passed[0].shape[1])
+    return np.logical_and.accumulate(steps, axis=1).sum(axis=1)
+
+
+def fit_dropout(
+    attrition: Attrition, learner: Learner, seed: int, what: str, notes: Notes
+) -> tuple[Floats | None, Staying | None]:
+    """The complete trajectories' weights, with mean 1 and any sampling weights included. Also how
+    their error reaches an estimate, unless nobody left."""
+    count, complete = len(attrition.rows), attrition.complete
+    if complete.all():
+        notes.add(
+            "dropout-weights",
+            f"All {count:,} {what} that began are complete, so no weights for drop-out are needed.",
+        )
+        return attrition.weights, None
+    sampled = np.ones(count) if attrition.weights is None else attrition.weights
+    kept, own = np.unique(attrition.cluster[complete]), attrition.cluster
+    position = np.argsort(np.r_[kept, np.setdiff1d(own, kept)])
+    cluster = position[np.unique(own, return_inverse=True)[1]]
+    chances, least, slopes, influence = np.ones(count), np.ones(count), [], []
+    for step in np.unique(attrition.reached[~complete]).tolist():
+        present = attrition.reached >= step
+        stayed, w = attrition.reached[present] > step, sampled[present] / sampled[present].mean()
+        x = _features(attrition, step, stayed, cluster[present], learner, seed)
+        p, inverse = logistic(x, stayed, w)
+        chances[present] *= p
+        least[present] = np.minimum(least[present], p)
+        slopes.append((x * (1 - p)[:, None])[complete[present]])
+        scores = x * (w * (stayed - p))[:, None]
+        influence.append(cluster_sums(scores, cluster[present], cluster.max() + 1) @ inverse)
+    _check_chances(chances[complete], least, what, notes)
+    weights = sampled[complete] / chances[complete]
+    return weights / weights.mean(), Staying(np.hstack(slopes), np.hstack(influence))
+
+
+def _check_chances(chances: Floats, least: Floats, what: str, notes: Notes) -> None:
+    """Refuse if some were all but sure to leave, since nobody can stand in for them.
+
+    `chances` are the complete trajectories', and `least` is every trajectory's lowest at any step.
+    """
+    stayed, began = len(chances), len(least)
+    if stayed < _SURE_TO_LEAVE * began:
+        raise DataError(
+            f"Only {stayed:,} of {began:,} {what} are complete, too few to "
+            "stand for the rest. Leave out the last periods, if few units have them."
+        )
+    if (lost := (least < _SURE_TO_LEAVE).mean()) > _UNREPRESENTED:
+        raise DataError(
+            f"dropout='weight' cannot work here: {lost:.0%} of the {what} were all but sure to "
+            "leave, given their past, so no similar ones stay to stand in for them. Use fewer "
+            "periods, or leave out such units by what was known at the start."
+        )
+    equal = (1 / chances).sum() ** 2 / (chances**-2).sum()
+    notes.add(
+        "dropout-weights",
+        f"Of {began:,} {what}, {stayed:,} are complete, and are weighted by one over "
+        f"their probability of staying. Their effective sample size is {equal:,.0f}. This assumes "
+        "that leaving depends only on the observed past, in a way that a logistic regression can "
+        "capture.",
+        warn=equal < _UNEQUAL_WEIGHTS * stayed,
+    )
+
+
+def _features(
+    attrition: Attrition, step: int, stayed: Mask, cluster: Ints, learner: Learner, seed: int
+) -> Floats:
+    """The regressors for the chance of staying: as much of the past as those who leave can bear,
+    the likeliest causes first. What is left over, and any curve that the learner finds, enters as
+    one prediction, made out of fold."""
+    doses, results, rest = map(standardize, attrition.past(step))
+    dates = np.unique(attrition.starts[attrition.reached >= step], return_inverse=True)[1]
+    shares = (np.bincount(dates, stayed) + stayed.mean()) / (np.bincount(dates) + 1)
+    by_date = logit(shares)[dates, None] if _differs_by_date(stayed, dates) else results[:, :0]
+    bends = [natural_spline(x, _KNOTS)[:, 1:] for x in results.T if len(np.unique(x)) > len(_KNOTS)]
+    curved = [row_products(doses, results), *bends] if doses.size and results.size else bends
+    curved += [row_products(doses, rest)] if doses.size and rest.size else []
+    room = min(stayed.sum(), (~stayed).sum()) // _EACH_SLOPE
+    past = np.hstack([doses, results, by_date, rest])
+    chosen: list[Floats] = []
+    for block in (np.hstack([doses, results, by_date]), rest, *curved):
+        if block.shape[1] <= max(room, 3 * (not chosen)):
+            chosen.append(block)
+            room -= block.shape[1]
+    cluster = np.unique(cluster, return_inverse=True)[1]
+    enough = min(len(np.unique(cluster[rows])) for rows in (stayed, ~stayed)) >= _TO_LEARN
+    is_covered = is_linear(learner) and sum(block.size for block in chosen[:2]) == past.size
+    if enough and past.size and not is_covered:
+        groups = {"units that stay": stayed, "units that leave": ~stayed}
+        folds = Splitter(cluster, groups, past.T).draw(5, 1, seed)[0]
+        target = Target("drop-out", 1.0 * stayed[:, None], np.ones(len(past), bool), classes=True)
+        fitted = cross_fit(past, [target], folds, {target.name: learner}, seed)
+        chosen.append(logit(fitted[target.name]))
+    return np.column_stack([np.ones(len(past)), standardize(np.hstack([past[:, :0], *chosen]))])
+
+
+def _differs_by_date(stayed: Mask, dates: Ints) -> bool:
+    """Whether more leave on some dates than chance allows, by Pearson's test at 1%."""
+    sizes, share = np.bincount(dates), stayed.mean()
+    squares = (np.bincount(dates, stayed) - sizes * share) ** 2 / sizes
+    statistic = squares.sum() / share / (1 - share)
+    return len(sizes) > 1 and bool(chdtrc(len(sizes) - 1, statistic) < 0.01)

@@ -1,0 +1,309 @@
+"""G-estimation of a panel with learners and folds, and the variation that it needs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias, cast
+
+import numpy as np
+
+from surrokit.core.groups import count_clusters
+from surrokit.core.inference.influence import Statistic
+from surrokit.core.inputs.times import period_name
+from surrokit.core.learning.linear import is_linear
+from surrokit.core.matrices import collinear, natural_spline, side_by_side
+from surrokit.core.runtime import limits
+from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.runtime.progress import progress
+from surrokit.core.runtime.threads import threads_for
+from surrokit.core.types import Floats, Ints
+from surrokit.panels.equations import (
+    PIECES,
+    BlipFeatures,
+    Stage,
+    average_effects,
+    date_inflation,
+    effective_shares,
+    few_cluster_correction,
+    half_panel_jackknife,
+    solve,
+)
+from surrokit.panels.features import FrameFunction, blip_features, heterogeneity_basis
+from surrokit.panels.fixed_effects import check_pieces
+from surrokit.panels.nuisance import (
+    Dimensionality,
+    InSample,
+    Nuisance,
+    Residualiser,
+    residuals_within,
+)
+from surrokit.panels.panel import Panel
+
+# For each period, the blocks of its blip's features.
+Blips: TypeAlias = Sequence[Sequence[BlipFeatures]]
+# From period t to a column for each outcome, all zero for those that come before t.
+Outcomes: TypeAlias = Callable[[int], Floats]
+
+_LAGGED_FEATURE = "Leave it out; or if it reads an earlier row, pass baseline_periods=lags."
+_ONLY_BETWEEN = " With fixed effects, it must change over time within units."
+# Models of the past alone make no errors that are correlated across folds, and so bear this many
+# times as many controls.
+_FORWARD_BEARS = 4
+# A spline adds three controls, which this many units bear without being crowded.
+_KNOTS, _UNITS_FOR_A_SPLINE = (0.05, 0.275, 0.5, 0.725, 0.95), 200
+# A treatment's variation is in too few clusters if they are worth less than this number, and less
+# than this share of all (for a normal treatment they are worth a third).
+_FEW_TREATED, _FEW_TREATED_SHARE = 10, 1 / 8
+# The share of the outcome's variance below which what the controls leave is only rounding.
+_NOTHING_LEFT = 1e-6
+
+
+class Solution(NamedTuple):
+    """The residuals, and each outcome's psi after and before any correction for fixed effects."""
+
+    stages: list[Stage]
+    psi: list[Statistic]
+    uncorrected: list[Statistic] | None
+
+
+@dataclass(frozen=True, eq=False)
+class PanelModel:
+    """A panel with its folds, learners and blip: everything needed to fit it, or to fit it
+    again."""
+
+    panel: Panel
+    residualise: Residualiser
+    total: bool
+    blip: FrameFunction | None = None
+    windows: bool = False  # whether a unit may have several trajectories
+
+    @property
+    def nuisance(self) -> Nuisance:
+        """The cross-fitting. Only one long series has another way to residualise."""
+        return cast(Nuisance, self.residualise)
+
+    @property
+    def count(self) -> int:
+        return len(self.panel.periods)
+
+    def describe(self) -> str:
+        size, clusters = len(self.panel), count_clusters(self.panel.cluster)
+        weighted = "" if self.panel.weights is None else "weighted "
+        noun = weighted + ("window" if self.windows else "unit")
+        within = f" in {clusters:,} clusters" if clusters < size else ""
+        fixed = "" if self.panel.units is None else ", fixed effects"
+        return f"{counted(size, noun)}{within}, {counted(self.count, 'period')}{fixed}"
+
+    def target(self, t: int = 0) -> Floats:
+        """The outcome as period t sees it. Earlier outcomes are beyond its reach."""
+        periods = range(t, self.count) if self.total else [self.count - 1]
+        return np.sum([self.panel.outcome(s) for s in periods], axis=0)[:, None]
+
+    def each_outcome(self, t: int) -> Floats:
+        """Every period's outcome as period t sees it, with zero for the earlier ones."""
+        return np.column_stack([self.panel.outcome(s) * (s >= t) for s in range(self.count)])
+
+    def average(self, psi: Statistic) -> Statistic:
+        """The mean effects over the units."""
+        return average_effects(heterogeneity_basis(self.panel), psi, self.panel.weights)
+
+    def blips(self) -> tuple[list[BlipFeatures], list[str]]:
+        """Each period's blip under "never treat", checked, and the names of its doses."""
+        panel, blips = self.panel, []
+        for t in range(self.count):
+            when = describe_period(panel, t)
+            check_variation(panel.treatment(t), panel.encodings["treatments"].labels, when)
+            block, names = blip_features(panel, t, self.blip)
+            blips.append(block)
+        return blips, names
+
+    def stages(
+        self, blips: list[BlipFeatures], doses: list[str], outcomes: Outcomes
+    ) -> list[Stage]:
+        """Each period's residuals, checked for variation in every dose."""
+        whens = [describe_period(self.panel, t) for t in range(self.count)]
+        for block, when in zip(blips, whens, strict=True) if self.blip else ():
+            check_variation(block.dose, doses, when, "blip feature", _LAGGED_FEATURE)
+        stages = self.residuals([[block] for block in blips], outcomes)
+        advice = "" if self.panel.units is None else _ONLY_BETWEEN
+        for block, stage, when in zip(blips, stages, whens, strict=True):
+            check_residual_variation(block.dose, stage.doses[0], doses, when, advice)
+        return stages
+
+    def residuals(self, blips: Blips, outcomes: Outcomes) -> list[Stage]:
+        """Each period's residuals on its history."""
+        panel = self.panel
+        widths = [sum(b.dose.shape[1] * b.basis.shape[1] for b in blip) for blip in blips]
+        needed = 16 * len(panel) * sum(width * (t + 2) for t, width in enumerate(widths))
+        mend = "Use a window or a shorter horizon; for one unit, series_effects."
+        limits.within("periods", len(blips), needed, mend)
+        with threads_for(len(panel), panel.controls):
+            periods = progress(range(len(blips)), "Periods")
+            return [_stage(panel, t, blips, outcomes(t), self.residualise) for t in periods]
+
+    @property
+    def dimensionality(self) -> Dimensionality:
+        burn_in, panel = getattr(self.residualise, "burn_in", None), self.panel
+        training = len(panel) if burn_in is None else _FORWARD_BEARS * burn_in
+        return Dimensionality.of(self.residualise.learners, panel.controls, len(panel), training)
+
+    @property
+    def needs_reference(self) -> bool:
+        """Whether the learners may leave a bias that least squares in sample does not."""
+        size, has_dummies = self.dimensionality, self.panel.fixed_groups is not None
+        return (
+            size.is_high or has_dummies or self.is_nonlinear_within_units
+        ) and not size.is_excessive
+
+    @property
+    def is_nonlinear_within_units(self) -> bool:
+        """Whether fixed effects meet a flexible learner. That can read a unit's later treatments
+        off values less their mean, and the jackknife does not remove the bias that follows."""
+        learners = self.residualise.learners.values()
+        return self.panel.units is not None and not all(map(is_linear, learners))
+
+    def fit(self, blips: list[BlipFeatures], doses: list[str], outcomes: Outcomes) -> Solution:
+        """Check, residualise and solve, for the blips that `blips` gives."""
+        return self.solve(self.stages(blips, doses, outcomes), [[b] for b in blips], outcomes)
+
+    def solve(self, stages: list[Stage], blips: Blips, outcomes: Outcomes) -> Solution:
+        """Solve for each outcome's psi, and correct the bias of any fixed effects."""
+        panel, fits = self.panel, [self._solve_with_reference(stages, blips, outcomes)]
+        if panel.units is None:
+            return Solution(stages, fits[0], None)
+        for pieces in PIECES[1:]:
+            cut = replace(self, panel=replace(panel, units=panel.within.cut(pieces).units))
+            parts = cut.residuals(blips, outcomes)
+            for blip, stage in zip(blips, parts, strict=True):
+                check_pieces(np.hstack([block.expand(block.dose) for block in blip]), stage.present)
+            fits.append(cut._solve_with_reference(parts, blips, outcomes))
+        each = zip(*fits, strict=True)
+        psi = [half_panel_jackknife(one, panel.within, panel.cluster) for one in each]
+        return Solution(stages, psi, fits[0])
+
+    def _solve_with_reference(
+        self, stages: list[Stage], blips: Blips, outcomes: Outcomes
+    ) -> list[Statistic]:
+        """Solve for each outcome's psi. Where the learners may leave a bias, it also carries the
+        estimate of least squares in sample, which leaves none, and takes that one's influence."""
+        fitted = solve(stages)
+        if not self.needs_reference:
+            return fitted
+        plain = InSample(self.panel.fixed_groups)
+        stages = replace(self, residualise=plain).residuals(blips, outcomes)
+        factors = zip(stages, plain.factors, strict=True)
+        reference = solve([replace(s, inflation=s.inflation * k) for s, k in factors])
+        pairs = zip(fitted, reference, strict=True)
+        return [Statistic(np.vstack([a.values, b.values]), b.rows) for a, b in pairs]
+
+
+def _stage(panel: Panel, t: int, blips: Blips, y: Floats, residualise: Residualiser) -> Stage:
+    """Residualise the outcomes, and the features of period t and all later ones, on Z_t."""
+    within, ahead = panel.within, [block for blip in blips[t + 1 :] for block in blip]
+    # The residual of T f(Z) is that of T, times f(Z). A line in Z would not find it.
+    raw = [block.split[0] if block.split else block.dose for block in blips[t]]
+    raw += [block.dose - block.planned if block.fixed else block.gap for block in ahead]
+    # A curved blip makes the outcome curve in the same variables, so the history gets them too.
+    curved = [b.basis for b in blips[t] if not b.fixed]
+    curved += [_add_splines(b.split[1]) for b in blips[t] if b.split]
+    features = side_by_side([panel.history(t), *curved])
+    live, left = y.any(axis=0), np.zeros(y.shape)
+    left[:, live], rest = residuals_within(
+        residualise, within, features, y[:, live], np.hstack(raw)
+    )
+    parts = iter(np.split(rest, np.cumsum([r.shape[1] for r in raw])[:-1], axis=1))
+    doses = [next(parts) * (block.split[1] if block.split else 1) for block in blips[t]]
+    present = np.hstack([block.expand(dose) for block, dose in zip(blips[t], doses, strict=True)])
+    later = [
+        np.hstack([block.expand(next(parts)) if block.fixed else next(parts) for block in blip])
+        for blip in blips[t + 1 :]
+    ]
+    present, *later = (within.whiten(within.demean(part)) for part in (present, *later))
+    doses = [within.whiten(dose) for dose in doses]
+    factor, degrees = few_cluster_correction(doses[0], present, panel.cluster, panel.weights)
+    factor = factor * date_inflation(panel.dates, panel.cluster, present)
+    return Stage(within.whiten(left), doses, present, later, factor, degrees)
+
+
+def _add_splines(factors: Floats) -> Floats:
+    """The factors f(Z), with splines in those that vary smoothly.
+
+    The mean of T f(Z) is f(Z) times the mean of T, so it bends where both follow Z. With splines,
+    the outcome's model can follow that, and need not lean on the treatment's alone.
+    """
+    smooth = [f for f in np.unique(factors, axis=1).T if len(np.unique(f)) > 2 * len(_KNOTS)]
+    if len(factors) < _UNITS_FOR_A_SPLINE * len(smooth):
+        return factors
+    return np.hstack([factors, *(natural_spline(f, _KNOTS)[:, 1:] for f in smooth)])
+
+
+def check_variation(
+    values: Floats, names: Sequence[str], when: str, noun: str = "treatment", advice: str = ""
+) -> None:
+    """Refuse columns that are constant or collinear."""
+    tied = collinear(np.atleast_2d(np.cov(values - values[0], rowvar=False)), names)
+    constant = [name for name, column in zip(names, values.T, strict=True) if not np.ptp(column)]
+    if constant:
+        raise DataError(
+            f"The {noun} {listing(constant)} does not vary{when}, so its effect cannot be "
+            "estimated. "
+            + (advice or f"Leave out that {noun}{', or that period' if when else ''}.")
+        )
+    if tied:
+        raise DataError(
+            f"The {noun}s {listing(tied, 12)} are collinear{when}: one is a linear combination of "
+            "the others. Leave one of them out."
+        )
+
+
+def check_residual_variation(
+    raw: Floats, left: Floats, names: Sequence[str], when: str, advice: str = ""
+) -> None:
+    """Refuse a treatment that the controls decide, which leaves nothing to learn from. Penalised
+    learners never predict it quite exactly, hence the loose bound."""
+    whiten = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.corrcoef(raw, rowvar=False))))
+    scaled = left / raw.std(axis=0) @ whiten.T
+    spectrum, axes = np.linalg.eigh(scaled.T @ scaled / len(scaled))
+    if spectrum[0] < 1e-6:
+        weights = np.abs(whiten.T @ axes[:, 0])
+        decided = [name for name, w in zip(names, weights, strict=True) if w > 0.05 * weights.max()]
+        raise DataError(
+            f"The treatment {listing(decided)} does not vary{when} once the controls are held "
+            "fixed: earlier treatments or covariates decide it. Its effect cannot be separated "
+            f"from theirs.{advice}"
+        )
+
+
+def describe_period(panel: Panel, t: int) -> str:
+    return f" in period {period_name(panel.periods[t])}"
+
+
+def note_few_treated(
+    residuals: Floats,
+    cluster: Ints,
+    names: Sequence[str],
+    when: str,
+    notes: Notes,
+    what: str = "units or clusters",
+) -> None:
+    """Warn if nearly all of a treatment's variation lies in a few clusters, however many exist."""
+    shares, effective = effective_shares(residuals, cluster)
+    if effective.min() < min(_FEW_TREATED, _FEW_TREATED_SHARE * len(shares)):
+        notes.warn(
+            "few-treated",
+            f"The effect of {names[int(effective.argmin())]!r}{when} rests on about "
+            f"{effective.min():.0f} {what}. The others add almost no variation in it. The "
+            "intervals are widened to allow for that.",
+        )
+
+
+def note_perfect_fit(panel: Panel, stages: list[Stage], notes: Notes) -> None:
+    outcome = panel.outcome(len(panel.periods) - 1)
+    if not np.ptp(outcome):
+        raise DataError(f"The outcome {panel.outcome_name!r} does not vary in the last period.")
+    if stages[-1].outcomes[:, -1].var() < _NOTHING_LEFT * outcome.var():
+        notes.warn(
+            "perfect-fit",
+            "The controls predict the outcome perfectly, which leaves nothing for the treatment to "
+            "explain. Check that every covariate is known before its row's treatment.",
+        )

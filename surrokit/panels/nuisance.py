@@ -1,0 +1,176 @@
+"""Residuals on a history, out of fold, and how many controls the learners can bear."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from surrokit.core.groups import centred
+from surrokit.core.learning.crossfit import Learner, cross_fit
+from surrokit.core.learning.folds import Folds
+from surrokit.core.learning.linear import is_linear
+from surrokit.core.learning.targets import Target
+from surrokit.core.matrices import standardize
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats, Ints, Mask
+from surrokit.panels.equations import Within
+
+PREDICTIONS = ("outcome", "treatment")
+# A class needs enough members for every training set to hold some.
+_LEAST_IN_A_CLASS = 30
+# Beyond this many controls for each unit, ridge leaves confounding in, and cross-fitted least
+# squares understates its own noise. Neither happens with only a few in all.
+_HIGH, _FEW_CONTROLS = {"ridge": 0.04, "ols": 0.1}, 5
+# Beyond this many for each unit, least squares has too little left to check them by.
+_EXCESSIVE = 0.8
+# Beyond this many controls for each unit, allowing for them widens intervals by a tenth or more.
+_MUCH_WIDER = 0.15
+
+
+class Dimensionality(NamedTuple):
+    """Whether the controls are too many for ridge or least squares. Other learners, such as the
+    lasso, rest on assumptions of their own."""
+
+    controls: int
+    units: int
+    is_high: bool
+    is_excessive: bool
+
+    @classmethod
+    def of(cls, learners: Mapping[str, Learner], controls: int, units: int, training: int) -> Self:
+        bars = [bar for name, bar in _HIGH.items() if name in learners.values()]
+        is_high = any(controls > max(bar * training, _FEW_CONTROLS) for bar in bars)
+        return cls(controls, units, is_high, bool(bars) and controls > _EXCESSIVE * units)
+
+
+class Residualiser(Protocol):
+    """From features, outcomes and doses to the residuals of the last two."""
+
+    @property
+    def learners(self) -> dict[str, Learner]: ...
+
+    def __call__(
+        self, features: Floats, outcomes: Floats, doses: Floats, weights: Floats | None = None
+    ) -> tuple[Floats, Floats]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisance:
+    """How to residualise on a history. With `logistic`, named learners other than "ols" give a 0/1
+    treatment a calibrated probability: a straight line's misfit biases effects that vary."""
+
+    folds: Folds
+    learners: dict[str, Learner]
+    seed: int
+    logistic: bool = False
+
+    @property
+    def classifies(self) -> bool:
+        """Whether a 0/1 treatment may get a model that needs it to be 0 or 1."""
+        return self.logistic or _is_classifier(self.learners["treatment"])
+
+    def __call__(
+        self, features: Floats, outcomes: Floats, doses: Floats, weights: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        values = np.hstack([outcomes, doses])
+        count, everyone = outcomes.shape[1], np.ones(len(values), bool)
+        left = values - self.predict(features, values, count, everyone, weights)
+        return left[:, :count], left[:, count:]
+
+    def predict(
+        self,
+        features: Floats,
+        values: Floats,
+        outcomes: int,
+        rows: Mask,
+        weights: Floats | None = None,
+    ) -> Floats:
+        """Predict `values` out of fold, training on `rows`. The first `outcomes` columns get the
+        outcome's learner, and the rest the treatment's."""
+        if not features.shape[1]:
+            mean = np.average(values[rows], 0, None if weights is None else weights[rows])
+            return np.broadcast_to(mean, values.shape)
+        first, second = (self.learners[name] for name in PREDICTIONS)
+        doses = np.arange(values.shape[1]) >= outcomes
+        binary, is_classifier = np.zeros_like(doses), _is_classifier(second)
+        if is_classifier or (self.logistic and isinstance(second, str) and second != "ols"):
+            rarer = np.minimum(values.sum(axis=0), len(values) - values.sum(axis=0))
+            wanted = doses & (is_classifier | (rarer >= _LEAST_IN_A_CLASS))
+            binary = wanted & np.isin(values, (0, 1)).all(axis=0)
+        parts: list[
+            tuple[Any, Learner, bool]
+        ]  # columns, their learner, and whether they are classes
+        if is_classifier or second == first:  # a classifier serves only 0/1 columns
+            parts = [(~binary if binary.any() else slice(None), first, False)]
+        else:
+            parts = [(~doses, first, False), (doses & ~binary, second, False)]
+        parts += [([j], second, True) for j in np.flatnonzero(binary)]
+        targets, learners, places = [], {}, {}
+        for i, (columns, learner, classes) in enumerate(p for p in parts if values[:1, p[0]].size):
+            name = f"treatments ({i})" if i else "outcome and treatments"
+            targets.append(Target(name, values[:, columns], rows, classes, weights))
+            learners[name], places[name] = learner, columns
+        out = np.empty(values.shape)
+        for name, fitted in cross_fit(features, targets, self.folds, learners, self.seed).items():
+            out[:, places[name]] = fitted
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class InSample:
+    """Least squares without folds, within any `groups`. `factors` keeps each call's factor on the
+    scores, for the degrees of freedom that it spent."""
+
+    groups: Ints | None
+    factors: list[float] = field(default_factory=list)
+    learners: dict[str, Learner] = field(default_factory=lambda: dict.fromkeys(PREDICTIONS, "ols"))
+
+    def __call__(
+        self, features: Floats, outcomes: Floats, doses: Floats, weights: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        groups = np.zeros(len(doses), dtype=int) if self.groups is None else self.groups
+        x = centred(standardize(centred(features, groups)), groups, weights)
+        values = centred(np.hstack([outcomes, doses]), groups, weights)
+        weighted = x if weights is None else x * weights[:, None]
+        slopes, _, rank, _ = np.linalg.lstsq(weighted.T @ x, weighted.T @ values, rcond=1e-12)
+        self.factors.append(np.sqrt(len(x) / max(len(x) - rank - doses.shape[1], 1)))
+        left = values - x @ slopes
+        return left[:, : outcomes.shape[1]], left[:, outcomes.shape[1] :]
+
+
+def _is_classifier(learner: Learner) -> bool:
+    if not hasattr(learner, "get_params"):
+        return False
+    from sklearn.base import is_classifier
+
+    return bool(is_classifier(learner))
+
+
+def residuals_within(
+    nuisance: Residualiser, within: Within, features: Floats, outcomes: Floats, doses: Floats
+) -> tuple[Floats, Floats]:
+    """The nuisance's residuals, with an unpenalised intercept for each date and unit."""
+    if not within.absorbs:
+        return nuisance(features, outcomes, doses, within.weights)
+    linear, about = all(map(is_linear, nuisance.learners.values())), within.demean(features)
+    features = about if linear else np.hstack([features, about])
+    # A classifier needs its 0 and 1, so for those doses the groups' means become features instead.
+    classifies = isinstance(nuisance, Nuisance) and nuisance.classifies
+    raw, about = np.isin(doses, (0, 1)).all(axis=0) & classifies, within.demean(doses)
+    features, doses = np.hstack([features, (doses - about)[:, raw]]), np.where(raw, doses, about)
+    outcomes, doses = nuisance(features, within.demean(outcomes), doses, within.weights)
+    return within.demean(outcomes), within.demean(doses)
+
+
+def note_many_controls(dimensionality: Dimensionality, notes: Notes) -> None:
+    controls, units, is_high, is_excessive = dimensionality
+    if is_high or is_excessive:
+        done = "unbounded" if is_excessive else "widened to cover the least-squares estimate too"
+        notes.add(
+            "many-controls",
+            f"There are {controls:,} controls, lags included, for {units:,} units or blocks, so "
+            f"the intervals are {done}. Use fewer covariates or lags, or learner='lasso' if only "
+            "a few matter.",
+            warn=controls > _MUCH_WIDER * units,
+        )

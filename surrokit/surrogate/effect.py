@@ -1,0 +1,494 @@
+"""The long-term effect in an experiment: its features, its fit, its checks and its result."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from surrokit.core.inference.display import to_precision
+from surrokit.core.inference.estimate import (
+    HARMFUL_BIAS,
+    Estimate,
+    estimate_fields,
+    in_brief,
+    new_estimate,
+    subset,
+)
+from surrokit.core.inference.influence import clustered, mean_of_rows
+from surrokit.core.inference.sensitivity import (
+    Departure,
+    Sensitivity,
+    nearest_end,
+    round_steps,
+    under_departures,
+)
+from surrokit.core.inputs.encoding import Encoding
+from surrokit.core.learning.crossfit import Learner
+from surrokit.core.learning.linear import is_linear
+from surrokit.core.matrices import independent_columns
+from surrokit.core.runtime.errors import DataError, flag, one_of
+from surrokit.core.runtime.notes import Note, Notes
+from surrokit.core.types import Floats, Ints, Mask, Transformer
+from surrokit.panels.equations import Within, date_inflation, few_cluster_correction
+from surrokit.panels.features import (
+    FrameFunction,
+    Treatments,
+    call_on,
+    factor_features,
+    feature_matrix,
+    read_treatments,
+    repeat_unit,
+)
+from surrokit.panels.model import check_residual_variation, check_variation
+from surrokit.panels.nuisance import Dimensionality, InSample, Nuisance, residuals_within
+from surrokit.surrogate.equations import (
+    FORMS,
+    Form,
+    LinearHistory,
+    balance_residuals,
+    effect,
+    effect_covariances,
+    treatment_spreads,
+)
+from surrokit.surrogate.history import LearnedHistory
+from surrokit.surrogate.layout import Layout, Sample
+
+UNADJUSTED = Note(
+    "unadjusted",
+    "This estimate is biased, because it includes the effects of the treatments that the "
+    "history's units got later. It is shown for comparison.",
+)
+Features: TypeAlias = FrameFunction | Transformer
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureMap:
+    """A function of the units' frame, or a fitted transformer of the treatments alone."""
+
+    function: Any
+    treatments: Encoding
+    frame: pd.DataFrame
+    cluster: Ints
+    weights: Floats | None
+
+    def __call__(self, doses: Floats, unit: int | None = None) -> tuple[Floats, list[str]]:
+        if not hasattr(self.function, "transform"):
+            frame = repeat_unit(self.frame, unit).assign(**self.treatments.columns(doses))
+            return feature_matrix(call_on(frame, self.function, "features"), len(doses), "features")
+        values, names = feature_matrix(self.function.transform(doses), len(doses), "features")
+        if hasattr(self.function, "get_feature_names_out"):
+            names = list(self.function.get_feature_names_out(self.treatments.labels))
+        return values, names
+
+
+@dataclass(frozen=True, eq=False)
+class Doses:
+    """The treatments, or else the columns `kept` of what `mapping` makes of them."""
+
+    values: Floats
+    names: list[str]
+    mapping: FeatureMap | None = None
+    kept: Mask | None = None
+    split: tuple[Floats, Floats] | None = None  # see `factor_features`
+    tangled: bool = False
+
+
+def dose_features(
+    sample: Sample, layout: Layout, treatments: Encoding, features: Features | None, seed: int
+) -> Doses:
+    """The experiment's treatments, or the `features` of them, checked for variation."""
+    doses = sample.values["treatments"][sample.rows[:, -1]]
+    read = (
+        f"Only the first {sample.rows.shape[1]} rows of a unit are read: its baseline (lags), then "
+        "the treated one. Drop earlier rows, or leave out that treatment."
+    )
+    check_variation(doses, treatments.labels, "", advice=read if sample.rows.shape[1] > 1 else "")
+    if features is None:
+        return Doses(doses, treatments.labels)
+    if hasattr(features, "transform"):
+        from surrokit.core.learning.scikit import seeded
+
+        features, frame = seeded(features, seed).fit(doses), pd.DataFrame(index=range(len(doses)))
+    elif callable(features):
+        frame = _units_frame(sample, layout)
+    else:
+        raise DataError(
+            "features must be a function of a frame, or a scikit-learn transformer; got "
+            f"{features!r}."
+        )
+    mapping = FeatureMap(features, treatments, frame, sample.cluster, sample.weights)
+    values, names = mapping(doses)
+    # A constant, or the last of a set of splines that sum to one, adds nothing to the intercept.
+    kept = independent_columns(values)
+    if not kept.any():
+        raise DataError("No column of features varies with the treatments.")
+
+    def dose(given: Floats, unit: int | None) -> Floats:
+        under, nothing = mapping(given, unit)[0], mapping(0 * given, unit)[0]
+        if not under.shape == nothing.shape == values.shape:
+            raise DataError(
+                "features must return the same columns whatever the treatments are, but they "
+                "change with the treatments."
+            )
+        return (under - nothing)[:, kept]
+
+    split, tangled = None, False
+    with suppress(DataError), np.errstate(all="ignore"):  # such as the logarithm of a dose
+        split, tangled = factor_features(dose, doses) if len(frame.columns) else (split, tangled)
+    used = [names[j] for j in np.flatnonzero(kept)]
+    return Doses(values[:, kept], used, mapping, kept, split, tangled)
+
+
+def _units_frame(sample: Sample, layout: Layout) -> pd.DataFrame:
+    """Each unit's treated row, and its baseline's surrogates as s_lag1, s_lag2 and so on."""
+    table, surrogates, values = sample.table, layout.surrogates, sample.values["surrogates"]
+    columns: dict[Any, Any] = {}
+    for lag in range(1, layout.lags + 1):
+        columns |= surrogates.columns(values[sample.rows[:, -1 - lag]], f"_lag{lag}")
+    now = {name: table.column(name, "features").array[sample.rows[:, -1]] for name in table.names}
+    return pd.DataFrame(now | {name: v for name, v in columns.items() if name not in now})
+
+
+def note_late_features(doses: Doses, sample: Sample, layout: Layout, notes: Notes) -> None:
+    if doses.mapping is None or not len(doses.mapping.frame.columns):
+        return
+    given, frame = sample.values["treatments"][sample.rows[:, -1]], doses.mapping.frame.copy()
+    for name in layout.surrogates.names:
+        frame[name] = np.roll(frame[name], 1)
+    if not np.array_equal(
+        replace(doses.mapping, frame=frame)(given)[0][:, doses.kept], doses.values
+    ):
+        notes.warn(
+            "features-after-treatment",
+            "features reads a surrogate that is measured after the treatment, which biases the "
+            "effects. Use what was known before: covariates, or in a panel the baseline's "
+            "surrogates, whose names end in _lag1.",
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LongTermEffect(Estimate):
+    """A treatment's long-term effect, as `SurrogateIndex.effect` gives it.
+
+    It is an `Estimate` whose terms are the treatments, or their features.
+
+    Attributes
+    ----------
+    method : str
+        The form of the estimate: "orthogonal", "index" or "score".
+    unadjusted : Estimate or None
+        The same estimate from an index that leaves the later treatments' effects in the outcome. It
+        is biased. It is None if there were none to take out.
+    """
+
+    method: str
+    unadjusted: Estimate | None
+    _from_history: Floats
+    _by_horizon: Estimate
+    _treatments: Encoding
+    _features: FeatureMap | None
+    _kept: Mask | None
+    _bypass: Floats | None = None
+
+    @property
+    def variance_parts(self) -> pd.DataFrame:
+        """The shares of each term's variance that come from the experiment and from the history.
+
+        More data of the kind with the larger share would narrow the interval most.
+        """
+        share = self._from_history / self._errors() ** 2
+        return pd.DataFrame(
+            {"experiment": 1 - share, "history": share}, pd.Index(self.terms, name="term")
+        )
+
+    def by_horizon(self) -> Estimate:
+        """The effect on the outcome summed over the first period, the first two, and so on.
+
+        Only linear learners give every horizon. The others give the full horizon alone.
+
+        Returns
+        -------
+        Estimate
+            Its `tidy` adds the columns treatment, horizon, adjusted (for later treatments) and
+            history_share (of the variance).
+        """
+        return self._by_horizon
+
+    def sensitivity(
+        self, level: float = 0.95, *, term: str | None = None, treated_history: bool = False
+    ) -> Sensitivity:
+        """What the effect would be if some of it bypassed the surrogates.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level, such as 0.95.
+        term : str, optional
+            The term to examine. The default is the first.
+        treated_history : bool
+            Pass True if the history's units had this treatment as often as the experiment's.
+
+        Returns
+        -------
+        Sensitivity
+            The effect under bypasses of several sizes, and the size that would change whether the
+            interval includes zero.
+        """
+        term = self.terms[0] if term is None else one_of("term", term, self.terms)
+        if self._bypass is None:
+            raise DataError("The index was saved by an earlier release. Fit it again for this.")
+        seen = flag("treated_history", treated_history)
+        scale = float(self._bypass[int(seen), self.terms.index(term)])
+        return bypass_sensitivity(self, term, scale, seen, level)
+
+    def between(self, start: Treatments, end: Treatments) -> Estimate:
+        """The average effect, over the experiment's units, of changing the treatment.
+
+        Parameters
+        ----------
+        start, end : value or dict
+            The treatment before and after the change. Each is a value, or a dict by treatment in
+            which any left out are zero.
+
+        Returns
+        -------
+        Estimate
+            It has the one term "effect".
+        """
+        count = 1 if self._features is None else len(self._features.frame)
+        levels = [read_treatments(level, self._treatments, count, "unit") for level in (start, end)]
+        drawn, weights = 0.0, None if self._features is None else self._features.weights
+        if self._features is None:
+            if self._kept is not None:
+                raise DataError(
+                    "This result was saved without its feature map, so between cannot be used."
+                )
+            gaps = levels[1] - levels[0]
+        else:
+            gaps = (self._features(levels[1])[0] - self._features(levels[0])[0])[:, self._kept]
+            each = mean_of_rows(gaps @ self._values[:, None], weights)
+            drawn = clustered(each, self._features.cluster)[1].item()
+        mean = np.average(gaps, 0, weights)
+        variance = mean @ self.vcov().to_numpy() @ mean + drawn
+        title = f"Average long-term effect of moving from {_describe(start)} to {_describe(end)}"
+        value, degrees = mean @ self._values, self._degrees[0]
+        return new_estimate(
+            ["effect"],
+            value,
+            variance,
+            degrees,
+            title,
+            self.sample,
+            self._notes,
+            None,
+            bool(self._unbounded.any()),
+        )
+
+    def _to_store(self, units: bool) -> "LongTermEffect":
+        return self if units else replace(self, _features=None)
+
+    def _remarks(self) -> list[str]:
+        term, share, remarks = self.terms[0], self.variance_parts["history"].iloc[0], []
+        if self.unadjusted is not None:
+            plain = in_brief(self.unadjusted, term, self)
+            remarks.append(
+                "Without the dynamic adjustment, which removes the effects of the history's later "
+                f"treatments, the effect of {term} would be {plain}."
+            )
+        if not np.isnan(share):
+            remarks.append(
+                f"Of the variance of the estimate for {term}, {1 - share:.0%} comes from the "
+                f"experiment and {share:.0%} from the history."
+            )
+        return remarks
+
+
+def _describe(level: Treatments) -> str:
+    return repr(dict(level) if isinstance(level, Mapping) else level)
+
+
+def bypass_sensitivity(
+    estimate: Estimate, term: str, scale: float, treated_history: bool, level: float
+) -> Sensitivity:
+    """The estimate with what bypasses the surrogates added to it. `scale` is from
+    `bypass_scales`."""
+    end, significant = nearest_end(estimate, term, level)
+    x = -end / scale if scale else np.copysign(np.inf, -end)
+    tipping = x if treated_history else np.sin(np.arctan(x))
+    tipping = np.copysign(np.inf, x) if abs(tipping) >= 1 else tipping
+    r = round_steps(min(1.5 * abs(tipping), 0.8) if np.isfinite(tipping) else 0.8)
+    missed = scale * r / (1 if treated_history else np.sqrt(1 - r**2))
+    axis = "The correlation of treatment and outcome, given the surrogates"
+    if np.isnan(end):
+        text = "There is no bounded interval, and so no conclusion to overturn."
+    elif np.isinf(tipping):
+        text = (
+            "So little of the outcome is left unexplained that no path around the surrogates "
+            "could change whether the interval includes zero."
+        )
+    else:
+        verdict = "would reach zero" if significant else "includes zero, and would exclude it"
+        added = "+" * (end < 0) + to_precision(-end, estimate.tidy().loc[term, "std_error"])
+        text = (
+            f"The {100 * level:g}% interval {verdict} if a path that bypasses the surrogates "
+            f"added {added} to the effect. That corresponds to a correlation of {tipping:+.2g} "
+            "between the treatment and the outcome, given the surrogates."
+        )
+    departure = Departure("bypass", axis, r, -missed, np.ones(len(r)))
+    return under_departures(estimate, term, [departure], text, float(tipping))
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Each array has an entry for each column of the long-term outcome."""
+
+    theta: Floats
+    orthogonal: Floats  # theta in that form
+    vcov: Floats  # NaN where the form has none
+    from_history: Floats  # its part of vcov
+    residuals: Floats  # T~
+    degrees: float
+    dimensionality: Dimensionality
+    spreads: Floats  # see `treatment_spreads`
+
+
+def fit_effects(
+    form: Form,
+    history: LinearHistory | LearnedHistory,
+    design: Floats,
+    sample: Sample,
+    doses: Doses,
+    dates: Ints | None,
+    nuisance: Nuisance,
+) -> Effects:
+    # Treatments that units already had in the baseline are controlled for, where recorded.
+    earlier = sample.values["treatments"][sample.rows[:, :-1]].reshape(len(sample.rows), -1)
+    further = sample.values["covariates"][sample.rows[:, -1]]
+    controls = np.hstack([sample.controls, further, earlier[:, np.ptp(earlier, axis=0) > 0]])
+    amounts, factors = doses.split or (doses.values, np.ones((len(controls), 1)))
+    if doses.split:
+        controls, nuisance = np.hstack([controls, factors]), replace(nuisance, logistic=True)
+    index, within, cluster = (
+        history.predict(design),
+        Within(dates, None, sample.weights),
+        sample.cluster,
+    )
+    g, residuals = residuals_within(nuisance, within, controls, index, amounts)
+    residuals = within.demean(residuals * factors) if doses.split else residuals
+    advice = " If a unit's arm is written on its baseline rows too, set it to no treatment there."
+    check_residual_variation(
+        doses.values, residuals, doses.names, "", advice * (sample.rows.shape[1] > 1)
+    )
+    t, linear = residuals, isinstance(history, LinearHistory)
+    if linear and not form.uses_index:  # there is no outcome model to absorb the controls' trace
+        t = balance_residuals(t, controls, within)
+    g, t, residuals = map(within.whiten, (g, t, residuals))
+    past = history.correction(design, within.whiten(t), cluster)
+    theta, orthogonal = (effect(one, g, t, past) for one in (form, FORMS["orthogonal"]))
+    # The score form's error is the orthogonal form's, to first order, if the learners are linear.
+    centre = theta if form.uses_index else orthogonal
+    few, degrees = few_cluster_correction(t, t, cluster, sample.weights)
+    factor = few * date_inflation(dates, cluster, t)
+    from_experiment, from_history = effect_covariances(
+        centre, g, t, past, cluster, factor, sample.staying
+    )
+    vcov = (from_experiment + from_history) * (1 if linear or form.uses_index else np.nan)
+    dimensionality = Dimensionality.of(nuisance.learners, controls.shape[1], len(g), len(g))
+    if dimensionality.is_high and not dimensionality.is_excessive:
+        plain = InSample(None)
+        g, t = map(within.whiten, residuals_within(plain, within, controls, index, amounts))
+        t, past = t * factors, history.correction(design, within.whiten(t * factors), cluster)
+        orthogonal = effect(FORMS["orthogonal"], g, t, past)
+        parts = effect_covariances(
+            orthogonal, g, t, past, cluster, factor * plain.factors[0], sample.staying
+        )
+        bias, from_history = theta - orthogonal, parts[1]
+        vcov = 0 * vcov + sum(parts) + bias[:, :, None] * bias[:, None, :]
+    elif form.from_history is None:  # this form keeps the learner's shrinkage
+        bias = theta - orthogonal
+        bias = bias * (bias**2 > HARMFUL_BIAS**2 * np.einsum("cjj->cj", vcov))
+        vcov = vcov + bias[:, :, None] * bias[:, None, :]
+    given = within.demean(np.hstack([design[:, 1:], further]))
+    spreads = treatment_spreads(residuals, within.whiten(given - within.mean(given)))
+    return Effects(
+        theta, orthogonal, vcov, from_history, residuals, degrees, dimensionality, spreads
+    )
+
+
+def note_form(form: Form, effects: Effects, column: int, learner: Learner, notes: Notes) -> None:
+    if not form.uses_index and not is_linear(learner):
+        notes.add(
+            "score-without-interval",
+            "With this learner, method='score' has no interval. Use method='orthogonal' to get "
+            "one.",
+        )
+    if form.from_history is None and learner != "ols":
+        bias = (effects.theta - effects.orthogonal)[column]
+        notes.add(
+            "index-shrinkage",
+            "The learner shrinks its predictions, which biases method='index'. The interval is "
+            "widened where that matters. method='orthogonal' corrects for it.",
+            warn=(bias**2 > HARMFUL_BIAS**2 * (effects.vcov[column].diagonal() - bias**2)).any(),
+        )
+
+
+def effect_result(
+    effects: Effects,
+    doses: Doses,
+    treatments: Encoding,
+    method: str,
+    horizons: list[int],
+    degrees: float,
+    title: str,
+    sample: str,
+    notes: Notes,
+) -> LongTermEffect:
+    names, columns, last = doses.names, len(effects.theta), len(horizons) - 1
+    labels = pd.DataFrame(
+        [
+            (name, horizon, c < len(horizons) < columns)
+            for c, horizon in enumerate(horizons * (columns // len(horizons)))
+            for name in names
+        ],
+        columns=["treatment", "horizon", "adjusted"],
+    )
+    terms = [
+        f"{name}[{horizon}{'' if adjusted else ', unadjusted'}]"
+        for name, horizon, adjusted in labels.to_numpy()
+    ]
+    from_history = np.einsum("cjj->cj", effects.from_history)
+    labels["history_share"] = (from_history / np.einsum("cjj->cj", effects.vcov)).ravel()
+    # Covariances between horizons are not kept, and must not pass for zero.
+    apart = block_diag(*[np.ones((len(names),) * 2)] * columns) == 0
+    vcov = np.where(apart, np.nan, block_diag(*effects.vcov))
+    everything = new_estimate(
+        terms,
+        effects.theta.ravel(),
+        vcov,
+        degrees,
+        title,
+        sample,
+        notes,
+        labels,
+        effects.dimensionality.is_excessive,
+    )
+
+    def column(c: int, **changes: object) -> dict[str, Any]:
+        part = subset(everything, np.arange(len(names)) + c * len(names))
+        return estimate_fields(part, terms=tuple(names), _labels=None, **changes)
+
+    plain = column(columns - 1, title=f"{title}, unadjusted", notes=(UNADJUSTED,))
+    return LongTermEffect(
+        **column(last),
+        method=method,
+        unadjusted=Estimate(**plain) if columns > len(horizons) else None,
+        _from_history=from_history[last].copy(),
+        _by_horizon=everything,
+        _treatments=treatments,
+        _features=doses.mapping,
+        _kept=doses.kept,
+    )

@@ -1,0 +1,305 @@
+"""The adjusted outcome and the index g, learned from the history, with their checks."""
+
+from dataclasses import dataclass, replace
+from itertools import accumulate, compress
+
+import numpy as np
+
+from surrokit.core.inference.influence import Statistic, clustered
+from surrokit.core.inputs.encoding import Encoding
+from surrokit.core.learning.crossfit import cross_fit
+from surrokit.core.learning.folds import Folds
+from surrokit.core.learning.linear import is_linear, linear_coefficients
+from surrokit.core.learning.targets import Target
+from surrokit.core.matrices import independent_columns
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats, Ints
+from surrokit.panels.columns import find_copies
+from surrokit.panels.equations import PIECES, Within, date_inflation, half_panel_jackknife, solve
+from surrokit.panels.fixed_effects import note_fixed_effects
+from surrokit.panels.model import PanelModel
+from surrokit.panels.nuisance import Nuisance
+from surrokit.panels.panel import Panel
+from surrokit.surrogate.equations import (
+    Correction,
+    LinearHistory,
+    LongTerm,
+    adjust_outcome,
+    q_from_odds,
+    reweighting_correction,
+    within_slopes,
+)
+from surrokit.surrogate.layout import Layout, Sample
+
+# Every horizon is kept while its moments take fewer numbers than this.
+_MOST_MOMENTS = 10_000_000
+
+# The history's usual range leaves out this share at each end.
+_TAIL = 0.005
+# An experiment extrapolates once this share of it lies outside that range, and a further
+# 1 / sqrt(units), which is at least two standard errors of any share.
+_OUTSIDE = 0.1
+
+
+def is_measured_once(sample: Sample, layout: Layout, name: str, notes: Notes) -> bool:
+    """Whether the outcome is a total, copied to every row or given on the last alone. Such a one
+    must not be summed again."""
+    column = sample.values["outcome"][:, 0]
+    values = column[sample.rows[:, layout.lags :]]
+    if sample.timeline is None or values.shape[1] == 1 or np.ptp(values) == 0:
+        return False
+    if np.isnan(values[:, :-1]).all():
+        notes.add(
+            "outcome-on-last-row",
+            f"{name!r} is given on a unit's last row only, and is taken as the long-term outcome.",
+        )
+        return True
+    # A fee that is fixed for the horizon differs from a total in the rows before and after it.
+    if (
+        not find_copies(column, sample.timeline.unit)[1].any()
+        and name not in layout.surrogates.names
+    ):
+        if sample.how.overlap:
+            raise DataError(
+                f"overlap and fixed_effects need {name!r} (outcome) to be each period's own "
+                "value, but it is the same in all rows of a unit."
+            )
+        notes.warn(
+            "outcome-copied",
+            f"{name!r} is the same in all rows of a unit, so it is taken as the long-term outcome "
+            "itself, and not summed. The horizon must cover the periods that it was measured over.",
+        )
+        return True
+    is_copied, varies = find_copies(values.ravel(), np.arange(values.size) // values.shape[1])
+    if is_copied:
+        notes.warn(
+            "outcome-seldom-changes",
+            f"{name!r} is the same throughout the horizon for {(~varies).mean():.1%} of "
+            "units, and is summed over it. If it is a unit's total, give it on the last row only.",
+        )
+    elif (np.diff(values, axis=1) >= 0).all() and len(np.unique(values)) > 2:
+        notes.warn(
+            "running-total",
+            f"{name!r} never falls from one period to the next, and is summed over them. If it is "
+            "a running total, give each period's own part instead.",
+        )
+    return False
+
+
+def long_term_outcome(
+    sample: Sample,
+    layout: Layout,
+    treatments: Encoding,
+    nuisance: Nuisance,
+    once: bool,
+    within: Within,
+) -> LongTerm:
+    """Sum the outcome to each horizon, and take the later treatments' effects out. With `once`, the
+    outcome on a unit's last row is the long-term outcome, and not a part."""
+    rows, outcomes = sample.rows, sample.values["outcome"].copy()
+    if once:  # its copies on earlier rows must not be controlled for
+        outcomes[rows[:, :-1]] = np.nan
+    totals = np.nancumsum(outcomes[rows[:, layout.lags :], 0], axis=1)
+    count = totals.shape[1]
+    moments = 2 * count * nuisance.folds.count * sample.features.shape[1] ** 2
+    every_horizon = is_linear(nuisance.learners["outcome"]) and not once and moments < _MOST_MOMENTS
+    horizons = list(range(1, count + 1)) if every_horizon else [count]
+    totals = totals[:, [h - 1 for h in horizons]]
+    if not treatments.names or count == 1:
+        return LongTerm(horizons, totals, np.empty((len(rows), 0)), [None] * len(horizons))
+
+    # Periods 2 to M, each with at least the row before it as its history.
+    lags = max(layout.lags, 1)
+    after = np.hstack([outcomes, sample.values["surrogates"]])
+    doses = sample.values["treatments"].copy(order="F")
+    for values in (after, doses):  # in a baseline row, these need not have been measured
+        for baseline in rows[:, : layout.lags].T:
+            values[np.ix_(baseline, np.isnan(values[baseline]).any(axis=0))] = np.nan
+    panel = Panel(
+        rows[:, layout.lags + 1 - lags :],
+        lags,
+        list(range(2, count + 1)),
+        str(layout.time),
+        doses,
+        sample.values["covariates"],
+        after,
+        np.empty((len(rows), 0)),
+        {"treatments": treatments},
+        sample.cluster,
+        within.dates,
+        within.units,
+        within.weights,
+    )
+    model = PanelModel(panel, nuisance, total=not once)
+    targets = model.each_outcome if every_horizon else model.target
+    each = solve(model.stages(*model.blips(), targets))
+    effects: list[Statistic | None] = [None] * every_horizon + list(accumulate(each))
+    later = np.hstack([panel.treatment(t) for t in range(count - 1)])
+    return adjust_outcome(horizons, totals, later, effects)
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedHistory:
+    """The history's rows, on which a non-linear learner is fitted anew for each experiment."""
+
+    design: Floats
+    outcome: LongTerm
+    residuals: Floats
+    cluster: Ints
+    nuisance: Nuisance
+    weights: Floats | None = None
+
+    def predict(self, design: Floats) -> Floats:
+        """Predict each new unit by one of the folds' models, dealt by its first surrogate's
+        rank."""
+        rank = np.argsort(np.argsort(design[:, 1], kind="stable"))
+        values = np.pad(self.outcome.values, [(0, len(design)), (0, 0)])
+        past = np.arange(len(values)) < len(self.design)
+        target = Target("long-term outcome", values, past, weights=self._joint_weights(len(design)))
+        return self._cross_fit_jointly(design, rank, [target])[target.name][len(self.design) :]
+
+    def correction(self, design: Floats, doses: Floats, cluster: Ints) -> Correction:
+        past = len(self.design)
+        inside, weights = np.arange(past + len(design)) >= past, self._joint_weights(len(design))
+        targets = [
+            Target("sample", inside[:, None] * 1.0, np.ones(len(inside), bool), True, weights),
+            Target("treatment", np.pad(doses, [(past, 0), (0, 0)]), inside, False, weights),
+        ]
+        fitted = self._cross_fit_jointly(design, cluster, targets)
+        q = q_from_odds(fitted["sample"][:past], fitted["treatment"][:past])
+        return reweighting_correction(
+            q, self.residuals, self.outcome, self.design, self.cluster, design, doses, self.weights
+        )
+
+    def _joint_weights(self, count: int) -> Floats | None:
+        return None if self.weights is None else np.r_[self.weights, np.ones(count)]
+
+    def _cross_fit_jointly(
+        self, design: Floats, cluster: Ints, targets: list[Target]
+    ) -> dict[str, Floats]:
+        """Cross-fits on the history and the new units together, the history keeping its folds."""
+        folds = self.nuisance.folds
+        pairs = np.unique(np.column_stack([folds.fold, folds.part]), axis=0)
+        new = pairs[cluster % len(pairs)]
+        both = Folds(np.r_[folds.fold, new[:, 0]], np.r_[folds.part, new[:, 1]])
+        learners = {target.name: self.nuisance.learners["outcome"] for target in targets}
+        features = np.vstack([self.design, design])[:, 1:]
+        return cross_fit(features, targets, both, learners, self.nuisance.seed)
+
+
+def fit_history(
+    design: Floats,
+    outcome: LongTerm,
+    cluster: Ints,
+    nuisance: Nuisance,
+    within: Within,
+    notes: Notes,
+) -> tuple[LinearHistory | LearnedHistory, Floats]:
+    """Learn the index. Also gives its predictions, out of fold."""
+    learner, everyone = nuisance.learners["outcome"], np.ones(len(design), dtype=bool)
+    if not is_linear(learner):
+        if within.dates is not None:
+            notes.warn(
+                "index-pools-dates",
+                "With this learner the index itself pools the history's dates. It is biased if a "
+                "season or a trend moves both the surrogates and the outcome. The learners 'ridge', "
+                "'lasso' and 'ols' avoid that by comparing units within a date.",
+            )
+        a = outcome.values
+        g = nuisance.predict(design[:, 1:], a, a.shape[1], everyone, within.weights)
+        return LearnedHistory(design, outcome, a - g, cluster, nuisance, within.weights), g
+    if within.absorbs:
+        parts = design, outcome.values, outcome.later
+        design, values, later = (within.demean(part) + within.mean(part) for part in parts)
+        outcome = replace(outcome, values=values, later=later)
+    target = Target("long-term outcome", outcome.values, everyone, weights=within.weights)
+    slopes = linear_coefficients(str(learner), design[:, 1:], target, nuisance.folds)
+    factor = date_inflation(within.dates, cluster, design)
+    return LinearHistory.of(design, outcome, slopes, nuisance.folds.fold, cluster, factor, within)
+
+
+def fit_fixed_effects(
+    design: Floats,
+    outcomes: list[LongTerm],
+    surrogates: list[str],
+    cluster: Ints,
+    within: Within,
+    notes: Notes,
+) -> tuple[LongTerm, LinearHistory]:
+    """Learn the index by least squares within units. `outcomes` has one for each of `PIECES`, with
+    which the jackknife corrects both the index and the later effects."""
+    moving = independent_columns(within.demean(design[:, 1 : 1 + len(surrogates)]))
+    if not moving.all():
+        raise DataError(
+            f"The surrogate {listing(compress(surrogates, ~moving))} does not change over time "
+            "within units, apart from what the other surrogates explain, so fixed_effects leaves "
+            "nothing to learn from. Leave it out."
+        )
+    outcome, last = outcomes[0], len(outcomes[0].horizons) - 1
+    pieces = zip(outcomes, PIECES, strict=True)
+    fits = [within_slopes(design, one, within.cut(k)) for one, k in pieces]
+    slopes = [half_panel_jackknife(each, within, cluster) for each in zip(*fits, strict=True)]
+    effects = [
+        None if each[0] is None else half_panel_jackknife(each, within, cluster)
+        for each in zip(*(one.effects[: last + 1] for one in outcomes), strict=True)
+    ]
+    if outcome.adjusted:
+        totals = outcome.values[:, last + 1 :]
+        outcome = adjust_outcome(outcome.horizons, totals, outcome.later, effects)
+    coefficients = np.column_stack([one.point for one in slopes])
+    coefficients[0] = within.mean(outcome.values - design @ coefficients)
+    history = LinearHistory.exact(coefficients, [clustered(one, cluster)[1] for one in slopes])
+    note_fixed_effects(slopes[last][np.arange(len(surrogates)) + 1], cluster, False, notes)
+    return outcome, history
+
+
+def standard_scales(features: Floats, outcome: Floats, names: list[str]) -> tuple[Floats, Floats]:
+    """The features' means and spreads. `names` has the outcome's and the surrogates', which must
+    vary."""
+    constant = np.ptp(features, axis=0) == 0
+    for name in compress(names, [not np.ptp(outcome), *constant]):
+        raise DataError(
+            f"Column {name!r} does not vary in the history, so nothing can be learned about it."
+        )
+    return features.mean(axis=0), np.where(constant, np.inf, features.std(axis=0))
+
+
+def design_matrix(features: Floats, centre: Floats, spread: Floats) -> Floats:
+    return np.column_stack([np.ones(len(features)), (features - centre) / spread])
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """The history's central 99% of each standardised surrogate, and of their joint distance."""
+
+    low: Floats
+    high: Floats
+    whiten: Floats
+    radius: float
+
+    @classmethod
+    def of(cls, surrogates: Floats) -> "Support":
+        # The radius comes from units that did not shape the ellipsoid, as new ones will not have.
+        ordered = surrogates[np.lexsort(surrogates.T[:4])]
+        spectrum, axes = np.linalg.eigh(ordered[::2].T @ ordered[::2] / len(ordered[::2]))
+        whiten = axes / np.sqrt(spectrum.clip(1e-8))
+        radius = np.quantile(np.linalg.norm(ordered[1::2] @ whiten, axis=1), 1 - 2 * _TAIL)
+        low, high = np.quantile(surrogates, [_TAIL, 1 - _TAIL], axis=0)
+        return cls(low, high, whiten, float(radius))
+
+    def check(self, surrogates: Floats, names: list[str], notes: Notes) -> None:
+        """Warn if too many of an experiment's units lie outside."""
+        alone = ((surrogates < self.low - 1e-9) | (surrogates > self.high + 1e-9)).mean(axis=0)
+        distance = np.linalg.norm(surrogates @ self.whiten, axis=1)
+        jointly = (distance > self.radius * (1 + 1e-9)).mean()
+        limit = _OUTSIDE + 1 / np.sqrt(len(surrogates))
+        if max(alone.max(), jointly) > limit:
+            which = listing(np.array(names, dtype=object)[alone > limit]) or "their combination"
+            notes.warn(
+                "outside-history",
+                f"The experiment's surrogates lie outside the history's ({which}): "
+                f"{max(alone.max(), jointly):.0%} of its units are beyond the range that holds 99% "
+                "of the history. The index extrapolates there, and the interval does not allow for "
+                "that.",
+            )

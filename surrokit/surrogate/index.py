@@ -1,0 +1,505 @@
+"""`sk.surrogate_index`, and the fitted index that it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal, get_args
+
+import numpy as np
+
+from surrokit.core.groups import count_clusters
+from surrokit.core.inference.estimate import Estimate, estimate_fields, new_estimate
+from surrokit.core.inference.influence import clustered
+from surrokit.core.inputs.encoding import Control, Encoding
+from surrokit.core.inputs.table import Table
+from surrokit.core.learning.crossfit import Learner, Learners, check_learner, learner_name
+from surrokit.core.learning.folds import Folds
+from surrokit.core.learning.linear import is_linear
+from surrokit.core.runtime.errors import DataError, column_names, flag, one_of, whole_number
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.runtime.threads import threads_for
+from surrokit.core.types import Columns, Floats, TableLike
+from surrokit.panels.columns import (
+    covariate_encoding,
+    numeric_encoding,
+    refuse_double_roles,
+    treatment_encoding,
+)
+from surrokit.panels.dropout import check_dropout
+from surrokit.panels.equations import PIECES, Within, clustered_with
+from surrokit.panels.features import note_tangled
+from surrokit.panels.fixed_effects import fixed_effect_units
+from surrokit.panels.model import note_few_treated
+from surrokit.panels.nuisance import PREDICTIONS, Nuisance, note_many_controls
+from surrokit.panels.panel import period_terms
+from surrokit.panels.timeline import note_small_dates, start_dates
+from surrokit.surrogate.effect import (
+    Features,
+    LongTermEffect,
+    dose_features,
+    effect_result,
+    fit_effects,
+    note_form,
+    note_late_features,
+)
+from surrokit.surrogate.equations import FORMS, LinearHistory, Method, bypass_scales, r_squared
+from surrokit.surrogate.history import (
+    LearnedHistory,
+    Support,
+    design_matrix,
+    fit_fixed_effects,
+    fit_history,
+    is_measured_once,
+    long_term_outcome,
+    standard_scales,
+)
+from surrokit.surrogate.layout import Layout, Reading, Sample
+
+# An R squared within this many standard errors of zero is no prediction.
+_PREDICTS = 2
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SurrogateIndex(Estimate):
+    """A fitted surrogate index, as `sk.surrogate_index` gives it.
+
+    It is an `Estimate` with one term. "r_squared" is the share of the long-term outcome's variance
+    that the index predicts out of fold. With fixed effects it is in sample and within units.
+
+    Attributes
+    ----------
+    outcome : str
+        The name of the outcome.
+    surrogates : tuple of str
+        The names of the surrogates.
+    later_effects : Estimate or None
+        The effects of the history's later treatments, which were taken out of the outcome. It is
+        None if there were none.
+    """
+
+    outcome: str
+    surrogates: tuple[str, ...]
+    later_effects: Estimate | None
+    _layout: Layout
+    _centre: Floats
+    _spread: Floats
+    _support: Support
+    _history: LinearHistory | LearnedHistory
+    _horizons: list[int]
+    _learners: dict[str, Learner]
+    _folds: int
+    _seed: int
+    _unexplained: float | None = None  # the standard deviation of A - g
+
+    def predict(self, data: TableLike) -> Floats:
+        """The index for each unit: its predicted long-term outcome.
+
+        Parameters
+        ----------
+        data : table or path
+            The surrogates and covariates, laid out as the experiment is in `effect`.
+
+        Returns
+        -------
+        numpy.ndarray
+            A number for each unit. A panel's units are in sorted order.
+        """
+        sample = self._layout.read(Table(data), 1, [], Reading("data"), Notes(), least=1)
+        design = design_matrix(sample.features, self._centre, self._spread)
+        return self._history.predict(design)[:, len(self._horizons) - 1]
+
+    def effect(
+        self,
+        experiment: TableLike,
+        *,
+        treatments: Columns,
+        method: Method = "orthogonal",
+        covariates: Columns = (),
+        features: Features | None = None,
+        control: Control = None,
+        cluster: str | Literal[False] | None = None,
+        drop_incomplete: bool = False,
+        dropout: Literal["weight"] | None = None,
+        sample_weight: str | None = None,
+        folds: int | str | None = None,
+        seed: int | None = None,
+    ) -> LongTermEffect:
+        """The long-term effect of treatments in an experiment that measured only the surrogates.
+
+        The history need never have seen these treatments. They must be as good as random, given the
+        baseline and the covariates.
+
+        Parameters
+        ----------
+        experiment : table or path
+            It has the index's surrogates and covariates. For a panel, it has each unit's baseline
+            rows and then one treated row.
+        treatments : str or list of str
+            The columns of the treatments.
+        method : str
+            "orthogonal" is the doubly robust estimate, which combines the other two. "index" is the
+            effect on the index itself. "score" reweights the history's outcomes.
+        covariates : str or list of str
+            Further controls that only the experiment has.
+        features : function or transformer, optional
+            The form of the effect, if it is not linear in the treatments. A function takes the
+            units' frame (where baseline surrogates are s_lag1 and so on) and returns features,
+            whose coefficients are the terms. A scikit-learn transformer makes them from the
+            treatments.
+        control : label or dict, optional
+            For a categorical treatment, the level that means no treatment.
+        cluster : str or False, optional
+            The column to cluster by. The default is the index's. False takes the units as
+            independent.
+        drop_incomplete : bool
+            Leave out the experiment's units with gaps or missing values, rather than refuse them.
+        dropout : str, optional
+            Pass "weight" to allow for drop-out from the experiment that depends on the observed
+            past.
+        sample_weight : str, optional
+            A column of the experiment's sampling weights. Like the two arguments above, it is not
+            inherited from the index.
+        folds : int or str, optional
+            The number of folds, or a column of fold labels. The default is the index's number.
+        seed : int, optional
+            The seed of the random numbers. The default is the index's.
+
+        Returns
+        -------
+        LongTermEffect
+            A term for each treatment. The intervals include the error of the index.
+        """
+        table, notes, layout = Table(experiment, "experiment"), Notes(self._notes), self._layout
+        one_of("method", method, get_args(Method))
+        seed = self._seed if seed is None else whole_number("seed", seed, 0)
+        names = column_names(treatments, "treatments")
+        extra = column_names(covariates, "covariates")
+        if not names:
+            raise DataError("treatments must name at least one column.")
+        fitted, controls = layout.surrogates.names, [*layout.covariates.names, *extra]
+        refuse_double_roles({"treatments": names, "surrogates": fitted, "covariates": controls})
+        treated = treatment_encoding(table, names, control, notes)
+        further = covariate_encoding(table, extra, "covariates", notes)
+        drop, named = (
+            flag("drop_incomplete", drop_incomplete),
+            None if cluster is False else cluster,
+        )
+        how = Reading("experiment", named, drop, check_dropout(dropout, drop), sample_weight)
+        sample = layout.read(table, 1, [treated, further], how, notes)
+        folds = self._folds if folds is None else folds
+        split = partial(Sample.folds, folds=folds, seed=seed, learners=self._learners, notes=notes)
+        if cluster is None and layout.cluster is not None and layout.cluster != layout.unit:
+            sample, drawn = _inherit_cluster(sample, layout.cluster, split, notes)
+        else:
+            drawn = split(sample)
+        sample = sample.weight_for_dropout(self._learners["treatment"], seed, notes)
+
+        doses = dose_features(sample, layout, treated, features, seed)
+        note_late_features(doses, sample, layout, notes)
+        design = design_matrix(sample.features, self._centre, self._spread)
+        self._support.check(design[:, 1 : 1 + len(self.surrogates)], list(self.surrogates), notes)
+        dates = start_dates(sample.starts, [doses.values], "experiment's units", notes)
+        note_small_dates(dates, self._learners, notes)
+
+        nuisance = Nuisance(drawn, self._learners, seed)
+        with threads_for(*design.shape):
+            effects = fit_effects(
+                FORMS[method], self._history, design, sample, doses, dates, nuisance
+            )
+        note_few_treated(effects.residuals, sample.cluster, doses.names, "", notes)
+        note_many_controls(effects.dimensionality, notes)
+        note_tangled(doses.tangled, "features", notes)
+        note_form(FORMS[method], effects, len(self._horizons) - 1, self._learners["outcome"], notes)
+        degrees = min(count_clusters(sample.cluster) - 1, self._degrees[0], effects.degrees)
+        title = f"Long-term effect on {_describe_outcome(self.outcome, layout, self._horizons)} ({method})"
+        units = f"{sample.describe('experimental units')}; index from {self.sample}"
+        result = effect_result(
+            effects, doses, treated, method, self._horizons, degrees, title, units, notes
+        )
+        if self._unexplained is None:  # the index comes from a file of an earlier format
+            return result
+        return replace(result, _bypass=bypass_scales(self._unexplained, effects.spreads))
+
+    def _to_store(self, units: bool) -> "SurrogateIndex":
+        if isinstance(self._history, LearnedHistory) and not units:
+            raise DataError(
+                f"An index with the learner {learner_name(self._learners)} needs the history's "
+                "rows. Pass units=True to store them, or fit with 'ridge', 'lasso' or 'ols', which "
+                "need none."
+            )
+        return self
+
+    def _remarks(self) -> list[str]:
+        return [
+            "r_squared is the share of the long-term outcome's variance that the index predicts. "
+            "Call effect(experiment, treatments=...) for a treatment's long-term effect."
+        ]
+
+
+def surrogate_index(
+    history: TableLike,
+    *,
+    outcome: str,
+    surrogates: Columns,
+    covariates: Columns = (),
+    unit: str | None = None,
+    time: str | None = None,
+    treatments: Columns = (),
+    horizon: int | None = None,
+    lags: int = 1,
+    cluster: str | None = None,
+    control: Control = None,
+    drop_incomplete: bool = False,
+    overlap: bool = False,
+    fixed_effects: bool = False,
+    dropout: Literal["weight"] | None = None,
+    sample_weight: str | None = None,
+    learner: Learners = "ridge",
+    folds: int | str | None = 5,
+    seed: int = 0,
+) -> SurrogateIndex:
+    """Learn from past data to predict a long-term outcome from short-term measures (surrogates).
+
+    A treatment's effect on that prediction, in a short experiment, is its long-term effect. This
+    assumes that the treatment moves the outcome only through the surrogates, and that they predict
+    it in the experiment as they did in the history.
+
+    Parameters
+    ----------
+    history : table or path
+        One row for each unit, or a panel if you pass `unit` and `time`. Within a row, the
+        covariates come before the treatment, and the surrogates after it.
+    outcome : str
+        The column of the long-term outcome. In a panel it is each period's part, and is summed over
+        the horizon.
+    surrogates : str or list of str
+        The columns of the short-term measures that experiments will have too.
+    covariates : str or list of str
+        The columns of what is known before the treatment, in the history and in experiments.
+    unit : str, optional
+        For a panel, the column that identifies the unit.
+    time : str, optional
+        For a panel, the column of the period.
+    treatments : str or list of str
+        The columns of the history's own treatments. Their effects after the first period are taken
+        out of the outcome (the dynamic adjustment), so that the index does not credit a new
+        treatment with them.
+    horizon : int, optional
+        The number of periods after the baseline over which the outcome is summed. By default it is
+        all of them.
+    lags : int
+        How many of a unit's first rows are its baseline, which is controlled for.
+    cluster : str, optional
+        The column of groups of units that are not independent. Standard errors are clustered by it,
+        and a cluster is never split across folds.
+    control : label or dict, optional
+        For a categorical treatment, the level that means no treatment.
+    drop_incomplete : bool
+        Leave out units with gaps or missing values, rather than refuse them.
+    overlap : bool
+        Use every complete stretch of `lags` and then `horizon` rows, and not only a unit's first.
+    fixed_effects : bool
+        Learn the index from changes within units, by least squares, so that traits which never
+        change cannot confound it. This uses every stretch, as `overlap` does.
+    dropout : str, optional
+        Pass "weight" to weight the complete units by one over their probability of staying, which
+        allows for drop-out that depends on the observed past.
+    sample_weight : str, optional
+        A column of sampling weights, read from the last baseline row.
+    learner : str, estimator or dict
+        The model for the predictions: "ols", "ridge", "lasso", "forest", "boosting", "neural", an
+        `sk.Neural` or a scikit-learn estimator. A dict gives one for "outcome" and one for
+        "treatment".
+    folds : int or str
+        The number of folds for cross-fitting, or a column of fold labels. With ``learner="ols"``, 1
+        fits without cross-fitting.
+    seed : int
+        The seed of the random numbers. The same seed gives the same result.
+
+    Returns
+    -------
+    SurrogateIndex
+        Its `effect` method gives a treatment's long-term effect in an experiment.
+
+    References
+    ----------
+    Battocchi, Dillon, Hei, Lewis, Oprescu and Syrgkanis (2021), "Estimating the Long-Term Effects
+    of Novel Treatments", https://arxiv.org/abs/2103.08390, section 3. See docs/surrogate.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> firm = sk.datasets.surrogate_history(surrogates=3)
+    >>> roles = {"unit": "unit", "time": "period", "outcome": "outcome"}
+    >>> index = sk.surrogate_index(
+    ...     firm.history, **roles, surrogates=firm.surrogates, treatments=firm.treatments
+    ... )
+    >>> result = index.effect(firm.experiment, treatments=["new_1", "new_2"])
+    >>> result.tidy()[["estimate", "std_error"]].round(2)
+           estimate  std_error
+    term
+    new_1      0.84       0.05
+    new_2      0.95       0.06
+    """
+    table, notes = Table(history, "history"), Notes()
+    learners, seed = check_learner(learner, PREDICTIONS), whole_number("seed", seed, 0)
+    named = {"surrogates": surrogates, "covariates": covariates, "treatments": treatments}
+    lists = {role: column_names(names, role) for role, names in named.items()}
+    fixed = flag("fixed_effects", fixed_effects)
+    overlap = flag("overlap", overlap) or fixed
+    _check_roles(outcome, lists, unit, time, horizon, overlap)
+    if fixed and not all(map(is_linear, learners.values())):
+        raise DataError("With fixed_effects the index is linear. Use learner='ridge' or 'ols'.")
+    lags = 0 if time is None else whole_number("lags", lags, 0)
+    horizon = None if horizon is None else whole_number("horizon", horizon, 1)
+    drop = flag("drop_incomplete", drop_incomplete)
+    how = Reading("history", cluster, drop, check_dropout(dropout, drop), sample_weight, overlap)
+
+    short_term = numeric_encoding(table, lists["surrogates"], "surrogates")
+    controls = covariate_encoding(table, lists["covariates"], "covariates", notes)
+    layout = Layout(unit, time, lags, short_term, controls, cluster)
+    later = treatment_encoding(table, lists["treatments"], control, notes)
+    sample = layout.read(
+        table, horizon, [numeric_encoding(table, [outcome], "outcome"), later], how, notes
+    )
+    with threads_for(*sample.features.shape):
+        sample = sample.weight_for_dropout(learners["treatment"], seed, notes)
+        nuisance = Nuisance(sample.folds(folds, seed, learners, notes), learners, seed)
+        return _fit(sample, layout, outcome, later, nuisance, fixed, notes)
+
+
+def _fit(
+    sample: Sample,
+    layout: Layout,
+    name: str,
+    treatments: Encoding,
+    nuisance: Nuisance,
+    fixed: bool,
+    notes: Notes,
+) -> SurrogateIndex:
+    """Adjust the outcome, learn the index, and put the result together."""
+    once, surrogates, cluster = (
+        is_measured_once(sample, layout, name, notes),
+        layout.surrogates.names,
+        sample.cluster,
+    )
+    within = _comparison_groups(sample, layout, fixed, notes)
+    adjust = partial(long_term_outcome, sample, layout, treatments, nuisance, once)
+    outcome = adjust(within)
+    horizons, last = outcome.horizons, len(outcome.horizons) - 1
+    centre, spread = standard_scales(sample.features, outcome.values[:, last], [name, *surrogates])
+    design = design_matrix(sample.features, centre, spread)
+    if horizons[-1] > 1 and not outcome.adjusted:
+        notes.add(
+            "no-later-treatments",
+            "No treatments were named, so the index includes the effects of any that the "
+            "history's units got later. If they got some, name them as treatments.",
+        )
+    history: LinearHistory | LearnedHistory
+    if fixed:
+        outcomes = [outcome, *(adjust(within.cut(pieces)) for pieces in PIECES[1:])]
+        outcome, history = fit_fixed_effects(design, outcomes, surrogates, cluster, within, notes)
+        g, how = history.predict(design), "least squares within units"
+    else:
+        history, g = fit_history(design, outcome, cluster, nuisance, within, notes)
+        how = f"{learner_name(nuisance.learners)}, {nuisance.folds.count} folds"
+    share = clustered(r_squared(outcome.values[:, last], g[:, last], within), cluster)
+    if share[0][0] < _PREDICTS * np.sqrt(share[1][0, 0]):
+        notes.warn(
+            "useless-surrogates",
+            f"The surrogates hardly predict {name!r}, so any treatment will seem to have an "
+            "effect near zero. That is no evidence that it has none.",
+        )
+
+    past = sample.describe("stretches of the history" if sample.how.overlap else "past units")
+    kind, described = (
+        "Dynamically adjusted surrogate" if outcome.adjusted else "Surrogate",
+        f"{past}; {how}",
+    )
+    title, effects = f"{kind} index for {_describe_outcome(name, layout, horizons)}", None
+    if (phi := outcome.effects[last]) is not None:
+        names, labels = period_terms(treatments.labels, range(2, horizons[-1] + 1))
+        heading = f"Later treatments' effects on the total {name!r}"
+        effects = new_estimate(
+            names, *clustered_with(phi, cluster, sample.staying), heading, described, notes, labels
+        )
+    left = within.demean((outcome.values - g)[:, [last]])
+    return SurrogateIndex(
+        **estimate_fields(new_estimate(["r_squared"], *share, title, described, notes)),
+        outcome=name,
+        surrogates=tuple(surrogates),
+        later_effects=effects,
+        _layout=layout,
+        _centre=centre,
+        _spread=spread,
+        _support=Support.of(design[:, 1 : 1 + len(surrogates)]),
+        _history=history,
+        _horizons=horizons,
+        _learners=nuisance.learners,
+        _folds=nuisance.folds.count,
+        _seed=nuisance.seed,
+        _unexplained=float(np.sqrt(within.mean((left - within.mean(left)) ** 2).item())),
+    )
+
+
+def _comparison_groups(sample: Sample, layout: Layout, fixed: bool, notes: Notes) -> Within:
+    """The dates and units within which the history's stretches are compared."""
+    rows, units = sample.rows, None
+    if fixed and sample.timeline is not None:
+        units = fixed_effect_units(sample.timeline.unit[rows[:, 0]], rows.shape[1] - layout.lags)
+    first = sample.features[:, : len(layout.surrogates.names)]
+    later = sample.values["treatments"][rows[:, layout.lags + 1 :].T]
+    dates = start_dates(sample.starts, [first, *later], "history's units", notes)
+    return Within(dates, units, sample.weights)
+
+
+def _check_roles(
+    outcome: str,
+    lists: dict[str, list[str]],
+    unit: str | None,
+    time: str | None,
+    horizon: int | None,
+    overlap: bool,
+) -> None:
+    if not lists["surrogates"]:
+        raise DataError("surrogates must name at least one column.")
+    if (unit is None) != (time is None):
+        raise DataError("For a panel, give both unit and time; for one row per unit, neither.")
+    if time is None and (lists["treatments"] or horizon is not None):
+        raise DataError(
+            "treatments and horizon are about later periods, so they need unit and time."
+        )
+    if overlap and horizon is None:
+        raise DataError(
+            "overlap and fixed_effects use every stretch of `horizon` periods in a panel, so they "
+            "need unit, time and horizon."
+        )
+    # In a panel the outcome's own first period is a fine surrogate.
+    surrogates = [name for name in lists["surrogates"] if time is None or name != outcome]
+    refuse_double_roles(lists | {"surrogates": surrogates, "outcome": [outcome]})
+
+
+def _inherit_cluster(
+    sample: Sample, name: str, split: Callable[[Sample], Folds], notes: Notes
+) -> tuple[Sample, Folds]:
+    """Cluster the experiment as the history was, if it can be so and still be `split`."""
+    try:
+        folds = split(grouped := sample.cluster_by(name))
+    except DataError as error:
+        reason = error if name in sample.table.names else "It has no such column."
+        notes.warn(
+            "cluster-not-inherited",
+            f"The history is clustered by {name!r}, but the experiment's units are "
+            f"taken as independent. {reason} If they were assigned in groups, the interval is "
+            "too narrow: name them with cluster. If not, pass cluster=False.",
+        )
+        return sample, split(sample)
+    notes.add(
+        "cluster-inherited",
+        f"The experiment is clustered by {name!r}, as the history is.",
+    )
+    return grouped, folds
+
+
+def _describe_outcome(outcome: str, layout: Layout, horizons: list[int]) -> str:
+    return repr(outcome) + (f" over {horizons[-1]} periods" if layout.time is not None else "")
