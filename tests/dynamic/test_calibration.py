@@ -5,6 +5,8 @@ import pytest
 from benchmarks.calibration import dynamic, panels
 from tests.helpers import assert_calibrated
 
+pytestmark = pytest.mark.slow
+
 CASES = dynamic.DYNAMIC | dynamic.LONG_TERM | panels.OVERLAP | panels.LONG_TERM
 
 

@@ -80,6 +80,7 @@ def test_a_weight_that_changes_is_read_from_the_first_period():
 @pytest.mark.parametrize(
     "learner", ["lasso", "boosting", KNeighborsRegressor(40), sk.Neural(epochs=10)]
 )
+@pytest.mark.slow
 def test_every_learner_takes_the_weights(learner):
     rng = np.random.default_rng(0)
     data = panels.surveyed(rng, panels.cohort(rng, 3000, periods=1))

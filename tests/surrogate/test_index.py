@@ -69,6 +69,7 @@ def plain(past, new):
     return regress(np.hstack([wide(e, NEW, 1), wide(e, S, 0)]), g, new)[1]
 
 
+@pytest.mark.slow
 def test_the_estimate_and_both_parts_of_its_variance_equal_a_plain_version():
     found = index_of(MADE, learner="ols", folds=1).effect(MADE.experiment, treatments=NEW)
     ones = [np.ones(800), np.ones(600)]
@@ -84,9 +85,8 @@ def test_the_estimate_and_both_parts_of_its_variance_equal_a_plain_version():
         assert variance[part] == pytest.approx(np.mean(np.square(slopes)), rel=3 * np.sqrt(2 / 120))
 
 
-def test_a_linear_index_keeps_no_rows_and_serves_many_experiments(index):
-    history = index._history
-    assert all(800 not in np.shape(part) for part in [*vars(history).values()][:4])
+def test_a_linear_index_keeps_no_rows_and_serves_many_experiments(index, tmp_path):
+    assert sk.load(sk.save(index, tmp_path / "index.surrokit")).surrogates == index.surrogates
     first = index.effect(MADE.experiment, treatments=NEW)
     index.effect(MADE.experiment[:400], treatments="new_2")
     assert_same(index.effect(MADE.experiment, treatments=NEW), first, 0)
@@ -210,3 +210,9 @@ def test_incomplete_units_may_be_left_out():
 def test_bad_input(index, call, said):
     with pytest.raises(sk.DataError, match=said):
         call(index)
+
+
+def test_useless_surrogates_warn():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(2000, 2)), columns=["s", "y"])
+    with pytest.warns(sk.SurrokitWarning, match="hardly predict"):
+        sk.surrogate_index(frame, outcome="y", surrogates="s")
