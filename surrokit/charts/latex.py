@@ -6,8 +6,8 @@ from itertools import groupby
 
 from pylatexenc.latexencode import unicode_to_latex
 
+from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import listing
-from surrokit.core.runtime.notes import warn
 
 # Half of pylatexenc's commands need a package, and a few set another letter. These are free of
 # both faults: most of Latin and Greek, punctuation, raised signs, currencies and common symbols.
@@ -53,12 +53,7 @@ def preamble(text: str) -> list[str]:
     missing = [letter for letter in dict.fromkeys(_split_letters(text)) if _command(letter) is None]
     if not missing:
         return []
-    warn(
-        "no-glyph",
-        f"pdfLaTeX has no glyph for {listing(missing)} unless a package supplies it, and will "
-        "print their Unicode numbers instead. Change those labels, or use XeLaTeX or LuaLaTeX "
-        "with a font that has them.",
-    )
+    issue(caution("no-glyph", letters=listing(missing)))
     return [_GLYPHS_OR]
 
 

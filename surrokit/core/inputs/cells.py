@@ -10,8 +10,8 @@ import pandas as pd
 
 from surrokit.core.inputs.labels import ALWAYS_MISSING, means_missing, yes_no
 from surrokit.core.inputs.times import parse_dates
+from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, missing_column
-from surrokit.core.runtime.notes import warn
 from surrokit.core.types import Label, Mask
 
 DecimalMark = Literal[".", ","]
@@ -141,11 +141,7 @@ def _missing_labels(cells: list[str], name: Label) -> Mask:
     codes = [cell for cell in cells if re.fullmatch("[A-Z]{2,5}", cell)]
     is_code = "NA" in codes and len(codes) > 2 and len(codes) >= len(cells) - 1 and "" not in codes
     if is_code:
-        warn(
-            "na-kept",
-            f"In column {name!r}, 'NA' appears among similar short codes, so it was kept as a "
-            "value. If it means missing, pass missing=['NA'] to sk.read_table.",
-        )
+        issue(caution("na-kept", name=name))
     return np.array([c.lower() in ALWAYS_MISSING and not (is_code and c == "NA") for c in cells])
 
 
@@ -178,9 +174,5 @@ def _are_numbered_labels(cells: list[str], name: Label) -> bool:
         return False
     merged = sorted(set(cells) & {cell + "0" for cell in cells})
     if merged:
-        warn(
-            "numbered-labels",
-            f"Column {name!r} holds both {merged[0][:-1]!r} and {merged[0]!r}, which would be the "
-            "same number, so it was kept as text. It can still be used where numbers are needed.",
-        )
+        issue(caution("numbered-labels", name=name, short=merged[0][:-1], long=merged[0]))
     return bool(merged)

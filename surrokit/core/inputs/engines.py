@@ -22,10 +22,10 @@ from surrokit.core.inputs.labels import MISSING, NO, YES, means_missing, yes_no
 from surrokit.core.inputs.parquet import DeltaScan, delta_root, folder_dataset, is_parquet, quote
 from surrokit.core.inputs.suspects import TAIL, refuse_counted_codes
 from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.cautions import collect
 from surrokit.core.runtime.errors import DataError, listing, missing_column
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.limits import LIMITS
-from surrokit.core.runtime.monitoring import monitor
 from surrokit.core.types import Frame, TableLike
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ def _open_text(connection: "Connection", path: Path, roles: dict[str, str]) -> F
     return Table(path)
 
 
-def collect(frame: nw.DataFrame | nw.LazyFrame) -> pd.DataFrame:
+def to_pandas(frame: nw.DataFrame | nw.LazyFrame) -> pd.DataFrame:
     """The frame as pandas, without needing pyarrow for the way there."""
     eager = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
     table = Table(eager.to_native(), allow_empty=True)
@@ -138,9 +138,9 @@ def text_as_numbers(
     text = column.cast(nw.String).str.strip_chars().str.to_lowercase()
     filled, cell = ~text.is_null() & (text != ""), nw.col("cell")
     cells = frame.filter(filled).select(text.alias("cell"))
-    if not len(collect(cells.filter(~cell.is_in([*YES, *NO])).head(1))):
+    if not len(to_pandas(cells.filter(~cell.is_in([*YES, *NO])).head(1))):
         return nw.when(filled).then(text.is_in([*YES]).cast(nw.Float64))
-    odd = collect(cells.filter(~cell.str.contains(_NUMBER)).head(1))["cell"]
+    odd = to_pandas(cells.filter(~cell.str.contains(_NUMBER)).head(1))["cell"]
     if len(odd):
         raise DataError(
             f"Column {name!r} ({role}) must hold numbers, but has {listing(odd)}. Convert it first."
@@ -151,9 +151,9 @@ def text_as_numbers(
 def refuse_codes_in(frame: nw.DataFrame | nw.LazyFrame, column: str, name: str, role: str) -> None:
     """Refuse codes for missing. Only the counts of the values at either end leave the engine."""
     counted = frame.group_by(column).agg(nw.len().alias("rows"))
-    both = collect(counted.sort(column).head(_FEW_VALUES))
+    both = to_pandas(counted.sort(column).head(_FEW_VALUES))
     if len(both) == _FEW_VALUES:
-        both = pd.concat([both, collect(counted.sort(column, descending=True).head(TAIL))])
+        both = pd.concat([both, to_pandas(counted.sort(column, descending=True).head(TAIL))])
     distinct, first = np.unique(both[column].to_numpy(float), return_index=True)
     refuse_counted_codes(distinct, both["rows"].to_numpy(int)[first], name, role)
 
@@ -254,7 +254,7 @@ def _read_head(path: Path, packed: bool) -> tuple[pd.DataFrame, sheets.Layout]:
             lines = lines[: lines.rfind(b"\n", 0, lines.rfind(b'"')) + 1]
         if b"\0" in lines:
             raise _UntidyError("it is not UTF-8")
-        with monitor(warning=lambda _: None):
+        with collect(quiet=True):
             return sheets.text_grid(lines.decode("utf-8-sig"), None, None)
     except (UnicodeDecodeError, DataError, OSError, EOFError, zlib.error) as error:
         raise _UntidyError(f"its first lines are not a plain table in UTF-8: {error}") from error
@@ -288,4 +288,4 @@ def _parse_labels(found: pd.Series, name: str, options: cells.Options) -> pd.Dat
 
 
 opened = open_table  # forwards
-collected = collect  # forwards
+collected = to_pandas  # forwards

@@ -17,6 +17,7 @@ from surrokit.core.inputs import parquet, shapes, sheets, stata
 from surrokit.core.inputs.cells import DecimalMark, Doubts, Options
 from surrokit.core.inputs.labels import mask_codes
 from surrokit.core.runtime.atomic import file_path
+from surrokit.core.runtime.cautions import attach, collect
 from surrokit.core.runtime.errors import (
     DataError,
     as_list,
@@ -79,7 +80,8 @@ def read_table(
     -------
     pandas.DataFrame
         A GeoDataFrame for a file of shapes (GeoJSON, shapefile, GeoPackage, KML). GeoParquet's
-        shapes stay bytes, which `sk.images` reads as places.
+        shapes stay bytes, which `sk.images` reads as places. A fit of the frame keeps the cautions
+        from reading it.
 
     References
     ----------
@@ -99,10 +101,11 @@ def read_table(
     mark = None if decimal is None else one_of("decimal", decimal, get_args(DecimalMark))
     codes, text = frozenset(map(str, as_list(missing))), column_names(text, "text")
     options = Options(sheet, encoding, separator, mark, header, dayfirst, yearfirst, codes, text)
-    frame, doubts = read_file(path, options)
+    with collect() as cautions:
+        frame, doubts = read_file(path, options)
     for doubt in doubts.values():
         raise doubt
-    return frame
+    return attach(frame, cautions)
 
 
 def read_file(path: FilePath, options: Options) -> tuple[pd.DataFrame, Doubts]:

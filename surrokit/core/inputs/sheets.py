@@ -24,9 +24,9 @@ from surrokit.core.inputs.cells import (
     parse_columns,
     trim,
 )
-from surrokit.core.runtime.errors import DataError, counted, listing, private
+from surrokit.core.runtime.cautions import caution, issue
+from surrokit.core.runtime.errors import DataError, counted, listing
 from surrokit.core.runtime.extras import require
-from surrokit.core.runtime.notes import warn
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet
@@ -73,19 +73,16 @@ def _decode_unnamed(content: bytes) -> str:
     with suppress(UnicodeDecodeError):
         if "\0" not in (text := content.decode()).rstrip("\0"):
             return text
-    mend = "Pass encoding= to sk.read_table, such as 'cp1252', 'cp1250', 'cp1251' or 'shift_jis'."
     match = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS).best()
     if match is None:
-        raise DataError(f"it is not text, or its encoding is unclear. {mend}")
+        raise DataError(
+            "it is not text, or its encoding is unclear. Pass encoding= to sk.read_table, such as "
+            "'cp1252', 'cp1250', 'cp1251' or 'shift_jis'."
+        )
     text = str(match)
     if match.encoding == "cp1252" and (accent := re.search(r"[^\0-\x7f].{0,12}", text)):
         above = text[: accent.start()].split("\n")
-        example = private(f" Line {len(above)} has {above[-1][-12:] + accent[0]!r}.")
-        warn(
-            "guessed-encoding",
-            f"The file is not UTF-8, and was read as Windows-1252.{example} If accents are "
-            f"misspelt, the encoding is another. {mend}",
-        )
+        issue(caution("guessed-encoding", line=len(above), word=above[-1][-12:] + accent[0]))
     return text
 
 
@@ -170,11 +167,7 @@ def _check_widths(body: str, separator: str, width: int, skipped: int) -> int:
     if short == [skipped + reader.line_num] and not body.endswith("\n"):
         raise DataError(f"its last line, {short[0]}, is cut short. Save or copy the file again.")
     if short:
-        warn(
-            "short-lines",
-            f"{counted(len(short), 'line')} ({listing(short)}) have fewer cells than the header. "
-            "Their last columns count as missing.",
-        )
+        issue(caution("short-lines", count=counted(len(short), "line"), lines=listing(short)))
     return widest
 
 
@@ -220,11 +213,9 @@ def _tidy_grid(grid: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     kept = filled.any(axis=0)
     repeats = kept & np.all([c == name for c, name in zip(columns, names, strict=True)], axis=0)
     if repeats.any():
-        warn(
-            "repeated-header",
-            f"The header is repeated in {counted(repeats.sum(), 'row')}, which were left out.",
-        )
+        issue(caution("repeated-header", rows=counted(repeats.sum(), "row")))
     kept &= ~repeats
+    below: list[object] = []
     for row in np.flatnonzero(kept)[::-1][:10]:
         first = columns[filled[:, row].argmax()].iloc[row]
         total = re.fullmatch(TOTAL, str(first), re.I)
@@ -232,8 +223,10 @@ def _tidy_grid(grid: pd.DataFrame, names: list[str]) -> pd.DataFrame:
         remark = alone and re.match(r"#|```|.*[:.] |.* .* ", str(first))
         if not (total or remark):
             break
-        warn("row-below-table", f"Left out a row below the table that is not data: {first!r}.")
+        below.insert(0, first)
         kept[row] = False
+    if below:
+        issue(caution("row-below-table", rows=counted(len(below), "row"), cells=listing(below, 10)))
     used = [j for j, name in enumerate(names) if name or filled[j, kept].any()]
     titles = [names[j] or f"column {j + 1}" for j in used]
     table = pd.concat([columns[j][kept] for j in used], axis=1)

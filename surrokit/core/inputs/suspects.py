@@ -16,8 +16,8 @@ from typing import TypeVar
 import numpy as np
 
 from surrokit.core.inputs.labels import is_number, numbers_in, spelling, usual_control, yes_no
+from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, as_list, listing
-from surrokit.core.runtime.notes import warn
 from surrokit.core.types import Floats, Ints, Label, Labels
 
 _Result = TypeVar("_Result")
@@ -250,16 +250,17 @@ def _drop_real(codes: Sequence[Label], name: Label, role: str) -> list[Label]:
 
 def _refuse(codes: Sequence[Label], name: Label, role: str, what: str | None = None) -> None:
     if codes := _drop_real(codes, name, role):
-        raise DataError(_describe_codes(codes, name, role, what))
+        raise DataError(
+            f"In {what or f'column {name!r} ({role})'}, {listing(codes)} looks like a code for a "
+            f"missing value. Make those values empty (for a file, sk.read_table(path, "
+            f"missing={codes!r})), or leave those rows out. If they are real, "
+            f"{how_to_declare(name, codes)}."
+        )
 
 
-def _describe_codes(codes: list[Label], name: Label, role: str, what: str | None = None) -> str:
-    return (
-        f"In {what or f'column {name!r} ({role})'}, {listing(codes)} looks like a code for a "
-        f"missing value. Make those values empty (for a file, sk.read_table(path, "
-        f"missing={codes!r})), or leave those rows out. If they are real, "
-        f"{how_to_declare(name, codes)}."
-    )
+def _warn(variant: str, values: list[Label], name: str, role: str, under: str = "") -> None:
+    shown, declare = listing(values, 6) + under, how_to_declare(name, values)
+    issue(caution("suspect-label", variant, name=name, role=role, shown=shown, declare=declare))
 
 
 def screen_labels(labels: Sequence[Label], name: str, role: str, control: Label = None) -> None:
@@ -267,8 +268,8 @@ def screen_labels(labels: Sequence[Label], name: str, role: str, control: Label 
     it would give a wrong answer, and gets a warning where it may well be right."""
     if role not in _DIVISIBLE:
         refuse_second_spellings(labels, name, role)
-    elif said := _describe_spellings(labels, name, role):
-        warn("suspect-label", f"{said} For now, each is a group of its own.")
+    elif twins := _find_twins(labels, name, role):
+        _warn("spelling", twins[:6], name, role)
     if role in _ANY_LABEL:
         return
     codes = _drop_real([c for c in label_codes(labels, role) if c != control], name, role)
@@ -277,8 +278,7 @@ def screen_labels(labels: Sequence[Label], name: str, role: str, control: Label 
     if is_reference or not (role in _ADJUSTING or all(map(_may_be_a_name, codes))):
         _refuse(codes, name, role)
     elif codes:
-        said = _describe_codes(codes, name, role)
-        warn("suspect-label", f"{said} For now, they are a group of their own.")
+        _warn("code", codes, name, role)
 
 
 def screen_labelled_codes(
@@ -289,10 +289,9 @@ def screen_labelled_codes(
     codes = _drop_real([numbers[str(label)] for label in hiding], name, role)
     if not codes or role in _ANY_LABEL:
         return
-    said = _describe_codes(codes, name, role, f"column {name!r} ({role}), under {listing(hiding)}")
     if role not in _ADJUSTING and any(numbers[str(label)] < 0 for label in hiding):
-        raise DataError(said)
-    warn("suspect-label", f"{said} For now, they are a group of their own.")
+        _refuse(codes, name, role, f"column {name!r} ({role}), under {listing(hiding)}")
+    _warn("code", codes, name, role, f" (under {listing(hiding)})")
 
 
 def _may_be_a_name(code: Label) -> bool:
@@ -325,37 +324,31 @@ def label_codes(labels: Sequence[Label], role: str) -> list[Label]:
 
 def refuse_second_spellings(labels: Sequence[Label], name: str, role: str) -> None:
     """Refuse two spellings of one label, which would pass for two groups."""
-    if said := _describe_spellings(labels, name, role):
-        raise DataError(said)
+    if twins := _find_twins(labels, name, role):
+        kind = "class" if role == "outcome" else "label"
+        raise DataError(
+            f"Column {name!r} ({role}) spells one {kind} in two ways: {listing(twins, 6)}. Make "
+            f"them alike. If they do differ, {how_to_declare(name, twins[:6])}."
+        )
 
 
-def _describe_spellings(labels: Sequence[Label], name: str, role: str) -> str | None:
+def _find_twins(labels: Sequence[Label], name: str, role: str) -> list[Label]:
+    """The labels that share their spelling with another, and are not declared real."""
     if not any(issubclass(kind, str) for kind in set(map(type, labels))):
-        return None
+        return []
     keys = [_normalize(label) for label in labels]
     if role not in _IDENTIFYING:
         keys = [_PUNCTUATION.sub(" ", key).rstrip() for key in keys]
     folded = [key.casefold() for key in keys]
     if len(set(folded)) == len(labels):
-        return None
+        return []
     alike: dict[str, list[Label]] = defaultdict(list)
     exact = role in _IDENTIFYING and _case_matters(keys)
     for key, label in zip(keys if exact else folded, labels, strict=True):
         alike[key].append(label)
     real = real_values_of(name, role)
-    twins = [
-        label
-        for group in alike.values()
-        if len(group) > 1 and not all(label in real for label in group)
-        for label in group
-    ]
-    if not twins:
-        return None
-    kind = "class" if role == "outcome" else "label"
-    return (
-        f"Column {name!r} ({role}) spells one {kind} in two ways: {listing(twins, 6)}. Make "
-        f"them alike. If they do differ, {how_to_declare(name, twins[:6])}."
-    )
+    groups = (group for group in alike.values() if len(group) > 1)
+    return [label for group in groups if any(one not in real for one in group) for label in group]
 
 
 def _normalize(label: Label) -> str:

@@ -14,6 +14,7 @@ from surrokit.core.inputs import suspects
 from surrokit.core.inputs.cells import Doubts, Options
 from surrokit.core.inputs.labels import factorize, mask_blanks, yes_no
 from surrokit.core.inputs.reading import read_file
+from surrokit.core.runtime.cautions import attached, inherit
 from surrokit.core.runtime.errors import (
     DataError,
     column_names,
@@ -50,6 +51,7 @@ class Table:
         self._passed: set[tuple[str, str, int]] = set()  # so that a warning is given once
         if isinstance(data, str | os.PathLike):
             data, self._unclear = read_file(data, Options())
+        inherit(attached(data))
         if isinstance(data, pd.DataFrame):
             self._frame: Any = data
             self.index = data.index
@@ -269,6 +271,7 @@ def finite_matrix(
 ) -> Floats:
     """An array given beside the table, as numbers with one row for each of its rows. They are
     finite in the `needed` rows, but for NaN if `gaps` are allowed. A masked value is a gap."""
+    inherit(attached(values))
     names = values.columns if isinstance(values, pd.DataFrame) else None
     if isinstance(values, pd.Series | pd.DataFrame):
         refuse_other_order(values.index, table.index, role)

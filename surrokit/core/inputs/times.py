@@ -12,8 +12,8 @@ import pandas as pd
 
 from surrokit.core.inputs import suspects
 from surrokit.core.inputs.labels import is_number, numbers_in
+from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, listing
-from surrokit.core.runtime.notes import warn
 from surrokit.core.types import Floats, Label
 
 _TIME = r"([ T]\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([AP]M|Z|[+-]\d\d:?\d\d)?)?"
@@ -105,14 +105,12 @@ def _check_year_position(last: pd.Series, first: pd.Series | None, example: str,
         doubtful = "-" in example[:3] and _SCATTERED * _span(last) >= _span(first)
     if not doubtful:
         return
-    said = f"{what} has dates like {example!r}, where the year may come first or last."
-    mend = "Say which with sk.read_table(path, yearfirst=True) or yearfirst=False."
     if not last.rank().equals(first.rank()):
-        raise DataError(f"{said} {mend}")
-    warn(
-        "two-digit-years",
-        f"{said} It was taken as last. The dates are in the same order either way. {mend}",
-    )
+        raise DataError(
+            f"{what} has dates like {example!r}, where the year may come first or last. Say which "
+            "with sk.read_table(path, yearfirst=True) or yearfirst=False."
+        )
+    issue(caution("two-digit-years", what=what, example=example))
 
 
 def _parse_year_last(cells: Sequence[str], dayfirst: bool | None, what: str) -> pd.Series | None:
@@ -256,15 +254,16 @@ def has_named_order(column: pd.Series, labels: Sequence[Label], time: str) -> bo
     suspects.refuse_label_codes(labels, time, "time")
     names = [str(label) for label in labels]
     in_order = names_agree(names) if is_alphabetical(names) else True
-    said = f"Column {time!r} (time) has its periods in alphabetical order: {listing(names, 6)}."
-    mend = (
-        "Number them, or give their order with pd.Categorical(values, categories=[...], "
-        f"ordered=True). If this order is right, {suspects.how_to_declare(time, list(labels))}."
-    )
+    declare = suspects.how_to_declare(time, list(labels))
     if in_order is False:
-        raise DataError(f"{said} Their names suggest another order in time. {mend}")
+        raise DataError(
+            f"Column {time!r} (time) has its periods in alphabetical order: {listing(names, 6)}. "
+            "Their names suggest another order in time. Number them, or give their order with "
+            "pd.Categorical(values, categories=[...], ordered=True). If this order is right, "
+            f"{declare}."
+        )
     if in_order is None and len(names) > 1:
-        warn("alphabetical-times", f"{said} That was taken as their order in time. {mend}")
+        issue(caution("alphabetical-times", time=time, names=listing(names, 6), declare=declare))
     return True
 
 

@@ -1,5 +1,6 @@
 import bz2
 import gzip
+import re
 import zipfile
 
 import numpy as np
@@ -7,6 +8,8 @@ import pandas as pd
 import pytest
 
 import surrokit as sk
+from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.cautions import collect
 from tests.estimators import ESTIMATORS
 from tests.helpers import assert_same
 
@@ -217,3 +220,14 @@ def test_a_merged_label_stands_for_each_of_its_rows(tmp_path):
     arms = pd.DataFrame({"test": [*"aabb"], "arm": [*"ctct"], "mean": [0.5, 1.5, 2.5, 3.5]})
     arms.set_index(["test", "arm"]).to_excel(tmp_path / "t.xlsx", merge_cells=True)
     pd.testing.assert_frame_equal(sk.read_table(tmp_path / "t.xlsx"), arms, check_dtype=False)
+
+
+@pytest.mark.parametrize("as_frame", [False, True])
+def test_cautions_from_reading_reach_a_fit_once_and_can_leave_out_cells(as_frame, tmp_path):
+    (path := tmp_path / "t.csv").write_text(as_text(CLEAN) + "Source: Ann Lee\n", "cp1252")
+    with pytest.warns(sk.SurrokitWarning, match="Zürich|Ann Lee") as said:
+        data = sk.read_table(path).drop(columns="id").dropna() if as_frame else path
+        with collect() as kept:
+            Table(data)
+    assert [one.code for one in kept] == ["guessed-encoding", "row-below-table"]
+    assert len(said) == 2 and not any(re.search("Zürich|Ann", one.without_units) for one in kept)

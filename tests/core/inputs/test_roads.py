@@ -107,6 +107,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "seed"), [*((c, i) for i, c in enumerate(CHANGES)), ("none", 3)]
 )
