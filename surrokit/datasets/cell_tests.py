@@ -8,7 +8,7 @@ import pandas as pd
 
 from surrokit.core.runtime.errors import DataError, number_within, whole_number
 from surrokit.core.types import Floats
-from surrokit.datasets.trial import generator, numbered
+from surrokit.datasets.simulation import generator, make_names
 
 # From each row's cell effects and a source of unit noise, to its outcome and surrogates.
 Mechanism = Callable[[Floats, Callable[[int], Floats]], tuple[Floats, Floats]]
@@ -109,10 +109,9 @@ def weak_cells(
         s = effects + hidden * gamma + noise(width)
         return s @ beta + hidden[:, 0] + 3 * noise(1)[:, 0], s
 
-    moves = number_within("strength", strength, 0, 1e3) * rng.standard_normal(
-        (whole_number("cells", cells, 2), width)
-    )
-    names = numbered("s", width)
+    strength = number_within("strength", strength, 0, 1e3)
+    moves = strength * rng.standard_normal((whole_number("cells", cells, 2), width))
+    names = make_names("s", width)
     truth = dict(zip(names, beta.tolist(), strict=True)) | {"new": float(beta.sum())}
     return _simulate(mechanism, moves, np.ones(width), names, truth, units, units, rng, arms, folds)
 
@@ -166,10 +165,8 @@ def surrogate_paradox(
         return (-0.5 * clicks + size * keenness + noise(1))[:, 0], clicks
 
     moves = 0.1 * rng.standard_normal((whole_number("cells", cells, 2), 1))
-    truth = {"clicks": -0.5, "new": -0.25}
-    return _simulate(
-        mechanism, moves, np.array([0.5]), ["clicks"], truth, units, 25 * units, rng, 2
-    )
+    truth, new_move = {"clicks": -0.5, "new": -0.25}, np.array([0.5])
+    return _simulate(mechanism, moves, new_move, ["clicks"], truth, units, 25 * units, rng, 2)
 
 
 def leaky_surrogate(cells: int = 600, units: int = 200, *, seed: int = 0) -> Cells:
@@ -210,9 +207,8 @@ def leaky_surrogate(cells: int = 600, units: int = 200, *, seed: int = 0) -> Cel
     def mechanism(effects: Floats, noise: Callable[[int], Floats]) -> tuple[Floats, Floats]:
         keenness, goodwill = noise(1)[:, 0], effects[:, 1] + noise(1)[:, 0]
         clicks, rating = effects[:, 0] + keenness + noise(1)[:, 0], 0.5 * goodwill + noise(1)[:, 0]
-        return 0.5 * clicks + goodwill + keenness + noise(1)[:, 0], np.column_stack(
-            [clicks, rating]
-        )
+        outcome = 0.5 * clicks + goodwill + keenness + noise(1)[:, 0]
+        return outcome, np.column_stack([clicks, rating])
 
     moves = rng.standard_normal((whole_number("cells", cells, 2), 2)) * (0.15, 0.3)
     truth = {"clicks": 0.5, "rating": 2.0, "new": -0.3}

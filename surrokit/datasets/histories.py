@@ -9,7 +9,7 @@ from scipy.special import expit
 
 from surrokit.core.runtime.errors import number_within, whole_number
 from surrokit.core.types import Floats
-from surrokit.datasets.trial import generator, numbered
+from surrokit.datasets.simulation import generator, long_table, make_names
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +62,7 @@ class _System:
     treat: Callable[[list[Floats], list[Floats], Floats], Floats]
     noise: Callable[[tuple[int, ...]], Floats]
 
-    def roll(
+    def draw_panel(
         self,
         units: int,
         periods: int,
@@ -85,40 +85,28 @@ class _System:
             s, t = [level, *s[:-1]], [dose, *t[:-1]]
             last = fresh if novel else (level @ self.value + self.noise((units,)))[:, None]
             rows.append(np.hstack([x, dose, level, last]))
-        index = pd.MultiIndex.from_product(
-            [range(units), range(1 - lags, periods + 1)], names=["unit", "period"]
-        )
         last_names = names["new_treatments"] if novel else ["outcome"]
         columns = names["covariates"] + names["treatments"] + names["surrogates"] + last_names
-        values = np.stack(rows[3:], axis=1).reshape(len(index), -1)
-        return pd.DataFrame(values, index, columns).reset_index()
+        return long_table(rows[3:], 1 - lags, columns)
 
     def simulate(
         self, units: int, experimental: int, horizon: int, rng: np.random.Generator
     ) -> SimulatedHistory:
         names = {
-            "surrogates": numbered("s", len(self.value)),
-            "covariates": numbered("x", len(self.fixed)),
-            "treatments": numbered("old_", len(self.old)),
-            "new_treatments": numbered("new_", len(self.new)),
+            "surrogates": make_names("s", len(self.value)),
+            "covariates": make_names("x", len(self.fixed)),
+            "treatments": make_names("old_", len(self.old)),
+            "new_treatments": make_names("new_", len(self.new)),
         }
         responses = [np.vstack([self.old, self.new])]
         for _ in range(whole_number("horizon", horizon, 1) - 1):
-            responses.insert(
-                0,
-                np.sum(
-                    [past @ carry for past, carry in zip(responses, self.carry, strict=False)],
-                    axis=0,
-                ),
-            )
-        effects = np.sum(responses, axis=0) @ self.value
-        truth = dict(
-            zip([*names["treatments"], *names["new_treatments"]], effects.tolist(), strict=True)
-        )
-        history = self.roll(whole_number("units", units, 1), horizon, rng, names, novel=False)
-        experiment = self.roll(
-            whole_number("experimental", experimental, 1), 1, rng, names, novel=True
-        )
+            carried = [past @ carry for past, carry in zip(responses, self.carry, strict=False)]
+            responses.insert(0, np.sum(carried, axis=0))
+        effects = (np.sum(responses, axis=0) @ self.value).tolist()
+        truth = dict(zip(names["treatments"] + names["new_treatments"], effects, strict=True))
+        history = self.draw_panel(whole_number("units", units, 1), horizon, rng, names, novel=False)
+        experimental = whole_number("experimental", experimental, 1)
+        experiment = self.draw_panel(experimental, 1, rng, names, novel=True)
         return SimulatedHistory(history, experiment, **names, lags=len(self.carry), truth=truth)
 
 
@@ -236,13 +224,9 @@ def customer_history(
     react, traits = rng.uniform(0, 0.06, (width, 3)), rng.normal(0, 0.2, (4, 3))
 
     def treat(s: list[Floats], t: list[Floats], x: Floats) -> Floats:
-        urge = sum(
-            d * (1.2 * (dose > 0) + level @ react)
-            for d, level, dose in zip(decay, s, t, strict=True)
-        )
-        return (rng.random(t[0].shape) < expit(-2.6 + urge + x @ traits)) * rng.lognormal(
-            0, 0.5, t[0].shape
-        )
+        urge = sum(decay[j] * (1.2 * (t[j] > 0) + s[j] @ react) for j in range(lags))
+        is_treated = rng.random(t[0].shape) < expit(-2.6 + urge + x @ traits)
+        return is_treated * rng.lognormal(0, 0.5, t[0].shape)
 
     def noise(shape: tuple[int, ...]) -> Floats:
         """Nine parts normal, and one part far out on either side."""
@@ -250,7 +234,6 @@ def customer_history(
         return np.where(rng.random(shape) < 0.1, far, 0.7 * rng.standard_normal(shape))
 
     old, new = rng.uniform(0.2, 1, (3, width)), rng.uniform(0.1, 0.6, (2, width))
-    system = _System(
-        carry, old, new, rng.normal(0, 0.15, (4, width)), rng.uniform(0.1, 0.5, width), treat, noise
-    )
+    fixed, value = rng.normal(0, 0.15, (4, width)), rng.uniform(0.1, 0.5, width)
+    system = _System(carry, old, new, fixed, value, treat, noise)
     return system.simulate(units, experimental, horizon, rng)

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from surrokit.core.runtime.errors import number_within, whole_number
+from surrokit.core.runtime.errors import number_within, one_of, whole_number
 from surrokit.core.types import Floats
-from surrokit.datasets.trial import generator, numbered
+from surrokit.datasets.simulation import generator, long_table, make_names
 
 Policy = Callable[[pd.DataFrame], ArrayLike | dict[str, ArrayLike]]
+Target = Literal["final", "total"]
 
 # How much of the state lasts a period, how far a treatment moves it, and the outcome's weights.
 _PERSISTENCE, _PUSH, _DIRECT, _STATE = 0.5, 0.5, 0.8, 0.8
@@ -35,7 +37,7 @@ class _World:
     def active(self) -> Floats:
         return (np.arange(len(self.covariates)) < _ACTIVE) * 1.0
 
-    def roll(
+    def simulate(
         self, units: int, periods: int, rng: np.random.Generator, policy: Policy | None = None
     ) -> pd.DataFrame:
         t: Floats
@@ -58,13 +60,7 @@ class _World:
             rows.append(np.column_stack([size, x, t, y]))
             push = _PUSH * np.outer(dose, self.active)
             x = _PERSISTENCE * x + push + rng.standard_normal(x.shape)
-        index = pd.MultiIndex.from_product(
-            [range(units), range(1, periods + 1)], names=["unit", "period"]
-        )
-        values = np.stack(rows, axis=1).reshape(len(index), -1)
-        return pd.DataFrame(
-            values, index, ["size", *self.covariates, *self.treatments, "outcome"]
-        ).reset_index()
+        return long_table(rows, 1, ["size", *self.covariates, *self.treatments, "outcome"])
 
     def _decide(self, policy: Policy, state: pd.DataFrame) -> Floats:
         chosen = policy(state)
@@ -73,10 +69,8 @@ class _World:
         return np.column_stack(doses) * 1.0
 
     def effect(self, lag: int, j: int) -> float:
-        first = (
-            _DIRECT if not lag else _STATE * self.active.sum() * _PUSH * _PERSISTENCE ** (lag - 1)
-        )
-        return float(first / (j + 1))
+        later = _STATE * self.active.sum() * _PUSH * _PERSISTENCE ** (lag - 1)
+        return float((later if lag else _DIRECT) / (j + 1))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +95,9 @@ class SimulatedPanel:
     truth: dict[str, float]
     _world: _World
 
-    def policy_value(self, policy: Policy, *, target: str = "final", units: int = 400_000) -> float:
+    def policy_value(
+        self, policy: Policy, *, target: Target = "final", units: int = 400_000
+    ) -> float:
         """A policy's true value, found by simulating new units that follow it.
 
         Parameters
@@ -120,9 +116,9 @@ class SimulatedPanel:
             The mean outcome.
         """
         periods = int(self.data["period"].max())
-        data = self._world.roll(units, periods, np.random.default_rng(0), policy)
+        data = self._world.simulate(units, periods, np.random.default_rng(0), policy)
         outcomes = data["outcome"].to_numpy()
-        if target == "total":
+        if one_of("target", target, get_args(Target)) == "total":
             return float(outcomes.mean() * periods)
         return float(outcomes[periods - 1 :: periods].mean())
 
@@ -130,7 +126,7 @@ class SimulatedPanel:
         return f"<simulated panel of {len(self.data):,} rows>"
 
 
-def _world(
+def _make_world(
     covariates: int,
     treatments: int,
     binary: bool,
@@ -140,8 +136,8 @@ def _world(
 ) -> _World:
     count = whole_number("treatments", treatments, 1)
     return _World(
-        numbered("x", whole_number("covariates", covariates, 1)),
-        ["treatment"] if count == 1 else numbered("treatment_", count),
+        make_names("x", whole_number("covariates", covariates, 1)),
+        ["treatment"] if count == 1 else make_names("treatment_", count),
         binary,
         number_within("autocorrelation", autocorrelation, -0.9, 0.9),
         number_within("confounding", confounding, -0.3, 1.5),
@@ -204,7 +200,7 @@ def dynamic_panel(
     >>> panel.truth
     {'treatment[1]': 0.4, 'treatment[2]': 0.8, 'treatment[3]': 0.8}
     """
-    world = _world(covariates, treatments, binary, autocorrelation, confounding, heterogeneity)
+    world = _make_world(covariates, treatments, binary, autocorrelation, confounding, heterogeneity)
     rng = generator(seed)
     periods = whole_number("periods", periods, 1)
     truth = {
@@ -212,7 +208,7 @@ def dynamic_panel(
         for t in range(1, periods + 1)
         for j, name in enumerate(world.treatments)
     }
-    data = world.roll(whole_number("units", units, 1), periods, rng)
+    data = world.simulate(whole_number("units", units, 1), periods, rng)
     return SimulatedPanel(data, world.covariates, world.treatments, truth, world)
 
 
@@ -256,15 +252,14 @@ def dynamic_series(
     >>> series.truth["treatment[lag 2]"]
     0.4
     """
-    world = _world(covariates, 1, False, autocorrelation, confounding, 0.0)
+    world = _make_world(covariates, 1, False, autocorrelation, confounding, 0.0)
     rng = generator(seed)
     periods = whole_number("periods", periods, 1)
     # The state and the last treatment follow one linear recursion, whose powers die out quickly.
     width, active = len(world.covariates), world.active
     treat = np.r_[-world.confounding / 2 * active, world.autocorrelation]
-    step = np.diag(np.r_[np.full(width, _PERSISTENCE), 0]) + np.outer(
-        np.r_[_PUSH * active, 1], treat
-    )
+    step = np.diag(np.r_[np.full(width, _PERSISTENCE), 0])
+    step += np.outer(np.r_[_PUSH * active, 1], treat)
     shocks = rng.standard_normal((periods + 1, width + 1))
     states = shocks + np.outer(shocks[:, -1], np.r_[_PUSH * active, 0])
     for doubling in 2 ** np.arange(periods.bit_length()):

@@ -1,13 +1,92 @@
-"""Loaders of public data. Each downloads once, unless SURROKIT_DATA already holds its files."""
+"""Loaders of public data. A file is sought in SURROKIT_DATA, then in the cache, and then online."""
 
+import hashlib
+import io
+import os
 import tempfile
+import warnings
 import zipfile
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
+import requests
+from tqdm.auto import tqdm
+from urllib3 import Retry, exceptions
 
-from surrokit.core.runtime.cache import blaming_cache, cache_folder, make_writable
-from surrokit.datasets.fetch import RTable, Source, fetch, folders
+from surrokit.core.runtime.atomic import write_atomically
+from surrokit.core.runtime.cache import blame_cache, cache_folder, make_writable
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.extras import require
+
+_TIMEOUT = 30.0  # seconds of silence
+_PASSING = dict.fromkeys((408, 500, 502, 503, 504), "the server is busy or down, so try later")
+_PASSING[429] = "the server is limiting requests, so try again later"
+_RETRY = Retry(
+    3,
+    connect=1,
+    read=1,
+    other=0,
+    status_forcelist=_PASSING,
+    backoff_factor=0.5,
+    retry_after_max=30,
+    raise_on_status=False,
+)
+_STATUSES = {
+    **dict.fromkeys((401, 403), "access was refused"),
+    **dict.fromkeys((404, 410), "the file is no longer at that address"),
+    407: "the proxy wants a user name and password",
+    **_PASSING,
+}
+# In place of the libraries' own words, which may quote the proxy's password. The first match holds.
+_FAULTS: dict[type[Exception], str] = {
+    exceptions.ProxyError: "the proxy cannot be reached, or refused to connect",
+    exceptions.SSLError: "the secure connection failed, or its certificate could not be verified",
+    exceptions.NameResolutionError: "the host could not be looked up, so there may be no network",
+    exceptions.NewConnectionError: "the host refused the connection, or cannot be reached",
+    exceptions.TimeoutError: f"timed out, with no answer for {_TIMEOUT:g} seconds",
+    exceptions.ProtocolError: "the connection broke off, so try again",
+    ValueError: "the address cannot be used",
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    url: str
+    checksum: str  # "sha256:..." or "md5:..."
+
+    def matches(self, content: bytes) -> bool:
+        algorithm, expected = self.checksum.split(":")
+        return hashlib.new(algorithm, content, usedforsecurity=False).hexdigest() == expected
+
+    def convert(self, download: bytes) -> bytes:
+        return download
+
+
+@dataclass(frozen=True)
+class RTable(Source):
+    """A table of numbers that is published for R, and kept as CSV. The checksum is of its sorted
+    rows to four decimals, and so holds whichever program converts it."""
+
+    def matches(self, content: bytes) -> bool:
+        try:
+            table = pd.read_csv(io.BytesIO(content)).astype(float)
+        except ValueError:
+            return False
+        table = table.sort_index(axis=1).sort_values(sorted(table))
+        text = table.to_csv(index=False, float_format="%.4f", lineterminator="\n")
+        return super().matches(text.encode())
+
+    def convert(self, download: bytes) -> bytes:
+        rdata = require("rdata", "files")
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the checksum is the judge
+                (table,) = rdata.read_rda(io.BytesIO(download), default_encoding="utf-8").values()
+            return bytes(table.to_csv(index=False).encode())
+        except Exception:  # noqa: BLE001  (whatever it is, its checksum will say so)
+            return download
+
 
 _GITHUB = "https://raw.githubusercontent.com"
 # The address and checksum are those that torchvision.datasets.EuroSAT uses.
@@ -98,12 +177,12 @@ def eurosat() -> pd.DataFrame:
     >>> sorted(set(chips.loc[chips["farmland"], "land_use"]))
     ['AnnualCrop', 'Pasture', 'PermanentCrop']
     """
-    places = [folder / "eurosat" / "2750" for folder in folders()]
+    places = [folder / "eurosat" / "2750" for folder in _data_folders()]
     root = next((place for place in places if any(place.glob("*/*.jpg"))), None)
     if root is None:
         root, archive = places[-1], fetch(_EUROSAT)
         # Unpacked aside and then moved, so that an interruption never leaves part of the set.
-        with zipfile.ZipFile(archive) as file, blaming_cache(cache_folder()):
+        with zipfile.ZipFile(archive) as file, blame_cache(cache_folder()):
             make_writable(root.parent)
             with tempfile.TemporaryDirectory(dir=root.parent) as draft:
                 file.extractall(draft)
@@ -307,3 +386,72 @@ def gain() -> pd.DataFrame:
     return people.assign(
         employment=people[[f"emp{q}" for q in range(1, 37)]].astype(float).mean(axis=1)
     )
+
+
+def _data_folders() -> list[Path]:
+    """Where to look, the cache last."""
+    data = os.environ.get("SURROKIT_DATA")
+    return [Path(data).expanduser(), cache_folder()] if data else [cache_folder()]
+
+
+def fetch(source: Source) -> Path:
+    """The path of the published file, which is downloaded if need be."""
+    *local, cache = _data_folders()
+    for path in (folder / source.name for folder in local):
+        if path.is_file():
+            if not source.matches(path.read_bytes()):
+                raise DataError(
+                    f"{str(path)!r} is not the published file: its checksum differs. Replace it "
+                    f"with {source.url}, or remove it to have it downloaded."
+                )
+            return path
+    target = cache.absolute() / source.name
+    with blame_cache(cache):
+        if target.is_file() and source.matches(target.read_bytes()):
+            return target
+        make_writable(target.parent)
+    try:
+        content = _download(source)
+    except (OSError, ValueError) as error:
+        fault, form = _describe_fault(error, source.url), "as CSV " * isinstance(source, RTable)
+        raise DataError(
+            f"Could not download {source.name} ({fault}). Save {source.url} {form}under that name "
+            "in a folder, and set the environment variable SURROKIT_DATA to the folder."
+        ) from None  # or the traceback could show the proxy's password
+    if not source.matches(content := source.convert(content)):
+        page = content[:200].lstrip().lower().startswith((b"<!doctype html", b"<html"))
+        raise DataError(
+            f"What {source.url} sent is not the published {source.name}: its checksum differs. "
+            + "It is a web page, such as a proxy's or a network's page for signing in. " * page
+            + "Nothing was kept. Try again later."
+        )
+    with blame_cache(cache):
+        write_atomically(target, content)
+    return target
+
+
+def _download(source: Source) -> bytes:
+    with requests.Session() as session:
+        for scheme in ("http://", "https://"):
+            session.mount(scheme, requests.adapters.HTTPAdapter(max_retries=_RETRY))
+        with session.get(source.url, stream=True, timeout=_TIMEOUT) as response:
+            response.raise_for_status()
+            size, content = response.headers.get("Content-Length", ""), io.BytesIO()
+            total = int(size) if size.isdecimal() else None
+            with tqdm(desc=source.name, total=total, unit="B", unit_scale=True, leave=False) as bar:
+                for chunk in response.iter_content(2**16):
+                    bar.update(content.write(chunk))
+    return content.getvalue()
+
+
+def _describe_fault(error: Exception, url: str) -> str:
+    if isinstance(error, requests.HTTPError) and (answer := error.response) is not None:
+        meaning = _STATUSES.get(answer.status_code)
+        said = f"HTTP {answer.status_code} {answer.reason}" + f": {meaning}" * bool(meaning)
+    else:
+        causes = error, *error.args, *(getattr(part, "reason", None) for part in error.args)
+        found = (text for kind, text in _FAULTS.items() if any(isinstance(c, kind) for c in causes))
+        said = next(found, type(error).__name__)
+    proxies = requests.utils.get_environ_proxies(url)
+    proxy = next((name for name in (url.partition(":")[0], "all") if name in proxies), "")
+    return said + f"; it went through the proxy in {proxy.upper()}_PROXY" * bool(proxy)

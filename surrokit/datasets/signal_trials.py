@@ -1,7 +1,7 @@
 """Quick trials for every design, whose signal is a few noisy features rather than an image."""
 
 from itertools import product
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,10 @@ from scipy.special import expit, ndtr
 
 from surrokit.core.runtime.errors import number_within, one_of
 from surrokit.core.types import Floats, Ints
-from surrokit.datasets.trial import Trial, generator, half_of_clusters, layout
+from surrokit.datasets.simulation import Trial, generator, half_of_clusters, layout
+
+Outcome = Literal["binary", "classes", "several", "continuous"]
+Confounder = Literal["discrete", "continuous"]
 
 _FEATURES = 8
 # The share of the outcome's variance, and of the signal's noise, that a cluster has in common.
@@ -21,12 +24,12 @@ def remote_trial(
     experimental: int = 2000,
     labelled: int = 1000,
     *,
-    outcome: str = "binary",
+    outcome: Outcome = "binary",
     effect: float = 0.5,
     signal: float = 2.0,
     clusters: int | None = None,
     surveyed: float = 0.0,
-    confounder: str | None = None,
+    confounder: Confounder | None = None,
     direct_effect: float = 0.0,
     instability: float = 0.0,
     seed: int = 0,
@@ -82,14 +85,14 @@ def remote_trial(
     >>> trial.rsv.shape
     (300, 8)
     """
-    kind = one_of("outcome", outcome, list(_CUTS))
+    kind = one_of("outcome", outcome, get_args(Outcome))
     rng = generator(seed)
     inside, cluster = layout(experimental, labelled, clusters)
     treated, x = half_of_clusters(cluster, inside, rng), np.zeros(len(cluster))
     # The values that the covariate takes in the experiment, and their probabilities.
     values, weights = np.zeros(1), np.ones(1)
     if confounder is not None:
-        if one_of("confounder", confounder, ["discrete", "continuous"]) == "discrete":
+        if one_of("confounder", confounder, get_args(Confounder)) == "discrete":
             values, weights = np.array([-1.0, 0, 1]), np.array([0.2, 0.3, 0.5])
             x = np.where(inside, rng.choice(values, len(x), p=weights), rng.choice(values, len(x)))
         else:

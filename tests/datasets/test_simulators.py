@@ -18,6 +18,7 @@ def test_the_stated_truth_is_the_true_outcomes_effect(outcome, confounder):
     assert effect == pytest.approx(next(iter(trial.truth.values())), abs=0.015)
 
 
+@pytest.mark.slow
 def test_farmland_is_seeded_and_hard_enough_to_mislead_common_practice():
     trial = sk.datasets.farmland(size=32)
     assert trial.rsv.shape == (3000, 32, 32, 3) and trial.rsv.dtype == np.uint8

@@ -25,8 +25,8 @@ def make_writable(folder: Path) -> None:
 
 
 @contextmanager
-def blaming_cache(folder: Path, variable: str = "SURROKIT_CACHE") -> Iterator[None]:
-    """For a block that touches no other files, and no network."""
+def blame_cache(folder: Path, variable: str = "SURROKIT_CACHE") -> Iterator[None]:
+    """Name the cache as the cause of an OSError, in a block that uses no other file or network."""
     try:
         yield
     except OSError as error:
@@ -35,3 +35,6 @@ def blaming_cache(folder: Path, variable: str = "SURROKIT_CACHE") -> Iterator[No
             f"The cache {str(folder)!r} cannot be used: {cause or error}. Set the environment "
             f"variable {variable} to a folder that you can write to."
         ) from error
+
+
+blaming_cache = blame_cache  # forwards

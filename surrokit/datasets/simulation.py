@@ -1,4 +1,4 @@
-"""A simulated study with a remotely sensed outcome, and the parts that simulators share."""
+"""What simulators share: seeds, names, long tables, and a trial's record and layout."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.runtime.errors import DataError, whole_number
-from surrokit.core.types import Ints, Mask
+from surrokit.core.types import Floats, Ints, Mask
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,5 +59,13 @@ def half_of_clusters(cluster: Ints, inside: Mask, rng: np.random.Generator) -> M
     return inside & np.isin(cluster, rng.permutation(count)[: count // 2])
 
 
-def numbered(prefix: str, count: int) -> list[str]:
+def make_names(prefix: str, count: int) -> list[str]:
     return [f"{prefix}{j + 1}" for j in range(count)]
+
+
+def long_table(rows: list[Floats], first_period: int, columns: list[str]) -> pd.DataFrame:
+    """A panel by unit and period, from an array of units by `columns` for each period."""
+    periods = range(first_period, first_period + len(rows))
+    index = pd.MultiIndex.from_product([range(len(rows[0])), periods], names=["unit", "period"])
+    values = np.stack(rows, axis=1).reshape(len(index), -1)
+    return pd.DataFrame(values, index, columns).reset_index()

@@ -1,25 +1,21 @@
-"""Data sets and published weights, from a server on loopback that fails as it is told."""
+"""Downloads from a server on loopback that fails as it is told."""
 
 import hashlib
-import io
 import os
 import socket
 import threading
+import traceback
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
 import pytest
-import torch
 
 import surrokit as sk
-from surrokit.core.runtime import downloads
-from surrokit.datasets.fetch import Source, fetch
-from surrokit.images.embedding.networks import from_torchvision as weights
+from surrokit.datasets import public
 
-torch.save({"weight": torch.ones(3)}, buffer := io.BytesIO())
-CONTENT = buffer.getvalue()
+CONTENT = b"x\n1\n" * 100
 CHECKSUM = hashlib.sha256(CONTENT).hexdigest()
-NAME = f"net-{CHECKSUM[:8]}.pth"
+NAME = "a.csv"
 
 
 class Faulty(BaseHTTPRequestHandler):
@@ -52,31 +48,18 @@ def server(monkeypatch):
         server.faults, server.asked, server.waits, server.finished = [], 0, [], threading.Event()
         server.url = f"http://127.0.0.1:{server.server_port}/{NAME}"
         clock = SimpleNamespace(sleep=server.waits.append, time=lambda: 0)
-        monkeypatch.setattr(downloads, "time", clock)
+        monkeypatch.setattr("urllib3.util.retry.time", clock)
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield server
         server.finished.set()
         server.shutdown()
 
 
-@pytest.fixture(params=["SURROKIT_CACHE", "TORCH_HOME"])
-def variable(request, tmp_path, monkeypatch):
-    monkeypatch.delenv("SURROKIT_DATA", raising=False)
-    monkeypatch.setenv(request.param, str(tmp_path / "cache"))
-    return request.param
-
-
 @pytest.fixture
-def download(variable, server, monkeypatch):
-    monkeypatch.setattr("urllib.request._opener", None)  # it remembers the proxies
-    monkeypatch.setattr(
-        weights.models,
-        "get_model",
-        lambda *_, **__: torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(1, 1)),
-    )
-    if variable == "TORCH_HOME":
-        return lambda: weights._download("net", SimpleNamespace(url=server.url))
-    return lambda: fetch(Source(NAME, server.url, f"sha256:{CHECKSUM}"))
+def download(server, tmp_path, monkeypatch):
+    monkeypatch.delenv("SURROKIT_DATA", raising=False)
+    monkeypatch.setenv("SURROKIT_CACHE", str(tmp_path / "cache"))
+    return lambda: public.fetch(public.Source(NAME, server.url, f"sha256:{CHECKSUM}"))
 
 
 @pytest.fixture
@@ -90,18 +73,20 @@ def kept(folder):
     return [path.read_bytes() for path in folder.rglob("*") if path.is_file()]
 
 
-@pytest.mark.parametrize("faults", [[503, 429, 500], ["cut", "dropped"]])
+@pytest.mark.parametrize("faults", [[503, 429, 500], ["dropped", 503]])
 def test_a_passing_fault_is_tried_again_after_longer_waits(download, server, faults, tmp_path):
     server.faults = [*faults]
     download()
-    assert kept(tmp_path) == [CONTENT] and server.waits == [0.5, 1, 2][: len(faults)]
+    assert kept(tmp_path) == [CONTENT] and server.waits == [1, 2][: len(faults) - 1]
 
 
-@pytest.mark.parametrize("wait", ["7", "Thu, 01 Jan 1970 00:00:07 GMT"])
-def test_the_wait_that_a_server_asks_for_is_kept(download, server, wait):
+@pytest.mark.parametrize(
+    ("wait", "kept"), [(7, 7), ("Thu, 01 Jan 1970 00:00:07 GMT", 7), (999, 30)]
+)
+def test_the_wait_that_a_server_asks_for_is_kept_within_reason(download, server, wait, kept):
     server.faults = [f"429 after {wait}"]
     download()
-    assert server.waits == [7]
+    assert server.waits == [kept]
 
 
 @pytest.mark.parametrize(
@@ -109,21 +94,20 @@ def test_the_wait_that_a_server_asks_for_is_kept(download, server, wait):
     [
         (404, 1, "404 Not Found: the file is no longer at that address"),
         (403, 1, "403 Forbidden: access was refused"),
-        (429, 4, "429 Too Many Requests: the server is limiting.*tried 4 times"),
+        (429, 4, "429 Too Many Requests: the server is limiting"),
         (503, 4, "503 Service Unavailable: the server is busy"),
-        ("429 after 3600", 1, "a wait of 3,600 seconds"),
-        ("dropped", 4, "the connection broke off"),
+        ("cut", 1, "the connection broke off"),
+        ("dropped", 2, "the connection broke off"),
         ("silent", 2, "timed out"),
     ],
 )
 def test_a_lasting_fault_is_named(download, server, fault, tries, said, tmp_path, monkeypatch):
     if fault == "silent":
-        monkeypatch.setattr(downloads, "TIMEOUT", 0.2)
+        monkeypatch.setattr(public, "_TIMEOUT", 0.2)
     server.faults = [fault] * 9
     with pytest.raises(sk.DataError, match=said):
         download()
-    assert len(server.waits) + 1 == tries and not kept(tmp_path)
-    assert socket.getdefaulttimeout() is None
+    assert server.asked == tries and not kept(tmp_path)
 
 
 def test_a_sign_in_page_is_not_kept(download, server, tmp_path):
@@ -146,11 +130,11 @@ def test_a_bad_proxy_is_named_without_its_password(download, closed_port, port, 
     monkeypatch.setenv("http_proxy", f"http://me:hush@127.0.0.1:{port}")
     with pytest.raises(sk.DataError, match="the proxy in HTTP_PROXY") as caught:
         download()
-    assert "hush" not in str(caught.value)
+    assert "hush" not in "".join(traceback.format_exception(caught.value))
 
 
-def test_an_unusable_cache_is_named_before_any_download(download, server, variable, tmp_path):
+def test_an_unusable_cache_is_named_before_any_download(download, server, tmp_path):
     (tmp_path / "cache").touch()
-    with pytest.raises(sk.DataError, match=f"The cache .* cannot be used.*{variable}"):
+    with pytest.raises(sk.DataError, match=r"The cache .* cannot be used.*SURROKIT_CACHE"):
         download()
     assert server.asked == 0

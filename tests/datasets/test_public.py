@@ -13,7 +13,7 @@ import rdata
 
 import surrokit as sk
 from surrokit.datasets import public
-from surrokit.datasets.fetch import Source, fetch
+from surrokit.datasets.public import Source, fetch
 
 
 @pytest.fixture
