@@ -7,9 +7,7 @@ import pytest
 from scipy import linalg
 
 from surrokit.core.inference.regression import Sampling
-from surrokit.remote.equations import algorithm_1 as paper
-from surrokit.remote.equations.relevance import least_response, strength
-from surrokit.remote.equations.spillovers import within_radius_of_other_arm
+from surrokit.remote import paper_equations as paper
 
 N = 900
 ONE, EVERYONE, NO_FOLDS = (
@@ -81,16 +79,10 @@ def test_strength_is_the_least_canonical_correlation_signed_like_the_determinant
     b, link = link_of(h, y, EVERYONE)
     least = np.cos(linalg.subspace_angles(h - h.mean(axis=0), b - b.mean(axis=0))).min()
     expected = least * np.sign(np.linalg.det(np.cov(h.T, b.T)[:k, k:]))
-    assert strength(link, h, b).point == pytest.approx(expected)
+    assert paper.strength(link, h, b).point == pytest.approx(expected)
 
 
 def test_the_least_response_is_a_share_of_the_mean_response():
     y, x = np.arange(N) % 2, np.linspace(-1, 1, N)
     link = link_of((y * (-4 - 3 * x))[:, None], y, EVERYONE, np.c_[ONE, x])[1]
-    assert least_response(link) == pytest.approx(1 / 4)
-
-
-def test_the_buffer_marks_both_arms():
-    east = np.array([0, 0.01, 0.02, 0.04, 0.041])  # a hundredth of a degree is 1.1 km
-    near = within_radius_of_other_arm(np.array([1, 0, 0, 1, np.nan]), east, 0 * east, 2)
-    assert near.tolist() == [True, True, False, False, False]
+    assert paper.least_response(link) == pytest.approx(1 / 4)

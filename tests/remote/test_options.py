@@ -1,5 +1,3 @@
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,63 +114,6 @@ def test_each_prediction_may_have_its_own_learner(trial, result):
     assert not np.allclose(mixed.units["predicted_outcome"], result.units["predicted_outcome"])
 
 
-@pytest.mark.parametrize(
-    "options", [{"rsv": np.ones(1400)}, {"representation": np.full(1400, 0.3)}]
-)
-def test_a_constant_signal_is_never_a_precise_zero(trial, options):
-    with pytest.warns(sk.SurrokitWarning, match="too weak"):
-        found = fit(trial, **options)
-    assert (ate(found).conf_low, ate(found).conf_high) == (-np.inf, np.inf)
-    assert not found.robust_interval().bounded
-    assert ate(found.bootstrap()).conf_high == np.inf
-    assert "too weak" in repr(found)
-
-
-def test_a_useless_stratum_unbounds_itself_and_the_average_alone():
-    made = sk.datasets.remote_trial(confounder="discrete")
-    h = np.where(made.data["covariate"] == 0, 1.0, made.rsv[:, 1])
-    with pytest.warns(sk.SurrokitWarning, match=r"relevance\[covariate=0\]"):
-        found = fit(made, representation=h, strata="covariate")
-    bounded = np.isfinite(found.tidy().conf_high)
-    assert bounded[bounded].index.tolist() == ["ate[covariate=-1]", "ate[covariate=1]"]
-    assert found.robust_interval(term="ate[covariate=1]").bounded
-
-
-@pytest.mark.parametrize(
-    ("simulated", "options", "said"),
-    [
-        ({"clusters": 20}, {"cluster": "cluster"}, "only 20 clusters in the experiment"),
-        ({"outcome": "continuous"}, {"bins": 2}, "bins are too coarse.*widened"),
-        ({"instability": 3}, {"representation": 0}, "outside the outcome's range"),
-        ({"labelled": 30, "signal": 6}, {"folds": 2}, "only . labelled units with outcome=1"),
-    ],
-)
-def test_hazards_warn_and_stay_in_the_notes(simulated, options, said):
-    made = sk.datasets.remote_trial(**simulated)
-    if "representation" in options:
-        options = {"representation": made.rsv[:, 0]}
-    with pytest.warns(sk.SurrokitWarning) as caught:
-        found = fit(made, **options)
-    assert pd.Series(found.notes).str.contains(said).any()
-    assert {str(warning.message) for warning in caught} <= set(found.notes)
-
-
-def test_likely_slips_in_the_table_warn():
-    made = sk.datasets.remote_trial()
-    unlike = made.data[(made.data["outcome"] != 0) | (made.data.index % 3 == 0)]
-    for data, said in [
-        (
-            unlike.fillna({"treatment": 0}),
-            "labelled unit has 0 in 'treatment'.*differ",
-        ),
-        (made.data.fillna({"outcome": 0}), "stands for 'not measured'"),
-        (pd.concat([made.data] * 3), "exactly the same signal"),
-    ]:
-        with pytest.warns(sk.SurrokitWarning) as caught:
-            fit(made, data, rsv=made.rsv[data.index])
-        assert any(re.search(said, str(warning.message)) for warning in caught)
-
-
 def test_an_embedding_may_be_one_column_of_lists(trial, result):
     assert_same(fit(trial, trial.data.assign(e=list(trial.rsv)), rsv="e"), result)
 
@@ -202,14 +143,6 @@ def test_bins_take_edges_and_report_the_widest():
     assert f"widest bin spans {widest:.4g}" in found.notes[0]
 
 
-def test_an_instrument_that_barely_moves_anyone_gives_no_bounded_interval():
-    made = sk.datasets.remote_late_trial(compliers=0)
-    with pytest.warns(sk.SurrokitWarning, match="instrument is weak"):
-        found = sk.remote_late(made.data, instrument="instrument", **ROLES, rsv=made.rsv)
-    assert not found.robust_interval().bounded
-    assert np.isinf(found.tidy().conf_high).tolist() == [True, False, False]
-
-
 def test_full_compliance_makes_the_late_the_ate(trial, result):
     data = trial.data.assign(offer=trial.data["treatment"])
     late = sk.remote_late(data, instrument="offer", **ROLES, rsv=trial.rsv)
@@ -232,62 +165,3 @@ def test_each_period_learns_from_its_own_signal_alone():
     )
     np.testing.assert_array_equal(first["representation_before"], second["representation_before"])
     assert not np.allclose(first["representation_after"], second["representation_after"])
-
-
-def test_the_specification_test_compares_two_fits(trial, result):
-    other = fit(trial, representation=trial.rsv[:, 0])
-    gap = result.specification_test(other).tidy().loc["difference"]
-    assert gap.estimate == pytest.approx(ate(other).estimate - ate(result).estimate)
-    rows = other.units["influence"] - result.units["influence"]
-    assert gap.std_error == pytest.approx(np.linalg.norm(rows))
-
-
-def test_densities_integrate_to_one(result):
-    curves = result.stability().densities.groupby(["comparison", "outcome", "group"])
-    areas = curves.apply(lambda curve: np.trapezoid(curve["density"], curve["component"]))
-    assert len(areas) == 8
-    np.testing.assert_allclose(areas, 1, atol=0.02)
-
-
-@pytest.mark.filterwarnings("ignore:.*because 67% of all units are treated")
-def test_the_spillover_buffer_measures_along_the_ground():
-    # A degree of longitude is 111.2 km at the equator and half that at 60 degrees north.
-    places = pd.DataFrame(
-        {
-            "longitude": [179.5, -179.5, 10, 11, 50, 50.1, 50.2],
-            "latitude": [0, 0, 60, 60, 0, 0, 0],
-            "d": [1, 0, 1, 0, 1, 1, None],
-        }
-    )
-    for radius, marked in ((55, []), (56, [2, 3]), (112, [0, 1, 2, 3])):
-        near = sk.near_opposite_arm(places, treatment="d", radius_km=radius)
-        assert np.flatnonzero(near).tolist() == marked
-    with pytest.raises(sk.DataError, match="swapped"):
-        sk.near_opposite_arm(
-            places, treatment="d", radius_km=1, longitude="latitude", latitude="longitude"
-        )
-
-
-@pytest.mark.parametrize("options", [{}, {"cluster": "cluster"}, {"covariates": "covariate"}])
-def test_a_signal_that_tells_the_samples_apart_warns_and_gives_no_precise_zero(options):
-    trial = sk.datasets.remote_trial(clusters=100)
-    data = trial.data.assign(covariate=np.random.default_rng(0).normal(size=len(trial.data)))
-    year = np.where(data["treatment"].notna(), 2024, 2019)
-    with pytest.warns(sk.SurrokitWarning, match="apart from the labelled"):
-        found = ate(fit(trial, data, rsv=np.c_[trial.rsv, year], **options))
-    stable = ate(fit(trial, data, **options))
-    assert abs(found.estimate - stable.estimate) < stable.std_error / 2
-
-
-def test_samples_may_differ_by_their_outcomes_or_their_strata():
-    rng = np.random.default_rng(0)
-    inside, treated = np.arange(4000) < 2000, rng.random(4000) < 0.5
-    y = rng.random(4000) < np.where(inside, 0.8 + 0.15 * treated, 0.15)
-    region = rng.random(4000) < np.where(inside, 0.8, 0.2)
-    columns = {
-        "treatment": np.where(inside, treated, np.nan),
-        "outcome": np.where(inside, np.nan, y),
-    }
-    data = pd.DataFrame(columns).assign(region=region)
-    rsv = rng.normal(size=(4000, 2)) + 4 * np.c_[y, region]
-    assert not sk.remote_effect(data, **ROLES, rsv=rsv, strata="region").notes

@@ -6,7 +6,7 @@ from scipy import stats
 
 import surrokit as sk
 from benchmarks.calibration.surveys import planned_trial
-from surrokit.remote.equations.planning import shared_variance
+from surrokit.remote.pilot import shared_variance
 from tests.remote.common import ate, fit
 
 TRIAL = sk.datasets.remote_trial(4000, 2000)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import surrokit as sk
-from surrokit.remote.equations.algorithm_1 import Predictions, count_marginals, representation
+from surrokit.remote.paper_equations import Predictions, count_marginals, representation
 from tests.remote.common import ate
 
 PREDICTIONS = {
@@ -104,14 +104,13 @@ def test_smartcards(from_predictions):
     assert ate(result.bootstrap()).std_error == pytest.approx(0.0252, rel=0.07)
 
 
-def test_smartcards_equals_the_r_package_given_its_start(villages, from_predictions):
-    study = from_predictions._fit.study
+def test_smartcards_equals_the_r_package_given_its_start(villages):
     y, d, e, o = (
         villages[PREDICTIONS[name]].to_numpy()
         for name in ("outcome", "treatment", "experimental", "observational")
     )
-    outcome = study.outcomes[0]
-    count = count_marginals(study.arm, study.experimental, outcome.group, outcome.labelled)
+    arm, known = (villages[name].to_numpy(float, na_value=np.nan) for name in "DY")
+    count = count_marginals(arm, ~np.isnan(arm), (known == 1) * 1, ~np.isnan(known))
     h = representation(np.array([-0.03220447]), Predictions(np.c_[1 - y, y], d, e, o), count)
     result = ate(smartcards_fit(villages, representation=h))
     assert result.estimate == pytest.approx(-0.01350975, abs=5e-9)

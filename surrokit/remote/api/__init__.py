@@ -1,1 +1,1 @@
-"""The public functions, and the steps that they take."""
+"""Forwards."""

@@ -1,1 +1,1 @@
-"""The equations applied to a sample: by fold, stratum, period and repeat."""
+"""Forwards."""

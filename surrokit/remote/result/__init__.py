@@ -1,1 +1,1 @@
-"""What users, charts and views may touch."""
+"""Forwards."""

@@ -1,1 +1,1 @@
-"""From the user's table and signal to checked arrays."""
+"""Forwards."""

@@ -1,14 +1,12 @@
-"""Whether gaps in the signal, as clouds leave them, break stability.
+"""Gaps in the signal, as clouds leave them: filling them, and whether they break stability.
 
-A unit with more gaps looks less like its outcome. So where one sample or arm is cloudier than
-another for no reason to do with the outcome, values are hidden in the others until all have lost as
-much.
+A gap counts as its feature's mean. That is one rule for every unit, so the filled features are a
+signal like any other, and stability holds for them if it holds for the gaps. But a unit with more
+gaps looks less like its outcome. So where one sample or arm is cloudier than another for no reason
+to do with the outcome, values are hidden in the others until all have lost as much.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
 from itertools import combinations, product
-from typing import cast
 
 import numpy as np
 from scipy import stats
@@ -17,12 +15,10 @@ from surrokit.core.groups import cluster_sums
 from surrokit.core.inputs.table import where
 from surrokit.core.learning.folds import deal_within
 from surrokit.core.runtime.errors import DataError, counted
-from surrokit.core.runtime.notes import Note, Notes, warnings_once
+from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Ints, Mask
-from surrokit.remote.fit.gaps import exchanged, filled, gap_patterns, topped_up
-from surrokit.remote.sample.outcome import Outcome
-from surrokit.remote.sample.signals import Signal
-from surrokit.remote.sample.study import Study
+from surrokit.remote.outcome import Outcome
+from surrokit.remote.study import Study
 
 # The chance of a false alarm, over all features and groups together.
 _SIZE = 0.01
@@ -36,54 +32,12 @@ _PLAIN_OVERALL, _PLAIN_IN_A_COLUMN = 0.5, 0.95
 Groups = dict[str, Mask]
 
 
-@dataclass(frozen=True)
-class _Difference:
-    """The clearest one: two groups, and the share of some features that each is missing. Without
-    `shares` they miss as much, but in one group the gaps come together in fewer units."""
-
-    groups: tuple[str, str]
-    shares: tuple[float, float] | None
-
-    def __str__(self) -> str:
-        first, second = self.groups
-        between = "arms" if first.split()[1:] == second.split()[1:] else "samples"
-        if self.shares is None:
-            how = f"they are spread differently over the {first} and the {second}"
-        else:
-            one, other = self.shares
-            how = (
-                f"in some features, {one:.0%} of the values are missing among the {first}, "
-                f"against {other:.0%} among the {second}"
-            )
-        return (
-            f"gaps differ between the {between}: {how}. Such gaps, as from clouds, can make the "
-            "same outcome look different in two groups"
-        )
-
-
-def with_cautions(embed: Callable[[], Signal]) -> Signal:
-    """What reading the images warns of stays with the signal, so that a refit says it too."""
-    cautions: list[Note] = []
-    with warnings_once(cautions.append):
-        signal = embed()
-    return replace(signal, cautions=tuple(cautions))
-
-
-def features_in_use(
-    signal: Signal, study: Study, outcome: Outcome, learned: bool, seed: int, notes: Notes
-) -> Floats | None:
-    """The units' features without gaps. Those that have none come back as they are. Unless the
-    representation is `learned` from them, hiding values would mend nothing."""
-    if signal.features is None:
-        return None
-    for caution in signal.cautions:
-        notes.keep(cast(Note, caution), warn=True)
-    if signal.gaps is not None:
-        _note_image_gaps(signal.gaps[study.used], study, outcome, notes)
-    features = signal.features if study.used.all() else signal.features[study.used]
+def fill_gaps(
+    features: Floats, study: Study, outcome: Outcome, learned: bool, seed: int, notes: Notes
+) -> Floats:
+    """The features with every gap filled, after evening the gaps out where that mends stability.
+    Unless the representation is `learned` from them, hiding values would mend nothing."""
     missing = np.isnan(features)
-    if not missing.any():
-        return features
     _check_seen(missing, study, outcome, notes)
     notes.add(
         "gaps-filled",
@@ -92,7 +46,7 @@ def features_in_use(
         "feature's mean.",
     )
     # The bands of one date share their clouds, and are hidden together.
-    patterns, block = gap_patterns(missing)
+    patterns, block = _distinct_patterns(missing)
     groups = _groups(study, outcome)
     if difference := _difference(patterns, groups, study.stratum, study.cluster):
         if not learned or study.roles.covariates or _follows_outcome(patterns, study, outcome):
@@ -105,7 +59,7 @@ def features_in_use(
             )
         else:
             content = np.nan_to_num(features[:, :16], nan=-np.inf).T
-            missing = _evened(patterns, groups, study, list(content), seed)[:, block]
+            missing = _even_out(patterns, groups, study, list(content), seed)[:, block]
             notes.warn(
                 "gaps-evened",
                 f"The signal's {difference}. To prevent that, values were hidden at random until "
@@ -113,13 +67,12 @@ def features_in_use(
                 "gaps are unrelated to what is on the ground. Averaging the imagery over longer "
                 "periods leaves fewer gaps.",
             )
-    return filled(features, missing)
+    means = np.where(missing, 0, features).sum(axis=0, dtype=float) / (~missing).sum(axis=0).clip(1)
+    return np.where(missing, means.astype(features.dtype), features)
 
 
-def _note_image_gaps(shares: Floats, study: Study, outcome: Outcome, notes: Notes) -> None:
-    """`shares` is how much of each unit's image is missing."""
-    if not shares.any():
-        return
+def note_image_gaps(shares: Floats, study: Study, outcome: Outcome, notes: Notes) -> None:
+    """Warn if groups differ in `shares`, which is how much of each unit's image is missing."""
     groups = _groups(study, outcome)
     if difference := _difference(shares[:, None], groups, study.stratum, study.cluster):
         notes.warn(
@@ -129,11 +82,17 @@ def _note_image_gaps(shares: Floats, study: Study, outcome: Outcome, notes: Note
         )
 
 
+def _distinct_patterns(missing: Mask) -> tuple[Mask, Ints]:
+    """The distinct columns, in the order in which they first come; and each column's."""
+    known: dict[bytes, int] = {}
+    block = np.array([known.setdefault(c.tobytes(), len(known)) for c in np.packbits(missing, 0).T])
+    return missing[:, np.unique(block, return_index=True)[1]], block
+
+
 def _groups(study: Study, outcome: Outcome) -> Groups:
-    """Each unit is in one."""
+    """The groups whose gaps are compared. Each unit is in one."""
     groups = {}
-    for value, name in enumerate(study.roles.design.arm_names):
-        arm = study.experimental & (study.arm == value)
+    for name, arm in zip(study.roles.design.arm_names, study.arms, strict=True):
         groups[f"{name} units"] = arm & ~outcome.labelled
         groups[f"{name} units that were surveyed"] = arm & outcome.labelled
     groups["labelled units outside the experiment"] = ~study.experimental
@@ -141,7 +100,8 @@ def _groups(study: Study, outcome: Outcome) -> Groups:
 
 
 def _check_seen(missing: Mask, study: Study, outcome: Outcome, notes: Notes) -> None:
-    samples = [study.experimental & (study.arm == value) for value in (0, 1)] + [outcome.labelled]
+    """Refuse groups that share no feature, and warn of units that have none."""
+    samples = [*study.arms, outcome.labelled]
     if np.any([missing[rows].all(axis=0) for rows in samples], axis=0).all():
         raise DataError(
             "No feature of rsv has values in both arms and among the labelled units, so those "
@@ -156,13 +116,12 @@ def _check_seen(missing: Mask, study: Study, outcome: Outcome, notes: Notes) -> 
         )
 
 
-def _difference(
-    gaps: Mask | Floats, groups: Groups, cell: Ints, cluster: Ints
-) -> _Difference | None:
-    """Between any two groups, within each cell and over all cells, with clusters.
+def _difference(gaps: Mask | Floats, groups: Groups, cell: Ints, cluster: Ints) -> str | None:
+    """The clearest difference in gaps between any two groups, in words, or None.
 
-    It tests each column; their mean, which sees a slight difference that all share; and that
-    mean's square, which sees gaps that come together. The last two get half of the test's size.
+    It looks within each cell and over all cells. It tests each column; their mean, which sees a
+    slight difference that all share; and that mean's square, which sees gaps that come together.
+    The last two get half of the test's size.
     """
     share = gaps.mean(axis=1)
     columns = np.column_stack([share, share**2, gaps])
@@ -177,18 +136,32 @@ def _difference(
         parts = [sides for sides in parts if all(map(np.any, sides))]
         if not parts or np.sum(parts, axis=(0, 2)).min() < _LEAST_UNITS:
             continue
-        means, errors = _compared(columns, parts, cluster)
+        means, errors = _compare(columns, parts, cluster)
         bars = stats.norm.isf(_SIZE * sizes / 2 / len(tests)) * errors
         ratios = np.abs(means[0] - means[1]) / np.clip(bars, _LEAST_DIFFERENCE, plain)
         if ratios.max() > clearest:
             clearest, ratios[1] = ratios.max(), 0
-            difference = _Difference(
-                pair, tuple(means[:, ratios.argmax()]) if ratios.max() > 1 else None
-            )
+            difference = _describe(*pair, means[:, ratios.argmax()] if ratios.max() > 1 else None)
     return difference
 
 
-def _compared(columns: Floats, parts: list[list[Mask]], cluster: Ints) -> tuple[Floats, Floats]:
+def _describe(first: str, second: str, shares: Floats | None) -> str:
+    """Two groups' difference in words. Without `shares` they miss as much, but in one group the
+    gaps come together in fewer units."""
+    between = "arms" if first.split()[1:] == second.split()[1:] else "samples"
+    how = f"they are spread differently over the {first} and the {second}"
+    if shares is not None:
+        how = (
+            f"in some features, {shares[0]:.0%} of the values are missing among the {first}, "
+            f"against {shares[1]:.0%} among the {second}"
+        )
+    return (
+        f"gaps differ between the {between}: {how}. Such gaps, as from clouds, can make the "
+        "same outcome look different in two groups"
+    )
+
+
+def _compare(columns: Floats, parts: list[list[Mask]], cluster: Ints) -> tuple[Floats, Floats]:
     """Two sides' means over the same mix of cells, and their difference's standard errors."""
     means, total = np.zeros((2, columns.shape[1])), np.sum(parts)
     influence, members = [], []
@@ -214,14 +187,16 @@ def _follows_outcome(gaps: Mask, study: Study, outcome: Outcome) -> bool:
     return _difference(gaps, by_class, cell, study.cluster) is not None
 
 
-def _evened(patterns: Mask, groups: Groups, study: Study, content: list[Floats], seed: int) -> Mask:
-    """With more gaps, so that within a stratum all groups have the same."""
+def _even_out(
+    patterns: Mask, groups: Groups, study: Study, content: list[Floats], seed: int
+) -> Mask:
+    """Add gaps, so that within a stratum all groups have the same."""
     cell = study.stratum * len(groups) + np.argmax(list(groups.values()), axis=0)
     # An order of the units that does not depend on the order of the rows.
     rank = deal_within(np.zeros_like(cell), len(cell), [*content, cell], seed)
     # A stream of its own: the seed's first shuffle made that order, and a repeat would undo it.
     rng = np.random.default_rng(seed).spawn(1)[0]
-    evened = topped_up(patterns, cell, len(groups), _LEAST_UNITS, rank, rng)
+    evened = _top_up(patterns, cell, len(groups), rank, rng)
     if _difference(evened, groups, study.stratum, study.cluster) is None:
         return evened
     kinds: list[Mask] = []  # unions of groups whose gaps are alike
@@ -232,4 +207,33 @@ def _evened(patterns: Mask, groups: Groups, study: Study, content: list[Floats],
                 break
         else:
             kinds.append(rows.copy())
-    return exchanged(patterns, kinds, study.stratum, rank, rng)
+    return _exchange(patterns, kinds, study.stratum, rank, rng)
+
+
+def _top_up(patterns: Mask, cell: Ints, groups: int, rank: Ints, rng: np.random.Generator) -> Mask:
+    """Give each column the share of gaps of the cloudiest group that is large enough. No way hides
+    less."""
+    evened = patterns.copy()
+    sizes = np.bincount(cell, minlength=(cell.max() // groups + 1) * groups)
+    for column in evened.T:
+        shares = np.bincount(cell, column, len(sizes)) / sizes.clip(1) * (sizes >= _LEAST_UNITS)
+        most = np.repeat(shares.reshape(-1, groups).max(axis=1), groups)
+        order = np.lexsort((rng.permutation(len(cell))[rank], ~column, cell))
+        place = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])
+        column[order] |= place < np.round(most * sizes)[cell[order]]
+    return evened
+
+
+def _exchange(
+    patterns: Mask, kinds: list[Mask], stratum: Ints, rank: Ints, rng: np.random.Generator
+) -> Mask:
+    """Give each unit the gaps of a random unit of every other kind too. That hides more, and makes
+    alike even which gaps come together."""
+    evened, order = patterns.copy(), np.argsort(rank)
+    for kind, code in product(kinds, np.unique(stratum)):
+        here = stratum == code
+        givers, takers = order[(here & kind)[order]], order[(here & ~kind)[order]]
+        if len(givers):
+            drawn = np.resize(rng.permutation(givers), len(takers))
+            evened[takers] |= patterns[drawn[rng.permutation(len(takers))]]
+    return evened

@@ -9,7 +9,7 @@ import pytest
 
 import surrokit as sk
 from surrokit.core.inference import regression
-from surrokit.remote.fit.estimates import Fit
+from surrokit.remote.estimation import Fit
 from tests.remote.common import ate, fit
 
 

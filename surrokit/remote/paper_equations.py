@@ -15,7 +15,7 @@ Every fold is TEST in its turn. Step 3(a)'s counts are those of the group means 
 three departures, none of which affects validity, since any H identifies the effect (Corollary 1):
 
 - The few numbers of 2(a) and 2(c) come from all units' out-of-fold predictions, not from TRAIN.
-- In 2(d), `remote.fit` may hold PRED_S constant, and sets H to zero where PRED_Y is constant.
+- In 2(d), PRED_S may be held constant, and H is set to zero where PRED_Y is constant.
 - Influence rows replace the bootstrap of 3(c), which a result's `bootstrap()` still offers.
 """
 
@@ -184,3 +184,35 @@ def plain_arm_mean(d: int, means: FoldRegression, population: Population) -> Sta
 
 def _in_arm(d: int, population: Population) -> Floats:
     return np.hstack([population.levels, d * population.levels])
+
+
+def strength(link: Link, h: Floats, b: Floats) -> Statistic:
+    """How far Corollary 1's denominator M is from zero (section 6.2).
+
+    It is M itself if that is a number. Otherwise it is the smallest canonical correlation of the
+    labelled units' H and B, which is zero just when M is singular, with the sign of M's
+    determinant.
+    """
+    m = link.m[0].mean(axis=0)
+    of_h, of_b = np.ones((2, 1))
+    if len(m) > 1:
+        whiten, colour = _power(h, -0.5), _power(b, 0.5)
+        left, _, right = np.linalg.svd(whiten @ m @ colour)
+        of_h, of_b = whiten @ left[:, -1] * np.sign(np.linalg.det(m)), colour @ right[-1]
+    on_slopes = np.kron(of_b, link.population.slopes.mean(axis=0))
+    gradient = np.outer(np.r_[np.zeros(link.levels.shape[1]), on_slopes], of_h)
+    values = np.tensordot(link.regression.coefficients, gradient, axes=2)
+    return Statistic(values[:, None], link.regression.influence(gradient[None]))
+
+
+def least_response(link: Link) -> float:
+    """The least det M(x) over the population, as a share of its mean."""
+    determinants = np.linalg.det(link.m[0])
+    return float((determinants / determinants.mean()).min()) if determinants.mean() else 1.0
+
+
+def _power(values: Floats, exponent: float) -> Floats:
+    """Cov(values) to a power, on the directions in which the values vary."""
+    spectrum, axes = np.linalg.eigh(np.cov(values, rowvar=False))
+    kept = spectrum > 1e-24 + 1e-14 * spectrum[-1]
+    return axes[:, kept] * spectrum[kept] ** exponent @ axes[:, kept].T

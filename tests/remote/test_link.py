@@ -5,7 +5,7 @@ import pytest
 from scipy.special import ndtri
 
 import surrokit as sk
-from surrokit.remote.equations.approximation import bias_at, implied_outcomes, tilts
+from surrokit.remote.link import bias_at, stand_in, tilts
 
 pytestmark = pytest.mark.filterwarnings("ignore::surrokit.SurrokitWarning")
 NORMAL = ndtri((np.arange(20_000) + 0.5) / 20_000)
@@ -14,7 +14,7 @@ NORMAL = ndtri((np.arange(20_000) + 0.5) / 20_000)
 def test_a_linear_signal_implies_the_outcome_itself():
     fold = np.arange(len(NORMAL)) % 2
     h = (1 + fold + (2 - 3 * fold) * NORMAL)[:, None]
-    found = implied_outcomes(h, NORMAL[:, None], np.array([[5.0], [2.0]]), fold)
+    found = stand_in(h, NORMAL[:, None], np.array([[5.0], [2.0]]), fold)
     np.testing.assert_allclose(found[:, 0], 5 + 2 * NORMAL)
 
 

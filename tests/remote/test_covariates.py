@@ -1,3 +1,5 @@
+"""Adjusting for covariates and strata."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,18 +61,6 @@ def test_a_covariate_does_not_hide_that_the_samples_differ_unless_it_explains_it
     assert not sk.remote_effect(data, **ROLES, rsv=rsv, covariates="x").notes
 
 
-def test_labelled_units_with_a_treatment_of_their_own_warn():
-    rng = np.random.default_rng(0)
-    keen = rng.random(8000) < 0.5
-    treated = rng.random(8000) < np.where(INSIDE, 0.5, 0.2 + 0.6 * keen)
-    y = rng.random(8000) < 0.2 + 0.5 * keen
-    data = pd.DataFrame({"treatment": treated, "outcome": np.where(INSIDE, np.nan, y), "e": INSIDE})
-    rsv = rng.normal(size=(8000, 2)) + 2 * y[:, None]
-    with pytest.warns(sk.SurrokitWarning, match="marks the experiment's units"):
-        sk.remote_effect(data, **ROLES, rsv=rsv)
-    assert not sk.remote_effect(data, **ROLES, rsv=rsv, experimental="e").notes
-
-
 def test_strata_of_few_unequal_clusters_still_weigh_units_equally():
     rng = np.random.default_rng(0)
     large = rng.random(400) < 0.5
@@ -81,26 +71,3 @@ def test_strata_of_few_unequal_clusters_still_weigh_units_equally():
     columns = {"village": village, "block": village % 20}
     row = ate(fit(treated, y, inside, columns=columns, cluster="village", strata="block"))
     assert abs(row.estimate - effect[inside].mean()) < 3 * row.std_error < 0.06
-
-
-def test_reversed_predictions_and_coded_covariates_warn():
-    trial = sk.datasets.remote_trial()
-    data = trial.data.assign(
-        p=1.0 * (trial.rsv[:, 0] < 0),
-        half=0.5,
-        zip=["01", "02", "30", "41"] * (len(trial.data) // 4),
-    )
-    given = {"outcome": "p", "treatment": "half", "experimental": "half"}
-    with pytest.warns(sk.SurrokitWarning, match="lower where the outcome is higher"):
-        sk.remote_effect(data, **ROLES, predictions=given)
-    with pytest.warns(sk.SurrokitWarning, match="pass them as strata"):
-        sk.remote_effect(data, **ROLES, rsv=trial.rsv, covariates="zip")
-
-
-def test_the_spillover_buffer_warns_unless_half_are_treated():
-    places = pd.DataFrame(
-        np.random.default_rng(0).random((900, 2)), columns=["longitude", "latitude"]
-    )
-    assert sk.near_opposite_arm(places.assign(d=places.index % 2), treatment="d", radius_km=2).any()
-    with pytest.warns(sk.SurrokitWarning, match="how many neighbours"):
-        sk.near_opposite_arm(places.assign(d=places.index % 3 > 0), treatment="d", radius_km=2)

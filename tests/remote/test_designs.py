@@ -1,4 +1,4 @@
-"""Blocks and sampling weights: against regressions, derivatives and the authors' data."""
+"""Blocks and sampling weights, against regressions and derivatives; and the spillover buffer."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,7 @@ import pytest
 
 import surrokit as sk
 from benchmarks.calibration.surveys import BLOCKED, blocked_trial
-from surrokit.remote.equations.blocks import AVERAGING, block_factors
+from surrokit.remote.designs import AVERAGING, block_factors
 from tests.helpers import assert_calibrated, assert_same
 from tests.remote.common import ROLES, ate
 
@@ -156,3 +156,38 @@ def test_bad_input(changes, options, said):
 def test_the_bootstrap_does_not_ignore_blocks():
     with pytest.raises(sk.DataError, match="regardless of their blocks"):
         fit(blocks="block").bootstrap()
+
+
+@pytest.mark.filterwarnings("ignore:.*because 67% of all units are treated")
+def test_the_spillover_buffer_measures_along_the_ground():
+    # A degree of longitude is 111.2 km at the equator and half that at 60 degrees north.
+    places = pd.DataFrame(
+        {
+            "longitude": [179.5, -179.5, 10, 11, 50, 50.1, 50.2],
+            "latitude": [0, 0, 60, 60, 0, 0, 0],
+            "d": [1, 0, 1, 0, 1, 1, None],
+        }
+    )
+    for radius, marked in ((55, []), (56, [2, 3]), (112, [0, 1, 2, 3])):
+        near = sk.near_opposite_arm(places, treatment="d", radius_km=radius)
+        assert np.flatnonzero(near).tolist() == marked
+    with pytest.raises(sk.DataError, match="swapped"):
+        sk.near_opposite_arm(
+            places, treatment="d", radius_km=1, longitude="latitude", latitude="longitude"
+        )
+
+
+def test_the_spillover_buffer_warns_unless_half_are_treated():
+    places = pd.DataFrame(
+        np.random.default_rng(0).random((900, 2)), columns=["longitude", "latitude"]
+    )
+    assert sk.near_opposite_arm(places.assign(d=places.index % 2), treatment="d", radius_km=2).any()
+    with pytest.warns(sk.SurrokitWarning, match="how many neighbours"):
+        sk.near_opposite_arm(places.assign(d=places.index % 3 > 0), treatment="d", radius_km=2)
+
+
+def test_the_buffer_marks_both_arms_and_no_unit_outside_them():
+    east = [0, 0.01, 0.02, 0.04, 0.041]  # a hundredth of a degree is 1.1 km
+    places = pd.DataFrame({"d": [1, 0, 0, 1, None], "longitude": east, "latitude": 0})
+    near = sk.near_opposite_arm(places, treatment="d", radius_km=2)
+    assert near.tolist() == [True, True, False, False, False]

@@ -1,1 +1,0 @@
-"""Every caution and diagnostic of a remotely sensed outcome."""

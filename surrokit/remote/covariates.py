@@ -1,0 +1,199 @@
+"""Continuous covariates: the series that adjust for them, and the confounding that those leave."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from scipy.stats import rankdata
+
+from surrokit.core.checks import note_digits
+from surrokit.core.groups import cluster_sums, count_clusters
+from surrokit.core.inference.estimate import HARMFUL_BIAS, Estimate, allowing_for
+from surrokit.core.inputs.table import Table
+from surrokit.core.matrices import independent_columns, natural_spline, row_products, standardize
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats, Ints, Mask
+from surrokit.remote.estimation import Fit, plain_terms
+from surrokit.remote.study import Study
+
+_KNOTS = (0.05, 0.35, 0.65, 0.95)
+_FINE_KNOTS = (0.025, 0.18, 0.34, 0.5, 0.66, 0.82, 0.975)
+_MOST_INTERACTED, _MOST_IN_A_LINK, _MOST_CHECKED_TERMS = 6, 3, 120
+# Independent values that a fold's arm or class needs for each term of a series.
+_PER_TERM = 8
+# In standard errors of the move, which gives about 1% of false alarms.
+_BEYOND_CHANCE = 2.5
+
+
+def add_covariates(table: Table, study: Study, notes: Notes) -> Study:
+    """The study with its two series in the covariates, each with a constant first.
+
+    The arms' means are fitted on `levels`: lines, then natural cubic splines, then products of
+    pairs, as far as the data allow. Confounding enters through the arms, so few labelled units
+    must not hold theirs back, and the link's intercept c(x) takes only the first `link_terms`.
+
+    The link's slope M(x) is fitted on `slopes`. It is inverted at every unit, so it gets quadratics
+    in the ranks, which cannot run off in the tails; or lines, where data are short.
+    """
+    names, covariates = study.roles.covariates, _read(table, study)
+    redundant = np.array(names, dtype=object)[~independent_columns(covariates)]
+    if len(redundant):
+        raise DataError(
+            f"The covariate {listing(redundant)} is constant, or a linear combination of those "
+            "before it. Leave it out."
+        )
+    for name in names:
+        note_digits(table, name, "covariates", notes, "pass them as strata")
+    x, arms = standardize(_winsorise(covariates)), dict(study.arm_groups())
+    parts = [x, _spline_terms(x, _KNOTS)] + (
+        [_products(x)] if len(names) <= _MOST_INTERACTED else []
+    )
+    nested = [_add_constant(np.hstack(parts[: i + 1])) for i in range(len(parts))]
+    widths = [series.shape[1] for series in nested]
+    rarest, size = _rarest_group(x, study.cluster, study.groups)
+    in_arm = _rarest_group(x, study.cluster, arms)[1]
+
+    few = len(names) <= _MOST_IN_A_LINK
+    richest = widths[-1 if few else 1]
+    curved = size >= 2 * _PER_TERM * richest
+    link = richest if curved else widths[0]
+    # Two folds are a small price for splines, but the many products of many covariates must fit
+    # in the usual five.
+    needs = [0, 1.25, 2 if few else 5]
+    terms = max(w for w, n in zip(widths, needs, strict=False) if in_arm >= n * _PER_TERM * w)
+    levels = _drop_sparse_terms(nested[-1][:, :terms], link, arms)
+    ranks = rankdata(covariates, axis=0) / (len(covariates) + 1) - 0.5
+    slopes = _add_constant(np.hstack([ranks, ranks**2]) if curved else ranks)
+    folds = max(min(size // (_PER_TERM * link), in_arm // (_PER_TERM * levels.shape[1])), 2)
+
+    scarce = f"There are only {size} independent values of the covariates among the {rarest}"
+    thin = size < _PER_TERM * link
+    if terms == widths[0] and not curved:
+        unsteady = ". Even that adjustment is imprecise, so use fewer covariates" * thin
+        notes.add(
+            "linear-covariates",
+            f"{scarce}, so the covariates are adjusted for linearly{unsteady}.",
+            thin,
+        )
+    elif thin:
+        notes.warn(
+            "many-covariates",
+            f"{scarce}, so the adjustment for them is imprecise. Use fewer covariates.",
+        )
+    return replace(study, levels=levels, slopes=slopes, most_folds=folds, link_terms=link)
+
+
+def confounding_left(table: Table, fit: Fit, estimate: Estimate, notes: Notes) -> Estimate:
+    """Whether a richer series moves the effect on the predicted outcome, by more than chance and
+    by enough to matter. If so, the intervals allow for a bias of as many standard errors."""
+    study = fit.study
+    richer = _richer_series(_read(table, study), study.cluster, dict(study.arm_groups()))
+    if richer.shape[1] <= study.levels.shape[1]:
+        return estimate
+    predicted = [h.predicted for h in fit.repeats[0].representations]
+    sampling = study.sampling()
+    try:
+        used, other = (
+            plain_terms(
+                replace(study, levels=levels), predicted, study.experimental, sampling
+            ).statistic
+            for levels in (study.levels, richer)
+        )
+    except DataError:  # some stratum or arm does not span the richer series
+        return estimate
+    moved = np.abs(other.point - used.point)
+    errors, effects = study.errors(used), fit.effects
+    if (moved > np.maximum(_BEYOND_CHANCE * study.errors(other - used), HARMFUL_BIAS * errors))[
+        effects
+    ].any():
+        notes.warn(
+            "confounding-left",
+            "A more flexible adjustment for the covariates moves the effect by "
+            f"{np.nanmax(moved[effects] / errors[effects]):.1f} standard errors, so some "
+            "confounding is left. The intervals are widened to allow for that. Pass the known or "
+            "estimated propensity score as a covariate, or use strata or fewer covariates.",
+        )
+        biases = (
+            estimate.tidy()["std_error"].to_numpy() * moved / np.where(errors > 0, errors, np.nan)
+        )
+        biases = np.nan_to_num(biases, posinf=0)
+        return allowing_for(estimate, np.copysign(biases, other.point - used.point)[None])
+    return estimate
+
+
+def _read(table: Table, study: Study) -> Floats:
+    return table.matrix(study.roles.covariates, "covariates", study.used)[study.used]
+
+
+def _richer_series(covariates: Floats, cluster: Ints, arms: Mapping[str, Mask]) -> Floats:
+    """The richest series that the arms can bear without folds, to check the fit's own against."""
+    x = standardize(_winsorise(covariates))
+    most = min(_rarest_group(x, cluster, arms)[1] // 5, _MOST_CHECKED_TERMS)
+    count, bends = x.shape[1], _spline_terms(x, _KNOTS)
+    if 1 + count + bends.shape[1] > most:
+        return _add_constant(x)
+    parts = [x, bends]
+    splines = [natural_spline(column, _KNOTS) for column in x.T]
+    pairs = count * (count - 1) // 2
+    further = [
+        (pairs, lambda: _products(x)),
+        (5 * count, lambda: _spline_terms(x, _FINE_KNOTS)),
+        (9 * pairs, lambda: _tensor_products(splines)),
+    ]
+    for width, make in further:
+        if width and 1 + sum(part.shape[1] for part in parts) + width <= most:
+            parts.append(make())
+    return _add_constant(np.hstack(parts))
+
+
+def _drop_sparse_terms(levels: Floats, first: int, arms: Mapping[str, Mask]) -> Floats:
+    """Drop the columns after the `first` that rest on a few units of some arm, such as the product
+    of two rare dummies. A fold or a bootstrap draw would lose them."""
+    kept = np.ones(levels.shape[1], dtype=bool)
+    for rows in arms.values():
+        base, rest = levels[rows, :first], levels[rows, first:]
+        squares = (rest - base @ np.linalg.lstsq(base, rest)[0]) ** 2
+        total = squares.sum(axis=0)
+        kept[first:] &= (total > 1e-9) & (total**2 > 5 * _PER_TERM * (squares**2).sum(axis=0))
+    return levels[:, kept]
+
+
+def _rarest_group(x: Floats, cluster: Ints, groups: Mapping[str, Mask]) -> tuple[str, int]:
+    """The group with the fewest independent values of the covariates, and their number."""
+    # A covariate that hardly varies within clusters has only as many values as there are clusters.
+    between = cluster_sums(x, cluster) ** 2 / np.bincount(cluster)[:, None]
+    shared = (between.sum(axis=0) / len(cluster) > 0.5).any()
+    sizes = {
+        name: count_clusters(cluster[rows]) if shared else int(rows.sum())
+        for name, rows in groups.items()
+    }
+    return min(sizes.items(), key=lambda item: item[1])
+
+
+def _spline_terms(x: Floats, knots: tuple[float, ...]) -> Floats:
+    return np.hstack([natural_spline(column, knots)[:, 1:] for column in x.T])
+
+
+def _products(x: Floats) -> Floats:
+    return _tensor_products([column[:, None] for column in x.T])
+
+
+def _tensor_products(blocks: list[Floats]) -> Floats:
+    """Each column of a block times each column of every other."""
+    pairs = [row_products(a, b) for a, b in combinations(blocks, 2)]
+    return np.hstack([blocks[0][:, :0], *pairs])
+
+
+def _add_constant(columns: Floats) -> Floats:
+    return np.column_stack(
+        [np.ones(len(columns)), standardize(columns[:, independent_columns(columns)])]
+    )
+
+
+def _winsorise(covariates: Floats) -> Floats:
+    """Pull in far outliers, or one unit would decide a fold's regression."""
+    low, high = np.quantile(covariates, [0.05, 0.95], axis=0)
+    reach = np.where(high > low, high - low, np.inf)
+    return covariates.clip(low - reach, high + reach)

@@ -1,0 +1,358 @@
+"""The design of a study: its arms and periods, its blocks and weights, and a buffer between arms.
+
+A design never sees the signal. It is handed each arm's mean, however that was measured, and
+combines them into named terms. A new design is a record in `DESIGNS`, and a public function.
+
+Blocks act as weights. Block b has the weight N_bd in arm d, and counts P_b in the effect. Giving its
+units in arm d the factor P_b / N_bd makes the arms alike in their blocks, so that a plain contrast
+is one within them.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from surrokit.core.distances import chord_kilometres, on_sphere
+from surrokit.core.groups import cluster_sums, combinations_of
+from surrokit.core.inference.influence import Statistic, average, stack
+from surrokit.core.inputs.coordinates import coordinates
+from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.errors import DataError, listing, number_within
+from surrokit.core.runtime.notes import Notes, warn
+from surrokit.core.types import Floats, Ints, Mask, TableLike
+
+# The untreated arm's mean, then the treated arm's.
+Arms: TypeAlias = tuple[Statistic, Statistic]
+BlockWeights: TypeAlias = Literal["size", "fixed_effects"]
+
+# Nearer to half than this, both arms' shares and their losses to a buffer count as equal.
+_EVEN = 0.05
+
+
+@dataclass(frozen=True)
+class Term:
+    kind: str  # "ate", "mean_treated", "relevance", ...
+    labels: tuple[str, ...] = ()
+    stratum: int | None = None
+
+    @property
+    def name(self) -> str:
+        labels = ", ".join(filter(None, self.labels))
+        return f"{self.kind}[{labels}]" if labels else self.kind
+
+    def divides_by(self, other: "Term") -> bool:
+        """Whether this term is a ratio with `other` below the line."""
+        if other.kind == "take_up":
+            return self.kind == "late" and self.stratum == other.stratum
+        in_scope = self.stratum in (None, other.stratum)
+        return other.kind == "relevance" and self.kind != "take_up" and in_scope
+
+
+@dataclass(frozen=True, eq=False)
+class NamedTerms:
+    terms: list[Term]
+    statistic: Statistic
+
+    def only(self, keep: Callable[[Term], bool]) -> "NamedTerms":
+        kept = [i for i, term in enumerate(self.terms) if keep(term)]
+        return NamedTerms([self.terms[i] for i in kept], self.statistic[kept])
+
+
+def join_terms(parts: Sequence[NamedTerms]) -> NamedTerms:
+    terms = [term for part in parts for term in part.terms]
+    return NamedTerms(terms, stack([part.statistic for part in parts]))
+
+
+def average_terms(repeats: Sequence[NamedTerms]) -> NamedTerms:
+    return NamedTerms(repeats[0].terms, average([named.statistic for named in repeats]))
+
+
+class Quantity(NamedTuple):
+    kind: str
+    statistic: Statistic
+    period: int | None = None
+
+
+@dataclass(frozen=True)
+class Design:
+    """What a design estimates, and on which assumption.
+
+    `quantities` takes the arms' means of the outcome in each period, and then those of the
+    treatment if it is `instrumented`. It gives the effect first.
+    """
+
+    title: str
+    assumption: str
+    quantities: Callable[[Sequence[Arms]], list[Quantity]]
+    periods: tuple[str, ...] = ("",)
+    averaged_over: tuple[int, ...] = (0, 1)  # the arms
+    instrumented: bool = False
+    arm_names: tuple[str, str] = ("untreated", "treated")
+
+
+def _average_effect(means: Sequence[Arms]) -> list[Quantity]:
+    """Theorem 1: theta = mu(1) - mu(0)."""
+    ((mu_0, mu_1),) = means
+    return [Quantity("ate", mu_1 - mu_0), *_levels(means)]
+
+
+def _effect_on_compliers(means: Sequence[Arms]) -> list[Quantity]:
+    """Section J.1: the instrument's effect on the outcome, over its effect on the treatment."""
+    (alpha_0, alpha_1), (beta_0, beta_1) = means
+    itt, take_up = alpha_1 - alpha_0, beta_1 - beta_0
+    return [Quantity("late", itt / take_up), Quantity("itt", itt), Quantity("take_up", take_up)]
+
+
+def _effect_on_the_treated(means: Sequence[Arms]) -> list[Quantity]:
+    """Section J.2: the arms' difference after, less their difference before."""
+    before, after = (alpha_1 - alpha_0 for alpha_0, alpha_1 in means)
+    return [Quantity("att", after - before), *_levels(means)]
+
+
+def _levels(means: Sequence[Arms]) -> list[Quantity]:
+    return [
+        Quantity(kind, arms[d], period)
+        for period, arms in enumerate(means)
+        for kind, d in (("mean_treated", 1), ("mean_control", 0))
+    ]
+
+
+DESIGNS = {
+    "ate": Design("Average effect", "the treatment was randomised", _average_effect),
+    "late": Design(
+        "Effect on compliers",
+        "the instrument was randomised, acts only through the treatment and deters nobody",
+        _effect_on_compliers,
+        instrumented=True,
+        arm_names=("unencouraged", "encouraged"),
+    ),
+    "att": Design(
+        "Effect on the treated",
+        "both arms would have followed parallel trends",
+        _effect_on_the_treated,
+        periods=("before", "after"),
+        averaged_over=(1,),
+    ),
+}
+# Each kind of term in words, for displays.
+MEANINGS = {
+    "ate": "Effect of {treatment} on {outcome}",
+    "late": "Effect of {treatment} on {outcome}, for compliers",
+    "att": "Effect of {treatment} on {outcome}, for the treated",
+    "itt": "Effect of {instrument} on {outcome}",
+    "take_up": "Effect of {instrument} on {treatment}",
+    "mean_treated": "Mean {outcome}, with {treatment}",
+    "mean_control": "Mean {outcome}, without {treatment}",
+}
+
+
+def read_weights(table: Table, name: str, experimental: Mask, labelled: Mask) -> Floats:
+    """The sampling weights. Labelled units from elsewhere may all lack one, and then count
+    equally."""
+    weights, outside = table.numbers(name, "sample_weight", experimental), labelled & ~experimental
+    if np.isnan(weights[outside]).all():
+        weights[outside] = 1
+    table.refuse_missing(np.isnan(weights) & outside, name, "sample_weight")
+    table.refuse_negative_weights(weights, experimental | labelled, name)
+    for rows, sample in ((experimental, "experiment"), (labelled, "labelled units")):
+        if not weights[rows].any():
+            raise DataError(f"Column {name!r} (sample_weight) is zero throughout the {sample}.")
+    return weights
+
+
+def normalise_weights(weights: Floats, experimental: Mask) -> Floats:
+    """Scale to a mean of one, both in the experiment and outside it, since two surveys' weights
+    have no common scale."""
+    sample = experimental * 1
+    return weights / (np.bincount(sample, weights) / np.bincount(sample).clip(1))[sample]
+
+
+@dataclass(frozen=True)
+class Averaging:
+    """A way to average over blocks. `slopes` maps the blocks' treated shares p to dP_b / dN_b0 and
+    dP_b / dN_b1. As P_b grows in proportion to the block, these also give P_b itself."""
+
+    description: str
+    slopes: Callable[[Floats], Floats]
+
+
+AVERAGING = {
+    # P_b = N_b, which gives the average effect.
+    "size": Averaging("by their size", lambda p: np.ones((len(p), 2))),
+    # P_b = N_b p (1 - p), as in a regression with the blocks' dummies (the paper's Table 2).
+    "fixed_effects": Averaging("as fixed effects do", lambda p: np.c_[p**2, (1 - p) ** 2]),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """For each unit: its `cell` 2b + d, its shares of N_bd and of P_b, and a small-sample factor.
+
+    The cell is -1 outside the experiment, and where the block as a whole serves as a cluster.
+    `cluster` keeps the clusters as they were given.
+    """
+
+    count: int
+    cluster: Ints
+    cell: Ints
+    of_cell: Floats
+    of_block: Floats
+    factor: Floats
+
+    def correct_influence(self, rows: Floats) -> Floats:
+        """Correct influence rows that took the factors P_b / N_bd as known, when they were counted.
+
+        Each arm's rows lose their cell's mean. What is left of a block's total is its own effect's
+        distance from the average, which goes to its units by their part in P_b.
+        """
+        inside = self.cell >= 0
+        cell, out = self.cell[inside], rows.copy()
+        totals = cluster_sums(rows[inside], cell, 2 * self.count)
+        left = rows[inside] - self.of_cell[inside, None] * totals[cell]
+        own = (totals[::2] + totals[1::2])[cell // 2]
+        out[inside] = self.factor[inside, None] * left + self.of_block[inside, None] * own
+        return out
+
+
+def read_blocks(
+    table: Table, blocks: list[str], strata: list[str], arm: Floats, experimental: Mask
+) -> Ints:
+    """Each experimental row's block, cut by the strata; -1 if it has one arm, and elsewhere."""
+    codes = [table.labels(name, "blocks", experimental)[0] for name in blocks]
+    codes += [table.labels(name, "strata", experimental)[0] for name in strata]
+    inside = combinations_of([column[experimental] for column in codes])[1]
+    treated = np.bincount(inside, arm[experimental]) / np.bincount(inside)
+    mixed = (treated > 0) & (treated < 1)
+    if not mixed.any():
+        raise DataError(
+            f"No block of {listing(blocks)} holds both arms. Blocks are the groups within "
+            "which the treatment was drawn. Pass groups that were treated as one as cluster."
+        )
+    block = np.full(len(arm), -1)
+    block[experimental] = np.where(mixed, np.cumsum(mixed) - 1, -1)[inside]
+    return block
+
+
+def weigh_blocks(
+    block: Ints, arm: Floats, cluster: Ints, weights: Floats, averaging: BlockWeights, notes: Notes
+) -> tuple[Blocks, Floats, Ints]:
+    """The blocks, the units' weights, and their clusters, in which each thin block has become
+    one."""
+    inside = block >= 0
+    b, d = block[inside], arm[inside].astype(int)
+    factors, *fields = block_factors(b, d, cluster[inside], weights[inside], AVERAGING[averaging])
+    weights, spread = weights.copy(), np.zeros((3, len(block)))
+    weights[inside] *= factors
+    spread[:, inside] = fields
+    thin, cell = _is_thin(b, d, cluster[inside])[b], np.full(len(block), -1)
+    cell[inside] = np.where(thin, -1, 2 * b + d)
+    other = next(name for name in AVERAGING if name != averaging)
+    notes.add(
+        "blocks",
+        f"Arms are compared within blocks, which count {AVERAGING[averaging].description}. "
+        f"With block_weights={other!r} they would count {AVERAGING[other].description}."
+        + " Where an arm of a block has only one unit or cluster, the standard error treats "
+        "the whole block as a cluster." * bool(thin.any()),
+    )
+    count = cluster.max() + 1
+    pairs = cluster[inside][thin], count + b[thin]
+    links = sparse.coo_array((np.ones(thin.sum()), pairs), (count + b.max() + 1,) * 2)
+    merged = np.unique(connected_components(links, directed=False)[1][cluster], return_inverse=True)
+    return Blocks(int(b.max()) + 1, cluster, cell, *spread), weights, merged[1]
+
+
+def _is_thin(block: Ints, d: Ints, cluster: Ints) -> Mask:
+    """For each block, whether an arm of it is one cluster, as in matched pairs. Such an arm shows
+    no variance, which must then come from the differences between blocks."""
+    cells = combinations_of([2 * block + d, cluster])[0][:, 0]
+    return np.bincount(cells, minlength=2 * block.max() + 2).reshape(-1, 2).min(axis=1) < 2
+
+
+def block_factors(
+    block: Ints, d: Ints, cluster: Ints, weights: Floats, averaging: Averaging
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """For experimental units: P_b / N_bd, and the last three fields of `Blocks`."""
+    cell = 2 * block + d
+    n = np.bincount(cell, weights).reshape(-1, 2)
+    slopes = averaging.slopes(n[:, 1] / n.sum(axis=1))
+    counts = (slopes * n).sum(axis=1)[block]
+    of_cell = weights / n[block, d]
+    # A cluster pulls its cell's mean towards itself. The block's own term gives some of that back.
+    piece = combinations_of([cell, cluster])[1]
+    leverage = np.bincount(piece, of_cell)[piece]
+    clusters = np.bincount(combinations_of([block, cluster])[0][:, 0])[block]
+    factor = np.sqrt((1 - 1 / clusters) / (1 - leverage.clip(0, 0.9)))
+    return counts / n[block, d], of_cell, weights * slopes[block, d] / counts, factor
+
+
+def near_opposite_arm(
+    data: TableLike,
+    *,
+    treatment: str,
+    radius_km: float,
+    longitude: str = "longitude",
+    latitude: str = "latitude",
+) -> Mask:
+    """Which units lie near a unit of the other arm, and so may be exposed to spillovers.
+
+    Leave those units out to make a buffer between the arms. If spillovers reach no further than the
+    radius, the units that remain show the effect on them of treating everyone. Unless half of all
+    units are treated, the smaller arm remains mostly where it has few neighbours, and there is a
+    warning.
+
+    Parameters
+    ----------
+    data : table or path
+        One row for each unit.
+    treatment : str
+        The column of the treatment, as 0/1, booleans or yes/no. Units without a treatment are
+        ignored.
+    radius_km : float
+        How far spillovers reach along the ground, in kilometres.
+    longitude, latitude : str
+        The columns of coordinates, in degrees.
+
+    Returns
+    -------
+    array of bool
+        For each row, whether it is within the radius of the other arm.
+
+    References
+    ----------
+    Rambachan, Singh and Viviano (2025), "Program Evaluation with Remotely Sensed Outcomes",
+    https://arxiv.org/abs/2411.10959, Corollary I.2.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> import pandas as pd
+    >>> farms = pd.DataFrame({"paid": [1, 0, 1, 0], "longitude": [0, 0.01, 1, 2], "latitude": 0})
+    >>> sk.near_opposite_arm(farms, treatment="paid", radius_km=2).tolist()
+    [True, True, False, False]
+    """
+    table = Table(data)
+    radius = number_within("radius_km", radius_km, 0, 20_040)
+    arm = table.binary(treatment, "treatment", needed=False)
+    places = on_sphere(*coordinates(table, longitude, latitude, ~np.isnan(arm)))
+    near = np.zeros(len(arm), dtype=bool)
+    for own, other in ((arm == 0, arm == 1), (arm == 1, arm == 0)):
+        if own.any() and other.any():
+            near[own] = chord_kilometres(KDTree(places[other]).query(places[own])[0]) <= radius
+    if not near.any():
+        return near
+    treated, marked = np.nanmean(arm), [near[arm == value].mean() for value in (0, 1)]
+    if abs(treated - 0.5) > _EVEN and abs(marked[1] - marked[0]) > _EVEN:
+        warn(
+            "uneven-buffer",
+            f"{marked[1]:.0%} of the treated units are near the other arm, against "
+            f"{marked[0]:.0%} of the untreated, because {treated:.0%} of all units are treated. "
+            "The arms that remain then differ in how many neighbours they have, which can bias "
+            "the effect. Control for the number of other clusters within the radius, with strata "
+            "or covariates.",
+        )
+    return near

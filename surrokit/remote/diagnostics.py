@@ -1,0 +1,546 @@
+"""Whether the assumptions hold: relevance, randomisation, stability and no direct effect.
+
+Every fit is checked for its relevance, for labelled units that pass for randomised ones, and for
+impossible means. The stability test, the specification test and the sensitivity analysis are run
+when the user asks.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from surrokit.core.groups import count_clusters
+from surrokit.core.inference.diagnostic import SIZE, Diagnostic, any_nonzero, diagnostic
+from surrokit.core.inference.display import f_text, p_text, to_precision
+from surrokit.core.inference.estimate import Estimate, critical_value, new_estimate, subset
+from surrokit.core.inference.influence import Statistic, covariance, stack, welch_degrees
+from surrokit.core.inference.regression import FoldRegression
+from surrokit.core.inference.sensitivity import (
+    Departure,
+    Sensitivity,
+    nearest_end,
+    round_steps,
+    under_departures,
+)
+from surrokit.core.matrices import independent_columns, standardize
+from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Floats, Ints, Mask
+from surrokit.remote.designs import NamedTerms, Term, join_terms
+from surrokit.remote.estimation import Fit, summarise
+from surrokit.remote.outcome import Outcome
+from surrokit.remote.representation import Repeat
+from surrokit.remote.study import Study
+
+# A unit whose signal responds less than this share of the average weighs over ten times its due.
+_FADED = 0.1
+# A mean is impossible beyond its interval at this level, or this share of the outcome's range.
+_IMPOSSIBLE, _FAR = 0.999, 0.25
+# Labelled units that all sit in one arm are suspect already, so two standard errors will do.
+_UNLIKE = 2
+# Labelled units in both arms are the usual survey, so it takes a test at this level to doubt them.
+_SURE = 0.997
+# On each side of a comparison. With fewer, its t statistic has no usable distribution.
+_LEAST_CLUSTERS = 5
+# Units for each control, so that at least half of the degrees of freedom are left.
+_PER_CONTROL = 2
+# How far a default alternative moves H, in its standard deviations.
+_TILT = 0.5
+_RESPONSES = np.array([0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.1, 1.25, 1.5])
+# The weaker response that the conclusion gives as an example.
+_EXAMPLE = 0.8
+_VERDICTS = {
+    "sample": (
+        "Given the outcome, the signal looks alike inside and outside the experiment ({}), as "
+        "stability requires.",
+        "Given the outcome, the signal differs inside and outside the experiment ({}). Stability "
+        "fails, and the estimate may be biased. Use labelled units that are more like the "
+        "experiment's, or add strata or covariates that explain the difference.",
+    ),
+    "arm": (
+        "Given the outcome, the signal looks alike in both arms ({}), so there is no sign of a "
+        "direct effect.",
+        "Given the outcome, the signal differs between the arms ({}). The treatment seems to "
+        "change the signal directly, which biases the estimate: use direct_effects=True.",
+    ),
+}
+
+
+def relevance(fit: Fit, notes: Notes) -> Diagnostic:
+    """Test that the signal responds to the outcome, and warn of every divisor that is weak."""
+    divisors = fit.relevance
+    table = divisors.tidy()
+    of_signal = np.array([term.kind == "relevance" for term in fit.divisors[0].terms])
+    faint = fit.weak
+    p_value = float(table["p_value"][of_signal].max())
+    worst = table["p_value"][of_signal].idxmax()
+    where = "" if worst == "relevance" else f", as the row {worst} of the result's relevance shows"
+    many = fit.study.outcomes[0].basis.shape[1] > 1
+    classes = fit.study.outcomes[0].group_names
+    subject = "predict the outcome"
+    if many:
+        subject = (
+            f"tell apart {listing(classes)}"
+            if len(classes) > 1
+            else "predict every power of the outcome"
+        )
+    f = f_text(((table["estimate"] / table["std_error"])[of_signal] ** 2).fillna(0).min())
+    side = "under" if faint[of_signal].any() else "above"
+    evidence = f"first-stage F = {f}, {side} the usual bar of 10; {p_text(p_value)}"
+    if fit.study.roles.surveyed and faint.any():
+        conclusion = (
+            f"The signal is weak ({evidence}){where}. The estimate is therefore the "
+            "prediction-powered one alone, which relies on the survey and stays valid however "
+            "weak the signal is."
+        )
+        notes.warn("weak-signal", conclusion)
+    elif not p_value < SIZE:
+        mend = "fewer classes, bins or degrees" if many else "sharper images"
+        conclusion = (
+            f"The signal is too weak: it does not measurably {subject} ({evidence}){where}. The "
+            f"effect could be of any size, so its interval is unbounded. Try {mend}, more "
+            "labelled units, or another embedding."
+        )
+        notes.warn("no-signal", conclusion)
+    elif faint[of_signal].any():
+        conclusion = (
+            "The signal is weak: its response to the outcome is significant, but small beside its "
+            f"standard error ({evidence}){where}. The usual interval may mislead, so also report "
+            "robust_interval(), which stays valid with a weak signal."
+        )
+        notes.warn("weak-signal", conclusion)
+    else:
+        conclusion = f"The signal is strong enough to {subject} ({evidence})."
+    if faint[~of_signal].any():
+        notes.warn(
+            "weak-instrument",
+            "The instrument is weak: it barely moves the treatment, with a first-stage F under 10 "
+            f"for {listing(table.index[faint & ~of_signal])}. Report robust_interval(), which "
+            "stays valid with a weak instrument. Where the effect on take-up is not significant, "
+            "the table's interval is unbounded.",
+        )
+    if fit.least_response < _FADED ** fit.study.outcomes[0].basis.shape[1] and p_value < SIZE:
+        notes.warn(
+            "faded-signal",
+            "For some values of the covariates the signal hardly responds to the outcome, which "
+            "makes the estimate unstable. Label more units with those values, or leave out units "
+            "with extreme covariates.",
+        )
+    return diagnostic(subset(divisors, np.flatnonzero(of_signal)), p_value, conclusion)
+
+
+def note_reversed_predictions(fit: Fit, relevance: Diagnostic, notes: Notes) -> None:
+    """Warn of given predictions that go against the outcome.
+
+    A fold's model is trained on the other folds, so its level goes against that fold's own
+    outcomes. Pooled over folds, that makes even a useless prediction look reversed.
+    """
+    table = relevance.tidy()
+    if fit.study.outcomes[0].basis.shape[1] == 1 and (table["conf_high"] < 0).any():
+        notes.warn(
+            "reversed-predictions",
+            "Your predictions are lower where the outcome is higher, so the estimate cannot be "
+            "trusted. If they are out of fold, pass the column of their folds as folds. Otherwise "
+            "check that they predict the right class.",
+        )
+
+
+def note_impossible_means(fit: Fit, estimate: Estimate, notes: Notes) -> None:
+    """Warn of an arm's mean beyond every labelled outcome, which shows that an assumption fails."""
+    outcome, table = fit.study.outcomes[0], estimate.tidy(_IMPOSSIBLE)
+    known = np.vstack([o.observed[o.labelled] for o in fit.study.outcomes])
+    for term in fit.terms:
+        if term.kind.startswith("mean_"):
+            values, row = known[:, outcome.quantities.index(term.labels[0])], table.loc[term.name]
+            beyond = max(values.min() - row.estimate, row.estimate - values.max())
+            if (
+                np.isfinite(row.conf_high)
+                and beyond > min(row.conf_high - row.estimate, _FAR * np.ptp(values)) + 1e-9
+            ):
+                notes.warn(
+                    "impossible-mean",
+                    f"{term.name} is {row.estimate:.3g}, outside the outcome's range "
+                    f"({values.min():g} to {values.max():g}). The experiment's signal probably "
+                    "differs from the labelled units' for reasons other than the outcome, and the "
+                    "effect may be biased.",
+                )
+                return
+
+
+def note_labels_from_elsewhere(fit: Fit, notes: Notes) -> None:
+    """Warn if units from elsewhere seem to pass for randomised ones, by having a treatment."""
+    study = fit.study
+    arms = np.unique(study.arm[study.labelled & study.experimental])
+    if study.roles.experimental is not None or study.roles.surveyed or not len(arms):
+        return
+    if len(arms) == 2:
+        return _note_both_arms(fit, notes)
+    if not study.experimental[study.labelled].all():
+        return
+    name, role = study.roles.arm
+    text = (
+        f"Every labelled unit has {arms[0]:g} in {name!r}, so they all count as randomised units "
+        f"of the experiment. If they come from elsewhere, leave their {role} empty, or pass a "
+        "column that marks the experiment's units as experimental."
+    )
+    gap = _labelled_gap(fit, arms[0])
+    unlike = gap is not None and abs(gap.point[0]) > _UNLIKE * study.errors(gap)[0]
+    text += (
+        " Their predicted outcomes differ from those of the rest of that arm. If they do come "
+        "from elsewhere, the estimate is biased." * bool(unlike)
+    )
+    return notes.add("labels-in-one-arm", text, warn=gap is None or unlike)
+
+
+def _note_both_arms(fit: Fit, notes: Notes) -> None:
+    name, role = fit.study.roles.arm
+    control, treated = _labelled_gap(fit, 0), _labelled_gap(fit, 1)
+    if control is None or treated is None:
+        return
+    gap = treated - control
+    study = fit.study
+    cells = [(study.arm == d) & side for d in (0, 1) for side in (study.labelled, ~study.labelled)]
+    fewest = min(count_clusters(study.cluster[rows]) for rows in cells)
+    if abs(gap.point[0]) > critical_value(_SURE, fewest - 1) * study.errors(gap)[0]:
+        notes.warn(
+            "labels-not-randomised",
+            "The difference between the arms' predicted outcomes is not the same among the "
+            f"labelled units as among the rest. All units with a value in {name!r} count as "
+            f"randomised, so the estimate is biased if the labelled units' {role} was not "
+            "randomised. Pass a column that marks the experiment's units as experimental.",
+        )
+
+
+def _labelled_gap(fit: Fit, arm: float) -> Statistic | None:
+    """An arm's labelled units' predicted outcome, less that of its other units."""
+    study = fit.study
+    rows, labelled = study.arm == arm, study.labelled
+    if min(count_clusters(study.cluster[rows & side]) for side in (labelled, ~labelled)) < 2:
+        return None
+    design = np.column_stack([np.ones(len(rows)), labelled])
+    predicted = fit.repeats[0].representations[0].predicted[:, :1]
+    sampling = study.sampling()
+    return FoldRegression(design, predicted, rows, sampling, labelled * 1).coefficient(1)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Stability(Diagnostic):
+    """A test that the same outcome looks the same in both samples, and in both arms.
+
+    It is a `Diagnostic`. Each term is a difference between two groups of units with the same
+    outcome, in the mean (location) or the spread of the signal's ranks.
+    """
+
+    _p_values: dict[str, float]
+    _densities: pd.DataFrame
+
+    @property
+    def p_values(self) -> dict[str, float]:
+        """A p-value for "sample" (stability) and for "arm" (no direct effect), if each has a
+        test."""
+        return dict(self._p_values)
+
+    @property
+    def densities(self) -> pd.DataFrame:
+        """The signal's density in each group, for plotting.
+
+        The columns are comparison, outcome, group, component (the signal's value) and density.
+        """
+        return self._densities.copy()
+
+
+@dataclass(frozen=True, eq=False)
+class _Comparison:
+    kind: str
+    given: str
+    rows: Mask
+    side: Mask
+    side_names: tuple[str, str]
+    controls: Floats
+
+
+def stability(fit: Fit, components: list[Floats | None]) -> Stability:
+    """Test whether, given the outcome, the signal looks alike in both samples and in both arms."""
+    terms, statistics, freedom, kinds, curves = [], [], [], [], []
+    study, sampling = fit.study, fit.study.sampling()
+    for period, (outcome, axes) in enumerate(zip(study.outcomes, components, strict=True)):
+        h = fit.repeats[0].representations[period].values
+        signal = (h if axes is None or not axes.shape[1] else axes)[:, 0]
+        when = (label := study.roles.period_label(period)) and f", {label}"
+        for pair in _comparisons(study, outcome):
+            rank = np.zeros(len(signal))
+            rank[pair.rows] = (rankdata(signal[pair.rows]) - 0.5) / pair.rows.sum()
+            measures = {"location": rank}
+            if len(np.unique(rank[pair.rows])) > 2:
+                measures["spread"] = np.abs(2 * rank - 1)
+            design = np.column_stack([np.ones(len(rank)), pair.controls, pair.side])
+            targets = np.column_stack(list(measures.values()))
+            regression = FoldRegression(design, targets, pair.rows, sampling, pair.side * 1)
+            gap = regression.coefficient(-1)
+            sides = [pair.rows & ~pair.side, pair.rows & pair.side]
+            most = count_clusters(study.cluster[pair.rows]) - 2
+            degrees = welch_degrees(gap.rows, study.cluster, sides, 1, study.weights)
+            freedom.append(np.fmin(degrees, most))
+            statistics.append(gap)
+            terms += [f"{pair.kind}[{pair.given}{when}, {name}]" for name in measures]
+            kinds += [pair.kind] * len(measures)
+            curves += [
+                _density(signal, rows).assign(comparison=pair.kind, outcome=pair.given, group=name)
+                for name, rows in zip(pair.side_names, sides, strict=True)
+            ]
+    if not terms:
+        raise DataError(
+            "Stability cannot be checked on these data. The check compares labelled units that "
+            "have the same outcome, either inside and outside the experiment or across the two "
+            f"arms, and each side needs {_LEAST_CLUSTERS} units or clusters. Measure the outcome "
+            "for some units in the experiment. Until then, use specification_test()."
+        )
+    joint = stack(statistics)
+    differences = new_estimate(
+        terms,
+        joint.point,
+        covariance(joint.rows, study.cluster),
+        np.concatenate(freedom),
+        "Stability: the signal's first principal component, compared given the outcome",
+        f"{study.labelled.sum():,} labelled units",
+    )
+    each = differences.tidy()["p_value"]
+    p_values = {
+        kind: any_nonzero(each[np.array(kinds) == kind].tolist())
+        for kind in sorted({*kinds}, reverse=True)
+    }
+    verdicts = [_VERDICTS[kind][p < SIZE].format(p_text(p)) for kind, p in p_values.items()]
+    if study.roles.design.instrumented and p_values.get("arm", 1) < SIZE:
+        either = verdicts[-1].replace("The treatment", "The instrument or the treatment")
+        verdicts[-1] = either.replace(": use direct_effects=True", "")
+    if "sample" not in p_values:
+        verdicts.append(
+            "The samples cannot be compared: too few labelled units are in one of them."
+        )
+    if "arm" not in p_values and not study.roles.direct_effects:
+        verdicts.append("The arms cannot be compared: too few labelled units are in one of them.")
+    columns = ["comparison", "outcome", "group", "component", "density"]
+    verdict = diagnostic(differences, any_nonzero(list(p_values.values())), " ".join(verdicts))
+    densities = pd.concat(curves, ignore_index=True)[columns]
+    return Stability(**vars(verdict), _p_values=p_values, _densities=densities)
+
+
+def _comparisons(study: Study, outcome: Outcome) -> Iterator[_Comparison]:
+    """The pairs of groups that have one outcome and differ in their sample, or in their arm."""
+    treated, controls = study.arm == 1, study.levels[:, 1 : study.link_terms]
+    group, names = outcome.group, outcome.group_names
+    if outcome.kind == "sieve":  # compare within quarters, allowing for the outcome inside each
+        y = outcome.observed[:, 0]
+        group = np.searchsorted(np.quantile(y[outcome.labelled], [0.25, 0.5, 0.75]), y)
+        names = [f"{names[0]} in quarter {q}" for q in (1, 2, 3, 4)]
+        controls = np.column_stack([controls, outcome.basis])
+    elif outcome.kind == "bins":  # or a shift inside a bin would pass for a direct effect
+        controls = np.column_stack([controls, outcome.observed, outcome.observed**2])
+    for code, given in enumerate(names):
+        members = outcome.labelled & (group == code)
+        known = members & ~np.isnan(study.arm)
+        # Samples are compared within an arm where possible, so that a direct effect is not
+        # mistaken for instability; and arms within a sample.
+        options = {"sample": [(known if study.roles.direct_effects else members, treated)]}
+        if not study.roles.direct_effects:
+            options["sample"].append((members, np.zeros_like(treated)))
+            options["arm"] = [(known, study.experimental)]
+        for kind, attempts in options.items():
+            side = study.experimental if kind == "sample" else treated
+            samples = "outside the experiment", "in the experiment"
+            labels = samples if kind == "sample" else study.roles.design.arm_names
+            for rows, held in attempts:
+                cell = 2 * study.stratum + held
+                rows = rows & np.isin(cell, np.intersect1d(cell[rows & side], cell[rows & ~side]))
+                sizes = [count_clusters(study.cluster[rows & half]) for half in (side, ~side)]
+                if min(sizes) >= _LEAST_CLUSTERS:
+                    extra = _controls(controls, cell, side, rows)
+                    if extra is not None:
+                        yield _Comparison(kind, given, rows, side, labels, extra)
+                        break
+
+
+def _controls(series: Floats, cell: Ints, side: Mask, rows: Mask) -> Floats | None:
+    """The series and the cells' indicators, or None if they leave nothing to compare."""
+    columns = np.column_stack([series, cell[:, None] == np.unique(cell[rows])[1:], side])
+    kept = independent_columns(columns[rows])
+    enough = kept[-1] and rows.sum() > _PER_CONTROL * kept.sum()
+    return columns[:, :-1][:, kept[:-1]] if enough else None
+
+
+def _density(signal: Floats, rows: Mask) -> pd.DataFrame:
+    """A Gaussian kernel estimate, with Silverman's bandwidth."""
+    low, high = np.quantile(signal, [0.002, 0.998])
+    span = (high - low) or 1.0
+    grid, values = np.linspace(low - 0.1 * span, high + 0.1 * span, 120), signal[rows]
+    width = max(0.9 * values.std() * len(values) ** -0.2, span / 80)
+    density = [np.exp(-0.5 * ((x - values) / width) ** 2).mean() for x in grid]
+    return pd.DataFrame(
+        {"component": grid, "density": np.array(density) / (width * np.sqrt(2 * np.pi))}
+    )
+
+
+def compare_fits(fit: Fit, other: Fit) -> Diagnostic:
+    """The specification test against another fit to the same study."""
+    first, second = ([f.terms[i] for i in f.effects] for f in (fit, other))
+    one, two = fit.study, other.study
+    arrays = ("used", "experimental", "arm", "cluster", "stratum", "levels")
+    alike = (
+        first == second
+        and one.roles.direct_effects == two.roles.direct_effects
+        and np.array_equal(one.sampling().of(one.experimental), two.sampling().of(two.experimental))
+        and np.array_equal(one.take_up, two.take_up)  # type: ignore[arg-type]
+        and all(
+            np.array_equal(getattr(one, name), getattr(two, name), equal_nan=True)
+            for name in arrays
+        )
+        and all(
+            np.array_equal(a.observed, b.observed)
+            for a, b in zip(one.outcomes, two.outcomes, strict=True)
+        )
+    )
+    if not alike:
+        raise DataError(
+            "other must come from the same rows, in the same order, with the same treatment, "
+            "outcome, clusters and design. Only the signal or the learner may differ."
+        )
+    effect = fit.mean.statistic[fit.effects]
+    gap = other.mean.statistic[other.effects] - effect
+    if np.abs(gap.rows).max() < 1e-9 * np.abs(effect.rows).max():
+        raise DataError("other has the same representation as this fit, so it cannot disagree.")
+    terms = [replace(term, kind="difference") for term in first]
+    weak = fit.is_unidentified(first[0]) or other.is_unidentified(first[0])
+    return _specification_verdict(fit, NamedTerms(terms, gap), weak)
+
+
+def compare_tilts(fit: Fit, components: list[Floats | None]) -> Diagnostic:
+    """The specification test against versions of H that are tilted towards what a violation would
+    show up in.
+
+    A tilted H keeps its relevance, so the test keeps its power even where the direction alone
+    would be a useless representation.
+    """
+
+    def tilt(name: str, repeat: Repeat, period: int) -> Floats:
+        h, axes = repeat.representations[period], components[period]
+        directions = {f"component {j}": x for j, x in enumerate([] if axes is None else axes.T, 1)}
+        if "treatment" in h.others:
+            directions["predicted treatment"] = h.others["treatment"]
+        if name == "extremes":
+            directions[name] = _distance_from_median(h.values[:, 0])
+        return _tilt(h.values, directions[name], repeat.fold) if name in directions else h.values
+
+    effect, parts = fit.mean.statistic[0], []
+    for name in ("predicted treatment", "extremes", "component 1", "component 2", "component 3"):
+        gap = fit.rerun(partial(tilt, name)).mean.statistic[0] - effect
+        if not np.abs(gap.rows).max() <= 1e-9 * np.abs(effect.rows).max():
+            # Learned from the very contrast that it is tested on, so the folds covary.
+            widen = np.sqrt(2) if name == "predicted treatment" and fit.folds > 1 else 1
+            gap = Statistic(gap.values, gap.rows * widen)
+            parts.append(NamedTerms([Term("difference", (name,))], gap))
+    if not parts:
+        raise DataError(
+            "The signal allows only one representation, so there is nothing to compare. Pass a "
+            "fit with another signal as other."
+        )
+    return _specification_verdict(fit, join_terms(parts), fit.is_unidentified(fit.terms[0]))
+
+
+def _tilt(h: Floats, direction: Floats, fold: Ints) -> Floats:
+    """H with the part of `direction` that it does not already hold added to its first column."""
+    tilted = h.copy()
+    for v in range(fold.max() + 1):
+        both = standardize(np.column_stack([h[fold == v], direction[fold == v]]))
+        if independent_columns(both)[-1]:
+            new = both[:, -1] - both[:, :-1] @ np.linalg.lstsq(both[:, :-1], both[:, -1])[0]
+            tilted[fold == v, 0] += _TILT * h[fold == v, 0].std() * new / new.std()
+    return tilted
+
+
+def _distance_from_median(values: Floats) -> Floats:
+    """The squared distance of each rank from the middle. Values that differ only by rounding, as
+    clipped predictions do, share a rank."""
+    scaled = np.round(values / max(np.abs(values).max(), 1e-300), 11)
+    return (rankdata(scaled) / len(values) - 0.5) ** 2
+
+
+def _specification_verdict(fit: Fit, gaps: NamedTerms, weak: bool) -> Diagnostic:
+    title = "Specification test: how far the effect moves with another representation"
+    estimate = summarise(fit.study, gaps, fit.folds, title, weak)
+    p_value = np.nan if weak else any_nonzero(estimate.tidy()["p_value"].tolist())
+    if weak:
+        conclusion = (
+            "One of the representations is too weak to give an estimate, so the test says nothing."
+        )
+    elif p_value < SIZE:
+        conclusion = (
+            f"The representations disagree about the effect ({p_text(p_value)}), which suggests "
+            "that an assumption fails. Either the treatment changes the signal directly, or the "
+            "same outcome looks different in the experiment and among the labelled units. Do not "
+            "trust the estimate as it stands."
+        )
+        if fit.study.outcomes[0].kind != "classes":
+            conclusion += " Too few bins, or too low a degree, can also cause this."
+    else:
+        conclusion = (
+            f"The representations agree about the effect ({p_text(p_value)}), as the assumptions "
+            "imply. This test cannot reveal a bias that all of them share."
+        )
+    return diagnostic(estimate, p_value, conclusion)
+
+
+def sensitivity(
+    estimate: Estimate, term: str, survey_weight: float, direct_effects: bool, level: float
+) -> Sensitivity:
+    """How far the effect moves if stability fails, or the treatment shows in the signal directly.
+
+    In the experiment, let the signal respond to the outcome rho times as strongly as among the
+    labelled units, and let the treatment move it as much as a change of delta in the outcome would.
+    The remote estimate then tends to rho theta + delta. A pooled one has that error only in its
+    remote share.
+    """
+    share, row = 1 - survey_weight, estimate.tidy(level).loc[term]
+    end, significant = nearest_end(estimate, term, level)
+    tipping = end / share if share else np.inf
+    sizes = round_steps(1.2 * max(abs(row.estimate), abs(end)) / (share or 1))
+    departures = [
+        Departure(
+            "response",
+            "The ratio of the signal's response to the outcome in the experiment to that among "
+            "labelled units",
+            _RESPONSES,
+            0 * _RESPONSES,
+            survey_weight + share * _RESPONSES,
+        ),
+        Departure(
+            "direct",
+            "The treatment's direct effect on the signal, in units of the outcome",
+            sizes,
+            share * sizes,
+            np.ones(len(sizes)),
+        ),
+    ]
+    if np.isnan(end):
+        text = "The interval is unbounded already, so there is no conclusion to overturn."
+    elif not share:
+        text = (
+            "The estimate is the prediction-powered one, which relies on the survey. Neither a "
+            "direct effect on the signal nor a failure of stability would bias it."
+        )
+    else:
+        verdict = "would reach zero" if significant else "includes zero, and would exclude it"
+        beyond = ", beyond what the labelled units show," * direct_effects
+        weaker = row.estimate / (survey_weight + share * _EXAMPLE)
+        shift, now, then = (to_precision(x, row.std_error) for x in (tipping, row.estimate, weaker))
+        text = (
+            f"The {100 * level:g}% interval {verdict} if the treatment{beyond} had a direct "
+            f"effect on the signal that looks like a change of {'+' * bool(tipping > 0)}{shift} "
+            f"in the outcome. If instead the signal responded {1 - _EXAMPLE:.0%} less to the "
+            f"outcome in the experiment than among the labelled units, the effect would be {then} "
+            f"rather than {now}. A weaker response cannot change its sign."
+        )
+    return under_departures(estimate, term, departures, text, float(tipping))

@@ -1,0 +1,493 @@
+"""The three designs with a remotely sensed outcome, and the steps from a table to a result."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+from surrokit.core.inference.estimate import estimate_fields
+from surrokit.core.inputs.coordinates import located
+from surrokit.core.inputs.real import keeping_real_values
+from surrokit.core.inputs.table import Table
+from surrokit.core.learning.crossfit import Learners, learner_name
+from surrokit.core.runtime.errors import DataError, changed, column_names
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Columns, Mask, TableLike, Transformer
+from surrokit.remote.covariates import add_covariates, confounding_left
+from surrokit.remote.designs import DESIGNS, BlockWeights
+from surrokit.remote.diagnostics import (
+    note_impossible_means,
+    note_labels_from_elsewhere,
+    note_reversed_predictions,
+    relevance,
+)
+from surrokit.remote.estimation import Fit, final_step, note_approximation
+from surrokit.remote.representation import (
+    Settings,
+    Source,
+    check_sources,
+    read_features,
+    read_signals,
+    represent,
+)
+from surrokit.remote.results import RemoteEffect
+from surrokit.remote.signals import (
+    Ground,
+    Rsv,
+    Signal,
+    Values,
+    empty_images,
+    leading_components,
+    note_repeated_signals,
+)
+from surrokit.remote.study import Roles, Study, Surveyed, note_sizes, read_roles, read_study
+from surrokit.remote.survey import Pool, pooled_estimate
+
+
+def remote_effect(
+    data: TableLike,
+    *,
+    treatment: str,
+    outcome: Columns,
+    rsv: Rsv | None = None,
+    cluster: str | None = None,
+    strata: Columns = (),
+    covariates: Columns = (),
+    experimental: str | None = None,
+    blocks: Columns | None = None,
+    block_weights: BlockWeights = "size",
+    sample_weight: str | None = None,
+    surveyed: Surveyed | None = None,
+    direct_effects: bool = False,
+    bins: int | Sequence[float] | None = None,
+    degree: int | None = None,
+    predictions: Mapping[str, Values] | None = None,
+    representation: Values | None = None,
+    embedder: Transformer | None = None,
+    learner: Learners = "ridge",
+    folds: int | str = 5,
+    repeats: int = 1,
+    seed: int = 0,
+) -> RemoteEffect:
+    """The average effect of a randomised treatment on an outcome that is seen only remotely.
+
+    The experiment has a remotely sensed variable (the signal), such as a satellite image of each
+    unit, but few or no measured outcomes. Labelled units have both the signal and a measured
+    outcome. They may be inside the experiment or outside it.
+
+    The estimate assumes that the outcome causes the signal, and that the same outcome looks the
+    same in the experiment and among the labelled units (stability). Unless you pass
+    `direct_effects`, it also assumes that the treatment changes the signal only through the
+    outcome.
+
+    Parameters
+    ----------
+    data : table or path
+        A pandas or Polars frame, an Arrow table or a file, with one row for each unit. A unit may
+        be in the experiment, labelled, or both.
+    treatment : str
+        The column of the treatment, as 0/1, booleans or yes/no. A missing value means that the unit
+        is not in the experiment.
+    outcome : str or list of str
+        The column of the outcome. It may have two or more classes, or be continuous if you pass
+        `bins` or `degree`. A missing value means that the unit is not labelled. Several outcomes
+        are estimated through their joint classes.
+    rsv : column names, array or images
+        The remotely sensed variable. It is either features or images. Features have a row for each
+        row of `data` and NaN for gaps, as `sk.images.summaries` gives them. Images are paths, a
+        column of paths, an (n, height, width, bands) array, or chips.
+    cluster : str, optional
+        The column of the groups that were randomised or sampled together, such as villages.
+        Standard errors are clustered by it, and a cluster is never split across folds.
+    strata : str or list of str
+        Discrete columns to condition on. The treatment need only be random, and the signal stable,
+        within each stratum. Each stratum needs its own labelled units.
+    covariates : str or list of str
+        Continuous columns to condition on, for the same purpose as `strata`.
+    experimental : str, optional
+        A boolean column that marks the units of the experiment. Use it if labelled units from
+        elsewhere have a treatment on record that was not randomised.
+    blocks : str or list of str, optional
+        The columns of the groups within which the treatment was randomised, such as districts or
+        matched pairs. Arms are compared within them. Unlike strata, they need no labelled units.
+    block_weights : str
+        How the blocks' effects are averaged. "size" weights them by their size, which gives the
+        average effect. "fixed_effects" weights them as a regression with block fixed effects does.
+    sample_weight : str, optional
+        A column of sampling weights. The effect is then that in the population which the
+        experiment's weights describe. Labelled units from elsewhere may have their own weights, or
+        none.
+    surveyed : str, optional
+        Pass "random" if the experiment's labelled units are a random sample of each arm. The
+        estimate is then pooled with the survey's own (prediction-powered) estimate, which makes it
+        more precise.
+    direct_effects : bool
+        Allow the treatment to change the signal other than through the outcome. This needs labelled
+        units from both arms.
+    bins : int or list of float, optional
+        Cut a continuous outcome into this many bins at its quantiles, or at these edges.
+    degree : int, optional
+        In place of `bins`, model the signal as a polynomial of this degree in a continuous outcome.
+    predictions : dict, optional
+        Your own out-of-fold predicted probabilities, in place of a learner. The keys are "outcome",
+        "treatment", "experimental" (being in the experiment) and, if the samples overlap,
+        "observational" (being labelled). Each value names columns or is an array.
+    representation : str, list of str or array, optional
+        Your own summary of the signal, to use as it is. The paper calls it H. A two-class outcome
+        needs one column, and each further class or degree needs one more.
+    embedder : scikit-learn transformer, optional
+        What turns images into features. The default is ``sk.images.Mosaiks(1024, seed)``.
+    learner : str, estimator or dict
+        The model that makes the predictions from the features: "ols", "ridge", "lasso", "forest",
+        "boosting", "neural", an `sk.Neural` or a scikit-learn estimator. A dict with the keys of
+        `predictions` gives each its own model, and ridge serves those left out.
+    folds : int or str
+        The number of folds for cross-fitting, or a column of fold labels. Each fold is predicted by
+        models fitted on the others. Your own predictions or representation count as one fold unless
+        you name a column.
+    repeats : int
+        Average the estimate over this many random splits into folds.
+    seed : int
+        The seed of the random numbers. The same seed gives the same result.
+
+    Returns
+    -------
+    RemoteEffect
+        Its terms are "ate" (the average treatment effect), "mean_treated" and "mean_control".
+        Classes, outcomes and strata follow in brackets, as in "ate[district=north]".
+
+    References
+    ----------
+    Rambachan, Singh and Viviano (2025), "Program Evaluation with Remotely Sensed Outcomes",
+    https://arxiv.org/abs/2411.10959, Algorithm 1. See docs/remote.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> trial = sk.datasets.remote_trial()
+    >>> result = sk.remote_effect(
+    ...     trial.data, treatment="treatment", outcome="outcome", rsv=trial.rsv
+    ... )
+    >>> result.tidy()[["estimate", "std_error"]].round(2)
+                  estimate  std_error
+    term
+    ate               0.20       0.03
+    mean_treated      0.55       0.03
+    mean_control      0.35       0.02
+    """
+    return _estimate("ate", locals())
+
+
+def remote_late(
+    data: TableLike,
+    *,
+    instrument: str,
+    treatment: str,
+    outcome: Columns,
+    rsv: Rsv | None = None,
+    cluster: str | None = None,
+    strata: Columns = (),
+    covariates: Columns = (),
+    experimental: str | None = None,
+    blocks: Columns | None = None,
+    block_weights: BlockWeights = "size",
+    sample_weight: str | None = None,
+    bins: int | Sequence[float] | None = None,
+    degree: int | None = None,
+    predictions: Mapping[str, Values] | None = None,
+    representation: Values | None = None,
+    embedder: Transformer | None = None,
+    learner: Learners = "ridge",
+    folds: int | str = 5,
+    repeats: int = 1,
+    seed: int = 0,
+) -> RemoteEffect:
+    """The effect on compliers, when an offer was randomised but taking the treatment was not.
+
+    This is instrumental variables with a remotely sensed outcome. Beside the assumptions of
+    `remote_effect`, the instrument must move the outcome only through the treatment, and must deter
+    nobody from it. `remote_effect` says more about the arguments that the two share.
+
+    Parameters
+    ----------
+    data : table or path
+        One row for each unit. A unit may be in the experiment, labelled, or both.
+    instrument : str
+        The column of what was randomised, as 0/1, booleans or yes/no. A missing value means that
+        the unit is not in the experiment.
+    treatment : str
+        The column that says whether the unit took the treatment.
+    outcome : str or list of str
+        The column of the outcome. A missing value means that the unit is not labelled.
+    rsv : column names, array or images
+        The remotely sensed variable: features or images, with one for each row of `data`.
+    cluster : str, optional
+        The column of the groups that were assigned or sampled together. Standard errors are
+        clustered by it.
+    strata, covariates : str or list of str
+        Discrete and continuous columns, respectively, to condition on.
+    experimental : str, optional
+        A boolean column that marks the units of the study, as opposed to labelled units from
+        elsewhere.
+    sample_weight : str, optional
+        A column of sampling weights.
+    bins : int or list of float, optional
+        Cut a continuous outcome into this many bins, or at these edges.
+    degree : int, optional
+        In place of `bins`, model the signal as a polynomial of this degree in the outcome.
+    blocks : str or list of str, optional
+        The columns of the groups within which the instrument was randomised.
+    block_weights : str
+        Average the blocks by their "size", or as a regression with "fixed_effects" does.
+    predictions : dict, optional
+        Your own out-of-fold probabilities. The one under "treatment" must predict the instrument.
+    representation : str, list of str or array, optional
+        Your own summary of the signal, to use as it is.
+    learner : str, estimator or dict
+        The model that makes the predictions. In a dict, the one under "treatment" predicts the
+        instrument.
+    embedder : scikit-learn transformer, optional
+        What turns images into features.
+    folds : int or str
+        The number of folds for cross-fitting, or a column of fold labels.
+    repeats : int
+        Average the estimate over this many random splits into folds.
+    seed : int
+        The seed of the random numbers. The same seed gives the same result.
+
+    Returns
+    -------
+    RemoteEffect
+        Its terms are "late" (the local average treatment effect), "itt" (the instrument's effect on
+        the outcome) and "take_up" (its effect on the treatment).
+
+    References
+    ----------
+    Rambachan, Singh and Viviano (2025), "Program Evaluation with Remotely Sensed Outcomes",
+    https://arxiv.org/abs/2411.10959, section J.1. See docs/remote.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> trial = sk.datasets.remote_late_trial()
+    >>> roles = {"instrument": "instrument", "treatment": "treatment", "outcome": "outcome"}
+    >>> result = sk.remote_late(trial.data, **roles, rsv=trial.rsv)
+    >>> result.tidy()[["estimate", "std_error"]].round(2)
+             estimate  std_error
+    term
+    late         0.24       0.04
+    itt          0.12       0.02
+    take_up      0.52       0.01
+    """
+    if instrument is None:
+        raise DataError("instrument must name a column. Without one, use sk.remote_effect.")
+    return _estimate("late", locals())
+
+
+def remote_did(
+    data: TableLike,
+    *,
+    treatment: str,
+    outcome: Sequence[str],
+    rsv: Sequence[Rsv] | None = None,
+    cluster: str | None = None,
+    strata: Columns = (),
+    covariates: Columns = (),
+    experimental: str | None = None,
+    sample_weight: str | None = None,
+    direct_effects: bool = False,
+    bins: int | Sequence[float] | None = None,
+    degree: int | None = None,
+    predictions: Sequence[Mapping[str, Values]] | None = None,
+    representation: Sequence[Values] | None = None,
+    embedder: Transformer | None = None,
+    learner: Learners = "ridge",
+    folds: int | str = 5,
+    repeats: int = 1,
+    seed: int = 0,
+) -> RemoteEffect:
+    """The effect on the treated by difference in differences, with a remotely sensed outcome.
+
+    It assumes parallel trends in place of randomisation. Its other assumptions are those of
+    `remote_effect`, in each period. `remote_effect` says more about the arguments that the two
+    share.
+
+    Parameters
+    ----------
+    data : table or path
+        One row for each unit, with both periods side by side.
+    treatment : str
+        The column that marks the treated group, as 0/1, booleans or yes/no. A missing value means
+        that the unit is only a labelled one.
+    outcome : pair of str
+        The columns of the outcome, as (before, after). A missing value means that the unit is not
+        labelled in that period.
+    rsv : pair
+        The remotely sensed variable, as (before, after). Each is features or images. A period's
+        predictions come from that period's signal alone.
+    cluster : str, optional
+        The column of the groups that were assigned or sampled together. Standard errors are
+        clustered by it.
+    strata, covariates : str or list of str
+        Discrete and continuous columns, respectively, to condition on.
+    experimental : str, optional
+        A boolean column that marks the units of the study, as opposed to labelled units from
+        elsewhere.
+    sample_weight : str, optional
+        A column of sampling weights.
+    bins : int or list of float, optional
+        Cut a continuous outcome into this many bins, or at these edges.
+    degree : int, optional
+        In place of `bins`, model the signal as a polynomial of this degree in the outcome.
+    direct_effects : bool
+        Allow the treatment to change the signal other than through the outcome.
+    predictions : pair of dict, optional
+        Your own out-of-fold probabilities, as (before, after).
+    representation : pair, optional
+        Your own summaries of the signal, as (before, after).
+    learner : str, estimator or dict
+        The model that makes the predictions.
+    embedder : scikit-learn transformer, optional
+        What turns images into features.
+    folds : int or str
+        The number of folds for cross-fitting, or a column of fold labels.
+    repeats : int
+        Average the estimate over this many random splits into folds.
+    seed : int
+        The seed of the random numbers. The same seed gives the same result.
+
+    Returns
+    -------
+    RemoteEffect
+        Its terms are "att" (the average effect on the treated) and each group's mean in each
+        period. Strata and covariates are averaged over the treated.
+
+    References
+    ----------
+    Rambachan, Singh and Viviano (2025), "Program Evaluation with Remotely Sensed Outcomes",
+    https://arxiv.org/abs/2411.10959, section J.2. See docs/remote.md.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> trial = sk.datasets.remote_did_trial()
+    >>> result = sk.remote_did(
+    ...     trial.data, treatment="treatment", outcome=("before", "after"), rsv=trial.rsv
+    ... )
+    >>> result.tidy().loc[["att"], ["estimate", "std_error"]].round(2)
+          estimate  std_error
+    term
+    att       0.18       0.04
+    """
+    return _estimate("att", locals())
+
+
+def _estimate(estimand: str, arguments: Mapping[str, Any]) -> RemoteEffect:
+    """Sort a public function's arguments into roles, each period's source, and settings.
+
+    Each argument goes to the record that has a field of its name, so every design takes an option
+    just by naming it in its signature.
+    """
+    given, periods = dict(arguments), len(DESIGNS[estimand].periods)
+
+    def by_period(name: str, value: Any) -> Sequence[Any]:
+        if periods == 1 or value is None:
+            return [value] * periods
+        if not isinstance(value, tuple | list) or len(value) != periods:
+            raise DataError(f"In remote_did, {name} must be a pair: (before, after).")
+        return value
+
+    data, outcomes = (
+        given.pop("data"),
+        by_period("outcome", column_names(given.pop("outcome"), "outcome")),
+    )
+    parts = [by_period(part.name, given.pop(part.name)) for part in fields(Source)]
+    sources = [Source(*period) for period in zip(*parts, strict=True)]
+    settings = Settings(*(given.pop(part.name) for part in fields(Settings)))
+    return _run(data, read_roles(estimand, outcomes, **given), sources, settings)
+
+
+def _run(
+    data: TableLike,
+    roles: Roles,
+    sources: list[Source],
+    settings: Settings,
+    embedded: list[Signal] | None = None,
+) -> RemoteEffect:
+    """Read, measure, fit and check. A refit may pass the signals that it has `embedded` already."""
+    table, notes, learned = Table(data), Notes(), sources[0].learned
+    check_sources(sources, settings)
+    study = _read(table, roles, notes)
+    signals = embedded or read_signals(table, study, sources, settings)
+    if (empty := empty_images(signals, study.used)).any():
+        notes.warn(
+            "units-without-pixels",
+            f"Left out {table.where(empty)} whose images have no usable pixels. If that is related to "
+            "the treatment, the estimate is biased.",
+        )
+        study = _read(table, roles, notes, ~empty)
+    features = [
+        read_features(signal, study, outcome, learned, settings.seed, notes)
+        for signal, outcome in zip(signals, study.outcomes, strict=True)
+    ]
+    fit = final_step(study, represent(table, study, sources, signals, features, settings, notes))
+
+    pool = Pool(fit) if roles.surveyed else None
+    effect = fit.estimate() if pool is None else pooled_estimate(pool, notes)
+    if roles.covariates:
+        effect = confounding_left(table, fit, effect, notes)
+    relevant = relevance(fit, notes)
+    note_sizes(study, notes)
+    note_repeated_signals(features, study.cluster, notes)
+    note_labels_from_elsewhere(fit, notes)
+    if all(source.predictions is not None for source in sources):
+        note_reversed_predictions(fit, relevant, notes)
+    note_approximation(fit, (pool or fit).biases, notes)
+    note_impossible_means(fit, effect, notes)
+
+    # A default embedding made only for the diagnostics is too small for another learner.
+    kept = signals if (learned and settings.reads_features) or settings.embedder is not None else []
+    sample = effect.sample + (_describe_learning(fit, settings) if learned else "")
+    return RemoteEffect(
+        **estimate_fields(effect, notes=tuple(notes), sample=sample),
+        effects=tuple(fit.terms[i].name for i in fit.effects),
+        relevance=relevant,
+        images=signals[-1].images,
+        _roles=roles,
+        _rows=fit,
+        _refit=partial(
+            keeping_real_values(_refit), copy.copy(data), roles, sources, settings, kept
+        ),
+        _ground=Ground.of(table, sources[-1].rsv, signals[-1]),
+        _learned=learned,
+        _survey_weight=0.0 if pool is None else pool.weight,
+        _first_pool=pool,
+        _places=located(table),
+        _components=[None if x is None else leading_components(x) for x in features],
+    )
+
+
+def _read(table: Table, roles: Roles, notes: Notes, seen: Mask | bool = True) -> Study:
+    study = read_study(table, roles, notes, seen)
+    return add_covariates(table, study, notes) if roles.covariates else study
+
+
+def _refit(
+    data: TableLike,
+    roles: Roles,
+    sources: list[Source],
+    earlier: Settings,
+    signals: list[Signal],
+    changes: Mapping[str, object],
+) -> RemoteEffect:
+    settings = Settings(**changed(vars(earlier), changes))
+    same = settings.embedder is earlier.embedder and settings.seed == earlier.seed
+    return _run(data, roles, sources, settings, signals if same else None)
+
+
+def _describe_learning(fit: Fit, settings: Settings) -> str:
+    used = ["outcome", *fit.repeats[0].representations[0].others]
+    repeats = f", {len(fit.repeats)} repeats" if len(fit.repeats) > 1 else ""
+    learners = learner_name({name: settings.learners[name] for name in used})
+    return f"; {learners}, {fit.folds} folds{repeats}"

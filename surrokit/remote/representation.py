@@ -1,0 +1,404 @@
+"""The representation H: learned out of fold, built from given predictions, or given outright."""
+
+import operator
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from surrokit.core.checks import note_fewer_folds
+from surrokit.core.groups import centred
+from surrokit.core.inference.influence import covariance
+from surrokit.core.inputs.table import Table
+from surrokit.core.learning.crossfit import Learner, Learners, check_learner, cross_fit
+from surrokit.core.learning.folds import Folds, Splitter
+from surrokit.core.learning.neural import Neural
+from surrokit.core.learning.targets import Target
+from surrokit.core.matrices import independent_columns
+from surrokit.core.runtime.errors import DataError, counted, listing, whole_number
+from surrokit.core.runtime.notes import Note, Notes
+from surrokit.core.runtime.progress import run_all
+from surrokit.core.types import Floats, Ints, Transformer
+from surrokit.remote.gaps import fill_gaps, note_image_gaps
+from surrokit.remote.outcome import Outcome
+from surrokit.remote.paper_equations import (
+    Predictions,
+    count_marginals,
+    initial_estimate,
+    representation,
+)
+from surrokit.remote.signals import Rsv, Signal, Values, columns_or_values, embed, read_signal
+from surrokit.remote.study import Study
+
+PREDICTIONS = ("outcome", "treatment", "experimental", "observational")
+_DEFAULT_FEATURES = 1024
+# Where no learner reads the embedding, it only serves the diagnostics.
+_DIAGNOSTIC_FEATURES = 128
+# Gaps in the predicted chance of being in the experiment. A series fits that chance only roughly.
+_LEAST_GAP, _LEAST_GAP_WITH_COVARIATES = 0.05, 0.1
+# Far beyond chance, since a finding also changes how H is weighted.
+_STANDARD_ERRORS = 4
+
+
+@dataclass(frozen=True)
+class Source:
+    """One period's signal, as the user gave it."""
+
+    rsv: Rsv | None
+    predictions: Mapping[str, Values] | None
+    representation: Values | None
+
+    @property
+    def learned(self) -> bool:
+        return self.predictions is None and self.representation is None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to learn from the signal. A refit may change any of these."""
+
+    embedder: Transformer | None
+    learner: Learners
+    folds: int | str
+    repeats: int
+    seed: int
+
+    @property
+    def learners(self) -> dict[str, Learner]:
+        return check_learner(self.learner, PREDICTIONS)
+
+    @property
+    def trunks(self) -> dict[str, Any]:
+        """The trunk of each learner that reads pixels."""
+        networks = {name: one for name, one in self.learners.items() if isinstance(one, Neural)}
+        return {name: network.trunk for name, network in networks.items() if network.on_pixels}
+
+    @property
+    def reads_features(self) -> bool:
+        return len(self.trunks) < len(self.learners)
+
+
+@dataclass(frozen=True, eq=False)
+class Representation:
+    """H, and the predictions behind it. `predicted` is the outcome's quantities, as common
+    practice would plug them in."""
+
+    values: Floats
+    predicted: Floats
+    others: dict[str, Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Repeat:
+    fold: Ints
+    representations: list[Representation]  # one for each period
+
+
+def check_sources(sources: list[Source], settings: Settings) -> None:
+    check_learner(settings.learner, PREDICTIONS)
+    whole_number("seed", settings.seed, 0)
+    for source in sources:
+        if source.predictions is not None and source.representation is not None:
+            raise DataError("Give predictions or representation, not both.")
+        if source.learned and source.rsv is None:
+            raise DataError(
+                "rsv is missing. It is the remotely sensed variable: give the images or their "
+                "features, or else your own predictions or representation."
+            )
+        if source.learned != sources[0].learned:
+            raise DataError(
+                "Give your own predictions or representation for both periods, or neither."
+            )
+    repeats = whole_number("repeats", settings.repeats, 1)
+    if repeats > 1 and (isinstance(settings.folds, str) or not sources[0].learned):
+        raise DataError(
+            "repeats draws new folds and learns the predictions again, so it must be 1 with a "
+            "folds column, or with your own predictions or representation."
+        )
+
+
+def read_signals(
+    table: Table, study: Study, sources: list[Source], settings: Settings
+) -> list[Signal]:
+    """Each period's signal. All that can be refused quickly is, before any image is embedded."""
+    signals = [read_signal(table, one.rsv, study.used, settings.embedder) for one in sources]
+    learned = sources[0].learned
+    if learned and settings.trunks and any(signal.images is None for signal in signals):
+        raise DataError("This learner works on pixels, so rsv must be images, not features.")
+    if any(signal.images is not None for signal in signals):
+        _read_folds(table, study, settings, learned, None)
+    width = _DEFAULT_FEATURES if learned and settings.reads_features else _DIAGNOSTIC_FEATURES
+    return [embed(one, study.used, settings.embedder, width, settings.seed) for one in signals]
+
+
+def read_features(
+    signal: Signal, study: Study, outcome: Outcome, learned: bool, seed: int, notes: Notes
+) -> Floats | None:
+    """The features of the units in use, without gaps."""
+    if signal.features is None:
+        return None
+    for caution in signal.cautions:
+        notes.keep(cast(Note, caution), warn=True)
+    if signal.gaps is not None and signal.gaps[study.used].any():
+        note_image_gaps(signal.gaps[study.used], study, outcome, notes)
+    x = signal.features if study.used.all() else signal.features[study.used]
+    return fill_gaps(x, study, outcome, learned, seed, notes) if np.isnan(x).any() else x
+
+
+def represent(
+    table: Table,
+    study: Study,
+    sources: list[Source],
+    signals: list[Signal],
+    features: list[Floats | None],
+    settings: Settings,
+    notes: Notes,
+) -> list[Repeat]:
+    """Steps 1 and 2 of Algorithm 1: each repeat's folds, and its H for each period."""
+    learned, content = sources[0].learned, [c for x in features if x is not None for c in x.T[:16]]
+    folds = _read_folds(table, study, settings, learned, content)
+    _note_folds(study, settings.folds, folds[0], learned, notes)
+    repeats = [Repeat(split.fold, []) for split in folds]
+    for outcome, source, signal, x in zip(study.outcomes, sources, signals, features, strict=True):
+        if source.representation is not None:
+            h = _read_representation(table, study, outcome, source.representation)
+            repeats[0].representations.append(h)
+            continue
+        if source.predictions is not None:
+            predicted = [_read_predictions(table, study, outcome, source.predictions)]
+        else:
+            assert x is not None
+            predicted = _predict(study, outcome, signal, x, folds, settings)
+        for repeat, predictions in zip(repeats, predicted, strict=True):
+            if differ := _samples_differ(study, outcome, predictions):
+                _note_different_samples(learned, notes)
+            # Weighted by the chance of each sample, H would all but vanish in the experiment and
+            # give a precise zero; or vanish for the covariates that are typical of the experiment.
+            flat = learned and (differ or bool(study.roles.covariates))
+            h = _from_predictions(study, outcome, predictions, repeat.fold, flat)
+            repeat.representations.append(h)
+    return repeats
+
+
+def _read_folds(
+    table: Table, study: Study, settings: Settings, learned: bool, content: list[Floats] | None
+) -> list[Folds]:
+    """One set of folds for each repeat. Without `content`, only checks that there can be."""
+    splitter = Splitter(study.cluster, study.groups, content or ())
+    if isinstance(settings.folds, str):
+        codes, labels = table.labels(settings.folds, "folds", study.used)
+        present, fold = np.unique(codes[study.used], return_inverse=True)
+        if learned and len(present) < 2:
+            raise DataError(
+                f"Column {settings.folds!r} (folds) has one value; it needs two or more."
+            )
+        return [splitter.given(fold, [labels[i] for i in present], settings.seed)]
+    count = whole_number("folds", settings.folds, 2 if learned else 1)
+    if not learned:
+        return [splitter.given(np.zeros_like(study.cluster), [0], settings.seed)]
+    splitter.check(count)
+    if content is None:
+        return []
+    return splitter.draw(min(count, study.most_folds or count), settings.repeats, settings.seed)
+
+
+def _note_folds(study: Study, asked: int | str, folds: Folds, learned: bool, notes: Notes) -> None:
+    if not learned:
+        notes.add(
+            "nothing-learned",
+            "Your own predictions or representation were used as they "
+            f"are{', in one fold' * (folds.count == 1)}. If they came from a model trained on "
+            "these same labelled units, they must be out-of-fold predictions, or the estimate is "
+            "biased."
+            + " If they are out of fold, pass the column of their folds as folds."
+            * (folds.count == 1),
+        )
+    elif not isinstance(asked, str) and (study.most_folds or asked) < asked:
+        notes.add(
+            "folds-for-covariates",
+            f"Used {study.most_folds} folds, not {asked}, so that each has enough data for the "
+            "covariates.",
+        )
+    note_fewer_folds(folds, notes)
+
+
+def _targets(study: Study, outcome: Outcome) -> list[Target]:
+    """What has to be predicted. The sieve's H is the prediction of its basis, and needs no more."""
+    if outcome.kind == "sieve":
+        return [Target("outcome", outcome.basis, outcome.labelled)]
+    classes = outcome.basis if outcome.basis.shape[1] == 1 else _add_first_class(outcome.basis)
+    everyone = np.ones(len(study.arm), dtype=bool)
+    wanted = [
+        Target("outcome", classes, outcome.labelled, classes=True),
+        Target("treatment", np.nan_to_num(study.arm)[:, None], study.experimental, classes=True),
+        Target("experimental", study.experimental[:, None] * 1.0, everyone, classes=True),
+    ]
+    if (study.experimental == outcome.labelled).any():
+        labelled = outcome.labelled[:, None] * 1.0
+        wanted.append(Target("observational", labelled, everyone, classes=True))
+    return wanted
+
+
+def _add_first_class(classes: Floats) -> Floats:
+    return np.column_stack([1 - classes.sum(axis=1), classes])
+
+
+def _predict(
+    study: Study,
+    outcome: Outcome,
+    signal: Signal,
+    x: Floats,
+    folds: list[Folds],
+    settings: Settings,
+) -> list[dict[str, Floats]]:
+    """Step 2(b) of Algorithm 1, for each repeat's folds."""
+    pixels = {}
+    if (trunks := settings.trunks) and signal.images is not None:
+        from surrokit.images.embedding.pixels import PixelInputs
+
+        images = signal.images[study.used]
+        inputs = {trunk: PixelInputs(images, trunk) for trunk in {*trunks.values()}}
+        pixels = {name: inputs[trunk] for name, trunk in trunks.items()}
+    fit = partial(cross_fit, x, _targets(study, outcome), pixels=pixels)
+    tasks = [partial(fit, one, settings.learners, settings.seed + i) for i, one in enumerate(folds)]
+    return list(run_all(operator.call, tasks, "Repeats")) if len(tasks) > 1 else [tasks[0]()]
+
+
+def _read_predictions(
+    table: Table, study: Study, outcome: Outcome, given: Mapping[str, Values]
+) -> dict[str, Floats]:
+    if outcome.kind == "sieve":
+        raise DataError(
+            "With degree, pass your predictions as representation: one column for each degree."
+        )
+    if not isinstance(given, Mapping) or any(name not in PREDICTIONS for name in given):
+        got = listing(given) if isinstance(given, Mapping) else f"a {type(given).__name__}"
+        raise DataError(f"predictions must map {listing(PREDICTIONS)} to columns; got {got}.")
+    absent = [target.name for target in _targets(study, outcome) if target.name not in given]
+    if absent:
+        overlap = ", the probability of being labelled, because the samples overlap"
+        why = overlap if absent == ["observational"] else ""
+        raise DataError(
+            f"predictions needs a column under {listing(absent)}{why}. To use a prediction of the "
+            "outcome alone, pass it as representation."
+        )
+    chances = {}
+    for name, columns in given.items():
+        role = f"predictions[{name!r}]"
+        values = columns_or_values(table, columns, role, study.used)[study.used].astype(float)
+        width = outcome.basis.shape[1]
+        if values.shape[1] not in ((width, width + 1) if name == "outcome" else (1,)):
+            wanted = f"a column for each of {listing(outcome.group_names, 12)}, in that order"
+            raise DataError(f"{role} needs {wanted if name == 'outcome' else 'one column'}.")
+        if values.min() < -1e-6 or values.sum(axis=1).max() > 1 + 1e-4:
+            raise DataError(
+                f"{role} must hold probabilities, but runs from {values.min():g} to "
+                f"{values.sum(axis=1).max():g}. Pass a score of another kind as representation."
+            )
+        chances[name] = values
+    return chances
+
+
+def _from_predictions(
+    study: Study, outcome: Outcome, predictions: Mapping[str, Floats], fold: Ints, flat: bool
+) -> Representation:
+    """Steps 2(a), 2(c) and 2(d) of Algorithm 1. With `flat`, H leaves out how the chance of being
+    in each sample varies with the signal."""
+    basis = predictions["outcome"][:, -outcome.basis.shape[1] :]
+    others = {name: values[:, 0] for name, values in predictions.items() if name != "outcome"}
+    if outcome.kind == "sieve":
+        h = basis.copy()
+    else:
+        in_experiment = others["experimental"]
+        samples = [in_experiment, others.get("observational", 1 - in_experiment)]
+        if flat:
+            samples = [np.full(len(basis), chance.mean()) for chance in samples]
+        pred = Predictions(_add_first_class(basis), others["treatment"], *samples)
+        count = count_marginals(study.arm, study.experimental, outcome.group, outcome.labelled)
+        h = representation(initial_estimate(pred, count), pred, count)
+    for v in range(fold.max() + 1):
+        # Where the outcome is not predicted at all, the other predictions must not pose as signal.
+        if not np.ptp(basis[fold == v], axis=0).any():
+            h[fold == v] = 0
+    loadings = outcome.loadings()
+    return Representation(h, loadings[0] + basis @ loadings[1:], others)
+
+
+def _read_representation(
+    table: Table, study: Study, outcome: Outcome, given: Values
+) -> Representation:
+    """The user's own H, with the prediction of the outcome that it gives."""
+    h = columns_or_values(table, given, "representation", study.used)[study.used].astype(float)
+    width = outcome.basis.shape[1]
+    if h.shape[1] > 1 or width > 1:
+        h = h[:, independent_columns(h)]
+    if h.shape[1] != width:
+        side = "low" if h.shape[1] < width else "high"
+        raise DataError(
+            f"The representation has rank {h.shape[1]}, which is too {side}: "
+            f"this outcome needs {counted(width, 'column')} that vary independently (one for each "
+            "degree, or for each class but one). To have them learned, pass the columns as rsv."
+        )
+    known = outcome.observed[outcome.labelled]
+    within = known.shape[1] == h.shape[1] == 1 and known.min() <= h.min() <= h.max() <= known.max()
+    if within and (h[outcome.labelled] * (known - known.mean())).sum() > 0:
+        return Representation(h, h, {})  # already a prediction of the outcome
+    design = np.column_stack([np.ones(len(h)), h - h.mean(axis=0)])
+    return Representation(h, design @ np.linalg.lstsq(design[outcome.labelled], known)[0], {})
+
+
+def _samples_differ(study: Study, outcome: Outcome, predictions: Mapping[str, Floats]) -> bool:
+    """Whether the signal tells the experiment from the labelled units, beyond what the outcome
+    does.
+
+    Under stability the experiment is a mixture of the labelled classes, so its mean predicted
+    chance of being in the experiment cannot lie above all of theirs. Unlike the stability test,
+    this needs no outcomes from the experiment.
+    """
+    if "experimental" not in predictions:
+        return False
+    chance = predictions["experimental"][:, 0]
+    cell = 2 * study.stratum + ((study.arm == 1) & study.roles.direct_effects)
+    if study.roles.covariates:  # less what they explain within the experiment and within each class
+        group = np.where(study.experimental, 0, outcome.group + 1) * outcome.labelled
+        group = np.unique(group + (group.max() + 1) * study.stratum, return_inverse=True)[1]
+        x = study.levels[:, 1:]
+        chance = chance - x @ np.linalg.lstsq(centred(x, group), chance)[0]
+    gap, influence = 0.0, np.zeros(len(chance))
+    for code in np.unique(cell[study.experimental]):
+        inside, labelled = study.experimental & (cell == code), outcome.labelled & (cell == code)
+        classes = [labelled & (outcome.group == g) for g in np.unique(outcome.group[labelled])]
+        nearest = max(classes, key=lambda rows: chance[rows].mean())
+        share = inside.sum() / study.experimental.sum()
+        for rows, weight in ((inside, share), (nearest, -share)):
+            (each,) = study.sampling().shares(rows)
+            gap += weight * (mean := each @ chance[rows])
+            influence[rows] += weight * (chance[rows] - mean) * each
+    error = np.sqrt(covariance(influence[:, None], study.cluster)[0, 0])
+    least = _LEAST_GAP_WITH_COVARIATES if study.roles.covariates else _LEAST_GAP
+    return bool(gap > max(least, _STANDARD_ERRORS * error))
+
+
+def _note_different_samples(learned: bool, notes: Notes) -> None:
+    apart = (
+        "the experiment's units apart from the labelled units, by more than their outcomes could "
+        "explain"
+    )
+    if learned:
+        notes.warn(
+            "samples-differ",
+            f"The signal tells {apart}, so stability fails: the same outcome does not look the "
+            "same in both samples. The estimate is valid only if the part of the signal that "
+            "responds to the outcome is unaffected, and the interval does not allow for that. "
+            "Look for a difference of date, sensor, lighting or image size and remove it, or "
+            "label some units inside the experiment.",
+        )
+    else:
+        notes.warn(
+            "predictions-separate",
+            f"Your predictions tell {apart}. Either they come from a model that saw the same "
+            "units or clusters, or stability fails, so that the same outcome looks different in "
+            "the two samples. Both bias the estimate, usually towards zero.",
+        )

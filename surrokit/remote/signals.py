@@ -1,0 +1,233 @@
+"""The remotely sensed variable, in any of its forms, as features; and where its units lie."""
+
+import os
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Self, TypeAlias, cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from surrokit.core.groups import combinations_of
+from surrokit.core.inputs.arrays import finite_matrix, refuse_other_order, same_length
+from surrokit.core.inputs.table import Table, is_nested
+from surrokit.core.learning.wide import principal_axes
+from surrokit.core.matrices import standardize
+from surrokit.core.runtime.errors import DataError, column_names
+from surrokit.core.runtime.notes import Note, Notes, warnings_once
+from surrokit.core.types import Columns, Floats, Frame, Ints, Mask, Transformer
+
+if TYPE_CHECKING:
+    from surrokit.images import Images
+    from surrokit.images.sources.places.shapes import Places
+
+# Column names, or an array or frame with a row for each of the table's.
+Values: TypeAlias = Columns | ArrayLike | Frame
+# Those, or images in any of the forms that sk.images.Images takes.
+Rsv: TypeAlias = Values | Iterable[object]
+
+_COMPONENTS = 3
+# A few units can share a signal by accident, but not this share of them in this many groups.
+_SHARING, _SHARED_SIGNALS = 0.3, 10
+# Fewer features can agree by chance, as can rounded ones. The first few are enough to tell.
+_FEW_FEATURES = 4
+# How sk.images.summaries names a band's level at a step in time.
+_STEP = re.compile(r"(.+_(?:mean|median|min|max|sum|p\d+))_(\d+)")
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """One period's features and images, with a row for each row of the table.
+
+    Gaps, rows not in use and empty images hold NaN. `gaps` is the share of each embedded image that
+    is missing.
+    """
+
+    features: Floats | None = None
+    images: "Images | None" = None
+    gaps: Floats | None = None
+    cautions: tuple[str, ...] = ()  # from reading the images, so that a refit says them too
+
+
+def read_signal(table: Table, rsv: Rsv | None, used: Mask, embedder: Transformer | None) -> Signal:
+    """Check `rsv` quickly, without reading any image."""
+    if rsv is None:
+        return Signal()
+    if _are_names(rsv, table):
+        names = column_names(cast(Columns, rsv), "rsv")
+        first = table.raw(names[0], "rsv")
+        # One column may hold each unit's image, its path, or its whole embedding.
+        if len(names) == 1 and (is_nested(first) or _are_images(first.dropna())):
+            table.refuse_missing(
+                first.isna().to_numpy() & (used | is_nested(first)), names[0], "rsv"
+            )
+            rsv = first.tolist()
+    if _are_images(rsv):
+        from surrokit.images.sources.collection import as_images
+
+        images = as_images(rsv)
+        same_length(len(images), table, "rsv")
+        if isinstance(rsv, pd.Series) or hasattr(rsv, "status"):
+            refuse_other_order(
+                cast(pd.Series, getattr(rsv, "status", rsv)).index, table.index, "rsv"
+            )
+        return Signal(images=images)
+    if embedder is not None:
+        raise DataError("embedder is for images, but rsv holds features. Leave embedder out.")
+    return Signal(features=columns_or_values(table, rsv, "rsv", used, gaps=True))
+
+
+def columns_or_values(
+    table: Table, given: Rsv, role: str, used: Mask, gaps: bool = False
+) -> Floats:
+    if _are_names(given, table):
+        return table.matrix(cast(Columns, given), role, used, gaps)
+    return finite_matrix(given, role, table, used, gaps)
+
+
+def _are_names(given: Rsv, table: Table) -> bool:
+    if isinstance(given, str | pd.Index):
+        return True
+    if not isinstance(given, list | tuple | range | np.ndarray) or not len(given):
+        return False
+    if np.isscalar(given[0]) and len(given) != len(table) and given[0] in table.names:
+        return not isinstance(given, np.ndarray) or isinstance(given[0], str)
+    return isinstance(given[0], str) and not _are_images(given)
+
+
+def _are_images(given: Rsv) -> bool:
+    if isinstance(given, np.ndarray) and given.ndim == 2:  # features need none of the image code
+        return False
+    from surrokit.images.sources.collection import looks_like_images
+
+    return looks_like_images(given)
+
+
+def embed(
+    signal: Signal, used: Mask, embedder: Transformer | None, features: int, seed: int
+) -> Signal:
+    """Add the images' features, by `embedder` or else MOSAIKS. An unfitted embedder is copied."""
+    if signal.images is None:
+        return signal
+    from surrokit.images import Mosaiks
+    from surrokit.images.embedding.transformers import embed_with
+
+    embedder = Mosaiks(features, seed) if embedder is None else embedder
+    if isinstance(embedder, type | str | os.PathLike) or not hasattr(embedder, "transform"):
+        raise DataError(
+            "embedder must be a scikit-learn transformer, such as sk.images.Mosaiks(); "
+            f"got {embedder!r}."
+        )
+    gaps = np.zeros(len(used))
+    cautions: list[Note] = []
+    with warnings_once(cautions.append):
+        output = embed_with(embedder, signal.images[used])
+    embedded, gaps[used] = output.features, output.gaps
+    if not used.all():
+        spread = np.full((len(used), embedded.shape[1]), np.nan, np.result_type(embedded, "f4"))
+        spread[used], embedded = embedded, spread
+    return Signal(embedded, signal.images, gaps, tuple(cautions))
+
+
+def empty_images(signals: list[Signal], used: Mask) -> Mask:
+    """The rows in use that have, in some period, an image without a usable pixel."""
+    empty = np.zeros(len(used), dtype=bool)
+    for signal in signals:
+        if signal.images is not None and signal.features is not None:
+            empty |= used & ~np.isfinite(signal.features).all(axis=1)
+    return empty
+
+
+def leading_components(features: Floats) -> Floats:
+    """The first principal components of the standardised features, each of variance 1."""
+    narrow = features.shape[1] <= 64
+    x = standardize(features, np.float64 if narrow else np.float32)
+    variances, axes = principal_axes(x, 64 if narrow else 12, passes=1 if narrow else 4)
+    axes = axes[:, :_COMPONENTS][:, variances[:_COMPONENTS] > 1e-6]
+    return standardize(x @ (axes * np.where(axes.sum(axis=0) < 0, -1, 1).astype(x.dtype)))
+
+
+def note_repeated_signals(features: list[Floats | None], cluster: Ints, notes: Notes) -> None:
+    """Warn if units in different clusters have one signal, as households do that were merged onto
+    their village's image. They are not independent."""
+    for x in features:
+        if x is None or x.shape[1] < _FEW_FEATURES or (x[:20, :16] == x[:20, :16].round(2)).all():
+            continue
+        hashes = x[:, :16] @ np.random.default_rng(0).random(x[:, :16].shape[1])
+        key = np.unique(hashes, return_inverse=True)[1]
+        sharing = np.bincount(combinations_of([key, cluster])[0][:, 0])[key] > 1
+        if sharing.mean() > _SHARING and len(np.unique(key[sharing])) >= _SHARED_SIGNALS:
+            notes.warn(
+                "shared-signals",
+                f"{sharing.mean():.0%} of the units have exactly the same signal as a unit in "
+                "another cluster. If they share an image, they are not independent and the "
+                "interval is too narrow. Pass the column that identifies the shared image, such "
+                "as the village, as cluster.",
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Ground:
+    """What a fit's inputs tell of where its units lie, and how they look over time. It is not
+    saved.
+
+    `shapes` is the data's column of them, with its CRS. `steps` has each feature's band and step in
+    time, by its column in `features`.
+    """
+
+    shapes: tuple[pd.DataFrame, object] | None = None
+    images: "Images | None" = None
+    steps: tuple[tuple[int, str, int], ...] = ()
+    features: Floats | None = None
+
+    @classmethod
+    def of(cls, table: Table, rsv: object, signal: Signal) -> Self:
+        from surrokit.images.sources.places.shapes import shapes_alone
+
+        shapes, steps = None, []
+        with suppress(DataError):  # nobody asked for this column, so it may be anything
+            shapes = shapes_alone(table)
+        names = getattr(rsv, "columns", rsv)
+        if signal.images is None and isinstance(names, list | tuple | pd.Index):
+            found = [isinstance(name, str) and _STEP.fullmatch(name) for name in names]
+            steps = [(k, match[1], int(match[2])) for k, match in enumerate(found) if match]
+        return cls(shapes, signal.images, (*steps,), signal.features if steps else None)
+
+    @cached_property
+    def places(self) -> "Places | None":
+        """The data's shapes, or else the places where its chips were cut."""
+        from surrokit.images.sources.places.shapes import read_places
+
+        if self.shapes is not None:
+            return read_places(self.shapes[0], "longitude", "latitude", self.shapes[1])
+        return self._origin[1]
+
+    @property
+    def imagery(self) -> object:
+        return self._origin[0]
+
+    @property
+    def _origin(self) -> "tuple[object, Places | None]":
+        from surrokit.images.sources.places.chips import origin_of
+
+        return origin_of(self.images)
+
+    def centres(self) -> dict[str, Floats]:
+        """The places' coordinates, or nothing if they cannot be read. A map then says why."""
+        if self.shapes is not None or self.images is not None:
+            with suppress(DataError, ImportError):
+                if self.places is not None:
+                    return dict(zip(("longitude", "latitude"), self.places.degrees(), strict=True))
+        return {}
+
+    def series(self, position: int) -> pd.DataFrame:
+        """One unit's features, with a row for each step in time and a column for each band."""
+        if self.features is None:
+            return pd.DataFrame()
+        columns, bands, steps = zip(*self.steps, strict=True)
+        index = pd.MultiIndex.from_arrays([steps, bands])
+        return pd.Series(self.features[position, np.array(columns)], index).unstack()

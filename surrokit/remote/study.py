@@ -1,0 +1,397 @@
+"""The user's table as checked arrays: who is in which sample, arm, cluster and stratum."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.checks import note_cluster_sizes
+from surrokit.core.groups import combinations_of, count_clusters
+from surrokit.core.inference.influence import Statistic, covariance
+from surrokit.core.inference.regression import Sampling
+from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.errors import DataError, column_names, counted, flag, listing, one_of
+from surrokit.core.runtime.notes import Notes
+from surrokit.core.types import Columns, Floats, Ints, Mask
+from surrokit.remote.designs import (
+    DESIGNS,
+    Blocks,
+    BlockWeights,
+    Design,
+    normalise_weights,
+    read_blocks,
+    read_weights,
+    weigh_blocks,
+)
+from surrokit.remote.outcome import Bins, Outcome, is_labelled, read_outcomes
+
+Surveyed: TypeAlias = Literal["random"]
+
+# A surveyed arm's mean, its slope and their error need this many units or clusters.
+LEAST_SURVEYED = 5
+# Among this many surveyed units, one value throughout is likelier a filler than the truth.
+_TOO_MANY_ALIKE = 50
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Which column plays which part. `outcomes` has a list of names for each period."""
+
+    estimand: str  # a key of DESIGNS
+    treatment: str
+    outcomes: list[list[str]]
+    cluster: str | None
+    strata: list[str]
+    covariates: list[str]
+    experimental: str | None
+    bins: Bins
+    degree: int | None
+    direct_effects: bool = False
+    instrument: str | None = None
+    blocks: list[str] = field(default_factory=list)
+    block_weights: BlockWeights = "size"
+    sample_weight: str | None = None
+    surveyed: Surveyed | None = None
+
+    @property
+    def design(self) -> Design:
+        return DESIGNS[self.estimand]
+
+    @property
+    def arm(self) -> tuple[str, str]:
+        """The randomised column, and its keyword."""
+        if self.instrument is None:
+            return self.treatment, "treatment"
+        return self.instrument, "instrument"
+
+    def period_label(self, period: int | None) -> str:
+        name = "" if period is None else self.design.periods[period]
+        return name and f"period={name}"
+
+
+def read_roles(estimand: str, outcomes: Iterable[Columns], **given: Any) -> Roles:
+    """Check the keywords of a call that name columns, or say how to use them."""
+    names = [column_names(outcome, "outcome") for outcome in outcomes]
+    if not all(names):
+        raise DataError("outcome must name at least one column.")
+    lists = {key: column_names(given.get(key), key) for key in ("strata", "covariates", "blocks")}
+    direct = flag("direct_effects", given.pop("direct_effects", False))
+    roles = Roles(estimand, outcomes=names, direct_effects=direct, **given | lists)
+    if roles.surveyed is not None:
+        one_of("surveyed", roles.surveyed, get_args(Surveyed))
+    averaging = one_of("block_weights", roles.block_weights, get_args(BlockWeights))
+    if averaging != "size" and not roles.blocks:
+        raise DataError("block_weights says how to average over blocks, so it needs blocks.")
+    return roles
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Arrays over the units in use, which are the rows `used` of a table indexed by `index`."""
+
+    roles: Roles
+    index: pd.Index
+    used: Mask
+    experimental: Mask
+    arm: Floats  # the treatment, or the instrument; NaN where unknown
+    take_up: Floats | None  # the treatment, where `arm` is an instrument
+    outcomes: list[Outcome]
+    cluster: Ints
+    stratum: Ints
+    stratum_names: list[str]
+    levels: Floats  # a constant, and a series in the covariates; so too is `slopes`
+    slopes: Floats
+    most_folds: int | None = None  # as many as leave each enough to fit the series on
+    link_terms: int | None = None  # the columns of `levels` that the link uses, if not all
+    weights: Floats | None = None  # from sampling and blocks together
+    blocks: Blocks | None = None
+
+    @property
+    def given_cluster(self) -> Ints:
+        return self.cluster if self.blocks is None else self.blocks.cluster
+
+    def sampling(self, fold: Ints | None = None, draws: Floats | None = None) -> Sampling:
+        fold = np.zeros_like(self.cluster) if fold is None else fold
+        return Sampling(self.cluster, fold, draws, self.weights)
+
+    @property
+    def population(self) -> Mask:
+        """The units that the effect is an average over."""
+        return self.experimental & np.isin(self.arm, self.roles.design.averaged_over)
+
+    @property
+    def arms(self) -> list[Mask]:
+        """The experiment's untreated units, and its treated ones."""
+        return [self.experimental & (self.arm == value) for value in (0, 1)]
+
+    def arm_groups(self, within: Mask | bool = True) -> Iterator[tuple[str, Mask]]:
+        for suffix, rows in self._strata():
+            for name, arm in zip(self.roles.design.arm_names, self.arms, strict=True):
+                yield f"{name} experimental units{suffix}", rows & within & arm
+
+    def class_groups(self) -> Iterator[tuple[str, Mask]]:
+        arms: dict[str, Any] = {"": True}
+        if self.roles.direct_effects:
+            arms = {"untreated ": self.arm == 0, "treated ": self.arm == 1}
+        for suffix, rows in self._strata():
+            for outcome in self.outcomes:
+                for arm, in_arm in arms.items():
+                    for code, name in enumerate(outcome.group_names):
+                        members = rows & in_arm & outcome.labelled & (outcome.group == code)
+                        yield f"{arm}labelled units with {name}{suffix}", members
+
+    @cached_property
+    def groups(self) -> dict[str, Mask]:
+        """The sets of units whose means the final step takes. Every fold needs each."""
+        return dict(self.arm_groups()) | dict(self.class_groups())
+
+    @cached_property
+    def has_unequal_clusters(self) -> bool:
+        """Whether sizes differ enough to matter. Strata leave a fold so few clusters that any
+        difference does, and so it is with weights."""
+        if self.weights is not None:
+            return True
+        sizes = np.bincount(self.cluster[self.experimental])
+        sizes = sizes[sizes > 0]
+        return bool(sizes.std() > (0 if self.roles.strata else 0.25 * sizes.mean()))
+
+    def _strata(self) -> Iterator[tuple[str, Mask]]:
+        for code, name in enumerate(self.stratum_names):
+            yield (f" in stratum {name}" if name else ""), self.stratum == code
+
+    @property
+    def labelled(self) -> Mask:
+        return np.any([outcome.labelled for outcome in self.outcomes], axis=0)
+
+    @property
+    def surveyed(self) -> Mask:
+        """The experimental units whose outcome is known in every period."""
+        return self.experimental & np.all([outcome.labelled for outcome in self.outcomes], axis=0)
+
+    def errors(self, statistic: Statistic) -> Floats:
+        return np.sqrt(covariance(statistic.rows, self.cluster).diagonal())
+
+    def surveyed_clusters(self) -> dict[str, int]:
+        """The number of surveyed clusters in each arm of each stratum."""
+        groups = self.arm_groups(self.surveyed)
+        return {name: count_clusters(self.cluster[rows]) for name, rows in groups}
+
+    def describe(self) -> str:
+        both = int((self.experimental & self.labelled).sum())
+        inside, labelled = self.experimental.sum(), self.labelled.sum()
+        text = f"{inside:,} experimental and {labelled:,} labelled units"
+        text += f" ({both:,} are both)" if both else ""
+        if self.roles.cluster is not None:
+            text += f" in {count_clusters(self.given_cluster):,} clusters"
+        if self.blocks is not None:
+            text += f"; {counted(self.blocks.count, 'block')}"
+        if self.roles.sample_weight is not None:
+            text += f"; weighted by {self.roles.sample_weight!r}"
+        return text
+
+
+def read_study(table: Table, roles: Roles, notes: Notes, seen: Mask | bool = True) -> Study:
+    """Read everything but the covariates, and say which rows are left out.
+
+    `seen` is false for rows whose image turned out to be empty.
+    """
+    _refuse_shared_columns(roles)
+    arm = table.binary(*roles.arm, needed=False)
+    experimental = _read_experimental(table, roles, arm)
+    labelled = _read_labelled(table, roles, notes)
+    used, neither = (experimental | labelled) & seen, ~(experimental | labelled)
+    weights: Floats = np.ones(len(table))
+    if roles.sample_weight is not None:
+        weights = read_weights(table, roles.sample_weight, experimental, labelled)
+        if (weightless := used & (weights == 0)).any():
+            notes.add("zero-weights", f"Left out {table.where(weightless)} whose weight is zero.")
+        used &= weights > 0
+        weights[used] = normalise_weights(weights[used], experimental[used])
+    if roles.blocks:
+        block = read_blocks(table, roles.blocks, roles.strata, arm, experimental & used)
+        if (one_armed := experimental & used & (block < 0)).any():
+            notes.warn(
+                "one-armed-blocks",
+                f"Left {table.where(one_armed)} out of the experiment, because their blocks have one "
+                "arm only. The estimate is the effect in the other blocks.",
+            )
+        experimental, used = block >= 0, used & (labelled | ~one_armed)
+    if not (labelled & used).any():
+        raise DataError("Every labelled unit's image is empty, so there is nothing to learn from.")
+    take_up = None
+    if roles.design.instrumented:
+        take_up = np.nan_to_num(table.binary(roles.treatment, "treatment", experimental))[used]
+    cluster = _read_clusters(table, roles.cluster, used, experimental)
+    arm, experimental, weights, blocks = arm[used], experimental[used], weights[used], None
+    if roles.blocks:
+        blocks, weights, cluster = weigh_blocks(
+            block[used], arm, cluster, weights, roles.block_weights, notes
+        )
+    if neither.any():
+        notes.warn(
+            "in-neither-sample",
+            f"Left out {table.where(neither)} that are neither in the experiment nor labelled with "
+            "an outcome.",
+        )
+    study = Study(
+        roles,
+        table.index,
+        used,
+        experimental,
+        arm,
+        take_up,
+        read_outcomes(table, roles.outcomes, used, roles.bins, roles.degree, notes),
+        cluster,
+        *_read_strata(table, roles.strata, used),
+        levels=np.ones((used.sum(), 1)),
+        slopes=np.ones((used.sum(), 1)),
+        weights=normalise_weights(weights, experimental) if blocks or np.ptp(weights) else None,
+        blocks=blocks,
+    )
+    _check_design(study)
+    _note_labels(study, notes)
+    return study
+
+
+def _refuse_shared_columns(roles: Roles) -> None:
+    outcomes = [name for period in roles.outcomes for name in period]
+    names = pd.Index([roles.arm[0], *outcomes, *roles.strata, *roles.covariates], dtype=object)
+    if all(map(np.isscalar, names)) and names.has_duplicates:
+        raise DataError(
+            f"Column {listing(names[names.duplicated()])} is given twice among the "
+            f"{roles.arm[1]}, outcome, strata and covariates. Give each its own column."
+        )
+
+
+def _read_experimental(table: Table, roles: Roles, arm: Floats) -> Mask:
+    if roles.experimental is None:
+        experimental = ~np.isnan(arm)
+    else:
+        experimental = table.binary(roles.experimental, "experimental") == 1
+        table.refuse_missing(experimental & np.isnan(arm), *roles.arm)
+    for value, which in enumerate(roles.design.arm_names):
+        if not (arm[experimental] == value).any():
+            raise DataError(
+                f"The {which} arm is empty: no unit in the experiment has {value} in column "
+                f"{roles.arm[0]!r} ({roles.arm[1]}). An effect needs both arms."
+            )
+    return experimental
+
+
+def _read_labelled(table: Table, roles: Roles, notes: Notes) -> Mask:
+    periods = [is_labelled(table, names) for names in roles.outcomes]
+    for names, labelled in zip(roles.outcomes, periods, strict=True):
+        if not labelled.any():
+            raise DataError(
+                f"No unit is labelled: {listing(names)} (outcome) is missing in every row. Add "
+                "rows whose outcome is known, from the experiment or from elsewhere."
+            )
+        some = np.any([is_labelled(table, [name]) for name in names], axis=0)
+        if (partly := some & ~labelled).any():
+            notes.warn(
+                "partly-labelled",
+                f"Only some of {listing(names)} are known in {table.where(partly)}. Those units "
+                "count as not labelled.",
+            )
+    return np.any(periods, axis=0)
+
+
+def _read_clusters(table: Table, name: str | None, used: Mask, experimental: Mask) -> Ints:
+    if name is None:
+        return np.arange(used.sum())
+    cluster = table.labels(name, "cluster", used & experimental)[0]
+    if (missing := used & (cluster < 0)).any():
+        raise DataError(
+            f"Column {name!r} (cluster) is missing in {table.where(missing)} outside the "
+            "experiment. Give labelled units that were sampled together the same cluster, and "
+            "give every other unit a cluster of its own."
+        )
+    return np.unique(cluster[used], return_inverse=True)[1]
+
+
+def _read_strata(table: Table, names: list[str], used: Mask) -> tuple[Ints, list[str]]:
+    if not names:
+        return np.zeros(used.sum(), dtype=int), [""]
+    codes, labels = zip(*(table.labels(name, "strata", used) for name in names), strict=True)
+    keys, stratum = combinations_of([column[used] for column in codes])
+    if 8 * len(keys) > used.sum():
+        raise DataError(
+            f"strata {listing(names)} make {len(keys):,} strata of {used.sum():,} units, too many "
+            "for each to hold both arms and every class of the outcome. Pass continuous columns "
+            "as covariates."
+        )
+    described = [
+        ", ".join(f"{name}={labels[j][row[j]]}" for j, name in enumerate(names)) for row in keys
+    ]
+    return stratum, described
+
+
+def _check_design(study: Study) -> None:
+    """Refuse a study that lacks a group which its design and options need."""
+    roles = study.roles
+    if roles.direct_effects:
+        for value, which in enumerate(roles.design.arm_names):
+            if not (study.labelled & (study.arm == value)).any():
+                raise DataError(
+                    f"direct_effects=True needs {which} labelled units, but no unit has both an "
+                    f"outcome and {value} in {roles.treatment!r}. Label some, or, if the "
+                    "treatment changes the signal only through the outcome, use "
+                    "direct_effects=False."
+                )
+    for name, rows in study.groups.items():
+        if not rows.any():
+            mend = (
+                "Every stratum needs both arms and labelled units of each class. Merge strata, or "
+                "leave this one out. Pass randomisation blocks as blocks, which need no labels."
+            )
+            raise DataError(
+                f"There are no {name}. "
+                + (mend if roles.strata else "Label some, or merge this class with another.")
+            )
+    if roles.surveyed is not None:
+        for name, count in study.surveyed_clusters().items():
+            if count < LEAST_SURVEYED:
+                noun = "unit" if roles.cluster is None else "cluster"
+                raise DataError(
+                    f"surveyed='random' needs outcomes from {LEAST_SURVEYED} {noun}s or more among "
+                    f"the {name}, and there are {count}. Leave surveyed out."
+                )
+    if study.take_up is not None:
+        rates = [study.take_up[arm].mean() for arm in study.arms]
+        if abs(rates[1] - rates[0]) < 1e-12:
+            raise DataError(
+                f"The instrument {roles.instrument!r} moves nobody: {rates[0]:.1%} take the "
+                f"treatment {roles.treatment!r} with it and without it, so there are no compliers."
+            )
+
+
+def _note_labels(study: Study, notes: Notes) -> None:
+    roles = study.roles
+    if roles.direct_effects and (unknown := (study.labelled & np.isnan(study.arm)).sum()):
+        notes.warn(
+            "labelled-without-arm",
+            f"The treatment of {unknown:,} labelled units is missing. With direct_effects=True "
+            "they help to train the predictions, but cannot be used in the estimate itself. "
+            "Record their treatment if it is known.",
+        )
+    for names, outcome in zip(roles.outcomes, study.outcomes, strict=True):
+        inside = outcome.observed[outcome.labelled & study.experimental]
+        if len(inside) >= _TOO_MANY_ALIKE and not np.ptp(inside, axis=0).any():
+            notes.warn(
+                "constant-survey",
+                f"{listing(names)} is the same for all {len(inside):,} experimental units that "
+                "have it. If that value stands for 'not measured', the estimate is wrong. Leave "
+                "unmeasured outcomes empty.",
+            )
+
+
+def note_sizes(study: Study, notes: Notes) -> None:
+    alone = study.roles.cluster is None and count_clusters(study.cluster) == len(study.cluster)
+    noun, among = ("units", "") if alone else ("clusters", "clusters among the ")
+    groups = {among + name: study.cluster[rows] for name, rows in study.groups.items()}
+    note_cluster_sizes(
+        study.cluster[study.experimental], f"{noun} in the experiment", notes, groups
+    )
