@@ -19,10 +19,11 @@ DecimalMark = Literal[".", ","]
 Doubts = dict[Label, DataError]
 
 _SPACES = " \t\n\u00a0\u202f\u2009\u200b\ufeff"
+_ASCII_FORMS = {0x2212: "-"} | {0xFEE0 + ord(sign): sign for sign in "+,-.0123456789"}
 _NUMBER = {
     decimal: re.compile(
-        rf"[+\u2212-]?((\d+|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}})(\{decimal}\d*)?"
-        rf"|\{decimal}\d+)(e[+\u2212-]?\d+)?|[+\u2212-]?inf(inity)?",
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}})(\{decimal}\d*)?"
+        rf"|\{decimal}\d+)(e[+-]?\d+)?|[+-]?inf(inity)?",
         re.I,
     )
     for decimal, group in ((".", r"[,' \u00a0\u202f\u2019]"), (",", r"[.' \u00a0\u202f\u2019]"))
@@ -70,11 +71,17 @@ def cell_as_text(cell: str) -> str:
     return repr(float(cell)) if _EXACT.fullmatch(cell) else cell
 
 
+def _plain_number(cell: str) -> str:
+    """The cell with ASCII digits and signs, and a ledger's "2.25-" as "-2.25"."""
+    cell = cell if cell.isascii() else cell.translate(_ASCII_FORMS)
+    return "-" + cell[:-1] if cell.endswith("-") and re.search(r"[.,]\d+-$", cell) else cell
+
+
 def _marks(cell: str) -> set[str]:
     """The decimal marks under which this is a number."""
     if _EXACT.fullmatch(cell):
         return {".", ","}
-    return {mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)}
+    return {mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(_plain_number(cell))}
 
 
 def looks_numeric(cell: str) -> bool:
@@ -164,7 +171,7 @@ def _parse_numbers(cells: list[str], options: Options, name: Label) -> pd.Series
             )
         mark = "."
     others = re.compile(rf"[^\d\w+\-\{mark}]")
-    plain = [c if _EXACT.fullmatch(c) else others.sub("", c.replace("\u2212", "-")) for c in cells]
+    plain = [c if _EXACT.fullmatch(c) else others.sub("", _plain_number(c)) for c in cells]
     return pd.Series([float(cell.replace(",", ".")) for cell in plain])
 
 

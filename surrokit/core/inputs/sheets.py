@@ -31,8 +31,7 @@ from surrokit.core.runtime.extras import require
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet
 
-# Among all code pages, charset-normalizer misreads short files.
-_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _SEPARATORS = ("\t", ";", "|", ",")
 _SAMPLED_ROWS = 200
 TOTAL = r"(?:grand )?(?:totals?|sum)\W*"
@@ -69,18 +68,21 @@ def decode(content: bytes, encoding: str | None = None) -> str:
 
 
 def _decode_unnamed(content: bytes) -> str:
-    # Valid UTF-8 needs no guess, and the library misreads some: "a,b\n1,\u22121.5\n" for one.
-    with suppress(UnicodeDecodeError):
-        if "\0" not in (text := content.decode()).rstrip("\0"):
-            return text
-    match = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS).best()
+    # Among more candidates the library misreads short tables: "a,b\n1,\u22121.5" in UTF-8 as
+    # Windows-1252, and some in Windows-1252 as UTF-16.
+    is_wide = b"\0" in content.rstrip(b"\0")
+    if not is_wide:
+        with suppress(UnicodeDecodeError):
+            return content.decode()
+    candidates = _WIDE_ENCODINGS if is_wide else ["cp1252"]
+    match = charset_normalizer.from_bytes(content, cp_isolation=candidates).best()
     if match is None:
         raise DataError(
             "it is not text, or its encoding is unclear. Pass encoding= to sk.read_table, such as "
             "'cp1252', 'cp1250', 'cp1251' or 'shift_jis'."
         )
     text = str(match)
-    if match.encoding == "cp1252" and (accent := re.search(r"[^\0-\x7f].{0,12}", text)):
+    if not is_wide and (accent := re.search(r"[^\0-\x7f].{0,12}", text)):
         above = text[: accent.start()].split("\n")
         issue(caution("guessed-encoding", line=len(above), word=above[-1][-12:] + accent[0]))
     return text

@@ -83,6 +83,15 @@ def test_even_a_short_text_in_unicode_is_read_rightly(encoding, cell, value, tmp
     assert sk.read_table(tmp_path / "t.csv").to_dict("list") == {"a": [1], "b": [value]}
 
 
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [("2.25-", -2.25), ("\uff0d\uff12\uff0e\uff15", -2.5), ("65-", "65-"), ("(2.25)", "(2.25)")],
+)
+def test_other_ways_to_write_a_number_are_read_unless_ambiguous(cell, value, tmp_path):
+    (tmp_path / "t.csv").write_text(f"a,b\n1,{cell}\n2,1.5\n", "utf-8")
+    assert sk.read_table(tmp_path / "t.csv").at[0, "b"] == value
+
+
 def test_western_accents_are_read_with_a_word_to_check(tmp_path):
     (tmp_path / "t.csv").write_text(as_text(CLEAN), "cp1252")
     with pytest.warns(sk.SurrokitWarning, match="Windows-1252.*Zürich"):
