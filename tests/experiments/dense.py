@@ -3,7 +3,7 @@
 import numpy as np
 
 import surrokit as sk
-from surrokit.experiments.moments.equations.scatter import Scatter
+from surrokit.experiments.scatter import NamedScatter
 
 X = sk.datasets.ab_tests(40, 300_000, arms=2, unequal=0.4).experiments
 
@@ -38,4 +38,8 @@ def cells(count, direct=0, baselines=0, strength=1):
     data = data.sample(frac=0.7, random_state=0)
     data["outcome"] += direct * (data["cell"] == 1) + baselines * data["experiment"]
     roles = {"experiment": "experiment", "arm": "cell", "control": 0, "metrics": X.metrics}
-    return data, Scatter.of_cells(sk.Experiments.from_units(data, **roles)._arms, np.arange(3))
+    return data, NamedScatter.of_cells(sk.Experiments.from_units(data, **roles)._arms, np.arange(3))
+
+
+def comparisons(tests=X, by_size=False):
+    return NamedScatter.of_comparisons(tests._arms, np.arange(3), *tests._pairs, by_size)

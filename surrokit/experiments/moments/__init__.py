@@ -1,1 +1,1 @@
-"""The k-class family, which covariances, proxy metrics and bridges share."""
+"""Forwards."""

@@ -1,1 +1,1 @@
-"""Past experiments as their arms' counts, means and covariances."""
+"""Forwards."""

@@ -1,1 +1,3 @@
-"""Fitting a bridge: linear, ridge, on a feature map, or as networks."""
+"""Forwards."""
+
+from surrokit.experiments import networks as networks

@@ -1,7 +1,6 @@
-"""A proxy metric, its backtest, and the launch decisions that it would have made."""
+"""Forwards."""
 
-from surrokit.experiments.proxy.result.backtest import Backtest
-from surrokit.experiments.proxy.result.decisions import Decisions
-from surrokit.experiments.proxy.result.metric import ProxyMetric, assumes_noise
-
-__all__ = ["Backtest", "Decisions", "ProxyMetric", "assumes_noise"]
+from surrokit.experiments.backtest import Backtest as Backtest
+from surrokit.experiments.backtest import Decisions as Decisions
+from surrokit.experiments.proxy_metric import ProxyMetric as ProxyMetric
+from surrokit.experiments.proxy_metric import assumes_noise as assumes_noise

@@ -1,0 +1,328 @@
+"""Each arm's count, means and covariances, and how a table of arms or of effects gives them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.groups import combinations_of
+from surrokit.core.inputs.labels import is_control
+from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
+from surrokit.core.runtime.errors import (
+    DataError,
+    as_list,
+    column_names,
+    counted,
+    listing,
+    number_within,
+    suggestion,
+)
+from surrokit.core.runtime.limits import within
+from surrokit.core.types import Columns, Floats, Ints, Label, Labels, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Arms:
+    """One entry for each arm (or cell), ordered by experiment.
+
+    `covariances` are those of one unit's metrics, and `freedom` their degrees of freedom. A
+    metric that an arm lacks has a mean of NaN, and covariances of zero.
+    """
+
+    metrics: list[str]
+    experiments: list[Any]
+    experiment: Ints  # positions in `experiments`
+    labels: list[Any]
+    count: Floats
+    means: Floats
+    covariances: Floats
+    freedom: Floats
+    counted: bool = True  # if not, `count` only says how precise an arm is beside the others
+    relative: bool = False  # whether the means are lifts over the control's
+    # If correlations were learned: matrices whose outer products add up to their covariance.
+    correlation_errors: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def only_effects(self) -> bool:
+        """Whether these were made from effects, with controls of zero in place of real levels."""
+        made_up = np.isinf(self.freedom) & ~self.means.any(axis=1)
+        return self.relative or bool(np.bincount(self.experiment, made_up).all())
+
+    @property
+    def variances(self) -> Floats:
+        """Each arm's variance of each metric across units."""
+        return np.einsum("aii->ai", self.covariances)
+
+    def keys(self, rows: Mask | Ints) -> list[tuple[Any, Any]]:
+        """The labels of these arms' experiments, each with the arm's own."""
+        chosen = np.arange(len(self))[rows]
+        return [(self.experiments[self.experiment[i]], self.labels[i]) for i in chosen]
+
+    def index(self, rows: Mask | Ints) -> pd.MultiIndex:
+        """These arms, as the index of a table."""
+        return pd.MultiIndex.from_tuples(self.keys(rows), names=["experiment", "arm"])
+
+    def names(self, rows: Mask | Ints) -> str:
+        """These arms, for a message."""
+        return listing(key[1] if key[0] is None else key for key in self.keys(rows))
+
+    def terms(self, rows: Ints) -> list[str]:
+        """A name for each of these arms, as short as still tells them apart."""
+        keys = self.keys(rows)
+        if len(self.experiments) == 1 and (len(rows) > 1 or keys[0][0] is None):
+            return [str(arm) for _, arm in keys]
+        if len(rows) == len(self.experiments):
+            return [str(experiment) for experiment, _ in keys]
+        return [f"{experiment}: {arm}" for experiment, arm in keys]
+
+    def require_counts(self, keyword: str) -> None:
+        if not self.counted:
+            raise DataError(
+                f"{keyword} needs to know how many units the past tests had. Pass count to "
+                f"from_results, or leave {keyword} out."
+            )
+
+    def take(self, rows: Mask) -> "Arms":
+        present, experiment = np.unique(self.experiment[rows], return_inverse=True)
+        return replace(
+            self,
+            experiments=[self.experiments[i] for i in present],
+            experiment=experiment,
+            labels=[self.labels[i] for i in np.flatnonzero(rows)],
+            count=self.count[rows],
+            means=self.means[rows],
+            covariances=self.covariances[rows],
+            freedom=self.freedom[rows],
+        )
+
+    def columns(self, names: Sequence[str], role: str) -> Ints:
+        unknown = [name for name in names if name not in self.metrics]
+        if unknown:
+            hint = suggestion(unknown[0], self.metrics) or f"They are {listing(self.metrics, 12)}."
+            raise DataError(f"There is no metric {listing(unknown)}, given as {role}. {hint}")
+        return np.array([self.metrics.index(name) for name in names], dtype=int)
+
+    def with_metrics(self, columns: Ints) -> "Arms":
+        errors = self.correlation_errors
+        return replace(
+            self,
+            correlation_errors=None if errors is None else errors[:, columns[:, None], columns],
+            metrics=[self.metrics[j] for j in columns],
+            means=self.means[:, columns],
+            covariances=np.ascontiguousarray(self.covariances[:, columns[:, None], columns]),
+        )
+
+    def in_experiments(self, labels: Labels, role: str) -> Mask:
+        labels = as_list(labels)
+        place = {label: i for i, label in enumerate(self.experiments)}
+        unknown = [label for label in labels if label not in place]
+        if unknown:
+            raise DataError(
+                f"There is no experiment {listing(unknown)}, given in {role}. The experiments are "
+                f"{listing(self.experiments)}."
+            )
+        return np.isin(self.experiment, [place[label] for label in labels])
+
+
+def metric_names(metrics: Columns) -> list[str]:
+    names = column_names(metrics, "metrics")
+    if not names:
+        raise DataError("metrics must name at least one column.")
+    mend = "Choose fewer, with metrics=[...]."
+    within("metrics", len(names), 8 * (len(names) ** 2 // 2) ** 2, mend)
+    return names
+
+
+def pair_positions(pair: tuple[str, str], metrics: list[str], role: str) -> tuple[int, int]:
+    if not isinstance(pair, tuple) or len({*pair}) != 2 or not {*pair} <= {*metrics}:
+        raise DataError(
+            f"The keys of {role} must be pairs of different metrics, such as "
+            f"{tuple(metrics[:2])!r}; got {pair!r}."
+        )
+    return metrics.index(pair[0]), metrics.index(pair[1])
+
+
+def find_controls(arms: Arms, control: Label) -> Mask:
+    controls = is_control(arms.labels, control)
+    for rows, lack in ((controls, f"control arm {control!r}"), (~controls, "treated arm")):
+        if len(without := np.flatnonzero(np.bincount(arms.experiment, rows) == 0)):
+            theirs = np.flatnonzero(np.isin(arms.experiment, without))
+            seen = listing(dict.fromkeys(arms.labels[i] for i in theirs))
+            raise DataError(
+                f"There is no {lack} in {counted(len(without), 'experiment')}: "
+                f"{listing(arms.experiments[e] for e in without)}, whose arms are {seen}. Check "
+                "the control's label, or leave those experiments out."
+            )
+    return controls
+
+
+def drop_incomplete_arms(arms: Arms, control: Mask, drop: bool) -> tuple[Arms, Mask]:
+    """The complete arms, and which are controls. Those without a mean or a variance are refused, or
+    else left out along with what needs them. An arm of one unit is always left out."""
+    faults: dict[str, Any] = {
+        "Negative variances": arms.variances < 0,
+        "Missing variances": np.isnan(arms.variances),
+        "Missing covariances": np.isnan(arms.covariances).any(axis=2),
+        "Missing means": np.isnan(arms.means),
+    }
+    bad = (arms.count < 2) & np.isfinite(arms.freedom)
+    if (arms.count <= 0).any() and not drop:
+        raise DataError(f"The count must be positive, but is not in {arms.names(arms.count <= 0)}.")
+    for fault, cells in faults.items():
+        cells = cells & ~bad[:, None]
+        if cells.any() and not drop:
+            raise DataError(
+                f"{fault} of {listing(compress(arms.metrics, cells.any(axis=0)))} in "
+                f"{counted(cells.any(axis=1).sum(), 'arm')}: (experiment, arm) "
+                f"{arms.names(cells.any(axis=1))}. Pass drop_incomplete=True to leave those arms "
+                "out, or leave those metrics out."
+            )
+        bad |= cells.any(axis=1)
+    controls, treated = (np.bincount(arms.experiment, ~bad & side) for side in (control, ~control))
+    kept = ~bad & (controls * treated > 0)[arms.experiment]
+    if not kept.any():
+        raise DataError(
+            "No experiment has complete summaries, of two units or more, for its control and a "
+            "treated arm."
+        )
+    if not kept.all():
+        count = counted((~kept).sum(), "arm")
+        issue(caution("incomplete-arms", "arms", count=count, arms=arms.names(~kept)))
+    return (arms, control) if kept.all() else (arms.take(kept), control[kept])
+
+
+def arms_from_table(
+    table: Table,
+    experiment: str,
+    arm: str,
+    count: str,
+    means: Mapping[str, str],
+    variances: Mapping[str, str],
+    covariances: Mapping[tuple[str, str], str],
+) -> tuple[Arms, Mask]:
+    """The arms, with NaN where the table has it; and which pairs have a covariance."""
+    for role, given in (("means", means), ("variances", variances), ("covariances", covariances)):
+        if not isinstance(given, Mapping):
+            raise DataError(f"{role} must map metrics to columns; got a {type(given).__name__}.")
+    metrics = metric_names(list(means)) if means else []
+    if not metrics or set(variances) != set(metrics):
+        raise DataError(
+            f"means and variances must name the same metrics; got {listing(means, 12) or 'none'} "
+            f"and {listing(variances, 12) or 'none'}."
+        )
+    order, experiments, codes, labels = _identify(table, experiment, arm)
+
+    def read(column: str, role: str) -> Floats:
+        return table.numbers(column, role, needed=role == "count")[order]
+
+    spread = np.zeros((len(table), len(metrics), len(metrics)))
+    measured = np.eye(len(metrics), dtype=bool)
+    for j, name in enumerate(metrics):
+        spread[:, j, j] = read(variances[name], "variances")
+    for pair, column in covariances.items():
+        i, j = pair_positions(pair, metrics, "covariances")
+        spread[:, i, j] = spread[:, j, i] = read(column, "covariances")
+        measured[i, j] = measured[j, i] = True
+    sizes = read(count, "count")
+    centres = np.column_stack([read(means[name], "means") for name in metrics])
+    return Arms(metrics, experiments, codes, labels, sizes, centres, spread, sizes - 1), measured
+
+
+def check_variances(arms: Arms, control: Mask) -> Iterator[Caution]:
+    """Look for variances of the mean given as those of one unit, which would leave the noise in."""
+    bar, treated = threshold("variances-of-means"), np.flatnonzero(~control)
+    effects = arms.means[treated] - arms.means[control][arms.experiment[treated]]
+    huge = np.median(effects**2 - bar["effect"] ** 2 * arms.variances[treated], axis=0) > 0
+    if np.median(arms.count) < bar["units"] or not huge.any():
+        return
+    with np.errstate(divide="ignore", invalid="ignore"):
+        falling = np.corrcoef(np.log(arms.count), np.log(arms.variances.T))[0, 1:] < bar["falling"]
+    if (huge & falling).any() and len(arms) >= 10:
+        raise DataError(
+            f"The variances of {listing(compress(arms.metrics, huge & falling))} fall as the count "
+            "rises, and are tiny beside the effects, so they are squared standard errors. Give the "
+            "variance across units: multiply each squared standard error by the arm's count."
+        )
+    if huge.all():
+        yield caution("variances-of-means")
+
+
+def _identify(table: Table, experiment: str, arm: str) -> tuple[Ints, list[Any], Ints, list[Any]]:
+    """The order of the rows; then the experiments, each arm's experiment, and its label."""
+    codes, experiments = table.labels(experiment, "experiment")
+    arms, labels = table.labels(arm, "arm")
+    keys, group = combinations_of([codes, arms])
+    if len(keys) < len(table):
+        twice = [(experiments[e], labels[a]) for e, a in keys[np.bincount(group) > 1]]
+        raise DataError(
+            f"Some arms are duplicated: (experiment, arm) {listing(twice)}. Keep one row for each "
+            "arm. If the rows are cumulative snapshots, keep the last."
+        )
+    return np.argsort(group), experiments, keys[:, 0], [labels[a] for a in keys[:, 1]]
+
+
+def arms_from_effects(
+    table: Table,
+    experiment: str,
+    arm: str | None,
+    metrics: list[str],
+    n_treated: str | float,
+    n_control: str | float,
+    noise: Floats,
+) -> tuple[Arms, Mask]:
+    """The arms, and which are controls: each experiment gets one with means of zero."""
+    effects = table.matrix(metrics, "metrics")
+    treated = _sizes(table, n_treated, "n_treated")
+    untreated = _sizes(table, n_control, "n_control")
+    if arm is not None:
+        order, experiments, codes, labels = _identify(table, experiment, arm)
+    else:
+        codes, experiments = table.labels(experiment, "experiment")
+        twice = pd.DataFrame(effects).assign(experiment=codes).duplicated().to_numpy()
+        if twice.any():
+            raise DataError(
+                f"Some arms are duplicated: {table.where(twice)} repeat an earlier row's "
+                "experiment and effects. Keep one row for each treated arm."
+            )
+        order = np.argsort(codes, kind="stable")
+        codes = codes[order]
+        labels = (np.arange(len(codes)) - np.searchsorted(codes, codes) + 1).tolist()
+    zero = np.count_nonzero(effects, axis=1) == 0
+    if len(np.unique(codes[zero[order]])) > len(experiments) / 2:
+        raise DataError(
+            f"Every effect is zero in {table.where(zero)}, which look like control arms. "
+            "from_effects takes one row for each treated arm: leave those out."
+        )
+    starts = np.searchsorted(codes, np.arange(len(experiments)))
+    controls = untreated[order][starts]
+    if len(differing := np.unique(codes[controls[codes] != untreated[order]])):
+        raise DataError(
+            "n_control differs between the rows of "
+            f"{listing(experiments[e] for e in differing)}, but an experiment's rows share one "
+            "control. If they do not, give them different experiment labels."
+        )
+    count = np.insert(treated[order], starts, controls)
+    arms = Arms(
+        metrics,
+        experiments,
+        np.insert(codes, starts, np.arange(len(starts))),
+        np.insert(np.array(labels, dtype=object), starts, "control").tolist(),
+        count,
+        np.insert(effects[order], starts, 0, axis=0),
+        np.tile(noise, (len(count), 1, 1)),
+        np.full(len(count), np.inf),
+    )
+    return arms, np.insert(np.zeros(len(codes), dtype=bool), starts, True)
+
+
+def _sizes(table: Table, given: str | float, role: str) -> Floats:
+    if isinstance(given, str):
+        return table.numbers(given, role)
+    return np.full(len(table), number_within(role, given, 1, 1e15))

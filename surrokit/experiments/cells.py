@@ -1,0 +1,201 @@
+"""A table of units, or of fold means, as the cells that a bridge is fitted on."""
+
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+from scipy.special import ndtri
+
+from surrokit.core.groups import cluster_sums, combinations_of
+from surrokit.core.inputs.table import Table
+from surrokit.core.learning.folds import deal_within
+from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
+from surrokit.core.runtime.errors import DataError, counted, listing, whole_number
+from surrokit.core.runtime.limits import within
+from surrokit.core.types import Floats, Ints, TableLike
+from surrokit.experiments.arms import Arms
+from surrokit.experiments.bridge_equations import remove_shocks
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A table's rows by `cell`. A row is one unit, or the mean of `count` of them. Without `fold`,
+    each row is a fold of its own."""
+
+    experiments: list[Any]
+    experiment: Ints  # of each cell
+    labels: list[Any]
+    cell: Ints
+    values: Floats
+    count: Floats | None
+    fold: Ints | None = None
+
+    def pieces(self) -> Ints:
+        """Each row's piece (its cell's fold)."""
+        if self.fold is None:
+            return np.arange(len(self.cell))
+        return combinations_of([self.cell, self.fold])[1]
+
+    def fold_means(self, values: Floats) -> tuple[Floats, Ints, Floats, Ints]:
+        """Each piece's mean, cell, count and fold."""
+        assert self.fold is not None
+        keys, piece = combinations_of([self.cell, self.fold])
+        weights = np.ones(len(values)) if self.count is None else self.count
+        count: Any = np.bincount(piece, weights)
+        sums = cluster_sums((values - values[0]) * weights[:, None], piece)
+        return values[0] + sums / count[:, None], keys[:, 0], count, keys[:, 1]
+
+    def arms(self, names: list[str], values: Floats | None = None, folded: bool = True) -> Arms:
+        """Summarise each cell. With folds, its noise is measured by how its folds' means differ."""
+        values = self.values if values is None else values
+        cell, count = self.cell, cast(Any, self.count)
+        if folded and self.fold is not None:
+            values, cell, count, _ = self.fold_means(values)
+        moments = summarise(values, cell, count)
+        return Arms(names, self.experiments, self.experiment, self.labels, *moments)
+
+
+def read_rows(
+    table: Table,
+    cell: str | None,
+    experiment: str | None,
+    values: Floats,
+    count: str | None = None,
+    folds: int | str | None = None,
+    seed: int = 0,
+) -> Rows:
+    """Place each row of `values` in its cell and fold, and leave out cells that are too small."""
+    one = np.zeros(len(table), dtype=int)
+    outer, tests = (one, [None]) if experiment is None else table.labels(experiment, "experiment")
+    inner, labels = (one, ["mean"]) if cell is None else table.labels(cell, "cell")
+    keys, codes = combinations_of([outer, inner])
+    sizes = None if count is None else table.numbers(count, "count")
+    if sizes is not None and sizes.min() <= 0:
+        raise DataError(
+            f"Column {count!r} (count) must be positive, but is not in {table.where(sizes <= 0)}."
+        )
+    fold = None
+    if isinstance(folds, str):
+        fold = table.labels(folds, "folds")[0]
+    elif folds is not None and count is not None:
+        raise DataError(
+            "With count, the rows are fold means already. Leave folds out, or name their column."
+        )
+    elif folds is not None:
+        fold = deal_within(codes, whole_number("folds", folds, 2), values.T, seed)
+    # A cell needs two units, and two folds, to show its noise.
+    pieces = np.bincount(codes if fold is None else combinations_of([codes, fold])[0][:, 0])
+    small = (pieces < 2) | (np.bincount(codes, sizes) < 2)
+    if small.any():
+        which = listing(
+            labels[c] if experiment is None else (tests[e], labels[c]) for e, c in keys[small]
+        )
+        if small.all():
+            raise DataError(
+                "A cell needs two units, in two folds or more, for its noise to be measured, but "
+                f"every cell has only one: {which}."
+            )
+        issue(caution("single-units", count=counted(small.sum(), "cell"), cells=which))
+        kept = ~small[codes]
+        keys, codes, values = keys[~small], (np.cumsum(~small) - 1)[codes[kept]], values[kept]
+        sizes, fold = None if sizes is None else sizes[kept], None if fold is None else fold[kept]
+    present, test = np.unique(keys[:, 0], return_inverse=True)
+    names = [labels[i] for i in keys[:, 1]]
+    return Rows([tests[e] for e in present], test, names, codes, values, sizes, fold)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The cells that a bridge is fitted on. `folded` measures noise as the user asked. `plain` has
+    the units' own covariances, which fold means do not reveal."""
+
+    folded: Arms
+    plain: Arms | None
+    cell: str | None
+    experiment: str | None
+    notes: tuple[Caution, ...] = ()
+
+
+def cells_from_table(
+    data: TableLike, names: list[str], seed: int, cell: Any, experiment: Any, count: Any, folds: Any
+) -> tuple[Cells, Rows | None]:
+    """The cells, and their rows if those are units. `names` has the outcome first."""
+    with collect() as cautions:
+        table = Table(data)
+        if cell is None:
+            raise DataError(
+                "cell must name the column that says which cell a unit was randomised to."
+            )
+        values = [table.numbers(names[0], "outcome"), table.matrix(names[1:], "surrogates")]
+        rows = read_rows(table, cell, experiment, np.column_stack(values), count, folds, seed)
+        folded = rows.arms(names)
+        if isinstance(folds, str):
+            folded = remove_shared_shocks(rows, folded)
+    if count is not None:
+        return Cells(folded, None, cell, experiment, tuple(cautions)), None
+    plain = folded if folds is None else rows.arms(names, folded=False)
+    return Cells(folded, plain, cell, experiment, tuple(cautions)), rows
+
+
+def describe_cells(arms: Arms) -> str:
+    within = f" of {len(arms.experiments):,} experiments" if len(arms.experiments) > 1 else ""
+    units = f"{arms.count.sum():,.0f} units in " * arms.counted
+    return f"{units}{counted(len(arms), 'cell')}{within}"
+
+
+def summarise(
+    values: Floats, group: Ints, weights: Floats | None = None
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Count, mean, covariance and degrees of freedom of each group's rows.
+
+    With `weights`, a row is the mean of that many units, and the covariance is still one unit's.
+    """
+    rows = np.bincount(group).astype(float)
+    width = values.shape[1]
+    needed = 8 * (2 * len(rows) * width**2 + 3 * values.size)
+    within("surrogates or features of a bridge", width, needed, "Use fewer of them.")
+    count: Any = rows if weights is None else np.bincount(group, weights)
+    weights = np.ones(len(group)) if weights is None else weights
+    first = values[0]  # large means would cost the sums their precision
+    means = cluster_sums((values - first) * weights[:, None], group) / count[:, None]
+    centred = (values - first - means[group]) * np.sqrt(weights)[:, None]
+    products = np.empty((len(rows), values.shape[1], values.shape[1]))
+    if rows.min() == rows.max():
+        blocks = centred[np.argsort(group, kind="stable")].reshape(len(rows), int(rows[0]), -1)
+        np.matmul(blocks.transpose(0, 2, 1), blocks, out=products)
+    else:
+        ordered = centred[np.argsort(group, kind="stable")]
+        for i, block in enumerate(np.split(ordered, np.cumsum(rows[:-1]).astype(int))):
+            products[i] = block.T @ block
+    products /= np.maximum(rows - 1, 1)[:, None, None]
+    return count, means + first, products, rows - 1
+
+
+def remove_shared_shocks(rows: Rows, arms: Arms) -> Arms:
+    """Measure the cells' noise about each fold's mean in the experiment, if their folds move
+    together. A day's shock that hits all cells alike cancels when they are compared, so it is no
+    part of the noise to subtract. `arms` has the plain noise between the folds of `rows`."""
+    values, cell, count, fold = rows.fold_means(rows.values)
+    together = combinations_of([arms.experiment[cell], fold])[1]
+    deviations = values - arms.means[cell]
+    if not _move_together(deviations * np.sqrt(count)[:, None], arms, cell, together):
+        return arms
+    calm, seen = remove_shocks(deviations, count, cell, together)
+    covariances = summarise(calm, cell, count)[2]
+    alone = seen < 1e-9
+    seen[alone] = 1
+    issue(caution("shared-shocks"))
+    covariances = np.where(alone[:, None, None], arms.covariances, covariances)
+    return replace(arms, covariances=covariances / seen[:, None, None], freedom=arms.freedom * seen)
+
+
+def _move_together(deviations: Floats, arms: Arms, cell: Ints, together: Ints) -> bool:
+    """Whether, in some metric, different cells' deviations in one fold have positive products."""
+    experiment = arms.experiment[cell]
+    spread = np.sqrt(cluster_sums(deviations**2, experiment) / np.bincount(experiment)[:, None])
+    z = deviations / np.where(spread > 0, spread, np.inf)[experiment]
+    first, second, fourth = (cluster_sums(z**power, together) for power in (1, 2, 4))
+    # A cell's deviations sum to zero, which costs one of its folds.
+    variance = 2 * (second**2 - fourth).sum(axis=0) * len(cell) / arms.freedom.sum()
+    bound = ndtri(1 - threshold("shared-shocks") / z.shape[1]) * np.sqrt(variance.clip(1e-9))
+    return bool(((first**2 - second).sum(axis=0) > bound).any())

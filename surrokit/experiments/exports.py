@@ -1,0 +1,258 @@
+"""Arms from a platform's export: a row for each experiment, arm and metric."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtr
+
+from surrokit.core.groups import combinations_of
+from surrokit.core.inference.record import critical_value
+from surrokit.core.inputs.labels import is_control, spelling
+from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
+from surrokit.core.runtime.errors import DataError, column_names, listing, suggestion
+from surrokit.core.types import Columns, Floats, Ints, Label, Mask
+from surrokit.experiments.arms import Arms, metric_names
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of the table, as `Experiments.from_results` names them."""
+
+    experiment: str
+    arm: str | None
+    metric: str
+    effect: str
+    std_error: str | None
+    interval: Columns | None
+    level: float
+    count: str | None
+    control_count: str | None
+
+
+def arms_from_results(
+    table: Table, layout: Layout, control: Label, metrics: Columns | None, drop: bool
+) -> tuple[Arms, Mask]:
+    """The arms, and which of them are controls."""
+    experiment, experiments = table.labels(layout.experiment, "experiment")
+    arm, labels = np.zeros(len(table), dtype=int), ["treated"]
+    if layout.arm is not None:
+        arm, labels = table.labels(layout.arm, "arm")
+    metric, names = _metric_codes(table, layout.metric, metrics)
+    used = metric >= 0
+    _refuse_repeats(table, layout, [experiment, arm, metric + 1], used)
+    controls = used & _control_labels(layout, labels, control)[arm]
+
+    effect = table.numbers(layout.effect, "effect", used, gaps=True)
+    # Controls with nothing to subtract stand beside effects. Otherwise the rows are arms' means.
+    levels = bool(np.nan_to_num(effect[controls]).any())
+    needed = used if levels else used & ~controls
+    error, lopsided = _errors(table, layout, effect, needed)
+    empty = needed & np.isnan(effect) & np.isnan(error)
+    usable = needed & ~np.isnan(effect) & (error > 0)
+    if not drop:
+        _refuse_incomplete(table, layout, needed & ~empty & ~usable, effect)
+    cell = experiment * len(names) + metric
+    if levels:
+        served = np.isin(cell, cell[usable & controls])
+        if (usable & ~served).any() and not drop:
+            raise DataError(
+                f"Column {layout.effect!r} (effect) holds arms' means, but the control {control!r} "
+                f"has none to compare with {table.where(usable & ~served)}. Check its label, or "
+                "pass drop_incomplete=True to leave those rows out."
+            )
+        usable &= served
+    treated = usable & ~controls
+    if absent := [name for j, name in enumerate(names) if j not in metric[treated]]:
+        raise DataError(
+            f"No treated arm has an effect and a standard error for {listing(absent)}. Choose the "
+            "other metrics with metrics=[...]."
+        )
+
+    # Every experiment gets a control, which comes first.
+    rows = np.flatnonzero(treated)
+    present, code = np.unique(experiment[rows], return_inverse=True)
+    keys, place = combinations_of(
+        [np.r_[code, np.arange(len(present))], np.r_[arm[rows] + 1, 0 * present]]
+    )
+    is_base, base = keys[:, 1] == 0, place[len(rows) :]
+    own, of_control = (place[: len(rows)], metric[rows]), (base[code], metric[rows])
+    # The row of each treated row's control, or -1.
+    partner = pd.Series(np.flatnonzero(controls), cell[controls])
+    partner = partner.reindex(cell[rows], fill_value=-1).to_numpy()
+    sizes, control_sizes = _sizes(table, layout, rows, partner)
+
+    means = np.full((len(keys), len(names)), np.nan)
+    variances = np.full(means.shape, np.inf)
+    means[own] = effect[rows]
+    if levels:
+        means[of_control] = effect[partner]
+        variances[own], variances[of_control] = error[rows] ** 2, error[partner] ** 2
+    else:
+        means[is_base] = 0
+        share = np.nan_to_num(sizes / (sizes + control_sizes), nan=0.5)
+        np.minimum.at(variances, of_control, share * error[rows] ** 2)
+        variances[own] = error[rows] ** 2 - variances[of_control]
+    variances[np.isinf(variances)] = np.nan
+
+    count: Floats = np.zeros(len(keys))
+    np.fmax.at(count, own[0], sizes)
+    np.fmax.at(count, of_control[0], np.where(np.isnan(control_sizes), sizes, control_sizes))
+    count = _relative_sizes(variances) if layout.count is None else count
+    named = "control" if control is None else control
+    arms = Arms(
+        names,
+        [experiments[e] for e in present],
+        keys[:, 0],
+        [labels[a - 1] if a else named for a in keys[:, 1]],
+        count,
+        means,
+        np.nan_to_num(variances * count[:, None])[:, :, None] * np.eye(len(names)),
+        np.full(len(keys), np.inf),
+        counted=layout.count is not None,
+    )
+    if empty.any():
+        issue(caution("empty-results", rows=table.where(empty)))
+    if (incomplete := needed & ~empty & ~usable).any():
+        issue(caution("incomplete-arms", "rows", rows=table.where(incomplete)))
+    if (lopsided := lopsided & usable).any():
+        issue(caution("lopsided-intervals", rows=table.where(lopsided)))
+    if not levels and np.isnan(control_sizes[np.bincount(keys[:, 0])[code] > 2]).any():
+        issue(caution("control-size"))
+    return arms, is_base
+
+
+def _metric_codes(table: Table, column: str, metrics: Columns | None) -> tuple[Ints, list[str]]:
+    """Each row's place among the chosen metrics, or -1; and their names."""
+    codes, labels = table.labels(column, "metric")
+    held = [str(label) for label in labels]
+    names = held if metrics is None else [str(name) for name in column_names(metrics, "metrics")]
+    if unknown := [name for name in names if name not in held]:
+        hint = suggestion(unknown[0], held) or f"It has {listing(held, 12)}."
+        raise DataError(f"Column {column!r} (metric) has no {listing(unknown)}. {hint}")
+    places = {name: j for j, name in enumerate(metric_names(names))}
+    return np.array([places.get(name, -1) for name in held])[codes], names
+
+
+def _refuse_repeats(table: Table, layout: Layout, codes: list[Ints], used: Mask) -> None:
+    group = combinations_of(codes)[1]
+    repeated = used & (np.bincount(group)[group] > 1)
+    if not repeated.any():
+        return
+    apart = []  # columns of labels or dates that differ between such rows
+    for name in table.names:
+        with suppress(DataError, TypeError):
+            column = table.column(name, "data")[repeated]
+            if column.dtype.kind != "f" and column.groupby(group[repeated]).nunique().max() > 1:
+                apart.append(name)
+    what = "experiment and metric" if layout.arm is None else "experiment, arm and metric"
+    raise DataError(
+        f"The same {what} come more than once, in {table.where(repeated)}."
+        + f" Those rows differ in {listing(apart)}." * bool(apart)
+        + " If they are different arms, name their column as arm." * (layout.arm is None)
+        + " If they are daily results, keep the last day. If they are segments, keep the total."
+    )
+
+
+def _control_labels(layout: Layout, labels: list[str], control: Label) -> Mask:
+    if control is None:
+        if named := [label for label in labels if spelling(label) in ("control", "ctrl")]:
+            raise DataError(
+                f"Column {layout.arm!r} (arm) has rows for {named[0]!r}, which look like the "
+                f"control arm's and not like effects. Pass control={named[0]!r}."
+            )
+        return np.zeros(len(labels), dtype=bool)
+    if layout.arm is None:
+        raise DataError("control is a label of the column arm, so name that column too.")
+    controls = is_control(labels, control)
+    if not controls.any():
+        raise DataError(
+            f"Column {layout.arm!r} (arm) has no control {control!r}; it has {listing(labels)}. "
+            "If the table has no rows for controls, leave control out."
+        )
+    return controls
+
+
+def _errors(table: Table, layout: Layout, effect: Floats, needed: Mask) -> tuple[Floats, Mask]:
+    """Each row's standard error, and whether its interval is lopsided."""
+    columns, lopsided = column_names(layout.interval, "interval"), np.zeros(len(table), dtype=bool)
+    if (layout.std_error is None) != (len(columns) in (1, 2)) or len(columns) > 2:
+        raise DataError(
+            "Give either std_error or interval: the columns of an interval's two ends, or the one "
+            "column of its half-width."
+        )
+    if layout.std_error is not None:
+        if layout.level != 0.95:
+            raise DataError(
+                "level is the confidence level of interval. With std_error, leave it out."
+            )
+        return table.numbers(layout.std_error, "std_error", needed, gaps=True), lopsided
+    critical = critical_value(layout.level, np.inf)
+    ends = table.matrix(columns, "interval", needed, gaps=True)
+    if len(columns) == 1:
+        return ends[:, 0] / critical, lopsided
+    low, high = ends.T
+    if (outside := needed & ((effect < low) | (effect > high))).any():
+        raise DataError(
+            f"Column {layout.effect!r} (effect) does not lie between {columns[0]!r} and "
+            f"{columns[1]!r} in {table.where(outside)}. Give the low end first, and put all three "
+            "on one scale, whether that is absolute or in percent."
+        )
+    half = (high - low) / 2
+    return half / critical, np.abs(effect - low - half) > threshold("lopsided-intervals") * half
+
+
+def _refuse_incomplete(table: Table, layout: Layout, rows: Mask, effect: Floats) -> None:
+    if rows.any():
+        controls = layout.arm is not None and (effect[rows] == 0).all()
+        raise DataError(
+            f"An effect needs a positive standard error, but one of the two is missing, or the "
+            f"error is not positive, in {table.where(rows)}."
+            + " If those are the controls' rows, pass their label as control." * bool(controls)
+            + " Pass drop_incomplete=True to take those metrics as not measured there."
+        )
+
+
+def _sizes(table: Table, layout: Layout, rows: Ints, partner: Ints) -> tuple[Floats, Floats]:
+    """The units behind these treated rows and behind their controls, or NaN."""
+    unknown = np.full(len(rows), np.nan)
+    if layout.count is None:
+        if layout.control_count is not None:
+            raise DataError("control_count needs count too: the units of the treated arm.")
+        return unknown, unknown
+
+    def read(name: str, role: str, at: Ints) -> Floats:
+        needed = np.isin(np.arange(len(table)), at)
+        sizes = table.numbers(name, role, needed)
+        if (bad := needed & (sizes <= 0)).any():
+            raise DataError(
+                f"Column {name!r} ({role}) must be positive, but is not in {table.where(bad)}."
+            )
+        return sizes
+
+    if layout.control_count is not None:
+        of_control = read(layout.control_count, "control_count", rows)
+        return read(layout.count, "count", rows)[rows], of_control[rows]
+    sizes = read(layout.count, "count", np.r_[rows, partner])
+    return sizes[rows], np.where(partner >= 0, sizes[partner], np.nan)
+
+
+def _relative_sizes(variances: Floats) -> Floats:
+    """How much more precise each arm is than the typical one, to stand in for counts."""
+    logs = np.log(variances)
+    return np.exp(-np.nanmean(logs - np.nanmean(logs, axis=0), axis=1))
+
+
+def check_error_scale(z: Floats, metrics: list[str]) -> Iterator[Caution]:
+    """Look for standard errors on another scale than the effects. `z` has each comparison's effects
+    over their standard errors, and NaN for a missing one."""
+    bar, count, squares = threshold("errors-off-scale"), (~np.isnan(z)).sum(0), np.nansum(z**2, 0)
+    unlikely = chdtr(count, squares) < bar["chance"] / len(metrics)
+    if (narrow := (squares < bar["mean_square"] * count) & unlikely).any():
+        yield caution("errors-off-scale", "narrow", metrics=listing(compress(metrics, narrow)))
+    if (huge := (count >= bar["tests"]) & (np.nanmedian(np.abs(z), axis=0) > bar["z"])).any():
+        yield caution("errors-off-scale", "huge", metrics=listing(compress(metrics, huge)))

@@ -1,1 +1,0 @@
-"""The cautions and diagnostics that covariances, proxy metrics and bridges share."""

@@ -1,1 +1,0 @@
-"""The total and noise matrices, and the slopes and tests that are made of them."""

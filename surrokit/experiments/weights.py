@@ -1,0 +1,386 @@
+"""Weights on surrogates, which proxy metrics and bridges share: how strongly the experiments
+identify them, and the robust sets that weak experiments call for."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from surrokit.core.checks import FEW_CLUSTERS
+from surrokit.core.inference.diagnostic import SIZE, Diagnostic, diagnostic
+from surrokit.core.inference.display import f_text, p_text
+from surrokit.core.inference.estimate import Estimate, make_estimate, with_findings
+from surrokit.core.inference.record import Findings, Inference, critical_value
+from surrokit.core.inference.robust import ConfidenceSet, RobustSet
+from surrokit.core.matrices import collinear
+from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
+from surrokit.core.runtime.errors import DataError, column_names, listing, number_within
+from surrokit.core.types import Columns, Floats, Labels
+from surrokit.experiments.kclass_equations import (
+    K_CLASS,
+    KClass,
+    anderson_rubin,
+    anderson_rubin_set,
+    f_with_concentration,
+    first_stage,
+    least_root_strength,
+    others_p_value,
+    regress,
+)
+from surrokit.experiments.reml_equations import WeightedScatter
+from surrokit.experiments.scatter import BOUNDARY, NamedScatter, check_noise, pooling_misfits
+
+_WEAK = "weak-experiments", "experiments that move the surrogates only weakly"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SurrogateWeights(Estimate):
+    """What proxy metrics and bridges share. The terms are the surrogates' weights.
+
+    Attributes
+    ----------
+    outcome : str
+        The name of the outcome.
+    method : str
+        The method that it was fitted by.
+    k : float
+        The multiple of the sampling noise that was subtracted. 1 is all of it, and 0 is none.
+    """
+
+    outcome: str
+    method: str
+    k: float
+    _scatter: NamedScatter
+
+    @property
+    def weights(self) -> pd.Series:
+        """The weight of each surrogate, as a pandas Series."""
+        return pd.Series(self._inference.values, list(self.terms), name="weight", copy=True)
+
+    @cached_property
+    def strength(self) -> Diagnostic:
+        """The first stage: a test that the experiments move every combination of the surrogates.
+
+        Its conclusion gives the first-stage F, and the value that these experiments need for the
+        usual intervals to be valid.
+        """
+        scatter = self._linear_scatter()
+        f, error, p_value, _ = first_stage(scatter)
+        title = "Strength: the first stage, for the combination of surrogates that moves least"
+        evidence = self._evidence(["signal_to_noise"], f - 1, error**2, title)
+        return diagnostic(evidence, p_value, _describe_strength(scatter, p_value))
+
+    def robust_interval(self, level: float = 0.95, *, term: str | None = None) -> ConfidenceSet:
+        """A confidence set for one weight that stays valid however weak the experiments are.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level, such as 0.95.
+        term : str, optional
+            The surrogate that the set is for. The default is the first.
+
+        Returns
+        -------
+        ConfidenceSet
+            It may be unbounded.
+        """
+        (i,) = self._positions([self.terms[0] if term is None else term])
+        critical_value(level, np.inf)  # refuses a level that is none
+        scatter, x = self._linear_scatter(), np.eye(len(self.terms))[[i]]
+        record = Inference.of(self._inference.values[i], 0, scatter.degrees)
+        sets = _anderson_rubin_sets(record, scatter, x, 1 - level)
+        return record.add([sets]).confidence_set(0, level, self.terms[i])
+
+    def robust_test(self, weights: Mapping[str, float] | None = None) -> Diagnostic:
+        """An Anderson-Rubin test of given weights, valid however weak the experiments are.
+
+        Parameters
+        ----------
+        weights : dict, optional
+            The weight of each surrogate under the null hypothesis. Those left out are zero.
+
+        Returns
+        -------
+        Diagnostic
+            Its `p_value` is for all the weights together.
+        """
+        beta = np.zeros(len(self.terms))
+        for term, weight in dict({} if weights is None else weights).items():
+            beta[self._positions([term])] = number_within("A weight", weight, -1e300, 1e300)
+        score, vcov, p_value = anderson_rubin(self._linear_scatter(), beta)
+        named = [f"{w:g} for {name!r}" for name, w in zip(self.terms, beta, strict=True) if w]
+        rest = "0 for every other surrogate" if named else "0 for every surrogate"
+        tested = ", ".join(named + [rest] * (len(named) < len(beta)))
+        verdict = "reject" if p_value < SIZE else "do not reject"
+        conclusion = f"The data {verdict} these weights ({p_text(p_value)}): {tested}."
+        what = "the covariance of each surrogate's effects with the residual at these weights"
+        evidence = self._evidence(self.terms, score, vcov, f"Robust test: {what}")
+        return diagnostic(evidence, p_value, conclusion)
+
+    def contrast(self, weights: Mapping[str, float], name: str = "contrast") -> Estimate:
+        """A weighted sum of terms, with an interval that is robust if the experiments are weak.
+
+        Parameters
+        ----------
+        weights : dict
+            The multiple of each term to include, such as ``{"a": 1, "b": -1}`` for a minus b.
+        name : str
+            The name of the new term.
+
+        Returns
+        -------
+        Estimate
+            The sum, as one term.
+        """
+        plain = replace(self, _inference=replace(self._inference, robust=None))
+        total = Estimate.contrast(plain, weights, name)
+        x = np.array([[weights.get(term, 0) for term in self.terms]], dtype=float)
+        with collect(self._inference.cautions):
+            return with_findings(total, issue(check_strength(self, total, x)))
+
+    def compare(self, level: float = 0.95) -> pd.DataFrame:
+        """The weights by several methods, including the biased ones.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level, such as 0.95.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each method's `tidy` table, indexed by method and term.
+        """
+        tables = {method: fit.tidy(level) for method, fit in self._by_method().items()}
+        return pd.concat(tables, names=["method"])
+
+    def refit(self, *, leave_out: Labels = (), **changes: object) -> Self:
+        """The same fit with some arguments changed, or without the experiments in `leave_out`."""
+        raise NotImplementedError
+
+    def _by_method(self) -> Mapping[str, Estimate]:
+        raise NotImplementedError
+
+    def _linear_scatter(self) -> NamedScatter:
+        return self._scatter
+
+    def _function(self) -> tuple[Inference, bool]:
+        """The record of the weights that predictions use, with no robust set; and whether they are
+        weights on the surrogates themselves, rather than on a curve's features."""
+        return replace(self._inference, robust=None), True
+
+    def _data_cautions(self) -> tuple[Caution, ...]:
+        """The cautions from reading and choosing the experiments."""
+        raise NotImplementedError
+
+    def _evidence(
+        self, terms: Iterable[str], values: ArrayLike, vcov: Floats | float, title: str
+    ) -> Estimate:
+        """The evidence for a test on this fit's experiments."""
+        record = Inference.of(values, vcov, self._scatter.degrees).add(self._data_cautions())
+        return make_estimate(terms, record, title, self.sample)
+
+
+def by_method(result: SurrogateWeights) -> Mapping[str, Estimate]:
+    """The result itself, and the same fit by each other method that the data allow."""
+    return result._by_method()
+
+
+def roles(outcome: str, surrogates: Columns) -> list[str]:
+    names = column_names(surrogates, "surrogates")
+    if not np.isscalar(outcome) or not names or outcome in names:
+        raise DataError(
+            "outcome must name one metric, and surrogates one or more others; "
+            f"got {outcome!r} and {listing(names) or 'none'}."
+        )
+    return [outcome, *names]
+
+
+def require_identified(scatter: NamedScatter, method: str, what: str) -> None:
+    """Refuse a scatter on which this method cannot fit weights. `what` describes it."""
+    surrogates = scatter.names[1:]
+    # Clusters' rows have to leave something over to measure the error by.
+    needed = len(surrogates) + (not scatter.by_cell)
+    freedom = scatter.freedom
+    if isinstance(scatter, WeightedScatter):
+        freedom = int((scatter.pair_shares > 0).sum(axis=0).min()) - 1
+    if freedom < needed or not (scatter.by_cell or scatter.clusters > needed):
+        raise DataError(
+            f"There are too few experiments for so many surrogates: {what} cannot fit the weights "
+            f"of {len(surrogates)} surrogates and measure their error. Add experiments, or use "
+            "fewer surrogates."
+        )
+    if K_CLASS[method].weighted:  # its noise was checked before the fit
+        return
+    for matrix in (scatter.noise, scatter.total):
+        tied = collinear(matrix[1:, 1:], surrogates)
+        if len(tied) == 1:
+            raise DataError(f"The surrogate {tied[0]!r} does not vary. Leave it out.")
+        if tied:
+            raise DataError(
+                f"The surrogates {listing(tied, 12)} are collinear: one is a linear combination of "
+                "the others. Leave one of them out."
+            )
+    if K_CLASS[method].k is None and collinear(scatter.pool_noise().noise, scatter.names):
+        raise DataError(
+            f"Within arms, {scatter.names[0]!r} is constant or an exact function of the "
+            f"surrogates, so the noise matrix is not positive definite, which {method} needs. Use "
+            "the default method."
+        )
+
+
+def check_weights(scatter: NamedScatter, k: float, method: str) -> Iterator[Caution]:
+    if (variant := K_CLASS[method]).biased:
+        yield caution("biased-method", method=method)
+        return
+    yield from check_noise(scatter, variant.pooled)
+    if variant.needs_full_mediation:
+        yield caution("full-mediation", method=method)
+    if variant.can_be_stabilised and k < 1:
+        yield caution("stabilised", k=k)
+    many = not scatter.by_cell and scatter.clusters >= FEW_CLUSTERS
+    if many and scatter.leverage.max() > threshold("one-experiment-decides"):
+        experiment, arm = scatter.arms.keys(scatter.arm_cluster == scatter.leverage.argmax())[0]
+        yield caution("one-experiment-decides", name=arm if experiment is None else experiment)
+
+
+def is_strong(scatter: NamedScatter) -> bool:
+    """Whether the experiments move the surrogates enough for t intervals."""
+    return not _is_singular(scatter) and first_stage(scatter).f >= _needed_f(scatter)
+
+
+def _is_singular(scatter: NamedScatter) -> bool:
+    """Whether some mix of the surrogates never varies, which only a penalised bridge allows."""
+    return bool(collinear(scatter.noise[1:, 1:], scatter.names[1:]))
+
+
+def _needed_f(scatter: NamedScatter) -> float:
+    """The first-stage F from which these experiments count as strong."""
+    bar = threshold("weak-experiments")
+    f = f_with_concentration(scatter, bar["concentration"])
+    return min(f, bar["f"]) if scatter.freedom >= bar["freedom"] else f
+
+
+def _against_the_bar(scatter: NamedScatter) -> str:
+    f, bar = first_stage(scatter).f, _needed_f(scatter)
+    side = "above" if f >= bar else "below"
+    return f"first-stage F = {f_text(f)}, {side} the {f_text(bar).removesuffix('.00')} needed here"
+
+
+def _weak_scatter(scatter: NamedScatter, variant: KClass) -> NamedScatter | None:
+    """The scatter that robust sets are to be made from, or None if t intervals hold."""
+    if variant.biased:
+        return None
+    if variant.pooled:
+        pooled = scatter.pool_noise()
+        if pooling_misfits(scatter) and is_strong(pooled) and not is_strong(scatter):
+            return scatter  # a pooled matrix that understates the noise makes it look strong
+        scatter = pooled
+    if variant.k is None:
+        bar, (p_value, f) = threshold("weak-experiments"), least_root_strength(scatter)
+        if p_value < bar["apart"] and f >= bar["concentration"] ** 2:
+            return None
+    return None if is_strong(scatter) else scatter
+
+
+def check_strength(
+    fit: SurrogateWeights,
+    estimate: Estimate,
+    x: Floats,
+    noise: Callable[[int], Floats] | None = None,
+    level: tuple[float, float] = (0, 0),
+) -> Findings:
+    """Give robust sets to an estimate that is made from a fit's weights, if it needs them.
+
+    Term i is a level + x[i]'beta. `level` has its value and its variance, and `noise(i)` is the
+    covariance of x[i]'s error. A curve's terms are unbounded only if some surrogate does not move.
+    """
+    record, whole, linear = estimate._inference, fit._scatter, fit._function()[1]
+    usual = RobustSet.of(*_WEAK, record.values, record.std_errors**2)
+    if (scatter := _weak_scatter(whole, K_CLASS[fit.method])) is None:
+        if isinstance(whole, WeightedScatter) and whole.at_boundary:
+            yield RobustSet.of(*BOUNDARY, x @ regress(whole.unconstrained), usual.variance)
+        return
+    culprit = None
+    if _is_singular(scatter):
+        yield caution("weak-experiments", "singular")
+        sets = usual.whole_line(x.any(axis=1) if linear else True)
+    else:
+        yield caution("weak-experiments", "weak", measured=_against_the_bar(scatter))
+        stage, spread = first_stage(scatter), scatter.noise[1:, 1:]
+        # With two mixes unmoved, every combination of the weights is confounded with one of them.
+        confounded = others_p_value(scatter, spread @ stage.mix) >= SIZE
+        if len(stage.mix) > 1 and not confounded:  # the others would do better alone
+            culprit = scatter.names[1 + np.argmax(stage.mix**2 * spread.diagonal())]
+        if not linear:
+            sets = usual.whole_line(stage.p_value >= SIZE)
+        elif confounded:
+            sets = usual.whole_line(x.any(axis=1))
+        else:
+            sets = _anderson_rubin_sets(record, scatter, x, SIZE, noise, level)
+    yield sets
+    if terms := listing(compress(estimate.terms, record.add([sets]).unbounded)):
+        yield caution("unbounded", "all" if culprit is None else "one", terms=terms, name=culprit)
+
+
+def _anderson_rubin_sets(
+    record: Inference,
+    scatter: NamedScatter,
+    x: Floats,
+    size: float,
+    noise: Callable[[int], Floats] | None = None,
+    level: tuple[float, float] = (0, 0),
+) -> RobustSet:
+    """Sets for the terms of `check_strength`. One is the whole line unless a test of this `size`
+    shows that the experiments identify the other directions of the weights."""
+    parts, unidentified = np.zeros((len(x), 4)), np.zeros(len(x), dtype=bool)
+    parts[:, 0], parts[:, 1] = record.values, record.std_errors**2
+    # These sets are about the unpenalised weights, so they hold a penalty's allowance already.
+    held = record.total_errors**2 - record.std_errors**2
+    for i in np.flatnonzero(x.any(axis=1)).tolist():
+        unidentified[i] = others_p_value(scatter, x[i]) >= size
+        if not unidentified[i]:
+            error = noise(i) if noise else np.zeros((x.shape[1],) * 2)
+            parts[i] = anderson_rubin_set(scatter, x[i], error)
+            parts[i, :2] += level[0], level[1] - held[i]
+    return RobustSet.of(*_WEAK, *parts.T).whole_line(unidentified)
+
+
+def _describe_strength(scatter: NamedScatter, p_value: float) -> str:
+    measured = f"{_against_the_bar(scatter)}; {p_text(p_value)} against F = 1"
+    if is_strong(scatter):
+        verdict = f"The experiments move the surrogates clearly ({measured})."
+    elif _is_singular(scatter):
+        verdict = (
+            "Some combination of the surrogates never varies, so the data cannot determine its "
+            "weight."
+        )
+    elif p_value >= SIZE:
+        verdict = (
+            f"Some combination of the surrogates moves no more than noise would ({measured}). The "
+            "data cannot determine its weight, so add experiments or use fewer surrogates."
+        )
+    else:
+        verdict = (
+            f"The experiments move the surrogates only weakly ({measured}). That calls for "
+            "intervals that are robust to weak instruments."
+        )
+    if (bar := _needed_f(scatter)) == (usual := threshold("weak-experiments", "f")):
+        why = f"the usual {usual}. It is lower only where many experiments measure F precisely"
+    elif bar > usual:
+        why = f"above the usual {usual} because so few experiments measure F very roughly"
+    else:
+        why = (
+            f"below the usual {usual} because it falls as experiments are added: together they "
+            "measure even a small excess over 1 precisely"
+        )
+    return (
+        f"{verdict} F is the variance of the estimated effects on the surrogates over the variance "
+        f"that noise alone would give, so 1 means no true effects. The bar is {why}."
+    )
