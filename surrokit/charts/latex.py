@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import cache
 from itertools import groupby
 
 from pylatexenc.latexencode import unicode_to_latex
@@ -75,11 +76,12 @@ def _split_letters(text: str) -> list[str]:
     return letters
 
 
+@cache
 def _command(letter: str) -> str | None:
     """LaTeX for a character with its accents, or None if it would need a package."""
     if letter in _OWN:
         return _OWN[letter]
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     command: str | None = unicode_to_latex(letter, unknown_char_warning=False)
     if not (_WITHOUT_PACKAGE.fullmatch(letter) and str(command).isascii()):
         command = _add_accents(base, marks) if marks else _plainer_form(letter)

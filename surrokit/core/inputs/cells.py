@@ -81,7 +81,8 @@ def _marks(cell: str) -> set[str]:
     """The decimal marks under which this is a number."""
     if _EXACT.fullmatch(cell):
         return {".", ","}
-    return {mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(_plain_number(cell))}
+    plain = _plain_number(cell)
+    return {mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(plain)}
 
 
 def looks_numeric(cell: str) -> bool:
