@@ -1,4 +1,5 @@
 import copy
+import socket
 from urllib.error import URLError
 
 import numpy as np
@@ -36,13 +37,33 @@ def test_weights_by_name_come_through_torchvisions_cache(pixels, tmp_path, monke
     np.testing.assert_allclose(found, expected(model, pixels[:2]), atol=1e-4)
 
 
-def test_a_failed_download_is_an_error_not_random_weights(pixels, tmp_path, monkeypatch):
-    def offline(*args, **kwargs):
-        raise URLError("offline")
+@pytest.mark.parametrize(
+    ("error", "said"),
+    [
+        (URLError("offline"), "offline"),
+        (RuntimeError("invalid hash value"), "invalid hash"),
+        (ValueError("proxy URL with no authority: me:hush@proxy"), r"\(ValueError\)"),
+    ],
+)
+def test_a_failed_download_is_an_error_not_random_weights(
+    error, said, pixels, tmp_path, monkeypatch
+):
+    def fail(url, path, checksum, **_):
+        assert checksum and socket.getdefaulttimeout()
+        raise error
 
     monkeypatch.setenv("TORCH_HOME", str(tmp_path))
-    monkeypatch.setattr(torch.hub, "download_url_to_file", offline)
-    with pytest.raises(sk.DataError, match=r"published weights.*pass its path"):
+    monkeypatch.setattr(torch.hub, "download_url_to_file", fail)
+    with pytest.raises(sk.DataError, match=f"published weights.*{said}.*pass its path"):
+        sk.images.Backbone("resnet18").transform(pixels)
+    assert socket.getdefaulttimeout() is None
+
+
+def test_an_unusable_cache_is_named_before_any_download(pixels, tmp_path, monkeypatch):
+    (tmp_path / "cache").touch()
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path / "cache"))
+    monkeypatch.setattr(torch.hub, "download_url_to_file", None)
+    with pytest.raises(sk.DataError, match=r"The cache .* cannot be used.*TORCH_HOME"):
         sk.images.Backbone("resnet18").transform(pixels)
 
 
@@ -82,10 +103,15 @@ def test_the_cache_tells_settings_apart(resnet, pixels, tmp_path):
     assert len(list(tmp_path.iterdir())) == 3
 
 
-def test_the_cache_keeps_the_folder_that_it_has_always_had(pixels, tmp_path):
-    state = {k: torch.full_like(v, 0.01) for k, v in models.squeezenet1_1().state_dict().items()}
-    sk.images.Backbone("squeezenet1_1", state, size=32, cache=tmp_path).transform(pixels)
-    assert [path.name for path in tmp_path.iterdir()] == ["8d913b39ec03734e9365447999a9f92d"]
+@pytest.mark.slow
+def test_a_saved_one_needs_no_file_and_finds_its_cache(resnet, pixels, tmp_path):
+    (path := tmp_path / "weights.pt").write_bytes(resnet[1].read_bytes())
+    backbone = sk.images.Backbone("resnet18", path, size=32, cache=tmp_path / "cache")
+    expected, saved = backbone.transform(pixels), sk.save(backbone, tmp_path / "saved")
+    path.unlink()
+    np.testing.assert_array_equal(sk.load(saved).transform(pixels), expected)
+    sk.load(saved).set_params(cache=tmp_path / "cache").transform(pixels)
+    assert len(list((tmp_path / "cache").iterdir())) == 1
 
 
 def test_bad_weights_are_refused(resnet, pixels, tmp_path):

@@ -1,9 +1,11 @@
 """Networks by their names on Hugging Face: with published weights, and tiny ones from folders."""
 
 import json
+import shutil
 import socket
 import sys
 import time
+from fnmatch import fnmatch
 from unittest.mock import MagicMock, Mock
 
 import huggingface_hub
@@ -17,12 +19,13 @@ from sklearn.base import clone
 
 import surrokit as sk
 from surrokit.images import Backbone
-from surrokit.images.embedding.networks import hub
+from surrokit.images.embedding.hub import Checkpoint
 
 RESNET, DINO = "timm/resnet18.a1_in1k", "facebook/dinov2-small"
 TINY = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 8}
 TINY |= {"image_size": 32, "patch_size": 8}
 PREPROCESSOR = {"image_mean": [0.5, 0.4, 0.3], "image_std": [0.2, 0.3, 0.4], "size": 32}
+PREPROCESSOR |= {"crop_size": 32, "crop_pct": 1.0}
 
 
 @pytest.fixture
@@ -39,7 +42,7 @@ def scenes():
 
 def published(name):
     try:
-        return hub.checkpoint(name, "DEFAULT")
+        Backbone(name, size=112).transform(np.ones((1, 8, 8, 3), np.uint8))
     except sk.DataError as error:
         if "Could not get" not in str(error):
             raise
@@ -47,8 +50,15 @@ def published(name):
 
 
 def seen_by(backbone, images):
-    images, _, prepare = backbone._as_trunk(sk.images.Images(images))
-    return torch.stack([prepare(image) for image in images])
+    """The batch that reaches the network's first layer."""
+    batches = []
+    with torch.nn.modules.module.register_module_forward_pre_hook(
+        lambda layer, given: batches.extend(
+            x for x in given if getattr(x, "shape", ())[:2] == (2, 3)
+        )
+    ):
+        backbone.transform(images)
+    return batches[-1].clone()
 
 
 def assert_same_but_for_rounding(ours, theirs):
@@ -56,6 +66,7 @@ def assert_same_but_for_rounding(ours, theirs):
     np.testing.assert_allclose(ours, theirs, atol=1.5 / 255 / 0.224)
 
 
+@pytest.mark.slow
 def test_timm_by_name_equals_timm_itself(scenes):
     published(RESNET)
     model = timm.create_model(f"hf-hub:{RESNET}", pretrained=True, num_classes=0).eval()
@@ -66,6 +77,7 @@ def test_timm_by_name_equals_timm_itself(scenes):
         np.testing.assert_allclose(Backbone(RESNET).transform(scenes), model(batch), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_dinov2_by_name_equals_transformers_itself(transformers, scenes):
     published(DINO)
     processor = transformers.AutoImageProcessor.from_pretrained(DINO)
@@ -77,12 +89,13 @@ def test_dinov2_by_name_equals_transformers_itself(transformers, scenes):
     np.testing.assert_allclose(Backbone(DINO).transform(scenes), expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_once_downloaded_or_saved_it_needs_no_network(scenes, tmp_path, monkeypatch):
     published(RESNET)
-    monkeypatch.setattr(hub, "_download", None)
+    monkeypatch.setattr(huggingface_hub, "snapshot_download", None)
     backbone = Backbone(RESNET, size=32, cache=tmp_path / "cache")
     expected, path = backbone.transform(scenes), sk.save(backbone, tmp_path / "saved")
-    monkeypatch.setattr(hub, "_from_hub", None)
+    monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", None)
     loaded = clone(sk.load(path))
     np.testing.assert_array_equal(loaded.transform(scenes), expected)
     loaded.set_params(cache=tmp_path / "cache").transform(scenes)
@@ -91,6 +104,7 @@ def test_once_downloaded_or_saved_it_needs_no_network(scenes, tmp_path, monkeypa
     assert len(list((tmp_path / "cache").iterdir())) == 2
 
 
+@pytest.mark.slow
 def test_published_weights_are_fine_tuned():
     published(RESNET)
     trial = sk.datasets.remote_trial(100, 200)
@@ -107,9 +121,8 @@ def no_hub(tmp_path, monkeypatch):
     """An empty cache, and in the hub's place a port of ours that takes no connection."""
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
-        address = f"http://127.0.0.1:{ours.getsockname()[1]}/"
-        monkeypatch.setattr(huggingface_hub, "hf_hub_url", lambda name, file: address + file)
-        monkeypatch.setattr(huggingface_hub, "hf_hub_download", None)
+        address = f"http://127.0.0.1:{ours.getsockname()[1]}"
+        monkeypatch.setattr(huggingface_hub.constants, "ENDPOINT", address)
         monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path))
         monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", False)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -134,24 +147,25 @@ def test_no_connection_is_said_without_a_wait(no_hub, pixels, monkeypatch):
     [
         ("RepositoryNotFoundError", "check its spelling"),
         ("GatedRepoError", "accept its terms"),
-        ("RemoteEntryNotFoundError", "has no config.json"),
     ],
 )
 def test_the_hubs_refusals_are_explained(kind, said, no_hub, pixels, monkeypatch):
     error = getattr(huggingface_hub.errors, kind)
-    monkeypatch.setattr(hub, "_download", Mock(side_effect=error("no", response=MagicMock())))
+    refuse = Mock(side_effect=error("no", response=MagicMock()))
+    monkeypatch.setattr(huggingface_hub, "snapshot_download", refuse)
     with pytest.raises(sk.DataError, match=said):
         Backbone(RESNET).transform(pixels)
 
 
 @pytest.mark.parametrize(
-    ("name", "library", "extra"),
-    [(RESNET, "timm", "images"), (DINO, "transformers", "transformers")],
+    ("library", "extra"), [("timm", "images"), ("transformers", "transformers")]
 )
-def test_a_missing_library_is_named_with_its_extra(name, library, extra, pixels, monkeypatch):
+def test_a_missing_library_is_named_with_its_extra(library, extra, pixels, monkeypatch):
+    config = {"architecture": "resnet18"} if library == "timm" else {"model_type": "vit"}
+    files = Checkpoint(json.dumps(config), "{}", {})
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(ImportError, match=rf"needs {library}.*pip install .*\[{extra}\]"):
-        Backbone(name).transform(pixels)
+        Backbone("some/model", files).transform(pixels)
 
 
 def timm_folder(folder, architecture, bands=3):
@@ -170,7 +184,7 @@ def test_a_timm_model_of_more_bands_from_a_folder(tmp_path):
     images = np.random.default_rng(0).random((2, 160, 160, 6), np.float32)
     with torch.no_grad():
         maps = model.forward_features(torch.tensor((images - 0.2) / 0.5).permute(0, 3, 1, 2))
-    backbone = Backbone("timm/six", tmp_path)
+    backbone = Backbone("anyone/six", tmp_path)
     np.testing.assert_allclose(backbone.transform(images), maps.mean((2, 3)), atol=1e-5)
     with pytest.raises(sk.DataError, match="takes 6 bands, and was given 4"):
         backbone.transform(images[..., :4])
@@ -183,8 +197,8 @@ def test_a_vision_transformer_takes_any_size_that_its_patches_fill(pixels, tmp_p
         Backbone("timm/vit", tmp_path, size=40).transform(pixels)
 
 
-def transformers_folder(folder, model, **settings):
-    model.save_pretrained(folder)
+def transformers_folder(folder, model, shard="1GB", **settings):
+    model.save_pretrained(folder, max_shard_size=shard)
     config = json.loads((folder / "config.json").read_text())
     (folder / "config.json").write_text(json.dumps(config | settings))
     (folder / "preprocessor_config.json").write_text(json.dumps(PREPROCESSOR))
@@ -217,10 +231,76 @@ def test_families_of_transformers_from_a_folder_and_saved(family, transformers, 
     assert np.isfinite(backbone.set_params(size=48).transform(images)).all()
 
 
+def test_special_tokens_stay_out_of_the_mean(transformers, tmp_path):
+    model = transformers_folder(tmp_path, transformers.DeiTModel(transformers.DeiTConfig(**TINY)))
+    images, backbone = np.random.default_rng(0).random((2, 32, 32, 3)), Backbone("a/deit", tmp_path)
+    with torch.no_grad():
+        states = model(seen_by(backbone, images)).last_hidden_state
+    np.testing.assert_allclose(backbone.transform(images)[:, 8:], states[:, 2:].mean(1), atol=1e-5)
+    loaded = sk.load(sk.save(backbone, tmp_path / "saved"))
+    np.testing.assert_array_equal(loaded.transform(images), backbone.transform(images))
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_the_processors_defaults_hold_wherever_its_settings_lie(
+    nested, transformers, vit, scenes, tmp_path
+):
+    transformers_folder(tmp_path, vit)
+    (tmp_path / "preprocessor_config.json").unlink()
+    settings = {"image_processor": {"size": 32}} if nested else {"size": 32}
+    file = "processor_config.json" if nested else "preprocessor_config.json"
+    (tmp_path / file).write_text(json.dumps(settings))
+    expected = transformers.ViTImageProcessor(size=32)(list(scenes), return_tensors="pt")
+    backbone = Backbone("some/model", tmp_path)
+    for one in (backbone, sk.load(sk.save(backbone, tmp_path / "saved"))):
+        assert_same_but_for_rounding(seen_by(one, scenes), expected.pixel_values)
+
+
+def test_a_saved_one_keeps_the_settings_that_it_was_saved_with(vit, scenes, tmp_path):
+    """Files of format 5 hold a processor's file as published, and were resized bicubically."""
+    transformers_folder(tmp_path, vit)
+    state = {key: value.numpy() for key, value in load_file(tmp_path / "model.safetensors").items()}
+    files = Checkpoint((tmp_path / "config.json").read_text(), json.dumps(PREPROCESSOR), state)
+    loaded = sk.load(sk.save(Backbone("some/model", files, size=32), tmp_path / "saved"))
+    (tmp_path / "preprocessor_config.json").write_text(json.dumps(PREPROCESSOR | {"resample": 3}))
+    expected = Backbone("some/model", tmp_path, size=32).transform(scenes)
+    np.testing.assert_array_equal(loaded.transform(scenes), expected)
+
+
+def test_shards_are_downloaded_resumed_and_saved_and_nothing_else(
+    vit, no_hub, pixels, tmp_path, monkeypatch
+):
+    remote, local = tmp_path / "remote", tmp_path / "local"
+    transformers_folder(tmp_path / "whole", vit)
+    transformers_folder(remote, vit, shard="4KB")
+    (remote / "modeling.py").touch()
+    local.mkdir()
+    shutil.copy(min(remote.glob("model-*")), local)
+
+    def download(name, allow_patterns):
+        for path in remote.iterdir():
+            if any(fnmatch(path.name, pattern) for pattern in allow_patterns):
+                shutil.copy(path, local)
+        return local
+
+    monkeypatch.setattr(huggingface_hub, "snapshot_download", download)
+    expected = Backbone("some/model", tmp_path / "whole").transform(pixels)
+    for one in (Backbone("some/model"), sk.load(sk.save(Backbone("some/model"), tmp_path / "a"))):
+        np.testing.assert_allclose(one.transform(pixels), expected, atol=1e-5)
+    assert not (local / "modeling.py").exists()
+    (remote / "preprocessor_config.json").unlink()
+    (local := tmp_path / "text").mkdir()
+    with pytest.raises(sk.DataError, match=r"has no preprocessor_config\.json"):
+        Backbone("some/model").transform(pixels)
+    assert not list(local.glob("*.safetensors"))
+
+
 def test_code_that_a_models_files_name_is_never_run(vit, pixels, tmp_path):
     (tmp_path / "own.py").write_text("raise SystemExit")
     code = {"AutoConfig": "own.Config", "AutoModel": "own.Model"}
     transformers_folder(tmp_path, vit, auto_map=code, attn_implementation="no such kernel")
+    processor = PREPROCESSOR | {"auto_map": {"AutoImageProcessor": "own.Processor"}}
+    (tmp_path / "preprocessor_config.json").write_text(json.dumps(processor))
     assert Backbone("some/model", tmp_path).transform(pixels).shape == (6, 16)
     transformers_folder(tmp_path, vit, auto_map=code, model_type="own")
     with pytest.raises(sk.DataError, match="code from the hub is never run"):
@@ -255,9 +335,9 @@ def test_bad_names_and_files_are_refused(pixels, tmp_path):
     weights = tmp_path / "model.safetensors"
     save_file({k: v.clone() for k, v in load_file(weights).items() if "bn1" not in k}, weights)
     refused("The weights do not fit")
-    (tmp_path / "config.json").write_text('{"architecture": "unheard_of"}')
-    refused("does not know the architecture")
     weights.write_bytes(b"<html>")
     refused("not a file of weights")
+    (tmp_path / "config.json").write_text('{"architecture": "unheard_of"}')
+    refused("does not know the architecture")
     (tmp_path / "config.json").write_text("<html>")
     refused("does not hold a model's settings")

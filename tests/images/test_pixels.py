@@ -136,6 +136,17 @@ def test_a_fitted_embedder_points_out_another_scale():
             sk.images.Mosaiks(8).fit([fitted]).transform([given])
 
 
+def test_embedders_get_physical_units_and_say_if_they_expect_stored_numbers(resnet, tmp_path):
+    path = write(tmp_path / "a.tif", COUNTS[:3], scales=[1e-4] * 3)
+    stored = IMAGE[None, :, :, :3]
+    backbone = sk.images.Backbone("resnet18", resnet[1], scale=5000, size=32)
+    expected = backbone.transform(stored)
+    for embedder in (backbone, sk.images.Mosaiks(8).fit(stored)):
+        with pytest.warns(sk.SurrokitWarning, match="other-scale"):
+            embedder.transform([path])
+    assert_allclose(backbone.set_params(scale=0.5).transform([path]), expected, atol=1e-3)
+
+
 def test_a_value_can_be_declared_real():
     image = np.where(IMAGE > 4000, -9999.0, IMAGE)
     assert_array_equal(Images([image], nodata=False)[0], image)
@@ -163,7 +174,7 @@ def test_a_cloudy_date_does_not_cost_an_image_its_others():
 def test_the_gpus_arithmetic_agrees_with_the_processors(monkeypatch, pixels):
     model = sk.images.Mosaiks(200).fit(pixels)
     expected = model.transform(pixels)
-    monkeypatch.setattr(mosaiks, "_gpu", lambda _: torch.device("cpu"))
+    monkeypatch.setattr(mosaiks, "_find_gpu", lambda _: torch.device("cpu"))
     assert_allclose(model.transform(pixels), expected, atol=1e-5)
 
 

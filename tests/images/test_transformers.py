@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer, Normalizer, StandardScaler
 
 import surrokit as sk
-from surrokit.images.embedding.transformers import embed_with
+from surrokit.images.embedding.embedder import embed_with
 
 FLAT = FunctionTransformer(lambda images: images.reshape(len(images), -1))
 MOSAIKS = sk.images.Mosaiks(8)
@@ -36,6 +36,7 @@ def test_an_unfitted_one_is_fitted_as_a_copy_and_a_fitted_one_is_kept(embedder, 
     np.testing.assert_allclose(embed_with(embedder, images).features, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_union_of_embedders_sees_bands_by_name_and_can_be_saved(resnet, pixels, tmp_path):
     named = xr.DataArray(
         pixels[..., ::-1], {"band": ["blue", "green", "red"]}, ("unit", "y", "x", "band")

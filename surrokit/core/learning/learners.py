@@ -43,7 +43,7 @@ class Neural:
     device: str | None = None
 
     def __post_init__(self) -> None:
-        if self.trunk not in ("dense", "convolutional") and not hasattr(self.trunk, "_as_trunk"):
+        if self.trunk not in ("dense", "convolutional") and not hasattr(self.trunk, "_load_network"):
             raise DataError(
                 "trunk must be 'dense', 'convolutional' or an sk.images.Backbone; "
                 f"got {self.trunk!r}."

@@ -13,8 +13,8 @@ from torch import nn
 from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Neural, Scores, Target
 from surrokit.core.matrices import standardize
+from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError
-from surrokit.core.runtime.notes import warn
 from surrokit.core.runtime.progress import GPU_LOCK, progress, run_all
 from surrokit.core.types import Floats, Ints
 
@@ -35,11 +35,7 @@ def choose_device(name: str | None) -> torch.device:
     gpu = "cuda" if torch.cuda.is_available() else None
     gpu = gpu or ("mps" if torch.backends.mps.is_available() else None)
     if gpu and (fault := _device_fault(gpu)):
-        warn(
-            "gpu-unusable",
-            f"torch {torch.__version__} cannot compute on this GPU ({fault}), so the CPU is used. "
-            "If the GPU is too old for it, install a build of torch that supports the GPU.",
-        )
+        issue(caution("gpu-unusable", version=torch.__version__, fault=fault))
         return torch.device("cpu")
     return torch.device(gpu or "cpu")
 

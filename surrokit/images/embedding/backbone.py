@@ -1,6 +1,7 @@
 """A pretrained network as a frozen embedder."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from enum import Enum
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
@@ -8,22 +9,21 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing, number_within, whole_number
 from surrokit.core.runtime.extras import require
-from surrokit.core.runtime.notes import warn
-from surrokit.core.runtime.progress import GPU_LOCK
-from surrokit.core.types import FilePath, Floats
-from surrokit.images.embedding.cache import digest
-from surrokit.images.embedding.embedder import Embedder, Prepared
-from surrokit.images.embedding.networks.checkpoint import Checkpoint
+from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.progress import MOST_THREADS
+from surrokit.core.types import FilePath
+from surrokit.images.embedding.embedder import Embedder, Job, digest
+from surrokit.images.embedding.hub import Checkpoint
 from surrokit.images.sources.collection import Images, ImagesLike
 from surrokit.images.sources.names import colour_bands, common_name
 
 if TYPE_CHECKING:
-    import torch
-    from torch import Tensor, nn
+    from torch import nn
 
-    from surrokit.images.embedding.networks.loading import Network
+    from surrokit.images.embedding.network import Network
 
 # A published name, the path of a saved `state_dict` or of a model's folder, the `state_dict`
 # itself, or what a saved file holds of a model from Hugging Face.
@@ -55,7 +55,8 @@ class Backbone(Embedder):
         so are found without it. A module of your own gets all the bands unless you choose.
     scale : float, optional
         The pixel value of white, by which values are divided. It is 255 for 8-bit images and 1 for
-        values from 0 to 1 unless you say otherwise, and is required for others.
+        values from 0 to 1 unless you say otherwise, and is required for others. For files that
+        declare a scale, it is in physical units, such as 0.3 for reflectance.
     size : int, optional
         Resize to this many pixels instead, which is far quicker for small chips. torchvision's ViT
         and MaxViT take only the size that they were trained on. Without it, a module gets the
@@ -131,46 +132,94 @@ class Backbone(Embedder):
     def __sklearn_is_fitted__(self) -> bool:
         return True
 
-    def _as_trunk(self, images: Images) -> "tuple[Images, nn.Module, Callable[[Floats], Tensor]]":
-        """The images as the network is to see them, the network, and the function from one image to
-        its input. `sk.Neural` fine-tunes it."""
-        images, network, white = self._load(images)
-        return images, network.module, self._input_of(network, white)
+    @contextmanager
+    def _start(self, images: Images) -> Iterator[Job]:
+        network = self._load_network(images)
+        import torch
 
-    def _load(self, images: Images) -> "tuple[Images, Network, float]":
-        """The images as the network is to see them, the network, and the value of white."""
-        require("torchvision", "images")
-        from surrokit.images.embedding.networks.loading import load
+        key = "" if self.cache is None else digest("backbone", *network.fingerprint())
+        device, threads = network.move_to(self.device), torch.get_num_threads()
+        batch = int(np.clip(_BATCH_PIXELS // np.prod(network.preprocessing.crop), *_BATCH_IMAGES))
+        on_gpu, workers = device.type != "cpu", min(threads, MOST_THREADS)
+        workers = 1 if on_gpu or -(-len(images) // batch) < 2 * workers else workers
+        try:
+            yield Job(
+                partial(network.embed, device, threads // workers), key, batch, workers, on_gpu
+            )
+        finally:
+            torch.set_num_threads(threads)
 
-        white = 255.0 if images._format.stored_in_a_byte else 1.0
-        if self.scale is not None:
-            white = number_within("scale", self.scale, 1e-9, 1e12)
-        size = None if self.size is None else whole_number("size", self.size, 16)
+    def _load_network(self, images: Images) -> "Network":
+        """The network, set up for these images. `sk.Neural` fine-tunes it."""
+        model = self._check_model()
+        from surrokit.images.embedding import network, pretrained
+
+        white = None if self.scale is None else number_within("scale", self.scale, 1e-9, 1e12)
+        white = white or (255.0 if images._format.eight_bit else None)
+        if (size := self.size) is not None:
+            size = whole_number("size", size, 16)
+            within("values in an image", 3 * size**2, 400 * size**2, "Give a smaller size.")
+        if isinstance(model, str):
+            load = pretrained.from_hub if "/" in model else pretrained.from_torchvision
+            module, steps = load(model, self.weights, self.preprocessing, size)
+            bands = self._choose_bands(images, len(steps.mean))
+            return network.Network(model, module, steps, bands, len(bands) == 3, white)
+        own = network.copy_module(model, self.weights)
+        colours = network.timm_colours(own)
+        bands = self._choose_bands(images, 3 if colours else None)
+        usual = colours or {"mean": 0, "std": 1}
+        moments = usual if self.preprocessing is None else self.preprocessing
         shape = images._first[0].values.shape[:2]
-        bands = partial(self._bands, images._format.bands, images._format.names)
-        network = load(self.model, self.weights, self.preprocessing, size, shape, bands)
-        if self.scale is not None:
-            # Means above 1 are in the units of counts, and then tell the values that it expects.
-            images = images._seen_as(None, white * max(1, *network.mean))
-        else:
-            images = images._changed(_as_stored=white == 255 and images._format.rescaled)
-        return images, network, white
-
-    def _input_of(self, network: "Network", white: float) -> "Callable[[Floats], Tensor]":
-        mean, assumed = np.array(network.mean, np.float32), self.scale is None
-        return partial(
-            _input, network.transform, network.bands, mean, network.in_colour, white, assumed
+        steps = network.make_preprocessing(moments, len(bands), size, None, shape, "bilinear")
+        return network.Network(
+            "The module", network.Vectors(own), steps, bands, bool(colours), white
         )
 
-    def _stored_settings(self) -> dict[str, Any]:
-        """With the weights themselves, so that it needs neither their file nor a download."""
+    def _check_model(self) -> "str | nn.Module":
         require("torchvision", "images")
-        from surrokit.images.embedding.networks.loading import stored
+        from torch import nn
 
-        return super()._stored_settings() | stored(self.model, self.weights, self.preprocessing)
+        if self.model is None:
+            raise DataError(
+                "This Backbone has no model. If it was saved with a torch module, the file holds "
+                "the weights but no code: build the module, and give it with "
+                "set_params(model=module)."
+            )
+        if not isinstance(self.model, str | nn.Module):
+            raise DataError(
+                "model must be a name, such as 'resnet18' or 'timm/resnet18.a1_in1k', or a torch "
+                f"module; got {self.model!r}."
+            )
+        return self.model
 
-    def _bands(self, count: int, names: Sequence[str] | None, takes: int | None) -> list[int]:
+    def _check_scale(self, size: float) -> Iterator[Caution]:
+        if self.scale is not None and size < self.scale / threshold("other-scale"):
+            yield caution("other-scale", "backbone", size=size, scale=self.scale)
+
+    def _stored_settings(self) -> dict[str, Any]:
+        """The settings as plain data, with the weights themselves, so that it needs neither their
+        file nor a download. A module is code, and stays out."""
+        settings = super()._stored_settings()
+        if isinstance(self.preprocessing, dict):
+            moments = {key: np.asarray(part).tolist() for key, part in self.preprocessing.items()}
+            settings["preprocessing"] = moments
+        if self.model is None:  # as it was loaded
+            return settings
+        model = self._check_model()
+        from surrokit.images.embedding import network, pretrained
+
+        if not isinstance(model, str):
+            module = network.copy_module(model, self.weights)
+            return settings | {"model": None, "weights": network.as_arrays(module.state_dict())}
+        if "/" in model:
+            return settings | {"weights": pretrained.make_checkpoint(model, self.weights)}
+        module, published = pretrained.load_classifier(model, self.weights, self.preprocessing)
+        state = network.as_arrays(module.state_dict())
+        return settings | {"weights": state, "preprocessing": published.name}
+
+    def _choose_bands(self, images: Images, takes: int | None) -> list[int]:
         """The positions of the bands for a network that `takes` so many, or any number."""
+        count, names = images._format.bands, images._format.names
         model = self.model if isinstance(self.model, str) else "the module"
         if self.bands is None and takes == 3 and (colours := colour_bands(names)):
             return colours
@@ -179,9 +228,7 @@ class Backbone(Embedder):
                 f"The images have {count} bands, and {model} takes three. Choose red, green "
                 "and blue with bands=, counting from 0: (3, 2, 1) for Sentinel-2."
             )
-        bands: list[Any] = (
-            list(range(count)) if self.bands is None else np.ravel(self.bands).tolist()
-        )
+        bands = np.ravel(range(count) if self.bands is None else self.bands).tolist()
         if all(isinstance(band, str) for band in bands):
             known = [common_name(name) for name in names or ()]
             if not {*map(common_name, bands)} <= {*known}:
@@ -190,85 +237,12 @@ class Backbone(Embedder):
                     + (f"are {listing(names, 20)}." if names else "have no names: give positions.")
                 )
             bands = [known.index(common_name(band)) for band in bands]
-        within_range = bool(bands) and all(band in range(count) for band in bands)
-        if takes == 3 and (len(bands) not in (1, 3) or not within_range):
-            raise DataError(
-                f"bands must be one or three positions from 0 to {count - 1}; got {self.bands!r}."
-            )
-        if not within_range:
-            raise DataError(f"bands must be positions from 0 to {count - 1}; got {self.bands!r}.")
+        if not bands or {*bands} - {*range(count)} or (takes == 3 and len(bands) not in (1, 3)):
+            wanted = "one or three " * (takes == 3) + f"positions from 0 to {count - 1}"
+            raise DataError(f"bands must be {wanted}; got {self.bands!r}.")
         if takes not in (None, 3, len(bands)):
             raise DataError(
                 f"{model} takes {counted(takes or 0, 'band')}, and was given {len(bands)}. Choose "
                 "them with bands=, in the order that it was trained on."
             )
         return [int(band) for band in bands] * (3 // len(bands) if takes == 3 else 1)
-
-    def _prepare(self, images: Images) -> Prepared:
-        images, network, white = self._load(images)
-        from surrokit.core.learning.network import choose_device
-        from surrokit.images.embedding.networks.layout import put_channels_last
-
-        key = ""
-        if self.cache is not None:  # while the network is still on the processor
-            name, parts = network.identity()
-            preparation = network.transform, network.bands, white, self.scale is None
-            key = digest("backbone", name, preparation, *parts)
-        device, prepare = choose_device(self.device), self._input_of(network, white)
-        with GPU_LOCK:
-            module = network.module.to(device)
-        example = prepare(np.zeros(images._first[0].values.shape))
-        if device.type == "cpu":
-            put_channels_last(module, example)
-        embed = partial(_embed, module, prepare, device)
-        batch = int(np.clip(_BATCH_PIXELS // example[0].numel(), *_BATCH_IMAGES))
-        return Prepared(images, embed, lambda: key, device.type != "cpu", batch)
-
-
-def _input(
-    transform: "Callable[[Tensor], Tensor]",
-    bands: list[int],
-    mean: Floats,
-    in_colour: bool,
-    white: float,
-    assumed: bool,
-    image: Floats,
-) -> "Tensor":
-    """The prepared tensor, all NaN for an image with no data. A colour needs all its three bands
-    and is no brighter than white, whereas other bands each stand alone and have no bounds."""
-    import torch
-
-    pixels = image[:, :, bands] / np.float32(white)
-    missing = np.isnan(pixels)
-    if missing.any():
-        missing = missing.any(axis=2, keepdims=True) if in_colour else missing
-        if not missing.all():
-            warn(
-                "missing-pixels",
-                "Some images have missing pixels. The backbone fills them with the mean colour of "
-                "its training images. A composite over more dates would have fewer.",
-            )
-            pixels = np.where(missing, mean, pixels)
-    if assumed and (pixels > 1.5).any():
-        raise DataError(
-            f"The images hold values up to {np.nanmax(pixels):g} and are not 8-bit, so it is "
-            "unclear which value is white. Give it as scale=, such as 3000 for Sentinel-2's counts."
-        )
-    pixels = pixels.clip(0, 1) if in_colour else pixels
-    return transform(torch.from_numpy(pixels).permute(2, 0, 1)).float()
-
-
-def _embed(
-    network: "nn.Module",
-    prepare: "Callable[[Floats], Tensor]",
-    device: "torch.device",
-    images: Sequence[Floats],
-) -> Floats:
-    import torch
-
-    batch = torch.stack([prepare(image) for image in images])
-    empty = batch.sum(dim=(1, 2, 3)).isnan().numpy()
-    with torch.inference_mode():
-        features = network((batch.nan_to_num() if empty.any() else batch).to(device)).cpu().numpy()
-    features[empty] = np.nan
-    return features

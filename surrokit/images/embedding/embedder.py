@@ -1,38 +1,48 @@
-"""What every embedder shares: batches in bounded memory, progress, the cache and empty images."""
+"""Running an embedder over images: in batches of bounded memory, with progress and a cache.
 
+Any scikit-learn transformer can serve too, pipelines and unions among them.
+"""
+
+import hashlib
+import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import BaseEstimator, TransformerMixin
+from scipy import sparse
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import FeatureUnion, Pipeline
+from sklearn.utils.validation import check_is_fitted
 
-from surrokit.core.runtime.errors import counted, listing
-from surrokit.core.runtime.extras import require
-from surrokit.core.runtime.notes import Note, warn, warn_of, warnings_once
-from surrokit.core.runtime.progress import MOST_THREADS, run_all
-from surrokit.core.types import FilePath, Floats
-from surrokit.images.embedding.cache import Cache
+from surrokit.core.runtime.atomic import write_atomically
+from surrokit.core.runtime.cautions import Caution, caution, collect, issue
+from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.runtime.progress import run_all
+from surrokit.core.types import FilePath, Floats, Transformer
 from surrokit.images.sources.collection import SCALES_MEND, Images, ImagesLike, as_images
 from surrokit.images.sources.encoding import Level, check_scales
 
-_BATCH_IMAGES = 16
 _BATCH_BYTES = 32 * 2**20
+_CHECKSUM_BYTES = 32
 
-Embed = Callable[[Sequence[Floats]], Floats]
 
+class Job(NamedTuple):
+    """How to embed some images. `key` digests all that decides their features but the pixels."""
 
-class Prepared(NamedTuple):
-    """The images as an embedder is to see them, a function that embeds a few, and one that digests
-    all that decides an embedding besides the pixels."""
-
-    images: Images
-    embed: Embed
-    settings: Callable[[], str]
+    embed: Callable[[Sequence[Floats]], Floats]
+    key: str
+    batch: int
+    workers: int  # a core to each batch beats all on each image, whose products are too small
     on_gpu: bool
-    batch: int = _BATCH_IMAGES
+
+
+class Embedded(NamedTuple):
+    features: Floats
+    gaps: Floats  # the share of each image's values that are missing
 
 
 class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -51,112 +61,59 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
         numpy.ndarray
             One float32 row for each image. An image with no usable pixels gets NaN, and a warning.
         """
-        with warnings_once():
-            features = self._transform(as_images(images)).features
-        empty = np.flatnonzero(np.isnan(features[:, 0]))
-        if len(empty):
-            warn(
-                "empty-images",
-                f"There are no usable pixels in {counted(len(empty), 'image')} (at "
-                f"{listing(empty)}). Their features are NaN.",
-            )
+        features = self._embed(images).features
+        if len(empty := np.flatnonzero(np.isnan(features[:, 0]))):
+            issue(caution("empty-images", images=counted(len(empty), "image"), at=listing(empty)))
         return features
 
-    def _transform(self, given: Images) -> "Embedded":
-        images, embed, settings, on_gpu, size = self._prepare(given)
-        cache = None if self.cache is None else Cache(self.cache, settings())
-        batches = [images[start : start + size] for start in range(0, len(images), size)]
-        out, gaps, levels = np.empty((0, 0), np.float32), np.empty(len(images)), list[Level]()
-        # A core to each batch beats all cores on each image, whose products are too small to share.
-        with self._cores(1 if on_gpu else len(batches)) as (workers, start):
-            task = _Task(embed, cache, start)
-            description = f"Embedding, {size} images a step"
-            for block in run_all(task, batches, description, workers, on_gpu):
-                rows = slice(len(levels), len(levels) + len(block.features))
-                if not levels:
-                    out = np.empty((len(images), block.features.shape[1]), np.float32)
-                out[rows], gaps[rows] = block.features, block.gaps
-                levels += block.levels
-                for note in block.warnings:
-                    warn_of(note)
+    def _embed(self, given: ImagesLike) -> Embedded:
+        out, gaps, levels = np.empty((0, 0), np.float32), list[float](), list[Level]()
+        with collect(), self._start(images := as_images(given)) as job:
+            cache = None if self.cache is None else _Cache(self.cache, job.key)
+            batches = [images[i : i + job.batch] for i in range(0, len(images), job.batch)]
+            task, step = partial(_embed_batch, job, cache), f"Embedding, {job.batch} images a step"
+            for block in run_all(task, batches, step, job.workers, job.on_gpu):
+                features, its_gaps, its_levels, cautions = block
+                out = out if gaps else np.empty((len(images), features.shape[1]), np.float32)
+                out[len(gaps) : len(gaps) + len(features)] = features
+                gaps += its_gaps
+                levels += its_levels
+                issue(cautions)
         if images._scales is None and not images._format.eight_bit:
             check_scales(levels, [images._name(i) for i in range(len(images))], SCALES_MEND)
         if sizes := [level.size for level in levels if level.size > 0]:
-            self._check_size(float(np.median(sizes)))
-        return Embedded(out, gaps)
+            issue(self._check_scale(float(np.median(sizes))))
+        return Embedded(out, np.array(gaps))
 
-    def _check_size(self, size: float) -> None:
-        """Warn if this embedder was set up for values of quite another size."""
-
-    @contextmanager
-    def _cores(self, batches: int) -> Iterator[tuple[int, Callable[[], None]]]:
-        """How many batches to embed at once, and what each thread does first."""
-        torch = require("torch", "images")
-        threads = torch.get_num_threads()
-        workers = min(threads, MOST_THREADS) if batches >= 2 * min(threads, MOST_THREADS) else 1
-        try:
-            yield workers, partial(_use_torch_threads, threads // workers)
-        finally:
-            torch.set_num_threads(threads)
-
-    def _stored_settings(self) -> dict[str, Any]:
-        """The cache and the device belong to one machine."""
-        return {k: v for k, v in self.get_params().items() if k not in ("cache", "device")}
-
-    def _prepare(self, images: Images) -> Prepared:
-        """Check that these images suit, and get ready to embed them."""
+    def _start(self, images: Images) -> AbstractContextManager[Job]:
+        """Check that these images suit, and share out the cores while they are embedded."""
         raise NotImplementedError
 
+    def _check_scale(self, size: float) -> Iterator[Caution]:
+        """Caution if this embedder was set up for values far from this size."""
+        raise NotImplementedError
 
-@dataclass(frozen=True, eq=False)
-class Embedded:
-    """`gaps` is the share of each image's values that are missing. A batch also brings back its
-    images' levels and its warnings, which a worker could not raise."""
-
-    features: Floats
-    gaps: Floats
-    levels: Sequence[Level] = ()
-    warnings: Sequence[Note] = ()
+    def _stored_settings(self) -> dict[str, Any]:
+        """The settings to save. The cache and the device belong to one machine."""
+        return {k: v for k, v in self.get_params().items() if k not in ("cache", "device")}
 
 
-def _use_torch_threads(count: int) -> None:
-    import torch
-
-    if torch.get_num_threads() != count:
-        torch.set_num_threads(count)
-
-
-@dataclass(frozen=True)
-class _Task:
-    embed: Embed
-    cache: Cache | None
-    start: Callable[[], None]
-
-    def __call__(self, batch: Images) -> Embedded:
-        self.start()
-        features, gaps, levels, warnings = [], [], list[Level](), list[Note]()
-        with warnings_once(warnings.append):
-            for group in _within_memory(batch):
-                features.append(self._cached(group))
-                gaps += [np.count_nonzero(np.isnan(image)) / image.size for image in group]
-                # Eight-bit images cannot differ in scale, so one speaks for all.
-                probed = group[:1] if batch._format.eight_bit else group
-                levels += [*map(Level.of, probed)] * (len(group) // len(probed))
-        return Embedded(np.vstack(features), np.array(gaps), levels, warnings)
-
-    def _cached(self, images: Sequence[Floats]) -> Floats:
-        if self.cache is None:
-            return self.embed(images)
-        entries = [self.cache.entry(image) for image in images]
-        rows: list[Any] = [self.cache.read(entry) for entry in entries]
-        new = [i for i, row in enumerate(rows) if row is None]
-        for i, row in zip(new, self.embed([images[i] for i in new]) if new else [], strict=True):
-            self.cache.write(entries[i], row)
-            rows[i] = row
-        return np.stack(rows)
+def _embed_batch(
+    job: Job, cache: "_Cache | None", batch: Images
+) -> tuple[Floats, list[float], list[Level], list[Caution]]:
+    """A batch's features, gaps and levels, and the cautions that a worker could not raise."""
+    features, gaps, levels = [], [], list[Level]()
+    with collect(quiet=True) as cautions:
+        for group in _memory_groups(batch):
+            features.append(job.embed(group) if cache is None else cache.embed(job, group))
+            gaps += [np.count_nonzero(np.isnan(image)) / image.size for image in group]
+            # Eight-bit images cannot differ in scale, so one speaks for all.
+            probed = group[:1] if batch._format.eight_bit else group
+            levels += [*map(Level.of, probed)] * (len(group) // len(probed))
+    return np.vstack(features), gaps, levels, cautions
 
 
-def _within_memory(batch: Images) -> Iterator[list[Floats]]:
+def _memory_groups(batch: Images) -> Iterator[list[Floats]]:
     group: list[Floats] = []
     for image in batch:
         group.append(image)
@@ -165,3 +122,142 @@ def _within_memory(batch: Images) -> Iterator[list[Floats]]:
             group = []
     if group:
         yield group
+
+
+def digest(*parts: object) -> str:
+    """A name for these settings and arrays that changes whenever any of them does."""
+    hashed = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            hashed.update(f"{part.shape}{part.dtype}".encode())
+            hashed.update(part.tobytes())
+        else:
+            hashed.update(repr(part).encode())
+    return hashed.hexdigest()[:32]
+
+
+class _Cache:
+    """Features on disk, in a file for each image, so that an interrupted run resumes.
+
+    The key is the pixels themselves: a renamed file is found, and an edited one is not. An entry is
+    float32 values and their SHA-256, which rejects what a power cut or a partial copy leaves.
+    """
+
+    def __init__(self, folder: FilePath, key: str) -> None:
+        self._folder = Path(folder).expanduser() / key
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise DataError(
+                f"cache={os.fspath(folder)!r} cannot be used as a folder: {error.strerror}."
+            ) from error
+
+    def embed(self, job: Job, images: Sequence[Floats]) -> Floats:
+        entries = [self._folder / name[:2] / name[2:] for name in map(digest, images)]
+        rows: list[Any] = [self._read(entry) for entry in entries]
+        if new := [i for i, row in enumerate(rows) if row is None]:
+            for i, row in zip(new, job.embed([images[i] for i in new]), strict=True):
+                self._write(entries[i], row)
+                rows[i] = row
+        return np.stack(rows)
+
+    @staticmethod
+    def _read(entry: Path) -> Floats | None:
+        try:
+            content = entry.read_bytes()
+        except OSError:
+            return None
+        values, checksum = content[:-_CHECKSUM_BYTES], content[-_CHECKSUM_BYTES:]
+        whole = hashlib.sha256(values).digest() == checksum
+        return np.frombuffer(values, "<f4") if whole else None
+
+    @staticmethod
+    def _write(entry: Path, embedding: Floats) -> None:
+        values = embedding.astype("<f4").tobytes()
+        try:
+            entry.parent.mkdir(exist_ok=True)
+            write_atomically(entry, values + hashlib.sha256(values).digest())
+        except OSError as error:
+            # Windows cannot replace an entry that another thread, with the same image, has open.
+            if not os.path.exists(entry):
+                raise DataError(
+                    f"The cache {str(entry.parents[2])!r} cannot be written: {error.strerror}. "
+                    "Give another folder as cache, or leave it out."
+                ) from error
+
+
+def embed_with(embedder: Transformer, images: Images) -> Embedded:
+    """Embed images with any transformer. A copy is fitted if it is not."""
+    if isinstance(embedder, Embedder):
+        fitted = embedder if _looks_fitted(embedder) else clone(embedder).fit(images)
+        return fitted._embed(images)
+    given: Any = images
+    if not _takes_images(embedder):
+        given = list(images)
+        if len({array.shape for array in given}) > 1:
+            raise DataError(
+                "The images differ in size, and this embedder needs them in one array. Resize "
+                "them, or start with sk.images.Mosaiks or sk.images.Backbone."
+            )
+        given = np.stack(given)
+    gaps = np.array([np.isnan(image).mean() for image in given])
+    try:
+        with collect():
+            if not _is_fitted(embedder, given):
+                embedder = clone(embedder, safe=False)
+                embedder.fit(given)  # type: ignore[attr-defined]
+            output = embedder.transform(given)
+    except ValueError as error:
+        if "NaN" not in str(error) or not gaps.any():
+            raise
+        raise DataError(
+            "A step of the embedder cannot take NaN, but pixels are missing in "
+            f"{counted(np.count_nonzero(gaps), 'image')} ({np.count_nonzero(gaps == 1):,} of them "
+            "empty). Leave out those units, or put a SimpleImputer before that step."
+        ) from error
+    features = np.asarray(output.toarray() if sparse.issparse(output) else output)
+    if features.ndim != 2 or len(features) != len(images):
+        raise DataError(
+            f"embedder must give a row of features for each of the {len(images):,} images; it "
+            f"gave the shape {features.shape}."
+        )
+    return Embedded(features, gaps)
+
+
+def _takes_images(step: object) -> bool:
+    """Whether only our embedders would see the images. They need the bands' names and the type of
+    the values, which a stacked array has lost."""
+    if isinstance(step, Pipeline):
+        active = [part for _, part in step.steps if part not in (None, "passthrough")]
+        return bool(active) and _takes_images(active[0])
+    if isinstance(step, FeatureUnion):
+        return all(part == "drop" or _takes_images(part) for _, part in step.transformer_list)
+    return isinstance(step, Embedder)
+
+
+def _is_fitted(embedder: Transformer, images: Images | Floats) -> bool:
+    """Whether every step is fitted. A pipeline answers for its last step alone, and another that
+    looks unfitted may just have nothing to learn, which only a trial can tell."""
+    if not _looks_fitted(embedder):
+        return False
+    parts = embedder.get_params().values() if isinstance(embedder, BaseEstimator) else ()
+    if all(_looks_fitted(part) for part in parts if isinstance(part, BaseEstimator)):
+        return True
+    try:
+        with collect(quiet=True):
+            embedder.transform(images[:2])
+    except (ValueError, AttributeError):
+        return False
+    return True
+
+
+def _looks_fitted(step: object) -> bool:
+    if not hasattr(step, "fit"):
+        return True
+    if not hasattr(step, "__sklearn_tags__"):  # check_is_fitted would fail for want of them
+        return any(name.endswith("_") and not name.startswith("__") for name in vars(step))
+    try:
+        check_is_fitted(step)
+    except NotFittedError:
+        return False
+    return True

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import torch
@@ -22,21 +21,19 @@ class PixelInputs:
         self._images = images
         self._prepare: Callable[[Floats], torch.Tensor]
         if isinstance(trunk, str):  # "convolutional"
-            self.learning_rate, self._backbone = 3e-3, None
-            self._prepare = _standardiser(images)
+            self.learning_rate, self._network = 3e-3, None
+            self._prepare = _fit_standardiser(images)
         else:
-            self.learning_rate = 3e-4
-            self._images, self._backbone, self._prepare = trunk._as_trunk(images)
+            self.learning_rate, self._network = 3e-4, trunk._load_network(images)
+            self._prepare = self._network.prepare
         self._example = self._read(np.arange(1))
         fits = self._example.nbytes * len(images) <= _KEPT_BYTES
         self._kept = self._read(np.arange(len(images))) if fits else None
 
     def trunk(self) -> tuple[nn.Module, int]:
-        if self._backbone is None:
+        if self._network is None:
             return _SmallNetwork(self._example.shape[1]), _SmallNetwork.width
-        with torch.no_grad():
-            width = self._backbone(self._example).shape[1]
-        return _FineTuned(copy.deepcopy(self._backbone)), width
+        return _FineTuned(copy.deepcopy(self._network.module)), self._network.width
 
     def batch(self, rows: Ints, augment: np.random.Generator | None = None) -> torch.Tensor:
         batch = self._read(rows) if self._kept is None else self._kept[rows]
@@ -53,8 +50,8 @@ class PixelInputs:
         return out
 
 
-def _standardiser(images: Images) -> Callable[[Floats], torch.Tensor]:
-    """Scales each band by a sample's spread, and resizes to the sample's typical size."""
+def _fit_standardiser(images: Images) -> Callable[[Floats], torch.Tensor]:
+    """A function that scales each band by a sample's spread, and resizes to its typical size."""
     shapes, pixels = [], []
     for image in images[np.unique(np.linspace(0, len(images) - 1, 200).astype(int))]:
         flat = image.reshape(-1, image.shape[2])
@@ -62,16 +59,16 @@ def _standardiser(images: Images) -> Callable[[Floats], torch.Tensor]:
         pixels.append(flat[:: max(len(flat) // 1000, 1)].astype(float))
     sample = np.concatenate(pixels)
     size = np.median(shapes, axis=0).clip(32, _LARGEST_SIDE).astype(int).tolist()
-    spread = np.nanstd(sample, axis=0)
-    return partial(_standardise, np.nanmean(sample, axis=0), np.where(spread > 0, spread, 1), size)
+    centre, spread = np.nanmean(sample, axis=0), np.nanstd(sample, axis=0)
 
+    def standardise(image: Floats) -> torch.Tensor:
+        scaled = np.nan_to_num((image - centre) / np.where(spread > 0, spread, 1))
+        batch = torch.from_numpy(scaled.astype(np.float32)).permute(2, 0, 1)[None]
+        if list(image.shape[:2]) != size:
+            batch = nn.functional.interpolate(batch, size, mode="bilinear", antialias=True)
+        return batch[0]
 
-def _standardise(centre: Floats, spread: Floats, size: list[int], image: Floats) -> torch.Tensor:
-    scaled = torch.from_numpy(np.nan_to_num((image - centre) / spread).astype(np.float32))
-    batch = scaled.permute(2, 0, 1)[None]
-    if list(image.shape[:2]) != size:
-        batch = nn.functional.interpolate(batch, size, mode="bilinear", antialias=True)
-    return batch[0]
+    return standardise
 
 
 class _SmallNetwork(nn.Module):

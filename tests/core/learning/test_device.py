@@ -13,7 +13,7 @@ import surrokit as sk
 from surrokit.core.learning import network
 from surrokit.core.runtime import progress
 from surrokit.experiments.bridge.fit import networks
-from surrokit.images.embedding import backbone, responses
+from surrokit.images.embedding import mosaiks as patches, network as backbones
 
 IMAGES = np.random.default_rng(0).integers(1, 256, (300, 8, 8, 3), dtype=np.uint8)
 
@@ -100,14 +100,14 @@ def bridge_networks():
 @pytest.mark.parametrize(
     ("job", "owner", "name"),
     [
-        (mosaiks, responses, "mean_responses"),
-        (pretrained, backbone, "_embed"),
+        (mosaiks, patches, "_mean_responses"),
+        (pretrained, backbones.Network, "embed"),
         (remote_networks, network, "_train"),
         (bridge_networks, networks._Batch, "risk"),
     ],
 )
 def test_threads_never_share_a_gpu(job, owner, name, monkeypatch):
-    for module in (network, networks):
+    for module in (network, networks, backbones):
         monkeypatch.setattr(module, "choose_device", lambda name: Gpu("cpu"))
     crowd = Crowd(monkeypatch, owner, name)
     with joblib.parallel_config("threading", n_jobs=3):

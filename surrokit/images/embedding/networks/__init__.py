@@ -1,1 +1,1 @@
-"""Where a backbone gets its network: torchvision, timm, transformers or a module of yours."""
+"""Forwards."""
