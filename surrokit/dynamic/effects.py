@@ -1,37 +1,39 @@
 """`sk.dynamic_effects`: its steps, and the linear fit with its checks."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from surrokit.core.checks import note_cluster_sizes
+from surrokit.core.checks import check_clusters
 from surrokit.core.groups import count_clusters
 from surrokit.core.inference.estimate import estimate_fields, subset
 from surrokit.core.inference.influence import Statistic, mean_of_rows, stack
 from surrokit.core.inputs.encoding import Control
 from surrokit.core.inputs.table import Table
-from surrokit.core.learning.crossfit import Learner, Learners, check_learner
+from surrokit.core.learning.learners import Learner, Learners, check_learner
 from surrokit.core.matrices import collinear, independent_columns
+from surrokit.core.runtime.cautions import Caution, caution, collect, issue
 from surrokit.core.runtime.errors import DataError, flag, listing, one_of, whole_number
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.runtime.threads import threads_for
 from surrokit.core.types import Columns, Floats, TableLike
 from surrokit.dynamic.learned import learn_effects, select_effects
-from surrokit.dynamic.result import UNCORRECTED, DynamicEffects, outcome_table, panel_estimate
-from surrokit.dynamic.windows import Span, note_unseen_past, read_panel
+from surrokit.dynamic.result import DynamicEffects, cautions_of_data, outcome_table, panel_estimate
+from surrokit.dynamic.windows import Span, check_unseen_past, read_panel
 from surrokit.panels.columns import read_folds
 from surrokit.panels.dropout import check_dropout, fit_dropout
 from surrokit.panels.equations import BlipFeatures, Stage, policy_value
-from surrokit.panels.features import FrameFunction, note_tangled
-from surrokit.panels.fixed_effects import note_dummies, note_fixed_effects
-from surrokit.panels.model import PanelModel, describe_period, note_few_treated, note_perfect_fit
-from surrokit.panels.nuisance import PREDICTIONS, Nuisance, note_many_controls
+from surrokit.panels.features import FrameFunction
+from surrokit.panels.fixed_effects import check_dummies, check_fixed_effects
+from surrokit.panels.model import PanelModel, check_few_treated, check_outcome, describe_period
+from surrokit.panels.nuisance import PREDICTIONS, Nuisance
 from surrokit.panels.panel import period_terms, read_long_table
-from surrokit.panels.timeline import note_small_dates
+from surrokit.panels.timeline import check_date_sizes
 
 Estimand: TypeAlias = Literal["final", "total"]
+EffectLearner: TypeAlias = Literal["linear"] | Learner
 
 # Up to this many cells, the total is the sum of the table of effects, so that they agree exactly.
 _MOST_TABLED = 1000
@@ -52,7 +54,7 @@ def dynamic_effects(
     cluster: str | None = None,
     control: Control = None,
     blip: FrameFunction | None = None,
-    effect_learner: Learner = "linear",
+    effect_learner: EffectLearner = "linear",
     drop_incomplete: bool = False,
     window: int | None = None,
     fixed_effects: bool = False,
@@ -156,7 +158,6 @@ def dynamic_effects(
     treatment[2]      0.79       0.04
     treatment[3]      0.78       0.02
     """
-    table, notes = Table(data), Notes()
     learners, seed = check_learner(learner, PREDICTIONS), whole_number("seed", seed, 0)
     total = one_of("target", target, get_args(Estimand)) == "total"
     if blip is not None and not callable(blip):
@@ -169,26 +170,31 @@ def dynamic_effects(
     if fixed and effect_learner != "linear":
         raise DataError("The bias of fixed_effects is corrected only for effect_learner='linear'.")
 
-    long = read_long_table(table, unit, time, outcome, control, notes, **named)
-    with threads_for(len(table) // len(long.timeline.periods), long.values["covariates"].shape[1]):
-        panel, attrition = read_panel(long, span, cluster, sample_weight, total, notes)
-        if attrition is not None:
-            what = "units" if window is None else "windows"
-            weights, staying = fit_dropout(attrition, learners["treatment"], seed, what, notes)
-            panel = replace(panel, weights=weights, staying=staying)
-        content = np.column_stack([panel.outcome(len(panel.periods) - 1), panel.treatment(0)])
-        rows = long.order[panel.rows[:, lags:]]
-        split = read_folds(table, rows, panel.cluster, content, folds, seed, learners, notes)
-        note_cluster_sizes(panel.cluster, "units" if cluster is None else "clusters", notes)
-        note_small_dates(panel.dates, learners, notes)
-        note_dummies(panel, notes)
-        note_unseen_past(panel, notes)
-        model = PanelModel(panel, Nuisance(split, learners, seed), total, blip, window is not None)
-        return _fit(model, effect_learner, notes)
+    with collect() as cautions:
+        long = read_long_table(Table(data), unit, time, outcome, control, **named)
+        rows, columns = long.values["covariates"].shape
+        with threads_for(rows // len(long.timeline.periods), columns):
+            panel, attrition = read_panel(long, span, cluster, sample_weight, total)
+            if attrition is not None:
+                what = "units" if window is None else "windows"
+                weights, staying = fit_dropout(attrition, learners["treatment"], seed, what)
+                panel = replace(panel, weights=weights, staying=staying)
+            content = np.column_stack([panel.outcome(len(panel.periods) - 1), panel.treatment(0)])
+            used = long.order[panel.rows[:, lags:]]
+            split = read_folds(long.table, used, panel.cluster, content, folds, seed, learners)
+            issue(check_clusters(panel.cluster, "units" if cluster is None else "clusters"))
+            issue(check_date_sizes(panel.dates, learners))
+            issue(check_dummies(panel))
+            issue(check_unseen_past(panel))
+            nuisance = Nuisance(split, learners, seed)
+            model = PanelModel(panel, nuisance, total, blip, window is not None)
+            return _fit(model, effect_learner, cautions)
 
 
-def _fit(model: PanelModel, effect_learner: Learner, notes: Notes) -> DynamicEffects:
-    """Solve for the effects, select them or learn them, and put the result together."""
+def _fit(
+    model: PanelModel, effect_learner: EffectLearner, cautions: list[Caution]
+) -> DynamicEffects:
+    """Solve for the effects, select them or learn them, with the `cautions` being collected."""
     panel, (blips, doses) = model.panel, model.blips()
     # A probability curve would read a unit's later treatments off its mean.
     if panel.units is None and (panel.baseline.size or any(blip.split for blip in blips)):
@@ -198,47 +204,44 @@ def _fit(model: PanelModel, effect_learner: Learner, notes: Notes) -> DynamicEff
         cells = model.count**2 * len(doses) * blips[0].basis.shape[1]
         tabled = model.total and cells <= _MOST_TABLED
         _check_heterogeneity(model, len(doses))
-        stages, fits, plain = model.fit(
-            blips, doses, model.each_outcome if tabled else model.target
-        )
-        psi, each, degrees = (
-            sum(fits[1:], fits[0]),
-            fits if tabled else None,
-            min(s.degrees for s in stages),
-        )
-        joint = _joint_statistic(model, blips, psi)
-        _check_stages(model, blips, stages, doses, notes)
+        outcomes = model.each_outcome if tabled else model.target
+        stages, fits, plain = model.fit(blips, doses, outcomes)
+        psi, each = sum(fits[1:], fits[0]), fits if tabled else None
+        joint, degrees = _joint_statistic(model, blips, psi), min(s.degrees for s in stages)
+        issue(_check_stages(model, blips, stages, doses))
         if plain is not None:
             uncorrected = model.average(sum(plain[1:], plain[0]))
-            note_fixed_effects(psi, panel.cluster, model.is_nonlinear_within_units, notes)
+            issue(check_fixed_effects(psi, panel.cluster, model.is_nonlinear_within_units))
     elif effect_learner == "lasso":
-        psi = _without_errors(select_effects(model, blips, doses, notes), len(panel))
+        psi = _without_errors(select_effects(model, blips, doses), len(panel))
         joint = _without_errors(_joint_statistic(model, blips, psi).point, len(panel))
     else:
-        models, values = learn_effects(model, blips, doses, effect_learner, notes)
+        models, values = learn_effects(model, blips, doses, effect_learner)
         joint = _without_errors(values, len(panel))
 
     names, labels = period_terms(doses, panel.periods)
     target = "total" if model.total else "final"
     title = f"Each period's own effect on the {target} {panel.outcome_name!r}"
-    estimate = partial(panel_estimate, model, title=title, notes=notes, degrees=degrees)
-    everything = estimate(joint, ["observed", "never", *names])
-    heading = f"{title}, uncorrected"
+    estimate = partial(panel_estimate, model, title=title, cautions=cautions, degrees=degrees)
+    everything, biased = estimate(joint, ["observed", "never", *names]), None
+    if uncorrected is not None:
+        heading = f"{title}, uncorrected"
+        kept = [caution("uncorrected"), *cautions_of_data(cautions)]
+        biased = estimate(uncorrected, names, title=heading, cautions=kept, labels=labels)
     return DynamicEffects(
         **estimate_fields(subset(everything, np.arange(len(names)) + 2), _labels=labels),
         outcome=panel.outcome_name,
         treatments=tuple(doses),
         periods=tuple(panel.periods),
-        uncorrected=uncorrected
-        and estimate(uncorrected, names, labels=labels, title=heading, notes=[UNCORRECTED]),
+        uncorrected=biased,
         _rows=model,
         _encodings=panel.encodings,
         _joint=everything,
-        _psi=psi and estimate(psi, [str(j) for j in range(len(psi.point))]),
+        _psi=None if psi is None else estimate(psi, [str(j) for j in range(len(psi.point))]),
         _centre=panel.within.mean(panel.baseline),
         _choices=panel.choices(),
         _models=models,
-        _each_outcome=None if each is None else outcome_table(model, each, doses, notes, degrees),
+        _each_outcome=outcome_table(model, each, doses, cautions, degrees) if each else None,
         _own_blip=model.blip is not None,
     )
 
@@ -264,29 +267,21 @@ def _check_heterogeneity(model: PanelModel, doses: int) -> None:
             "effects in each period. Use fewer treatments or heterogeneity variables, or "
             "effect_learner='lasso'."
         )
-    tied = collinear(np.atleast_2d(np.cov(x - x[0], rowvar=False)), labels) if labels else []
-    if tied:
+    if labels and (tied := collinear(np.atleast_2d(np.cov(x - x[0], rowvar=False)), labels)):
         raise DataError(
             f"The heterogeneity variables {listing(tied)} are constant or collinear. Leave one out."
         )
 
 
 def _check_stages(
-    model: PanelModel,
-    blips: list[BlipFeatures],
-    stages: list[Stage],
-    doses: list[str],
-    notes: Notes,
-) -> None:
-    note_perfect_fit(model.panel, stages, notes)
-    note_many_controls(model.dimensionality, notes)
-    note_tangled(any(blip.tangled for blip in blips), "blip", notes)
+    model: PanelModel, blips: list[BlipFeatures], stages: list[Stage], doses: list[str]
+) -> Iterator[Caution]:
+    yield from check_outcome(model.panel, stages)
+    yield from model.dimensionality.check()
+    if any(blip.tangled for blip in blips):
+        yield caution("tangled-features", role="blip")
     for t, (blip, stage) in enumerate(zip(blips, stages, strict=True)):
         when, x = describe_period(model.panel, t), blip.basis[:, 1:]
         if x.size and not independent_columns(np.hstack([x, blip.expand(blip.dose)])).all():
-            notes.warn(
-                "untreated-subgroup",
-                f"In some group of the heterogeneity variables, a treatment does not vary{when}. "
-                "Neither that group's effect nor the average can be estimated. Leave the group out.",
-            )
-        note_few_treated(stage.doses[0], model.panel.cluster, doses, when, notes)
+            yield caution("untreated-subgroup", when=when)
+        yield from check_few_treated(stage.doses[0], model.panel.cluster, doses, when)

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from surrokit.core.learning.crossfit import Learner, check_learner
+from surrokit.core.learning.learners import Learner, check_learner
+from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.runtime.progress import progress
 from surrokit.core.types import Floats
 from surrokit.panels.equations import BlipFeatures
@@ -21,9 +21,7 @@ from surrokit.panels.model import PanelModel
 _MOST_PASSES = 12
 
 
-def select_effects(
-    model: PanelModel, blips: list[BlipFeatures], doses: list[str], notes: Notes
-) -> Floats:
+def select_effects(model: PanelModel, blips: list[BlipFeatures], doses: list[str]) -> Floats:
     """psi for all periods end to end, by the lasso, with each penalty chosen on the folds."""
     from sklearn.linear_model import LassoCV
     from sklearn.model_selection import PredefinedSplit
@@ -44,11 +42,7 @@ def select_effects(
         scale = np.sqrt((stage.present**2).mean(axis=0)).clip(1e-300)
         lasso = LassoCV(fit_intercept=False, cv=splits, eps=1e-2, max_iter=5000)
         later.insert(0, lasso.fit(stage.present / scale, y).coef_ / scale)
-    notes.add(
-        "selected-effects",
-        "The lasso chose which effects to keep, so there are no intervals. The usual ones "
-        "would be wrong after that selection.",
-    )
+    issue(caution("selected-effects"))
     return np.concatenate(later)
 
 
@@ -65,7 +59,7 @@ class EffectModels:
 
 
 def learn_effects(
-    model: PanelModel, blips: list[BlipFeatures], doses: list[str], learner: Learner, notes: Notes
+    model: PanelModel, blips: list[BlipFeatures], doses: list[str], learner: Learner
 ) -> tuple[list[EffectModels], Floats]:
     """Each period's models, by the R-learner. Also the observed mean, the value of never treating,
     and the average effects."""
@@ -86,16 +80,9 @@ def learn_effects(
         y = stage.outcomes[:, 0] - removed
         fitted.insert(0, _backfit(y, stage.present, x, learner, model.nuisance.seed))
         later.insert(0, fitted[0].predict(x))
-    notes.add(
-        "learned-effects",
-        "The effects were fitted by a machine-learning model, so there are no intervals. Use "
-        "effect_learner='linear' to get them.",
-    )
+    issue(caution("learned-effects"))
     if not takes_weights(last := final_estimator(fitted[0].models[0])[1]):
-        notes.add(
-            "resampled",
-            f"{type(last).__name__!r} takes no weights, so it was fitted on a weighted resample.",
-        )
+        issue(caution("resampled", learner=type(last).__name__))
     effects, observed = np.hstack(later), mean(model.target())
     added = mean((effects * np.hstack([blip.dose for blip in blips])).sum(axis=1))
     return fitted, np.r_[observed, observed - added, mean(effects)]

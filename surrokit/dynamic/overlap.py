@@ -5,34 +5,29 @@ known before the date's treatment. The scores are indexed by that date. As later
 effects are taken out, they are uncorrelated if the treatment's residual cannot be foreseen.
 """
 
+from collections.abc import Iterator
 from itertools import compress
 
 import numpy as np
 from scipy.special import chdtrc
 
-from surrokit.core.checks import note_few_clusters
-from surrokit.core.inference.influence import clustered
-from surrokit.core.learning.crossfit import Learner, learner_name
+from surrokit.core.checks import check_count
+from surrokit.core.inference.dependence import Clustered, Serial
+from surrokit.core.inference.record import Inference
 from surrokit.core.learning.folds import Folds
-from surrokit.core.learning.linear import is_linear
+from surrokit.core.learning.learners import Learner, is_linear, learner_name
 from surrokit.core.matrices import standardize
+from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats
-from surrokit.panels.equations import (
-    Stage,
-    cosine_sums,
-    effective_shares,
-    few_cluster_correction,
-    solve,
-)
+from surrokit.panels.equations import Stage, effective_shares, few_cluster_correction, solve
 from surrokit.panels.model import (
+    check_few_treated,
+    check_outcome,
     check_residual_variation,
     check_variation,
-    note_few_treated,
-    note_perfect_fit,
 )
-from surrokit.panels.nuisance import Dimensionality, Nuisance, note_many_controls
+from surrokit.panels.nuisance import Dimensionality, Nuisance
 from surrokit.panels.panel import LongTable, Panel
 
 # With a window at every date, the longest lag needs this many dates, and this many horizons of
@@ -45,9 +40,6 @@ _LEAST_TRAINING = 0.4
 _ROOM_FOR_A_LINE = 0.1
 # A treatment must vary on more dates than this, in effect, for its error to show.
 _LEAST_VARYING = 1.5
-# The test for a treatment that can be foreseen has this size, and looks back over the horizon, or
-# over a year of months if that is longer.
-_SIZE, _YEAR = 0.01, 12
 
 
 def _read_dates(long: LongTable, lags: int, horizon: int) -> tuple[Panel, Floats, Floats]:
@@ -82,8 +74,8 @@ def _read_dates(long: LongTable, lags: int, horizon: int) -> tuple[Panel, Floats
 
 
 def fit_overlap(
-    long: LongTable, lags: int, horizon: int, learners: dict[str, Learner], seed: int, notes: Notes
-) -> tuple[Floats, Floats, float, bool, str]:
+    long: LongTable, lags: int, horizon: int, learners: dict[str, Learner], seed: int
+) -> tuple[Inference, str]:
     """The effects from the longest lag down, and the sample in words.
 
     A penalty would have to be tuned on other dates, where a persistent series has other levels. So
@@ -97,23 +89,15 @@ def fit_overlap(
     stages = [_stage(panel, x, outcomes, doses, lag, spent) for lag in range(horizon)[::-1]]
     (psi,) = solve(stages)
     size = Dimensionality.of(learners, x.shape[1], count - horizon, count)._replace(is_high=False)
-    note_few_clusters(count - horizon + 1, "dates", notes)
-    note_perfect_fit(panel, stages, notes)
-    note_many_controls(size, notes)
-    note_few_treated(stages[0].present, panel.cluster, names, "", notes, "dates")
-    values, vcov, most = clustered(psi, panel.cluster)
-    if _is_predictable(stages[-1].present, names, horizon, notes):
-        sums = cosine_sums(psi.rows)
-        vcov, most = sums.T @ sums, len(sums)
-    degrees = min(most, count - panel.controls - len(values), *(s.degrees for s in stages))
+    issue(check_count(count - horizon + 1, "dates"))
+    issue(check_outcome(panel, stages))
+    issue(size.check())
+    issue(check_few_treated(stages[0].present, panel.cluster, names, "", "dates"))
+    is_serial = issue(_check_predictable(stages[-1].present, names, horizon))
+    most = max(min(count - panel.controls - len(psi.point), *(s.degrees for s in stages)), 1)
+    record = Inference.from_rows(psi, Serial(most) if is_serial else Clustered(panel.cluster, most))
     learner = "least squares" if in_sample else learner_name(learners)
-    return (
-        values,
-        vcov,
-        max(degrees, 1),
-        size.is_excessive,
-        f"Windows from {count:,} dates; {learner}",
-    )
+    return record.add([size.allowance(0 * psi.point)]), f"Windows from {count:,} dates; {learner}"
 
 
 def _stage(
@@ -181,18 +165,12 @@ def _cross_fit_residuals(
     return left[:, :horizon, None], left[:, horizon:].reshape(doses.shape), spent
 
 
-def _is_predictable(residuals: Floats, names: list[str], horizon: int, notes: Notes) -> bool:
-    """Whether a treatment's residual follows from its own past, which correlates the scores."""
-    p_values = _serial_p_values(residuals, min(max(horizon, _YEAR), len(residuals) // 4))
-    if foreseen := list(compress(names, p_values < _SIZE / len(names))):
-        notes.warn(
-            "predictable-treatment",
-            f"After the controls are partialled out, {listing(foreseen)} can still be predicted "
-            "from its own past, so the intervals allow for correlation over time. If a season or "
-            "an older past moves the outcome too, the estimates are biased. Add the season as a "
-            "covariate, or use more lags.",
-        )
-    return bool(foreseen)
+def _check_predictable(residuals: Floats, names: list[str], horizon: int) -> Iterator[Caution]:
+    """Check that no treatment's residual follows from its own past, which correlates the scores."""
+    limit = threshold("predictable-treatment")
+    p_values = _serial_p_values(residuals, min(max(horizon, limit["lags"]), len(residuals) // 4))
+    if foreseen := listing(compress(names, p_values < limit["size"] / len(names))):
+        yield caution("predictable-treatment", names=foreseen)
 
 
 def _serial_p_values(residuals: Floats, reach: int) -> Floats:

@@ -1,6 +1,6 @@
 """Policies as users write them, and the flexible blips that a reactive one needs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -9,9 +9,9 @@ import pandas as pd
 
 from surrokit.core.inference.influence import Statistic, mean_of_rows
 from surrokit.core.inputs.encoding import Encoding
-from surrokit.core.learning.crossfit import Learner
+from surrokit.core.learning.learners import Learner
 from surrokit.core.matrices import independent_columns, natural_spline, standardize
-from surrokit.core.runtime.notes import Notes
+from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.types import Floats, Label
 from surrokit.panels.equations import BlipFeatures, policy_value
 from surrokit.panels.features import (
@@ -29,24 +29,19 @@ _KNOTS = (0.05, 0.275, 0.5, 0.725, 0.95)
 _DOSE_KNOTS = (0.01, 0.15, 0.5, 0.85, 0.99)
 _MOST_VARIABLES = 3
 Policy: TypeAlias = Treatments | FrameFunction
-# A schedule is extrapolated once it lies this share of the treatments' range from their middle,
-# which is a tenth of the range outside them.
-_BEYOND_RANGE = 0.6
-# A policy is, once this share of its decisions lie outside these quantiles of the treatments.
-_BEYOND_SHARE, _USUAL = 0.05, (0.005, 0.995)
 
 
 def is_observed(policy: Policy) -> bool:
     return isinstance(policy, str) and policy == "observed"
 
 
-def refit_value(model: PanelModel, policy: Policy, flexible: bool, notes: Notes) -> Statistic:
+def refit_value(model: PanelModel, policy: Policy, flexible: bool) -> Statistic:
     """The mean outcome under a policy, from blips that are fitted anew under it. A policy changes
     what each treatment leads to."""
     panel, periods = model.panel, range(model.count)
     if is_observed(policy):
         return mean_of_rows(model.target(), panel.weights)
-    plans = _plan_treatments(policy, panel, notes)
+    plans = _plan_treatments(policy, panel)
     blips = [[blip_features(panel, t, model.blip, plans[t])[0]] for t in periods]
     if callable(policy) and flexible:
         read = [name for t in periods[1:] for name in _find_inputs(policy, panel, t, plans[t])]
@@ -58,7 +53,7 @@ def refit_value(model: PanelModel, policy: Policy, flexible: bool, notes: Notes)
     return policy_value(model.target(), gaps, psi, panel.weights)
 
 
-def _plan_treatments(policy: Policy, panel: Panel, notes: Notes) -> list[Floats]:
+def _plan_treatments(policy: Policy, panel: Panel) -> list[Floats]:
     """What the policy would give each unit in each period."""
     periods = range(len(panel.periods))
     if callable(policy):
@@ -66,14 +61,12 @@ def _plan_treatments(policy: Policy, panel: Panel, notes: Notes) -> list[Floats]
     else:
         fixed = read_schedule(policy, panel.encodings["treatments"], panel.periods)
         plans = [np.tile(row, (len(panel), 1)) for row in fixed]
-    low, high = np.quantile([panel.treatment(t) for t in periods], _USUAL, axis=1)[:, :, None]
+    limit = threshold("policy-extrapolated")
+    usual = (1 - limit["usual"]) / 2, (1 + limit["usual"]) / 2
+    low, high = np.quantile([panel.treatment(t) for t in periods], usual, axis=1)[:, :, None]
     beyond = ((np.array(plans) < low) | (np.array(plans) > high)).any(axis=2).mean()
-    if beyond > _BEYOND_SHARE:
-        notes.warn(
-            "policy-extrapolated",
-            f"{beyond:.0%} of the policy's decisions lie beyond the treatments that occur in the "
-            "data. Its value is extrapolated there, and the interval does not allow for that.",
-        )
+    if beyond > limit["share"]:
+        issue(caution("policy-extrapolated", share=beyond))
     return plans
 
 
@@ -150,8 +143,8 @@ def _forecast(
 ) -> tuple[Floats, Floats]:
     """The next decisions as `untreated + treatment @ push`, the first part out of fold."""
     decisions = decisions[:, np.ptp(decisions, axis=0) > 0]
-    learner = "ridge" if nuisance.folds.count > 1 else "ols"
-    linear: dict[str, Learner] = dict.fromkeys(nuisance.learners, learner)
+    learner: Learner = "ridge" if nuisance.folds.count > 1 else "ols"
+    linear = dict.fromkeys(nuisance.learners, learner)
     left, doses = replace(nuisance, learners=linear)(history, decisions, treatment)
     push = np.linalg.lstsq(doses, left)[0]
     return decisions - left - (treatment - doses) @ push, push
@@ -169,18 +162,13 @@ def _independent_block(
     return BlipFeatures(dose, basis[:, new], planned, fixed=False)
 
 
-def note_schedule(
-    schedules: Floats, treatments: Encoding, ranges: Mapping[str, Any], notes: Notes
-) -> None:
-    """Warn of amounts that lie well outside the `ranges` of the data."""
+def check_schedules(
+    schedules: Floats, treatments: Encoding, ranges: Mapping[str, Any]
+) -> Iterator[Caution]:
+    """Check that no amount lies well outside the `ranges` of the data."""
     planned = treatments.columns(schedules.reshape(-1, len(treatments.labels)))
     for name in (variable.name for variable in treatments.variables if variable.levels is None):
-        values, (low, high) = planned[name], ranges[name]
-        distance = np.abs(values[values != 0] - (low + high) / 2)
-        if (distance > _BEYOND_RANGE * (high - low)).any():
-            notes.warn(
-                "schedule-extrapolated",
-                f"The schedule lies beyond the values of {name!r} that occur in the data "
-                f"({low:.3g} to {high:.3g}). Its value is extrapolated, and the interval does not "
-                "allow for that.",
-            )
+        given, (low, high) = planned[name][planned[name] != 0], ranges[name]
+        margin = threshold("schedule-extrapolated") * (high - low)
+        if ((given < low - margin) | (given > high + margin)).any():
+            yield caution("schedule-extrapolated", name=name, low=low, high=high)

@@ -1,18 +1,22 @@
 """`sk.series_effects`, and the paper's method for it: blocks, each predicted from earlier ones."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from surrokit.core.checks import note_few_clusters
-from surrokit.core.inference.estimate import Estimate, combined, estimate_fields, new_estimate
-from surrokit.core.inference.influence import Statistic, clustered
+from surrokit.core.checks import check_count
+from surrokit.core.inference.dependence import Clustered
+from surrokit.core.inference.estimate import Estimate, combine_terms, estimate_fields, make_estimate
+from surrokit.core.inference.influence import Statistic
+from surrokit.core.inference.record import Inference
 from surrokit.core.inputs.encoding import Control
 from surrokit.core.inputs.table import Table
-from surrokit.core.learning.crossfit import Learner, Learners, check_learner, learner_name
 from surrokit.core.learning.folds import Folds
+from surrokit.core.learning.learners import Learner, Learners, check_learner, learner_name
 from surrokit.core.matrices import standardize
+from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
 from surrokit.core.runtime.errors import (
     DataError,
     counted,
@@ -21,13 +25,12 @@ from surrokit.core.runtime.errors import (
     number_within,
     whole_number,
 )
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.runtime.threads import threads_for
 from surrokit.core.types import Columns, Floats, Ints, TableLike
 from surrokit.dynamic.overlap import fit_overlap
 from surrokit.panels.equations import discount_weights
-from surrokit.panels.model import PanelModel, check_variation, note_few_treated, note_perfect_fit
-from surrokit.panels.nuisance import PREDICTIONS, Nuisance, note_many_controls
+from surrokit.panels.model import PanelModel, check_few_treated, check_outcome, check_variation
+from surrokit.panels.nuisance import PREDICTIONS, Nuisance
 from surrokit.panels.panel import LongTable, Panel, read_long_table
 
 _BURN_IN = 0.5
@@ -36,8 +39,6 @@ _LEAST_BLOCKS = 10
 _REFITS = 3
 # A column has drifted beyond this distance, plus this allowance for chance over sqrt(blocks).
 _DRIFT, _CHANCE = 2, 8
-# A short past gives only a rough range, so drift must be larger by this over its length.
-_DOUBT = 60
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -67,7 +68,7 @@ class SeriesEffects(Estimate):
         lag, discount = self._labels["lag"].to_numpy(), number_within("discount", discount, 0, 1)
         weights = discount_weights(dose, lag, discount)
         title = f"Total effect over the horizon, discounted by {discount:g} a period"
-        return combined(self, weights, doses, None, title)
+        return combine_terms(self, weights, doses, title)
 
 
 def series_effects(
@@ -146,37 +147,25 @@ def series_effects(
     treatment[lag 1]      0.81       0.03
     treatment[lag 2]      0.44       0.03
     """
-    table, notes = Table(data), Notes()
     learners, seed = check_learner(learner, PREDICTIONS), whole_number("seed", seed, 0)
     horizon, lags = whole_number("horizon", horizon, 1), whole_number("lags", lags, 0)
     if flag("overlap", overlap) and burn_in != _BURN_IN:
         raise DataError("overlap=True uses every date, so it has no burn_in. Leave that out.")
     named = {"treatments": treatments, "covariates": covariates}
-    long = read_long_table(table, None, time, outcome, control, notes, **named)
-    with threads_for(*long.values["covariates"].shape):
-        if overlap:
-            fit = fit_overlap(long, lags, horizon, learners, seed, notes)
-        else:
-            fit = _fit_blocks(long, lags, horizon, burn_in, learners, seed, notes)
-    values, vcov, degrees, unbounded, sample = fit
+    with collect() as cautions:
+        long = read_long_table(Table(data), None, time, outcome, control, **named)
+        with threads_for(*long.values["covariates"].shape):
+            if overlap:
+                record, sample = fit_overlap(long, lags, horizon, learners, seed)
+            else:
+                record, sample = _fit_blocks(long, lags, horizon, burn_in, learners, seed)
     doses = long.encodings["treatments"].labels
     cells = [(dose, lag) for lag in range(horizon) for dose in doses]
     names = [f"{dose}[lag {lag}]" for dose, lag in cells]
     labels = pd.DataFrame(cells, columns=["treatment", "lag"])
     order = np.arange(len(cells)).reshape(horizon, -1)[::-1].ravel()  # the longest lag came first
-    title = f"Effects on {outcome!r} by lag"
-    estimate = new_estimate(
-        names,
-        values[order],
-        vcov[np.ix_(order, order)],
-        degrees,
-        title,
-        sample,
-        notes,
-        labels,
-        unbounded,
-    )
-    return SeriesEffects(**estimate_fields(estimate))
+    record, title = record.select(order).add(cautions), f"Effects on {outcome!r} by lag"
+    return SeriesEffects(**estimate_fields(make_estimate(names, record, title, sample, labels)))
 
 
 def _fit_blocks(
@@ -186,40 +175,27 @@ def _fit_blocks(
     burn_in: float,
     learners: dict[str, Learner],
     seed: int,
-    notes: Notes,
-) -> tuple[Floats, Floats, float, bool, str]:
+) -> tuple[Inference, str]:
     """The effects from the longest lag down, and the sample in words."""
     panel, training = _read_blocks(long, lags, horizon, burn_in)
     used, forward = len(panel) - training, Forward(training, learners, seed)
-    note_few_clusters(used, "blocks after the burn-in", notes)
+    issue(check_count(used, "blocks after the burn-in"))
     model = PanelModel(panel, forward, total=False)
     blips, doses = model.blips()
     stages, (psi,), _ = model.fit(blips, doses, model.target)
-    note_perfect_fit(panel, stages, notes)
-    note_many_controls(model.dimensionality, notes)
-    for lag, stage in enumerate(stages[::-1]):
-        note_few_treated(stage.doses[0][training:], np.arange(used), doses, f" at lag {lag}", notes)
-    notes.add(
-        "series-in-blocks",
-        "The series was cut into blocks, which use one date in "
-        f"{len(panel) * horizon / used:.0f} for each lag. "
-        "overlap=True uses every date, and is far more precise.",
-    )
-    _note_drift(panel, forward, notes)
+    issue(check_outcome(panel, stages))
+    issue(model.dimensionality.check())
+    for lag, residuals in enumerate(stage.doses[0][training:] for stage in stages[::-1]):
+        issue(check_few_treated(residuals, np.arange(used), doses, f" at lag {lag}"))
+    issue(caution("series-in-blocks", spacing=len(panel) * horizon / used))
+    issue(_check_drift(panel, forward))
     if not model.needs_reference:  # or else its influence is that of least squares on all blocks
-        # The factor makes up for the coefficients of the lines.
-        psi = Statistic(
-            psi.values, psi.rows[training:] * np.sqrt(used / (used - max(forward.spent)))
-        )
-    values, vcov, most = clustered(psi, np.arange(len(psi.rows)))
+        factor = np.sqrt(used / (used - max(forward.spent)))  # makes up for the lines
+        psi = Statistic(psi.values, psi.rows[training:] * factor)
+    dependence = Clustered(np.arange(len(psi.rows)), min(stage.degrees for stage in stages))
+    record = Inference.from_rows(psi, dependence).add(model.allowances(psi))
     sample = f"{used:,} blocks of {horizon} periods, after a burn-in of {training:,}"
-    return (
-        values,
-        vcov,
-        min(most, *(s.degrees for s in stages)),
-        model.dimensionality.is_excessive,
-        f"{sample}; {learner_name(learners)}",
-    )
+    return record, f"{sample}; {learner_name(learners)}"
 
 
 def _read_blocks(long: LongTable, lags: int, horizon: int, burn_in: float) -> tuple[Panel, int]:
@@ -303,20 +279,14 @@ def _drifting_columns(features: Floats, chunk: Ints, doubt: float = 0) -> Ints:
     return order[distance[order] > _DRIFT + doubt + _CHANCE / np.sqrt(len(chunk))]
 
 
-def _note_drift(panel: Panel, forward: Forward, notes: Notes) -> None:
+def _check_drift(panel: Panel, forward: Forward) -> Iterator[Caution]:
+    """Check that no column leaves the range that the models were trained on."""
     moved = [
-        panel.encodings[field].sources[j]
-        for field in ("covariates", "treatments", "after")
-        for t in range(len(panel.periods))
+        panel.encodings[part].sources[j]
+        for part in ("covariates", "treatments", "after")
+        for values in (panel.at(getattr(panel, part), t) for t in range(len(panel.periods)))
         for chunk in forward.chunks(len(panel))
-        for j in _drifting_columns(panel.at(getattr(panel, field), t), chunk, _DOUBT / chunk[0])
+        for j in _drifting_columns(values, chunk, threshold("drift") / chunk[0])
     ]
     if moved:
-        notes.warn(
-            "drift",
-            "After the burn-in, the series leaves its earlier range of "
-            f"{listing(dict.fromkeys(moved))}, so models learned from the past extrapolate. Their "
-            "predictions are corrected by a linear regression on the controls. The interval is "
-            "valid only if that is enough, and if whatever trend or break moves the series is "
-            "among the covariates.",
-        )
+        yield caution("drift", names=listing(dict.fromkeys(moved)))

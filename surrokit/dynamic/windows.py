@@ -3,6 +3,7 @@
 Gaps are never padded: the user chooses what to do about them.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,8 +12,8 @@ from scipy.special import fdtrc
 
 from surrokit.core.groups import cluster_sums
 from surrokit.core.matrices import side_by_side, standardize
+from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, counted, whole_number
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.panels.columns import find_copies, read_clusters, read_weights
 from surrokit.panels.dropout import DROPPING, Attrition, count_steps
@@ -24,11 +25,6 @@ _CHOICES = (
     f"{DROPPING} Or pass window=k to use every stretch of k consecutive periods. That makes the "
     "same assumption, and also assumes that effects depend on the lag and not on the date."
 )
-# One or two stray units are surely slips. More may be an outcome that seldom changes.
-_SURE_SLIPS = 2
-# The test for an unseen past has this size. With more columns than this, or than half the units,
-# it is too slow or too weak, and the note is added untested.
-_SIZE, _COLUMNS_TO_CHECK = 0.01, 200
 
 
 class Span(NamedTuple):
@@ -43,12 +39,12 @@ class Span(NamedTuple):
 
 
 def read_panel(
-    long: LongTable, span: Span, cluster: str | None, weight: str | None, total: bool, notes: Notes
+    long: LongTable, span: Span, cluster: str | None, weight: str | None, total: bool
 ) -> tuple[Panel, Attrition | None]:
     """The complete trajectories; and if drop-out is to be weighted for, all that began."""
     table, timeline, values = long.table, long.timeline, long.values
     lags, skip, window, count = span.lags, span.skip, span.window, len(timeline.periods)
-    final_only = not total and _is_final_only(long, window, notes)
+    final_only = not total and _is_final_only(long, window)
     if skip >= count:
         raise DataError(f"baseline_periods={skip} leaves none of the {count} periods.")
     if span.fixed_effects and window is None:
@@ -63,11 +59,9 @@ def read_panel(
         leavers, steps = _find_leavers(timeline, present, rows, span)
         rows, reached = np.vstack([rows, leavers]), np.r_[reached, steps]
     left_out = np.bincount(timeline.unit[rows[:, lags]], minlength=len(timeline.units)) == 0
-    in_table, noun = (
-        np.where(rows < 0, -1, long.order[rows]),
-        "unit" if window is None else "window",
-    )
-    kept, weights = read_weights(table, weight, in_table, lags, noun, notes)
+    in_table = np.where(rows < 0, -1, long.order[rows])
+    noun = "unit" if window is None else "window"
+    kept, weights = read_weights(table, weight, in_table, lags, noun)
     rows, reached = rows[kept], reached[kept]
     complete, first = reached == 3 * rows.shape[1], rows[:, lags]
     if not complete.any():
@@ -84,9 +78,9 @@ def read_panel(
         groups = np.unique(groups[complete], return_inverse=True)[1]
     periods = timeline.periods[skip:] if window is None else list(range(1, window + 1))
     units = fixed_effect_units(timeline.unit[first], len(periods)) if span.fixed_effects else None
-    _note_left_out(timeline, span, len(rows), unused, left_out, notes)
+    issue(_check_left_out(timeline, span, len(rows), unused, left_out))
     given = [values["treatments"][column] for column in rows[:, lags:].T if window is not None]
-    dates = start_dates(timeline.period[first], given, "windows", notes)
+    dates = start_dates(timeline.period[first], given, "windows")
     weights = None if weights is None else weights[complete]
     panel = long.panel(rows, lags, periods, groups)
     return replace(panel, dates=dates, units=units, weights=weights), attrition
@@ -99,10 +93,8 @@ def _check_gaps(long: LongTable, span: Span, total: bool, final_only: bool) -> l
     last = timeline.period == len(timeline.periods) - 1
     if final_only:
         values["after"][~last] = np.nan
-    missing = {
-        field: np.isnan(values[field] @ np.ones(values[field].shape[1]))
-        for field in ("treatments", "covariates")
-    }
+    before = {field: values[field] for field in ("treatments", "covariates")}
+    missing = {field: np.isnan(x @ np.ones(x.shape[1])) for field, x in before.items()}
     missing["after"] = np.isnan(values["after"][:, 0]) & (last | (not final_only))
     if total and not last.all() and missing["after"][~last].all():
         raise DataError(
@@ -129,10 +121,7 @@ def _find_leavers(
     the steps that each took."""
     lags, length = span.lags, complete.shape[1] - span.lags
     order, before, _ = timeline.runs(present[0] & present[1] & present[2])
-    following, past = (
-        timeline.rows_around(order, 0, 2)[:, 1],
-        np.zeros(len(timeline.unit), dtype=int),
-    )
+    following, past = timeline.rows_around(order, 0, 2)[:, 1], np.zeros_like(timeline.unit, int)
     past[following[following >= 0]] = before[following >= 0] + 1
     seen = past[complete[:, lags]]
     began = present[0] & present[1] & (timeline.period + length <= len(timeline.periods))
@@ -175,32 +164,20 @@ def _find_complete(timeline: Timeline, usable: Mask, span: Span) -> tuple[Ints, 
     return rows, int(unused.sum())
 
 
-def _note_left_out(
-    timeline: Timeline, span: Span, used: int, unused: int, left_out: Mask, notes: Notes
-) -> None:
+def _check_left_out(
+    timeline: Timeline, span: Span, used: int, unused: int, units: Mask
+) -> Iterator[Caution]:
+    """Say how many rows no window uses, or which `units` have no trajectory."""
     if span.window is not None:
-        gaps = ", and that gaps and drop-out have nothing to do with treatments or outcomes"
-        notes.add(
-            "windows",
-            f"Used {counted(used, 'window')} of {counted(span.window, 'period')}, leaving "
-            f"out {counted(unused, 'row')}. This assumes that effects depend on the lag and "
-            f"not on the date{'' if span.dropout else gaps}.",
-            warn=unused > 0 and not span.dropout,
-        )
-    elif left_out.any():
-        notes.warn(
-            "incomplete-units",
-            f"Left out {timeline.names(left_out)} "
-            + (
-                "that were not there at the start. The estimates are for those that were."
-                if span.dropout
-                else "with incomplete periods. The estimates are biased if dropping out depends "
-                "on treatments or outcomes."
-            ),
-        )
+        counts = {"windows": counted(used, "window"), "periods": counted(span.window, "period")}
+        kind, warn = ("weighted_panel", False) if span.dropout else ("panel", unused > 0)
+        yield caution("windows", kind, **counts, rows=counted(unused, "row"), warn=warn)
+    elif units.any():
+        kind = "late" if span.dropout else "panel"
+        yield caution("incomplete-units", kind, what="panel", units=timeline.names(units))
 
 
-def _is_final_only(long: LongTable, window: int | None, notes: Notes) -> bool:
+def _is_final_only(long: LongTable, window: int | None) -> bool:
     """Whether the outcome was measured once, at the end. Its copies on earlier rows must never be
     controlled for, or every effect would come out as a precise zero."""
     outcome, timeline = long.values["after"][:, 0], long.timeline
@@ -211,47 +188,26 @@ def _is_final_only(long: LongTable, window: int | None, notes: Notes) -> bool:
         return False
     if window is not None and len(timeline.periods) > 1:
         raise DataError(f"window needs {name!r} (outcome) measured in every period.")
-    if repeated and varies.sum() > _SURE_SLIPS:
-        notes.warn(
-            "outcome-seldom-changes",
-            f"{name!r} differs only within {timeline.names(varies)}, so it is taken as "
-            "measured once, at the end, and its earlier rows are not controlled for. If it is "
-            "really measured in every period and seldom changes, that biases the effects, so add "
-            "its previous value as a covariate.",
-        )
+    if repeated and varies.sum() > threshold("outcome-seldom-changes", "slips"):
+        issue(caution("outcome-seldom-changes", "panel", name=name, units=timeline.names(varies)))
     elif repeated:
-        slips = f" As an exception, it differs only within {timeline.names(varies)}."
-        notes.add(
-            "outcome-copied",
-            f"{name!r} is the same in all rows of a unit, so it is taken as measured once, at the "
-            f"end.{slips if varies.any() else ''}",
-        )
+        kind = "slips" if varies.any() else "panel"
+        issue(caution("outcome-copied", kind, name=name, units=timeline.names(varies)))
     return True
 
 
-def note_unseen_past(panel: Panel, notes: Notes) -> None:
-    """Say so if the first period has no earlier row, and earlier rows may drive treatments."""
+def check_unseen_past(panel: Panel) -> Iterator[Caution]:
+    """Check that the first period has an earlier row, or that those do not drive treatments."""
     if not panel.lags or (seen := panel.rows[:, panel.lags - 1] >= 0).all():
         return
     if seen.any():
-        return notes.warn(
-            "unseen-past",
-            f"{counted((~seen).sum(), 'window')} have no earlier row to control for, so they are "
-            "assumed to begin when treatment began. If units were treated before, pass "
-            "baseline_periods=lags.",
-        )
-    if len(panel.periods) < 2:
-        return
-    now, history = np.hstack([panel.at(panel.control_columns, 1), panel.baseline]), panel.history(1)
-    if history.shape[1] > min(_COLUMNS_TO_CHECK, len(panel) / 2) or _predicts_better(
-        history, now, panel.treatment(1), panel.cluster
-    ):
-        notes.add(
-            "unseen-past",
-            "The first period has no earlier row to control for, so treatment is assumed to begin "
-            "there. If units were treated before it, its effect is confounded, and you should "
-            "pass baseline_periods=lags.",
-        )
+        yield caution("unseen-past", "windows", windows=counted((~seen).sum(), "window"), warn=True)
+    elif len(panel.periods) > 1:
+        now = np.hstack([panel.at(panel.control_columns, 1), panel.baseline])
+        history, most = panel.history(1), min(threshold("unseen-past", "columns"), len(panel) / 2)
+        doses = panel.treatment(1)
+        if history.shape[1] > most or _predicts_better(history, now, doses, panel.cluster):
+            yield caution("unseen-past", "first")
 
 
 def _predicts_better(wide: Floats, narrow: Floats, treatments: Floats, cluster: Ints) -> bool:
@@ -266,4 +222,4 @@ def _predicts_better(wide: Floats, narrow: Floats, treatments: Floats, cluster: 
     before, after = ((r**2).sum(axis=0).clip(1e-100) for r in left)
     design = ((cluster_sums(left[0], cluster) ** 2).sum(axis=0) / before).clip(1)
     ratio = (before - after).clip(0) / extra / (after / rest) / design
-    return bool(fdtrc(extra, rest, ratio.max()) < _SIZE / len(ratio))
+    return bool(fdtrc(extra, rest, ratio.max()) < threshold("unseen-past", "size") / len(ratio))

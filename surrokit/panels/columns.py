@@ -5,18 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from surrokit.core.checks import note_digits, note_fewer_folds
+from surrokit.core.checks import check_digits, check_folds
 from surrokit.core.inputs.encoding import Control, Encoding
 from surrokit.core.inputs.table import Table
-from surrokit.core.learning.crossfit import Learner
 from surrokit.core.learning.folds import Folds, Splitter
+from surrokit.core.learning.learners import Learner
+from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing, whole_number
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Ints, Mask
-
-# An outcome that varies within less than this share of units may be a copy with slips. But one of
-# at most this many values, such as having churned, may just be sticky.
-_SLIPS, _STICKY_VALUES = 0.05, 10
 
 
 def refuse_double_roles(roles: dict[str, list[str]]) -> None:
@@ -40,7 +36,7 @@ def numeric_encoding(table: Table, names: list[str], role: str) -> Encoding:
     return encoding
 
 
-def treatment_encoding(table: Table, names: list[str], control: Control, notes: Notes) -> Encoding:
+def treatment_encoding(table: Table, names: list[str], control: Control) -> Encoding:
     """Encode the treatments, each categorical one against its `control` level."""
     encoding = Encoding.of(table, names, "treatments", control)
     for variable in encoding.variables:
@@ -49,20 +45,16 @@ def treatment_encoding(table: Table, names: list[str], control: Control, notes: 
         name, level = variable.name, variable.levels[0]
         if len(variable.levels) < 2:
             raise DataError(f"The treatment {name!r} does not vary: it is always {level!r}.")
-        notes.add(
-            "control-level",
-            f"The levels of {name!r} are compared with {level!r}, which "
-            "counts as no treatment. Choose another with control.",
-        )
+        issue(caution("control-level", name=name, level=level))
     return encoding
 
 
-def covariate_encoding(table: Table, names: list[str], role: str, notes: Notes) -> Encoding:
+def covariate_encoding(table: Table, names: list[str], role: str) -> Encoding:
     """Encode columns to control for, with a caution for codes that are taken as quantities."""
     encoding = Encoding.of(table, names, role)
     for variable in encoding.variables:
         if variable.levels is None and not variable.yes_no:
-            note_digits(table, variable.name, role, notes)
+            issue(check_digits(table, variable.name, role))
     return encoding
 
 
@@ -90,7 +82,7 @@ def read_clusters(table: Table, unit: Ints, rows: Ints, cluster: str | None) -> 
 
 
 def read_weights(
-    table: Table, name: str | None, rows: Ints, first: int, noun: str, notes: Notes
+    table: Table, name: str | None, rows: Ints, first: int, noun: str
 ) -> tuple[Mask, Floats | None]:
     """Which trajectories have a sampling weight above zero, and their weights, with mean 1.
 
@@ -106,14 +98,9 @@ def read_weights(
     if not (kept := each[:, 0] > 0).any():
         raise DataError(f"Column {name!r} (sample_weight) is zero for every unit that can be used.")
     if not kept.all():
-        notes.add("zero-weights", f"Left out {counted((~kept).sum(), noun)} whose weight is zero.")
+        issue(caution("zero-weights", rows=counted((~kept).sum(), noun)))
     if (np.abs(each - each[:, :1]) > 0).any():
-        notes.add(
-            "weights-change",
-            f"sample_weight changes over time. Each {noun} takes the weight of its first period, "
-            "since a treatment may have moved the later ones.",
-            warn=noun == "unit",
-        )
+        issue(caution("weights-change", noun=noun, warn=noun == "unit"))
     return kept, each[kept, 0] / each[kept, 0].mean()
 
 
@@ -125,7 +112,6 @@ def read_folds(
     folds: int | str | None,
     seed: int,
     learners: Mapping[str, Learner],
-    notes: Notes,
 ) -> Folds:
     """Draw a number of folds, or read a column of them. 1 or None fits in sample, which only least
     squares may."""
@@ -141,7 +127,7 @@ def read_folds(
             "One fold means no cross-fitting, and only learner='ols' is valid without that. Use "
             "two or more folds."
         )
-    note_fewer_folds(split, notes)
+    issue(check_folds(split))
     return split
 
 
@@ -151,5 +137,6 @@ def find_copies(outcome: Floats, unit: Ints) -> tuple[bool, Mask]:
     known, one_value = ~np.isnan(outcome), np.zeros(unit.max() + 1)
     one_value[unit[known]] = outcome[known]
     varies = np.bincount(unit, known & (outcome != one_value[unit])) > 0
-    slips = varies.mean() < _SLIPS and len(np.unique(one_value[~varies])) > _STICKY_VALUES
+    limit = threshold("outcome-seldom-changes")
+    slips = varies.mean() < limit["share"] and len(np.unique(one_value[~varies])) > limit["values"]
     return bool(slips or not varies.any()), varies

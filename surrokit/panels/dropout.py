@@ -1,18 +1,19 @@
 """Drop-out: how far each trajectory got, its chance of staying, and the weights that follow."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc, logit
 
 from surrokit.core.groups import cluster_sums
-from surrokit.core.learning.crossfit import Learner, cross_fit
+from surrokit.core.inference.dependence import Clustered
+from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Splitter
-from surrokit.core.learning.linear import is_linear
-from surrokit.core.learning.targets import Target
+from surrokit.core.learning.learners import Learner, Target, is_linear
 from surrokit.core.matrices import natural_spline, row_products, standardize
+from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.panels.equations import Staying, logistic
 
@@ -26,9 +27,23 @@ _EACH_SLOPE = 5
 # A learner needs such units in this many clusters.
 _TO_LEARN = 20
 _KNOTS = (0.05, 0.35, 0.65, 0.95)
-# Weights for drop-out are refused if more than this share of units had less than this chance of
-# staying at some step. They draw a warning if they cost more than half of the units that stay.
-_UNREPRESENTED, _SURE_TO_LEAVE, _UNEQUAL_WEIGHTS = 0.01, 0.05, 0.5
+# Weights are refused if more than this share of units had less than this chance of staying at some
+# step. Nobody can stand in for those.
+_UNREPRESENTED, _SURE_TO_LEAVE = 0.01, 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class ClusteredWithDropout(Clustered):
+    """Independent clusters, with the error of any weights for drop-out as one more row of each."""
+
+    staying: Staying | None = None
+
+    def covariance(self, rows: Floats) -> Floats:
+        if self.staying is None:
+            return super().covariance(rows)
+        moved = self.staying.rows(rows)
+        everyone = Clustered(np.r_[self.cluster, np.arange(len(moved))])
+        return everyone.covariance(np.vstack([rows, moved]))
 
 
 def check_dropout(dropout: object, drop_incomplete: bool) -> bool:
@@ -91,16 +106,13 @@ def count_steps(passed: list[Mask]) -> Ints:
 
 
 def fit_dropout(
-    attrition: Attrition, learner: Learner, seed: int, what: str, notes: Notes
+    attrition: Attrition, learner: Learner, seed: int, what: str
 ) -> tuple[Floats | None, Staying | None]:
     """The complete trajectories' weights, with mean 1 and any sampling weights included. Also how
     their error reaches an estimate, unless nobody left."""
     count, complete = len(attrition.rows), attrition.complete
     if complete.all():
-        notes.add(
-            "dropout-weights",
-            f"All {count:,} {what} that began are complete, so no weights for drop-out are needed.",
-        )
+        issue(caution("dropout-weights", "complete", began=count, what=what))
         return attrition.weights, None
     sampled = np.ones(count) if attrition.weights is None else attrition.weights
     kept, own = np.unique(attrition.cluster[complete]), attrition.cluster
@@ -117,21 +129,18 @@ def fit_dropout(
         slopes.append((x * (1 - p)[:, None])[complete[present]])
         scores = x * (w * (stayed - p))[:, None]
         influence.append(cluster_sums(scores, cluster[present], cluster.max() + 1) @ inverse)
-    _check_chances(chances[complete], least, what, notes)
+    issue(_check_chances(chances[complete], least, what))
     weights = sampled[complete] / chances[complete]
     return weights / weights.mean(), Staying(np.hstack(slopes), np.hstack(influence))
 
 
-def _check_chances(chances: Floats, least: Floats, what: str, notes: Notes) -> None:
-    """Refuse if some were all but sure to leave, since nobody can stand in for them.
-
-    `chances` are the complete trajectories', and `least` is every trajectory's lowest at any step.
-    """
+def _check_chances(chances: Floats, least: Floats, what: str) -> Iterator[Caution]:
+    """Check the complete trajectories' `chances`, and every one's `least` at any step."""
     stayed, began = len(chances), len(least)
     if stayed < _SURE_TO_LEAVE * began:
         raise DataError(
-            f"Only {stayed:,} of {began:,} {what} are complete, too few to "
-            "stand for the rest. Leave out the last periods, if few units have them."
+            f"Only {stayed:,} of {began:,} {what} are complete, too few to stand for the rest. "
+            "Leave out the last periods, if few units have them."
         )
     if (lost := (least < _SURE_TO_LEAVE).mean()) > _UNREPRESENTED:
         raise DataError(
@@ -139,15 +148,10 @@ def _check_chances(chances: Floats, least: Floats, what: str, notes: Notes) -> N
             "leave, given their past, so no similar ones stay to stand in for them. Use fewer "
             "periods, or leave out such units by what was known at the start."
         )
-    equal = (1 / chances).sum() ** 2 / (chances**-2).sum()
-    notes.add(
-        "dropout-weights",
-        f"Of {began:,} {what}, {stayed:,} are complete, and are weighted by one over "
-        f"their probability of staying. Their effective sample size is {equal:,.0f}. This assumes "
-        "that leaving depends only on the observed past, in a way that a logistic regression can "
-        "capture.",
-        warn=equal < _UNEQUAL_WEIGHTS * stayed,
-    )
+    size = (1 / chances).sum() ** 2 / (chances**-2).sum()
+    warn = size < threshold("dropout-weights") * stayed
+    counts = {"began": began, "stayed": stayed, "size": size}
+    yield caution("dropout-weights", "weighted", what=what, **counts, warn=warn)
 
 
 def _features(

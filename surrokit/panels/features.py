@@ -12,7 +12,6 @@ from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.inputs.labels import yes_no
 from surrokit.core.inputs.table import Table, as_pandas
 from surrokit.core.runtime.errors import DataError, listing
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Frame
 from surrokit.panels.equations import BlipFeatures
 from surrokit.panels.panel import Panel
@@ -88,8 +87,7 @@ def read_treatments(given: Treatments, encoding: Encoding, rows: int, noun: str)
                 f"A policy for {listing(names)} needs a value of each for every {noun}: a dict of "
                 f"lists, or {rows:,} rows of {len(names)} columns. Got shape {values.shape}."
             )
-    strays = [name for name in given if name not in names]
-    if strays:
+    if strays := [name for name in given if name not in names]:
         raise DataError(
             f"The policy sets {listing(strays)}, but the treatments are {listing(names)}."
         )
@@ -140,17 +138,6 @@ def factor_features(
 def repeat_unit(frame: pd.DataFrame, unit: int | None) -> pd.DataFrame:
     """The frame with that unit's values in every row."""
     return frame if unit is None else frame.iloc[np.full(len(frame), unit)].set_axis(frame.index)
-
-
-def note_tangled(tangled: bool, role: str, notes: Notes) -> None:
-    if tangled:
-        notes.warn(
-            "tangled-features",
-            f"A feature of {role} is not the product of a function of the treatments and a "
-            "function of what was known before them. The learner then has to predict the whole "
-            "feature, and a linear learner will bias the effects. Write it as a sum of such "
-            "products, with one feature for each, or use a flexible learner.",
-        )
 
 
 def heterogeneity_basis(panel: Panel) -> Floats:

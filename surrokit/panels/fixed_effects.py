@@ -1,18 +1,22 @@
 """Unit fixed effects: when a panel is long enough for them, and what their bias is corrected by."""
 
+from collections.abc import Iterator, Sequence
+from itertools import compress
+
 import numpy as np
 
-from surrokit.core.inference.influence import Statistic, covariance
+from surrokit.core.inference.dependence import Clustered
+from surrokit.core.inference.influence import Statistic
+from surrokit.core.inference.record import Allowance
+from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Ints
+from surrokit.panels.equations import Within, half_panel_jackknife
 from surrokit.panels.panel import Panel
 
 # With fewer windows for each unit, or than three for each period of one, the bias that the
 # jackknife leaves can no longer be gauged from thirds.
 _LEAST_WINDOWS = 9
-# In standard errors. Allowing for so much bias from fixed effects widens an interval by 40%.
-_BIAS_LEFT = 1
 
 
 def fixed_effect_units(unit: Ints, window: int) -> Ints:
@@ -41,39 +45,29 @@ def check_pieces(raw: Floats, left: Floats) -> None:
         )
 
 
-def note_fixed_effects(statistic: Statistic, cluster: Ints, curved: bool, notes: Notes) -> None:
-    """`statistic` is from `half_panel_jackknife`."""
-    said = (
-        "Each unit has a fixed effect. The bias that fixed effects cause in a dynamic panel "
-        "(Nickell bias) is corrected by the half-panel jackknife."
-    )
-    widened = (
-        " A non-linear learner may leave a further bias, so the intervals are widened to cover "
-        "the least-squares estimate too."
-    )
-    notes.add("fixed-effects", said + widened * curved)
-    left = np.abs(statistic.values[-1] - statistic.point)
-    if (left > _BIAS_LEFT * np.sqrt(covariance(statistic.rows, cluster).diagonal())).any():
-        notes.warn(
-            "short-panel",
-            "The panel is short for fixed effects, so the jackknife may leave some bias. The "
-            "intervals are widened by a rough measure of it. A shorter window or horizon would "
-            "leave less bias.",
-        )
+def correct_bias(fits: Sequence[Statistic], within: Within, cluster: Ints) -> Statistic:
+    """Apply the jackknife to a fit for each of `PIECES`. The last row of the values it gives shows
+    the bias that may be left."""
+    assert within.units is not None
+    return half_panel_jackknife(fits, within.units, Clustered(cluster, corrected=True).std_errors)
 
 
-def note_dummies(panel: Panel, notes: Notes) -> None:
+def jackknife_allowance(biases: Floats) -> Allowance:
+    reason = "the bias of fixed effects that the jackknife may leave"
+    return Allowance.of("fixed-effects", reason, biases)
+
+
+def check_fixed_effects(psi: Statistic, cluster: Ints, nonlinear: bool) -> Iterator[Caution]:
+    """Check how much bias `correct_bias` may have left."""
+    yield caution("fixed-effects", "nonlinear" if nonlinear else "linear")
+    errors = Clustered(cluster, corrected=True).std_errors(psi.rows)
+    if (np.abs(psi.values[-1] - psi.point) > threshold("short-panel") * errors).any():
+        yield caution("short-panel")
+
+
+def check_dummies(panel: Panel) -> Iterator[Caution]:
+    """Check that no covariate is a dummy for single units, as fixed effects made by hand are."""
     if panel.dummies.any() and panel.units is None:
-        names = np.array(panel.encodings["covariates"].sources, dtype=object)[panel.dummies]
-        allowed = (
-            "The intervals are widened to cover the fixed-effects estimate too."
-            if panel.fixed_groups is not None
-            else "The estimates are therefore biased if fixed traits drive both treatment and "
-            "outcome."
-        )
-        notes.warn(
-            "unit-dummies",
-            f"The covariate {listing(dict.fromkeys(names))} marks single units or clusters. "
-            "Cross-fitting holds out whole units and cannot estimate such dummies, so it was left "
-            f"out. {allowed} For fixed effects, pass fixed_effects=True.",
-        )
+        sources = compress(panel.encodings["covariates"].sources, panel.dummies)
+        kind = "biased" if panel.fixed_groups is None else "widened"
+        yield caution("unit-dummies", kind, names=listing(dict.fromkeys(sources)))

@@ -1,19 +1,21 @@
 """G-estimation of a panel with learners and folds, and the variation that it needs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from surrokit.core.groups import count_clusters
 from surrokit.core.inference.influence import Statistic
+from surrokit.core.inference.record import Allowance
 from surrokit.core.inputs.times import period_name
-from surrokit.core.learning.linear import is_linear
+from surrokit.core.learning.learners import is_linear
 from surrokit.core.matrices import collinear, natural_spline, side_by_side
 from surrokit.core.runtime import limits
+from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.runtime.progress import progress
 from surrokit.core.runtime.threads import threads_for
 from surrokit.core.types import Floats, Ints
@@ -25,11 +27,10 @@ from surrokit.panels.equations import (
     date_inflation,
     effective_shares,
     few_cluster_correction,
-    half_panel_jackknife,
     solve,
 )
 from surrokit.panels.features import FrameFunction, blip_features, heterogeneity_basis
-from surrokit.panels.fixed_effects import check_pieces
+from surrokit.panels.fixed_effects import check_pieces, correct_bias, jackknife_allowance
 from surrokit.panels.nuisance import (
     Dimensionality,
     InSample,
@@ -51,11 +52,6 @@ _ONLY_BETWEEN = " With fixed effects, it must change over time within units."
 _FORWARD_BEARS = 4
 # A spline adds three controls, which this many units bear without being crowded.
 _KNOTS, _UNITS_FOR_A_SPLINE = (0.05, 0.275, 0.5, 0.725, 0.95), 200
-# A treatment's variation is in too few clusters if they are worth less than this number, and less
-# than this share of all (for a normal treatment they are worth a third).
-_FEW_TREATED, _FEW_TREATED_SHARE = 10, 1 / 8
-# The share of the outcome's variance below which what the controls leave is only rounding.
-_NOTHING_LEFT = 1e-6
 
 
 class Solution(NamedTuple):
@@ -68,8 +64,7 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PanelModel:
-    """A panel with its folds, learners and blip: everything needed to fit it, or to fit it
-    again."""
+    """A panel with its folds, learners and blip: all that is needed to fit it again."""
 
     panel: Panel
     residualise: Residualiser
@@ -141,7 +136,7 @@ class PanelModel:
             periods = progress(range(len(blips)), "Periods")
             return [_stage(panel, t, blips, outcomes(t), self.residualise) for t in periods]
 
-    @property
+    @cached_property
     def dimensionality(self) -> Dimensionality:
         burn_in, panel = getattr(self.residualise, "burn_in", None), self.panel
         training = len(panel) if burn_in is None else _FORWARD_BEARS * burn_in
@@ -150,10 +145,8 @@ class PanelModel:
     @property
     def needs_reference(self) -> bool:
         """Whether the learners may leave a bias that least squares in sample does not."""
-        size, has_dummies = self.dimensionality, self.panel.fixed_groups is not None
-        return (
-            size.is_high or has_dummies or self.is_nonlinear_within_units
-        ) and not size.is_excessive
+        doubted = self.panel.fixed_groups is not None or self.is_nonlinear_within_units
+        return (doubted or self.dimensionality.is_high) and not self.dimensionality.is_excessive
 
     @property
     def is_nonlinear_within_units(self) -> bool:
@@ -177,9 +170,21 @@ class PanelModel:
             for blip, stage in zip(blips, parts, strict=True):
                 check_pieces(np.hstack([block.expand(block.dose) for block in blip]), stage.present)
             fits.append(cut._solve_with_reference(parts, blips, outcomes))
-        each = zip(*fits, strict=True)
-        psi = [half_panel_jackknife(one, panel.within, panel.cluster) for one in each]
+        psi = [correct_bias(each, panel.within, panel.cluster) for each in zip(*fits, strict=True)]
         return Solution(stages, psi, fits[0])
+
+    def allowances(self, statistic: Statistic) -> Iterator[Allowance]:
+        """Name the biases that the further rows of a statistic's values show: first the distance
+        to least squares in sample, if that was fitted, and then what the jackknife may leave."""
+        biases = statistic.values[1:] - statistic.point
+        linear, left = np.split(biases, [int(self.needs_reference)])
+        if self.dimensionality.is_high or self.dimensionality.is_excessive:
+            yield self.dimensionality.allowance(linear)
+        elif self.panel.fixed_groups is not None:
+            yield Allowance.of("unit-dummies", "the fixed traits that were left out", linear)
+        else:
+            yield Allowance.of("non-linear", "a non-linear learner's bias within units", linear)
+        yield jackknife_allowance(left)
 
     def _solve_with_reference(
         self, stages: list[Stage], blips: Blips, outcomes: Outcomes
@@ -208,9 +213,8 @@ def _stage(panel: Panel, t: int, blips: Blips, y: Floats, residualise: Residuali
     curved += [_add_splines(b.split[1]) for b in blips[t] if b.split]
     features = side_by_side([panel.history(t), *curved])
     live, left = y.any(axis=0), np.zeros(y.shape)
-    left[:, live], rest = residuals_within(
-        residualise, within, features, y[:, live], np.hstack(raw)
-    )
+    stacked = np.hstack(raw)
+    left[:, live], rest = residuals_within(residualise, within, features, y[:, live], stacked)
     parts = iter(np.split(rest, np.cumsum([r.shape[1] for r in raw])[:-1], axis=1))
     doses = [next(parts) * (block.split[1] if block.split else 1) for block in blips[t]]
     present = np.hstack([block.expand(dose) for block, dose in zip(blips[t], doses, strict=True)])
@@ -244,10 +248,10 @@ def check_variation(
     tied = collinear(np.atleast_2d(np.cov(values - values[0], rowvar=False)), names)
     constant = [name for name, column in zip(names, values.T, strict=True) if not np.ptp(column)]
     if constant:
+        advice = advice or f"Leave out that {noun}{', or that period' if when else ''}."
         raise DataError(
             f"The {noun} {listing(constant)} does not vary{when}, so its effect cannot be "
-            "estimated. "
-            + (advice or f"Leave out that {noun}{', or that period' if when else ''}.")
+            f"estimated. {advice}"
         )
     if tied:
         raise DataError(
@@ -278,32 +282,24 @@ def describe_period(panel: Panel, t: int) -> str:
     return f" in period {period_name(panel.periods[t])}"
 
 
-def note_few_treated(
+def check_few_treated(
     residuals: Floats,
     cluster: Ints,
     names: Sequence[str],
     when: str,
-    notes: Notes,
     what: str = "units or clusters",
-) -> None:
-    """Warn if nearly all of a treatment's variation lies in a few clusters, however many exist."""
-    shares, effective = effective_shares(residuals, cluster)
-    if effective.min() < min(_FEW_TREATED, _FEW_TREATED_SHARE * len(shares)):
-        notes.warn(
-            "few-treated",
-            f"The effect of {names[int(effective.argmin())]!r}{when} rests on about "
-            f"{effective.min():.0f} {what}. The others add almost no variation in it. The "
-            "intervals are widened to allow for that.",
-        )
+) -> Iterator[Caution]:
+    """Check that a treatment's variation does not lie in a few clusters, however many exist."""
+    (shares, counts), limit = effective_shares(residuals, cluster), threshold("few-treated")
+    if (count := counts.min()) < min(limit["count"], limit["share"] * len(shares)):
+        name = names[int(counts.argmin())]
+        yield caution("few-treated", name=name, when=when, count=count, what=what)
 
 
-def note_perfect_fit(panel: Panel, stages: list[Stage], notes: Notes) -> None:
+def check_outcome(panel: Panel, stages: list[Stage]) -> Iterator[Caution]:
+    """Check that the last outcome varies, also once the controls are held fixed."""
     outcome = panel.outcome(len(panel.periods) - 1)
     if not np.ptp(outcome):
         raise DataError(f"The outcome {panel.outcome_name!r} does not vary in the last period.")
-    if stages[-1].outcomes[:, -1].var() < _NOTHING_LEFT * outcome.var():
-        notes.warn(
-            "perfect-fit",
-            "The controls predict the outcome perfectly, which leaves nothing for the treatment to "
-            "explain. Check that every covariate is known before its row's treatment.",
-        )
+    if stages[-1].outcomes[:, -1].var() < threshold("perfect-fit") * outcome.var():
+        yield caution("perfect-fit")

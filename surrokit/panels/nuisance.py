@@ -1,31 +1,24 @@
 """Residuals on a history, out of fold, and how many controls the learners can bear."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from surrokit.core.groups import centred
-from surrokit.core.learning.crossfit import Learner, cross_fit
+from surrokit.core.inference.record import Allowance
+from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Folds
-from surrokit.core.learning.linear import is_linear
-from surrokit.core.learning.targets import Target
+from surrokit.core.learning.learners import Learner, Target, is_linear
 from surrokit.core.matrices import standardize
-from surrokit.core.runtime.notes import Notes
+from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.panels.equations import Within
 
 PREDICTIONS = ("outcome", "treatment")
 # A class needs enough members for every training set to hold some.
 _LEAST_IN_A_CLASS = 30
-# Beyond this many controls for each unit, ridge leaves confounding in, and cross-fitted least
-# squares understates its own noise. Neither happens with only a few in all.
-_HIGH, _FEW_CONTROLS = {"ridge": 0.04, "ols": 0.1}, 5
-# Beyond this many for each unit, least squares has too little left to check them by.
-_EXCESSIVE = 0.8
-# Beyond this many controls for each unit, allowing for them widens intervals by a tenth or more.
-_MUCH_WIDER = 0.15
 
 
 class Dimensionality(NamedTuple):
@@ -34,14 +27,30 @@ class Dimensionality(NamedTuple):
 
     controls: int
     units: int
-    is_high: bool
-    is_excessive: bool
+    is_high: bool  # too many for these learners
+    is_excessive: bool  # too many for least squares to check them by
 
     @classmethod
     def of(cls, learners: Mapping[str, Learner], controls: int, units: int, training: int) -> Self:
-        bars = [bar for name, bar in _HIGH.items() if name in learners.values()]
-        is_high = any(controls > max(bar * training, _FEW_CONTROLS) for bar in bars)
-        return cls(controls, units, is_high, bool(bars) and controls > _EXCESSIVE * units)
+        limit = threshold("many-controls")
+        shares = [limit[name] for name in ("ridge", "ols") if name in learners.values()]
+        high = any(controls > max(share * training, limit["few"]) for share in shares)
+        return cls(controls, units, high, bool(shares) and controls > limit["unbounded"] * units)
+
+    def check(self) -> Iterator[Caution]:
+        if self.is_high or self.is_excessive:
+            controls, units, _, excessive = self
+            warn = controls > threshold("many-controls", "warning") * units
+            kind = "unbounded" if excessive else "widened"
+            yield caution("many-controls", kind, controls=controls, units=units, warn=warn)
+
+    def allowance(self, biases: Floats) -> Allowance:
+        """Room for `biases`, which are the distances to least squares in sample. With too many
+        controls even for that, there is no bound."""
+        reason = "the bias that so many controls may leave"
+        if self.is_excessive:
+            return Allowance.without_bound("many-controls", reason, np.ones(biases.shape[-1]))
+        return Allowance.of("many-controls", reason, biases)
 
 
 class Residualiser(Protocol):
@@ -98,9 +107,7 @@ class Nuisance:
             rarer = np.minimum(values.sum(axis=0), len(values) - values.sum(axis=0))
             wanted = doses & (is_classifier | (rarer >= _LEAST_IN_A_CLASS))
             binary = wanted & np.isin(values, (0, 1)).all(axis=0)
-        parts: list[
-            tuple[Any, Learner, bool]
-        ]  # columns, their learner, and whether they are classes
+        parts: list[tuple[Any, Learner, bool]]  # columns, their learner, and if they are classes
         if is_classifier or second == first:  # a classifier serves only 0/1 columns
             parts = [(~binary if binary.any() else slice(None), first, False)]
         else:
@@ -161,16 +168,3 @@ def residuals_within(
     features, doses = np.hstack([features, (doses - about)[:, raw]]), np.where(raw, doses, about)
     outcomes, doses = nuisance(features, within.demean(outcomes), doses, within.weights)
     return within.demean(outcomes), within.demean(doses)
-
-
-def note_many_controls(dimensionality: Dimensionality, notes: Notes) -> None:
-    controls, units, is_high, is_excessive = dimensionality
-    if is_high or is_excessive:
-        done = "unbounded" if is_excessive else "widened to cover the least-squares estimate too"
-        notes.add(
-            "many-controls",
-            f"There are {controls:,} controls, lags included, for {units:,} units or blocks, so "
-            f"the intervals are {done}. Use fewer covariates or lags, or learner='lasso' if only "
-            "a few matter.",
-            warn=controls > _MUCH_WIDER * units,
-        )

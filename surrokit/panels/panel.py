@@ -14,7 +14,6 @@ from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import period_name
 from surrokit.core.matrices import independent_columns, side_by_side
 from surrokit.core.runtime.errors import DataError, column_names
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Columns, Floats, Ints, Label, Mask
 from surrokit.panels.columns import (
     covariate_encoding,
@@ -115,9 +114,8 @@ class Panel:
         for variable in encoding.variables:
             values = given[variable.name]
             levels = variable.levels or ((0, 1) if np.isin(values, (0, 1)).all() else None)
-            choices[variable.name] = (
-                list(levels) if levels else tuple(np.quantile(values, [0.01, 0.99]).tolist())
-            )
+            usual = list(levels) if levels else tuple(np.quantile(values, [0.01, 0.99]).tolist())
+            choices[variable.name] = usual
         return choices
 
     def history(self, t: int) -> Floats:
@@ -141,7 +139,7 @@ class Panel:
     def state(self, t: int) -> pd.DataFrame:
         """Z_t under the user's names, for a policy or a blip. An earlier row's column x is x_lag1,
         x_lag2 and so on, and is missing where there is no such row."""
-        columns = {self.time: [self.periods[t]] * len(self)}
+        columns: dict[str, Any] = {self.time: [self.periods[t]] * len(self)}
         columns |= self.encodings["baseline"].columns(self.baseline)
         columns |= self.encodings["covariates"].columns(self.at(self.covariates, t))
         for lag in range(1, self.lags + 1):
@@ -160,13 +158,9 @@ def _drop_absent(matrix: Floats) -> Floats:
 
 def period_terms(doses: Sequence[str], periods: Sequence[Label]) -> tuple[list[str], pd.DataFrame]:
     """Names and labels for each dose in each period. Its lag runs from there to the last one."""
-    period = np.repeat(np.arange(len(periods)), len(doses))
-    columns = {
-        "treatment": list(doses) * len(periods),
-        "period": [p for p in periods for _ in doses],
-    }
-    labels = pd.DataFrame(columns).assign(lag=len(periods) - 1 - period)
-    return [f"{dose}[{period_name(p)}]" for p in periods for dose in doses], labels
+    cells = [(dose, p, len(periods) - 1 - t) for t, p in enumerate(periods) for dose in doses]
+    labels = pd.DataFrame(cells, columns=["treatment", "period", "lag"])
+    return [f"{dose}[{period_name(p)}]" for dose, p, _ in cells], labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,27 +189,19 @@ class LongTable:
 
 
 def read_long_table(
-    table: Table,
-    unit: str | None,
-    time: str,
-    outcome: str,
-    control: Control,
-    notes: Notes,
-    **named: Columns,
+    table: Table, unit: str | None, time: str, outcome: str, control: Control, **named: Columns
 ) -> LongTable:
     """Read the `named` treatments, covariates and any heterogeneity. A series has no `unit`."""
     names = {role: column_names(columns, role) for role, columns in named.items()}
     if not (treatments := names.pop("treatments")):
         raise DataError("treatments must name at least one column.")
-    timeline = read_timeline(table, unit, time, notes)
+    timeline = read_timeline(table, unit, time)
     for role, controls in names.items():
         refuse_double_roles({"treatments": treatments, "outcome": [outcome], role: controls})
     encodings = {
-        "treatments": treatment_encoding(table, treatments, control, notes),
-        "covariates": covariate_encoding(table, names["covariates"], "covariates", notes),
-        "baseline": covariate_encoding(
-            table, names.get("heterogeneity", []), "heterogeneity", notes
-        ),
+        "treatments": treatment_encoding(table, treatments, control),
+        "covariates": covariate_encoding(table, names["covariates"], "covariates"),
+        "baseline": covariate_encoding(table, names.get("heterogeneity", []), "heterogeneity"),
         "after": numeric_encoding(table, [outcome], "outcome"),
     }
     period = timeline.period.astype(np.min_scalar_type(len(timeline.periods)))

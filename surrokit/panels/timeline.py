@@ -1,6 +1,6 @@
 """Which rows of a long table follow each other, and on which dates trajectories start."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,17 +10,11 @@ import pandas as pd
 from surrokit.core.groups import centred
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import has_named_order, is_uneven, sortable_times
-from surrokit.core.learning.crossfit import Learner
-from surrokit.core.learning.linear import is_linear
+from surrokit.core.learning.learners import Learner, is_linear
 from surrokit.core.matrices import independent_columns
+from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing, private
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Ints, Mask
-
-# With more dates than this for each trajectory, most would have nobody to be compared with.
-_MOST_DATES = 0.75
-# Below this many units on a date, a non-linear learner takes the date's level for its controls'.
-_SMALL_DATE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,31 +51,22 @@ class Timeline:
         return counted(units.sum(), "unit") + private(f" ({which})")
 
 
-def read_timeline(
-    table: Table, unit: str | None, time: str, notes: Notes | None = None
-) -> Timeline:
+def read_timeline(table: Table, unit: str | None, time: str) -> Timeline:
     """Number each row's unit and period. A single series has no `unit`."""
     codes, units = (
         (np.zeros(len(table), dtype=int), [None]) if unit is None else table.labels(unit, "unit")
     )
     period, periods, uneven = _periods(table, time, lone=unit is None)
     key = codes * len(periods) + period
-    twice = np.flatnonzero(pd.Series(key).duplicated())
-    if len(twice):
-        pairs = [
-            periods[period[i]] if unit is None else (units[codes[i]], periods[period[i]])
-            for i in twice
-        ]
+    if len(twice := np.flatnonzero(pd.Series(key).duplicated())):
+        times = [periods[t] for t in period[twice]]
+        pairs = times if unit is None else zip([units[u] for u in codes[twice]], times, strict=True)
         raise DataError(
             f"Some rows have a duplicated {'time' if unit is None else 'unit and time'}: "
             f"{listing(dict.fromkeys(pairs))}. Keep one row for each."
         )
-    if uneven and notes is not None:
-        notes.warn(
-            "uneven-times",
-            f"The times in {time!r} are unevenly spaced, but are taken as consecutive periods. If "
-            "a period is missing for every unit, its treatments are not controlled for.",
-        )
+    if uneven:
+        issue(caution("uneven-times", time=time))
     return Timeline(codes, units, period, periods)
 
 
@@ -105,7 +90,7 @@ def _periods(table: Table, time: str, lone: bool) -> tuple[Ints, list[Any], bool
     return np.argsort(order)[codes], [labels[i] for i in order], uneven
 
 
-def start_dates(starts: Ints, needed: Sequence[Floats], what: str, notes: Notes) -> Ints | None:
+def start_dates(starts: Ints, needed: Sequence[Floats], what: str) -> Ints | None:
     """The starts, numbered from 0, if each of the `needed` matrices still varies in full within
     them; else None.
 
@@ -115,19 +100,11 @@ def start_dates(starts: Ints, needed: Sequence[Floats], what: str, notes: Notes)
     distinct, dates = np.unique(starts, return_inverse=True)
     if (count := len(distinct)) == 1:
         return None
-    if count > _MOST_DATES * len(dates) or any(_is_determined(values, dates) for values in needed):
-        notes.warn(
-            "dates-pooled",
-            f"The {what} start on {count:,} dates, and those of one date differ too little to be "
-            "compared. The dates are therefore pooled. The estimates are biased, and the "
-            "intervals too narrow, if a season, a trend or a common shock moves the outcome.",
-        )
+    too_many = count > threshold("dates-pooled") * len(dates)
+    if too_many or any(_is_determined(x, dates) for x in needed):
+        issue(caution("dates-pooled", what=what, count=count))
         return None
-    notes.add(
-        "within-dates",
-        f"The {what} start on {count:,} dates, and are compared only with others that start "
-        "on the same date.",
-    )
+    issue(caution("within-dates", what=what, count=count))
     return dates
 
 
@@ -137,13 +114,9 @@ def _is_determined(values: Floats, dates: Ints) -> bool:
     return bool(independent_columns(centred(values, dates)).sum() < rank)
 
 
-def note_small_dates(dates: Ints | None, learners: dict[str, Learner], notes: Notes) -> None:
+def check_date_sizes(dates: Ints | None, learners: dict[str, Learner]) -> Iterator[Caution]:
+    """Check that enough units share a date for a non-linear learner."""
     if dates is None or all(map(is_linear, learners.values())):
         return
-    if (size := np.median(np.bincount(dates)[dates])) < _SMALL_DATE:
-        notes.warn(
-            "small-dates",
-            f"Only about {size:.0f} units share a start date. A non-linear learner cannot "
-            "separate the date's effect from the controls' in so small a group, and may leave "
-            "some confounding. Compare with learner='ridge'.",
-        )
+    if (size := np.median(np.bincount(dates)[dates])) < threshold("small-dates"):
+        yield caution("small-dates", size=size)

@@ -3,22 +3,18 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.display import to_precision
-from surrokit.core.inference.estimate import (
-    HARMFUL_BIAS,
-    Estimate,
-    estimate_fields,
-    in_brief,
-    new_estimate,
-    subset,
-)
-from surrokit.core.inference.influence import clustered, mean_of_rows
+from surrokit.core.inference.estimate import Estimate, in_brief, make_estimate
+from surrokit.core.inference.influence import mean_of_rows
+from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Inference
 from surrokit.core.inference.sensitivity import (
     Departure,
     Sensitivity,
@@ -27,12 +23,11 @@ from surrokit.core.inference.sensitivity import (
     under_departures,
 )
 from surrokit.core.inputs.encoding import Encoding
-from surrokit.core.learning.crossfit import Learner
-from surrokit.core.learning.linear import is_linear
 from surrokit.core.matrices import independent_columns
+from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, flag, one_of
-from surrokit.core.runtime.notes import Note, Notes
 from surrokit.core.types import Floats, Ints, Mask, Transformer
+from surrokit.panels.dropout import ClusteredWithDropout
 from surrokit.panels.equations import Within, date_inflation, few_cluster_correction
 from surrokit.panels.features import (
     FrameFunction,
@@ -43,25 +38,22 @@ from surrokit.panels.features import (
     read_treatments,
     repeat_unit,
 )
-from surrokit.panels.model import check_residual_variation, check_variation
+from surrokit.panels.fixed_effects import jackknife_allowance
+from surrokit.panels.model import check_few_treated, check_residual_variation, check_variation
 from surrokit.panels.nuisance import Dimensionality, InSample, Nuisance, residuals_within
+from surrokit.panels.timeline import check_date_sizes, start_dates
 from surrokit.surrogate.equations import (
     FORMS,
     Form,
     LinearHistory,
     balance_residuals,
     effect,
-    effect_covariances,
+    effect_errors,
     treatment_spreads,
 )
 from surrokit.surrogate.history import LearnedHistory
 from surrokit.surrogate.layout import Layout, Sample
 
-UNADJUSTED = Note(
-    "unadjusted",
-    "This estimate is biased, because it includes the effects of the treatments that the "
-    "history's units got later. It is shown for comparison.",
-)
 Features: TypeAlias = FrameFunction | Transformer
 
 
@@ -94,7 +86,6 @@ class Doses:
     mapping: FeatureMap | None = None
     kept: Mask | None = None
     split: tuple[Floats, Floats] | None = None  # see `factor_features`
-    tangled: bool = False
 
 
 def dose_features(
@@ -136,11 +127,18 @@ def dose_features(
             )
         return (under - nothing)[:, kept]
 
-    split, tangled = None, False
-    with suppress(DataError), np.errstate(all="ignore"):  # such as the logarithm of a dose
-        split, tangled = factor_features(dose, doses) if len(frame.columns) else (split, tangled)
-    used = [names[j] for j in np.flatnonzero(kept)]
-    return Doses(values[:, kept], used, mapping, kept, split, tangled)
+    split, used = None, values[:, kept]
+    if len(frame.columns):  # a transformer sees the treatments alone
+        with suppress(DataError), np.errstate(all="ignore"):  # such as the logarithm of a dose
+            split, tangled = factor_features(dose, doses)
+            if tangled:
+                issue(caution("tangled-features", role="features"))
+        rolled = frame.copy()
+        for name in layout.surrogates.names:
+            rolled[name] = np.roll(frame[name], 1)
+        if not np.array_equal(replace(mapping, frame=rolled)(doses)[0][:, kept], used):
+            issue(caution("features-after-treatment"))
+    return Doses(used, list(compress(names, kept)), mapping, kept, split)
 
 
 def _units_frame(sample: Sample, layout: Layout) -> pd.DataFrame:
@@ -151,23 +149,6 @@ def _units_frame(sample: Sample, layout: Layout) -> pd.DataFrame:
         columns |= surrogates.columns(values[sample.rows[:, -1 - lag]], f"_lag{lag}")
     now = {name: table.column(name, "features").array[sample.rows[:, -1]] for name in table.names}
     return pd.DataFrame(now | {name: v for name, v in columns.items() if name not in now})
-
-
-def note_late_features(doses: Doses, sample: Sample, layout: Layout, notes: Notes) -> None:
-    if doses.mapping is None or not len(doses.mapping.frame.columns):
-        return
-    given, frame = sample.values["treatments"][sample.rows[:, -1]], doses.mapping.frame.copy()
-    for name in layout.surrogates.names:
-        frame[name] = np.roll(frame[name], 1)
-    if not np.array_equal(
-        replace(doses.mapping, frame=frame)(given)[0][:, doses.kept], doses.values
-    ):
-        notes.warn(
-            "features-after-treatment",
-            "features reads a surrogate that is measured after the treatment, which biases the "
-            "effects. Use what was known before: covariates, or in a panel the baseline's "
-            "surrogates, whose names end in _lag1.",
-        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -198,9 +179,10 @@ class LongTermEffect(Estimate):
     def variance_parts(self) -> pd.DataFrame:
         """The shares of each term's variance that come from the experiment and from the history.
 
-        More data of the kind with the larger share would narrow the interval most.
+        More data of the kind with the larger share would narrow the interval most. The variance
+        includes the squares of any `allowances`.
         """
-        share = self._from_history / self._errors() ** 2
+        share = self._from_history / self._inference.total_errors**2
         return pd.DataFrame(
             {"experiment": 1 - share, "history": share}, pd.Index(self.terms, name="term")
         )
@@ -261,32 +243,21 @@ class LongTermEffect(Estimate):
         """
         count = 1 if self._features is None else len(self._features.frame)
         levels = [read_treatments(level, self._treatments, count, "unit") for level in (start, end)]
-        drawn, weights = 0.0, None if self._features is None else self._features.weights
-        if self._features is None:
-            if self._kept is not None:
-                raise DataError(
-                    "This result was saved without its feature map, so between cannot be used."
-                )
-            gaps = levels[1] - levels[0]
-        else:
-            gaps = (self._features(levels[1])[0] - self._features(levels[0])[0])[:, self._kept]
-            each = mean_of_rows(gaps @ self._values[:, None], weights)
-            drawn = clustered(each, self._features.cluster)[1].item()
-        mean = np.average(gaps, 0, weights)
-        variance = mean @ self.vcov().to_numpy() @ mean + drawn
+        features, drawn = self._features, 0.0
+        if features is None and self._kept is not None:
+            raise DataError(
+                "This result was saved without its feature map, so between cannot be used."
+            )
+        gaps = levels[1] - levels[0]
+        if features is not None:  # the units are a sample too
+            gaps = (features(levels[1])[0] - features(levels[0])[0])[:, self._kept]
+            each = mean_of_rows(gaps @ self._inference.values[:, None], features.weights)
+            drawn = Clustered(features.cluster).covariance(each.rows).item()
+        mean = np.average(gaps, 0, None if features is None else features.weights)
+        record = self._inference.combine(mean[None])
+        record = replace(record, vcov=record.covariance() + drawn)
         title = f"Average long-term effect of moving from {_describe(start)} to {_describe(end)}"
-        value, degrees = mean @ self._values, self._degrees[0]
-        return new_estimate(
-            ["effect"],
-            value,
-            variance,
-            degrees,
-            title,
-            self.sample,
-            self._notes,
-            None,
-            bool(self._unbounded.any()),
-        )
+        return make_estimate(["effect"], record, title, self.sample)
 
     def _to_store(self, units: bool) -> "LongTermEffect":
         return self if units else replace(self, _features=None)
@@ -314,8 +285,7 @@ def _describe(level: Treatments) -> str:
 def bypass_sensitivity(
     estimate: Estimate, term: str, scale: float, treated_history: bool, level: float
 ) -> Sensitivity:
-    """The estimate with what bypasses the surrogates added to it. `scale` is from
-    `bypass_scales`."""
+    """The estimate plus what bypasses the surrogates. `scale` is from `bypass_scales`."""
     end, significant = nearest_end(estimate, term, level)
     x = -end / scale if scale else np.copysign(np.inf, -end)
     tipping = x if treated_history else np.sin(np.arctan(x))
@@ -332,7 +302,8 @@ def bypass_sensitivity(
         )
     else:
         verdict = "would reach zero" if significant else "includes zero, and would exclude it"
-        added = "+" * (end < 0) + to_precision(-end, estimate.tidy().loc[term, "std_error"])
+        error = estimate._inference.total_errors[estimate.terms.index(term)]
+        added = "+" * (end < 0) + to_precision(-end, error)
         text = (
             f"The {100 * level:g}% interval {verdict} if a path that bypasses the surrogates "
             f"added {added} to the effect. That corresponds to a correlation of {tipping:+.2g} "
@@ -342,29 +313,21 @@ def bypass_sensitivity(
     return under_departures(estimate, term, [departure], text, float(tipping))
 
 
-@dataclass(frozen=True, eq=False)
-class Effects:
-    """Each array has an entry for each column of the long-term outcome."""
-
-    theta: Floats
-    orthogonal: Floats  # theta in that form
-    vcov: Floats  # NaN where the form has none
-    from_history: Floats  # its part of vcov
-    residuals: Floats  # T~
-    degrees: float
-    dimensionality: Dimensionality
-    spreads: Floats  # see `treatment_spreads`
-
-
 def fit_effects(
     form: Form,
     history: LinearHistory | LearnedHistory,
     design: Floats,
     sample: Sample,
     doses: Doses,
-    dates: Ints | None,
     nuisance: Nuisance,
-) -> Effects:
+    most: float,
+    last: int,
+) -> tuple[Inference, Floats, Floats]:
+    """The effects on each column of the long-term outcome in turn, of which `last` is reported,
+    with at `most` these degrees of freedom. Also the history's part of each one's variance, and
+    the `treatment_spreads`."""
+    dates = start_dates(sample.starts, [doses.values], "experiment's units")
+    issue(check_date_sizes(dates, nuisance.learners))
     # Treatments that units already had in the baseline are controlled for, where recorded.
     earlier = sample.values["treatments"][sample.rows[:, :-1]].reshape(len(sample.rows), -1)
     further = sample.values["covariates"][sample.rows[:, -1]]
@@ -372,123 +335,65 @@ def fit_effects(
     amounts, factors = doses.split or (doses.values, np.ones((len(controls), 1)))
     if doses.split:
         controls, nuisance = np.hstack([controls, factors]), replace(nuisance, logistic=True)
-    index, within, cluster = (
-        history.predict(design),
-        Within(dates, None, sample.weights),
-        sample.cluster,
-    )
+    index, cluster = history.predict(design), sample.cluster
+    within = Within(dates, None, sample.weights)
     g, residuals = residuals_within(nuisance, within, controls, index, amounts)
     residuals = within.demean(residuals * factors) if doses.split else residuals
     advice = " If a unit's arm is written on its baseline rows too, set it to no treatment there."
-    check_residual_variation(
-        doses.values, residuals, doses.names, "", advice * (sample.rows.shape[1] > 1)
-    )
+    advice *= sample.rows.shape[1] > 1
+    check_residual_variation(doses.values, residuals, doses.names, "", advice)
     t, linear = residuals, isinstance(history, LinearHistory)
     if linear and not form.uses_index:  # there is no outcome model to absorb the controls' trace
         t = balance_residuals(t, controls, within)
     g, t, residuals = map(within.whiten, (g, t, residuals))
     past = history.correction(design, within.whiten(t), cluster)
-    theta, orthogonal = (effect(one, g, t, past) for one in (form, FORMS["orthogonal"]))
+    theta, reference = (effect(one, g, t, past) for one in (form, FORMS["orthogonal"]))
     # The score form's error is the orthogonal form's, to first order, if the learners are linear.
-    centre = theta if form.uses_index else orthogonal
+    centre = theta if form.uses_index else reference
     few, degrees = few_cluster_correction(t, t, cluster, sample.weights)
     factor = few * date_inflation(dates, cluster, t)
-    from_experiment, from_history = effect_covariances(
-        centre, g, t, past, cluster, factor, sample.staying
-    )
-    vcov = (from_experiment + from_history) * (1 if linear or form.uses_index else np.nan)
-    dimensionality = Dimensionality.of(nuisance.learners, controls.shape[1], len(g), len(g))
-    if dimensionality.is_high and not dimensionality.is_excessive:
+    size = Dimensionality.of(nuisance.learners, controls.shape[1], len(g), len(g))
+    if in_sample := size.is_high and not size.is_excessive:  # least squares gives the errors
         plain = InSample(None)
         g, t = map(within.whiten, residuals_within(plain, within, controls, index, amounts))
         t, past = t * factors, history.correction(design, within.whiten(t * factors), cluster)
-        orthogonal = effect(FORMS["orthogonal"], g, t, past)
-        parts = effect_covariances(
-            orthogonal, g, t, past, cluster, factor * plain.factors[0], sample.staying
-        )
-        bias, from_history = theta - orthogonal, parts[1]
-        vcov = 0 * vcov + sum(parts) + bias[:, :, None] * bias[:, None, :]
-    elif form.from_history is None:  # this form keeps the learner's shrinkage
-        bias = theta - orthogonal
-        bias = bias * (bias**2 > HARMFUL_BIAS**2 * np.einsum("cjj->cj", vcov))
-        vcov = vcov + bias[:, :, None] * bias[:, None, :]
+        centre = reference = effect(FORMS["orthogonal"], g, t, past)
+        factor = factor * plain.factors[0]
+    issue(check_few_treated(residuals, cluster, doses.names, ""))
+    issue(size.check())
+
+    dependence = ClusteredWithDropout(cluster, min(most, degrees), staying=sample.staying)
+    own, from_history, left = effect_errors(centre, g, t, past, factor, dependence.covariance)
+    # Covariances between columns are not kept, and must not pass for zero.
+    vcov = np.where(block_diag(*np.ones(own.shape)), block_diag(*own + from_history), np.nan)
+    if not (linear or form.uses_index):
+        issue(caution("score-without-interval"))
+        vcov *= np.nan
+    left, bias = left.reshape(-1, theta.size), theta - reference
+    record = Inference.of(theta.ravel(), vcov, dependence.degrees(t))
+    record = record.add([jackknife_allowance(left)])
+    allowances = [size.allowance(bias.ravel() * in_sample)]
+    if form.from_history is None:  # this form keeps the learner's shrinkage
+        harmful = bias * (np.abs(bias) > HARMFUL_BIAS * record.total_errors.reshape(bias.shape))
+        if nuisance.learners["outcome"] != "ols":
+            issue(caution("index-shrinkage", warn=harmful[last].any()))
+        if not in_sample:  # or else all of it is allowed for already
+            reason = "the learner's shrinkage of the index"
+            allowances.append(Allowance.of("index-shrinkage", reason, harmful.ravel()))
     given = within.demean(np.hstack([design[:, 1:], further]))
     spreads = treatment_spreads(residuals, within.whiten(given - within.mean(given)))
-    return Effects(
-        theta, orthogonal, vcov, from_history, residuals, degrees, dimensionality, spreads
-    )
+    variances = np.einsum("cjj->cj", from_history).ravel() + (left**2).sum(axis=0)
+    return record.add(allowances), variances, spreads
 
 
-def note_form(form: Form, effects: Effects, column: int, learner: Learner, notes: Notes) -> None:
-    if not form.uses_index and not is_linear(learner):
-        notes.add(
-            "score-without-interval",
-            "With this learner, method='score' has no interval. Use method='orthogonal' to get "
-            "one.",
-        )
-    if form.from_history is None and learner != "ols":
-        bias = (effects.theta - effects.orthogonal)[column]
-        notes.add(
-            "index-shrinkage",
-            "The learner shrinks its predictions, which biases method='index'. The interval is "
-            "widened where that matters. method='orthogonal' corrects for it.",
-            warn=(bias**2 > HARMFUL_BIAS**2 * (effects.vcov[column].diagonal() - bias**2)).any(),
-        )
-
-
-def effect_result(
-    effects: Effects,
-    doses: Doses,
-    treatments: Encoding,
-    method: str,
-    horizons: list[int],
-    degrees: float,
-    title: str,
-    sample: str,
-    notes: Notes,
-) -> LongTermEffect:
-    names, columns, last = doses.names, len(effects.theta), len(horizons) - 1
-    labels = pd.DataFrame(
-        [
-            (name, horizon, c < len(horizons) < columns)
-            for c, horizon in enumerate(horizons * (columns // len(horizons)))
-            for name in names
-        ],
-        columns=["treatment", "horizon", "adjusted"],
-    )
-    terms = [
-        f"{name}[{horizon}{'' if adjusted else ', unadjusted'}]"
-        for name, horizon, adjusted in labels.to_numpy()
+def horizon_terms(
+    names: list[str], horizons: list[int], columns: int
+) -> tuple[list[str], pd.DataFrame]:
+    """Names and labels for each treatment's effect on each column of the long-term outcome."""
+    cells = [
+        (name, horizon, c < len(horizons) < columns)
+        for c, horizon in enumerate(horizons * (columns // len(horizons)))
+        for name in names
     ]
-    from_history = np.einsum("cjj->cj", effects.from_history)
-    labels["history_share"] = (from_history / np.einsum("cjj->cj", effects.vcov)).ravel()
-    # Covariances between horizons are not kept, and must not pass for zero.
-    apart = block_diag(*[np.ones((len(names),) * 2)] * columns) == 0
-    vcov = np.where(apart, np.nan, block_diag(*effects.vcov))
-    everything = new_estimate(
-        terms,
-        effects.theta.ravel(),
-        vcov,
-        degrees,
-        title,
-        sample,
-        notes,
-        labels,
-        effects.dimensionality.is_excessive,
-    )
-
-    def column(c: int, **changes: object) -> dict[str, Any]:
-        part = subset(everything, np.arange(len(names)) + c * len(names))
-        return estimate_fields(part, terms=tuple(names), _labels=None, **changes)
-
-    plain = column(columns - 1, title=f"{title}, unadjusted", notes=(UNADJUSTED,))
-    return LongTermEffect(
-        **column(last),
-        method=method,
-        unadjusted=Estimate(**plain) if columns > len(horizons) else None,
-        _from_history=from_history[last].copy(),
-        _by_horizon=everything,
-        _treatments=treatments,
-        _features=doses.mapping,
-        _kept=doses.kept,
-    )
+    terms = [f"{name}[{h}{'' if adjusted else ', unadjusted'}]" for name, h, adjusted in cells]
+    return terms, pd.DataFrame(cells, columns=["treatment", "horizon", "adjusted"])

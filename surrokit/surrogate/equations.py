@@ -21,11 +21,13 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from surrokit.core.groups import count_clusters
-from surrokit.core.inference.influence import Statistic, covariance, mean_of_rows
+from surrokit.core.inference.influence import Statistic, mean_of_rows
 from surrokit.core.matrices import standardize
 from surrokit.core.types import Floats, Ints
-from surrokit.panels.equations import Staying, Within, clustered_with
+from surrokit.panels.equations import Within
+
+# From influence rows to their covariance, as a dependence gives it.
+Covariance: TypeAlias = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +52,12 @@ class LongTerm:
 @dataclass(frozen=True, eq=False)
 class Correction:
     """For each column of the long-term outcome: sum q (A - g), sum q (A - mean A), and the
-    covariance that the history adds to J theta."""
+    covariance and any biases that the history adds to J theta."""
 
     orthogonal: Floats  # (columns, treatments)
     score: Floats
     covariance: Floats  # (columns, treatments, treatments)
+    biases: Floats  # (ways, columns, treatments)
 
 
 @dataclass(frozen=True)
@@ -79,23 +82,19 @@ def effect(form: Form, g: Floats, t: Floats, past: Correction) -> Floats:
     return moments @ np.linalg.inv(t.T @ t)
 
 
-def effect_covariances(
+def effect_errors(
     theta: Floats,
     g: Floats,
     t: Floats,
     past: Correction,
-    cluster: Ints,
     inflation: Floats | float,
-    staying: Staying | None = None,
-) -> tuple[Floats, Floats]:
-    """Theorem 3.4's J^-1 Sigma J^-1: the experiment's part, and the history's."""
-    j_inverse = np.linalg.inv(t.T @ t)
-    scores = [
-        Statistic(b[None], t * inflation * (y - t @ b)[:, None])
-        for y, b in zip(g.T, theta, strict=True)
-    ]
-    sigma_e = [clustered_with(one, cluster, staying)[1] for one in scores]
-    return j_inverse @ np.array(sigma_e) @ j_inverse, j_inverse @ past.covariance @ j_inverse
+    covariance: Covariance,
+) -> tuple[Floats, Floats, Floats]:
+    """Theorem 3.4's J^-1 Sigma J^-1, as the experiment's part and the history's. Also the history's
+    biases in theta."""
+    inverse = np.linalg.inv(t.T @ t)
+    sigma_e = np.array([covariance(t * inflation * left[:, None]) for left in (g - t @ theta.T).T])
+    return inverse @ sigma_e @ inverse, inverse @ past.covariance @ inverse, past.biases @ inverse
 
 
 def treatment_spreads(t: Floats, s: Floats) -> Floats:
@@ -147,8 +146,7 @@ def _penalised_inverse(products: Floats, rows: int) -> Floats:
 
 
 def balance_residuals(residuals: Floats, controls: Floats, within: Within) -> Floats:
-    """Take out of treatment residuals the trace of the controls that a learner's shrinkage
-    leaves."""
+    """Take out of T~ the trace of the controls that a learner's shrinkage leaves."""
     w = np.column_stack([np.ones(len(controls)), standardize(within.demean(controls))])
     rooted = within.whiten(w)
     inverse = _penalised_inverse(rooted.T @ rooted, len(w))
@@ -176,7 +174,8 @@ class LinearHistory:
 
     q is linear, and solved on each fold's training set: `inverses[v]` maps the experiment's
     sum of W T~ to its coefficients. `spreads[c][v]` is the covariance of fold v's sums of
-    W (A - g) and of phi's influence.
+    W (A - g) and of phi's influence. Any rows of `errors` beyond the folds' are biases that the
+    coefficients may have: those are allowed for, and not corrected.
     """
 
     coefficients: Floats  # (folds, design, columns)
@@ -193,12 +192,12 @@ class LinearHistory:
         outcome: LongTerm,
         coefficients: Floats,
         fold: Ints,
-        cluster: Ints,
         inflation: Floats | float,
         within: Within,
+        covariance_in: Callable[[Ints], Covariance],
     ) -> tuple["LinearHistory", Floats]:
-        """Sum up the history's moments. Also gives g out of fold, from each fold's
-        `coefficients`."""
+        """Sum up the history's moments. Also gives g out of fold, from each fold's `coefficients`.
+        `covariance_in` is for the scores of the rows that it is given."""
         about_mean = within.whiten(outcome.values - within.mean(outcome.values))
         design, values = within.whiten(design), within.whiten(outcome.values)
         enlarged, count = np.broadcast_to(inflation, design.shape), len(design)
@@ -206,9 +205,8 @@ class LinearHistory:
         fitted, products = np.empty(outcome.values.shape), design.T @ design
         inverses, errors, deviations = [], [], []
         spreads: list[list[Floats]] = [[] for _ in outcome.effects]
-        factor = count_clusters(cluster) / (count_clusters(cluster) - 1)
         for rows, slopes in zip(members, coefficients, strict=True):
-            w, codes = design[rows], np.unique(cluster[rows], return_inverse=True)[1]
+            w, covariance = design[rows], covariance_in(rows)
             fitted[rows] = w @ slopes
             residuals = values[rows] - fitted[rows]
             training = count - len(rows) or count
@@ -224,18 +222,18 @@ class LinearHistory:
             levers = w * enlarged[rows]
             for c, phi in enumerate(outcome.effects):
                 scores = [levers * residuals[:, [c]], *([] if phi is None else [phi.rows[rows]])]
-                spreads[c].append(factor * covariance(np.hstack(scores), codes))
+                spreads[c].append(covariance(np.hstack(scores)))
         later = _penalised_inverse(products, count) @ (design.T @ within.whiten(outcome.later))
         fitted /= within.whiten(np.ones((count, 1)))
         moments = np.array(inverses), np.array(errors), np.array(deviations)
         return cls(coefficients, *moments, [np.array(spread) for spread in spreads], later), fitted
 
     @classmethod
-    def exact(cls, coefficients: Floats, covariances: list[Floats]) -> "LinearHistory":
+    def exact(cls, coefficients: Floats, spreads: list[Floats], biases: Floats) -> "LinearHistory":
         """A history of coefficients that need no correction. Every form takes them as they are."""
         width, each = len(coefficients), coefficients[None]
-        spreads = [vcov[None] for vcov in covariances]
-        return cls(each, np.eye(width)[None], 0 * each, each, spreads, np.empty((width, 0)))
+        errors, spreads = np.stack([0 * coefficients, biases]), [vcov[None] for vcov in spreads]
+        return cls(each, np.eye(width)[None], errors, each, spreads, np.empty((width, 0)))
 
     def predict(self, design: Floats) -> Floats:
         return design @ self.coefficients.mean(axis=0)
@@ -248,8 +246,9 @@ class LinearHistory:
         sigma_o = [
             (x.swapaxes(1, 2) @ s @ x).sum(0) for x, s in zip(loadings, self.spreads, strict=True)
         ]
-        orthogonal, score = np.einsum("svpc,vpk->sck", [self.errors, self.deviations], q)
-        return Correction(orthogonal, score, np.array(sigma_o))
+        errors, biases = np.split(self.errors, [len(q)])
+        orthogonal, score = np.einsum("svpc,vpk->sck", [errors, self.deviations], q)
+        return Correction(orthogonal, score, np.array(sigma_o), biases.swapaxes(1, 2) @ moments)
 
 
 def q_from_odds(experimental: Floats, mean_t: Floats) -> Floats:
@@ -262,10 +261,10 @@ def reweighting_correction(
     errors: Floats,
     outcome: LongTerm,
     w: Floats,
-    cluster: Ints,
     new_w: Floats,
     t: Floats,
-    weights: Floats | None = None,
+    weights: Floats | None,
+    covariance: Covariance,
 ) -> Correction:
     """The correction for any q. `errors` is A - g, and `w` and `new_w` are the samples' designs.
 
@@ -277,10 +276,10 @@ def reweighting_correction(
     inverse = _penalised_inverse(rooted.T @ rooted, len(w))
     f_on_w = inverse @ (rooted.T @ within.whiten(outcome.later))
     b = (new_w @ f_on_w).T @ t + (outcome.later - w @ f_on_w).T @ q
-    count = count_clusters(cluster)
     sigma_o = [
-        covariance(q * error[:, None] - (0 if phi is None else phi.rows @ b), cluster)
+        covariance(q * error[:, None] - (0 if phi is None else phi.rows @ b))
         for error, phi in zip(errors.T, outcome.effects, strict=True)
     ]
     deviations = outcome.values - within.mean(outcome.values)
-    return Correction(errors.T @ q, deviations.T @ q, np.array(sigma_o) * count / (count - 1))
+    no_biases = np.empty((0, errors.shape[1], q.shape[1]))
+    return Correction(errors.T @ q, deviations.T @ q, np.array(sigma_o), no_biases)

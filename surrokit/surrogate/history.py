@@ -1,28 +1,32 @@
 """The adjusted outcome and the index g, learned from the history, with their checks."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, compress
 
 import numpy as np
 
-from surrokit.core.inference.influence import Statistic, clustered
+from surrokit.core.groups import count_clusters
+from surrokit.core.inference.dependence import Clustered
+from surrokit.core.inference.influence import Statistic
 from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Folds
-from surrokit.core.learning.linear import is_linear, linear_coefficients
-from surrokit.core.learning.targets import Target
+from surrokit.core.learning.learners import Target, is_linear
+from surrokit.core.learning.linear import linear_coefficients
 from surrokit.core.matrices import independent_columns
+from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Ints
 from surrokit.panels.columns import find_copies
-from surrokit.panels.equations import PIECES, Within, date_inflation, half_panel_jackknife, solve
-from surrokit.panels.fixed_effects import note_fixed_effects
+from surrokit.panels.equations import PIECES, Within, date_inflation, solve
+from surrokit.panels.fixed_effects import check_fixed_effects, correct_bias
 from surrokit.panels.model import PanelModel
 from surrokit.panels.nuisance import Nuisance
 from surrokit.panels.panel import Panel
 from surrokit.surrogate.equations import (
     Correction,
+    Covariance,
     LinearHistory,
     LongTerm,
     adjust_outcome,
@@ -35,14 +39,8 @@ from surrokit.surrogate.layout import Layout, Sample
 # Every horizon is kept while its moments take fewer numbers than this.
 _MOST_MOMENTS = 10_000_000
 
-# The history's usual range leaves out this share at each end.
-_TAIL = 0.005
-# An experiment extrapolates once this share of it lies outside that range, and a further
-# 1 / sqrt(units), which is at least two standard errors of any share.
-_OUTSIDE = 0.1
 
-
-def is_measured_once(sample: Sample, layout: Layout, name: str, notes: Notes) -> bool:
+def is_measured_once(sample: Sample, layout: Layout, name: str) -> bool:
     """Whether the outcome is a total, copied to every row or given on the last alone. Such a one
     must not be summed again."""
     column = sample.values["outcome"][:, 0]
@@ -50,40 +48,23 @@ def is_measured_once(sample: Sample, layout: Layout, name: str, notes: Notes) ->
     if sample.timeline is None or values.shape[1] == 1 or np.ptp(values) == 0:
         return False
     if np.isnan(values[:, :-1]).all():
-        notes.add(
-            "outcome-on-last-row",
-            f"{name!r} is given on a unit's last row only, and is taken as the long-term outcome.",
-        )
+        issue(caution("outcome-on-last-row", name=name))
         return True
     # A fee that is fixed for the horizon differs from a total in the rows before and after it.
-    if (
-        not find_copies(column, sample.timeline.unit)[1].any()
-        and name not in layout.surrogates.names
-    ):
+    varies = find_copies(column, sample.timeline.unit)[1]
+    if not varies.any() and name not in layout.surrogates.names:
         if sample.how.overlap:
             raise DataError(
                 f"overlap and fixed_effects need {name!r} (outcome) to be each period's own "
                 "value, but it is the same in all rows of a unit."
             )
-        notes.warn(
-            "outcome-copied",
-            f"{name!r} is the same in all rows of a unit, so it is taken as the long-term outcome "
-            "itself, and not summed. The horizon must cover the periods that it was measured over.",
-        )
+        issue(caution("outcome-copied", "history", name=name, warn=True))
         return True
     is_copied, varies = find_copies(values.ravel(), np.arange(values.size) // values.shape[1])
     if is_copied:
-        notes.warn(
-            "outcome-seldom-changes",
-            f"{name!r} is the same throughout the horizon for {(~varies).mean():.1%} of "
-            "units, and is summed over it. If it is a unit's total, give it on the last row only.",
-        )
+        issue(caution("outcome-seldom-changes", "history", name=name, share=(~varies).mean()))
     elif (np.diff(values, axis=1) >= 0).all() and len(np.unique(values)) > 2:
-        notes.warn(
-            "running-total",
-            f"{name!r} never falls from one period to the next, and is summed over them. If it is "
-            "a running total, give each period's own part instead.",
-        )
+        issue(caution("running-total", name=name))
     return False
 
 
@@ -116,21 +97,11 @@ def long_term_outcome(
     for values in (after, doses):  # in a baseline row, these need not have been measured
         for baseline in rows[:, : layout.lags].T:
             values[np.ix_(baseline, np.isnan(values[baseline]).any(axis=0))] = np.nan
-    panel = Panel(
-        rows[:, layout.lags + 1 - lags :],
-        lags,
-        list(range(2, count + 1)),
-        str(layout.time),
-        doses,
-        sample.values["covariates"],
-        after,
-        np.empty((len(rows), 0)),
-        {"treatments": treatments},
-        sample.cluster,
-        within.dates,
-        within.units,
-        within.weights,
-    )
+    used, periods = rows[:, layout.lags + 1 - lags :], list(range(2, count + 1))
+    columns = doses, sample.values["covariates"], after, np.empty((len(rows), 0))
+    encodings, time = {"treatments": treatments}, str(layout.time)
+    panel = Panel(used, lags, periods, time, *columns, encodings, sample.cluster)
+    panel = replace(panel, dates=within.dates, units=within.units, weights=within.weights)
     model = PanelModel(panel, nuisance, total=not once)
     targets = model.each_outcome if every_horizon else model.target
     each = solve(model.stages(*model.blips(), targets))
@@ -151,8 +122,7 @@ class LearnedHistory:
     weights: Floats | None = None
 
     def predict(self, design: Floats) -> Floats:
-        """Predict each new unit by one of the folds' models, dealt by its first surrogate's
-        rank."""
+        """Predict each new unit by one fold's model, dealt by the rank of its first surrogate."""
         rank = np.argsort(np.argsort(design[:, 1], kind="stable"))
         values = np.pad(self.outcome.values, [(0, len(design)), (0, 0)])
         past = np.arange(len(values)) < len(self.design)
@@ -168,8 +138,9 @@ class LearnedHistory:
         ]
         fitted = self._cross_fit_jointly(design, cluster, targets)
         q = q_from_odds(fitted["sample"][:past], fitted["treatment"][:past])
+        covariance = Clustered(self.cluster).covariance
         return reweighting_correction(
-            q, self.residuals, self.outcome, self.design, self.cluster, design, doses, self.weights
+            q, self.residuals, self.outcome, self.design, design, doses, self.weights, covariance
         )
 
     def _joint_weights(self, count: int) -> Floats | None:
@@ -178,7 +149,7 @@ class LearnedHistory:
     def _cross_fit_jointly(
         self, design: Floats, cluster: Ints, targets: list[Target]
     ) -> dict[str, Floats]:
-        """Cross-fits on the history and the new units together, the history keeping its folds."""
+        """Cross-fit on the history and the new units together, the history keeping its folds."""
         folds = self.nuisance.folds
         pairs = np.unique(np.column_stack([folds.fold, folds.part]), axis=0)
         new = pairs[cluster % len(pairs)]
@@ -189,23 +160,13 @@ class LearnedHistory:
 
 
 def fit_history(
-    design: Floats,
-    outcome: LongTerm,
-    cluster: Ints,
-    nuisance: Nuisance,
-    within: Within,
-    notes: Notes,
+    design: Floats, outcome: LongTerm, cluster: Ints, nuisance: Nuisance, within: Within
 ) -> tuple[LinearHistory | LearnedHistory, Floats]:
     """Learn the index. Also gives its predictions, out of fold."""
     learner, everyone = nuisance.learners["outcome"], np.ones(len(design), dtype=bool)
     if not is_linear(learner):
         if within.dates is not None:
-            notes.warn(
-                "index-pools-dates",
-                "With this learner the index itself pools the history's dates. It is biased if a "
-                "season or a trend moves both the surrogates and the outcome. The learners 'ridge', "
-                "'lasso' and 'ols' avoid that by comparing units within a date.",
-            )
+            issue(caution("index-pools-dates"))
         a = outcome.values
         g = nuisance.predict(design[:, 1:], a, a.shape[1], everyone, within.weights)
         return LearnedHistory(design, outcome, a - g, cluster, nuisance, within.weights), g
@@ -215,17 +176,19 @@ def fit_history(
         outcome = replace(outcome, values=values, later=later)
     target = Target("long-term outcome", outcome.values, everyone, weights=within.weights)
     slopes = linear_coefficients(str(learner), design[:, 1:], target, nuisance.folds)
-    factor = date_inflation(within.dates, cluster, design)
-    return LinearHistory.of(design, outcome, slopes, nuisance.folds.fold, cluster, factor, within)
+    factor, count = date_inflation(within.dates, cluster, design), count_clusters(cluster)
+
+    def covariance_in(rows: Ints) -> Covariance:
+        """One fold's part of the clustered covariance, with the factor for all the clusters."""
+        part = Clustered(np.unique(cluster[rows], return_inverse=True)[1], corrected=True)
+        return lambda scores: part.covariance(scores) * count / (count - 1)
+
+    fold = nuisance.folds.fold
+    return LinearHistory.of(design, outcome, slopes, fold, factor, within, covariance_in)
 
 
 def fit_fixed_effects(
-    design: Floats,
-    outcomes: list[LongTerm],
-    surrogates: list[str],
-    cluster: Ints,
-    within: Within,
-    notes: Notes,
+    design: Floats, outcomes: list[LongTerm], surrogates: list[str], cluster: Ints, within: Within
 ) -> tuple[LongTerm, LinearHistory]:
     """Learn the index by least squares within units. `outcomes` has one for each of `PIECES`, with
     which the jackknife corrects both the index and the later effects."""
@@ -239,9 +202,9 @@ def fit_fixed_effects(
     outcome, last = outcomes[0], len(outcomes[0].horizons) - 1
     pieces = zip(outcomes, PIECES, strict=True)
     fits = [within_slopes(design, one, within.cut(k)) for one, k in pieces]
-    slopes = [half_panel_jackknife(each, within, cluster) for each in zip(*fits, strict=True)]
+    slopes = [correct_bias(each, within, cluster) for each in zip(*fits, strict=True)]
     effects = [
-        None if each[0] is None else half_panel_jackknife(each, within, cluster)
+        None if each[0] is None else correct_bias(each, within, cluster)
         for each in zip(*(one.effects[: last + 1] for one in outcomes), strict=True)
     ]
     if outcome.adjusted:
@@ -249,18 +212,18 @@ def fit_fixed_effects(
         outcome = adjust_outcome(outcome.horizons, totals, outcome.later, effects)
     coefficients = np.column_stack([one.point for one in slopes])
     coefficients[0] = within.mean(outcome.values - design @ coefficients)
-    history = LinearHistory.exact(coefficients, [clustered(one, cluster)[1] for one in slopes])
-    note_fixed_effects(slopes[last][np.arange(len(surrogates)) + 1], cluster, False, notes)
-    return outcome, history
+    issue(check_fixed_effects(slopes[last][np.arange(len(surrogates)) + 1], cluster, False))
+    spreads = [Clustered(cluster).covariance(one.rows) for one in slopes]
+    biases = np.column_stack([one.values[-1] - one.point for one in slopes])
+    return outcome, LinearHistory.exact(coefficients, spreads, biases)
 
 
 def standard_scales(features: Floats, outcome: Floats, names: list[str]) -> tuple[Floats, Floats]:
-    """The features' means and spreads. `names` has the outcome's and the surrogates', which must
-    vary."""
+    """The features' means and spreads. The outcome and surrogates, in `names`, must vary."""
     constant = np.ptp(features, axis=0) == 0
-    for name in compress(names, [not np.ptp(outcome), *constant]):
+    if flat := list(compress(names, [not np.ptp(outcome), *constant])):
         raise DataError(
-            f"Column {name!r} does not vary in the history, so nothing can be learned about it."
+            f"Column {flat[0]!r} does not vary in the history, so nothing can be learned about it."
         )
     return features.mean(axis=0), np.where(constant, np.inf, features.std(axis=0))
 
@@ -284,22 +247,17 @@ class Support:
         ordered = surrogates[np.lexsort(surrogates.T[:4])]
         spectrum, axes = np.linalg.eigh(ordered[::2].T @ ordered[::2] / len(ordered[::2]))
         whiten = axes / np.sqrt(spectrum.clip(1e-8))
-        radius = np.quantile(np.linalg.norm(ordered[1::2] @ whiten, axis=1), 1 - 2 * _TAIL)
-        low, high = np.quantile(surrogates, [_TAIL, 1 - _TAIL], axis=0)
+        usual = threshold("outside-history", "usual")
+        radius = np.quantile(np.linalg.norm(ordered[1::2] @ whiten, axis=1), usual)
+        low, high = np.quantile(surrogates, [(1 - usual) / 2, (1 + usual) / 2], axis=0)
         return cls(low, high, whiten, float(radius))
 
-    def check(self, surrogates: Floats, names: list[str], notes: Notes) -> None:
-        """Warn if too many of an experiment's units lie outside."""
+    def check(self, surrogates: Floats, names: Sequence[str]) -> Iterator[Caution]:
+        """Check that few of an experiment's units lie outside."""
         alone = ((surrogates < self.low - 1e-9) | (surrogates > self.high + 1e-9)).mean(axis=0)
         distance = np.linalg.norm(surrogates @ self.whiten, axis=1)
         jointly = (distance > self.radius * (1 + 1e-9)).mean()
-        limit = _OUTSIDE + 1 / np.sqrt(len(surrogates))
-        if max(alone.max(), jointly) > limit:
-            which = listing(np.array(names, dtype=object)[alone > limit]) or "their combination"
-            notes.warn(
-                "outside-history",
-                f"The experiment's surrogates lie outside the history's ({which}): "
-                f"{max(alone.max(), jointly):.0%} of its units are beyond the range that holds 99% "
-                "of the history. The index extrapolates there, and the interval does not allow for "
-                "that.",
-            )
+        limit = threshold("outside-history", "share") + 1 / np.sqrt(len(surrogates))
+        if (share := max(alone.max(), jointly)) > limit:
+            which = listing(compress(names, alone > limit)) or "their combination"
+            yield caution("outside-history", names=which, share=share)

@@ -1,22 +1,27 @@
 """`sk.surrogate_index`, and the fitted index that it returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
 
-from surrokit.core.groups import count_clusters
-from surrokit.core.inference.estimate import Estimate, estimate_fields, new_estimate
-from surrokit.core.inference.influence import clustered
+from surrokit.core.inference.dependence import Clustered
+from surrokit.core.inference.estimate import Estimate, estimate_fields, make_estimate
+from surrokit.core.inference.record import Inference
 from surrokit.core.inputs.encoding import Control, Encoding
 from surrokit.core.inputs.table import Table
-from surrokit.core.learning.crossfit import Learner, Learners, check_learner, learner_name
 from surrokit.core.learning.folds import Folds
-from surrokit.core.learning.linear import is_linear
+from surrokit.core.learning.learners import (
+    Learner,
+    Learners,
+    check_learner,
+    is_linear,
+    learner_name,
+)
+from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError, column_names, flag, one_of, whole_number
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.runtime.threads import threads_for
 from surrokit.core.types import Columns, Floats, TableLike
 from surrokit.panels.columns import (
@@ -25,22 +30,19 @@ from surrokit.panels.columns import (
     refuse_double_roles,
     treatment_encoding,
 )
-from surrokit.panels.dropout import check_dropout
-from surrokit.panels.equations import PIECES, Within, clustered_with
-from surrokit.panels.features import note_tangled
-from surrokit.panels.fixed_effects import fixed_effect_units
-from surrokit.panels.model import note_few_treated
-from surrokit.panels.nuisance import PREDICTIONS, Nuisance, note_many_controls
+from surrokit.panels.dropout import ClusteredWithDropout, check_dropout
+from surrokit.panels.equations import PIECES, Within
+from surrokit.panels.fixed_effects import fixed_effect_units, jackknife_allowance
+from surrokit.panels.nuisance import PREDICTIONS, Nuisance
 from surrokit.panels.panel import period_terms
-from surrokit.panels.timeline import note_small_dates, start_dates
+from surrokit.panels.timeline import start_dates
 from surrokit.surrogate.effect import (
+    Doses,
     Features,
     LongTermEffect,
     dose_features,
-    effect_result,
     fit_effects,
-    note_form,
-    note_late_features,
+    horizon_terms,
 )
 from surrokit.surrogate.equations import FORMS, LinearHistory, Method, bypass_scales, r_squared
 from surrokit.surrogate.history import (
@@ -54,9 +56,6 @@ from surrokit.surrogate.history import (
     standard_scales,
 )
 from surrokit.surrogate.layout import Layout, Reading, Sample
-
-# An R squared within this many standard errors of zero is no prediction.
-_PREDICTS = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -89,7 +88,7 @@ class SurrogateIndex(Estimate):
     _learners: dict[str, Learner]
     _folds: int
     _seed: int
-    _unexplained: float | None = None  # the standard deviation of A - g
+    _unexplained: float | None = None  # the standard deviation of A - g; None in early files
 
     def predict(self, data: TableLike) -> Floats:
         """The index for each unit: its predicted long-term outcome.
@@ -104,7 +103,8 @@ class SurrogateIndex(Estimate):
         numpy.ndarray
             A number for each unit. A panel's units are in sorted order.
         """
-        sample = self._layout.read(Table(data), 1, [], Reading("data"), Notes(), least=1)
+        with collect():
+            sample = self._layout.read(Table(data), 1, [], Reading("data"), least=1)
         design = design_matrix(sample.features, self._centre, self._spread)
         return self._history.predict(design)[:, len(self._horizons) - 1]
 
@@ -169,7 +169,7 @@ class SurrogateIndex(Estimate):
         LongTermEffect
             A term for each treatment. The intervals include the error of the index.
         """
-        table, notes, layout = Table(experiment, "experiment"), Notes(self._notes), self._layout
+        layout = self._layout
         one_of("method", method, get_args(Method))
         seed = self._seed if seed is None else whole_number("seed", seed, 0)
         names = column_names(treatments, "treatments")
@@ -178,47 +178,64 @@ class SurrogateIndex(Estimate):
             raise DataError("treatments must name at least one column.")
         fitted, controls = layout.surrogates.names, [*layout.covariates.names, *extra]
         refuse_double_roles({"treatments": names, "surrogates": fitted, "covariates": controls})
-        treated = treatment_encoding(table, names, control, notes)
-        further = covariate_encoding(table, extra, "covariates", notes)
-        drop, named = (
-            flag("drop_incomplete", drop_incomplete),
-            None if cluster is False else cluster,
-        )
+        drop = flag("drop_incomplete", drop_incomplete)
+        named = None if cluster is False else cluster
         how = Reading("experiment", named, drop, check_dropout(dropout, drop), sample_weight)
-        sample = layout.read(table, 1, [treated, further], how, notes)
         folds = self._folds if folds is None else folds
-        split = partial(Sample.folds, folds=folds, seed=seed, learners=self._learners, notes=notes)
-        if cluster is None and layout.cluster is not None and layout.cluster != layout.unit:
-            sample, drawn = _inherit_cluster(sample, layout.cluster, split, notes)
-        else:
-            drawn = split(sample)
-        sample = sample.weight_for_dropout(self._learners["treatment"], seed, notes)
+        split = partial(Sample.folds, folds=folds, seed=seed, learners=self._learners)
+        with collect(self._inference.cautions) as cautions:
+            table = Table(experiment, "experiment")
+            treated = treatment_encoding(table, names, control)
+            further = covariate_encoding(table, extra, "covariates")
+            sample = layout.read(table, 1, [treated, further], how)
+            if cluster is None and layout.cluster is not None and layout.cluster != layout.unit:
+                sample, drawn = _inherit_cluster(sample, layout.cluster, split)
+            else:
+                drawn = split(sample)
+            sample = sample.weight_for_dropout(self._learners["treatment"], seed)
+            doses = dose_features(sample, layout, treated, features, seed)
+            nuisance = Nuisance(drawn, self._learners, seed)
+            return self._estimate(method, sample, treated, doses, nuisance, cautions)
 
-        doses = dose_features(sample, layout, treated, features, seed)
-        note_late_features(doses, sample, layout, notes)
+    def _estimate(
+        self,
+        method: Method,
+        sample: Sample,
+        treatments: Encoding,
+        doses: Doses,
+        nuisance: Nuisance,
+        cautions: list[Caution],
+    ) -> LongTermEffect:
+        """Fit the effects and put the result together, with the `cautions` being collected."""
         design = design_matrix(sample.features, self._centre, self._spread)
-        self._support.check(design[:, 1 : 1 + len(self.surrogates)], list(self.surrogates), notes)
-        dates = start_dates(sample.starts, [doses.values], "experiment's units", notes)
-        note_small_dates(dates, self._learners, notes)
-
-        nuisance = Nuisance(drawn, self._learners, seed)
+        issue(self._support.check(design[:, 1 : 1 + len(self.surrogates)], self.surrogates))
+        form, most, last = FORMS[method], self._inference.degrees[0], len(self._horizons) - 1
         with threads_for(*design.shape):
-            effects = fit_effects(
-                FORMS[method], self._history, design, sample, doses, dates, nuisance
+            record, from_history, spreads = fit_effects(
+                form, self._history, design, sample, doses, nuisance, most, last
             )
-        note_few_treated(effects.residuals, sample.cluster, doses.names, "", notes)
-        note_many_controls(effects.dimensionality, notes)
-        note_tangled(doses.tangled, "features", notes)
-        note_form(FORMS[method], effects, len(self._horizons) - 1, self._learners["outcome"], notes)
-        degrees = min(count_clusters(sample.cluster) - 1, self._degrees[0], effects.degrees)
-        title = f"Long-term effect on {_describe_outcome(self.outcome, layout, self._horizons)} ({method})"
+        columns = np.arange(len(from_history)).reshape(-1, len(doses.names))
+        terms, labels = horizon_terms(doses.names, self._horizons, len(columns))
+        labels["history_share"] = from_history / record.total_errors**2
+        outcome = _describe_outcome(self.outcome, self._layout, self._horizons)
+        title, plain = f"Long-term effect on {outcome} ({method})", None
         units = f"{sample.describe('experimental units')}; index from {self.sample}"
-        result = effect_result(
-            effects, doses, treated, method, self._horizons, degrees, title, units, notes
+        if len(columns) > len(self._horizons):
+            biased = record.select(columns[-1]).add([caution("unadjusted")])
+            plain = make_estimate(doses.names, biased, f"{title}, unadjusted", units)
+        record, spread = record.add(cautions), self._unexplained
+        reported = make_estimate(doses.names, record.select(columns[last]), title, units)
+        return LongTermEffect(
+            **estimate_fields(reported),
+            method=method,
+            unadjusted=plain,
+            _from_history=from_history[columns[last]],
+            _by_horizon=make_estimate(terms, record, title, units, labels),
+            _treatments=treatments,
+            _features=doses.mapping,
+            _kept=doses.kept,
+            _bypass=None if spread is None else bypass_scales(spread, spreads),
         )
-        if self._unexplained is None:  # the index comes from a file of an earlier format
-            return result
-        return replace(result, _bypass=bypass_scales(self._unexplained, effects.spreads))
 
     def _to_store(self, units: bool) -> "SurrogateIndex":
         if isinstance(self._history, LearnedHistory) and not units:
@@ -341,7 +358,6 @@ def surrogate_index(
     new_1      0.84       0.05
     new_2      0.95       0.06
     """
-    table, notes = Table(history, "history"), Notes()
     learners, seed = check_learner(learner, PREDICTIONS), whole_number("seed", seed, 0)
     named = {"surrogates": surrogates, "covariates": covariates, "treatments": treatments}
     lists = {role: column_names(names, role) for role, names in named.items()}
@@ -355,17 +371,18 @@ def surrogate_index(
     drop = flag("drop_incomplete", drop_incomplete)
     how = Reading("history", cluster, drop, check_dropout(dropout, drop), sample_weight, overlap)
 
-    short_term = numeric_encoding(table, lists["surrogates"], "surrogates")
-    controls = covariate_encoding(table, lists["covariates"], "covariates", notes)
-    layout = Layout(unit, time, lags, short_term, controls, cluster)
-    later = treatment_encoding(table, lists["treatments"], control, notes)
-    sample = layout.read(
-        table, horizon, [numeric_encoding(table, [outcome], "outcome"), later], how, notes
-    )
-    with threads_for(*sample.features.shape):
-        sample = sample.weight_for_dropout(learners["treatment"], seed, notes)
-        nuisance = Nuisance(sample.folds(folds, seed, learners, notes), learners, seed)
-        return _fit(sample, layout, outcome, later, nuisance, fixed, notes)
+    with collect() as cautions:
+        table = Table(history, "history")
+        short_term = numeric_encoding(table, lists["surrogates"], "surrogates")
+        controls = covariate_encoding(table, lists["covariates"], "covariates")
+        layout = Layout(unit, time, lags, short_term, controls, cluster)
+        later = treatment_encoding(table, lists["treatments"], control)
+        needed = [numeric_encoding(table, [outcome], "outcome"), later]
+        sample = layout.read(table, horizon, needed, how)
+        with threads_for(*sample.features.shape):
+            sample = sample.weight_for_dropout(learners["treatment"], seed)
+            nuisance = Nuisance(sample.folds(folds, seed, learners), learners, seed)
+            return _fit(sample, layout, outcome, later, nuisance, fixed, cautions)
 
 
 def _fit(
@@ -375,57 +392,45 @@ def _fit(
     treatments: Encoding,
     nuisance: Nuisance,
     fixed: bool,
-    notes: Notes,
+    cautions: list[Caution],
 ) -> SurrogateIndex:
-    """Adjust the outcome, learn the index, and put the result together."""
-    once, surrogates, cluster = (
-        is_measured_once(sample, layout, name, notes),
-        layout.surrogates.names,
-        sample.cluster,
-    )
-    within = _comparison_groups(sample, layout, fixed, notes)
+    """Adjust the outcome and learn the index. The result gets the `cautions` being collected."""
+    once = is_measured_once(sample, layout, name)
+    surrogates, cluster = layout.surrogates.names, sample.cluster
+    within = _comparison_groups(sample, layout, fixed)
     adjust = partial(long_term_outcome, sample, layout, treatments, nuisance, once)
     outcome = adjust(within)
     horizons, last = outcome.horizons, len(outcome.horizons) - 1
     centre, spread = standard_scales(sample.features, outcome.values[:, last], [name, *surrogates])
     design = design_matrix(sample.features, centre, spread)
     if horizons[-1] > 1 and not outcome.adjusted:
-        notes.add(
-            "no-later-treatments",
-            "No treatments were named, so the index includes the effects of any that the "
-            "history's units got later. If they got some, name them as treatments.",
-        )
+        issue(caution("no-later-treatments"))
     history: LinearHistory | LearnedHistory
     if fixed:
         outcomes = [outcome, *(adjust(within.cut(pieces)) for pieces in PIECES[1:])]
-        outcome, history = fit_fixed_effects(design, outcomes, surrogates, cluster, within, notes)
+        outcome, history = fit_fixed_effects(design, outcomes, surrogates, cluster, within)
         g, how = history.predict(design), "least squares within units"
     else:
-        history, g = fit_history(design, outcome, cluster, nuisance, within, notes)
+        history, g = fit_history(design, outcome, cluster, nuisance, within)
         how = f"{learner_name(nuisance.learners)}, {nuisance.folds.count} folds"
-    share = clustered(r_squared(outcome.values[:, last], g[:, last], within), cluster)
-    if share[0][0] < _PREDICTS * np.sqrt(share[1][0, 0]):
-        notes.warn(
-            "useless-surrogates",
-            f"The surrogates hardly predict {name!r}, so any treatment will seem to have an "
-            "effect near zero. That is no evidence that it has none.",
-        )
+    explained = r_squared(outcome.values[:, last], g[:, last], within)
+    share = Inference.from_rows(explained, Clustered(cluster))
+    if share.values[0] < threshold("useless-surrogates") * share.std_errors[0]:
+        issue(caution("useless-surrogates", name=name))
 
     past = sample.describe("stretches of the history" if sample.how.overlap else "past units")
-    kind, described = (
-        "Dynamically adjusted surrogate" if outcome.adjusted else "Surrogate",
-        f"{past}; {how}",
-    )
-    title, effects = f"{kind} index for {_describe_outcome(name, layout, horizons)}", None
+    kind = "Dynamically adjusted surrogate" if outcome.adjusted else "Surrogate"
+    title = f"{kind} index for {_describe_outcome(name, layout, horizons)}"
+    described, effects = f"{past}; {how}", None
     if (phi := outcome.effects[last]) is not None:
         names, labels = period_terms(treatments.labels, range(2, horizons[-1] + 1))
         heading = f"Later treatments' effects on the total {name!r}"
-        effects = new_estimate(
-            names, *clustered_with(phi, cluster, sample.staying), heading, described, notes, labels
-        )
+        record = Inference.from_rows(phi, ClusteredWithDropout(cluster, staying=sample.staying))
+        record = record.add([*cautions, jackknife_allowance(phi.values[1:] - phi.point)])
+        effects = make_estimate(names, record, heading, described, labels)
     left = within.demean((outcome.values - g)[:, [last]])
     return SurrogateIndex(
-        **estimate_fields(new_estimate(["r_squared"], *share, title, described, notes)),
+        **estimate_fields(make_estimate(["r_squared"], share.add(cautions), title, described)),
         outcome=name,
         surrogates=tuple(surrogates),
         later_effects=effects,
@@ -442,14 +447,14 @@ def _fit(
     )
 
 
-def _comparison_groups(sample: Sample, layout: Layout, fixed: bool, notes: Notes) -> Within:
+def _comparison_groups(sample: Sample, layout: Layout, fixed: bool) -> Within:
     """The dates and units within which the history's stretches are compared."""
     rows, units = sample.rows, None
     if fixed and sample.timeline is not None:
         units = fixed_effect_units(sample.timeline.unit[rows[:, 0]], rows.shape[1] - layout.lags)
     first = sample.features[:, : len(layout.surrogates.names)]
     later = sample.values["treatments"][rows[:, layout.lags + 1 :].T]
-    dates = start_dates(sample.starts, [first, *later], "history's units", notes)
+    dates = start_dates(sample.starts, [first, *later], "history's units")
     return Within(dates, units, sample.weights)
 
 
@@ -480,24 +485,16 @@ def _check_roles(
 
 
 def _inherit_cluster(
-    sample: Sample, name: str, split: Callable[[Sample], Folds], notes: Notes
+    sample: Sample, name: str, split: Callable[[Sample], Folds]
 ) -> tuple[Sample, Folds]:
     """Cluster the experiment as the history was, if it can be so and still be `split`."""
     try:
         folds = split(grouped := sample.cluster_by(name))
     except DataError as error:
-        reason = error if name in sample.table.names else "It has no such column."
-        notes.warn(
-            "cluster-not-inherited",
-            f"The history is clustered by {name!r}, but the experiment's units are "
-            f"taken as independent. {reason} If they were assigned in groups, the interval is "
-            "too narrow: name them with cluster. If not, pass cluster=False.",
-        )
+        kind = "refused" if name in sample.table.names else "absent"
+        issue(caution("cluster-not-inherited", kind, name=name, refusal=error))
         return sample, split(sample)
-    notes.add(
-        "cluster-inherited",
-        f"The experiment is clustered by {name!r}, as the history is.",
-    )
+    issue(caution("cluster-inherited", name=name))
     return grouped, folds
 
 

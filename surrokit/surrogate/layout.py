@@ -1,19 +1,19 @@
 """How a history or an experiment is laid out: one row per unit, or a baseline and what follows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from surrokit.core.checks import note_cluster_sizes
+from surrokit.core.checks import check_clusters
 from surrokit.core.groups import count_clusters
 from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.inputs.table import Table
-from surrokit.core.learning.crossfit import Learner
 from surrokit.core.learning.folds import Folds
+from surrokit.core.learning.learners import Learner
+from surrokit.core.runtime.cautions import Caution, caution, issue
 from surrokit.core.runtime.errors import DataError, counted
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.panels.columns import read_clusters, read_folds, read_weights, trajectory_labels
 from surrokit.panels.dropout import DROPPING, Attrition, count_steps, fit_dropout
@@ -27,7 +27,7 @@ _IN_TURN = ("covariates", "treatments", "surrogates", "outcome")
 class Reading(NamedTuple):
     """Which stretches of a table are used, and how they count."""
 
-    what: str  # the table is called in messages
+    what: str  # the table's name in messages
     cluster: str | None = None
     drop: bool = False
     dropout: bool = False
@@ -70,30 +70,21 @@ class Sample:
         cluster = trajectory_labels(self.table, name, "cluster", self.rows)[0]
         return replace(self, cluster=cluster, attrition=attrition)
 
-    def weight_for_dropout(self, learner: Learner, seed: int, notes: Notes) -> "Sample":
+    def weight_for_dropout(self, learner: Learner, seed: int) -> "Sample":
         if self.attrition is None:
             return self
         what = f"{'windows' if self.how.overlap else 'units'} in the {self.how.what}"
-        weights, staying = fit_dropout(self.attrition, learner, seed, what, notes)
+        weights, staying = fit_dropout(self.attrition, learner, seed, what)
         if self.how.what == "experiment" and (unseen := (self.attrition.rows[:, -1] < 0).sum()):
-            notes.warn(
-                "arm-unknown",
-                f"{counted(unseen, 'unit')} of the experiment have no treated row, so their treatment "
-                "is unknown, and the weights cannot allow for leaving because of it. Keep that row, "
-                "with the treatment, and leave its surrogates empty.",
-            )
+            issue(caution("arm-unknown", units=counted(unseen, "unit")))
         return replace(self, weights=weights, staying=staying)
 
-    def folds(
-        self, folds: int | str | None, seed: int, learners: Mapping[str, Learner], notes: Notes
-    ) -> Folds:
+    def folds(self, folds: int | str | None, seed: int, learners: Mapping[str, Learner]) -> Folds:
         """Draw or read the folds, with a caution if the clusters are few."""
         cluster = self.cluster
-        split = read_folds(
-            self.table, self.rows, cluster, self.features, folds, seed, learners, notes
-        )
+        split = read_folds(self.table, self.rows, cluster, self.features, folds, seed, learners)
         noun = "clusters" if count_clusters(cluster) < len(cluster) else "units"
-        note_cluster_sizes(cluster, f"{noun} in the {self.how.what}", notes)
+        issue(check_clusters(cluster, f"{noun} in the {self.how.what}"))
         return split
 
     def describe(self, noun: str) -> str:
@@ -114,24 +105,17 @@ class Layout:
     cluster: str | None = None
 
     def read(
-        self,
-        table: Table,
-        length: int | None,
-        later: list[Encoding],
-        how: Reading,
-        notes: Notes,
-        least: int = 10,
+        self, table: Table, length: int | None, later: list[Encoding], how: Reading, least: int = 10
     ) -> Sample:
         """Each unit's baseline and `length` more rows (by default all), which need `later` too."""
-        absent = [name for name in self.surrogates.names if name not in table.names]
-        if absent:
+        if absent := [name for name in self.surrogates.names if name not in table.names]:
             raise DataError(
                 f"The {how.what} has no column {absent[0]!r}, which is a surrogate of the index. "
                 "Measure it there too, or fit the index without it."
             )
         encodings = [self.surrogates, self.covariates, *later]
         values = [encoding.read(table) for encoding in encodings]
-        rows, timeline = self._stretches(table, length, how, notes)
+        rows, timeline = self._stretches(table, length, how)
         columns = list(zip(encodings, values, strict=True))
         passed = [self._check_columns(table, rows, *pair, how) for pair in columns]
         turns = [[i for i, one in enumerate(encodings) if one.role == role] for role in _IN_TURN]
@@ -145,7 +129,7 @@ class Layout:
         unit = np.arange(len(table)) if timeline is None else timeline.unit
         left_out = np.bincount(unit[rows[:, 0]], minlength=unit.max() + 1) == 0
         noun = "window" if how.overlap else "unit"
-        kept, weights = read_weights(table, how.weight, rows, max(self.lags - 1, 0), noun, notes)
+        kept, weights = read_weights(table, how.weight, rows, max(self.lags - 1, 0), noun)
         rows, reached, complete = rows[kept], reached[kept], complete[kept]
         if complete.sum() < least:
             raise DataError(
@@ -168,7 +152,7 @@ class Layout:
         sample = Sample(
             table, how, timeline, rows, cluster, features, controls, by_role, weights, attrition
         )
-        _note_left_out(sample, self.lags, left_out, notes)
+        issue(_check_left_out(sample, self.lags, left_out))
         return sample
 
     def _check_columns(
@@ -196,12 +180,12 @@ class Layout:
         return ~missing & (rows >= 0)
 
     def _stretches(
-        self, table: Table, length: int | None, how: Reading, notes: Notes
+        self, table: Table, length: int | None, how: Reading
     ) -> tuple[Ints, Timeline | None]:
         """The rows of each stretch that had time to finish, with -1 for any that is lacking."""
         if self.time is None:
             return np.arange(len(table))[:, None], None
-        timeline = read_timeline(table, self.unit, self.time, notes)
+        timeline = read_timeline(table, self.unit, self.time)
         order, _, ahead = timeline.runs(np.ones(len(table), dtype=bool))
         first = np.flatnonzero(np.diff(timeline.unit[order], prepend=-1) | how.overlap)
         needed = int(np.bincount(timeline.unit).max()) if length is None else self.lags + length
@@ -221,36 +205,21 @@ class Layout:
         return timeline.rows_around(order[first[in_time]], 0, needed), timeline
 
 
-def _note_left_out(sample: Sample, lags: int, incomplete: Mask, notes: Notes) -> None:
-    table, timeline, what, needed = (
-        sample.table,
-        sample.timeline,
-        sample.how.what,
-        sample.rows.shape[1],
-    )
-    if sample.how.overlap:
-        unused = len(table) - len(np.unique(sample.rows))
-        gaps = ", and that gaps and drop-out have nothing to do with treatments or outcomes"
-        return notes.add(
-            "windows",
-            f"Used {len(sample.rows):,} stretches of the {what}, leaving out "
-            f"{counted(unused, 'row')}. This assumes that the surrogates predict the outcome "
-            f"in the same way at every date{gaps if sample.attrition is None else ''}.",
-            warn=unused > 0 and sample.attrition is None,
-        )
+def _check_left_out(sample: Sample, lags: int, incomplete: Mask) -> Iterator[Caution]:
+    """Say which rows and which `incomplete` units were not used."""
+    how, timeline, (count, needed) = sample.how, sample.timeline, sample.rows.shape
+    what = how.what
+    if how.overlap:
+        unused = len(sample.table) - len(np.unique(sample.rows))
+        kind, warn = ("weighted_history", False) if how.dropout else ("history", unused > 0)
+        counts = {"count": count, "rows": counted(unused, "row")}
+        yield caution("windows", kind, **counts, warn=warn)
+        return
     if timeline and (beyond := (np.bincount(timeline.unit) - needed).clip(0).sum()):
-        notes.add(
-            "later-rows-unused",
-            f"Only each unit's first {needed} rows of the {what} are used, which leaves out "
-            f"{beyond:,} later "
-            f"rows.{' overlap=True uses every stretch.' * (what == 'history')}",
-            # An experiment's spare rows may be a longer pre-period, which gives a false null.
-            warn=what == "experiment" and lags > 0,
-        )
+        kind = "history" if what == "history" else "other"
+        # An experiment's spare rows may be a longer pre-period, which gives a false null.
+        warn = what == "experiment" and lags > 0
+        yield caution("later-rows-unused", kind, needed=needed, what=what, count=beyond, warn=warn)
     if incomplete.any():
-        left_out = (timeline.names if timeline else table.where)(incomplete)
-        notes.warn(
-            "incomplete-units",
-            f"Left out of the {what} because of gaps or missing values: {left_out}. The "
-            "estimates are biased if that depends on treatments or outcomes.",
-        )
+        units = (timeline.names if timeline else sample.table.where)(incomplete)
+        yield caution("incomplete-units", "index", what=what, units=units)

@@ -157,5 +157,6 @@ def test_a_flexible_learner_keeps_least_squares_in_its_intervals():
     data = panels.countries(np.random.default_rng(0), 60, sticky="for good")
     trees = fit(data, window=1, learner=DecisionTreeRegressor(min_samples_leaf=10), folds=2)
     row, line = trees.tidy().iloc[0], fit(data, window=1, **EXACT).tidy().iloc[0]
-    assert row.std_error**2 > 0.95 * (line.std_error**2 + (row.estimate - line.estimate) ** 2)
+    assert row.conf_low < line.conf_low and row.conf_high > line.conf_high
+    assert row.std_error == pytest.approx(line.std_error, rel=0.05)
     assert "widened to cover the least-squares" in " ".join(trees.notes)

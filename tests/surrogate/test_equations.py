@@ -4,13 +4,14 @@ import numpy as np
 from scipy import stats
 from sklearn.linear_model import Ridge
 
+from surrokit.core.inference.dependence import Clustered
 from surrokit.panels.equations import Within
 from surrokit.surrogate.equations import (
     Correction,
     LinearHistory,
     LongTerm,
     balance_residuals,
-    effect_covariances,
+    effect_errors,
 )
 
 RNG = np.random.default_rng(0)
@@ -27,7 +28,9 @@ def test_balancing_is_exact_with_few_controls_and_ridge_with_many():
 
 def history(fold=FOLD, inflation=1.0):
     outcome, nothing = LongTerm([1], A, X[:, :0], [None]), np.zeros((fold.max() + 1, 3, 1))
-    fitted = LinearHistory.of(W, outcome, nothing, fold, np.arange(40), inflation, Within())[0]
+    fitted = LinearHistory.of(
+        W, outcome, nothing, fold, inflation, Within(), lambda rows: Clustered(rows).covariance
+    )[0]
     return fitted.correction(W + 1, T, np.arange(40))
 
 
@@ -46,6 +49,8 @@ def test_the_score_form_allows_for_leverage_being_larger_out_of_fold():
 
 def test_inflating_the_scores_inflates_both_parts_of_the_variance():
     np.testing.assert_allclose(history(inflation=3.0).covariance, 9 * history().covariance)
-    past = Correction(T, T, np.zeros((1, 1, 1)))
-    plain, inflated = (effect_covariances(T[:1], A, T, past, FOLD, k)[0] for k in (1.0, 3.0))
+    past = Correction(T, T, np.zeros((1, 1, 1)), np.zeros((0, 1, 1)))
+    plain, inflated = (
+        effect_errors(T[:1], A, T, past, k, Clustered(FOLD).covariance)[0] for k in (1.0, 3.0)
+    )
     np.testing.assert_allclose(inflated, 9 * plain)

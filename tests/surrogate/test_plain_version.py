@@ -85,11 +85,11 @@ def plain(learner):
     for name, moment in {"index": t @ g, "orthogonal": t @ g + q @ error}.items():
         theta = moment / (t @ t)
         from_experiment = ((t * (g - theta * t)) ** 2).sum() * 200 / 199
-        forms[name] = theta, (from_experiment + from_history) / (t @ t) ** 2
+        forms[name] = theta, (from_experiment + from_history) / (t @ t) ** 2, 0
     gap = forms["index"][0] - forms["orthogonal"][0]
     if gap**2 > forms["index"][1] / 4:  # the learner's shrinkage, where it matters
-        forms["index"] = forms["index"][0], forms["index"][1] + gap**2
-    forms["score"] = q @ (a - a.mean()) / (t @ t), np.nan
+        forms["index"] = *forms["index"][:2], gap
+    forms["score"] = q @ (a - a.mean()) / (t @ t), np.nan, 0
     return forms, 1 - (error**2).mean() / a.var()
 
 
@@ -109,4 +109,7 @@ def test_the_effect_and_its_standard_error(learner, twin, methods):
     assert index.tidy().estimate.item() == pytest.approx(r_squared)
     for method in methods.split():
         row = index.effect(NEW, treatments="new_1", method=method, folds="fold").tidy().iloc[0]
-        assert [row.estimate, row.std_error**2] == pytest.approx(forms[method], 1e-6, nan_ok=True)
+        theta, variance, bias = forms[method]
+        expected = theta, variance, theta + stats.t.ppf(0.975, 199) * np.sqrt(variance + bias**2)
+        found = row.estimate, row.std_error**2, row.conf_high
+        assert found == pytest.approx(expected, 1e-6, nan_ok=True)

@@ -9,20 +9,28 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from surrokit.core.inference.estimate import Estimate, Factored, combined, new_estimate
+from surrokit.core.inference.estimate import Estimate, combine_terms, make_estimate, with_findings
 from surrokit.core.inference.influence import Statistic, stack
+from surrokit.core.inference.record import Factored, Inference
 from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import period_name
-from surrokit.core.learning.crossfit import learner_name
+from surrokit.core.learning.learners import learner_name
+from surrokit.core.runtime.cautions import Caution, caution, collect, issue
 from surrokit.core.runtime.errors import DataError, flag, listing, one_of
 from surrokit.core.runtime.limits import within
-from surrokit.core.runtime.notes import Note, Notes
 from surrokit.core.runtime.remembered import Remembered, recall, remember, rows_of
 from surrokit.core.types import Floats, Label, TableLike
 from surrokit.dynamic.learned import EffectModels
-from surrokit.dynamic.policies import Policy, is_observed, note_schedule, read_schedule, refit_value
-from surrokit.panels.equations import Stage, Within, clustered_with, solve
+from surrokit.dynamic.policies import (
+    Policy,
+    check_schedules,
+    is_observed,
+    read_schedule,
+    refit_value,
+)
+from surrokit.panels.dropout import ClusteredWithDropout
+from surrokit.panels.equations import Stage, Within, solve
 from surrokit.panels.features import Treatments
 from surrokit.panels.model import PanelModel
 from surrokit.panels.nuisance import residuals_within
@@ -31,18 +39,10 @@ from surrokit.panels.panel import period_terms
 StaticKind: TypeAlias = Literal[
     "no controls", "controls at the time", "final controls", "all treatments"
 ]
-# Why each static regression is biased.
-STATIC_KINDS: dict[StaticKind, str] = {
-    "no controls": "it has no controls, and so ignores why units were treated",
-    "controls at the time": "it credits a treatment with the effects of the later ones it leads to",
-    "final controls": "it controls for later covariates, through which earlier treatments act",
-    "all treatments": "its controls are the first period's, and miss why units were treated later",
-}
-UNCORRECTED = Note(
-    "uncorrected",
-    "This estimate is biased (Nickell bias), because each unit's mean includes outcomes that its "
-    "later treatments reacted to. Report the corrected estimate.",
-)
+STATIC_KINDS: tuple[StaticKind, ...] = get_args(StaticKind)
+# These cautions say how the effects were fitted, which is untrue of what they are compared with.
+_OF_THE_FIT = {"fixed-effects", "short-panel", "many-controls", "few-treated", "unit-dummies"}
+_OF_THE_FIT |= {"tangled-features", "selected-effects", "learned-effects", "resampled"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -112,9 +112,8 @@ class DynamicEffects(Estimate):
         key = table._labels.groupby(["treatment", "period"], sort=False).ngroup().to_numpy()
         lag = table._labels["lag"].to_numpy()
         sums = (key[:, None] == key) & (lag[:, None] >= lag)
-        return combined(
-            table, sums, table.terms, table._labels, f"Cumulative effects on {self.outcome!r}"
-        )
+        title = f"Cumulative effects on {self.outcome!r}"
+        return combine_terms(table, sums, table.terms, title, table._labels)
 
     @cached_property
     def _outcome_table(self) -> Estimate:
@@ -128,8 +127,9 @@ class DynamicEffects(Estimate):
         cells = len(self.terms) * (len(self.periods) + 1) // 2
         needed = 8 * cells * (cells + 4 * len(model.panel) * (1 + len(self._centre)))
         within("cells in the table of effects", cells, needed, "Use a window of fewer periods.")
-        each = model.fit(*model.blips(), model.each_outcome).psi
-        return outcome_table(model, each, self.treatments, self._notes, self._degrees[0])
+        with collect(self._inference.cautions) as cautions:
+            each = model.fit(*model.blips(), model.each_outcome).psi
+        return outcome_table(model, each, self.treatments, cautions, self._inference.degrees[0])
 
     def cumulative(self) -> Estimate:
         """The effect of one more unit of a treatment in every period from a given one on.
@@ -141,12 +141,10 @@ class DynamicEffects(Estimate):
         """
         assert self._labels is not None
         dose, lag = self._labels["treatment"].to_numpy(), self._labels["lag"].to_numpy()
-        names = [
-            f"{d}[from {period_name(p)}]" for d, p in zip(dose, self._labels["period"], strict=True)
-        ]
+        names = [f"{d}[from {period_name(p)}]" for p in self.periods for d in self.treatments]
         sums = (dose[:, None] == dose) & (lag[:, None] >= lag)
         title = f"Effect on {self.outcome!r} of treating from a period on"
-        return combined(self, sums, names, self._labels, title)
+        return combine_terms(self, sums, names, title, self._labels)
 
     def policy_value(
         self, policy: Policy, baseline: Policy | None = None, *, flexible: bool = True
@@ -175,23 +173,22 @@ class DynamicEffects(Estimate):
         names = ["value"] if baseline is None else ["value", "baseline", "difference"]
         combine = np.array([[1]]) if baseline is None else np.array([[1, 0], [0, 1], [1, -1]])
         title = f"Mean of {self.outcome!r} under the policy"
-        notes = Notes(self._notes)
         if all(is_observed(rule) or not (callable(rule) or self._own_blip) for rule in rules):
             weights = np.array([self._schedule_weights(cast(Treatments, r)) for r in rules])
-            if not self._own_blip:
-                note_schedule(weights[:, 2:], self._encodings["treatments"], self._choices, notes)
-            value = combined(self._joint, combine @ weights, names, None, title)
-            return replace(value, notes=tuple(notes))
-        model = self._linear_model(
-            "A policy that reacts to the state, or any policy with your own blip,"
-        )
+            found = check_schedules(weights[:, 2:], self._encodings["treatments"], self._choices)
+            value = combine_terms(self._joint, combine @ weights, names, title)
+            return value if self._own_blip else with_findings(value, issue(found))
+        what = "A policy that reacts to the state, or any policy with your own blip,"
+        model = self._linear_model(what)
         if model.panel.units is not None and any(map(callable, rules)):
             raise DataError(
                 "With fixed_effects, only a fixed schedule can be valued. What a rule would do "
                 "later depends on each unit's own level, which is taken out and not estimated."
             )
-        values = stack([refit_value(model, r, flag("flexible", flexible), notes) for r in rules])
-        return panel_estimate(model, values @ combine.T, names, title, notes, self._degrees[0])
+        with collect(self._inference.cautions) as cautions:
+            values = stack([refit_value(model, r, flag("flexible", flexible)) for r in rules])
+        degrees = self._inference.degrees[0]
+        return panel_estimate(model, values @ combine.T, names, title, cautions, degrees)
 
     def _schedule_weights(self, rule: Treatments) -> Floats:
         """The weights on the terms of `_joint` that give a fixed schedule's value."""
@@ -233,12 +230,12 @@ class DynamicEffects(Estimate):
                 raise DataError("effects_at needs one value of each variable, or equally many.")
             columns = np.broadcast_arrays(*(np.atleast_1d(values) for values in units.values()))
             units = pd.DataFrame(dict(zip(units, columns, strict=True)))
-        table = Table(cast(TableLike, units), "units")
-        x = encoding.read(table, complete=True)
+        with collect() as cautions:
+            table = Table(cast(TableLike, units), "units")
+            x = encoding.read(table, complete=True)
         at = list(table.index if table.index.is_unique else range(len(table)))
-        return self._group_effects(
-            [row[None] for row in x], "at", at, "Effects at the given values"
-        )
+        effects = self._group_effects(list(x[:, None]), "at", at, "Effects at the given values")
+        return with_findings(effects, cautions)
 
     def by_subgroup(self, variable: str | None = None) -> Estimate:
         """The average effects within groups of one heterogeneity variable.
@@ -264,9 +261,8 @@ class DynamicEffects(Estimate):
         x = self._model.panel.baseline
         values = pd.Series(self._heterogeneity().columns(x)[name])
         many = values.dtype.kind == "f" and values.nunique() > 5
-        groups = values.groupby(
-            pd.qcut(values, 3, duplicates="drop") if many else values, observed=True
-        )
+        levels = pd.qcut(values, 3, duplicates="drop") if many else values
+        groups = values.groupby(levels, observed=True)
         exact = "g" * (values.dtype.kind == "f")
         labels = [
             f"{name} {group.min():.3g} to {group.max():.3g}" if many else f"{name}={level:{exact}}"
@@ -302,16 +298,17 @@ class DynamicEffects(Estimate):
         values = np.add.reduceat(predicted, np.cumsum(sizes) - sizes).T.ravel()
         names, columns = _cross_terms(self, column, labels)
         unknown = Factored.of(values[:, None], np.full((1, 1), np.nan))
-        return new_estimate(
-            names, values, unknown, np.inf, title, self.sample, self._notes, columns
-        )
+        record = Inference.of(values, unknown, np.inf).add(self._inference.cautions)
+        return make_estimate(names, record, title, self.sample, columns)
 
     def _linear_effects(
         self, basis: Floats, column: str, labels: Sequence[Label], title: str
     ) -> Estimate:
+        """Each effect's coefficients times each row of `basis`."""
         assert self._psi is not None
+        names, columns = _cross_terms(self, column, labels)
         weights = np.kron(np.eye(len(self.terms)), basis)
-        return combined(self._psi, weights, *_cross_terms(self, column, labels), title)
+        return combine_terms(self._psi, weights, names, title, columns)
 
     def static(self, kind: StaticKind = "controls at the time") -> Estimate:
         """What a static regression would report. These are biased, and are for comparison.
@@ -328,17 +325,15 @@ class DynamicEffects(Estimate):
         Estimate
             A term for each treatment and period.
         """
-        one_of("kind", kind, get_args(StaticKind))
+        one_of("kind", kind, STATIC_KINDS)
         return recall(self._remembered, kind, partial(self._static, kind))
 
     def _static(self, kind: StaticKind) -> Estimate:
-        model = self._model
-        names, labels = period_terms(self._encodings["treatments"].labels, list(self.periods))
-        title, effects = f"Static regression: {kind}", _static_effects(model, kind)
-        bias = Note(
-            "static-regression", f"This regression is biased, because {STATIC_KINDS[kind]}."
-        )
-        return panel_estimate(model, effects, names, title, [bias], np.inf, labels)
+        names, labels = period_terms(self._encodings["treatments"].labels, self.periods)
+        bias, title = caution("static-regression", kind), f"Static regression: {kind}"
+        with collect([bias, *cautions_of_data(self._inference.cautions)]) as cautions:
+            effects = _static_effects(self._model, kind)
+        return panel_estimate(self._model, effects, names, title, cautions, np.inf, labels)
 
     def compare(self, level: float = 0.95) -> pd.DataFrame:
         """These effects beside those of every static regression.
@@ -360,9 +355,8 @@ class DynamicEffects(Estimate):
         if units or self._rows is None:
             return self
         answers: dict[str, Any] = {kind: partial(self.static, kind) for kind in STATIC_KINDS}
-        answers |= {
-            f"subgroups {name}": partial(self.by_subgroup, name) for name in self.heterogeneity[:20]
-        }
+        for name in self.heterogeneity[:20]:
+            answers[f"subgroups {name}"] = partial(self.by_subgroup, name)
         return replace(self, _rows=None, _remembered=remember(answers | {"table": self.by_outcome}))
 
     def _remarks(self) -> list[str]:
@@ -373,7 +367,7 @@ class DynamicEffects(Estimate):
         ]
 
     def _linear_model(self, what: str) -> PanelModel:
-        if np.isnan(self._errors()).any():
+        if np.isnan(self._inference.std_errors).any():
             raise DataError(f"{what} needs effect_learner='linear'.")
         return self._model
 
@@ -383,31 +377,28 @@ def panel_estimate(
     statistic: Statistic,
     names: Sequence[str],
     title: str,
-    notes: Iterable[str],
+    cautions: Iterable[Caution],
     degrees: float,
     labels: pd.DataFrame | None = None,
 ) -> Estimate:
-    nuisance = model.nuisance
+    """A statistic of the panel as an Estimate, with at most these degrees of freedom."""
+    panel, nuisance = model.panel, model.nuisance
+    dependence = ClusteredWithDropout(panel.cluster, degrees, staying=panel.staying)
+    record = Inference.from_rows(statistic, dependence).add(model.allowances(statistic))
     sample = f"{model.describe()}; {learner_name(nuisance.learners)}, {nuisance.folds.count} folds"
-    values, vcov, most = clustered_with(statistic, model.panel.cluster, model.panel.staying)
-    return new_estimate(
-        names,
-        values,
-        vcov,
-        min(most, degrees),
-        title,
-        sample,
-        notes,
-        labels,
-        model.dimensionality.is_excessive,
-    )
+    return make_estimate(names, record.add(cautions), title, sample, labels)
+
+
+def cautions_of_data(cautions: Iterable[Caution]) -> list[Caution]:
+    """Those of a fit's cautions that hold for any estimate from its data."""
+    return [one for one in cautions if one.code not in _OF_THE_FIT]
 
 
 def outcome_table(
     model: PanelModel,
     each: list[Statistic],
     doses: Sequence[str],
-    notes: Iterable[str],
+    cautions: Iterable[Caution],
     degrees: float,
 ) -> Estimate:
     """The effects in `each` outcome's psi that can be non-zero, by period and then by outcome."""
@@ -422,7 +413,7 @@ def outcome_table(
     positions = [(s * count + t) * len(doses) + d for t, s, d in cells]
     effects = stack([model.average(psi) for psi in each])[positions]
     title = f"Each period's effect on each later {model.panel.outcome_name!r}"
-    return panel_estimate(model, effects, names, title, notes, degrees, labels)
+    return panel_estimate(model, effects, names, title, cautions, degrees, labels)
 
 
 def treatment_choices(result: DynamicEffects) -> dict[str, Any]:
@@ -449,11 +440,10 @@ def _static_effects(model: PanelModel, kind: StaticKind) -> Statistic:
     panel, periods = model.panel, range(model.count)
     within = Within(weights=panel.weights) if panel.units is None else panel.within
 
-    def regression(features: np.ndarray, treatments: list[int]) -> Statistic:
+    def regression(features: Floats, treatments: list[int]) -> Statistic:
         doses = np.hstack([panel.treatment(t) for t in treatments])
-        left = residuals_within(
-            model.residualise, within, features, model.target(treatments[0]), doses
-        )
+        y = model.target(treatments[0])
+        left = residuals_within(model.residualise, within, features, y, doses)
         outcome, doses = map(within.whiten, left)
         return solve([Stage(outcome, [doses], doses)])[0]
 

@@ -14,23 +14,16 @@ a chance p, a logistic function of what is known by then. A complete trajectory 
 the product of its chances.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.fft import dct
 from scipy.special import expit, logit
 
-from surrokit.core.groups import (
-    centred,
-    cluster_sums,
-    combinations_of,
-    count_clusters,
-    effective_clusters,
-)
-from surrokit.core.inference.influence import Statistic, clustered, covariance, mean_of_rows
+from surrokit.core.groups import centred, cluster_sums, combinations_of, effective_clusters
+from surrokit.core.inference.influence import Statistic, mean_of_rows
 from surrokit.core.matrices import row_products
 from surrokit.core.types import Floats, Ints, Mask
 
@@ -89,7 +82,7 @@ class Stage:
     outcomes: Floats
     doses: list[Floats]
     present: Floats
-    later: list[Floats] = field(default_factory=list)
+    later: Sequence[Floats] = ()
     inflation: Floats | float = 1.0  # of the scores
     degrees: float = np.inf  # as few as the clusters that the treatment varies in leave
 
@@ -188,14 +181,6 @@ def discount_weights(treatment: Ints, lag: Ints, discount: float) -> Floats:
     return (np.unique(treatment)[:, None] == treatment) * discount**lag
 
 
-def cosine_sums(rows: Floats) -> Floats:
-    """In place of scores that are correlated over time: their lowest frequencies, which are not.
-    Their outer products add up to the equal-weighted cosine variance, with as many degrees of
-    freedom as there are of them (Lazarus, Lewis, Stock and Watson)."""
-    count = max(int(0.4 * len(rows) ** (2 / 3)), 2)
-    return dct(rows, axis=0, norm="ortho")[1 : count + 1] * np.sqrt(len(rows) / count)
-
-
 @dataclass(frozen=True, eq=False)
 class Within:
     """The start dates and units within which trajectories are compared, and their weights.
@@ -250,29 +235,29 @@ class Within:
         return replace(self, units=np.unique(self.units * pieces + piece, return_inverse=True)[1])
 
 
-def half_panel_jackknife(fits: Sequence[Statistic], within: Within, cluster: Ints) -> Statistic:
+def half_panel_jackknife(
+    fits: Sequence[Statistic], units: Ints, std_errors: Callable[[Floats], Floats]
+) -> Statistic:
     """Twice the estimate, less that from halves. `fits` has one for each of `PIECES`.
 
     The correction is -B / n - 3 C / n^2, and leaves a bias of -2 C / n^2. That is often most of
-    the correction, as an effect that is orthogonal to the controls has a small B. So a share of
-    the correction comes along as the distance to a less biased estimator. Where B and C cancel in
-    it, the second difference of the three fits shows C, and is taken instead.
+    the correction, as an effect that is orthogonal to the controls has a small B. So a last row of
+    the values takes a share of the correction back. Where B and C cancel in it, the second
+    difference of the three fits shows C, and is taken instead.
     """
     whole, halves, thirds = fits
     correction = whole - halves
-    assert within.units is not None
-    doubted = np.clip(_SHORT / np.bincount(within.units).mean(), _DOUBTED, 1)
-    overshoot = doubted * _subtract_noise(correction, cluster, 1)
-    curve = _subtract_noise(correction - halves + thirds, cluster, _CLEARLY)
+    doubted = np.clip(_SHORT / np.bincount(units).mean(), _DOUBTED, 1)
+    bend = correction - halves + thirds
+    overshoot = doubted * _subtract_noise(correction.point, std_errors(correction.rows))
+    curve = _subtract_noise(bend.point, _CLEARLY * std_errors(bend.rows))
     left = np.where(np.abs(curve) > np.abs(overshoot), curve, -overshoot)
     corrected = whole + correction
     return Statistic(np.vstack([corrected.values, corrected.point + left]), corrected.rows)
 
 
-def _subtract_noise(statistic: Statistic, cluster: Ints, errors: float) -> Floats:
-    """Shrink each value towards zero by this many standard errors, in quadrature."""
-    noise = errors**2 * covariance(statistic.rows, cluster).diagonal()
-    return np.sign(statistic.point) * np.sqrt((statistic.point**2 - noise).clip(0))
+def _subtract_noise(values: Floats, noise: Floats) -> Floats:
+    return np.sign(values) * np.sqrt((values**2 - noise**2).clip(0))
 
 
 def logistic(x: Floats, stayed: Mask, weights: Floats) -> tuple[Floats, Floats]:
@@ -298,15 +283,7 @@ class Staying:
     # gamma's, by cluster: first those that have a complete trajectory, in their own numbering.
     influence: Floats
 
-
-def clustered_with(
-    statistic: Statistic, cluster: Ints, staying: Staying | None
-) -> tuple[Floats, Floats, int]:
-    """As `clustered`, with gamma's error as one more row for each cluster. A higher chance is a
-    lower weight, so an estimate moves with gamma by minus the sum of its rows times the slopes."""
-    if staying is None:
-        return clustered(statistic, cluster)
-    moved = -staying.influence @ (staying.slopes.T @ statistic.rows)
-    everyone = Statistic(statistic.values, np.vstack([statistic.rows, moved]))
-    values, vcov, _ = clustered(everyone, np.r_[cluster, np.arange(len(moved))])
-    return values, vcov, count_clusters(cluster) - 1
+    def rows(self, rows: Floats) -> Floats:
+        """What gamma's error adds to an estimate with these influence rows, by cluster. A higher
+        chance is a lower weight, so it moves with gamma by minus the rows times the slopes."""
+        return -self.influence @ (self.slopes.T @ rows)
