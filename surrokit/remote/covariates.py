@@ -7,13 +7,14 @@ from itertools import combinations
 import numpy as np
 from scipy.stats import rankdata
 
-from surrokit.core.checks import note_digits
+from surrokit.core.checks import check_digits
 from surrokit.core.groups import cluster_sums, count_clusters
-from surrokit.core.inference.estimate import HARMFUL_BIAS, Estimate, allowing_for
+from surrokit.core.inference.estimate import Estimate, inference_of
+from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Findings
 from surrokit.core.inputs.table import Table
 from surrokit.core.matrices import independent_columns, natural_spline, row_products, standardize
+from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote.estimation import Fit, plain_terms
 from surrokit.remote.study import Study
@@ -22,12 +23,10 @@ _KNOTS = (0.05, 0.35, 0.65, 0.95)
 _FINE_KNOTS = (0.025, 0.18, 0.34, 0.5, 0.66, 0.82, 0.975)
 _MOST_INTERACTED, _MOST_IN_A_LINK, _MOST_CHECKED_TERMS = 6, 3, 120
 # Independent values that a fold's arm or class needs for each term of a series.
-_PER_TERM = 8
-# In standard errors of the move, which gives about 1% of false alarms.
-_BEYOND_CHANCE = 2.5
+_PER_TERM = threshold("many-covariates")
 
 
-def add_covariates(table: Table, study: Study, notes: Notes) -> Study:
+def add_covariates(table: Table, study: Study) -> Study:
     """The study with its two series in the covariates, each with a constant first.
 
     The arms' means are fitted on `levels`: lines, then natural cubic splines, then products of
@@ -45,7 +44,7 @@ def add_covariates(table: Table, study: Study, notes: Notes) -> Study:
             "before it. Leave it out."
         )
     for name in names:
-        note_digits(table, name, "covariates", notes, "pass them as strata")
+        issue(check_digits(table, name, "covariates", "pass them as strata"))
     x, arms = standardize(_winsorise(covariates)), dict(study.arm_groups())
     parts = [x, _spline_terms(x, _KNOTS)] + (
         [_products(x)] if len(names) <= _MOST_INTERACTED else []
@@ -68,59 +67,39 @@ def add_covariates(table: Table, study: Study, notes: Notes) -> Study:
     slopes = _add_constant(np.hstack([ranks, ranks**2]) if curved else ranks)
     folds = max(min(size // (_PER_TERM * link), in_arm // (_PER_TERM * levels.shape[1])), 2)
 
-    scarce = f"There are only {size} independent values of the covariates among the {rarest}"
     thin = size < _PER_TERM * link
     if terms == widths[0] and not curved:
-        unsteady = ". Even that adjustment is imprecise, so use fewer covariates" * thin
-        notes.add(
-            "linear-covariates",
-            f"{scarce}, so the covariates are adjusted for linearly{unsteady}.",
-            thin,
-        )
+        variant = "imprecise" if thin else "plain"
+        issue(caution("linear-covariates", variant, warn=thin, count=size, rarest=rarest))
     elif thin:
-        notes.warn(
-            "many-covariates",
-            f"{scarce}, so the adjustment for them is imprecise. Use fewer covariates.",
-        )
+        issue(caution("many-covariates", count=size, rarest=rarest))
     return replace(study, levels=levels, slopes=slopes, most_folds=folds, link_terms=link)
 
 
-def confounding_left(table: Table, fit: Fit, estimate: Estimate, notes: Notes) -> Estimate:
-    """Whether a richer series moves the effect on the predicted outcome, by more than chance and
-    by enough to matter. If so, the intervals allow for a bias of as many standard errors."""
-    study = fit.study
+def check_confounding(table: Table, fit: Fit, estimate: Estimate) -> Findings:
+    """Check whether a richer series moves the effect on the predicted outcome, by more than chance
+    and by enough to matter. If so, allow for a bias of as many of the estimate's errors."""
+    study, effects, sampling = fit.study, fit.effects, fit.study.sampling()
     richer = _richer_series(_read(table, study), study.cluster, dict(study.arm_groups()))
     if richer.shape[1] <= study.levels.shape[1]:
-        return estimate
+        return
     predicted = [h.predicted for h in fit.repeats[0].representations]
-    sampling = study.sampling()
     try:
         used, other = (
-            plain_terms(
-                replace(study, levels=levels), predicted, study.experimental, sampling
-            ).statistic
-            for levels in (study.levels, richer)
+            plain_terms(one, predicted, study.experimental, sampling).statistic
+            for one in (study, replace(study, levels=richer))
         )
     except DataError:  # some stratum or arm does not span the richer series
-        return estimate
-    moved = np.abs(other.point - used.point)
-    errors, effects = study.errors(used), fit.effects
-    if (moved > np.maximum(_BEYOND_CHANCE * study.errors(other - used), HARMFUL_BIAS * errors))[
-        effects
-    ].any():
-        notes.warn(
-            "confounding-left",
-            "A more flexible adjustment for the covariates moves the effect by "
-            f"{np.nanmax(moved[effects] / errors[effects]):.1f} standard errors, so some "
-            "confounding is left. The intervals are widened to allow for that. Pass the known or "
-            "estimated propensity score as a covariate, or use strata or fewer covariates.",
-        )
-        biases = (
-            estimate.tidy()["std_error"].to_numpy() * moved / np.where(errors > 0, errors, np.nan)
-        )
-        biases = np.nan_to_num(biases, posinf=0)
-        return allowing_for(estimate, np.copysign(biases, other.point - used.point)[None])
-    return estimate
+        return
+    move = other - used
+    errors, chance = (study.dependence().std_errors(one.rows) for one in (used, move))
+    bar = np.maximum(threshold("confounding-left") * chance, HARMFUL_BIAS * errors)
+    if (np.abs(move.point) > bar)[effects].any():
+        sizes = move.point / np.where(errors > 0, errors, np.nan)
+        biases = np.nan_to_num(sizes * inference_of(estimate).total_errors, posinf=0, neginf=0)
+        reason = "the confounding that the adjustment for the covariates leaves"
+        yield caution("confounding-left", size=np.nanmax(np.abs(sizes[effects])))
+        yield Allowance.of("confounding-left", reason, biases)
 
 
 def _read(table: Table, study: Study) -> Floats:

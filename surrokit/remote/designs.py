@@ -3,9 +3,9 @@
 A design never sees the signal. It is handed each arm's mean, however that was measured, and
 combines them into named terms. A new design is a record in `DESIGNS`, and a public function.
 
-Blocks act as weights. Block b has the weight N_bd in arm d, and counts P_b in the effect. Giving its
-units in arm d the factor P_b / N_bd makes the arms alike in their blocks, so that a plain contrast
-is one within them.
+Blocks act as weights. Block b has the weight N_bd in arm d, and counts P_b in the effect. Giving
+its units in arm d the factor P_b / N_bd makes the arms alike in their blocks, so that a plain
+contrast is one within them.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,18 +20,14 @@ from scipy.spatial import KDTree
 from surrokit.core.distances import chord_kilometres, on_sphere
 from surrokit.core.groups import cluster_sums, combinations_of
 from surrokit.core.inference.influence import Statistic, average, stack
-from surrokit.core.inputs.coordinates import coordinates
-from surrokit.core.inputs.table import Table
+from surrokit.core.inputs.table import Table, coordinates
+from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing, number_within
-from surrokit.core.runtime.notes import Notes, warn
 from surrokit.core.types import Floats, Ints, Mask, TableLike
 
 # The untreated arm's mean, then the treated arm's.
-Arms: TypeAlias = tuple[Statistic, Statistic]
+Arms: TypeAlias = Sequence[Statistic]
 BlockWeights: TypeAlias = Literal["size", "fixed_effects"]
-
-# Nearer to half than this, both arms' shares and their losses to a buffer count as equal.
-_EVEN = 0.05
 
 
 @dataclass(frozen=True)
@@ -172,20 +168,13 @@ def normalise_weights(weights: Floats, experimental: Mask) -> Floats:
     return weights / (np.bincount(sample, weights) / np.bincount(sample).clip(1))[sample]
 
 
-@dataclass(frozen=True)
-class Averaging:
-    """A way to average over blocks. `slopes` maps the blocks' treated shares p to dP_b / dN_b0 and
-    dP_b / dN_b1. As P_b grows in proportion to the block, these also give P_b itself."""
-
-    description: str
-    slopes: Callable[[Floats], Floats]
-
-
-AVERAGING = {
+# Each way to average over blocks maps their treated shares p to dP_b / dN_b0 and dP_b / dN_b1. As
+# P_b grows in proportion to the block, these also give P_b itself.
+AVERAGING: dict[BlockWeights, Callable[[Floats], Floats]] = {
     # P_b = N_b, which gives the average effect.
-    "size": Averaging("by their size", lambda p: np.ones((len(p), 2))),
+    "size": lambda p: np.ones((len(p), 2)),
     # P_b = N_b p (1 - p), as in a regression with the blocks' dummies (the paper's Table 2).
-    "fixed_effects": Averaging("as fixed effects do", lambda p: np.c_[p**2, (1 - p) ** 2]),
+    "fixed_effects": lambda p: np.c_[p**2, (1 - p) ** 2],
 }
 
 
@@ -239,26 +228,20 @@ def read_blocks(
 
 
 def weigh_blocks(
-    block: Ints, arm: Floats, cluster: Ints, weights: Floats, averaging: BlockWeights, notes: Notes
+    block: Ints, arm: Floats, cluster: Ints, weights: Floats, averaging: BlockWeights
 ) -> tuple[Blocks, Floats, Ints]:
     """The blocks, the units' weights, and their clusters, in which each thin block has become
     one."""
     inside = block >= 0
     b, d = block[inside], arm[inside].astype(int)
-    factors, *fields = block_factors(b, d, cluster[inside], weights[inside], AVERAGING[averaging])
+    factors, *fields = block_factors(b, d, cluster[inside], weights[inside], averaging)
     weights, spread = weights.copy(), np.zeros((3, len(block)))
     weights[inside] *= factors
     spread[:, inside] = fields
     thin, cell = _is_thin(b, d, cluster[inside])[b], np.full(len(block), -1)
     cell[inside] = np.where(thin, -1, 2 * b + d)
-    other = next(name for name in AVERAGING if name != averaging)
-    notes.add(
-        "blocks",
-        f"Arms are compared within blocks, which count {AVERAGING[averaging].description}. "
-        f"With block_weights={other!r} they would count {AVERAGING[other].description}."
-        + " Where an arm of a block has only one unit or cluster, the standard error treats "
-        "the whole block as a cluster." * bool(thin.any()),
-    )
+
+    issue(caution("blocks", averaging + "_thin" * bool(thin.any())))
     count = cluster.max() + 1
     pairs = cluster[inside][thin], count + b[thin]
     links = sparse.coo_array((np.ones(thin.sum()), pairs), (count + b.max() + 1,) * 2)
@@ -274,12 +257,12 @@ def _is_thin(block: Ints, d: Ints, cluster: Ints) -> Mask:
 
 
 def block_factors(
-    block: Ints, d: Ints, cluster: Ints, weights: Floats, averaging: Averaging
+    block: Ints, d: Ints, cluster: Ints, weights: Floats, averaging: BlockWeights
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """For experimental units: P_b / N_bd, and the last three fields of `Blocks`."""
     cell = 2 * block + d
     n = np.bincount(cell, weights).reshape(-1, 2)
-    slopes = averaging.slopes(n[:, 1] / n.sum(axis=1))
+    slopes = AVERAGING[averaging](n[:, 1] / n.sum(axis=1))
     counts = (slopes * n).sum(axis=1)[block]
     of_cell = weights / n[block, d]
     # A cluster pulls its cell's mean towards itself. The block's own term gives some of that back.
@@ -343,16 +326,8 @@ def near_opposite_arm(
     for own, other in ((arm == 0, arm == 1), (arm == 1, arm == 0)):
         if own.any() and other.any():
             near[own] = chord_kilometres(KDTree(places[other]).query(places[own])[0]) <= radius
-    if not near.any():
-        return near
-    treated, marked = np.nanmean(arm), [near[arm == value].mean() for value in (0, 1)]
-    if abs(treated - 0.5) > _EVEN and abs(marked[1] - marked[0]) > _EVEN:
-        warn(
-            "uneven-buffer",
-            f"{marked[1]:.0%} of the treated units are near the other arm, against "
-            f"{marked[0]:.0%} of the untreated, because {treated:.0%} of all units are treated. "
-            "The arms that remain then differ in how many neighbours they have, which can bias "
-            "the effect. Control for the number of other clusters within the radius, with strata "
-            "or covariates.",
-        )
+    if near.any():
+        share, (control, treated) = np.nanmean(arm), (near[arm == d].mean() for d in (0, 1))
+        if min(abs(share - 0.5), abs(treated - control)) > threshold("uneven-buffer"):
+            issue(caution("uneven-buffer", treated=treated, control=control, share=share))
     return near

@@ -8,16 +8,20 @@ when the user asks.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
 from surrokit.core.groups import count_clusters
+from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.diagnostic import SIZE, Diagnostic, any_nonzero, diagnostic
 from surrokit.core.inference.display import f_text, p_text, to_precision
-from surrokit.core.inference.estimate import Estimate, critical_value, new_estimate, subset
-from surrokit.core.inference.influence import Statistic, covariance, stack, welch_degrees
+from surrokit.core.inference.estimate import Estimate, inference_of, make_estimate, subset
+from surrokit.core.inference.influence import Statistic, stack
+from surrokit.core.inference.record import Inference
 from surrokit.core.inference.regression import FoldRegression
 from surrokit.core.inference.sensitivity import (
     Departure,
@@ -27,23 +31,15 @@ from surrokit.core.inference.sensitivity import (
     under_departures,
 )
 from surrokit.core.matrices import independent_columns, standardize
+from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, listing
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote.designs import NamedTerms, Term, join_terms
-from surrokit.remote.estimation import Fit, summarise
+from surrokit.remote.estimation import Fit, summarise, weak_allowance
 from surrokit.remote.outcome import Outcome
 from surrokit.remote.representation import Repeat
 from surrokit.remote.study import Study
 
-# A unit whose signal responds less than this share of the average weighs over ten times its due.
-_FADED = 0.1
-# A mean is impossible beyond its interval at this level, or this share of the outcome's range.
-_IMPOSSIBLE, _FAR = 0.999, 0.25
-# Labelled units that all sit in one arm are suspect already, so two standard errors will do.
-_UNLIKE = 2
-# Labelled units in both arms are the usual survey, so it takes a test at this level to doubt them.
-_SURE = 0.997
 # On each side of a comparison. With fewer, its t statistic has no usable distribution.
 _LEAST_CLUSTERS = 5
 # Units for each control, so that at least half of the degrees of freedom are left.
@@ -70,161 +66,94 @@ _VERDICTS = {
 }
 
 
-def relevance(fit: Fit, notes: Notes) -> Diagnostic:
-    """Test that the signal responds to the outcome, and warn of every divisor that is weak."""
-    divisors = fit.relevance
-    table = divisors.tidy()
-    of_signal = np.array([term.kind == "relevance" for term in fit.divisors[0].terms])
-    faint = fit.weak
-    p_value = float(table["p_value"][of_signal].max())
-    worst = table["p_value"][of_signal].idxmax()
+def relevance(fit: Fit) -> Diagnostic:
+    """Test that the signal responds to the outcome. If it is weak, the conclusion is a caution."""
+    of_signal = np.flatnonzero([term.kind == "relevance" for term in fit.divisors[0].terms])
+    slopes, outcome = subset(fit.relevance, of_signal), fit.study.outcomes[0]
+    table, weak, many = slopes.tidy(), fit.weak[of_signal].any(), outcome.basis.shape[1] > 1
+    p_value, worst = float(table["p_value"].max()), table["p_value"].idxmax()
     where = "" if worst == "relevance" else f", as the row {worst} of the result's relevance shows"
-    many = fit.study.outcomes[0].basis.shape[1] > 1
-    classes = fit.study.outcomes[0].group_names
-    subject = "predict the outcome"
-    if many:
-        subject = (
-            f"tell apart {listing(classes)}"
-            if len(classes) > 1
-            else "predict every power of the outcome"
-        )
-    f = f_text(((table["estimate"] / table["std_error"])[of_signal] ** 2).fillna(0).min())
-    side = "under" if faint[of_signal].any() else "above"
-    evidence = f"first-stage F = {f}, {side} the usual bar of 10; {p_text(p_value)}"
-    if fit.study.roles.surveyed and faint.any():
-        conclusion = (
-            f"The signal is weak ({evidence}){where}. The estimate is therefore the "
-            "prediction-powered one alone, which relies on the survey and stays valid however "
-            "weak the signal is."
-        )
-        notes.warn("weak-signal", conclusion)
+    subject = "predict every power of the outcome" if many else "predict the outcome"
+    if len(outcome.group_names) > 2:
+        subject = f"tell apart {listing(outcome.group_names)}"
+    f = f_text(((table["estimate"] / table["std_error"]) ** 2).fillna(0).min())
+    bar = f"{'under' if weak else 'above'} the usual bar of {threshold('weak-signal')}"
+    evidence = f"first-stage F = {f}, {bar}; {p_text(p_value)}"
+    words: dict[str, Any] = {"evidence": evidence, "where": where, "subject": subject}
+    conclusion = f"The signal is strong enough to {subject} ({evidence})."
+    if weak and fit.study.roles.surveyed:
+        conclusion = caution("weak-signal", "pooled", **words)
     elif not p_value < SIZE:
-        mend = "fewer classes, bins or degrees" if many else "sharper images"
-        conclusion = (
-            f"The signal is too weak: it does not measurably {subject} ({evidence}){where}. The "
-            f"effect could be of any size, so its interval is unbounded. Try {mend}, more "
-            "labelled units, or another embedding."
-        )
-        notes.warn("no-signal", conclusion)
-    elif faint[of_signal].any():
-        conclusion = (
-            "The signal is weak: its response to the outcome is significant, but small beside its "
-            f"standard error ({evidence}){where}. The usual interval may mislead, so also report "
-            "robust_interval(), which stays valid with a weak signal."
-        )
-        notes.warn("weak-signal", conclusion)
-    else:
-        conclusion = f"The signal is strong enough to {subject} ({evidence})."
-    if faint[~of_signal].any():
-        notes.warn(
-            "weak-instrument",
-            "The instrument is weak: it barely moves the treatment, with a first-stage F under 10 "
-            f"for {listing(table.index[faint & ~of_signal])}. Report robust_interval(), which "
-            "stays valid with a weak instrument. Where the effect on take-up is not significant, "
-            "the table's interval is unbounded.",
-        )
-    if fit.least_response < _FADED ** fit.study.outcomes[0].basis.shape[1] and p_value < SIZE:
-        notes.warn(
-            "faded-signal",
-            "For some values of the covariates the signal hardly responds to the outcome, which "
-            "makes the estimate unstable. Label more units with those values, or leave out units "
-            "with extreme covariates.",
-        )
-    return diagnostic(subset(divisors, np.flatnonzero(of_signal)), p_value, conclusion)
+        conclusion = caution("no-signal", "many" if many else "one", **words)
+    elif weak:
+        conclusion = caution("weak-signal", "alone", **words)
+    return diagnostic(slopes, p_value, conclusion)
 
 
-def note_reversed_predictions(fit: Fit, relevance: Diagnostic, notes: Notes) -> None:
-    """Warn of given predictions that go against the outcome.
+def check_relevance(fit: Fit, test: Diagnostic, predictions_given: bool) -> Iterator[Caution]:
+    """Check for a signal that is weak, faded or reversed, and for a weak instrument.
 
     A fold's model is trained on the other folds, so its level goes against that fold's own
     outcomes. Pooled over folds, that makes even a useless prediction look reversed.
     """
-    table = relevance.tidy()
-    if fit.study.outcomes[0].basis.shape[1] == 1 and (table["conf_high"] < 0).any():
-        notes.warn(
-            "reversed-predictions",
-            "Your predictions are lower where the outcome is higher, so the estimate cannot be "
-            "trusted. If they are out of fold, pass the column of their folds as folds. Otherwise "
-            "check that they predict the right class.",
-        )
+    if isinstance(test.conclusion, Caution):
+        yield test.conclusion
+    divisors, width = (
+        compress(fit.divisors[0].terms, fit.weak),
+        fit.study.outcomes[0].basis.shape[1],
+    )
+    if names := [term.name for term in divisors if term.kind == "take_up"]:
+        yield caution("weak-instrument", terms=listing(names), bar=threshold("weak-signal"))
+    if fit.least_response < threshold("faded-signal") ** width and test.p_value < SIZE:
+        yield caution("faded-signal")
+    if predictions_given and width == 1 and (test.tidy()["conf_high"] < 0).any():
+        yield caution("reversed-predictions")
 
 
-def note_impossible_means(fit: Fit, estimate: Estimate, notes: Notes) -> None:
-    """Warn of an arm's mean beyond every labelled outcome, which shows that an assumption fails."""
-    outcome, table = fit.study.outcomes[0], estimate.tidy(_IMPOSSIBLE)
-    known = np.vstack([o.observed[o.labelled] for o in fit.study.outcomes])
-    for term in fit.terms:
-        if term.kind.startswith("mean_"):
-            values, row = known[:, outcome.quantities.index(term.labels[0])], table.loc[term.name]
-            beyond = max(values.min() - row.estimate, row.estimate - values.max())
-            if (
-                np.isfinite(row.conf_high)
-                and beyond > min(row.conf_high - row.estimate, _FAR * np.ptp(values)) + 1e-9
-            ):
-                notes.warn(
-                    "impossible-mean",
-                    f"{term.name} is {row.estimate:.3g}, outside the outcome's range "
-                    f"({values.min():g} to {values.max():g}). The experiment's signal probably "
-                    "differs from the labelled units' for reasons other than the outcome, and the "
-                    "effect may be biased.",
-                )
+def check_means(fit: Fit, estimate: Estimate) -> Iterator[Caution]:
+    """Check for an arm's mean beyond every labelled outcome, which shows a failed assumption."""
+    record, outcomes = inference_of(estimate), fit.study.outcomes
+    reaches = record.interval(threshold("impossible-mean", "level"))[1] - record.values
+    known = np.vstack([outcome.observed[outcome.labelled] for outcome in outcomes])
+    for term, mean, reach in zip(fit.terms, record.values, reaches, strict=True):
+        if term.kind.startswith("mean_") and np.isfinite(reach):
+            values = known[:, outcomes[0].quantities.index(term.labels[0])]
+            low, high = values.min(), values.max()
+            far = threshold("impossible-mean", "share") * (high - low)
+            if max(low - mean, mean - high) > min(reach, far) + 1e-9:
+                yield caution("impossible-mean", term=term.name, mean=mean, low=low, high=high)
                 return
 
 
-def note_labels_from_elsewhere(fit: Fit, notes: Notes) -> None:
-    """Warn if units from elsewhere seem to pass for randomised ones, by having a treatment."""
-    study = fit.study
+def check_randomisation(fit: Fit) -> Iterator[Caution]:
+    """Check for labelled units from elsewhere that pass for randomised, by having a treatment."""
+    study, (name, role) = fit.study, fit.study.roles.arm
     arms = np.unique(study.arm[study.labelled & study.experimental])
     if study.roles.experimental is not None or study.roles.surveyed or not len(arms):
         return
-    if len(arms) == 2:
-        return _note_both_arms(fit, notes)
-    if not study.experimental[study.labelled].all():
-        return
-    name, role = study.roles.arm
-    text = (
-        f"Every labelled unit has {arms[0]:g} in {name!r}, so they all count as randomised units "
-        f"of the experiment. If they come from elsewhere, leave their {role} empty, or pass a "
-        "column that marks the experiment's units as experimental."
-    )
-    gap = _labelled_gap(fit, arms[0])
-    unlike = gap is not None and abs(gap.point[0]) > _UNLIKE * study.errors(gap)[0]
-    text += (
-        " Their predicted outcomes differ from those of the rest of that arm. If they do come "
-        "from elsewhere, the estimate is biased." * bool(unlike)
-    )
-    return notes.add("labels-in-one-arm", text, warn=gap is None or unlike)
+    sides = [(study.arm == d) & side for d in arms for side in (study.labelled, ~study.labelled)]
+    fewest = min(count_clusters(study.cluster[rows]) for rows in sides)
+    dependence = Clustered(study.cluster, most=fewest - 1, corrected=True)
+    if len(arms) == 2 and fewest > 1:
+        test = Inference.from_rows(_labelled_gap(fit, 1) - _labelled_gap(fit, 0), dependence)
+        if test.p_values[0] < threshold("labels-not-randomised"):
+            yield caution("labels-not-randomised", name=name, role=role)
+    elif len(arms) == 1 and study.experimental[study.labelled].all():
+        unlike = False
+        if fewest > 1:
+            test = Inference.from_rows(_labelled_gap(fit, arms[0]), dependence)
+            unlike = abs(test.values[0]) > threshold("labels-in-one-arm") * test.std_errors[0]
+        variant, warn = "unlike" if unlike else "plain", unlike or fewest < 2
+        yield caution("labels-in-one-arm", variant, warn=warn, arm=arms[0], name=name, role=role)
 
 
-def _note_both_arms(fit: Fit, notes: Notes) -> None:
-    name, role = fit.study.roles.arm
-    control, treated = _labelled_gap(fit, 0), _labelled_gap(fit, 1)
-    if control is None or treated is None:
-        return
-    gap = treated - control
-    study = fit.study
-    cells = [(study.arm == d) & side for d in (0, 1) for side in (study.labelled, ~study.labelled)]
-    fewest = min(count_clusters(study.cluster[rows]) for rows in cells)
-    if abs(gap.point[0]) > critical_value(_SURE, fewest - 1) * study.errors(gap)[0]:
-        notes.warn(
-            "labels-not-randomised",
-            "The difference between the arms' predicted outcomes is not the same among the "
-            f"labelled units as among the rest. All units with a value in {name!r} count as "
-            f"randomised, so the estimate is biased if the labelled units' {role} was not "
-            "randomised. Pass a column that marks the experiment's units as experimental.",
-        )
-
-
-def _labelled_gap(fit: Fit, arm: float) -> Statistic | None:
+def _labelled_gap(fit: Fit, arm: float) -> Statistic:
     """An arm's labelled units' predicted outcome, less that of its other units."""
-    study = fit.study
-    rows, labelled = study.arm == arm, study.labelled
-    if min(count_clusters(study.cluster[rows & side]) for side in (labelled, ~labelled)) < 2:
-        return None
-    design = np.column_stack([np.ones(len(rows)), labelled])
-    predicted = fit.repeats[0].representations[0].predicted[:, :1]
-    sampling = study.sampling()
-    return FoldRegression(design, predicted, rows, sampling, labelled * 1).coefficient(1)
+    study, predicted = fit.study, fit.repeats[0].representations[0].predicted[:, :1]
+    design, rows = np.column_stack([np.ones(len(predicted)), study.labelled]), study.arm == arm
+    return FoldRegression(
+        design, predicted, rows, study.sampling(), study.labelled * 1
+    ).coefficient(1)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -283,8 +212,8 @@ def stability(fit: Fit, components: list[Floats | None]) -> Stability:
             gap = regression.coefficient(-1)
             sides = [pair.rows & ~pair.side, pair.rows & pair.side]
             most = count_clusters(study.cluster[pair.rows]) - 2
-            degrees = welch_degrees(gap.rows, study.cluster, sides, 1, study.weights)
-            freedom.append(np.fmin(degrees, most))
+            dependence = Clustered(study.cluster, most, True, sides, weights=study.weights)
+            freedom.append(dependence.degrees(gap.rows))
             statistics.append(gap)
             terms += [f"{pair.kind}[{pair.given}{when}, {name}]" for name in measures]
             kinds += [pair.kind] * len(measures)
@@ -300,17 +229,11 @@ def stability(fit: Fit, components: list[Floats | None]) -> Stability:
             "for some units in the experiment. Until then, use specification_test()."
         )
     joint = stack(statistics)
-    differences = new_estimate(
-        terms,
-        joint.point,
-        covariance(joint.rows, study.cluster),
-        np.concatenate(freedom),
-        "Stability: the signal's first principal component, compared given the outcome",
-        f"{study.labelled.sum():,} labelled units",
-    )
-    each = differences.tidy()["p_value"]
+    record = Inference.of(joint.point, dependence.covariance(joint.rows), np.hstack(freedom))
+    title = "Stability: the signal's first principal component, compared given the outcome"
+    differences = make_estimate(terms, record, title, f"{study.labelled.sum():,} labelled units")
     p_values = {
-        kind: any_nonzero(each[np.array(kinds) == kind].tolist())
+        kind: any_nonzero(record.p_values[np.array(kinds) == kind].tolist())
         for kind in sorted({*kinds}, reverse=True)
     }
     verdicts = [_VERDICTS[kind][p < SIZE].format(p_text(p)) for kind, p in p_values.items()]
@@ -470,7 +393,9 @@ def _distance_from_median(values: Floats) -> Floats:
 
 def _specification_verdict(fit: Fit, gaps: NamedTerms, weak: bool) -> Diagnostic:
     title = "Specification test: how far the effect moves with another representation"
-    estimate = summarise(fit.study, gaps, fit.folds, title, weak)
+    estimate = summarise(
+        fit.study, gaps, fit.folds, title, [weak_allowance([weak] * len(gaps.terms))]
+    )
     p_value = np.nan if weak else any_nonzero(estimate.tidy()["p_value"].tolist())
     if weak:
         conclusion = (
@@ -535,7 +460,8 @@ def sensitivity(
         verdict = "would reach zero" if significant else "includes zero, and would exclude it"
         beyond = ", beyond what the labelled units show," * direct_effects
         weaker = row.estimate / (survey_weight + share * _EXAMPLE)
-        shift, now, then = (to_precision(x, row.std_error) for x in (tipping, row.estimate, weaker))
+        error = inference_of(estimate).total_errors[estimate.terms.index(term)]
+        shift, now, then = (to_precision(x, error) for x in (tipping, row.estimate, weaker))
         text = (
             f"The {100 * level:g}% interval {verdict} if the treatment{beyond} had a direct "
             f"effect on the signal that looks like a change of {'+' * bool(tipping > 0)}{shift} "

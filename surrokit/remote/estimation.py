@@ -4,54 +4,32 @@ Each arm's mean comes from H through the link, in every stratum and period. The 
 means into terms, and a `Fit` holds those of every repeat.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from surrokit.core.groups import count_clusters
-from surrokit.core.inference.confidence_set import ConfidenceSet
 from surrokit.core.inference.diagnostic import SIZE
-from surrokit.core.inference.estimate import (
-    HARMFUL_BIAS,
-    Estimate,
-    allowing_for,
-    critical_value,
-    new_estimate,
-)
-from surrokit.core.inference.influence import Statistic, average, covariance, stack, welch_degrees
-from surrokit.core.inference.quadratics import WHOLE_LINE, ratio_set
+from surrokit.core.inference.estimate import Estimate, inference_of, make_estimate
+from surrokit.core.inference.influence import Statistic, average, stack
+from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Finding, Findings, Inference
 from surrokit.core.inference.regression import FoldRegression, Sampling
+from surrokit.core.inference.robust import WHOLE_LINE, ConfidenceSet, RobustSet
+from surrokit.core.runtime.cautions import caution, threshold
 from surrokit.core.runtime.errors import DataError, listing
-from surrokit.core.runtime.notes import Note, Notes
 from surrokit.core.types import Floats, Mask
+from surrokit.remote import link, paper_equations as paper
 from surrokit.remote.designs import Arms, NamedTerms, Term, average_terms, join_terms
-from surrokit.remote.link import (
-    TILTS,
-    approximation_bias,
-    fit_link,
-    outcome_mean,
-    refuse_singular,
-    stand_in,
-)
-from surrokit.remote.paper_equations import (
-    Population,
-    arm_mean,
-    experimental_means,
-    least_response,
-    plain_arm_mean,
-    strength,
-)
 from surrokit.remote.representation import Repeat
 from surrokit.remote.study import Study
 
 # The arms' means, by stratum and then by period.
 Means: TypeAlias = list[list[Arms]]
 
-# The usual bar for a strong instrument: a first-stage F statistic of 10.
-_STRONG = np.sqrt(10)
+# The caution for each kind of divisor that may be zero.
+_ZERO_DIVISOR = {"relevance": "no-signal", "take_up": "weak-instrument"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,11 +57,9 @@ class Fit:
     def rerun(self, change: Callable[[Repeat, int], Floats], study: Study | None = None) -> "Fit":
         """Fit again in the same folds, with the H that `change` gives for a repeat and period."""
         repeats = []
-        for repeat in self.repeats:
-            periods = enumerate(repeat.representations)
-            repeats.append(
-                Repeat(repeat.fold, [replace(h, values=change(repeat, i)) for i, h in periods])
-            )
+        for one in self.repeats:
+            hs = [replace(h, values=change(one, i)) for i, h in enumerate(one.representations)]
+            repeats.append(Repeat(one.fold, hs))
         return Fit.run(study or self.study, repeats)
 
     @property
@@ -105,48 +81,33 @@ class Fit:
         """The terms, averaged over the repeats."""
         return average_terms(self.estimates)
 
-    @property
-    def title(self) -> str:
-        roles = self.study.roles
-        outcome = listing(roles.outcomes[-1])
-        return f"{roles.design.title} of {roles.treatment!r} on {outcome}, remotely sensed"
-
+    @cached_property
     def estimate(self) -> Estimate:
-        named, title = self.mean, self.title
-        unbounded = np.array([self.is_unidentified(term) for term in named.terms])
-        return allowing_for(summarise(self.study, named, self.folds, title, unbounded), self.biases)
+        roles, findings = self.study.roles, [*check_divisors(self), *check_basis(self)]
+        outcome = listing(roles.outcomes[-1])
+        title = f"{roles.design.title} of {roles.treatment!r} on {outcome}, remotely sensed"
+        return summarise(self.study, self.mean, self.folds, title, findings)
 
     @cached_property
     def biases(self) -> Floats:
-        """Each term's likely bias from bins or a polynomial, where it is harmful; as one row."""
+        """Each term's likely bias from bins or a polynomial, where it is harmful."""
         study, repeat, statistic = self.study, self.repeats[0], self.estimates[0].statistic
         if study.outcomes[0].kind == "classes" or not np.isfinite(statistic.point).all():
-            return np.zeros((1, len(self.terms)))
-        labelled = []
-        for h, outcome in zip(repeat.representations, study.outcomes, strict=True):
-            rows = outcome.labelled
-            implied = stand_in(
-                h.values[rows], outcome.basis[rows], outcome.loadings(), repeat.fold[rows]
-            )
-            labelled.append((implied, outcome.observed[rows]))
-
-        def correct(arms: Arms, period: int, tilt: int) -> Arms:
-            control, treated = (
-                m.shifted(-approximation_bias(m.point, *labelled[period], tilt)) for m in arms
-            )
-            return control, treated
-
-        sampling, moves = study.sampling(repeat.fold), np.zeros((TILTS, len(self.terms)))
+            return np.zeros(len(self.terms))
+        periods = zip(repeat.representations, study.outcomes, strict=True)
+        labelled = [link.Approximation.of(h.values, one, repeat.fold) for h, one in periods]
+        sampling, moves = study.sampling(repeat.fold), np.zeros((link.TILTS, len(self.terms)))
         means = _remote_means(study, repeat, sampling)[0]
-        for tilt in range(TILTS):
-            other = [[correct(arms, i, tilt) for i, arms in enumerate(one)] for one in means]
-            moves[tilt] = (
-                statistic.point
-                - _combine(study, other, study.experimental, sampling).statistic.point
-            )
+        for tilt, move in enumerate(moves):
+            less_bias = [
+                [[of.correct(mean, tilt) for mean in stratum[i]] for i, of in enumerate(labelled)]
+                for stratum in means
+            ]
+            other = _combine(study, less_bias, study.experimental, sampling)
+            move += statistic.point - other.statistic.point
         worst = np.copysign(np.abs(moves).max(axis=0), moves[np.abs(moves).max(axis=1).argmax()])
-        errors = np.sqrt(covariance(statistic.rows, study.cluster).diagonal())
-        return (worst * (np.abs(worst) > HARMFUL_BIAS * errors))[None]
+        errors = study.dependence().std_errors(statistic.rows)
+        return worst * (np.abs(worst) > HARMFUL_BIAS * errors)
 
     @cached_property
     def relevance(self) -> Estimate:
@@ -162,40 +123,38 @@ class Fit:
         title = "Relevance: how strongly the representation responds to the outcome"
         return summarise(self.study, widened, self.folds, title)
 
-    @cached_property
+    @property
     def weak(self) -> Mask:
         """For each divisor, whether it is too near zero for the ratio to be normal."""
-        table = self.relevance.tidy()
-        return ~(table["estimate"].abs() > _STRONG * table["std_error"]).to_numpy()
+        record = inference_of(self.relevance)
+        return ~(record.values**2 > threshold("weak-signal") * record.std_errors**2)
 
-    @cached_property
-    def divisor_p_values(self) -> dict[Term, float]:
-        return dict(zip(self.divisors[0].terms, self.relevance.tidy()["p_value"], strict=True))
+    def p_values_below(self, term: Term) -> dict[Term, float]:
+        """The p-value of each divisor that this term divides by."""
+        pairs = zip(self.divisors[0].terms, inference_of(self.relevance).p_values, strict=True)
+        return {divisor: p for divisor, p in pairs if term.divides_by(divisor)}
 
-    def is_unidentified(self, term: Term) -> bool:
-        """Whether the term divides by something that may well be zero."""
-        return any(term.divides_by(d) and not p < SIZE for d, p in self.divisor_p_values.items())
+    def is_unidentified(self, term: Term, kinds: Container[str] = _ZERO_DIVISOR) -> bool:
+        """Whether the term divides by something of these kinds that may well be zero."""
+        return any(d.kind in kinds and not p < SIZE for d, p in self.p_values_below(term).items())
 
     def ratio(self, position: int) -> "Ratio":
         """The term with its weakest divisor below the line. For a binary outcome the numerator,
         estimate times M, is exactly the contrast of H."""
-        term, p_values = self.terms[position], self.divisor_p_values
-        below = [divisor for divisor in p_values if term.divides_by(divisor)]
-        pairs = []
+        below, pairs = self.p_values_below(self.terms[position]), []
         for estimates, divisors in zip(self.estimates, self.divisors, strict=True):
             top = estimates.statistic[position]
             bottom = Statistic(np.ones((1, 1)), np.zeros_like(top.rows))
             if below:
-                bottom = divisors.statistic[
-                    divisors.terms.index(max(below, key=p_values.__getitem__))
-                ]
+                bottom = divisors.statistic[divisors.terms.index(max(below, key=below.__getitem__))]
             pairs.append(stack([top * bottom, bottom]))
-        pair, rows = average(pairs), self.mean.statistic.rows[:, [position]]
-        relevance = np.max([0, *(p_values[d] for d in below if d.kind == "relevance")])
-        freedom = degrees(self.study, rows, self.folds)[0]
-        vcov = covariance(pair.rows, self.study.cluster)
-        vcov[0, 0] += (self.biases[0, position] * pair.point[1]) ** 2
-        return Ratio(pair.point, vcov, float(freedom), float(relevance))
+        pair = Inference.from_rows(average(pairs), self.study.dependence())
+        pair = pair.add([basis_allowance(np.r_[self.biases[position] * pair.values[1], 0])])
+        degrees = inference_of(self.estimate).degrees[position]
+        relevance = np.max([0, *(p for d, p in below.items() if d.kind == "relevance")])
+        return Ratio(
+            pair.values, pair.covariance(allowances=True), float(degrees), float(relevance)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,11 +166,12 @@ class Ratio:
     degrees: float
     relevance: float
 
-    def confidence_set(self, level: float) -> ConfidenceSet:
-        critical = critical_value(level, self.degrees)
-        if not self.relevance < 1 - level or not np.isfinite(self.values).all():
-            return ConfidenceSet(WHOLE_LINE, level)
-        return ConfidenceSet(ratio_set(self.values, self.vcov, critical), level)
+    def confidence_set(self, level: float, term: str) -> ConfidenceSet:
+        """Fieller's set, or the whole line unless the signal is relevant at this level."""
+        sets = RobustSet.of_ratio("weak-signal", "a weak first stage", self.values, self.vcov)
+        record = Inference.of(sets.centre, sets.variance, self.degrees).add([sets])
+        found = record.confidence_set(0, level, term)
+        return found if self.relevance < 1 - level else replace(found, intervals=WHOLE_LINE)
 
 
 def final_step(study: Study, repeats: list[Repeat]) -> Fit:
@@ -226,43 +186,48 @@ def final_step(study: Study, repeats: list[Repeat]) -> Fit:
         return Fit.run(replace(study, levels=study.levels[:, : study.link_terms]), repeats)
 
 
-def degrees(study: Study, rows: Floats, folds: int, of_survey: bool = False) -> Floats:
-    """The experiment's clusters less the means fitted among them; fewer where a small group of
-    clusters, such as one arm or a rare class, carries most of the variance. For an estimate
-    `of_survey`, the surveyed units may be such a group."""
-    arms = [count_clusters(study.cluster[arm]) for arm in study.arms]
-    means = 2 * folds + (0 if study.blocks is None else len(np.unique(study.blocks.cell)) // 2)
-    most = max(count_clusters(study.cluster[study.experimental]) - means, min(arms) - folds, 1)
-    surveyed = [rows for _, rows in study.arm_groups(study.surveyed)] if of_survey else []
-    taken, groups = np.zeros(len(rows), dtype=bool), []
-    for group in (*surveyed, *study.groups.values()):
-        fresh = group & ~taken
-        if fresh.any():
-            groups.append(fresh)
-            taken |= group
-    return np.fmin(welch_degrees(rows, study.cluster, groups, folds, study.weights), most)
-
-
 def summarise(
     study: Study,
     named: NamedTerms,
     folds: int,
     title: str,
-    unbounded: Mask | bool = False,
+    findings: Iterable[Finding] = (),
     of_survey: bool = False,
 ) -> Estimate:
-    point = named.statistic.point
-    lost = ~np.isfinite(point)
-    rows = np.where(lost, np.nan, named.statistic.rows)
-    return new_estimate(
-        (term.name for term in named.terms),
-        np.where(lost, np.nan, point),
-        covariance(rows, study.cluster),
-        degrees(study, rows, folds, of_survey),
-        title,
-        study.describe(),
-        unbounded=unbounded,
+    """The terms as an estimate, with the study's dependence and what checks have found."""
+    lost = ~np.isfinite(named.statistic.point)
+    values, rows = (
+        np.where(lost, np.nan, x) for x in (named.statistic.values, named.statistic.rows)
     )
+    record = Inference.from_rows(Statistic(values, rows), study.dependence(folds, of_survey))
+    names = (term.name for term in named.terms)
+    return make_estimate(names, record.add(findings), title, study.describe())
+
+
+def check_divisors(fit: Fit) -> Findings:
+    """Check for terms that divide by what may be zero, and leave those without a bound."""
+    for kind, code in _ZERO_DIVISOR.items():
+        yield weak_allowance([fit.is_unidentified(term, [kind]) for term in fit.terms], code)
+
+
+def check_basis(fit: Fit, share: float = 1.0) -> Findings:
+    """Check the bins or the polynomial, for an estimate in which the fit has this `share`."""
+    biases = share * fit.biases
+    yield basis_allowance(biases)
+    worst = max(fit.effects, key=lambda i: abs(biases[i]))
+    if biases[worst]:
+        kind = fit.study.outcomes[0].kind
+        variant = "weak_bins" if kind == "bins" and fit.weak.any() else kind
+        yield caution("coarse-basis", variant, term=fit.terms[worst].name, bias=biases[worst])
+
+
+def weak_allowance(terms: Sequence[bool], name: str = "no-signal") -> Allowance:
+    reason = "any value, since the estimate divides by a first stage that may be zero"
+    return Allowance.without_bound(name, reason, terms)
+
+
+def basis_allowance(biases: Floats) -> Allowance:
+    return Allowance.of("coarse-basis", "the likely bias of the bins or the polynomial", biases)
 
 
 def plain_terms(
@@ -273,9 +238,11 @@ def plain_terms(
 
 
 def _plain_means(study: Study, values: Sequence[Floats], rows: Mask, sampling: Sampling) -> Means:
-    def arms(of: Floats, stratum: Mask, population: Population) -> Arms:
+    def arms(of: Floats, stratum: Mask, population: paper.Population) -> Arms:
         control, treated = _arm_regressions(study, of, rows & stratum, sampling)
-        return plain_arm_mean(0, control, population), plain_arm_mean(1, treated, population)
+        return paper.plain_arm_mean(0, control, population), paper.plain_arm_mean(
+            1, treated, population
+        )
 
     return [[arms(of, *stratum) for of in values] for stratum in _populations(study, sampling)]
 
@@ -297,24 +264,26 @@ def _remote_means(
             sets = [outcome.labelled & stratum & sample for sample in samples.values()]
             for d in range(max(len(sets), len(shares))):  # one link, unless the arms need their own
                 rows, share = sets[d % len(sets)], shares[d % len(shares)]
-                links.append(fit_link(h, outcome, rows, *series, population, sampling, share))
-            for arm, rows, link in zip(samples, sets, links, strict=False):
+                links.append(link.fit_link(h, outcome, rows, *series, population, sampling, share))
+            for arm, rows, one in zip(samples, sets, links, strict=False):
                 labels = study.roles.period_label(period), arm, study.stratum_names[code]
-                response = strength(link, h[rows], outcome.basis[rows])
+                response = paper.strength(one, h[rows], outcome.basis[rows])
                 relevance.append(NamedTerms([Term("relevance", labels, code)], response))
-                responses.append(least_response(link))
+                responses.append(paper.least_response(one))
             of_h = _arm_regressions(study, h, study.experimental & stratum, sampling)
-            of_basis = arm_mean(0, of_h[0], links[0]), arm_mean(1, of_h[1], links[-1])
-            control, treated = (outcome_mean(mean, outcome, sampling) for mean in of_basis)
-            means[code].append((control, treated))
+            of_basis = paper.arm_mean(0, of_h[0], links[0]), paper.arm_mean(1, of_h[1], links[-1])
+            means[code].append([link.outcome_mean(mean, outcome, sampling) for mean in of_basis])
     return means, relevance, min(responses)
 
 
-def _populations(study: Study, sampling: Sampling) -> Iterator[tuple[Mask, Population]]:
+def _populations(study: Study, sampling: Sampling) -> Iterator[tuple[Mask, paper.Population]]:
     """Each stratum's rows, and the units in it that the effect is averaged over."""
     for code in range(len(study.stratum_names)):
         rows = study.stratum == code
-        yield rows, Population.of(study.population & rows, study.levels, study.slopes, sampling)
+        yield (
+            rows,
+            paper.Population.of(study.population & rows, study.levels, study.slopes, sampling),
+        )
 
 
 def _arm_regressions(
@@ -322,10 +291,10 @@ def _arm_regressions(
 ) -> tuple[FoldRegression, FoldRegression]:
     """E(values | D, x) for each arm. They differ only if the arms' shares of the folds do."""
     regressions = [
-        experimental_means(values, study.arm, rows, study.levels, sampling, shares)
+        paper.experimental_means(values, study.arm, rows, study.levels, sampling, shares)
         for shares in _fold_shares(study, rows, sampling)
     ]
-    refuse_singular(regressions[0], "experimental units")
+    link.refuse_singular(regressions[0], "experimental units")
     return regressions[0], regressions[-1]
 
 
@@ -385,12 +354,7 @@ def common_practice(fit: Fit) -> Estimate:
         predicted = [h.predicted for h in repeat.representations]
         parts.append(plain_terms(study, predicted, study.experimental, study.sampling(repeat.fold)))
     title = "Common practice: the predicted outcome, taken as if it were measured"
-    text = (
-        "This estimate is biased, usually towards zero. It is shown for comparison, so do not "
-        "report it alone."
-    )
-    estimate = summarise(study, average_terms(parts), fit.folds, title)
-    return replace(estimate, notes=(Note("common-practice", text),))
+    return summarise(study, average_terms(parts), fit.folds, title, [caution("common-practice")])
 
 
 def by_degree(fit: Fit) -> Estimate:
@@ -407,33 +371,15 @@ def by_degree(fit: Fit) -> Estimate:
         lower = _truncate(fit, degree)
         term, effect = lower.terms[0], lower.mean.statistic[0]
         parts.append(NamedTerms([replace(term, labels=(f"degree={degree}",))], effect))
-        biases.append(lower.biases[0, 0])
+        biases.append(lower.biases[0])
         weak.append(lower.is_unidentified(term))
     title = "The effect by the polynomial's degree: a higher degree has less bias and more noise"
     title += " (the remote estimate alone)" * bool(study.roles.surveyed)
-    estimate = summarise(study, join_terms(parts), fit.folds, title, np.array(weak))
-    return allowing_for(estimate, np.array([biases]))
+    findings = weak_allowance(weak), basis_allowance(np.array(biases))
+    return summarise(study, join_terms(parts), fit.folds, title, findings)
 
 
 def _truncate(fit: Fit, degree: int) -> Fit:
     outcomes = [replace(one, basis=one.basis[:, :degree]) for one in fit.study.outcomes]
     study = replace(fit.study, outcomes=outcomes)
     return fit.rerun(lambda repeat, i: repeat.representations[i].values[:, :degree], study)
-
-
-def note_approximation(fit: Fit, biases: Floats, notes: Notes) -> None:
-    position = max(fit.effects, key=lambda i: abs(biases[0, i]))
-    if not (bias := biases[0, position]):
-        return
-    binned, weak = fit.study.outcomes[0].kind == "bins", fit.weak.any()
-    finer = (
-        "a polynomial (degree) instead of bins"
-        if weak
-        else "more bins, or a polynomial (degree) instead"
-    )  # more would be weaker yet
-    notes.warn(
-        "coarse-basis",
-        f"The {'bins are too coarse' if binned else 'degree is too low'}, which may bias "
-        f"{fit.terms[position].name} by about {bias:+.2g}. The intervals are widened "
-        f"to allow for that. Use {finer if binned else 'a higher degree'}.",
-    )

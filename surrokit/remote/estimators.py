@@ -6,23 +6,17 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
-from surrokit.core.inference.estimate import estimate_fields
-from surrokit.core.inputs.coordinates import located
-from surrokit.core.inputs.real import keeping_real_values
-from surrokit.core.inputs.table import Table
-from surrokit.core.learning.crossfit import Learners, learner_name
+from surrokit.core.inference.estimate import estimate_fields, inference_of, with_findings
+from surrokit.core.inputs.suspects import keep_real_values
+from surrokit.core.inputs.table import Table, find_coordinates
+from surrokit.core.learning.learners import Learners, learner_name
+from surrokit.core.runtime.cautions import caution, collect, issue
 from surrokit.core.runtime.errors import DataError, changed, column_names
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Columns, Mask, TableLike, Transformer
-from surrokit.remote.covariates import add_covariates, confounding_left
+from surrokit.remote.covariates import add_covariates, check_confounding
 from surrokit.remote.designs import DESIGNS, BlockWeights
-from surrokit.remote.diagnostics import (
-    note_impossible_means,
-    note_labels_from_elsewhere,
-    note_reversed_predictions,
-    relevance,
-)
-from surrokit.remote.estimation import Fit, final_step, note_approximation
+from surrokit.remote.diagnostics import check_means, check_randomisation, check_relevance, relevance
+from surrokit.remote.estimation import Fit, final_step
 from surrokit.remote.representation import (
     Settings,
     Source,
@@ -37,12 +31,12 @@ from surrokit.remote.signals import (
     Rsv,
     Signal,
     Values,
+    check_shared_signals,
     empty_images,
     leading_components,
-    note_repeated_signals,
 )
-from surrokit.remote.study import Roles, Study, Surveyed, note_sizes, read_roles, read_study
-from surrokit.remote.survey import Pool, pooled_estimate
+from surrokit.remote.study import Roles, Study, Surveyed, check_sizes, read_roles, read_study
+from surrokit.remote.survey import Pool, check_pool
 
 
 def remote_effect(
@@ -398,79 +392,70 @@ def _estimate(estimand: str, arguments: Mapping[str, Any]) -> RemoteEffect:
             raise DataError(f"In remote_did, {name} must be a pair: (before, after).")
         return value
 
-    data, outcomes = (
-        given.pop("data"),
-        by_period("outcome", column_names(given.pop("outcome"), "outcome")),
-    )
+    outcomes = by_period("outcome", column_names(given.pop("outcome"), "outcome"))
     parts = [by_period(part.name, given.pop(part.name)) for part in fields(Source)]
     sources = [Source(*period) for period in zip(*parts, strict=True)]
     settings = Settings(*(given.pop(part.name) for part in fields(Settings)))
-    return _run(data, read_roles(estimand, outcomes, **given), sources, settings)
+    return _run(given.pop("data"), read_roles(estimand, outcomes, **given), sources, settings, [])
 
 
 def _run(
-    data: TableLike,
-    roles: Roles,
-    sources: list[Source],
-    settings: Settings,
-    embedded: list[Signal] | None = None,
+    data: TableLike, roles: Roles, sources: list[Source], settings: Settings, embedded: list[Signal]
 ) -> RemoteEffect:
     """Read, measure, fit and check. A refit may pass the signals that it has `embedded` already."""
-    table, notes, learned = Table(data), Notes(), sources[0].learned
-    check_sources(sources, settings)
-    study = _read(table, roles, notes)
-    signals = embedded or read_signals(table, study, sources, settings)
-    if (empty := empty_images(signals, study.used)).any():
-        notes.warn(
-            "units-without-pixels",
-            f"Left out {table.where(empty)} whose images have no usable pixels. If that is related to "
-            "the treatment, the estimate is biased.",
-        )
-        study = _read(table, roles, notes, ~empty)
-    features = [
-        read_features(signal, study, outcome, learned, settings.seed, notes)
-        for signal, outcome in zip(signals, study.outcomes, strict=True)
-    ]
-    fit = final_step(study, represent(table, study, sources, signals, features, settings, notes))
+    with collect() as cautions:
+        table, learned = Table(data), sources[0].learned
+        check_sources(sources, settings)
+        study = _read(table, roles)
+        signals = read_signals(table, study, sources, settings, embedded)
+        if (empty := empty_images(signals, study.used)).any():
+            issue(caution("units-without-pixels", rows=table.where(empty)))
+            study = _read(table, roles, ~empty)
+        features = [
+            read_features(signal, study, outcome, learned, settings.seed)
+            for signal, outcome in zip(signals, study.outcomes, strict=True)
+        ]
+        fit = final_step(study, represent(table, study, sources, signals, features, settings))
 
-    pool = Pool(fit) if roles.surveyed else None
-    effect = fit.estimate() if pool is None else pooled_estimate(pool, notes)
-    if roles.covariates:
-        effect = confounding_left(table, fit, effect, notes)
-    relevant = relevance(fit, notes)
-    note_sizes(study, notes)
-    note_repeated_signals(features, study.cluster, notes)
-    note_labels_from_elsewhere(fit, notes)
-    if all(source.predictions is not None for source in sources):
-        note_reversed_predictions(fit, relevant, notes)
-    note_approximation(fit, (pool or fit).biases, notes)
-    note_impossible_means(fit, effect, notes)
+        pool = Pool(fit)
+        effect = pool.estimate if roles.surveyed else fit.estimate
+        issue(inference_of(effect).cautions)
+        if roles.surveyed:
+            effect = with_findings(effect, issue(check_pool(pool)))
+        if roles.covariates:
+            effect = with_findings(effect, issue(check_confounding(table, fit, effect)))
+        first_stage = relevance(fit)
+        issue(check_relevance(fit, first_stage, all(one.predictions for one in sources)))
+        issue(check_sizes(study))
+        issue(check_shared_signals(features, study.cluster))
+        issue(check_randomisation(fit))
+        issue(check_means(fit, effect))
 
     # A default embedding made only for the diagnostics is too small for another learner.
     kept = signals if (learned and settings.reads_features) or settings.embedder is not None else []
+    refit = partial(keep_real_values(_refit), copy.copy(data), roles, sources, settings, kept)
     sample = effect.sample + (_describe_learning(fit, settings) if learned else "")
-    return RemoteEffect(
-        **estimate_fields(effect, notes=tuple(notes), sample=sample),
+    result = RemoteEffect(
+        **estimate_fields(with_findings(effect, cautions), sample=sample),
         effects=tuple(fit.terms[i].name for i in fit.effects),
-        relevance=relevant,
+        relevance=first_stage,
         images=signals[-1].images,
         _roles=roles,
         _rows=fit,
-        _refit=partial(
-            keeping_real_values(_refit), copy.copy(data), roles, sources, settings, kept
-        ),
+        _refit=refit,
         _ground=Ground.of(table, sources[-1].rsv, signals[-1]),
         _learned=learned,
-        _survey_weight=0.0 if pool is None else pool.weight,
-        _first_pool=pool,
-        _places=located(table),
+        _survey_weight=pool.weight if roles.surveyed else 0.0,
+        _places=find_coordinates(table),
         _components=[None if x is None else leading_components(x) for x in features],
     )
+    vars(result)["_pool"] = pool  # what it has computed serves the result's questions too
+    return result
 
 
-def _read(table: Table, roles: Roles, notes: Notes, seen: Mask | bool = True) -> Study:
-    study = read_study(table, roles, notes, seen)
-    return add_covariates(table, study, notes) if roles.covariates else study
+def _read(table: Table, roles: Roles, seen: Mask | bool = True) -> Study:
+    study = read_study(table, roles, seen)
+    return add_covariates(table, study) if roles.covariates else study
 
 
 def _refit(
@@ -483,7 +468,7 @@ def _refit(
 ) -> RemoteEffect:
     settings = Settings(**changed(vars(earlier), changes))
     same = settings.embedder is earlier.embedder and settings.seed == earlier.seed
-    return _run(data, roles, sources, settings, signals if same else None)
+    return _run(data, roles, sources, settings, signals if same else [])
 
 
 def _describe_learning(fit: Fit, settings: Settings) -> str:

@@ -6,6 +6,7 @@ gaps looks less like its outcome. So where one sample or arm is cloudier than an
 to do with the outcome, values are hidden in the others until all have lost as much.
 """
 
+from collections.abc import Iterator
 from itertools import combinations, product
 
 import numpy as np
@@ -14,72 +15,47 @@ from scipy import stats
 from surrokit.core.groups import cluster_sums
 from surrokit.core.inputs.table import where
 from surrokit.core.learning.folds import deal_within
+from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, counted
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote.outcome import Outcome
 from surrokit.remote.study import Study
 
-# The chance of a false alarm, over all features and groups together.
-_SIZE = 0.01
-# A smaller difference in the share of gaps moves an effect by less than that share of itself.
-_LEAST_DIFFERENCE = 0.02
-# A smaller group's share of gaps is too noisy to test, or to bring the others up to.
-_LEAST_UNITS = 20
 # A handful of clusters can give no significant difference, but these are too large for luck.
 _PLAIN_OVERALL, _PLAIN_IN_A_COLUMN = 0.5, 0.95
+
+_THRESHOLD = threshold("gaps-evened")
 
 Groups = dict[str, Mask]
 
 
-def fill_gaps(
-    features: Floats, study: Study, outcome: Outcome, learned: bool, seed: int, notes: Notes
-) -> Floats:
+def fill_gaps(features: Floats, study: Study, outcome: Outcome, learned: bool, seed: int) -> Floats:
     """The features with every gap filled, after evening the gaps out where that mends stability.
     Unless the representation is `learned` from them, hiding values would mend nothing."""
     missing = np.isnan(features)
-    _check_seen(missing, study, outcome, notes)
-    notes.add(
-        "gaps-filled",
-        f"The signal has gaps in {counted(missing.any(axis=1).sum(), 'unit')} ({missing.sum():,} "
-        f"of {missing.size:,} values). Every unit was kept, and each gap was filled with its "
-        "feature's mean.",
-    )
+    issue(_check_seen(missing, study, outcome))
+    units = counted(missing.any(axis=1).sum(), "unit")
+    issue(caution("gaps-filled", units=units, count=missing.sum(), total=missing.size))
     # The bands of one date share their clouds, and are hidden together.
     patterns, block = _distinct_patterns(missing)
     groups = _groups(study, outcome)
     if difference := _difference(patterns, groups, study.stratum, study.cluster):
         if not learned or study.roles.covariates or _follows_outcome(patterns, study, outcome):
             cause = "covariates" if study.roles.covariates else "outcome"
-            notes.warn(
-                "gaps-differ",
-                f"The signal's {difference}, and the interval does not allow for that. It is "
-                f"valid only if the {cause} can explain the difference. Average the imagery over "
-                "longer periods, or leave out the dates that differ.",
-            )
+            issue(caution("gaps-differ", difference=difference, cause=cause))
         else:
             content = np.nan_to_num(features[:, :16], nan=-np.inf).T
             missing = _even_out(patterns, groups, study, list(content), seed)[:, block]
-            notes.warn(
-                "gaps-evened",
-                f"The signal's {difference}. To prevent that, values were hidden at random until "
-                "every group has as many gaps. This costs precision, and is valid only if the "
-                "gaps are unrelated to what is on the ground. Averaging the imagery over longer "
-                "periods leaves fewer gaps.",
-            )
+            issue(caution("gaps-evened", difference=difference))
     means = np.where(missing, 0, features).sum(axis=0, dtype=float) / (~missing).sum(axis=0).clip(1)
     return np.where(missing, means.astype(features.dtype), features)
 
 
-def note_image_gaps(shares: Floats, study: Study, outcome: Outcome, notes: Notes) -> None:
-    """Warn if groups differ in `shares`, which is how much of each unit's image is missing."""
+def check_image_gaps(shares: Floats, study: Study, outcome: Outcome) -> Iterator[Caution]:
+    """Check whether groups differ in `shares`, the part of each image that is missing."""
     groups = _groups(study, outcome)
     if difference := _difference(shares[:, None], groups, study.stratum, study.cluster):
-        notes.warn(
-            "image-gaps-differ",
-            f"The images' {difference}, and the interval does not allow for that. Use a "
-            "composite over more dates.",
-        )
+        yield caution("image-gaps-differ", difference=difference)
 
 
 def _distinct_patterns(missing: Mask) -> tuple[Mask, Ints]:
@@ -99,8 +75,8 @@ def _groups(study: Study, outcome: Outcome) -> Groups:
     return {name: rows for name, rows in groups.items() if rows.any()}
 
 
-def _check_seen(missing: Mask, study: Study, outcome: Outcome, notes: Notes) -> None:
-    """Refuse groups that share no feature, and warn of units that have none."""
+def _check_seen(missing: Mask, study: Study, outcome: Outcome) -> Iterator[Caution]:
+    """Refuse groups that share no feature, and check for units that have none."""
     samples = [*study.arms, outcome.labelled]
     if np.any([missing[rows].all(axis=0) for rows in samples], axis=0).all():
         raise DataError(
@@ -109,11 +85,7 @@ def _check_seen(missing: Mask, study: Study, outcome: Outcome, notes: Notes) -> 
             "periods."
         )
     if (blank := missing.sum(axis=1) == missing.shape[1]).any():
-        notes.warn(
-            "units-without-signal",
-            f"rsv is missing altogether in {where(blank, study.index[study.used])}. Those units "
-            "were kept, and add only noise. Check that they were matched to their imagery.",
-        )
+        yield caution("units-without-signal", rows=where(blank, study.index[study.used]))
 
 
 def _difference(gaps: Mask | Floats, groups: Groups, cell: Ints, cluster: Ints) -> str | None:
@@ -134,11 +106,11 @@ def _difference(gaps: Mask | Floats, groups: Groups, cell: Ints, cluster: Ints) 
     for pair, scope in tests:
         parts = [[groups[name] & inside for name in pair] for inside in scope]
         parts = [sides for sides in parts if all(map(np.any, sides))]
-        if not parts or np.sum(parts, axis=(0, 2)).min() < _LEAST_UNITS:
+        if not parts or np.sum(parts, axis=(0, 2)).min() < _THRESHOLD["units"]:
             continue
         means, errors = _compare(columns, parts, cluster)
-        bars = stats.norm.isf(_SIZE * sizes / 2 / len(tests)) * errors
-        ratios = np.abs(means[0] - means[1]) / np.clip(bars, _LEAST_DIFFERENCE, plain)
+        bars = stats.norm.isf(_THRESHOLD["size"] * sizes / 2 / len(tests)) * errors
+        ratios = np.abs(means[0] - means[1]) / np.clip(bars, _THRESHOLD["difference"], plain)
         if ratios.max() > clearest:
             clearest, ratios[1] = ratios.max(), 0
             difference = _describe(*pair, means[:, ratios.argmax()] if ratios.max() > 1 else None)
@@ -216,7 +188,9 @@ def _top_up(patterns: Mask, cell: Ints, groups: int, rank: Ints, rng: np.random.
     evened = patterns.copy()
     sizes = np.bincount(cell, minlength=(cell.max() // groups + 1) * groups)
     for column in evened.T:
-        shares = np.bincount(cell, column, len(sizes)) / sizes.clip(1) * (sizes >= _LEAST_UNITS)
+        shares = (
+            np.bincount(cell, column, len(sizes)) / sizes.clip(1) * (sizes >= _THRESHOLD["units"])
+        )
         most = np.repeat(shares.reshape(-1, groups).max(axis=1), groups)
         order = np.lexsort((rng.permutation(len(cell))[rank], ~column, cell))
         place = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])

@@ -7,6 +7,8 @@ labelled units show how far off it is. What they cannot show is how an arm's out
 several ways of moving their distribution are tried.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri, softmax
 from scipy.stats import rankdata
@@ -93,7 +95,19 @@ def bias_at(estimate: float, implied: Floats, y: Floats, score: Floats) -> float
     return float(np.interp(estimate, means, means - weights @ y))
 
 
-def approximation_bias(mean: Floats, implied: Floats, known: Floats, tilt: int) -> Floats:
-    """The bias of each quantity's `mean` under one tilt, given the labelled units' Y* and Y."""
-    columns = zip(mean, implied.T, known.T, strict=True)
-    return np.array([bias_at(m, stand_ins, y, tilts(y)[tilt]) for m, stand_ins, y in columns])
+class Approximation(NamedTuple):
+    """The labelled units' Y* and Y, which show how well the basis fits."""
+
+    implied: Floats
+    known: Floats
+
+    @classmethod
+    def of(cls, h: Floats, outcome: Outcome, fold: Ints) -> "Approximation":
+        rows = outcome.labelled
+        implied = stand_in(h[rows], outcome.basis[rows], outcome.loadings(), fold[rows])
+        return cls(implied, outcome.observed[rows])
+
+    def correct(self, mean: Statistic, tilt: int) -> Statistic:
+        """An arm's mean of each quantity, less its bias under one of the tilts."""
+        columns = zip(mean.point, self.implied.T, self.known.T, strict=True)
+        return mean.shifted(-np.array([bias_at(m, s, y, tilts(y)[tilt]) for m, s, y in columns]))

@@ -14,8 +14,8 @@ from surrokit.core.inputs.suspects import (
     refuse_second_spellings,
 )
 from surrokit.core.inputs.table import Table
-from surrokit.core.runtime.errors import DataError, listing, number, whole_number
-from surrokit.core.runtime.notes import Notes
+from surrokit.core.runtime.cautions import caution, issue
+from surrokit.core.runtime.errors import DataError, listing, whole_number
 from surrokit.core.types import Floats, Ints, Mask
 
 Bins: TypeAlias = int | Sequence[float] | None
@@ -64,7 +64,7 @@ class _Variable:
 
 
 def read_outcomes(
-    table: Table, names: list[list[str]], rows: Mask, bins: Bins, degree: int | None, notes: Notes
+    table: Table, names: list[list[str]], rows: Mask, bins: Bins, degree: int | None
 ) -> list[Outcome]:
     """One Outcome for each period's `names`, for `rows`. Periods share their classes or bins."""
     if bins is not None and degree is not None:
@@ -73,10 +73,10 @@ def read_outcomes(
             "outcome."
         )
     if degree is not None:
-        return _read_polynomials(table, names, rows, whole_number("degree", degree, 1), notes)
+        return _read_polynomials(table, names, rows, whole_number("degree", degree, 1))
     labelled = np.concatenate([is_labelled(table, period)[rows] for period in names])
     variables = [list(columns) for columns in zip(*names, strict=True)]
-    coded = [_read_variable(table, columns, rows, labelled, bins, notes) for columns in variables]
+    coded = [_read_variable(table, columns, rows, labelled, bins) for columns in variables]
     joint, inverse = combinations_of([c.codes[labelled] for c in coded])
     if len(joint) > _MOST_CLASSES:
         raise DataError(
@@ -124,7 +124,7 @@ def _quantities(coded: list[_Variable], names: list[str]) -> dict[str, Any]:
 
 
 def _read_variable(
-    table: Table, columns: list[str], rows: Mask, labelled: Mask, bins: Bins, notes: Notes
+    table: Table, columns: list[str], rows: Mask, labelled: Mask, bins: Bins
 ) -> _Variable:
     """One outcome's classes or bins, from its column in each period."""
     read = [table.labels(name, "outcome", False) for name in columns]
@@ -146,7 +146,7 @@ def _read_variable(
             refuse_codes(values[labelled], columns[0], "outcome")
         else:
             values = np.concatenate([table.numbers(c, "outcome", False)[rows] for c in columns])
-        coded = _code_numbers(columns[0], values, labelled, bins, notes)
+        coded = _code_numbers(columns[0], values, labelled, bins)
     else:
         names = list(dict.fromkeys(str(labels[i]) for i in present))
         place = {name: i for i, name in enumerate(names)}
@@ -168,7 +168,7 @@ def _refuse_suspect_labels(name: str, labels: list[Any]) -> None:
     refuse_missing_codes(distinct, name, "outcome")
 
 
-def _code_numbers(name: str, values: Floats, labelled: Mask, bins: Bins, notes: Notes) -> _Variable:
+def _code_numbers(name: str, values: Floats, labelled: Mask, bins: Bins) -> _Variable:
     """Each value as a class, or else the bins that hold a labelled unit."""
     known = values[labelled]
     distinct = np.unique(known)
@@ -186,18 +186,9 @@ def _code_numbers(name: str, values: Floats, labelled: Mask, bins: Bins, notes: 
     used = np.unique(codes[labelled])
     ends = [(known[codes[labelled] == b].min(), known[codes[labelled] == b].max()) for b in used]
     if len(ends) <= len(cuts):
-        notes.warn(
-            "empty-bins",
-            f"Used {len(ends)} bins of {name!r}: the other bins hold no labelled unit.",
-        )
+        issue(caution("empty-bins", count=len(ends), name=name))
     low, high = max(ends, key=lambda pair: pair[1] - pair[0])
-    notes.add(
-        "binned",
-        f"{name!r} is cut into {len(ends)} bins, and each bin stands for the mean of its "
-        "labelled units. The estimate misses any change inside a bin. The widest bin spans "
-        f"{number(high - low)} ({number(low)} to {number(high)}), which indicates how large "
-        "that bias could be.",
-    )
+    issue(caution("binned", name=name, count=len(ends), span=high - low, low=low, high=high))
     labels = [f"{low:.6g} to {high:.6g}" for low, high in ends]
     return _Variable(np.searchsorted(used, codes), labels, values, binned=True)
 
@@ -222,7 +213,7 @@ def _cut_points(name: str, known: Floats, bins: int | Sequence[float]) -> Floats
 
 
 def _read_polynomials(
-    table: Table, names: list[list[str]], rows: Mask, degree: int, notes: Notes
+    table: Table, names: list[list[str]], rows: Mask, degree: int
 ) -> list[Outcome]:
     """Each period's outcome as polynomials that are orthonormal among the labelled units."""
     if len(names[0]) > 1:
@@ -244,9 +235,5 @@ def _read_polynomials(
         basis[labelled] = (orthogonal * np.sign(np.diag(triangle)))[:, 1:] * np.sqrt(len(known))
         group, observed = np.zeros(len(values), dtype=int), np.nan_to_num(values)[:, None]
         outcomes.append(Outcome("sieve", labelled, basis, group, [str(name)], [""], observed))
-    notes.add(
-        "polynomial",
-        "The estimate assumes that the signal's mean is close to a polynomial of degree "
-        f"{degree} in the outcome. Compare degrees with by_degree().",
-    )
+    issue(caution("polynomial", degree=degree))
     return outcomes

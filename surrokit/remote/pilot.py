@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from surrokit.core.groups import centred, cluster_sums, count_clusters
+from surrokit.core.groups import centred, count_clusters
+from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.regression import FoldRegression
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints, Mask
@@ -156,14 +157,14 @@ def pilot_moments(fit: Fit) -> dict[str, Any]:
         of_signal = min(shared_variance(e, neighbours, fit.folds), shared)
     of_signal = max(of_signal, shared - known.min())
     about = y[labelled] - y[labelled].mean()
-    slope_rows = cluster_sums((about * e / (about @ about))[:, None], neighbours)
+    slope_rows = (about * e / (about @ about))[:, None]
     sizes = np.bincount(cluster)[np.unique(cluster)]
     return {
         "outcome": known,
         "signal": total - known,
         "shared_outcome": shared - of_signal,
         "shared_signal": of_signal,
-        "link": float(len(e) * (slope_rows**2).sum()),
+        "link": len(e) * Clustered(neighbours, corrected=True).covariance(slope_rows).item(),
         "unevenness": float((sizes**2).mean() / sizes.mean() ** 2),
         "guessed_split": bool(shared > 0 and not split),
         "learned": fit.folds > 1,

@@ -1,7 +1,7 @@
 """`sk.plan`: each design's precision at given sizes, and the sizes that a budget best buys."""
 
 import html
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -10,9 +10,10 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from surrokit.core.inference.display import aligned, to_precision, wrapped
-from surrokit.core.inference.estimate import critical_value
+from surrokit.core.inference.estimate import caution_label
+from surrokit.core.inference.record import critical_value
+from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing, number_within, suggestion, whole_number
-from surrokit.core.runtime.notes import Note, Notes
 from surrokit.core.types import Floats
 from surrokit.remote.pilot import SURVEYS, Moments, Survey, Trial, is_relevant
 from surrokit.remote.results import RemoteEffect, moments_of, roles_of
@@ -26,10 +27,6 @@ _LEAST_LABELS, _LEAST_CLUSTERS = 30, 20
 _GRID = 300
 # Images pay if they cut the standard error by this share. The plan itself is no more exact.
 _WORTH_IT = 0.05
-# Beyond this relative error in M, the signal's variance is uncertain by over a third.
-_ROUGH = 0.17
-# A learner with less than this share of the pilot's labels is noticeably worse.
-_FEWER = 0.75
 _KEY = (
     "The pooled design combines images with a random survey of the experiment. The remote design "
     "combines images with labelled units from elsewhere. The survey alone uses no images."
@@ -62,6 +59,7 @@ class Plan:
     notes: tuple[str, ...]
     codes: tuple[str, ...]
     _table: pd.DataFrame
+    _cautions: tuple[Caution, ...]
 
     def tidy(self) -> pd.DataFrame:
         """The plan as a table.
@@ -80,18 +78,20 @@ class Plan:
         return table.assign(**{name: aligned(table[name], table["std_error"]) for name in names})
 
     def _remarks(self) -> list[str]:
-        return [self.conclusion, _KEY, *(f"Note: {note}" for note in self.notes)]
+        return [*(f"{caution_label(one)} {one}" for one in self._cautions), _KEY]
 
     def __repr__(self) -> str:
         table = self._display_table().to_string(index=False, formatters=_FORMATS)
-        return "\n".join([wrapped(self.title, ""), "", table, "", *map(wrapped, self._remarks())])
+        heading = [wrapped(line, "") for line in (self.title, self.conclusion)]
+        return "\n".join([*heading, "", table, "", *map(wrapped, self._remarks())])
 
     def _repr_html_(self) -> str:
         table = self._display_table().to_html(index=False, formatters=_FORMATS, border=0)
         after = "".join(f"<p>{html.escape(line)}</p>" for line in self._remarks())
         return (
             '<div class="surrokit-estimate tex2jax_ignore mathjax_ignore" style="max-width:52em">'
-            f"<p><b>{html.escape(self.title)}</b></p>{table}{after}</div>"
+            f"<p><b>{html.escape(self.title)}</b><br>{html.escape(self.conclusion)}</p>"
+            f"{table}{after}</div>"
         )
 
 
@@ -176,7 +176,7 @@ def plan(
             "Fit the pilot with cluster, or leave clusters out of the plan."
         )
     prices = _read_costs(costs, clustered)
-    critical_value(level, 1)
+
     power = number_within("power", power, 0.5, 0.9999)
     share = pilot["treated"] if treated is None else number_within("treated", treated, 0.001, 0.999)
     size = pilot_result.tidy()["estimate"].iloc[0] if effect is None else effect
@@ -197,14 +197,13 @@ def plan(
         parts.append(pd.DataFrame(columns | priced).drop(columns=["clusters"] * (not clustered)))
     table = pd.concat(parts).dropna().sort_index(kind="stable").reset_index(drop=True)
 
-    notes = Notes()
-    _note_plan(table, pilot, roles_of(pilot_result), notes)
+    cautions = issue(_check_plan(table, pilot, roles_of(pilot_result)))
     title = (
         f"Plan for {term}: power for an effect of {like.effect:.3g} with {100 * level:g}% "
         f"intervals, and the smallest effect that has {power:.0%} power"
     )
-    codes = tuple(str(note.code) for note in notes if isinstance(note, Note))
-    return Plan(title, _verdict(table, budget), tuple(map(str, notes)), codes, table)
+    notes, codes = tuple(map(str, cautions)), tuple(str(one.code) for one in cautions)
+    return Plan(title, _verdict(table, budget), notes, codes, table, tuple(cautions))
 
 
 def _read_sizes(given: Mapping[str, Sizes]) -> dict[str, Floats]:
@@ -374,36 +373,18 @@ def _cost(survey: Survey, trial: Trial, costs: Mapping[str, float]) -> Floats:
     return sum(costs[name] * count for name, count in bought.items()) + costs["image"] * imaged
 
 
-def _note_plan(table: pd.DataFrame, pilot: Mapping[str, float], roles: Roles, notes: Notes) -> None:
-    if (error := np.sqrt(pilot["link"] / pilot["labels"])) > _ROUGH:
-        notes.warn(
-            "rough-pilot",
-            f"The pilot knows the signal's strength only to within {2 * error:.0%}, so the figures "
-            "for designs with images are rough. Label more units first.",
-        )
+def _check_plan(table: pd.DataFrame, pilot: Mapping[str, float], roles: Roles) -> Iterator[Caution]:
+    """Check what the plan takes for granted of its pilot."""
+    if (error := np.sqrt(pilot["link"] / pilot["labels"])) > threshold("rough-pilot"):
+        yield caution("rough-pilot", "strength", margin=2 * error)
     if pilot["guessed_split"]:
-        notes.warn(
-            "rough-pilot",
-            "The pilot's labelled units share no clusters, so it cannot tell whether the units of "
-            "a cluster are alike in their outcomes or only in their images. The plan assumes some "
-            "of each, and may be wrong about a survey's precision and about whether images pay. "
-            "Label several units in each of some clusters.",
-        )
-    with_images = table[table["design"] != "survey alone"]
-    if pilot["learned"] and (with_images["labels"] < _FEWER * pilot["labels"]).any():
-        notes.warn(
-            "fewer-labels",
-            "The plan takes the predictions to be as good as those learned from the pilot's "
-            f"{pilot['labels']:,} labels. Some of its designs have fewer labels, which would give "
-            "worse predictions, so the plan is too optimistic. Fit the pilot on that many labels "
-            "to see by how much.",
-        )
+        yield caution("rough-pilot", "clusters")
+    labels = table["labels"][table["design"] != "survey alone"]
+    if pilot["learned"] and (labels < threshold("fewer-labels") * pilot["labels"]).any():
+        yield caution("fewer-labels", count=pilot["labels"])
     used = ("strata", "covariates", "blocks", "sample_weight")
     if ignored := [name for name in used if getattr(roles, name)]:
-        notes.add(
-            "simple-plan",
-            f"The plan is for a simple randomised trial, without the pilot's {listing(ignored)}.",
-        )
+        yield caution("simple-plan", roles=listing(ignored))
 
 
 def _error_text(value: float) -> str:

@@ -4,24 +4,22 @@ import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from surrokit.core.checks import note_fewer_folds
+from surrokit.core.checks import check_folds
 from surrokit.core.groups import centred
-from surrokit.core.inference.influence import covariance
 from surrokit.core.inputs.table import Table
-from surrokit.core.learning.crossfit import Learner, Learners, check_learner, cross_fit
+from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Folds, Splitter
-from surrokit.core.learning.neural import Neural
-from surrokit.core.learning.targets import Target
+from surrokit.core.learning.learners import Learner, Learners, Neural, Target, check_learner
 from surrokit.core.matrices import independent_columns
+from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing, whole_number
-from surrokit.core.runtime.notes import Note, Notes
 from surrokit.core.runtime.progress import run_all
 from surrokit.core.types import Floats, Ints, Transformer
-from surrokit.remote.gaps import fill_gaps, note_image_gaps
+from surrokit.remote.gaps import check_image_gaps, fill_gaps
 from surrokit.remote.outcome import Outcome
 from surrokit.remote.paper_equations import (
     Predictions,
@@ -36,10 +34,6 @@ PREDICTIONS = ("outcome", "treatment", "experimental", "observational")
 _DEFAULT_FEATURES = 1024
 # Where no learner reads the embedding, it only serves the diagnostics.
 _DIAGNOSTIC_FEATURES = 128
-# Gaps in the predicted chance of being in the experiment. A series fits that chance only roughly.
-_LEAST_GAP, _LEAST_GAP_WITH_COVARIATES = 0.05, 0.1
-# Far beyond chance, since a finding also changes how H is weighted.
-_STANDARD_ERRORS = 4
 
 
 @dataclass(frozen=True)
@@ -120,9 +114,10 @@ def check_sources(sources: list[Source], settings: Settings) -> None:
 
 
 def read_signals(
-    table: Table, study: Study, sources: list[Source], settings: Settings
+    table: Table, study: Study, sources: list[Source], settings: Settings, embedded: list[Signal]
 ) -> list[Signal]:
-    """Each period's signal. All that can be refused quickly is, before any image is embedded."""
+    """Each period's signal, unless it is `embedded` already. All that can be refused quickly is,
+    before any image is embedded."""
     signals = [read_signal(table, one.rsv, study.used, settings.embedder) for one in sources]
     learned = sources[0].learned
     if learned and settings.trunks and any(signal.images is None for signal in signals):
@@ -130,21 +125,22 @@ def read_signals(
     if any(signal.images is not None for signal in signals):
         _read_folds(table, study, settings, learned, None)
     width = _DEFAULT_FEATURES if learned and settings.reads_features else _DIAGNOSTIC_FEATURES
-    return [embed(one, study.used, settings.embedder, width, settings.seed) for one in signals]
+    return embedded or [
+        embed(one, study.used, settings.embedder, width, settings.seed) for one in signals
+    ]
 
 
 def read_features(
-    signal: Signal, study: Study, outcome: Outcome, learned: bool, seed: int, notes: Notes
+    signal: Signal, study: Study, outcome: Outcome, learned: bool, seed: int
 ) -> Floats | None:
     """The features of the units in use, without gaps."""
     if signal.features is None:
         return None
-    for caution in signal.cautions:
-        notes.keep(cast(Note, caution), warn=True)
+    issue(signal.cautions)
     if signal.gaps is not None and signal.gaps[study.used].any():
-        note_image_gaps(signal.gaps[study.used], study, outcome, notes)
+        issue(check_image_gaps(signal.gaps[study.used], study, outcome))
     x = signal.features if study.used.all() else signal.features[study.used]
-    return fill_gaps(x, study, outcome, learned, seed, notes) if np.isnan(x).any() else x
+    return fill_gaps(x, study, outcome, learned, seed) if np.isnan(x).any() else x
 
 
 def represent(
@@ -154,12 +150,13 @@ def represent(
     signals: list[Signal],
     features: list[Floats | None],
     settings: Settings,
-    notes: Notes,
 ) -> list[Repeat]:
     """Steps 1 and 2 of Algorithm 1: each repeat's folds, and its H for each period."""
     learned, content = sources[0].learned, [c for x in features if x is not None for c in x.T[:16]]
     folds = _read_folds(table, study, settings, learned, content)
-    _note_folds(study, settings.folds, folds[0], learned, notes)
+    if not learned:
+        issue(caution("nothing-learned", "one_fold" if folds[0].count == 1 else "folds"))
+    issue(check_folds(folds[0]))
     repeats = [Repeat(split.fold, []) for split in folds]
     for outcome, source, signal, x in zip(study.outcomes, sources, signals, features, strict=True):
         if source.representation is not None:
@@ -173,7 +170,7 @@ def represent(
             predicted = _predict(study, outcome, signal, x, folds, settings)
         for repeat, predictions in zip(repeats, predicted, strict=True):
             if differ := _samples_differ(study, outcome, predictions):
-                _note_different_samples(learned, notes)
+                issue(caution("samples-differ" if learned else "predictions-separate"))
             # Weighted by the chance of each sample, H would all but vanish in the experiment and
             # give a precise zero; or vanish for the covariates that are typical of the experiment.
             flat = learned and (differ or bool(study.roles.covariates))
@@ -201,27 +198,9 @@ def _read_folds(
     splitter.check(count)
     if content is None:
         return []
-    return splitter.draw(min(count, study.most_folds or count), settings.repeats, settings.seed)
-
-
-def _note_folds(study: Study, asked: int | str, folds: Folds, learned: bool, notes: Notes) -> None:
-    if not learned:
-        notes.add(
-            "nothing-learned",
-            "Your own predictions or representation were used as they "
-            f"are{', in one fold' * (folds.count == 1)}. If they came from a model trained on "
-            "these same labelled units, they must be out-of-fold predictions, or the estimate is "
-            "biased."
-            + " If they are out of fold, pass the column of their folds as folds."
-            * (folds.count == 1),
-        )
-    elif not isinstance(asked, str) and (study.most_folds or asked) < asked:
-        notes.add(
-            "folds-for-covariates",
-            f"Used {study.most_folds} folds, not {asked}, so that each has enough data for the "
-            "covariates.",
-        )
-    note_fewer_folds(folds, notes)
+    if (used := min(count, study.most_folds or count)) < count:
+        issue(caution("folds-for-covariates", count=used, asked=count))
+    return splitter.draw(used, settings.repeats, settings.seed)
 
 
 def _targets(study: Study, outcome: Outcome) -> list[Target]:
@@ -376,29 +355,6 @@ def _samples_differ(study: Study, outcome: Outcome, predictions: Mapping[str, Fl
             (each,) = study.sampling().shares(rows)
             gap += weight * (mean := each @ chance[rows])
             influence[rows] += weight * (chance[rows] - mean) * each
-    error = np.sqrt(covariance(influence[:, None], study.cluster)[0, 0])
-    least = _LEAST_GAP_WITH_COVARIATES if study.roles.covariates else _LEAST_GAP
-    return bool(gap > max(least, _STANDARD_ERRORS * error))
-
-
-def _note_different_samples(learned: bool, notes: Notes) -> None:
-    apart = (
-        "the experiment's units apart from the labelled units, by more than their outcomes could "
-        "explain"
-    )
-    if learned:
-        notes.warn(
-            "samples-differ",
-            f"The signal tells {apart}, so stability fails: the same outcome does not look the "
-            "same in both samples. The estimate is valid only if the part of the signal that "
-            "responds to the outcome is unaffected, and the interval does not allow for that. "
-            "Look for a difference of date, sensor, lighting or image size and remove it, or "
-            "label some units inside the experiment.",
-        )
-    else:
-        notes.warn(
-            "predictions-separate",
-            f"Your predictions tell {apart}. Either they come from a model that saw the same "
-            "units or clusters, or stability fails, so that the same outcome looks different in "
-            "the two samples. Both bias the estimate, usually towards zero.",
-        )
+    (error,) = study.dependence().std_errors(influence[:, None])
+    least = threshold("samples-differ", "with_covariates" if study.roles.covariates else "gap")
+    return bool(gap > max(least, threshold("samples-differ", "errors") * error))

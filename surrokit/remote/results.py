@@ -1,4 +1,4 @@
-"""The result of `remote_effect`, `remote_late` and `remote_did`: all that users and charts touch."""
+"""The result of `remote_effect`, `remote_late` and `remote_did`."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.checks import note_lost_draws
-from surrokit.core.inference.bootstrap import bootstrap_covariance
-from surrokit.core.inference.confidence_set import ConfidenceSet
 from surrokit.core.inference.diagnostic import Diagnostic
-from surrokit.core.inference.estimate import Estimate, estimate_fields, in_brief, term_parts
-from surrokit.core.inference.influence import covariance
+from surrokit.core.inference.estimate import (
+    Estimate,
+    estimate_fields,
+    in_brief,
+    make_estimate,
+    term_parts,
+)
+from surrokit.core.inference.robust import ConfidenceSet
 from surrokit.core.inference.sensitivity import Sensitivity
+from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, one_of, whole_number
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.runtime.remembered import Remembered, recall, remember, rows_of
 from surrokit.core.types import Floats
 from surrokit.remote.designs import MEANINGS, NamedTerms
@@ -65,7 +68,6 @@ class RemoteEffect(Estimate):
     _ground: Ground = field(default_factory=Ground)
     _learned: bool = False
     _survey_weight: float = 0.0  # that of the prediction-powered estimate
-    _first_pool: Pool | None = None  # the one that a pooled fit has built already
 
     @property
     def _fit(self) -> Fit:
@@ -73,7 +75,7 @@ class RemoteEffect(Estimate):
 
     @cached_property
     def _pool(self) -> Pool:
-        return self._first_pool or Pool(self._fit)
+        return Pool(self._fit)
 
     @cached_property
     def common_practice(self) -> Estimate:
@@ -84,7 +86,7 @@ class RemoteEffect(Estimate):
     def benchmark(self) -> Estimate | None:
         """The estimate from the experiment's measured outcomes alone, or None if they are too
         few."""
-        return recall(self._remembered, "benchmark", lambda: benchmark(self._fit))
+        return recall(self._remembered, "benchmark", lambda: benchmark(self._fit.study))
 
     @cached_property
     def prediction_powered(self) -> Estimate | None:
@@ -170,14 +172,12 @@ class RemoteEffect(Estimate):
             It may be unbounded. For a pooled estimate it is the usual interval, since a weak signal
             gets no weight there.
         """
-        (position,) = self._positions([self.terms[0] if term is None else term])
+        term = self.terms[0] if term is None else term
+        i = int(self._positions([term])[0])
         if self._roles.surveyed:  # a weak signal has no part in a pooled estimate
-            low, high = self.tidy(level).iloc[position][["conf_low", "conf_high"]]
-            return ConfidenceSet(((float(low), float(high)),), level, self.terms[position])
-        ratio = recall(
-            self._remembered, f"ratio {position}", lambda: self._fit.ratio(int(position))
-        )
-        return replace(ratio.confidence_set(level), term=self.terms[position])
+            return self._inference.confidence_set(i, level, term)
+        ratio = recall(self._remembered, f"ratio {i}", lambda: self._fit.ratio(i))
+        return ratio.confidence_set(level, term)
 
     def bootstrap(self, draws: int = 1000, *, seed: int = 0) -> Estimate:
         """The same estimates, with standard errors from resampling clusters.
@@ -197,14 +197,13 @@ class RemoteEffect(Estimate):
             The same terms, with the bootstrap's intervals.
         """
         draws, seed = whole_number("draws", draws, 20), whole_number("seed", seed, 0)
-        study, notes = self._fit.study, Notes(self._notes)
+        study, record = self._fit.study, self._inference
         if study.blocks is not None:
             raise DataError(
                 "The bootstrap resamples clusters regardless of their blocks. Use the interval "
                 "from tidy(), which allows for them."
             )
-        fields = estimate_fields(self, sample=f"{self.sample}; {draws:,} bootstrap draws")
-        finite = np.isfinite(self._values)
+        finite = np.isfinite(record.values)
         if not finite.any():
             return Estimate(**estimate_fields(self))
 
@@ -213,14 +212,13 @@ class RemoteEffect(Estimate):
 
         points = len(study.arm) if study.roles.covariates else 1
         size = points * study.outcomes[0].basis.shape[1] ** 2
-        vcov = np.full((len(finite), len(finite)), np.nan)
-        vcov[np.ix_(finite, finite)], lost = bootstrap_covariance(
-            values, int(study.cluster.max()) + 1, size, draws, seed
-        )
-        note_lost_draws(lost, notes)
-        # Whatever the intervals were widened for, resampling cannot show.
-        vcov += self.vcov().to_numpy() - covariance(self._terms().statistic.rows, study.cluster)
-        return replace(Estimate(**fields), _vcov=vcov, notes=tuple(notes))
+        vcov, dependence = np.full((len(finite), len(finite)), np.nan), study.dependence()
+        vcov[np.ix_(finite, finite)], lost = dependence.bootstrap(values, size, draws, seed)
+        # This is zero, but for files before format 6, whose covariance holds their allowances.
+        vcov += record.covariance() - dependence.covariance(self._terms().statistic.rows)
+        found = issue([caution("lost-draws", count=lost)] if lost else [])
+        sample = f"{self.sample}; {draws:,} bootstrap draws"
+        return make_estimate(self.terms, replace(record, vcov=vcov).add(found), self.title, sample)
 
     def specification_test(self, other: "RemoteEffect | None" = None) -> Diagnostic:
         """Test whether another summary of the signal gives the same effect, as it should.
@@ -294,7 +292,7 @@ class RemoteEffect(Estimate):
 
     def _to_store(self, units: bool) -> "RemoteEffect":
         """The result as a file keeps it. The signal and the images are never stored."""
-        bare = replace(self, images=None, _refit=None, _ground=Ground(), _first_pool=None)
+        bare = replace(self, images=None, _refit=None, _ground=Ground())
         if units or self._rows is None:
             return replace(bare, _places=self._centres())
         answers: dict[str, Any] = {
@@ -325,6 +323,14 @@ class RemoteEffect(Estimate):
             words[term] = f"{text} ({labels})" if labels else text
         return words
 
+    def _answer(self) -> str:
+        term = self.terms[0]
+        if term_parts(term)[1]:  # each class or outcome has an effect of its own
+            return ""
+        if self._inference.unbounded[0]:
+            return "These data cannot say how large the effect is."
+        return f"The effect is {in_brief(self, term)}."
+
     def _remarks(self) -> list[str]:
         term = self.terms[0]
         usual = in_brief(self.common_practice, term, self)
@@ -335,7 +341,7 @@ class RemoteEffect(Estimate):
         if self.benchmark is not None:
             measured = in_brief(self.benchmark, term, self)
             remarks.append(f"The measured outcomes alone give {measured}.")
-        if self.relevance.conclusion not in self.notes:
+        if {"weak-signal", "no-signal"}.isdisjoint(self.codes):
             remarks.append(self.relevance.conclusion)
         return remarks + ([] if self._rows is None else pooling_hint(self._pool, self))
 

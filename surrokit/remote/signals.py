@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,12 +13,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from surrokit.core.groups import combinations_of
-from surrokit.core.inputs.arrays import finite_matrix, refuse_other_order, same_length
-from surrokit.core.inputs.table import Table, is_nested
-from surrokit.core.learning.wide import principal_axes
+from surrokit.core.inputs.table import (
+    Table,
+    finite_matrix,
+    is_nested,
+    refuse_other_order,
+    same_length,
+)
+from surrokit.core.learning.linear import principal_axes
 from surrokit.core.matrices import standardize
+from surrokit.core.runtime.cautions import Caution, caution, collect, threshold
 from surrokit.core.runtime.errors import DataError, column_names
-from surrokit.core.runtime.notes import Note, Notes, warnings_once
 from surrokit.core.types import Columns, Floats, Frame, Ints, Mask, Transformer
 
 if TYPE_CHECKING:
@@ -31,8 +36,6 @@ Values: TypeAlias = Columns | ArrayLike | Frame
 Rsv: TypeAlias = Values | Iterable[object]
 
 _COMPONENTS = 3
-# A few units can share a signal by accident, but not this share of them in this many groups.
-_SHARING, _SHARED_SIGNALS = 0.3, 10
 # Fewer features can agree by chance, as can rounded ones. The first few are enough to tell.
 _FEW_FEATURES = 4
 # How sk.images.summaries names a band's level at a step in time.
@@ -50,7 +53,7 @@ class Signal:
     features: Floats | None = None
     images: "Images | None" = None
     gaps: Floats | None = None
-    cautions: tuple[str, ...] = ()  # from reading the images, so that a refit says them too
+    cautions: tuple[Caution, ...] = ()  # from reading the images, so that a refit says them too
 
 
 def read_signal(table: Table, rsv: Rsv | None, used: Mask, embedder: Transformer | None) -> Signal:
@@ -123,8 +126,7 @@ def embed(
             f"got {embedder!r}."
         )
     gaps = np.zeros(len(used))
-    cautions: list[Note] = []
-    with warnings_once(cautions.append):
+    with collect() as cautions:
         output = embed_with(embedder, signal.images[used])
     embedded, gaps[used] = output.features, output.gaps
     if not used.all():
@@ -151,23 +153,17 @@ def leading_components(features: Floats) -> Floats:
     return standardize(x @ (axes * np.where(axes.sum(axis=0) < 0, -1, 1).astype(x.dtype)))
 
 
-def note_repeated_signals(features: list[Floats | None], cluster: Ints, notes: Notes) -> None:
-    """Warn if units in different clusters have one signal, as households do that were merged onto
-    their village's image. They are not independent."""
-    for x in features:
-        if x is None or x.shape[1] < _FEW_FEATURES or (x[:20, :16] == x[:20, :16].round(2)).all():
+def check_shared_signals(features: list[Floats | None], cluster: Ints) -> Iterator[Caution]:
+    """Check that units in different clusters do not have one signal, as households do that were
+    merged onto their village's image."""
+    least = threshold("shared-signals")
+    for x in (one[:, :16] for one in features if one is not None):
+        if x.shape[1] < _FEW_FEATURES or (x[:20] == x[:20].round(2)).all():
             continue
-        hashes = x[:, :16] @ np.random.default_rng(0).random(x[:, :16].shape[1])
-        key = np.unique(hashes, return_inverse=True)[1]
+        key = np.unique(x @ np.random.default_rng(0).random(x.shape[1]), return_inverse=True)[1]
         sharing = np.bincount(combinations_of([key, cluster])[0][:, 0])[key] > 1
-        if sharing.mean() > _SHARING and len(np.unique(key[sharing])) >= _SHARED_SIGNALS:
-            notes.warn(
-                "shared-signals",
-                f"{sharing.mean():.0%} of the units have exactly the same signal as a unit in "
-                "another cluster. If they share an image, they are not independent and the "
-                "interval is too narrow. Pass the column that identifies the shared image, such "
-                "as the village, as cluster.",
-            )
+        if sharing.mean() > least["share"] and len(np.unique(key[sharing])) >= least["signals"]:
+            yield caution("shared-signals", share=sharing.mean())
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,13 +8,13 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
-from surrokit.core.checks import note_cluster_sizes
+from surrokit.core.checks import check_clusters
 from surrokit.core.groups import combinations_of, count_clusters
-from surrokit.core.inference.influence import Statistic, covariance
+from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.regression import Sampling
 from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, column_names, counted, flag, listing, one_of
-from surrokit.core.runtime.notes import Notes
 from surrokit.core.types import Columns, Floats, Ints, Mask
 from surrokit.remote.designs import (
     DESIGNS,
@@ -32,8 +32,6 @@ Surveyed: TypeAlias = Literal["random"]
 
 # A surveyed arm's mean, its slope and their error need this many units or clusters.
 LEAST_SURVEYED = 5
-# Among this many surveyed units, one value throughout is likelier a filler than the truth.
-_TOO_MANY_ALIKE = 50
 
 
 @dataclass(frozen=True)
@@ -171,8 +169,22 @@ class Study:
         """The experimental units whose outcome is known in every period."""
         return self.experimental & np.all([outcome.labelled for outcome in self.outcomes], axis=0)
 
-    def errors(self, statistic: Statistic) -> Floats:
-        return np.sqrt(covariance(statistic.rows, self.cluster).diagonal())
+    def dependence(self, folds: int = 1, of_survey: bool = False) -> Clustered:
+        """The clusters, and the means that a fit in this many folds takes among them.
+
+        A small group, such as one arm or a rare class, may carry most of the variance. For an
+        estimate `of_survey`, the surveyed units may be such a group.
+        """
+        arms = min(count_clusters(self.cluster[arm]) for arm in self.arms)
+        means = 2 * folds + (0 if self.blocks is None else len(np.unique(self.blocks.cell)) // 2)
+        most = max(count_clusters(self.cluster[self.experimental]) - means, arms - folds, 1)
+        surveyed = dict(self.arm_groups(self.surveyed)) if of_survey else {}
+        taken, groups = np.zeros(len(self.arm), dtype=bool), []
+        for group in (*surveyed.values(), *self.groups.values()):
+            if (fresh := group & ~taken).any():
+                groups.append(fresh)
+                taken |= group
+        return Clustered(self.cluster, most, True, groups, folds, self.weights)
 
     def surveyed_clusters(self) -> dict[str, int]:
         """The number of surveyed clusters in each arm of each stratum."""
@@ -193,7 +205,7 @@ class Study:
         return text
 
 
-def read_study(table: Table, roles: Roles, notes: Notes, seen: Mask | bool = True) -> Study:
+def read_study(table: Table, roles: Roles, seen: Mask | bool = True) -> Study:
     """Read everything but the covariates, and say which rows are left out.
 
     `seen` is false for rows whose image turned out to be empty.
@@ -201,23 +213,19 @@ def read_study(table: Table, roles: Roles, notes: Notes, seen: Mask | bool = Tru
     _refuse_shared_columns(roles)
     arm = table.binary(*roles.arm, needed=False)
     experimental = _read_experimental(table, roles, arm)
-    labelled = _read_labelled(table, roles, notes)
+    labelled = _read_labelled(table, roles)
     used, neither = (experimental | labelled) & seen, ~(experimental | labelled)
     weights: Floats = np.ones(len(table))
     if roles.sample_weight is not None:
         weights = read_weights(table, roles.sample_weight, experimental, labelled)
         if (weightless := used & (weights == 0)).any():
-            notes.add("zero-weights", f"Left out {table.where(weightless)} whose weight is zero.")
+            issue(caution("zero-weights", rows=table.where(weightless)))
         used &= weights > 0
         weights[used] = normalise_weights(weights[used], experimental[used])
     if roles.blocks:
         block = read_blocks(table, roles.blocks, roles.strata, arm, experimental & used)
         if (one_armed := experimental & used & (block < 0)).any():
-            notes.warn(
-                "one-armed-blocks",
-                f"Left {table.where(one_armed)} out of the experiment, because their blocks have one "
-                "arm only. The estimate is the effect in the other blocks.",
-            )
+            issue(caution("one-armed-blocks", rows=table.where(one_armed)))
         experimental, used = block >= 0, used & (labelled | ~one_armed)
     if not (labelled & used).any():
         raise DataError("Every labelled unit's image is empty, so there is nothing to learn from.")
@@ -228,14 +236,10 @@ def read_study(table: Table, roles: Roles, notes: Notes, seen: Mask | bool = Tru
     arm, experimental, weights, blocks = arm[used], experimental[used], weights[used], None
     if roles.blocks:
         blocks, weights, cluster = weigh_blocks(
-            block[used], arm, cluster, weights, roles.block_weights, notes
+            block[used], arm, cluster, weights, roles.block_weights
         )
     if neither.any():
-        notes.warn(
-            "in-neither-sample",
-            f"Left out {table.where(neither)} that are neither in the experiment nor labelled with "
-            "an outcome.",
-        )
+        issue(caution("in-neither-sample", rows=table.where(neither)))
     study = Study(
         roles,
         table.index,
@@ -243,7 +247,7 @@ def read_study(table: Table, roles: Roles, notes: Notes, seen: Mask | bool = Tru
         experimental,
         arm,
         take_up,
-        read_outcomes(table, roles.outcomes, used, roles.bins, roles.degree, notes),
+        read_outcomes(table, roles.outcomes, used, roles.bins, roles.degree),
         cluster,
         *_read_strata(table, roles.strata, used),
         levels=np.ones((used.sum(), 1)),
@@ -251,8 +255,8 @@ def read_study(table: Table, roles: Roles, notes: Notes, seen: Mask | bool = Tru
         weights=normalise_weights(weights, experimental) if blocks or np.ptp(weights) else None,
         blocks=blocks,
     )
-    _check_design(study)
-    _note_labels(study, notes)
+    _refuse_missing_groups(study)
+    issue(_check_labels(study))
     return study
 
 
@@ -281,7 +285,7 @@ def _read_experimental(table: Table, roles: Roles, arm: Floats) -> Mask:
     return experimental
 
 
-def _read_labelled(table: Table, roles: Roles, notes: Notes) -> Mask:
+def _read_labelled(table: Table, roles: Roles) -> Mask:
     periods = [is_labelled(table, names) for names in roles.outcomes]
     for names, labelled in zip(roles.outcomes, periods, strict=True):
         if not labelled.any():
@@ -291,11 +295,7 @@ def _read_labelled(table: Table, roles: Roles, notes: Notes) -> Mask:
             )
         some = np.any([is_labelled(table, [name]) for name in names], axis=0)
         if (partly := some & ~labelled).any():
-            notes.warn(
-                "partly-labelled",
-                f"Only some of {listing(names)} are known in {table.where(partly)}. Those units "
-                "count as not labelled.",
-            )
+            issue(caution("partly-labelled", names=listing(names), rows=table.where(partly)))
     return np.any(periods, axis=0)
 
 
@@ -329,7 +329,7 @@ def _read_strata(table: Table, names: list[str], used: Mask) -> tuple[Ints, list
     return stratum, described
 
 
-def _check_design(study: Study) -> None:
+def _refuse_missing_groups(study: Study) -> None:
     """Refuse a study that lacks a group which its design and options need."""
     roles = study.roles
     if roles.direct_effects:
@@ -368,30 +368,20 @@ def _check_design(study: Study) -> None:
             )
 
 
-def _note_labels(study: Study, notes: Notes) -> None:
+def _check_labels(study: Study) -> Iterator[Caution]:
+    """Check for labels that cannot be used, or that stand for "not measured"."""
     roles = study.roles
     if roles.direct_effects and (unknown := (study.labelled & np.isnan(study.arm)).sum()):
-        notes.warn(
-            "labelled-without-arm",
-            f"The treatment of {unknown:,} labelled units is missing. With direct_effects=True "
-            "they help to train the predictions, but cannot be used in the estimate itself. "
-            "Record their treatment if it is known.",
-        )
+        yield caution("labelled-without-arm", count=unknown)
     for names, outcome in zip(roles.outcomes, study.outcomes, strict=True):
         inside = outcome.observed[outcome.labelled & study.experimental]
-        if len(inside) >= _TOO_MANY_ALIKE and not np.ptp(inside, axis=0).any():
-            notes.warn(
-                "constant-survey",
-                f"{listing(names)} is the same for all {len(inside):,} experimental units that "
-                "have it. If that value stands for 'not measured', the estimate is wrong. Leave "
-                "unmeasured outcomes empty.",
-            )
+        if len(inside) >= threshold("constant-survey") and not np.ptp(inside, axis=0).any():
+            yield caution("constant-survey", names=listing(names), count=len(inside))
 
 
-def note_sizes(study: Study, notes: Notes) -> None:
+def check_sizes(study: Study) -> Iterator[Caution]:
+    """Check that the experiment, and each arm and class, has enough units or clusters."""
     alone = study.roles.cluster is None and count_clusters(study.cluster) == len(study.cluster)
     noun, among = ("units", "") if alone else ("clusters", "clusters among the ")
     groups = {among + name: study.cluster[rows] for name, rows in study.groups.items()}
-    note_cluster_sizes(
-        study.cluster[study.experimental], f"{noun} in the experiment", notes, groups
-    )
+    return check_clusters(study.cluster[study.experimental], f"{noun} in the experiment", groups)

@@ -13,21 +13,27 @@ from scipy.special import chdtrc
 from surrokit.core.groups import cluster_sums, combinations_of, count_clusters
 from surrokit.core.inference.diagnostic import SIZE, Diagnostic, any_nonzero, diagnostic
 from surrokit.core.inference.display import p_text
-from surrokit.core.inference.estimate import Estimate, allowing_for, in_brief
+from surrokit.core.inference.estimate import Estimate, in_brief, inference_of, with_findings
 from surrokit.core.inference.influence import Statistic
+from surrokit.core.inference.record import Allowance, Finding, Findings
+from surrokit.core.runtime.cautions import caution, threshold
 from surrokit.core.runtime.errors import DataError
-from surrokit.core.runtime.notes import Note, Notes
 from surrokit.core.types import Floats, Ints
 from surrokit.remote.designs import NamedTerms
-from surrokit.remote.estimation import Fit, plain_terms, summarise
+from surrokit.remote.estimation import (
+    Fit,
+    basis_allowance,
+    check_basis,
+    plain_terms,
+    summarise,
+    weak_allowance,
+)
 from surrokit.remote.study import LEAST_SURVEYED, Study
 
 # The usual rule: from this many events on, the normal approximation will do.
 _RARE = 10
 # At this level, blocks count as surveyed at different rates.
 _UNEQUAL_RATES = 0.001
-# At these levels a disagreement widens the pooled intervals. Their sum is the rate of false alarms.
-_DISAGREE, _MEANS_DISAGREE = 0.01, 0.005
 # Pooling is worth a word if it would narrow the interval by this share.
 _WORTH_POOLING = 0.05
 
@@ -41,11 +47,8 @@ class Pool:
 
     @property
     def is_possible(self) -> bool:
-        study = self.fit.study
-        return (
-            study.roles.estimand == "ate"
-            and min(study.surveyed_clusters().values()) >= LEAST_SURVEYED
-        )
+        fewest = min(self.fit.study.surveyed_clusters().values())
+        return self.fit.study.roles.estimand == "ate" and fewest >= LEAST_SURVEYED
 
     @cached_property
     def _survey(self) -> Study:
@@ -120,7 +123,7 @@ class Pool:
             cluster_sums(named.statistic.rows[:, effects], fit.study.cluster)
             for named in (fit.mean, self.powered)
         )
-        bias, unseen = fit.biases[:, effects], self.unseen_errors[:, effects]
+        bias, unseen = fit.biases[effects], self.unseen_errors[:, effects]
         return _best_weight(
             np.vstack([remote, bias, 0 * unseen]), np.vstack([powered, 0 * bias, unseen])
         )
@@ -138,47 +141,41 @@ class Pool:
         rows = ((1 - w) * first.rows + w * second.rows) * count / (count - 1)
         return NamedTerms(remote.terms, Statistic((1 - w) * first.values + w * second.values, rows))
 
-    @property
-    def biases(self) -> Floats:
-        return (1 - self.weight) * self.fit.biases
-
+    @cached_property
     def estimate(self) -> Estimate:
-        fit, folds = self.fit, 1 if self.weight == 1 else self.fit.folds
-        title = f"{fit.title} and pooled with the survey"
-        estimate = summarise(fit.study, self.mix(), folds, title, of_survey=True)
-        return allowing_for(estimate, np.vstack([self.biases, self.weight * self.unseen_errors]))
+        fit, w = self.fit, self.weight
+        title = f"{fit.estimate.title} and pooled with the survey"
+        findings = [*check_basis(fit, 1 - w), _rare_allowance(w * self.unseen_errors)]
+        return summarise(fit.study, self.mix(), 1 if w == 1 else fit.folds, title, findings, True)
 
     @cached_property
     def prediction_powered(self) -> Estimate:
         title = "Prediction-powered: the survey's estimate, made more precise with the predictions"
-        estimate = summarise(self.fit.study, self.powered, 1, title, of_survey=True)
-        return allowing_for(estimate, self.unseen_errors)
+        findings = [_rare_allowance(self.unseen_errors), *_check_randomness(self.fit.study)]
+        return summarise(self.fit.study, self.powered, 1, title, findings, of_survey=True)
 
     def gap(self, at: list[int]) -> Estimate:
         """These remote terms less the prediction-powered ones."""
-        fit, terms = self.fit, [self.fit.terms[i] for i in at]
-        named = NamedTerms(
-            [replace(term, kind="difference") for term in terms],
-            (fit.mean.statistic - self.powered.statistic)[at],
-        )
+        fit, terms = self.fit, [replace(self.fit.terms[i], kind="difference") for i in at]
+        named = NamedTerms(terms, (fit.mean.statistic - self.powered.statistic)[at])
         title = "Survey test: the remote estimate minus the prediction-powered one"
-        estimate = summarise(
-            fit.study, named, fit.folds, title, fit.is_unidentified(terms[0]), True
-        )
-        return allowing_for(estimate, np.vstack([fit.biases, self.unseen_errors])[:, at])
+        findings: list[Finding] = [
+            weak_allowance([fit.is_unidentified(fit.terms[at[0]])] * len(at)),
+            basis_allowance(fit.biases[at]),
+            _rare_allowance(self.unseen_errors[:, at]),
+        ]
+        return summarise(fit.study, named, fit.folds, title, findings, of_survey=True)
 
 
 def prediction_powered(pool: Pool) -> Estimate | None:
-    if not pool.is_possible:
-        return None
     try:
-        return _note_partial_survey(pool.fit.study, pool.prediction_powered)
-    except DataError:  # too few of them for the covariates
+        return pool.prediction_powered if pool.is_possible else None
+    except DataError:  # too few were surveyed for the covariates
         return None
 
 
 def survey_test(pool: Pool) -> Diagnostic:
-    study = pool.fit.study
+    """Test whether the remote estimate of the effect agrees with the prediction-powered one."""
     if not pool.is_possible:
         raise DataError(
             "The survey test needs a fit of remote_effect in which the outcome was measured for "
@@ -186,15 +183,14 @@ def survey_test(pool: Pool) -> Diagnostic:
             "experiment."
         )
     gap = pool.gap(pool.fit.effects)
-    table = gap.tidy()
-    if not (table["std_error"] > 1e-9 * pool.prediction_powered.tidy()["std_error"].iloc[0]).any():
-        return diagnostic(
-            gap, np.nan, "The two estimates are identical, so there is nothing to test."
-        )
-    if table["p_value"].isna().any():
+    record, powered = inference_of(gap), inference_of(pool.prediction_powered)
+    if (record.total_errors <= 1e-9 * powered.total_errors[0]).all():
+        text = "The two estimates are identical, so there is nothing to test."
+        return diagnostic(gap, np.nan, text)
+    if np.isnan(record.p_values).any():
         text = "The signal is too weak to give a remote estimate, so the test says nothing."
         return diagnostic(gap, np.nan, text)
-    p_value, first = any_nonzero(table["p_value"].tolist()), in_brief(gap, gap.terms[0])
+    p_value, first = any_nonzero(record.p_values.tolist()), in_brief(gap, gap.terms[0])
     if p_value < SIZE:
         conclusion = (
             f"The remote estimate and the survey's disagree ({p_text(p_value)}). Either the "
@@ -207,41 +203,32 @@ def survey_test(pool: Pool) -> Diagnostic:
             f"The remote estimate and the survey's agree ({p_text(p_value)}). Their difference is "
             f"{first}, so the test cannot rule out a bias within that range."
         )
-    return diagnostic(_note_partial_survey(study, gap), p_value, conclusion)
+    return diagnostic(with_findings(gap, _check_randomness(pool.fit.study)), p_value, conclusion)
 
 
-def pooled_estimate(pool: Pool, notes: Notes) -> Estimate:
-    """The pooled estimate. If its parts disagree, its intervals cover the survey's own too."""
-    estimate, w = pool.estimate(), pool.weight
+def check_pool(pool: Pool) -> Findings:
+    """Say what was pooled, and check that the two estimates agree. Where they do not, allow for
+    as much as makes the intervals reach the prediction-powered ones."""
+    estimate, w = pool.estimate, pool.weight
     if w == 1:
-        return estimate
-    term, powered = estimate.terms[0], pool.prediction_powered
-    notes.add(
-        "pooled",
-        "Because the survey was random, this is a weighted average of two estimates. The remote "
-        f"one is {in_brief(pool.fit.estimate(), term, estimate)}. The prediction-powered one, "
-        f"which relies on the survey, is {in_brief(powered, term, estimate)} and has a weight of "
-        f"{w:.0%}.",
-    )
-    if (test := survey_test(pool)).p_value < _DISAGREE:
+        return
+    parts = pool.fit.estimate, pool.prediction_powered
+    remote, powered = (in_brief(part, estimate.terms[0], estimate) for part in parts)
+    yield caution("pooled", remote=remote, powered=powered, weight=w)
+    if (test := survey_test(pool)).p_value < threshold("survey-disagrees", "effect"):
         doubted = np.ones(len(estimate.terms), dtype=bool)
-        notes.warn(
-            "survey-disagrees",
-            f"{test.conclusion} The intervals are widened to cover that estimate too.",
-        )
+        yield caution("survey-disagrees", "effect", conclusion=test.conclusion)
     else:  # a signal that is shifted throughout the experiment moves both arms' means alike
         doubted = np.array([term.kind.startswith("mean_") for term in pool.fit.terms])
-        p_values = pool.gap(np.flatnonzero(doubted).tolist()).tidy()["p_value"]
-        if not any_nonzero(p_values.tolist()) < _MEANS_DISAGREE:
-            return estimate
-        notes.warn(
-            "survey-disagrees",
-            "The remote estimate and the survey's agree on the effect, but not on the arms' means, "
-            "so the signal's level differs between the samples. The means' intervals are widened.",
-        )
-    beyond = np.sqrt((powered._errors() ** 2 - estimate._errors() ** 2).clip(0))
-    gap = powered._values - estimate._values
-    return allowing_for(estimate, doubted * (gap + np.copysign(beyond, gap))[None])
+        p_values = inference_of(pool.gap(np.flatnonzero(doubted).tolist())).p_values
+        if not any_nonzero(p_values.tolist()) < threshold("survey-disagrees", "means"):
+            return
+        yield caution("survey-disagrees", "means")
+    pooled, alone = inference_of(estimate), inference_of(pool.prediction_powered)
+    beyond = np.sqrt((alone.total_errors**2 - pooled.total_errors**2).clip(0))
+    gap = alone.values - pooled.values
+    reason = "the disagreement between the remote estimate and the survey's"
+    yield Allowance.of("survey-disagrees", reason, doubted * (gap + np.copysign(beyond, gap)))
 
 
 def pooling_hint(pool: Pool, estimate: Estimate) -> list[str]:
@@ -249,7 +236,7 @@ def pooling_hint(pool: Pool, estimate: Estimate) -> list[str]:
     if pool.fit.study.roles.surveyed or not pool.is_possible:
         return []
     try:
-        now, then = (one.tidy().iloc[0] for one in (estimate, pool.estimate()))
+        now, then = (one.tidy().iloc[0] for one in (estimate, pool.estimate))
     except DataError:  # too few were surveyed for the covariates or the blocks
         return []
     gain = 1 - (then.conf_high - then.conf_low) / (now.conf_high - now.conf_low or np.nan)
@@ -259,42 +246,42 @@ def pooling_hint(pool: Pool, estimate: Estimate) -> list[str]:
     return [f"If the surveyed units were chosen at random, surveyed='random' would {would}."]
 
 
-def benchmark(fit: Fit) -> Estimate | None:
+def benchmark(study: Study) -> Estimate | None:
     """The design on the outcomes themselves, if enough experimental units have them."""
-    study = fit.study
-    rows = study.surveyed
+    rows, outcomes = study.surveyed, [outcome.observed for outcome in study.outcomes]
     if min(study.surveyed_clusters().values()) < 2:
         return None
     try:
-        surveyed = replace(_survey_design(study), experimental=rows)
-        sampling = surveyed.sampling()
-        named = plain_terms(surveyed, [o.observed for o in study.outcomes], rows, sampling)
+        survey = replace(_survey_design(study), experimental=rows)
+        named = plain_terms(survey, outcomes, rows, survey.sampling())
     except DataError:  # too few of them for the covariates or the blocks
         return None
-    if not named.statistic.rows[:, 0].any():  # outcomes that never vary are no benchmark
+    values, influence = named.statistic.values, named.statistic.rows
+    if not influence[:, 0].any():  # outcomes that never vary are no benchmark
         return None
     title = "Benchmark: the difference in measured outcomes"
     sample = f"{rows.sum():,} experimental units with an outcome"
     if study.roles.cluster is not None:
         sample += f" in {count_clusters(study.given_cluster[rows]):,} clusters"
     # An arm whose outcomes are all alike shows no error but rounding, which is no certainty.
-    rounding = 1e-9 * np.abs(named.statistic.rows).max()
-    values, flat = named.statistic.values, np.abs(named.statistic.rows).max(axis=0) < rounding
-    named = NamedTerms(
-        named.terms,
-        Statistic(np.where(flat, values.round(12) + 0.0, values), named.statistic.rows * ~flat),
-    )
+    flat = np.abs(influence).max(axis=0) < 1e-9 * np.abs(influence).max()
+    exact = Statistic(np.where(flat, values.round(12) + 0.0, values), influence * ~flat)
     flat &= [term.kind != "take_up" for term in named.terms]
-    return _note_partial_survey(
-        study, replace(summarise(surveyed, named, 1, title, flat), sample=sample)
+    reason = "any value, since the measured outcomes are all alike and show no sampling error"
+    found = [Allowance.without_bound("no-variation", reason, flat), *_check_randomness(study)]
+    return replace(
+        summarise(survey, NamedTerms(named.terms, exact), 1, title, found), sample=sample
     )
 
 
-def _note_partial_survey(study: Study, estimate: Estimate) -> Estimate:
-    if study.roles.surveyed or study.surveyed.sum() == study.experimental.sum():
-        return estimate
-    text = "This is unbiased only if the experimental units with an outcome were chosen at random."
-    return replace(estimate, notes=(Note("partial-survey", text),))
+def _check_randomness(study: Study) -> Findings:
+    """Check whether the survey is complete, or known to be random."""
+    if not study.roles.surveyed and study.surveyed.sum() < study.experimental.sum():
+        yield caution("partial-survey")
+
+
+def _rare_allowance(errors: Floats) -> Allowance:
+    return Allowance.of("rare-events", "events too rare for the survey to have seen", errors)
 
 
 def _survey_design(study: Study) -> Study:

@@ -7,6 +7,7 @@ from benchmarks.calibration import remote
 from benchmarks.calibration.replicate import replicate
 from tests.helpers import assert_calibrated, rate_is_plausible
 
+pytestmark = pytest.mark.slow
 CASES = remote.BINARY | remote.DESIGNS
 
 

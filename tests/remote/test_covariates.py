@@ -35,7 +35,9 @@ def test_many_covariates_keep_their_products():
 
 def test_confounding_that_the_series_misses_warns():
     with pytest.warns(sk.SurrokitWarning, match="confounding is left"):
-        confounded(lambda x: (x[:, 0] * x[:, 1]) ** 2, 2)
+        result = confounded(lambda x: (x[:, 0] * x[:, 1]) ** 2, 2)
+    assert list(result.allowances) == ["confounding-left"]
+    assert ate(result).std_error == pytest.approx(np.linalg.norm(result.units.influence))
 
 
 def test_a_rare_pair_of_covariates_is_left_out_of_the_series():

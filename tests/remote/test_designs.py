@@ -51,9 +51,7 @@ def test_the_estimate_is_the_plain_one_and_the_influence_its_derivative(averagin
 def test_a_block_of_like_clusters_has_an_unbiased_variance():
     """With g clusters in each arm, residuals hold (g - 1) / g of it and the block's term 1 / 2g."""
     d = np.arange(6) % 2
-    factors, of_cell, of_block, factor = block_factors(
-        0 * d, d, np.arange(6), 1.0 + 0 * d, AVERAGING["size"]
-    )
+    factors, of_cell, of_block, factor = block_factors(0 * d, d, np.arange(6), 1.0 + 0 * d, "size")
     np.testing.assert_allclose([factors, 3 * of_cell, 6 * of_block], [[2] * 6, [1] * 6, [1] * 6])
     np.testing.assert_allclose(factor**2 * 2 / 3 + 1 / 6, 1)
 
@@ -123,6 +121,7 @@ def test_an_instrument_and_two_periods_take_weights():
 @pytest.mark.parametrize(
     "name", ["12 blocks, 20% to 80% treated", "Blocks and informative weights"]
 )
+@pytest.mark.slow
 def test_coverage(name):
     assert_calibrated(BLOCKED[name], 60)
 

@@ -86,7 +86,7 @@ def test_hazards_warn_and_stay_in_the_notes(simulated, options, said):
     with pytest.warns(sk.SurrokitWarning) as caught:
         found = fit(made, **options)
     assert pd.Series(found.notes).str.contains(said).any()
-    assert {str(warning.message) for warning in caught} <= set(found.notes)
+    assert {warning.message.code for warning in caught} <= set(found.codes)
 
 
 def test_likely_slips_in_the_table_warn():
@@ -111,6 +111,7 @@ def test_an_instrument_that_barely_moves_anyone_gives_no_bounded_interval():
         found = sk.remote_late(made.data, instrument="instrument", **ROLES, rsv=made.rsv)
     assert not found.robust_interval().bounded
     assert np.isinf(found.tidy().conf_high).tolist() == [True, False, False]
+    assert list(found.allowances) == ["weak-instrument"]
 
 
 def test_the_specification_test_compares_two_fits(trial, result):

@@ -44,6 +44,7 @@ def test_gaps_that_differ_are_evened_out_whatever_the_rows_order(cloudy, between
 
 
 @pytest.mark.parametrize("name", gaps.CASES)
+@pytest.mark.slow
 def test_bias_and_coverage(name):
     summary = replicate(gaps.CASES[name], 40)
     ate = summary.loc["ate"]
@@ -71,6 +72,7 @@ def test_units_and_samples_without_any_value_are_named():
         fit(TRIAL, rsv=np.where(np.isnan(ARM), np.nan, features))
 
 
+@pytest.mark.slow
 def test_images_whose_gaps_differ_are_pointed_out():
     farms = sk.datasets.farmland(200, 200, quality=1, size=24)
     images = farms.rsv.astype(np.float32)
@@ -80,6 +82,7 @@ def test_images_whose_gaps_differ_are_pointed_out():
         sk.remote_effect(farms.data, **roles, rsv=images)
 
 
+@pytest.mark.slow
 def test_the_modis_design_covers(real_data):
     from benchmarks.calibration.images import modis_cases
 

@@ -34,4 +34,8 @@ def test_a_biased_basis_still_covers_by_every_road(basis):
     assert "coarse-basis" in fit.codes
     for result in (fit, fit.bootstrap(50)):
         row = result.tidy().loc["ate"]
-        assert row.conf_low < 1 < row.conf_high
+        assert row.conf_low < 1 < row.conf_high and list(result.allowances) == ["coarse-basis"]
+    row = fit.tidy().loc["ate"]
+    assert row.std_error == pytest.approx(np.linalg.norm(fit.units.influence))
+    assert fit.sensitivity().tipping_point == pytest.approx(row.conf_low)
+    np.testing.assert_allclose(fit.robust_interval().intervals[0], row.iloc[2:4], atol=0.01)

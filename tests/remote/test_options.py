@@ -89,6 +89,7 @@ def test_the_experimental_column_sets_other_treatments_aside(trial, result):
     assert_same(fit(trial, data, experimental="inside"), result)
 
 
+@pytest.mark.slow
 def test_repeats_average_out_the_folds(trial):
     single, repeated = (
         [ate(fit(trial, seed=s, repeats=r)).estimate for s in range(8)] for r in (1, 8)
@@ -100,7 +101,7 @@ def test_rows_in_neither_sample_are_reported_and_keep_their_place(trial, result)
     data = pd.concat([pd.DataFrame({"cluster": [0, 0]}, ["a", "b"]), trial.data])
     with pytest.warns(sk.SurrokitWarning, match=r"Left out 2 rows \(at 'a', 'b'\)") as caught:
         found = fit(trial, data, rsv=np.vstack([np.full((2, 8), np.nan), trial.rsv]))
-    assert caught[0].filename.endswith("common.py") and str(caught[0].message) in found.notes
+    assert caught[0].filename.endswith("common.py") and caught[0].message.code in found.codes
     assert found.units.index.equals(data.index) and found.units["sample"]["a"] == "left out"
     assert_same(found, result)
 
@@ -165,3 +166,23 @@ def test_each_period_learns_from_its_own_signal_alone():
     )
     np.testing.assert_array_equal(first["representation_before"], second["representation_before"])
     assert not np.allclose(first["representation_after"], second["representation_after"])
+
+
+def test_cautions_from_reading_a_file_stay_in_the_result_and_its_refits(trial, tmp_path):
+    path = tmp_path / "trial.csv"
+    lines = trial.data.to_csv(index=False).splitlines()
+    path.write_text("\n".join([*lines[:9], lines[0], *lines[9:]]))
+    with sk.monitor(ignore="repeated-header"):
+        for found in (first := fit(trial, path), first.refit(seed=1)):
+            assert "repeated-header" in found.codes
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::surrokit.SurrokitWarning")
+def test_cautions_from_reading_images_stay_in_the_result_and_its_refits():
+    farms = sk.datasets.farmland(100, 100, quality=1, size=16)
+    images = farms.rsv.astype(np.float32)
+    images[::2, :4] = np.nan
+    roles = {"treatment": "paid", "outcome": "burned", "embedder": sk.images.Mosaiks(16)}
+    first = sk.remote_effect(farms.data, **roles, rsv=images)
+    assert "missing-pixels" in first.codes and "missing-pixels" in first.refit(folds=3).codes

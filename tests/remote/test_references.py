@@ -74,6 +74,7 @@ def test_crop_burning_within_its_blocks(plots):
     assert ate(result).estimate == pytest.approx(0.146938, abs=5e-7)
 
 
+@pytest.mark.slow
 def test_crop_burning_learned_is_within_the_spread_of_folds_of_the_authors_run(plots):
     runs = pd.DataFrame([ate(crop_fit(plots, rsv="R_prob", seed=seed)) for seed in range(20)])
     assert abs(runs.estimate.mean() - 0.142) < 2 * runs.estimate.std() < 0.04
@@ -117,6 +118,7 @@ def test_smartcards_equals_the_r_package_given_its_start(villages):
     assert 0.02505 < result.std_error < 0.02515 * 1.005
 
 
+@pytest.mark.slow
 def test_eurosat_from_files_to_an_estimate(real_data):
     chips = sk.datasets.eurosat()
     trial = sk.datasets.semi_synthetic(chips["path"], chips["farmland"])

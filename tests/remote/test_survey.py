@@ -48,7 +48,7 @@ def test_a_survey_is_never_assumed_random_but_the_gain_is_pointed_out():
     assert "would narrow" not in repr(pooled) and pooled.codes == ("pooled",)
     assert ate(pooled.bootstrap(400)).std_error == pytest.approx(ate(pooled).std_error, 0.12)
     assert np.linalg.norm(pooled.units.influence) == pytest.approx(ate(pooled).std_error)
-    assert pooled.robust_interval().intervals[0][0] == ate(pooled).conf_low
+    assert pooled.robust_interval().intervals[0][0] == pytest.approx(ate(pooled).conf_low)
     assert_same(pooled.refit(), pooled)
 
 
@@ -77,6 +77,8 @@ def test_a_direct_effect_is_caught_and_the_interval_reaches_the_surveys():
     with pytest.warns(sk.SurrokitWarning, match="disagree.*widened"):
         result = fit(trial, surveyed="random")
     assert ate(result).conf_low < ate(result.prediction_powered).conf_low < trial.truth["ate"]
+    assert "survey-disagrees" in result.allowances
+    assert ate(result).std_error == pytest.approx(np.linalg.norm(result.units.influence))
 
 
 def test_the_order_of_the_rows_changes_nothing():
@@ -86,6 +88,7 @@ def test_the_order_of_the_rows_changes_nothing():
 
 
 @pytest.mark.parametrize("name", ["40 clusters", "Strata that confound"])
+@pytest.mark.slow
 def test_coverage(name):
     assert_calibrated(POOLED[name], 60)
 
@@ -108,8 +111,10 @@ def test_a_survey_that_saw_no_event_is_no_certainty():
     result = fit(TRIAL, DATA.assign(outcome=y.where(seen)), **GIVEN, surveyed="random")
     n = DATA[seen].treatment.value_counts()
     expected = np.sqrt((2 * (n + 2) / (n + 4) ** 2 / n).sum())
-    assert ate(result.prediction_powered).std_error == pytest.approx(expected)
-    assert ate(result).std_error > 0.02
+    powered = result.prediction_powered
+    assert ate(powered).std_error == 0 and list(powered.allowances) == ["rare-events"]
+    assert 1.96 * expected < ate(powered).conf_high < 2.01 * expected
+    assert ate(result).conf_high - ate(result).conf_low > 0.08
 
 
 def test_a_shifted_signal_widens_the_means_alone():
