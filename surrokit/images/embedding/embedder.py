@@ -102,7 +102,7 @@ def _embed_batch(
     job: Job, cache: "_Cache | None", batch: Images
 ) -> tuple[Floats, list[float], list[Level], list[Caution]]:
     """A batch's features, gaps and levels, and the cautions that a worker could not raise."""
-    features, gaps, levels = [], [], list[Level]()
+    features, gaps, levels = [], list[float](), list[Level]()
     with collect(quiet=True) as cautions:
         for group in _memory_groups(batch):
             features.append(job.embed(group) if cache is None else cache.embed(job, group))

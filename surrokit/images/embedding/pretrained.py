@@ -32,7 +32,7 @@ Loaded = tuple[nn.Module, Preprocessing]
 
 _TIMEOUT = 30.0  # seconds of silence in a download
 # Settings that can have transformers download code, and those that have it fetch another model.
-_OF_CODE = "^_|auto_map|implementation|kernel|quantization|custom_"
+_OF_CODE = "^_|auto_map|implementation|kernel(?!_size)|quantization|custom_"
 _OF_OTHER_MODELS = ("backbone", "backbone_config", "use_timm_backbone")
 _UNUSUAL_STEPS = ("do_flip_channel_order", "rescale_offset", "include_top")
 _PILLOW_BILINEAR = 2
@@ -43,17 +43,13 @@ _OWN_MODULE = "Build it yourself, and pass a torch module from images to vectors
 
 def from_torchvision(name: str, weights: object, preprocessing: object, size: int | None) -> Loaded:
     module, published = load_classifier(name, weights, preprocessing)
-    preset, fixed, least = (
-        published.transforms(),
-        _fixed_size(module),
-        published.meta["min_size"][0],
-    )
+    preset, fixed = published.transforms(), _fixed_size(module)
     if fixed and size not in (None, fixed):
         raise DataError(
             f"These weights of {name} take only images of {fixed} pixels; got size={size}. Leave "
             "size out, or use a convolutional model such as 'resnet18'."
         )
-    if size is not None and size < least:
+    if size is not None and size < (least := published.meta["min_size"][0]):
         try:  # some published minima are too cautious
             module(torch.zeros(1, 3, size, size))
         except RuntimeError as error:
@@ -90,11 +86,13 @@ def load_classifier(name: str, weights: object, preprocessing: object) -> tuple[
         module = _build_classifier(name, state)
     except RuntimeError as error:
         raise DataError(f"{path!r} does not hold weights of {name}: {summarise(error)}") from error
-    # Else those that the file is named after, or else the first for this network's size of image.
+    if chosen or by_name:
+        return module, published[chosen or weights]
+    # Those that the file is named after, or else the first for this network's size of image.
     usual = [published["DEFAULT"], *published]
     likely = [one for one in usual if one.url.endswith("/" + Path(path).name)]
     likely += [one for one in usual if one.transforms().crop_size == [_fixed_size(module)]]
-    return module, published[chosen or weights] if chosen or by_name else [*likely, *usual][0]
+    return module, [*likely, *usual][0]
 
 
 def _fixed_size(module: nn.Module) -> int | None:
@@ -132,7 +130,7 @@ def _build_classifier(name: str, given: dict[str, torch.Tensor]) -> nn.Module:
     # Drop the prefixes of DataParallel and torch.compile, and the dots in old DenseNets' names.
     stale = r"^(?:module\.|_orig_mod\.)+|(denselayer\d+\.(?:norm|conv))\."
     state = {re.sub(stale, r"\1", key): value for key, value in given.items()}
-    shapes = {key: getattr(value, "shape", ()) for key, value in state.items()}
+    shapes: dict[str, Any] = {key: getattr(value, "shape", ()) for key, value in state.items()}
     options: dict[str, int] = {}
     if name in ("googlenet", "inception_v3"):  # as torchvision sets them for published weights
         options = {"aux_logits": False, "init_weights": False, "transform_input": True}
@@ -147,9 +145,8 @@ def _build_classifier(name: str, given: dict[str, torch.Tensor]) -> nn.Module:
         module = models.get_model(name, weights=None, **options)
         linear = [key for key, layer in module.named_modules() if isinstance(layer, nn.Linear)]
         # SqueezeNet alone classifies with a convolution, which its pooling follows.
-        head, last = (
-            (linear[-1], nn.Identity()) if linear else ("classifier", nn.AdaptiveAvgPool2d(1))
-        )
+        head = linear[-1] if linear else "classifier"
+        last = nn.Identity() if linear else nn.AdaptiveAvgPool2d(1)
         parent, _, child = head.rpartition(".")
         setattr(module.get_submodule(parent), child, last)
         unused = (head + ".", "aux", "AuxLogits")
@@ -183,15 +180,14 @@ def make_checkpoint(name: str, weights: object) -> hub.Checkpoint:
         return weights
     with hub.model_folder(name, weights) as folder:
         processor = None if hub.is_timm(folder) else _processor_settings(name, folder)
-        state = {
-            k: v for path in hub.weight_files(folder) for k, v in network.read_state(path).items()
-        }
+        shards = map(network.read_state, hub.weight_files(folder))
+        state = {key: tensor for shard in shards for key, tensor in shard.items()}
         config = (folder / "config.json").read_text("utf-8")
         return hub.Checkpoint(config, processor, network.as_arrays(state))
 
 
 @contextmanager
-def _loading(name: str, folder: Path, size: int | None = None) -> Iterator[None]:
+def _explain_failure(name: str, folder: Path, size: int | None = None) -> Iterator[None]:
     """Turn a library's failure to load a model into a DataError."""
     try:
         yield
@@ -219,7 +215,7 @@ def _from_timm(name: str, folder: Path, preprocessing: object, size: int | None)
             f"timm {timm.__version__} does not know the architecture of {name}, "
             f"{architecture!r}. Upgrade timm, or check that these are a timm model's files."
         )
-    with _loading(name, folder, size):
+    with _explain_failure(name, folder, size):
         options = timm.models.resolve_model_input_args(f"local-dir:{folder}", {"img_size": size})
         options["in_chans"] = options["pretrained_cfg"]["input_size"][0]
         # With its classifier, because timm then insists on every weight.
@@ -241,7 +237,7 @@ def _from_timm(name: str, folder: Path, preprocessing: object, size: int | None)
 def _from_transformers(name: str, folder: Path, config: Any) -> nn.Module:
     if hasattr(config, "mask_ratio"):  # a masked autoencoder would hide patches at random
         config.mask_ratio = 0.0
-    with _transformers() as library, _loading(name, folder):
+    with _quiet_transformers() as library, _explain_failure(name, folder):
         model, report = library.AutoModel.from_pretrained(
             folder,
             config=config,
@@ -280,7 +276,7 @@ def _read_config(name: str, folder: Path) -> Any:
             f"{kind!r}), and code from the hub is never run. {_OWN_MODULE}"
         )
     try:
-        with _transformers():
+        with _quiet_transformers():
             config = transformers.CONFIG_MAPPING[kind].from_dict(settings)
     except (StrictDataclassError, TypeError, ValueError) as error:
         raise DataError(f"The config.json of {name} cannot be used: {summarise(error)}") from error
@@ -294,7 +290,7 @@ def _processor_settings(name: str, folder: Path) -> str:
     """The image processor's settings as JSON, with the defaults that its files leave out."""
     config = _read_config(name, folder)
     try:
-        with _transformers() as library:
+        with _quiet_transformers() as library:
             load = library.AutoImageProcessor.from_pretrained
             text = load(folder, config=config, trust_remote_code=False).to_json_string()
         return json.dumps(json.loads(text) | {_PATCHES: True})
@@ -309,7 +305,7 @@ def _processor_steps(
 ) -> Preprocessing:
     """Follow an image processor's settings, on fractions and at any size."""
     if preprocessing is None:
-        moments = [published.get("image_mean"), published.get("image_std")]
+        moments: list = [published.get("image_mean"), published.get("image_std")]
         moments = moments if published.get("do_normalize", True) else [0, 1]
         if None in moments or any(published.get(step) for step in _UNUSUAL_STEPS):
             raise DataError(
@@ -340,7 +336,7 @@ def _processor_steps(
 
 
 @contextmanager
-def _transformers() -> Iterator[Any]:
+def _quiet_transformers() -> Iterator[Any]:
     """The library, without progress bars or the report of a classifier's unused weights."""
     logging = (library := require("transformers", "transformers")).logging
     verbosity, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
@@ -361,8 +357,7 @@ class _MeanPooling(nn.Module):
     def __init__(self, model: Any, patches_only: bool) -> None:
         super().__init__()
         self.model = model
-        takes = inspect.signature(model.forward).parameters
-        any_size = "interpolate_pos_encoding" in takes
+        any_size = "interpolate_pos_encoding" in inspect.signature(model.forward).parameters
         self.options = {"interpolate_pos_encoding": True} if any_size else {}
         names = [name for name, _ in model.named_parameters()]
         self.has_class = any(name.endswith(("cls_token", "class_embedding")) for name in names)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import surrokit as sk
-from surrokit.core.checks import note_fewer_folds
+from surrokit.core.checks import check_folds
 from surrokit.core.learning.folds import Splitter
-from surrokit.core.runtime.notes import Notes
+from surrokit.core.runtime.cautions import issue
 
 
 def clustered(seed, clusters=40):
@@ -41,10 +41,10 @@ def test_units_are_dealt_evenly_within_each_group():
 
 
 def test_a_rare_group_means_fewer_folds_and_says_so():
-    rare, notes = np.arange(100) < 7, Notes()
+    rare = np.arange(100) < 7
     with pytest.warns(sk.SurrokitWarning, match=r"Used 3 folds, not 5.*7 units among the rare"):
         (folds,) = Splitter(np.arange(100), {"rare": rare, "rest": ~rare}).draw(5, 1, 0)
-        note_fewer_folds(folds, notes)
+        notes = issue(check_folds(folds))
     assert folds.count == 3 and len(notes) == 1
 
 
