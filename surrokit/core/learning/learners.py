@@ -43,7 +43,8 @@ class Neural:
     device: str | None = None
 
     def __post_init__(self) -> None:
-        if self.trunk not in ("dense", "convolutional") and not hasattr(self.trunk, "_load_network"):
+        is_backbone = hasattr(self.trunk, "_load_network")
+        if not is_backbone and self.trunk not in ("dense", "convolutional"):
             raise DataError(
                 "trunk must be 'dense', 'convolutional' or an sk.images.Backbone; "
                 f"got {self.trunk!r}."

@@ -12,7 +12,7 @@ from torchvision import models
 import surrokit as sk
 from surrokit.core.learning import network
 from surrokit.core.runtime import progress
-from surrokit.experiments.bridge.fit import networks
+from surrokit.experiments import networks
 from surrokit.images.embedding import mosaiks as patches, network as backbones
 
 IMAGES = np.random.default_rng(0).integers(1, 256, (300, 8, 8, 3), dtype=np.uint8)
