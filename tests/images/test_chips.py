@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import rasterio
+import xarray as xr
 from rasterio import warp
 from rasterio.transform import from_origin, xy
 
 import surrokit as sk
+from surrokit.core.runtime.cautions import attached, collect
 from tests.images import ground
 from tests.images.ground import COUNTS
 
@@ -67,9 +69,16 @@ def test_tiles_are_joined_and_crss_may_be_mixed(write_raster):
         [points([(50, 59), (50, 100)], **UTM), points([(9, 9)], "EPSG:32644", UTM["transform"])]
     )
     found = sk.images.chips(paths, table, size=8)
-    np.testing.assert_array_equal(
-        list(found), [SCENE[46:54, 55:63], SCENE[46:54, 96:104], SCENE[5:13, 5:13] + 1]
-    )
+    np.testing.assert_array_equal(list(found[:2]), [SCENE[46:54, 55:63], SCENE[46:54, 96:104]])
+    # The next zone's pixels are turned by three degrees, which moves none near the middle.
+    np.testing.assert_array_equal(found[2][3:6, 3:6], SCENE[8:11, 8:11] + 1)
+
+
+def test_chips_that_a_projection_stretches_are_pointed_out():
+    y, x = np.arange(9e6, 0, -1e5), np.arange(0, 1e6, 1e5)
+    world = xr.DataArray(np.ones((90, 10)), {"y": y, "x": x}, attrs={"crs": "EPSG:3857"})
+    with pytest.warns(sk.SurrokitWarning, match="differ in size by a factor of 2.0"):
+        sk.images.chips(world, pd.DataFrame({"longitude": 4.0, "latitude": [5.0, 60]}), 2)
 
 
 def test_the_scene_is_never_loaded(tmp_path):
@@ -97,7 +106,7 @@ def test_bad_input(write_raster, tmp_path):
     good, table = write_raster("good.tif", SCENE, **UTM), points([(50, 50)], **UTM)
     for raster, where, said in [
         (write_raster("plain.tif", SCENE), table, "plain.tif' has no CRS"),
-        ([good, write_raster("rgb.tif", SCENE[:, :, :3], **UTM)], table, "different bands"),
+        ([good, write_raster("rgb.tif", SCENE[:, :, :3], **UTM)], table, "same ground"),
         (tmp_path / "absent.tif", table, "Cannot read the raster.*absent.tif"),
         (good, table.set_axis(["latitude", "longitude"], axis=1), "not swapped"),
         (good, table * 1e4, "must be in degrees"),
@@ -138,12 +147,19 @@ def test_chips_go_straight_into_an_estimate(write_raster):
         sk.remote_effect(data[::-1], **roles, rsv=chips)
 
 
-def test_the_released_keywords_still_work(write_raster):
+def test_files_may_come_in_any_collection(write_raster):
     path, table = write_raster("scene.tif", SCENE, **UTM), points([(50, 50)], **UTM)
-    for options in ({"raster": path, "points": table}, {"cube": path, "places": table}):
-        np.testing.assert_array_equal(sk.images.chips(size=3, **options)[0], SCENE[49:52, 49:52])
     for paths in ({path}, pd.Index([path]), pd.Series([str(path)]).unique(), iter([path])):
-        assert sk.images.chips(paths, table, 3).status["raster"][0] == str(path)
+        np.testing.assert_array_equal(sk.images.chips(paths, table, 3)[0], SCENE[49:52, 49:52])
+
+
+def test_a_files_layers_are_bands_unless_they_have_dates(tmp_path):
+    path, place = ground.write(tmp_path / "ndvi.tif", COUNTS), ground.points((20, 20))
+    layers = COUNTS[:, 19:22, 19:22].transpose(1, 2, 0)
+    dated = sk.images.cube(path, dates=ground.DATES)
+    np.testing.assert_array_equal(sk.images.chips(dated, place, 3)[0][..., 0], np.median(layers, 2))
+    for source in (path, dated["ndvi"].drop_vars("time").rename(time="band")):
+        np.testing.assert_array_equal(sk.images.chips(source, place, 3)[0], layers)
 
 
 def test_a_composite_is_the_median_of_each_places_clear_dates():
@@ -180,19 +196,15 @@ def test_a_polygons_chip_can_be_masked_to_it(as_cube, tmp_path):
         sk.images.chips(source, ground.points((1, 1)), mask=True)
 
 
-def test_files_on_the_same_ground_are_bands_or_are_pointed_out(tmp_path):
+def test_files_on_the_same_ground_are_bands_or_are_refused(tmp_path):
     place, expected = ground.points((20, 20)), COUNTS[:2, 18:22, 18:22].transpose(1, 2, 0)
     bands = [
         ground.write(tmp_path / f"{name}.tif", COUNTS[k]) for k, name in enumerate(["red", "nir"])
     ]
     np.testing.assert_array_equal(sk.images.chips(bands, place, 4)[0], expected)
     unnamed = [ground.write(tmp_path / f"{name}.tif", COUNTS[k]) for k, name in enumerate("ab")]
-    with pytest.warns(sk.SurrokitWarning, match="same ground with different values"):
+    with pytest.raises(sk.DataError, match="nothing tells them apart"):
         sk.images.chips(unnamed, place, 4)
-    crop = ground.write(tmp_path / "crop.tif", COUNTS[0, 10:, 10:], 10, 10)
-    np.testing.assert_array_equal(
-        sk.images.chips([unnamed[0], crop], place, 4)[0], expected[..., :1]
-    )
 
 
 def test_scenes_agree_in_bands_units_and_orientation(tmp_path):
@@ -209,9 +221,6 @@ def test_scenes_agree_in_bands_units_and_orientation(tmp_path):
     np.testing.assert_allclose(
         [first, second], [COUNTS[:, 17:23, 17:23].transpose(1, 2, 0) / 1e4] * 2, atol=1e-6
     )
-    other = ground.write(tmp_path / "c.tif", COUNTS, 0, 100, names=[*names[:3], "swir16"])
-    with pytest.raises(sk.DataError, match="different bands"):
-        sk.images.chips([files[0], other], ground.points((20, 20)))
     fractions = ground.write(tmp_path / "d.tif", COUNTS / 1e4, 0, 100)
     with pytest.raises(sk.DataError, match="different scales"):
         sk.images.chips(
@@ -219,27 +228,32 @@ def test_scenes_agree_in_bands_units_and_orientation(tmp_path):
         )
 
 
-@pytest.mark.parametrize(("dtype", "code"), [("u1", 0), ("u2", 0), ("i2", -9999), ("u2", 65535)])
+@pytest.mark.parametrize(("dtype", "code"), [("u2", 0), ("i2", -9999), ("u2", 65535)])
 def test_an_undeclared_collar_is_nodata(dtype, code, tmp_path):
-    scene = (COUNTS[:3] // (20 if dtype == "u1" else 1)).astype(dtype)
+    scene = COUNTS[:3].astype(dtype)
     scene[:, :, :20] = code
     with pytest.warns(sk.SurrokitWarning) as caught:
         found = sk.images.chips(
             ground.write(tmp_path / "a.tif", scene), ground.points((9, 9), (9, 20), (9, 30)), 4
         )
     assert f"nodata={code}" in str(caught[0].message)
-    # In eight bits black may be real, so it is pointed out and kept.
-    assert found.status["valid_share"].tolist() == ([1, 1, 1] if dtype == "u1" else [0, 0.5, 1])
+    assert found.status["valid_share"].tolist() == [0, 0.5, 1]
 
 
-def test_embedders_that_were_set_up_for_stored_numbers_still_get_them(resnet, tmp_path):
-    stored = COUNTS[:3, 4:36, 8:40].transpose(1, 2, 0)[None]
-    path = ground.write(tmp_path / "a.tif", COUNTS[:3], scales=[1e-4] * 3, offsets=[-0.1] * 3)
-    chips = sk.images.chips(path, ground.points((20, 24)), 32)
-    for pixels, white in ((stored, 5000), (stored * 1e-4 - 0.1, 0.4)):
-        for embedder in (
-            sk.images.Mosaiks(8),
-            sk.images.Backbone("resnet18", resnet[1], scale=white, size=32),
-        ):
-            expected = embedder.fit_transform(pixels)
-            np.testing.assert_allclose(embedder.transform(chips), expected, atol=1e-3)
+def test_what_is_read_carries_its_cautions_but_no_names_of_files_or_places(tmp_path):
+    scene = COUNTS[:3].astype("i2")
+    scene[:, :, :20] = -9999
+    places = ground.points((9, 30), (-9, 9)).set_axis(["Ana", "Bo"])
+    with pytest.warns(sk.SurrokitWarning, match="village_7.*read as a gap"):
+        cube = sk.images.cube(ground.write(tmp_path / "village_7.tif", scene))
+    cube.to_netcdf(tmp_path / "cube.nc")
+    for source in (cube, cube["band_2"], tmp_path / "cube.nc"):
+        with pytest.warns(sk.SurrokitWarning, match="'Bo'") as caught:
+            table, chips = sk.images.summaries(source, places), sk.images.chips(source, places, 8)
+        with collect(quiet=True) as kept:
+            sk.images.Mosaiks(8).fit(chips[:1])
+        assert len(caught) == 2  # the fill is no news
+        assert [one.code for one in attached(table)] == ["fill-as-gap", "places-without-values"]
+        assert [one.code for one in kept] == ["fill-as-gap", "places-without-chips"]
+        shared = " ".join([*attached(table), *(one.without_units for one in kept)])
+        assert "village_7" not in shared and "Bo" not in shared

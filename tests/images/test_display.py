@@ -8,10 +8,8 @@ import shapely
 import xarray as xr
 
 import surrokit as sk
-from surrokit.images.display import backdrop as backdrops
-from surrokit.images.display.backdrop import Backdrop
-from surrokit.images.display.mercator import Frame, to_world
-from surrokit.images.display.outlines import Outlines, in_box
+from surrokit.images import display
+from surrokit.images.display import Backdrop, Frame, Outlines, in_box, to_world
 from tests.images.ground import COUNTS, DATES, blobs, boxes, labelled, points
 
 EQUATOR = 2 * np.pi * 6_378_137
@@ -89,7 +87,7 @@ def test_a_composite_is_the_median_of_clear_dates_and_says_when_it_takes_fewer(m
     values[0, 10, 10], values[:, 20, 20] = np.nan, np.nan
     outlines = read(points((10, 10), (30, 40), (20, 20)))
     backdrop = Backdrop(labelled(values).rename("rain"), outlines.places)
-    frame = Frame.around(*outlines.extent, 200, 200).grown(1.5)
+    frame = Frame.around(*outlines.extent, 200, 200).enlarge(1.5)
     cases = {"": [np.median(values[1:, 10, 10]), np.median(values[:, 30, 40])]}
     for date, expected in (cases | {"2020-01-21": values[1, [10, 30], [10, 40]]}).items():
         seen = under(backdrop.picture(frame, "rain", date), outlines.centres)
@@ -97,7 +95,7 @@ def test_a_composite_is_the_median_of_clear_dates_and_says_when_it_takes_fewer(m
         grey = np.clip(255 * (np.array(expected) - low) / (high - low), 0, 255)
         np.testing.assert_allclose(seen[:2, 0], grey, atol=0.51)
         assert seen[:, 3].tolist() == [255, 255, 0]
-    monkeypatch.setattr(backdrops, "_MOST_READ", 2 * 40 * 48)
+    monkeypatch.setattr(display, "_MOST_READ", 2 * 40 * 48)
     assert "2 of the 4 dates" in backdrop.picture(frame, "rain").caption
 
 
@@ -106,7 +104,7 @@ def test_a_large_scene_is_thinned_in_place_across_its_chunks():
     cube = sk.images.cube(labelled(east, DATES[:1]).rename("east")).chunk(x=250, y=130)
     outlines = read(points((50, 100), (350, 450), (650, 800)))
     backdrop = Backdrop(cube, outlines.places)
-    picture = backdrop.picture(Frame.around(*outlines.extent, 100, 100).grown(1.4), "east")
+    picture = backdrop.picture(Frame.around(*outlines.extent, 100, 100).enlarge(1.4), "east")
     low, high = backdrop._ranges["east"]
     found = low + under(picture, outlines.centres)[:, 0] / 255 * (high - low)
     np.testing.assert_allclose(found, [100, 450, 800], atol=1.5 / backdrop.pixel(picture.frame))

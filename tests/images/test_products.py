@@ -64,7 +64,9 @@ def test_landsat_7_and_8_agree_on_red_and_on_clouds(form, tmp_path):
 
 
 def test_a_missing_metadata_file_is_named(tmp_path):
-    with pytest.warns(sk.SurrokitWarning, match=r"no LC08\w+_MTL.txt.*scale= and offset="):
+    with pytest.warns(
+        sk.SurrokitWarning, match=r"no metadata file LC08\w+_MTL.txt.*scale= and offset="
+    ):
         assert_array_equal(cube(landsat(tmp_path, form=None)).red[0], COUNTS[0] * 3)
     given = cube(tmp_path, scale=2.75e-5, offset=-0.2)
     assert_allclose(given.red[0], COUNTS[0] * 3 * 2.75e-5 - 0.2, atol=1e-6)

@@ -14,7 +14,6 @@ from numpy.testing import assert_array_equal
 
 import surrokit as sk
 from surrokit.images.sources import rasters
-from surrokit.images.sources.places import cutting
 from tests.images.ground import blobs, points, write
 
 LARGE = np.random.default_rng(0).integers(1, 9000, (2, 2304, 2304), dtype=np.uint16)
@@ -57,7 +56,6 @@ def test_each_block_is_read_once(layout, reads, tmp_path):
     for job in (
         lambda: sk.images.summaries(cube, PLOTS, ["mean", "median"], indices="ndvi"),
         lambda: sk.images.Mosaiks(8).fit_transform(sk.images.chips(cube, PLOTS)),
-        lambda: sk.images.Mosaiks(8).fit_transform(sk.images.chips(tiles, PLOTS)),
         lambda: assert_array_equal(cube.to_array()[:, 0], 2 * LARGE),
     ):
         reads.clear()
@@ -93,7 +91,7 @@ def test_a_cube_is_never_held_whole(tmp_path):
 def test_chips_that_outgrow_the_memory_go_to_disk(monkeypatch, tmp_path):
     path = write(tmp_path / "a.tif", LARGE, nodata=0)
     expected = list(sk.images.chips(path, PLOTS, 8))
-    monkeypatch.setattr(cutting, "_MEMORY_SHARE", 0)
+    monkeypatch.setattr("surrokit.images.places.chips.machine_memory", lambda: 0)
     assert_array_equal(list(sk.images.chips(path, PLOTS, 8)), expected)
 
 

@@ -12,7 +12,7 @@ from exactextract import exact_extract
 from numpy.testing import assert_allclose, assert_array_equal
 
 import surrokit as sk
-from surrokit.images.sources.places import summaries as module
+from surrokit.images.places import summaries as module
 from tests.images.ground import COUNTS, CRS, DATES, blobs, boxes, labelled, points, write
 
 summaries = sk.images.summaries

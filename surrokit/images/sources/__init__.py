@@ -1,1 +1,1 @@
-"""From files, arrays and catalogues to pixels in physical units, at the places asked for."""
+"""From files, arrays and catalogues to pixels in physical units, on one grid."""

@@ -1,5 +1,6 @@
 """xarray objects, and the NetCDF and Zarr files that open as them."""
 
+import json
 import uuid
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
@@ -12,17 +13,19 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.inputs.dates import as_dates
+from surrokit.core.runtime.cautions import Caution, inherit
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.extras import require
-from surrokit.images.sources import names, products
+from surrokit.images.sources import grids, names, products
 from surrokit.images.sources.encoding import Encoding
-from surrokit.images.sources.grids import WGS84, Flips, Grid, Window, crs_text
-from surrokit.images.sources.rasters import flipped, tile_shape, without_tokens
-from surrokit.images.sources.reading import Stored
+from surrokit.images.sources.grids import WGS84, Flips, Window, flip
+from surrokit.images.sources.rasters import tile_shape, without_tokens
 
 if TYPE_CHECKING:
     import dask.array
     import xarray
+    from odc.geo import CRS
+    from odc.geo.geobox import GeoBox
 
 SUFFIXES = (".nc", ".nc4", ".cdf", ".zarr")
 _AXES = {
@@ -35,35 +38,28 @@ _TIMES = ("time", "t", "date", "valid_time")
 @dataclass(frozen=True, eq=False)
 class Stack:
     """One band's planes, north up, as a Dask array (plane, y, x). Planes count from 1, as a
-    raster's bands do. It is `costly` if a look at it would set off the user's own computation."""
+    raster's bands do. It is `costly` if a look at it would set off the user's own computation.
+    `band` is None if it has no name, and `dates` if its planes have none."""
 
     name: str
-    grid: Grid
+    grid: "GeoBox"
     flips: Flips
     data: "dask.array.Array"
     costly: bool
-    key: str = field(default_factory=lambda: uuid.uuid4().hex)
-
-    @property
-    def edges(self) -> tuple[np.ndarray, ...]:
-        return tuple(np.cumsum([0, *sizes]) for sizes in self.data.chunks[1:])
-
-    def read(self, numbers: Sequence[int], window: Window) -> list[np.ndarray]:
-        rows, columns = window
-        part = self.data[:, rows.start : rows.stop, columns.start : columns.stop]
-        return [part[number - 1].compute(scheduler="synchronous") for number in numbers]
-
-
-@dataclass(frozen=True, eq=False)
-class Variable:
-    """`band` is None if it has no name. `dates` is None if its planes have none."""
-
-    stack: Stack
     band: str | None
     aliases: tuple[str, ...]
     dates: list[pd.Timestamp] | None
     encoding: Encoding
     classes: bool
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def chunks(self) -> tuple[tuple[int, ...], ...]:
+        return self.data.chunks[1:]
+
+    def read(self, numbers: Sequence[int], window: Window) -> list[np.ndarray]:
+        part = self.data[:, *window]
+        return [part[number - 1].compute(scheduler="synchronous") for number in numbers]
 
 
 def is_xarray(value: object) -> bool:
@@ -92,10 +88,10 @@ def open_arrays(path: str) -> "xarray.Dataset":
         raise DataError(without_tokens(f"Cannot read {path!r}: {error}")) from error
 
 
-def variables(
-    source: "xarray.Dataset | xarray.DataArray", crs: str | None, name: str, costly: bool = False
-) -> list[Variable]:
-    """Each band of each variable that lies on a map. `crs` serves if none is declared."""
+def read_stacks(
+    source: "xarray.Dataset | xarray.DataArray", crs: "CRS | None", name: str, costly: bool = False
+) -> list[Stack]:
+    """A stack for each band of each variable that lies on a map. `crs` serves if none is stated."""
     require("rioxarray", "geo")
     arrays: list[Any] = (
         list(source.data_vars.values()) if hasattr(source, "data_vars") else [source]
@@ -107,6 +103,7 @@ def variables(
             "them y and x, or latitude and longitude."
         )
     for array in mapped:
+        inherit(cautions_of(array))
         if not array.size or array.dtype.kind not in "buif":
             empty = listing(dim for dim, size in array.sizes.items() if not size)
             raise DataError(
@@ -122,10 +119,20 @@ def variables(
         for array in mapped
     ]
     return [
-        variable
+        stack
         for array in mapped
-        for variable in _split(array, grid_of(array, source, crs, name), name, costly)
+        for stack in _split(array, grid_of(array, source, crs, name), name, costly)
     ]
+
+
+def caution_attributes(cautions: Sequence[Caution]) -> dict[str, str]:
+    """Attributes that carry cautions: as text and without units' names, since files keep them."""
+    rows = [[one.code, one.without_units, one.warns] for one in cautions]
+    return {"surrokit_cautions": json.dumps(rows)} if rows else {}
+
+
+def cautions_of(array: "xarray.DataArray") -> list[Caution]:
+    return [Caution(*row) for row in json.loads(array.attrs.get("surrokit_cautions", "[]"))]
 
 
 def _axis(array: "xarray.DataArray", axis: str) -> Hashable | None:
@@ -136,13 +143,8 @@ def _axis(array: "xarray.DataArray", axis: str) -> Hashable | None:
     return None
 
 
-def grid_of(
-    array: "xarray.DataArray",
-    parent: "xarray.Dataset | xarray.DataArray",
-    fallback: str | None,
-    name: str,
-) -> Grid:
-    """As stored. It goes by the coordinates, since a declared transform outlives a slice."""
+def grid_of(array: "xarray.DataArray", parent: Any, fallback: "CRS | None", name: str) -> "GeoBox":
+    """The array's grid, as stored. It goes by the coordinates: a transform outlives a slice."""
     y, x = _axis(array, "y"), _axis(array, "x")
     mapping = array.encoding.get("grid_mapping", array.attrs.get("grid_mapping", "spatial_ref"))
     if mapping in getattr(parent, "data_vars", ()):
@@ -158,7 +160,8 @@ def grid_of(
     text = array[mapping].attrs.get("GeoTransform", "") if mapping in array.coords else ""
     c, a, _, f, _, e = [float(word) for word in text.split()] or [np.nan] * 6
     (e, f), (a, c) = _spacing(array, y, e, f, name), _spacing(array, x, a, c, name)
-    return Grid(crs_text(crs), (a, 0, c, 0, e, f), (array.sizes[y], array.sizes[x]))
+    shape = array.sizes[y], array.sizes[x]
+    return grids.make_grid(shape, (a, 0, c, 0, e, f), grids.read_crs(crs))
 
 
 def _spacing(
@@ -185,7 +188,7 @@ def _spacing(
     return float(gap), float(centres[0] - gap / 2)
 
 
-def _split(array: "xarray.DataArray", stored: Grid, name: str, costly: bool) -> list[Variable]:
+def _split(array: "xarray.DataArray", stored: "GeoBox", name: str, costly: bool) -> list[Stack]:
     y, x = _axis(array, "y"), _axis(array, "x")
     others = [dim for dim in array.dims if dim not in (y, x)]
     time = next((dim for dim in others if _is_time(array, dim)), None)
@@ -202,35 +205,31 @@ def _split(array: "xarray.DataArray", stored: Grid, name: str, costly: bool) -> 
     costly = costly and array.chunks is not None
     if array.chunks is None:
         block = [array.encoding.get("preferred_chunks", {}).get(dim, 1) for dim in (time, y, x)]
-        tile = tile_shape((block[1], block[2]), stored.shape, 4 * block[0])
+        tile = tile_shape((block[1], block[2]), stored.shape.yx, 4 * block[0])
         planes = max(2**20 // (tile[0] * tile[1] * block[0]), 1) * block[0]
         array = array.chunk({time: planes, y: tile[0], x: tile[1]} | dict.fromkeys(rest, 1))
-    grid, flips = stored.north_up()
+    grid, flips = grids.north_up(stored)
     array = array.squeeze([dim for dim in others if dim != time and dim not in rest])
     array = array.transpose(y, x, time, *rest)
-    data: Any = flipped(array.data, flips)
+    data: Any = flip(array.data, flips)
     if str(array.attrs.get("_Unsigned")).lower() == "true" and data.dtype.kind == "i":
         data = data.astype(f"u{data.dtype.itemsize}")
     labels = band_names(array, rest[0] if rest else None)
     title = None if array.name in (None, "band_data") else str(array.name)
-    bands = []
+    common = array.attrs.get("common_name")
+    aliases, dates = (str(common),) if common and not rest else (), _dates(array, time)
+    classes = bool({"flag_values", "flag_masks", "flags_definition"} & {*array.attrs})
+    stacks = []
     for k in range(array.sizes[rest[0]] if rest else 1):
         band = labels[k] if labels else None if rest else title
         if rest and title and rest[0] != "band":  # such as each band's months, after a groupby
             band = f"{title}_{array[rest[0]].values[k]}"
         planes = (data[..., k] if rest else data).transpose(2, 0, 1)
-        common = array.attrs.get("common_name")
-        bands.append(
-            Variable(
-                Stack(name, grid, flips, planes, costly),
-                band,
-                (str(common),) if common and not rest else (),
-                _dates(array, time),
-                _declared(array, k, name),
-                bool({"flag_values", "flag_masks", "flags_definition"} & {*array.attrs}),
-            )
+        encoding = read_encoding(array, k, name)
+        stacks.append(
+            Stack(name, grid, flips, planes, costly, band, aliases, dates, encoding, classes)
         )
-    return bands
+    return stacks
 
 
 def _is_time(array: "xarray.DataArray", dim: Hashable) -> bool:
@@ -273,9 +272,9 @@ def band_names(array: "xarray.DataArray", dim: Hashable | None) -> tuple[str, ..
     return names.real_names(labels)
 
 
-def _declared(array: "xarray.DataArray", k: int, name: str = "") -> Encoding:
-    """What is still to be applied to band k. xarray moves what it has applied out of the
-    attributes, and rioxarray keeps a list for all the file's bands after some are selected."""
+def read_encoding(array: "xarray.DataArray", k: int, name: str = "") -> Encoding:
+    """The encoding that is still to be applied to band k. xarray moves what it has applied out of
+    the attributes, and rioxarray keeps a list for all the file's bands after some are selected."""
     attrs, unsigned = array.attrs, str(array.attrs.get("_Unsigned")).lower() == "true"
     numbers = np.ravel(array.coords.get("band", 0)).tolist()
     if {*numbers} <= {*range(1, np.size(attrs.get("scales", attrs.get("offsets", ()))) + 1)}:
@@ -285,7 +284,9 @@ def _declared(array: "xarray.DataArray", k: int, name: str = "") -> Encoding:
         for many, single, plain in (("scales", "scale_factor", 1), ("offsets", "add_offset", 0))
     )
 
-    def stored(value: float) -> float:  # NetCDF's classic format writes unsigned ones as signed
+    def as_unsigned(
+        value: float,
+    ) -> float:  # NetCDF's classic format writes unsigned ones as signed
         return float(value % 256**array.dtype.itemsize if unsigned and value < 0 else value)
 
     keys = ("_FillValue", "missing_value", "nodata")
@@ -294,11 +295,11 @@ def _declared(array: "xarray.DataArray", k: int, name: str = "") -> Encoding:
     ends, valid = attrs.get("valid_range", limits), None
     # The range is of stored whole numbers, unless a file gives it in physical units by mistake.
     if array.dtype.kind in "iu" and np.shape(ends) == (2,):
-        low, high = (end if np.isinf(end) else stored(end) for end in map(float, ends))
+        low, high = (end if np.isinf(end) else as_unsigned(end) for end in map(float, ends))
         finite = [end for end in (low, high) if np.isfinite(end)]
         if finite and all(end.is_integer() for end in finite) and (scale == 1 or high - low > 2):
             valid = low, high
-    nodata = tuple(stored(float(code)) for code in codes)
+    nodata = tuple(as_unsigned(float(code)) for code in codes)
     return Encoding(
         products.true_scale(name, scale), offset, nodata, valid, attrs.get("fills") != "known"
     )
@@ -306,23 +307,21 @@ def _declared(array: "xarray.DataArray", k: int, name: str = "") -> Encoding:
 
 def is_decoded(array: "xarray.DataArray") -> bool:
     """Whether it comes from a cube, and has no scale or nodata still to be applied."""
-    declared = _declared(array, 0)
+    declared = read_encoding(array, 0)
     times = array.get_index("time")
     if not isinstance(times, pd.DatetimeIndex) and _dates(array, "time") is not None:
         return False
     return not (declared.checked or declared.rescales) and all(map(np.isnan, declared.nodata))
 
 
-def labelled_pixels(array: "xarray.DataArray") -> Stored:
-    """One image, whose dimensions have names."""
+def read_image(array: "xarray.DataArray") -> tuple[np.ndarray, Any, Any] | None:
+    """One image's pixels, bands' names and encodings; None if its dimensions' names do not tell."""
     y, x = _axis(array, "y"), _axis(array, "x")
     others = [dim for dim in array.dims if dim not in (y, x)]
     if y is None or x is None or len(others) > 1:
-        return Stored(np.asarray(array), laid_out=False)
+        return None
     array = array.transpose(y, x, *others)
-    rising = [dim in array.coords and array[dim][0] < array[dim][-1] for dim in (y, x)]
-    is_map = y in array.coords and array[y].dtype.kind == "f"
-    values = np.atleast_3d(flipped(np.asarray(array), (bool(is_map and rising[0]), False)))
-    encodings = [_declared(array, k) for k in range(values.shape[2])]
-    labels = band_names(array, others[0]) if others else None
-    return Stored(values, labels, tuple(replace(e, checked=True) for e in encodings))
+    south_up = y in array.coords and array[y].dtype.kind == "f" and array[y][0] < array[y][-1]
+    values = np.atleast_3d(flip(np.asarray(array), (bool(south_up), False)))
+    encodings = [replace(read_encoding(array, k), checked=True) for k in range(values.shape[2])]
+    return values, band_names(array, others[0]) if others else None, tuple(encodings)

@@ -1,8 +1,9 @@
-"""A sequence of images that are read only when they are needed."""
+"""Images that the user already has, one for each unit, which are read only when they are needed."""
 
 import io
 import os
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,15 +13,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from surrokit.core.runtime.errors import DataError, counted, flag
+from surrokit.core.runtime.cautions import Caution, inherit
+from surrokit.core.runtime.errors import DataError, counted, flag, private
 from surrokit.core.runtime.extras import require
 from surrokit.core.types import FilePath, Floats
-from surrokit.images.sources import arrays, encoding, fills, names, rasters, reading
+from surrokit.images.sources import arrays, encoding, grids, names, rasters
 from surrokit.images.sources.encoding import Encoding, Level
-from surrokit.images.sources.reading import SUFFIXES, Stored
 
 if TYPE_CHECKING:
     from PIL.Image import Image
+    from rasterio.io import DatasetReader
 
 ImagesLike: TypeAlias = "Iterable[FilePath | ArrayLike | Image]"
 
@@ -28,6 +30,23 @@ SCALES_MEND = (
     "Put them on one scale, or give each its factor, as in sk.images.Images(images, scale=[...]). "
     "If they are right as they are, pass scale=1 there."
 )
+_SUFFIXES = (*rasters.SUFFIXES, ".jpg", ".jpeg", ".png", ".bmp", ".gif", ".webp")
+_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+@dataclass(frozen=True, eq=False)
+class RawImage:
+    """An image's stored numbers, which may be masked, and what it declares of them. They are
+    (height, width, bands) for certain only if `laid_out`."""
+
+    values: np.ndarray
+    names: tuple[str, ...] | None = None
+    encodings: tuple[Encoding, ...] | None = None
+    laid_out: bool = True
+
+    @property
+    def eight_bit(self) -> bool:
+        return encoding.is_eight_bit(self.values.dtype, *self.encodings or ())
 
 
 @dataclass(frozen=True)
@@ -97,6 +116,7 @@ class Images:
     ) -> None:
         self._items: Any = _as_sequence(items)
         self._positions = np.arange(len(self._items))
+        self._cautions: Sequence[Caution] = getattr(items, "_cautions", ())  # from cutting chips
         self._bands_first = None if bands_first is None else flag("bands_first", bands_first)
         self._nodata = nodata
         Encoding().with_nodata(() if nodata is None else nodata)  # refused now, if at all
@@ -136,7 +156,7 @@ class Images:
         """
         pillow = require("PIL.Image", "images")
         image = self[position]
-        rgb = image[:, :, names.shown_bands(self._format.names, image.shape[2])]
+        rgb = image[:, :, names.picture_bands(self._format.names, image.shape[2])]
         seen = ~np.isnan(rgb).any(axis=2)
         if not self._format.eight_bit and seen.any():
             low, high = np.percentile(rgb[seen], [1, 99])
@@ -169,7 +189,7 @@ class Images:
         return views[np.abs(np.log(np.divide(sizes, level))).argmin()]
 
     def __getstate__(self) -> dict[str, Any]:
-        """A batch takes only its own images to a worker."""
+        """Keep only this subset's images, so that a batch takes no others to a worker."""
         return vars(self) | {"_items": {p: self._items[p] for p in self._positions.tolist()}}
 
     def _name(self, position: int) -> str:
@@ -178,16 +198,16 @@ class Images:
         return f"{place} ({os.fspath(item)})" if isinstance(item, str | os.PathLike) else place
 
     def _read(self, positions: Sequence[int]) -> Iterator[Floats]:
-        for image in self._decoded(positions):
+        for image in self._decode(positions):
             if self._as_stored:
                 for band, declared in enumerate(self._format.encodings or ()):
                     image[:, :, band] = (image[:, :, band] - declared.offset) / declared.scale
             yield image if self._order is None else image[:, :, self._order]
 
-    def _stored(self, position: int) -> Stored:
+    def _read_raw(self, position: int) -> RawImage:
         item = self._items[self._positions[position]]
         try:
-            stored = _stored(item)
+            stored = _read_item(item)
         except (OSError, ValueError) as error:
             reason = getattr(error, "strerror", None) or error.__cause__ or error
             raise DataError(
@@ -214,9 +234,9 @@ class Images:
         return replace(stored, values=values, encodings=encodings)
 
     @cached_property
-    def _first(self) -> tuple[Stored, str]:
-        """The others must agree with it."""
-        first = self._stored(0)
+    def _first(self) -> tuple[RawImage, str]:
+        """The first image and its name. The others must agree with it."""
+        first = self._read_raw(0)
         if self._bands_first is None and not first.laid_out:
             shapes = [np.shape(self._items[p]) for p in self._positions[:50]]
             _refuse_bands_first([shape for shape in shapes if len(shape) == 3])
@@ -229,10 +249,11 @@ class Images:
             first.values.shape[2], first.values.dtype == np.uint8, first.names, first.encodings
         )
 
-    def _decoded(self, positions: Sequence[int]) -> Iterator[Floats]:
+    def _decode(self, positions: Sequence[int]) -> Iterator[Floats]:
         first, other = self._first
+        second = "another" + private(f", {other},")
         for position in positions:
-            stored, name = self._stored(position), self._name(position)
+            stored, name = self._read_raw(position), self._name(position)
             if stored.values.shape[2] != first.values.shape[2]:
                 raise DataError(
                     f"The images have different bands: {name} has {stored.values.shape[2]}, and "
@@ -243,50 +264,43 @@ class Images:
                     f"The images are on different scales: {name} is {stored.values.dtype}, and "
                     f"{other} is {first.values.dtype}. {SCALES_MEND}"
                 )
-            image = _physical(stored, first, name)
-            order = names.band_order(stored.names, first.names, "one image", other)
+            image = _to_physical(stored, first, name)
+            order = names.band_order(stored.names, first.names, "one image", second)
             yield image if order is None else image[:, :, order]
 
 
-def _with_gaps(stored: Stored) -> Floats:
-    encodings, dtype = stored.encodings or (), encoding.float_type(stored.values.dtype)
-    if len(set(encodings)) == 1:
-        return encodings[0].with_gaps(stored.values, dtype)
-    return np.dstack(
-        [band.with_gaps(stored.values[:, :, b], dtype) for b, band in enumerate(encodings)]
-    )
+def as_images(images: object) -> Images:
+    """Take paths, arrays or chips as images, and keep the cautions that they carry."""
+    if not isinstance(images, Images):
+        images = Images(cast(ImagesLike, images))
+        shape = images._items.shape if isinstance(images._items, np.ndarray) else None
+        if shape and (len(shape) not in (3, 4) or (len(shape) == 3 and shape[2] <= 4 < shape[1])):
+            raise DataError(
+                f"An array of images must have shape (n, height, width, bands); got {shape}. "
+                "For a single image, use [image]."
+            )
+    if not len(images):
+        raise DataError("There are no images: the list or array is empty.")
+    inherit(images._cautions)
+    return images
 
 
-def _physical(stored: Stored, first: Stored, name: str) -> Floats:
-    image, encodings = _with_gaps(stored), stored.encodings or ()
-    if stored.values.dtype.kind == "f" and np.isinf(image).any():
-        raise DataError(f"There are infinite values in {name}. Use NaN for no data.")
-    # In eight bits, only a black collar can be told from a value.
-    zeros, others = not encodings[0].nodata, stored.values.dtype != np.uint8
-    if encodings[0].checked and (others or fills.may_have_collar(stored.values)):
-        # A band that is all zero says nothing itself of what its zeros mean.
-        blank = any(not image[:, :, band].any() for band in np.flatnonzero(image[0, 0] == 0))
-        samples = [image, _with_gaps(first)] if blank else [image]
-        by_band = fills.undeclared(samples, zeros, others)
-        for band, code in ((b, code) for b, fill in enumerate(by_band) for code in fill.sure):
-            np.putmask(image[:, :, band], encoding.is_code(image[:, :, band], code), np.nan)
-        fills.report(by_band, "Some images hold", "sk.images.Images(images, nodata={})")
-    for band, declared in enumerate(encodings):
-        if declared.rescales:
-            declared.rescale(image[:, :, band])
-    return image.astype(np.float32, copy=False)
+def looks_like_images(value: Any) -> bool:
+    """Whether this is images, rather than features or the names of columns."""
+    if isinstance(value, Images | os.PathLike) or getattr(value, "ndim", 0) >= 3:
+        return True
+    if hasattr(value, "data_vars"):
+        return True
+    if isinstance(value, str) or getattr(value, "ndim", 1) != 1 or hasattr(value, "columns"):
+        return False
+    first = next(iter(value), None) if hasattr(value, "__len__") else None
+    is_path = isinstance(first, str) and first.lower().endswith(_SUFFIXES)
+    is_file = is_path or isinstance(first, os.PathLike) or _is_picture(first)
+    return is_file or rasters.is_dataset(first) or getattr(first, "ndim", 0) >= 2
 
 
-def _stored(item: Any) -> Stored:
-    if isinstance(item, str | os.PathLike):
-        return reading.read_file(Path(item).expanduser())
-    if _is_picture(item):
-        return reading.picture_pixels(item)
-    if rasters.is_dataset(item):
-        return reading.raster_pixels(item)
-    if arrays.is_xarray(item):
-        return arrays.labelled_pixels(item)
-    return Stored(np.asanyarray(item), laid_out=False)
+def _is_picture(item: object) -> bool:
+    return hasattr(item, "getbands")
 
 
 def _as_sequence(items: Any) -> Any:
@@ -321,7 +335,7 @@ def _factors(scale: object, count: int) -> Floats:
 
 
 def _refuse_bands_first(shapes: list[tuple[int, ...]]) -> None:
-    """Chips are mostly square, and have fewer bands than rows."""
+    """Refuse shapes that look like bands first: chips are mostly square, with few bands."""
     if not shapes:
         return
     first, height, width = shapes[0]
@@ -338,39 +352,139 @@ def _refuse_bands_first(shapes: list[tuple[int, ...]]) -> None:
         )
 
 
-def _is_path(item: object) -> bool:
-    return isinstance(item, os.PathLike) or (
-        isinstance(item, str) and item.lower().endswith(SUFFIXES)
+def _with_gaps(stored: RawImage) -> Floats:
+    encodings, dtype = stored.encodings or (), encoding.float_type(stored.values.dtype)
+    if len(set(encodings)) == 1:
+        return encodings[0].with_gaps(stored.values, dtype)
+    return np.dstack(
+        [band.with_gaps(stored.values[:, :, b], dtype) for b, band in enumerate(encodings)]
     )
 
 
-def _is_picture(item: object) -> bool:
-    return hasattr(item, "getbands")
+def _to_physical(stored: RawImage, first: RawImage, name: str) -> Floats:
+    """The image in physical units, with NaN for its declared gaps and for sure fills."""
+    image, encodings = _with_gaps(stored), stored.encodings or ()
+    if stored.values.dtype.kind == "f" and np.isinf(image).any():
+        raise DataError(f"There are infinite values in {name}. Use NaN for no data.")
+    # In eight bits, only a black collar can be told from a value.
+    zeros, others = not encodings[0].nodata, stored.values.dtype != np.uint8
+    if encodings[0].checked and (others or encoding.may_have_collar(stored.values)):
+        # A band that is all zero says nothing itself of what its zeros mean.
+        blank = any(not image[:, :, band].any() for band in np.flatnonzero(image[0, 0] == 0))
+        samples = [image, _with_gaps(first)] if blank else [image]
+        by_band = encoding.find_fills(samples, zeros, others)
+        for band, code in ((b, code) for b, fill in enumerate(by_band) for code in fill.sure):
+            np.putmask(image[:, :, band], encoding.is_code(image[:, :, band], code), np.nan)
+        encoding.report_fills(by_band)
+    for band, declared in enumerate(encodings):
+        if declared.rescales:
+            declared.rescale(image[:, :, band])
+    return image.astype(np.float32, copy=False)
 
 
-def looks_like_images(value: Any) -> bool:
-    """Whether this is images, rather than features or the names of columns."""
-    if isinstance(value, Images | os.PathLike) or getattr(value, "ndim", 0) >= 3:
-        return True
-    if hasattr(value, "data_vars"):
-        return True
-    if isinstance(value, str) or getattr(value, "ndim", 1) != 1 or hasattr(value, "columns"):
-        return False
-    first = next(iter(value), None) if hasattr(value, "__len__") else None
-    is_file = _is_path(first) or _is_picture(first) or rasters.is_dataset(first)
-    return is_file or getattr(first, "ndim", 0) >= 2
+def _read_item(item: Any) -> RawImage:
+    if isinstance(item, str | os.PathLike):
+        return _read_file(Path(item).expanduser())
+    if _is_picture(item):
+        return _read_picture(item)
+    if rasters.is_dataset(item):
+        return _read_dataset(item)
+    if arrays.is_xarray(item) and (image := arrays.read_image(item)):
+        return RawImage(*image)
+    return RawImage(np.asanyarray(item), laid_out=False)
 
 
-def as_images(images: object) -> Images:
-    """From paths, an (n, height, width, bands) array, a list of arrays, or chips."""
-    if not isinstance(images, Images):
-        images = Images(cast(ImagesLike, images))
-        shape = images._items.shape if isinstance(images._items, np.ndarray) else None
-        if shape and (len(shape) not in (3, 4) or (len(shape) == 3 and shape[2] <= 4 < shape[1])):
-            raise DataError(
-                f"An array of images must have shape (n, height, width, bands); got {shape}. "
-                "For a single image, use [image]."
-            )
-    if not len(images):
-        raise DataError("There are no images: the list or array is empty.")
-    return images
+def _read_file(path: Path) -> RawImage:
+    with path.open("rb") as file:
+        start = file.read(26)
+    # Pillow would keep only the high byte of a colour PNG's sixteen bits.
+    is_deep_png = start.startswith(b"\x89PNG") and start[24:25] == b"\x10" and start[25:] != b"\0"
+    if start[:4] in _TIFF_MARKS or is_deep_png or path.suffix.lower() in rasters.SUFFIXES:
+        require("rasterio", "images")
+        with rasters.open_dataset(path) as dataset:
+            pages = dataset.subdatasets if dataset.driver == "GTiff" else []
+            return _read_pages(pages) if len(pages) > 1 else _read_dataset(dataset)
+    pillow, operations = require("PIL.Image", "images"), require("PIL.ImageOps", "images")
+    try:
+        with pillow.open(path) as opened:
+            rasters.check_size(opened.height, opened.width, len(opened.getbands()))
+            return _read_picture(opened, operations.exif_transpose)
+    except (pillow.DecompressionBombError, SyntaxError) as error:
+        raise DataError(str(error)) from error
+
+
+def _read_dataset(dataset: "DatasetReader") -> RawImage:
+    rasters.check_size(dataset.height, dataset.width, dataset.count)
+    rasters.check_alpha(dataset)
+    numbers = rasters.data_bands(dataset)
+    planes = rasters.read_bands(dataset, numbers)
+    values = (np.ma.dstack if np.ma.is_masked(planes[0]) else np.dstack)(planes)
+    if not dataset.transform.is_identity:
+        values = grids.flip(values, grids.flips_of(dataset.transform))
+    encodings = tuple(rasters.read_encoding(dataset, number) for number in numbers)
+    if dataset.colorinterp[0].name == "palette":  # the one band holds the codes of colours
+        codes, colours = encodings[0].with_gaps(values[:, :, 0], np.float32), dataset.colormap(1)
+        palette = np.array([colours[code] for code in range(len(colours))], dtype=np.uint8)
+        rgba = palette[np.nan_to_num(codes).astype(int)]
+        rgba[np.isnan(codes), 3] = 0
+        return _mask_transparent(rgba)
+    descriptions = dataset.descriptions
+    return RawImage(values, names.real_names([descriptions[n - 1] for n in numbers]), encodings)
+
+
+def _read_pages(addresses: list[str]) -> RawImage:
+    """Read a TIFF's pages as its bands."""
+    pages = []
+    for address in addresses:
+        with rasters.open_dataset(address) as dataset:
+            pages.append(_read_dataset(dataset))
+    shapes = [page.values.shape for page in pages]
+    if all(max(shape[:2]) <= max(shapes[0][:2]) // 2 for shape in shapes[1:]):
+        return pages[0]  # the others are previews
+    if len({shape[:2] for shape in shapes}) > 1:
+        raise DataError(f"its {len(pages)} pages differ in size, so they cannot be its bands")
+    encodings = [e for p in pages for e in p.encodings or [Encoding()] * p.values.shape[2]]
+    return RawImage(np.ma.dstack([page.values for page in pages]), None, tuple(encodings))
+
+
+def _read_picture(picture: "Image", turn: "Callable[[Image], Image] | None" = None) -> RawImage:
+    """Read a Pillow image as grey or RGB, after `turn` has put it upright."""
+    _refuse_lost_depth(picture)
+    # On any frame but the first, the user has chosen. A camera's MPO is a JPEG and its previews.
+    frames = getattr(picture, "n_frames", 1)
+    if frames > 1 and picture.tell() == 0 and picture.format != "MPO":
+        raise DataError(
+            f"it has {frames} pages or frames, and only the first would be read. Pass the path of "
+            "a TIFF, whose pages become bands, or an array"
+        )
+    picture = turn(picture) if turn else picture
+    if picture.mode.startswith(("I", "F")):
+        return RawImage(np.asarray(picture)[:, :, None])
+    mode = "L" if picture.mode in ("1", "L", "LA") else "RGB"
+    if not picture.has_transparency_data:
+        return RawImage(np.atleast_3d(np.asarray(picture.convert(mode))))
+    return _mask_transparent(np.asarray(picture.convert(mode + "A")))
+
+
+def _mask_transparent(pixels: np.ndarray) -> RawImage:
+    """The colours, masked where the last band, which is their opacity, is zero."""
+    hidden = np.repeat(pixels[:, :, -1:] == 0, pixels.shape[2] - 1, axis=2)
+    return RawImage(np.ma.masked_array(pixels[:, :, :-1], hidden))
+
+
+def _refuse_lost_depth(picture: "Image") -> None:
+    """Refuse colour of over eight bits, which Pillow cuts to eight whatever the file has."""
+    if picture.mode not in ("RGB", "RGBA"):
+        return
+    decoders = str([tile[3] for tile in getattr(picture, "tile", ())])
+    deep = ";16" in decoders or max(getattr(picture, "tag_v2", {}).get(258, [8])) > 8
+    if picture.format == "PPM":
+        deep = max(map(int, re.findall(r"\d+", decoders)), default=0) > 255
+    elif picture.format == "PNG" and (path := Path(getattr(picture, "filename", ""))).is_file():
+        with path.open("rb") as file:  # once it is loaded, only the file tells
+            deep = file.read(25)[24:] == b"\x10"
+    if deep:
+        raise DataError(
+            "Pillow opened this 16-bit picture as 8-bit, and lost its detail. Pass the path of a "
+            "PNG or TIFF instead"
+        )

@@ -1,17 +1,34 @@
-"""From stored numbers to physical values, and the signs that images are on different scales."""
+"""From stored numbers to physical values: scales, and the fills that stand for "no data".
+
+An undeclared value is `sure` to be a fill if no measurement could be like it. It is `doubtful` if
+it only looks like one, as a patch of zeros does: that may as well be unburned land, or the sea.
+"""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError
-from surrokit.core.runtime.notes import warn
 from surrokit.core.types import Floats
 
 HUGE = 1e19  # the ends of floating-point types, and NetCDF's default fill
 FRACTIONS = 2  # reflectances and indices stay below this
+# What programs write for "no data": round numbers, MODIS's fills, and the ends of integer types.
+_CODES = frozenset(
+    float(np.float32(code))
+    for code in (
+        *(-99, -999, -999.9, -9999, -9999.9, -99999, -999999, 9999, 99999),
+        *(-3000, -28672, -32767, -32768, 32767, 65535, -(2**31), 2**31, 2**32),
+    )
+)
+# Any other value must come in patches, and lie this many times the other values' range from them.
+_SURE_GAP, _DOUBTFUL_GAP_BELOW, _DOUBTFUL_GAP_ABOVE = 20, 0.5, 3
+_LEAST_COLLAR = 0.02  # of the pixels
+_LEAST_DISTINCT = 10  # with fewer, the values are classes or a drawing
 
 
 @dataclass(frozen=True)
@@ -34,7 +51,7 @@ class Encoding:
         return self.scale != 1 or self.offset != 0
 
     def with_nodata(self, given: object) -> "Encoding":
-        """With more codes for no data; or, given False, with none to be looked for."""
+        """A copy with more codes for no data; or, given False, with none to be looked for."""
         if given is False:
             return replace(self, checked=False)
         codes = np.ravel(given)  # type: ignore[call-overload]
@@ -57,8 +74,8 @@ class Encoding:
         return values
 
     def rescale(self, values: Floats) -> None:
-        """A scale for counts is not applied to fractions: it has outlived the arithmetic or the
-        conversion that applied it, as xarray's attributes do."""
+        """Apply the scale and offset in place. A scale for counts is not applied to fractions: it
+        has outlived the arithmetic that applied it, as xarray's attributes do."""
         if abs(self.scale) < 0.01 and not self.scale_given:
             level = Level.of(values)
             if level.size <= FRACTIONS and not level.whole:
@@ -83,12 +100,12 @@ def is_eight_bit(dtype: np.dtype, *encodings: Encoding) -> bool:
 
 
 def float_type(stored: np.dtype) -> np.dtype:
-    """The smallest that loses no bit."""
+    """The smallest floating-point type that loses no bit of the stored one."""
     return np.result_type(stored, np.float32)
 
 
-def thinned(values: Floats, count: int) -> Floats:
-    """About so many of them, in steps that fall on every band and column."""
+def thin(values: Floats, count: int) -> Floats:
+    """About `count` of the values, in steps that fall on every band and column."""
     step = max(values.size // count, 1)
     while math.gcd(step, values.size) > 1:
         step += 1
@@ -104,7 +121,7 @@ class Level:
 
     @classmethod
     def of(cls, values: Floats) -> "Level":
-        sizes = thinned(values, 400)
+        sizes = thin(values, 400)
         sizes = np.sort(np.abs(sizes[np.isfinite(sizes) & (sizes != 0)]))
         if not len(sizes):
             return cls(np.nan, True)
@@ -121,11 +138,154 @@ def check_scales(levels: Sequence[Level], names: Sequence[str], mend: str) -> No
     ratio = levels[high].size / levels[low].size
     detail = (
         f"{names[high]} has values up to about {levels[high].size:.4g}, and {names[low]} up to "
-        f"about {levels[low].size:.2g}, with none in between. {mend}"
+        f"about {levels[low].size:.2g}, with none in between"
     )
     if levels[low].size < 0.01:  # no reflectance or index, but perhaps a dry day's rain
         return
     if levels[high].size > 255 and ratio >= 1000:
-        raise DataError(f"The images are on different scales: {detail}")
-    if ratio >= 100 and not levels[low].whole:
-        warn("mixed-scales", f"The images may be on different scales: {detail}")
+        raise DataError(f"The images are on different scales: {detail}. {mend}")
+    if ratio >= threshold("mixed-scales") and not levels[low].whole:
+        issue(caution("mixed-scales", detail=detail, mend=mend))
+
+
+@dataclass
+class Fills:
+    sure: list[float] = field(default_factory=list)
+    doubtful: list[float] = field(default_factory=list)
+
+
+def find_fills(samples: Sequence[Floats], zeros: bool = True, others: bool = True) -> list[Fills]:
+    """Find each band's undeclared fills. A sample is a piece of ground, of shape (height, width,
+    bands), with NaN for known gaps. `zeros` and `others` say what to look for."""
+    by_band = [Fills() for _ in range(samples[0].shape[2])]
+    zeros = zeros and sum(int(np.count_nonzero(sample == 0)) for sample in samples) >= 4
+    if not (zeros or (others and _has_outlier(samples))):
+        return by_band
+    for band, fills in enumerate(by_band):
+        planes = [sample[:, :, band] for sample in samples]
+        rest = np.concatenate([plane[~np.isnan(plane)] for plane in planes])
+        if others:
+            rest = _set_apart(planes, rest, fills)
+        if zeros and any(_is_solid(plane == 0) for plane in planes) and _stands_off_zero(rest):
+            fills.doubtful.append(0.0)
+    if zeros and len(by_band) >= 3 and _has_black_collar(samples):
+        measured = all(0 in fills.doubtful for fills in by_band)
+        for fills in by_band:
+            fills.doubtful = [code for code in fills.doubtful if code]
+            (fills.sure if measured else fills.doubtful).append(0.0)
+    return by_band
+
+
+def _is_known(value: float) -> bool:
+    return bool(abs(value) >= HUGE) or float(np.float32(value)) in _CODES
+
+
+def _has_outlier(samples: Sequence[Floats]) -> bool:
+    """Whether an extreme stands apart, by a quick look that nearly all images pass."""
+    for end in (np.fmin, np.fmax):
+        extreme = end.reduce([end.reduce(sample, axis=None) for sample in samples])
+        if _is_known(extreme):
+            return True
+        probed = np.concatenate([thin(sample, 1000) for sample in samples])
+        if extreme and np.count_nonzero(probed == extreme) >= 4:
+            rest = probed[(probed != extreme) & ~np.isnan(probed)]
+            if (
+                len(rest)
+                and abs(extreme - end.reduce(rest)) > _DOUBTFUL_GAP_BELOW * np.ptp(rest) / 2
+            ):
+                return True
+    return False
+
+
+def _set_apart(planes: Sequence[Floats], values: Floats, fills: Fills) -> Floats:
+    """Add to `fills` the extremes that lie far from all other values, and return those others."""
+    for end, least in ((np.min, _DOUBTFUL_GAP_BELOW), (np.max, _DOUBTFUL_GAP_ABOVE)):
+        while len(values) and (code := float(end(values))):
+            rest = values[~is_code(values, code)]
+            if abs(code) >= HUGE or (_is_known(code) and not len(rest)):
+                fills.sure.append(code)
+            elif not len(rest) or (code > 0 and (end is np.min or not rest.any())):
+                break  # a constant, a floor, or a switch such as a mask
+            else:
+                gap, spread = abs(code - float(end(rest))), float(np.ptp(rest))
+                repeated = len(values) - len(rest) >= 4
+                if _is_known(code) and gap >= 0.1 * abs(code) and (repeated or gap > spread):
+                    fills.sure.append(code)
+                elif (
+                    gap > least * spread
+                    and _is_varied(rest)
+                    and any(_is_solid(p == code) for p in planes)
+                ):
+                    (fills.sure if gap > _SURE_GAP * spread else fills.doubtful).append(code)
+                else:
+                    break
+            values = rest
+    return values
+
+
+def _is_varied(values: Floats) -> bool:
+    return len(np.unique(thin(values, 5000))) >= _LEAST_DISTINCT
+
+
+def _is_solid(marked: np.ndarray) -> bool:
+    """Whether most marked pixels have a marked neighbour, since fill comes in patches."""
+    count = np.count_nonzero(marked)
+    across, down = marked[:, 1:] & marked[:, :-1], marked[1:] & marked[:-1]
+    return bool(count >= 4 and max(np.count_nonzero(across), np.count_nonzero(down)) >= count / 2)
+
+
+def _stands_off_zero(values: Floats) -> bool:
+    """Whether these are reflectances or indices that never come near zero. Real zeros, as of
+    rainfall, night lights or a class, have small values beside them or are on another scale."""
+    sizes = np.abs(values[values != 0])
+    if not len(sizes) or (np.ptp(sizes) and not _is_varied(sizes)):
+        return False
+    typical, whole = np.median(sizes), (sizes == sizes.round()).all()
+    # Counts are larger than any day of the year.
+    plausible = (typical > 400 and not _is_known(typical)) or (
+        not whole and sizes.max() <= FRACTIONS
+    )
+    near = np.count_nonzero(sizes < 0.05 * typical)
+    return bool(plausible and near < min(0.01 * len(sizes), 0.02 * (len(values) - len(sizes))))
+
+
+def may_have_collar(values: np.ndarray) -> bool:
+    """Whether there are zeros enough for a collar, by a quick look that nearly all pictures
+    pass."""
+    return bool(np.count_nonzero(values) <= (1 - _LEAST_COLLAR) * values.size)
+
+
+def _has_black_collar(samples: Sequence[Floats]) -> bool:
+    """Whether some patches are zero in every band, in a picture that is seldom that dark."""
+    brightest = [np.fmax.reduce(np.abs(sample), axis=2) for sample in samples]
+    if not any(_is_solid(plane == 0) for plane in brightest):
+        return False
+    pooled = np.concatenate([plane.ravel() for plane in brightest])
+    lit, black = pooled[pooled > 0], np.count_nonzero(pooled == 0)
+    if not _is_varied(lit) or black < _LEAST_COLLAR * len(pooled):
+        return False
+    return bool(np.count_nonzero(lit < 0.2 * np.median(lit)) < 0.03 * black)
+
+
+def _describe(codes: Iterable[float]) -> dict[str, Any]:
+    """The fills in words, and as the argument that declares them."""
+    shown = [f"{code:.2g}" if abs(code) >= HUGE else f"{code:.10g}" for code in sorted({*codes})]
+    argument = shown[0] if len(shown) == 1 else f"[{', '.join(shown)}]"
+    return {"values": " and ".join(shown), "argument": argument}
+
+
+def report_fills(by_band: Collection[Fills], file: str | None = None) -> None:
+    """Caution of the fills that were found in a cube's `file`, or else in a collection."""
+    if sure := [code for fills in by_band for code in fills.sure]:
+        issue(caution("fill-as-gap", "cube" if file else "images", file=file, **_describe(sure)))
+    if doubtful := [code for fills in by_band for code in fills.doubtful]:
+        issue(caution("doubtful-fill", **_describe(doubtful)))
+
+
+def fill_error(codes: Iterable[float], file: str) -> DataError:
+    values, argument = _describe(codes).values()
+    return DataError(
+        f"{file} holds the value {values}, which looks like a fill for missing pixels but is not "
+        f"declared as one. Pass nodata={argument} to sk.images.cube, or nodata=False if it is a "
+        "real value."
+    )

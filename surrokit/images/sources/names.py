@@ -1,36 +1,21 @@
-"""What bands are called, and the dates that names hold."""
+"""What bands are called, which band a name means, and the dates that names hold."""
 
+import numbers
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Protocol
 
 import pandas as pd
 
+from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, listing
-from surrokit.core.runtime.notes import warn
+from surrokit.images.sources import products
+from surrokit.images.sources.products import SENTINEL_2, Asset, file_part
 
-# STAC's common names. A number such as "B4" is left out: its meaning depends on the satellite.
-SENTINEL_2 = {
-    "B01": "coastal",
-    "B02": "blue",
-    "B03": "green",
-    "B04": "red",
-    "B05": "rededge1",
-    "B06": "rededge2",
-    "B07": "rededge3",
-    "B08": "nir",
-    "B8A": "nir08",
-    "B09": "nir09",
-    "B10": "cirrus",
-    "B11": "swir16",
-    "B12": "swir22",
-}
-_SYNONYMS = {
-    "nearinfrared": "nir",
-    "swir1": "swir16",
-    "swir2": "swir22",
-    "mir": "swir22",
-}
+_SYNONYMS = {"nearinfrared": "nir", "swir1": "swir16", "swir2": "swir22", "mir": "swir22"}
+# The bands that may serve for one another. Landsat's near infrared is narrow.
+_STAND_INS = {"nir": ["nir08"], "nir08": ["nir"]}
 _WORDS = (
     r"qa_pixel|pixel_qa|qa_radsat|pixel_reliability|sur_refl_b\d\d|s[rt]_b\d\d?|b\d\d?|b8a|band_?\d+"
     r"|coastal|blue|green|red|rededge\d|nir(?:0\d)?|swir\d{0,2}|mir|ndvi|evi2?|nbr2?|ndwi|ndmi"
@@ -53,20 +38,58 @@ _PERIOD = re.compile(
 _MONTH_NAME = re.compile(r"(?<![a-z])(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)", re.I)
 
 
+class Named(Protocol):
+    """Anything that holds a band: a file, or one of its layers."""
+
+    @property
+    def spellings(self) -> tuple[str | None, tuple[str, ...], bool]:
+        """The band, its aliases, and whether it is an extra such as a preview."""
+
+
+def asset_at(path: str) -> Asset:
+    """What a file's name says of it: by its product's naming rule, or else by its words."""
+    stem = file_part(path).stem
+    return products.identify(path, date_in) or Asset(path, band_in(stem), date=date_in(stem))
+
+
 def plain(name: object) -> str:
     """One spelling for each band: "NIR", "nir" and "near_infrared" agree, and "B4" and "B04"."""
     text = re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(name)).lower())
     return _SYNONYMS.get(text, re.sub(r"^b0(?=\d$)", "b", text))
 
 
-def stand_ins(name: str) -> list[str]:
-    """The spellings that may serve for this band, best first. Landsat's near infrared is narrow."""
-    return [plain(name), *{"nir": ["nir08"], "nir08": ["nir"]}.get(plain(name), [])]
-
-
 def common_name(name: str) -> str:
-    """In plain spelling. Only Sentinel-2 numbers its bands with a leading zero, or has a B8A."""
+    """A band's common name, in plain spelling. Only Sentinel-2 numbers its bands with a leading
+    zero, or has a B8A."""
     return plain(SENTINEL_2.get(name.upper(), name) if name.upper() != "B10" else name)
+
+
+def meaning(spellings: Sequence[str], certain: bool) -> str | None:
+    """The common name of the band that has these spellings, if one tells. A name in words goes
+    before a number, which means another band on each satellite."""
+    meanings = [*map(plain, spellings), *map(common_name, spellings[: 1 if certain else None])]
+    return next((name for name in meanings if name in products.COMMON_NAMES), None)
+
+
+def find_band(wanted: str | int, among: Iterable[Named]) -> str | None:
+    """The band that goes by this name, or by this number in its file."""
+    wanted = f"band_{wanted}" if isinstance(wanted, numbers.Integral) else str(wanted)
+    known = [(band, *rest) for band, *rest in {item.spellings for item in among} if band]
+    if any(band == wanted for band, _, _ in known):
+        return wanted
+    for spelling in (plain(wanted), *_STAND_INS.get(plain(wanted), [])):
+        by_alias = [(b, extra) for b, aliases, extra in known if spelling in map(plain, aliases)]
+        for bands in (
+            {band for band, _, _ in known if plain(band) == spelling},
+            {band for band, extra in by_alias if not extra},
+            {band for band, _, _ in known if common_name(band) == spelling},
+            {band for band, _ in by_alias},
+        ):
+            if len(bands) > 1:
+                raise DataError(f"The band {wanted!r} could be {listing(sorted(bands))}. Name one.")
+            if bands:
+                return bands.pop()
+    return None
 
 
 def colour_bands(names: Sequence[str] | None) -> list[int] | None:
@@ -76,10 +99,9 @@ def colour_bands(names: Sequence[str] | None) -> list[int] | None:
     return [common.index(colour) for colour in colours] if {*colours} <= {*common} else None
 
 
-def shown_bands(names: Sequence[str] | None, count: int) -> list[int]:
+def picture_bands(names: Sequence[str] | None, count: int) -> list[int]:
     """The positions of the bands that a picture shows as red, green and blue."""
-    # Sentinel-2 stores blue, green and red as its second to fourth bands.
-    usual = {1: [0, 0, 0], 2: [0, 1, 0], 12: [3, 2, 1], 13: [3, 2, 1]}
+    usual = {1: [0, 0, 0], 2: [0, 1, 0], **products.COLOURS_BY_COUNT}
     return colour_bands(names) or usual.get(count, [0, 1, 2])
 
 
@@ -114,6 +136,14 @@ def period_in(text: str) -> pd.Timestamp | None:
     return pd.Timestamp(int(periods[0][0]), int(periods[0][1] or periods[0][2] or 1), 1)
 
 
+def date_hint(path: str) -> pd.Timestamp | None:
+    """A year or month in the file's name, or a date in its folder's. It may mean nothing."""
+    part = file_part(path)
+    folders = [parent.name for parent in part.parents][:2]
+    hints = [period_in(part.stem), *map(date_in, folders), *map(period_in, folders[:1])]
+    return next(filter(None, hints), None)
+
+
 def without_date(text: str) -> str:
     return re.sub(r"^[X\W_]*(?![A-Za-z])[\W_]*|[\W_]+$", "", _DAY.sub("", text))
 
@@ -124,7 +154,7 @@ def words_in(text: str) -> str:
 
 
 def real_names(descriptions: Sequence[str | None]) -> tuple[str, ...] | None:
-    """None unless every band has a name of its own, and not a stock one such as "Band 1"."""
+    """The bands' names, if each has one of its own, and not a stock one such as "Band 1"."""
     names = tuple((text or "").strip() for text in descriptions)
     stock = [re.fullmatch(r"((band|layer|lyr)[\W_]*\d*)?", name, re.I) for name in names]
     in_order = all(
@@ -139,7 +169,7 @@ def band_order(
     """The positions that put `names` in the order of `wanted`; None to leave them as they are."""
     if names is None or wanted is None or tuple(names) == tuple(wanted):
         return None
-    for spelling in (plain, common_name, _undated):
+    for spelling in (plain, common_name, lambda name: common_name(without_date(name))):
         have, want = [spelling(name) for name in names], [spelling(name) for name in wanted]
         if have == want:
             return None
@@ -152,12 +182,5 @@ def band_order(
             f"The images have different bands: {detail}. Give all the same bands, for example "
             "with sk.images.cube(..., bands=[...])."
         )
-    warn(
-        "bands-by-position",
-        f"The bands' names differ, so bands were matched by position: {detail}.",
-    )
+    issue(caution("bands-by-position", detail=detail))
     return None
-
-
-def _undated(name: str) -> str:
-    return common_name(without_date(name))

@@ -11,15 +11,17 @@ from typing import TYPE_CHECKING, TypeGuard, TypeVar
 
 import numpy as np
 
+from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.limits import within
-from surrokit.core.runtime.notes import warn
-from surrokit.images.sources import products
+from surrokit.images.sources import grids, products
 from surrokit.images.sources.encoding import Encoding
-from surrokit.images.sources.grids import WARNINGS_LOCK, Flips, Grid, Window, crs_text
+from surrokit.images.sources.grids import WARNINGS_LOCK, Flips, Window
 
 if TYPE_CHECKING:
+    from odc.geo import CRS
+    from odc.geo.geobox import GeoBox
     from rasterio.io import DatasetReader
 
 Result = TypeVar("Result")
@@ -47,7 +49,7 @@ def is_remote(path: str) -> bool:
 
 
 def full_path(path: str | os.PathLike[str]) -> str:
-    """One that still holds after a change of folder, and on a worker."""
+    """The absolute path, which still holds after a change of folder, and on a worker."""
     text = os.path.expanduser(path)
     return os.path.abspath(text) if os.path.exists(text) else text
 
@@ -67,7 +69,7 @@ def open_dataset(path: str | os.PathLike[str]) -> "DatasetReader":
 
 
 def _with_retries(path: str, action: "Callable[[DatasetReader], Result]") -> Result:
-    """A read either succeeds or raises: it never leaves a gap behind."""
+    """Open the file and act on it, trying a remote one again. A failure raises, and is no gap."""
     rasterio = require("rasterio", "geo")
     remote = is_remote(path)
     options: dict[str, str | int] = {}
@@ -104,8 +106,8 @@ def data_bands(dataset: "DatasetReader") -> list[int]:
     return [i + 1 for i, kind in enumerate(dataset.colorinterp) if kind.name != "alpha"]
 
 
-def declared(dataset: "DatasetReader", number: int) -> Encoding:
-    """From GDAL's own fields, or from the tags that a conversion from NetCDF or HDF leaves."""
+def read_encoding(dataset: "DatasetReader", number: int) -> Encoding:
+    """A band's encoding, from GDAL's fields or the tags that a conversion from NetCDF leaves."""
     tags = {**dataset.tags(), **dataset.tags(number)}
     scale, offset = dataset.scales[number - 1], dataset.offsets[number - 1]
     if (scale, offset) == (1, 0) and np.dtype(dataset.dtypes[number - 1]).kind in "iu":
@@ -122,18 +124,10 @@ def _floats(tags: dict[str, str], name: str) -> tuple[float, ...]:
         return ()
 
 
-def palette(dataset: "DatasetReader") -> np.ndarray | None:
-    """Red, green, blue and alpha by code, if the one band holds codes of colours."""
-    if dataset.colorinterp[0].name != "palette":
-        return None
-    colours = dataset.colormap(1)
-    return np.array([colours[i] for i in range(len(colours))], dtype=np.uint8)
-
-
 def read_bands(
     dataset: "DatasetReader", numbers: Sequence[int], window: Window | None = None
 ) -> list[np.ndarray]:
-    """As stored, and masked where an alpha band or the file's own mask says so."""
+    """Read bands as they are stored, masked where an alpha band or the file's own mask says so."""
     spans = window and tuple((span.start, span.stop) for span in window)
     types, bands = dataset.dtypes, dict[int, np.ndarray]()
     alphas = [i + 1 for i, kind in enumerate(dataset.colorinterp) if kind.name == "alpha"]
@@ -152,49 +146,34 @@ def check_alpha(dataset: "DatasetReader") -> None:
     for number in set(dataset.indexes) - set(data_bands(dataset)):
         spans = [(max(size // 2 - 128, 0), min(size // 2 + 128, size)) for size in dataset.shape]
         alpha = dataset.read(number, window=tuple(spans))
-        if len(np.unique(alpha)) > 8 and np.mean(alpha == alpha.max()) < 0.25:
-            warn(
-                "transparency-band",
-                f"Band {number} of a raster is marked as transparency and was left out, but it "
-                "varies like a measurement. If it is one (near infrared, say), write the file "
-                "with photometric='MINISBLACK'.",
-            )
-
-
-def flipped(plane: np.ndarray, flips: Flips) -> np.ndarray:
-    return plane[:: -1 if flips[0] else 1, :: -1 if flips[1] else 1]
+        varies = len(np.unique(alpha)) > threshold("transparency-band", "values")
+        if varies and np.mean(alpha == alpha.max()) < threshold("transparency-band", "opaque"):
+            issue(caution("transparency-band", number=number))
 
 
 def tile_shape(block: tuple[int, ...], shape: tuple[int, ...], pixel_bytes: int) -> tuple[int, int]:
-    """A whole number of the file's blocks, so that no block is decoded twice."""
+    """The shape to read at once: a whole number of blocks, so that none is decoded twice."""
     pixels = min(TILE_SIDE**2, _TILE_BYTES // pixel_bytes)
     width = min(max(round(pixels**0.5 / block[1]), 1) * block[1], shape[1])
     return min(max(round(pixels / width / block[0]), 1) * block[0], shape[0]), width
 
 
-@dataclass(frozen=True)
-class Band:
-    number: int
-    description: str | None
-    dtype: np.dtype
-    encoding: Encoding
-
-
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """`grid` is north up, whichever way the file is stored. `edges` cut it into tiles of whole
-    blocks. If `interleaved`, a block holds every band, and they are best read together.
+    """An opened file. `grid` is north up, whichever way the file is stored, and `chunks` cut it
+    into tiles of whole blocks. If `interleaved`, a block holds every band.
 
-    `held` keeps the pixels of a dataset that cannot be opened again by name.
+    `bands` has each band's description, type and encoding, by its number. `held` keeps the pixels
+    of a dataset that cannot be opened again by name.
     """
 
     path: str
-    grid: Grid
+    grid: "GeoBox"
     flips: Flips
-    bands: tuple[Band, ...]
-    edges: tuple[np.ndarray, ...]
+    chunks: tuple[tuple[int, ...], ...]
     interleaved: bool
-    colours: np.ndarray | None
+    bands: dict[int, tuple[str | None, np.dtype, Encoding]]
+    has_palette: bool
     held: dict[int, np.ndarray] | None = None
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -204,42 +183,44 @@ class Raster:
 
     def read(self, numbers: Sequence[int], window: Window) -> list[np.ndarray]:
         rows, columns = (
-            range(size - span.stop, size - span.start) if flip else span
-            for span, size, flip in zip(window, self.grid.shape, self.flips, strict=True)
+            slice(size - span.stop, size - span.start) if reverse else span
+            for span, size, reverse in zip(window, self.grid.shape.yx, self.flips, strict=True)
         )
         if self.held is None:
             planes = _with_retries(self.path, lambda d: read_bands(d, numbers, (rows, columns)))
         else:
-            part = slice(rows.start, rows.stop), slice(columns.start, columns.stop)
-            planes = [self.held[number][part] for number in numbers]
-        return [flipped(plane, self.flips) for plane in planes]
+            planes = [self.held[number][rows, columns] for number in numbers]
+        return [grids.flip(plane, self.flips) for plane in planes]
 
 
-def open_raster(path: str, crs: str | None = None) -> Raster:
-    """`crs` serves if the file has none."""
-    return _with_retries(path, lambda dataset: _described(dataset, path, crs))
+def open_raster(path: str, crs: "CRS | None" = None) -> Raster:
+    """Read a file's header. `crs` serves if the file has none."""
+    return _with_retries(path, lambda dataset: _read_header(dataset, path, crs))
 
 
-def raster_of(dataset: "DatasetReader", crs: str | None) -> Raster:
-    """From a dataset that the user opened. It may be closed afterwards."""
+def raster_of(dataset: "DatasetReader", crs: "CRS | None") -> Raster:
+    """The raster of a dataset that the user opened, and may close afterwards."""
     path = full_path(dataset.name)
     if os.path.exists(path) or (is_remote(path) and not path.startswith("Warped")):
         again = open_raster(path, crs) if dataset.closed or dataset.mode == "r" else None
-        if again is not None and (dataset.closed or again.grid.shape == dataset.shape):
+        if again is not None and (dataset.closed or again.grid.shape.yx == dataset.shape):
             return again
     if dataset.closed:
         raise DataError(f"The dataset {dataset.name!r} is closed. Pass it while it is open.")
     check_size(dataset.height, dataset.width, dataset.count)
     numbers = data_bands(dataset)
     held = dict(zip(numbers, read_bands(dataset, numbers), strict=True))
-    return _described(dataset, path, crs, held)
+    return _read_header(dataset, path, crs, held)
 
 
-def _described(
-    dataset: "DatasetReader", path: str, crs: str | None, held: dict[int, np.ndarray] | None = None
+def _read_header(
+    dataset: "DatasetReader", path: str, crs: "CRS | None", held: dict | None = None
 ) -> Raster:
+    from dask.array.core import normalize_chunks
+
     shown = repr(without_tokens(path))
-    if len(dataset.subdatasets) > 1 and (not dataset.count or _has_pages(dataset)):
+    has_pages = dataset.driver == "GTiff" and not dataset.name.startswith("GTIFF_DIR")
+    if len(dataset.subdatasets) > 1 and (not dataset.count or has_pages):
         raise DataError(
             f"The raster {shown} holds several pages or variables: {listing(dataset.subdatasets)}. "
             "Name those that you want, as in sk.images.cube({'red': ..., 'nir': ...})."
@@ -252,22 +233,17 @@ def _described(
     if any("complex" in dtype for dtype in dataset.dtypes):
         raise DataError(f"The raster {shown} holds complex numbers. Use their amplitude.")
     check_alpha(dataset)
-    stored = Grid(crs_text(dataset.crs or crs), tuple(dataset.transform)[:6], dataset.shape)
-    grid, flips = stored.north_up()
+    stored = grids.make_grid(dataset.shape, dataset.transform, grids.read_crs(dataset.crs or crs))
+    grid, flips = grids.north_up(stored)
     descriptions, types = dataset.descriptions, dataset.dtypes
-    bands = tuple(
-        Band(n, descriptions[n - 1], np.dtype(types[n - 1]), declared(dataset, n))
+    bands = {
+        n: (descriptions[n - 1], np.dtype(types[n - 1]), read_encoding(dataset, n))
         for n in data_bands(dataset)
-    )
+    }
     interleaved = getattr(dataset.interleaving, "name", None) != "band"
     pixel_bytes = 4 * (len(bands) if interleaved else 1)
-    tile = tile_shape(dataset.block_shapes[0], grid.shape, pixel_bytes)
-    cuts = [np.r_[0:size:step, size] for size, step in zip(grid.shape, tile, strict=True)]
-    edges = tuple(
-        cut[-1] - cut[::-1] if flip else cut for cut, flip in zip(cuts, flips, strict=True)
-    )
-    return Raster(path, grid, flips, bands, edges, interleaved, palette(dataset), held)
-
-
-def _has_pages(dataset: "DatasetReader") -> bool:
-    return dataset.driver == "GTiff" and not dataset.name.startswith("GTIFF_DIR")
+    tile = tile_shape(dataset.block_shapes[0], dataset.shape, pixel_bytes)
+    sizes = normalize_chunks(tile, dataset.shape)
+    chunks = tuple(along[::-1] if flips[k] else along for k, along in enumerate(sizes))
+    has_palette = dataset.colorinterp[0].name == "palette"
+    return Raster(path, grid, flips, chunks, interleaved, bands, has_palette, held)

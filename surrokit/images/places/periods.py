@@ -10,8 +10,8 @@ import pandas as pd
 from surrokit.core.inputs.arrays import refuse_other_order, same_length
 from surrokit.core.inputs.dates import as_dates
 from surrokit.core.inputs.table import Table
+from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, missing_column
-from surrokit.core.runtime.notes import warn
 from surrokit.core.types import Ints
 
 When: TypeAlias = str | int | datetime.date | np.datetime64 | pd.Series | None
@@ -36,8 +36,8 @@ def steps_of(
         return np.broadcast_to(steps, (len(table), len(times))), int(steps[-1]) + 1
     days = _days(times.tz_localize(None))
     months, length = (0, 0) if every in (None, "date") else _length(every)
-    first = _days(_read(table, start, "start", times.min()))
-    last = _days(_read(table, end, "end", times.max()))
+    first = _days(_read_dates(table, start, "start", times.min()))
+    last = _days(_read_dates(table, end, "end", times.max()))
     if start is None and months:  # calendar months, quarters or years
         month = first.astype("M8[M]")
         first = (month - month.astype(int) % np.gcd(months, 12)).astype("M8[D]")
@@ -57,15 +57,17 @@ def steps_of(
     if every == "date":
         order = np.argsort(times, kind="stable")
         steps = (np.cumsum(inside[:, order], axis=1) - 1)[:, np.argsort(order)]
-        _check_alike(inside.sum(axis=1))
+        counts = inside.sum(axis=1)[inside.any(axis=1)]
+        if np.ptp(counts):
+            issue(caution("unequal-ranges", fewest=counts.min(), most=counts.max()))
         count = int(steps.max()) + 1
     elif every is None:
         steps, count = np.zeros(inside.shape, int), 1
     else:
         # From one 1 September to the next is twelve months, not twelve and a day.
         spare = (months or length > 1) and end is not None
-        final = _elapsed(first, np.maximum(last - int(spare), first), months, length)
-        steps = np.minimum(_elapsed(first, days, months, length), final)
+        final = _count_steps(first, np.maximum(last - int(spare), first), months, length)
+        steps = np.minimum(_count_steps(first, days, months, length), final)
         count = int(final.max()) + 1
     return np.where(inside, steps, -1).astype(np.int32)[span], count
 
@@ -75,7 +77,7 @@ def _days(dates: pd.DatetimeIndex) -> np.ndarray:
 
 
 def _length(every: Every) -> tuple[int, int]:
-    """In months, or else in days."""
+    """A step's length: in months, or else in days."""
     every = pd.Timedelta(every) if isinstance(every, np.timedelta64) else every
     if isinstance(every, pd.offsets.BaseOffset):
         parts = [f"{n * every.n} {unit}" for unit, n in every.kwds.items()]
@@ -95,7 +97,7 @@ def _length(every: Every) -> tuple[int, int]:
     )
 
 
-def _elapsed(first: np.ndarray, days: np.ndarray, months: int, length: int) -> Ints:
+def _count_steps(first: np.ndarray, days: np.ndarray, months: int, length: int) -> Ints:
     """How many whole steps lie between each first day and each day."""
     if not months:
         return (days - first).astype(int) // length
@@ -105,7 +107,7 @@ def _elapsed(first: np.ndarray, days: np.ndarray, months: int, length: int) -> I
     return ((month - start).astype(int) - (days < due)) // months
 
 
-def _read(table: Table, when: When, role: str, default: pd.Timestamp) -> pd.DatetimeIndex:
+def _read_dates(table: Table, when: When, role: str, default: pd.Timestamp) -> pd.DatetimeIndex:
     what = role
     if isinstance(when, str) and when in table.names:
         values, what = table.column(when, role), f"Column {when!r} ({role})"
@@ -125,13 +127,3 @@ def _read(table: Table, when: When, role: str, default: pd.Timestamp) -> pd.Date
             "those rows out."
         )
     return dates
-
-
-def _check_alike(counts: Ints) -> None:
-    if np.ptp(counts[counts > 0]):
-        warn(
-            "unequal-ranges",
-            f"The places' date ranges hold from {counts[counts > 0].min()} to {counts.max()} "
-            "images, so one column may be a different time of year for different places. Pass a "
-            "length such as every='month'.",
-        )
