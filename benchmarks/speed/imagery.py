@@ -50,9 +50,8 @@ def _by_hand(path: Path, plots: gpd.GeoDataFrame, strategy: str) -> pd.DataFrame
     return exact_extract(str(path), plots, "mean", output="pandas", strategy=strategy)
 
 
-def _embedded(source: object, plots: gpd.GeoDataFrame, model: sk.images.Mosaiks) -> np.ndarray:
-    source = source() if callable(source) else source
-    return model.transform(sk.images.chips(source, plots))
+def _embed_chips(path: Path, plots: gpd.GeoDataFrame, model: sk.images.Mosaiks) -> np.ndarray:
+    return model.transform(sk.images.chips(path, plots))
 
 
 def _from_memory(path: Path, plots: gpd.GeoDataFrame, model: sk.images.Mosaiks) -> np.ndarray:
@@ -77,15 +76,12 @@ def imagery(scale: float) -> pd.DataFrame:
         rows = [row(job, mine, "exactextract by hand", min(theirs), peak_gigabytes(ours))]
 
         model = sk.images.Mosaiks(256).fit(sk.images.chips(path, plots[:50]))
-        floor = partial(_from_memory, path, plots, model)
-        roads = {"the file": path, "its cube": partial(sk.images.cube, path)}
-        tasks = [partial(_embedded, source, plots, model) for source in roads.values()]
-        np.testing.assert_allclose(tasks[1](), floor(), atol=1e-5)
-        least, *times = seconds(floor, *tasks, repeats=repeats)
-        for name, task, time in zip(roads, tasks, times, strict=True):
-            job = f"`chips` of {name}, and 256 features of each"
-            peer = "One decoding, then embedding from memory"
-            rows.append(row(job, time, peer, least, peak_gigabytes(task)))
+        task, floor = (partial(road, path, plots, model) for road in (_embed_chips, _from_memory))
+        np.testing.assert_allclose(task(), floor(), atol=1e-5)
+        least, time = seconds(floor, task, repeats=repeats)
+        job = "`chips` of the file, and 256 features of each"
+        peer = "One decoding, then embedding from memory"
+        rows.append(row(job, time, peer, least, peak_gigabytes(task)))
     return pd.DataFrame(rows)
 
 

@@ -81,6 +81,7 @@ def test_chips_that_a_projection_stretches_are_pointed_out():
         sk.images.chips(world, pd.DataFrame({"longitude": 4.0, "latitude": [5.0, 60]}), 2)
 
 
+@pytest.mark.slow
 def test_the_scene_is_never_loaded(tmp_path):
     with rasterio.open(
         tmp_path / "huge.tif",

@@ -75,7 +75,7 @@ def test_each_place_lies_over_its_own_pixel(crs):
     frame = Frame.around(*outlines.extent, 300, 200)
     backdrop = Backdrop(cube, outlines.places)
     seen = under(backdrop.picture(frame, "True colour"), outlines.centres)[:, :3]
-    low, high = backdrop._ranges["True colour"] if crs else (0, 255)  # 8 bits are not stretched
+    low, high = backdrop.ranges["True colour"] if crs else (0, 255)  # 8 bits are not stretched
     values = np.array([np.diag(at[name]) for name in ("red", "green", "blue")]).T
     np.testing.assert_allclose(
         seen, np.clip(255 * (values - low) / (high - low), 0, 255), atol=0.51
@@ -91,7 +91,7 @@ def test_a_composite_is_the_median_of_clear_dates_and_says_when_it_takes_fewer(m
     cases = {"": [np.median(values[1:, 10, 10]), np.median(values[:, 30, 40])]}
     for date, expected in (cases | {"2020-01-21": values[1, [10, 30], [10, 40]]}).items():
         seen = under(backdrop.picture(frame, "rain", date), outlines.centres)
-        low, high = backdrop._ranges["rain"]
+        low, high = backdrop.ranges["rain"]
         grey = np.clip(255 * (np.array(expected) - low) / (high - low), 0, 255)
         np.testing.assert_allclose(seen[:2, 0], grey, atol=0.51)
         assert seen[:, 3].tolist() == [255, 255, 0]
@@ -105,7 +105,7 @@ def test_a_large_scene_is_thinned_in_place_across_its_chunks():
     outlines = read(points((50, 100), (350, 450), (650, 800)))
     backdrop = Backdrop(cube, outlines.places)
     picture = backdrop.picture(Frame.around(*outlines.extent, 100, 100).enlarge(1.4), "east")
-    low, high = backdrop._ranges["east"]
+    low, high = backdrop.ranges["east"]
     found = low + under(picture, outlines.centres)[:, 0] / 255 * (high - low)
     np.testing.assert_allclose(found, [100, 450, 800], atol=1.5 / backdrop.pixel(picture.frame))
 
@@ -128,6 +128,6 @@ def test_a_view_of_the_whole_world_still_shows_the_imagery():
     outlines = read(pd.DataFrame({"longitude": longitude, "latitude": 10.0}))
     backdrop = Backdrop(east, outlines.places)
     picture = backdrop.picture(Frame(-0.25, 0.1, 1.25, 0.9, 600), "east")
-    low, high = backdrop._ranges["east"]
+    low, high = backdrop.ranges["east"]
     grey = under(picture, np.column_stack(to_world(longitude, np.full(4, 10))))[:, 0]
     np.testing.assert_allclose(low + grey / 255 * (high - low), longitude % 360, atol=3)

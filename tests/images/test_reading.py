@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 
 import surrokit as sk
-from surrokit.images.sources.collection import as_images
+from surrokit.images import Images
 
 
 def saved(image, path, **options):
@@ -16,7 +16,7 @@ def saved(image, path, **options):
 
 @pytest.mark.parametrize("name", ["a.png", "b.BMP", "c.tif", "é 1.tiff"])
 def test_lossless_files_give_the_arrays_pixels(pixels, tmp_path, name):
-    np.testing.assert_array_equal(as_images([str(saved(pixels[0], tmp_path / name))])[0], pixels[0])
+    np.testing.assert_array_equal(Images([str(saved(pixels[0], tmp_path / name))])[0], pixels[0])
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
@@ -27,7 +27,7 @@ def test_alpha_is_a_mask_and_no_band(pixels, tmp_path, suffix):
         saved(np.dstack([pixels[0], alpha]), tmp_path / f"a.{suffix}"),
         saved(pixels[1], tmp_path / "b.png"),
     ]
-    masked, whole = as_images(paths)
+    masked, whole = Images(paths)
     assert np.isnan(masked[:5]).all() and whole.shape == masked.shape
     np.testing.assert_array_equal(masked[5:], pixels[0, 5:])
 
@@ -35,23 +35,23 @@ def test_alpha_is_a_mask_and_no_band(pixels, tmp_path, suffix):
 def test_a_fourth_band_mistaken_for_alpha_is_reported(pixels, write_raster):
     four = np.dstack([pixels[0], pixels[1, :, :, 0]])
     with pytest.warns(sk.SurrokitWarning, match="marked as transparency"):
-        as_images([write_raster("a.tif", four)])[0]
+        Images([write_raster("a.tif", four)])[0]
     np.testing.assert_array_equal(
-        as_images([write_raster("b.tif", four, photometric="MINISBLACK")])[0], four
+        Images([write_raster("b.tif", four, photometric="MINISBLACK")])[0], four
     )
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
 def test_palettes_become_colours(pixels, tmp_path, suffix):
     indexed = Image.fromarray(pixels[0]).quantize(32)
-    found = as_images([saved(indexed, tmp_path / f"a.{suffix}")])[0]
+    found = Images([saved(indexed, tmp_path / f"a.{suffix}")])[0]
     np.testing.assert_array_equal(found, np.asarray(indexed.convert("RGB")))
 
 
 def test_greyscale_of_8_and_16_bits(pixels, tmp_path):
     for grey in (pixels[0, :, :, 0], pixels[0, :, :, 0].astype(np.uint16) * 200):
         np.testing.assert_array_equal(
-            as_images([saved(grey, tmp_path / "a.png")])[0], grey[:, :, None]
+            Images([saved(grey, tmp_path / "a.png")])[0], grey[:, :, None]
         )
 
 
@@ -62,7 +62,7 @@ def test_greyscale_of_8_and_16_bits(pixels, tmp_path):
 def test_nodata_becomes_nan(write_raster, dtype, nodata):
     image = np.random.default_rng(0).integers(1, 9000, (10, 10, 13)).astype(dtype)
     image[2, 3] = nodata
-    found = as_images([write_raster("a.tif", image, nodata=nodata)])[0]
+    found = Images([write_raster("a.tif", image, nodata=nodata)])[0]
     assert np.isnan(found[2, 3]).all() and np.isnan(found).sum() == 13
     np.testing.assert_array_equal(found[3:], image[3:])
 
@@ -99,7 +99,7 @@ def test_the_thirteen_band_chips_run_from_file_to_embedding(real_data):
     distances = np.linalg.norm(z[:, None] - z, axis=2) + np.diag(np.full(60, np.inf))
     classes = np.array([path.parent.name for path in paths])
     assert (classes[distances.argmin(axis=1)] == classes).mean() > 0.3  # chance is 0.08
-    assert np.asarray(Image.open(io.BytesIO(as_images(paths).thumbnail(0)))).std() > 20
+    assert np.asarray(Image.open(io.BytesIO(Images(paths).thumbnail(0)))).std() > 20
 
 
 @pytest.fixture(scope="module")
@@ -136,6 +136,7 @@ def test_an_empty_image_is_left_out_with_a_word(farms):
     assert result.units["sample"][3] == "left out" and result.sample.startswith("199 experimental")
 
 
+@pytest.mark.slow
 def test_a_convolutional_network_learns_from_pixels_alike_each_time():
     rng = np.random.default_rng(0)
     trial = sk.datasets.remote_trial(300, 300)
@@ -149,6 +150,7 @@ def test_a_convolutional_network_learns_from_pixels_alike_each_time():
     pd.testing.assert_frame_equal(first.tidy(), second.tidy())
 
 
+@pytest.mark.slow
 def test_a_backbone_is_fine_tuned(resnet):
     trial = sk.datasets.remote_trial(100, 200)
     images = np.random.default_rng(0).uniform(0, 0.5, (300, 16, 16, 3))

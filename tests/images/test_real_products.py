@@ -76,6 +76,7 @@ def test_sentinel_2_with_its_coarser_mask_and_three_kinds_of_outline(imagery):
         sk.images.summaries(cube, folder / "scalve.kml")
 
 
+@pytest.mark.slow
 def test_modis_with_a_year_for_each_place(imagery):
     folder = imagery / "mato_grosso_modis"
     cube, places = (
@@ -95,6 +96,7 @@ def test_modis_with_a_year_for_each_place(imagery):
         assert_allclose(found[f"{band}_mean"], np.ma.masked_where(~own, series).mean(axis=1))
 
 
+@pytest.mark.slow
 def test_arrays_with_their_own_cloud_mask(imagery):
     folder = imagery / "slovenia_s2"
     ndvi, cloudy = (np.load(folder / f"{name}.npy") for name in ("NDVI", "CLM"))

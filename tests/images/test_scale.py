@@ -44,6 +44,7 @@ def reads(monkeypatch):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.slow
 def test_each_block_is_read_once(layout, reads, tmp_path):
     options = LAYOUTS[layout] | {"nodata": 0, "scales": [2, 2], "names": ["red", "nir"]}
     tiles = [
@@ -74,6 +75,7 @@ def test_only_the_dates_and_ground_in_use_are_read(reads, tmp_path):
     assert {name for name, *_ in reads} == {str(files[1])} and len(reads) == 16
 
 
+@pytest.mark.slow
 def test_a_cube_is_never_held_whole(tmp_path):
     path = write(tmp_path / "a.tif", LARGE[0], nodata=0, **LAYOUTS["tiles"])
     dates = pd.date_range("2020", periods=40)
@@ -109,6 +111,7 @@ def test_progress_shows_and_can_stop_the_work(tmp_path):
         sk.images.summaries(cube, PLOTS)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_answer(tmp_path):
     files = [write(tmp_path / f"red_2020-0{m + 1}-01.tif", LARGE[m], nodata=0) for m in (0, 1)]
     cube = sk.images.cube(

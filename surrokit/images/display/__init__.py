@@ -99,8 +99,6 @@ class Frame(NamedTuple):
         sides = self.left - across, self.top - down, self.right + across, self.bottom + down
         return type(self)(*sides, round(factor * self.width))
 
-    grown = enlarge  # forwards
-
     def holds(self, other: "Frame") -> bool:
         across = self.left <= other.left and other.right <= self.right
         return across and self.top <= other.top and other.bottom <= self.bottom
@@ -220,14 +218,15 @@ class Backdrop:
     covers none is refused.
 
     `looks` names the ways to show it, the most natural first, with their bands' positions: one in
-    grey, two as their normalised difference, or three as red, green and blue.
+    grey, two as their normalised difference, or three as red, green and blue. `ranges` has the
+    values of black and white in each look that has been drawn.
     """
 
     def __init__(self, imagery: object, places: Places) -> None:
         chunks = Chunks(imagery)
         self._cube, self._grid, self._bands = chunks.dataset, chunks.grid, chunks.bands
         self._times, self._eight_bit = chunks.times, chunks.eight_bit
-        self._ranges: dict[str, tuple[float, float]] = {}
+        self.ranges: dict[str, tuple[float, float]] = {}
         self.looks = _looks(chunks.bands, chunks.common_names)
         self.dates = _date_labels(chunks.times)
         self._places, self.covered, self.notes = places, places.lie_in(self._grid), []
@@ -296,14 +295,14 @@ class Backdrop:
         """The values of black and white. The first picture's are kept, so that others compare with
         it."""
         seen = values[np.isfinite(values)]
-        if look not in self._ranges:
+        if look not in self.ranges:
             if not seen.size:
                 return 0, 1
             low, high = np.percentile(seen, [_CLIPPED, 100 - _CLIPPED])
             if self._eight_bit and len(values) == 3 and high > 1:
                 low, high = 0, 255
-            self._ranges[look] = float(low), float(high if high > low else low + 1)
-        return self._ranges[look]
+            self.ranges[look] = float(low), float(high if high > low else low + 1)
+        return self.ranges[look]
 
 
 def _looks(bands: list[str], common_names: list[str | None]) -> dict[str, Sequence[int]]:
@@ -326,3 +325,6 @@ def _date_labels(times: pd.Index) -> list[str]:
     if not isinstance(times, pd.DatetimeIndex):
         return [f"Step {step}" for step in range(len(times))]
     return list(times.strftime("%Y-%m-%d" if times.normalize().is_unique else "%Y-%m-%d %H:%M:%S"))
+
+
+Frame.grown = Frame.enlarge  # type: ignore[attr-defined]  # forwards

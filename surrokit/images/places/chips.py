@@ -201,7 +201,7 @@ def _windows(grid: "GeoBox", places: Places, size: int) -> dict[int, Window]:
     touching = ((corners > -size) & (corners < grid.shape.yx)).all(axis=1)
     inside = np.flatnonzero(grids.holds(grid, columns, rows) | (touching & places.is_area))
     return {
-        place: (slice(top, top + size), slice(left, left + size))
+        int(place): (slice(top, top + size), slice(left, left + size))
         for place, (top, left) in zip(inside, corners[inside].astype(int).tolist(), strict=True)
     }
 

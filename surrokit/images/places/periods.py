@@ -7,9 +7,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from surrokit.core.inputs.arrays import refuse_other_order, same_length
-from surrokit.core.inputs.dates import as_dates
-from surrokit.core.inputs.table import Table
+from surrokit.core.inputs.table import Table, refuse_other_order, same_length
+from surrokit.core.inputs.times import as_dates
 from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, missing_column
 from surrokit.core.types import Ints

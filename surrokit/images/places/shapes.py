@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 import pandas as pd
 
-from surrokit.core.inputs.arrays import refuse_other_order
-from surrokit.core.inputs.coordinates import coordinates
-from surrokit.core.inputs.table import Table
+from surrokit.core.inputs.table import Table, coordinates, refuse_other_order
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.extras import require
 from surrokit.core.types import Floats, Ints, Mask, TableLike

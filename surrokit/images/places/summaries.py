@@ -158,7 +158,7 @@ def _summarise(
 
 
 def _read_statistics(statistics: str | Iterable[str]) -> list[str]:
-    given = list(statistics) if is_list_like(statistics) else [statistics]
+    given: list = list(statistics) if is_list_like(statistics) else [statistics]
     known = [
         isinstance(s, str) and (s in (*_PLAIN, *_SPELLINGS) or _quantile_level(s)) for s in given
     ]

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.inputs.dates import as_dates
+from surrokit.core.inputs.times import as_dates
 from surrokit.core.runtime.cautions import Caution, inherit
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.extras import require

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import chain
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -46,8 +46,7 @@ from surrokit.images.sources.products import Asset
 if TYPE_CHECKING:
     import xarray
 
-Result = TypeVar("Result")
-Take = Callable[[int, Result], None]
+Take = Callable[[int, Any], None]  # a task's position and its result
 
 
 def cube(
@@ -238,7 +237,7 @@ class Chunks:
         self._tasks[key] = (function, *keys)
         return key
 
-    def run(self, keys: Sequence[Key], take: Take[Result], description: str) -> None:
+    def run(self, keys: Sequence[Key], take: Take, description: str) -> None:
         """Call `take` with each key's position and result, in any order, and keep no result."""
         from dask.highlevelgraph import HighLevelGraph
 
@@ -270,10 +269,10 @@ def _is_cube(source: Any) -> bool:
         and variable.size > 0
         and arrays.is_decoded(variable)
         for variable in variables
-    ) and not any(grids.flips_of(arrays.grid_of(variables[0], source, None, "The cube").affine))
+    ) and not any(grids.north_up(arrays.grid_of(variables[0], source, None, "The cube"))[1])
 
 
-def _run(graph: Graph, keys: Sequence[Key], take: Take[Result], description: str) -> None:
+def _run(graph: Graph, keys: Sequence[Key], take: Take, description: str) -> None:
     """Compute what the keys need: on the Dask cluster if the user has started one, or else here."""
     from dask.base import get_scheduler
     from dask.optimization import cull
@@ -285,7 +284,7 @@ def _run(graph: Graph, keys: Sequence[Key], take: Take[Result], description: str
         _run_here(graph, keys, take, description)
 
 
-def _run_here(graph: Graph, keys: Sequence[Key], take: Take[Result], description: str) -> None:
+def _run_here(graph: Graph, keys: Sequence[Key], take: Take, description: str) -> None:
     import dask
     from dask import threaded
 
@@ -307,7 +306,7 @@ def _run_here(graph: Graph, keys: Sequence[Key], take: Take[Result], description
 
 
 def _run_on_cluster(
-    client: Any, graph: Graph, keys: Sequence[Key], take: Take[Result], description: str
+    client: Any, graph: Graph, keys: Sequence[Key], take: Take, description: str
 ) -> None:
     from distributed import as_completed
 

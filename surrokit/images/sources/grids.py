@@ -67,7 +67,7 @@ def flip(plane: np.ndarray, flips: Flips) -> np.ndarray:
 
 
 def north_up(grid: "GeoBox") -> "tuple[GeoBox, Flips]":
-    flips = flips_of(grid.affine)
+    flips = flips_of(grid.affine[:6])
     grid = grid.flipy() if flips[0] else grid
     return grid.flipx() if flips[1] else grid, flips
 

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from surrokit.core.inputs.dates import as_dates
+from surrokit.core.inputs.sheets import decode
+from surrokit.core.inputs.times import as_dates
 from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, counted, listing, suggestion
 from surrokit.core.runtime.progress import in_threads
@@ -292,11 +293,8 @@ def read_dates(dates: Dates) -> pd.DatetimeIndex | None:
     if dates is None:
         return None
     if isinstance(dates, str | os.PathLike) and Path(dates).is_file():
-        lines = Path(dates).read_bytes()
-        text = lines.decode("utf-16" if b"\0" in lines else "utf-8-sig", errors="replace")
-        dates = [
-            line.strip(" \t\"',;") for line in text.splitlines() if any(map(str.isdigit, line))
-        ]
+        lines = decode(Path(dates).read_bytes()).splitlines()
+        dates = [line.strip(" \t\"',;") for line in lines if any(map(str.isdigit, line))]
     is_one = isinstance(dates, str | os.PathLike) or not isinstance(dates, Iterable)
     days = as_dates(pd.Series([dates] if is_one else list(dates), dtype=object), "dates")  # type: ignore[arg-type]
     if days.hasnans or days.has_duplicates or days.empty:

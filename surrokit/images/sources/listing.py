@@ -15,8 +15,8 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from surrokit.core.inputs.dates import as_dates
 from surrokit.core.inputs.table import Table
+from surrokit.core.inputs.times import as_dates
 from surrokit.core.runtime.errors import DataError, counted, listing
 from surrokit.core.runtime.extras import require
 from surrokit.core.types import TableLike

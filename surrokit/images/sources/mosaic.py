@@ -188,7 +188,8 @@ def _chunk_sizes(grid: "GeoBox", layers: Sequence[Layer]) -> Sizes:
             if layer.grid.shape == grid.shape:
                 return chunks
             if all(len(sizes) > 1 for sizes in chunks):
-                sides, starts = [chunks[0][1], chunks[1][1]], np.add(shift, [c[0] for c in chunks])
+                sides = [sizes[1] for sizes in chunks]
+                starts = [at + sizes[0] for at, sizes in zip(shift, chunks, strict=True)]
             break
     else:  # a coarse chunk draws on many fine pixels
         fine = min(grids.pixel_side(source, grid) for source in {layer.grid for layer in layers})
@@ -207,7 +208,7 @@ def _chunks_under(grid: "GeoBox", chunks: Sizes, other: "GeoBox") -> Part:
 
     if (window := grids.window_of(grid, other)) is None:
         return grid, []
-    tiles, (rows, columns) = GeoboxTiles(grid, chunks), window
+    tiles, (rows, columns) = GeoboxTiles(grid, (chunks[0], chunks[1])), window
     box = BoundingBox(columns.start, rows.start, columns.stop, rows.stop)
     cells = {at: tiles.roi[at] for at in tiles.tiles(box)}
     return grid[window], [(at, cell, *grids.intersect(window, cell)) for at, cell in cells.items()]

@@ -74,7 +74,7 @@ def meaning(spellings: Sequence[str], certain: bool) -> str | None:
 def find_band(wanted: str | int, among: Iterable[Named]) -> str | None:
     """The band that goes by this name, or by this number in its file."""
     wanted = f"band_{wanted}" if isinstance(wanted, numbers.Integral) else str(wanted)
-    known = [(band, *rest) for band, *rest in {item.spellings for item in among} if band]
+    known = [(b, aliases, extra) for b, aliases, extra in {x.spellings for x in among} if b]
     if any(band == wanted for band, _, _ in known):
         return wanted
     for spelling in (plain(wanted), *_STAND_INS.get(plain(wanted), [])):

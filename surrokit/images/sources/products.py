@@ -15,6 +15,7 @@ from urllib.parse import urlparse
 import numpy as np
 import pandas as pd
 
+from surrokit.core.inputs.sheets import decode
 from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Mask
@@ -196,14 +197,13 @@ def _sentinel(path: str, token: str, date: pd.Timestamp | None) -> Asset:
 def _text(path: Path) -> str:
     try:
         return _contents(path, path.stat().st_mtime_ns)
-    except OSError:
+    except (OSError, DataError):  # a file that is no text counts as missing
         return ""
 
 
 @lru_cache(4)
 def _contents(path: Path, _modified: int) -> str:
-    content = path.read_bytes()
-    return content.decode("utf-16" if b"\0" in content[:100] else "utf-8", errors="replace")
+    return decode(path.read_bytes())
 
 
 def _number(text: str, key: str) -> float | None:
