@@ -148,6 +148,12 @@ def test_chips_go_straight_into_an_estimate(write_raster):
         sk.remote_effect(data[::-1], **roles, rsv=chips)
 
 
+def test_chips_of_one_pixel_on_either_side_of_a_chunks_edge():
+    cube = sk.images.cube(ground.labelled(COUNTS[:1], ground.DATES[:1])).chunk(x=10, y=10)
+    found = sk.images.chips(cube, ground.points((9, 9), (10, 10), (39, 0)), 1)
+    np.testing.assert_array_equal(np.ravel(list(found)), COUNTS[0, [9, 10, 39], [9, 10, 0]])
+
+
 def test_files_may_come_in_any_collection(write_raster):
     path, table = write_raster("scene.tif", SCENE, **UTM), points([(50, 50)], **UTM)
     for paths in ({path}, pd.Index([path]), pd.Series([str(path)]).unique(), iter([path])):

@@ -94,7 +94,8 @@ def test_indices_are_taken_pixel_by_pixel():
     assert own.green_mean[0] == found.ndvi_mean[0]
 
 
-def test_places_without_values_keep_their_rows(scene):
+def test_places_without_values_keep_their_rows(scene, monkeypatch):
+    monkeypatch.setattr(module, "_HELD_VALUES", 1)  # so that a batch has no place inside
     places = points((0, 1), (-9, 1), (0, 1), (5, 5), since=[2020, 2020, 2021, 2020]).set_axis(
         list("abcd")
     )

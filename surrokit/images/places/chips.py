@@ -39,7 +39,7 @@ class Chips(Images):
     pixels : list of arrays
         Each place's chip, of shape (size, size, bands).
     form : Format
-        What the chips share: their bands, and how they were stored.
+        What the chips share: their bands, and whether they are 8-bit pictures.
     status : pandas.DataFrame
         A row for each place.
 
@@ -99,7 +99,7 @@ class Chips(Images):
         """Leave the imagery behind."""
         return super().__getstate__() | {"_origin": None}
 
-    def _decode(self, positions: Sequence[int]) -> Iterator[Floats]:
+    def _read(self, positions: Sequence[int]) -> Iterator[Floats]:
         """Copy the chips, which were decoded and checked when they were cut."""
         return (self._items[self._positions[position]].copy("K") for position in positions)
 
@@ -188,7 +188,7 @@ def chips(
     # A cube's attributes outlive arithmetic, such as a division by 255.
     eight_bit = opened.eight_bit and any((chip > 1).any() for chip in cut)
     named = not all(band.startswith("band_") for band in chunks.bands)
-    form = Format(len(chunks.bands), eight_bit, tuple(chunks.bands) if named else None, None)
+    form = Format(len(chunks.bands), eight_bit, tuple(chunks.bands) if named else None)
     made = Chips(pixels, form, status)
     made._origin, made._cautions = (opened.dataset, located.take(np.arange(len(located)))), cautions
     return made

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from surrokit.core.runtime.errors import DataError, counted, flag, private
 from surrokit.core.runtime.extras import require
 from surrokit.core.types import FilePath, Floats
 from surrokit.images.sources import arrays, encoding, grids, names, rasters
-from surrokit.images.sources.encoding import Encoding, Level
+from surrokit.images.sources.encoding import Encoding
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -49,22 +49,12 @@ class RawImage:
         return encoding.is_eight_bit(self.values.dtype, *self.encodings or ())
 
 
-@dataclass(frozen=True)
-class Format:
-    """What all images of a collection share. `encodings` are those that the first declares."""
+class Format(NamedTuple):
+    """What all images of a collection share."""
 
     bands: int
-    stored_in_a_byte: bool
+    eight_bit: bool
     names: tuple[str, ...] | None
-    encodings: tuple[Encoding, ...] | None
-
-    @property
-    def rescaled(self) -> bool:
-        return any(band.rescales for band in self.encodings or ())
-
-    @property
-    def eight_bit(self) -> bool:
-        return self.stored_in_a_byte and not self.rescaled
 
 
 class Images:
@@ -121,9 +111,6 @@ class Images:
         self._nodata = nodata
         Encoding().with_nodata(() if nodata is None else nodata)  # refused now, if at all
         self._scales = None if scale is None else _factors(scale, len(self))
-        # How an embedder has asked to see the bands: in its order, and as the files store them.
-        self._order: list[int] | None = None
-        self._as_stored = False
 
     def __len__(self) -> int:
         return len(self._positions)
@@ -134,7 +121,11 @@ class Images:
     def __getitem__(self, key: slice | ArrayLike) -> Any:
         if isinstance(key, int | np.integer):
             return next(self._read([int(key)]))
-        return self._subset(key if isinstance(key, slice) else np.asarray(key))
+        # A copy that shares the items, which `copy` would thin out through __getstate__.
+        subset = object.__new__(type(self))
+        key = key if isinstance(key, slice) else np.asarray(key) if np.size(key) else slice(0)
+        vars(subset).update(vars(self), _positions=self._positions[key])
+        return subset
 
     def __iter__(self) -> Iterator[Floats]:
         return self._read(range(len(self)))
@@ -167,27 +158,6 @@ class Images:
         picture.save(buffer, format="PNG")
         return buffer.getvalue()
 
-    def _changed(self, **fields: object) -> Self:
-        other = object.__new__(type(self))
-        vars(other).update(vars(self) | fields)
-        return other
-
-    def _subset(self, key: slice | np.ndarray) -> Self:
-        is_empty = not isinstance(key, slice) and not key.size
-        return self._changed(_positions=self._positions[slice(0) if is_empty else key])
-
-    def _seen_as(self, order: list[int] | None, level: float | None) -> Self:
-        """With the bands in this order. An embedder that was set up for values of about `level`
-        gets the numbers as they are stored, if those are what it was set up for."""
-        views = [self._changed(_order=order, _as_stored=stored) for stored in (False, True)]
-        if not (level and self._format.rescaled):
-            return views[0]
-        sizes = [
-            next((size for image in view[:20] if (size := Level.of(image).size) > 0), level)
-            for view in views
-        ]
-        return views[np.abs(np.log(np.divide(sizes, level))).argmin()]
-
     def __getstate__(self) -> dict[str, Any]:
         """Keep only this subset's images, so that a batch takes no others to a worker."""
         return vars(self) | {"_items": {p: self._items[p] for p in self._positions.tolist()}}
@@ -196,13 +166,6 @@ class Images:
         item = self._items[self._positions[position]]
         place = f"image {self._positions[position]}"
         return f"{place} ({os.fspath(item)})" if isinstance(item, str | os.PathLike) else place
-
-    def _read(self, positions: Sequence[int]) -> Iterator[Floats]:
-        for image in self._decode(positions):
-            if self._as_stored:
-                for band, declared in enumerate(self._format.encodings or ()):
-                    image[:, :, band] = (image[:, :, band] - declared.offset) / declared.scale
-            yield image if self._order is None else image[:, :, self._order]
 
     def _read_raw(self, position: int) -> RawImage:
         item = self._items[self._positions[position]]
@@ -245,11 +208,10 @@ class Images:
     @cached_property
     def _format(self) -> Format:
         first = self._first[0]
-        return Format(
-            first.values.shape[2], first.values.dtype == np.uint8, first.names, first.encodings
-        )
+        return Format(first.values.shape[2], first.eight_bit, first.names)
 
-    def _decode(self, positions: Sequence[int]) -> Iterator[Floats]:
+    def _read(self, positions: Sequence[int]) -> Iterator[Floats]:
+        """Read these images in physical units, with their bands in the first one's order."""
         first, other = self._first
         second = "another" + private(f", {other},")
         for position in positions:
