@@ -9,6 +9,7 @@ from scipy.special import ndtr
 
 import surrokit as sk
 from benchmarks.calibration.replicate import Case, Rows, event, intervals, replicate
+from surrokit.core.inference.estimate import inference_of
 
 ROLES = {"outcome": "outcome", "surrogates": ["s1", "s2"]}
 COLUMNS = {name: name for name in ("experiment", "arm", "metric", "effect", "std_error")}
@@ -76,12 +77,13 @@ def decisions(simulated: dict[str, Any], seed: int, method: str = "reml") -> Row
     difference, result = "proxy - outcome alone", fit.decisions()
     truth[difference] = truth["proxy"] - truth["outcome alone"]
     plain = result.tidy().loc["outcome alone"]
+    error = inference_of(result).total_errors[result.terms.index("outcome alone")]
     claimed = plain["face_value"] - truth["outcome alone"]
     return [
         *intervals(result, truth, ["proxy", "outcome alone"]),
         *intervals(result.differences, truth, [difference]),
         {"label": "*outcome alone, at face value*", "truth": truth["outcome alone"]}
-        | {"error": claimed, "hit": abs(claimed) < 1.96 * plain["std_error"]},
+        | {"error": claimed, "hit": abs(claimed) < 1.96 * error},
     ]
 
 

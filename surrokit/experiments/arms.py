@@ -62,12 +62,16 @@ class Arms:
 
     def keys(self, rows: Mask | Ints) -> list[tuple[Any, Any]]:
         """The labels of these arms' experiments, each with the arm's own."""
-        chosen = np.arange(len(self))[rows]
-        return [(self.experiments[self.experiment[i]], self.labels[i]) for i in chosen]
+        chosen = zip(
+            self.experiment[rows].tolist(), np.arange(len(self))[rows].tolist(), strict=True
+        )
+        return [(self.experiments[e], self.labels[i]) for e, i in chosen]
 
     def index(self, rows: Mask | Ints) -> pd.MultiIndex:
         """These arms, as the index of a table."""
-        return pd.MultiIndex.from_tuples(self.keys(rows), names=["experiment", "arm"])
+        experiments = [self.experiments[e] for e in self.experiment[rows].tolist()]
+        labels = [self.labels[i] for i in np.arange(len(self))[rows].tolist()]
+        return pd.MultiIndex.from_arrays([experiments, labels], names=["experiment", "arm"])
 
     def names(self, rows: Mask | Ints) -> str:
         """These arms, for a message."""

@@ -213,7 +213,7 @@ def decisions(
     rules = each_rule(x, noise, held_out[scatter.cluster])
     if (shipped := rules[0].shipped.sum()) < threshold("few-launches"):
         tests = tests._check([caution("few-launches", shipped=shipped, arms=len(x))])
-    true = nearest_valid(fit._scatter.true_covariance(1), fit._scatter.observed)
+    true = nearest_valid(fit._scatter.true_covariance(1), fit._scatter.naive_covariance)
     more_x, more_noise, weights = simulate_tests(scatter.centre, true, noise, signs)
     seen = np.column_stack([one.gain for one in rules])
     simulated = np.column_stack([one.gain for one in each_rule(more_x, more_noise, beta)])
@@ -228,15 +228,14 @@ def decisions(
         mix = mix * (np.abs(seen @ mix).max(axis=0) > 1e-9 * np.abs(seen).max(axis=0) @ np.abs(mix))
         record = _mean_gains(seen @ mix, scatter.cluster, simulated @ mix, weights, learned @ mix)
         findings: list[Finding] = [*tests._notes, *_check_shared_weights(optimism * mix[0])]
-        return make_estimate(
-            names, record.add(findings), f"Launch rules: {title}", tests._describe()
-        )
+        return make_estimate(names, record.add(findings), title, tests._describe())
 
     each = np.eye(len(terms))
     what = f"{'gain' if signs[0] > 0 else 'fall'} in {fit.outcome!r} per tested arm"
-    gains, names = estimate(each, terms, f"the true {what}"), [f"{PROXY} - {t}" for t in terms[1:]]
+    gains = estimate(each, terms, f"Launch rules: the true {what}")
+    names = [f"{PROXY} - {term}" for term in terms[1:]]
     rates = [(one.shipped.mean(), one.claimed.mean()) for one in rules]
-    title = f"the proxy's {what}, minus each other rule's"
+    title = f"Launch rules: the proxy's {what}, minus each other rule's"
     return Decisions(
         **estimate_fields(gains, _labels=pd.DataFrame(rates, columns=["ship_rate", "face_value"])),
         outcome=fit.outcome,

@@ -16,7 +16,14 @@ from surrokit.core.runtime.cautions import Caution, caution, collect, issue
 from surrokit.core.runtime.errors import DataError, changed, flag, listing, one_of, whole_number
 from surrokit.core.types import Columns, Floats, Label, Labels, TableLike
 from surrokit.experiments.arms import Arms, find_controls
-from surrokit.experiments.cells import Cells, Rows, cells_from_table, describe_cells, read_rows
+from surrokit.experiments.cells import (
+    Cells,
+    Rows,
+    cells_from_table,
+    describe_cells,
+    new_columns,
+    read_rows,
+)
 from surrokit.experiments.curves import (
     Curve,
     Model,
@@ -134,7 +141,10 @@ class Bridge(SurrogateWeights):
         if isinstance(new, Experiments | Mapping | pd.Series):
             return predict_effects(self, new, units_per_arm, self._curve.direct_variance)
         with collect(self._inference.cautions) as cautions:
-            arms = self._read_new_cells(Table(new, "new"), cell, control, experiment, count)
+            table = Table(new, "new")
+            columns = new_columns(table, self._cells, cell, experiment, control is not None)
+            rows = read_rows(table, *columns, self._features(table), count)
+        arms = rows.arms([str(j) for j in range(len(self._curve.weights))])
         if control is None:
             return self._predict_means(arms, cautions)
         tests = Experiments._of_arms(arms, find_controls(arms, control), None, cautions)
@@ -144,44 +154,15 @@ class Bridge(SurrogateWeights):
         surrogates = table.matrix(self._scatter.names[1:], "surrogates")
         return features_of(self._curve.feature_map, surrogates)
 
-    def _read_new_cells(
-        self,
-        table: Table,
-        cell: str | None,
-        control: Label,
-        experiment: str | None,
-        count: str | None,
-    ) -> Arms:
-        """Summarise the features in each new cell. Columns default to those of the fit."""
-        fitted = self._cells
-        if cell is None and fitted.cell in table.names:
-            cell = fitted.cell
-        if control is not None and cell is None:
-            raise DataError(
-                "To compare with a control, pass cell: the column of new that holds the arms."
-            )
-        if experiment is None and (tests := fitted.experiment) is not None and tests in table.names:
-            # A fit on summaries has no defaults, and knows their column only to warn of pooling.
-            if fitted.cell is not None:
-                experiment = tests
-            elif control is not None and table.raw(tests, "experiment").nunique() > 1:
-                issue(caution("tests-pooled", column=tests))
-        rows = read_rows(table, cell, experiment, self._features(table), count)
-        return rows.arms([str(j) for j in range(len(self._curve.weights))])
-
     def _predict_means(self, arms: Arms, earlier: list[Caution]) -> Estimate:
         curve, past, x = self._curve, self._scatter.arms, arms.means - self._curve.centre
         noise = arms.covariances / arms.count[:, None, None]
         own = noise @ curve.weights @ curve.weights, arms.freedom
-        shared = (
-            np.array([curve.level_variance]),
-            len(past.experiments) - 1 or self._scatter.degrees,
-        )
+        baselines = len(past.experiments) - 1 or self._scatter.degrees
+        shared = np.array([curve.level_variance]), baselines
         record = prediction_record(self, x, own, shared, np.zeros(len(arms), int), curve.level)
-        title = (
-            f"Predicted mean of {self.outcome!r}"
-            + ", up to an unknown constant" * past.only_effects
-        )
+        unknown = ", up to an unknown constant" * past.only_effects
+        title = f"Predicted mean of {self.outcome!r}{unknown}"
         sample = f"{describe_cells(arms)}; bridge from {self.sample}"
         means = make_estimate(arms.terms(np.arange(len(arms))), record, title, sample)
         with collect(earlier) as cautions:
@@ -191,8 +172,8 @@ class Bridge(SurrogateWeights):
             found = issue(check_strength(self, means, x, lambda i: noise[i], level))
         return with_findings(means, [*cautions, *found])
 
-    def _function(self) -> tuple[Inference, bool]:
-        return weights_record(self._curve, self._scatter.degrees), not self.curved
+    def _weights_record(self) -> Inference:
+        return weights_record(self._curve, self._scatter.degrees)
 
     def _data_cautions(self) -> tuple[Caution, ...]:
         return self._cells.notes
@@ -213,8 +194,7 @@ class Bridge(SurrogateWeights):
         Bridge
             The new fit. This one is unchanged.
         """
-        cells = self._cells
-        arms = cells.folded
+        cells, arms = self._cells, self._cells.folded
         if arms.experiments == [None]:
             arms = replace(arms, experiments=arms.labels, experiment=np.arange(len(arms)))
         kept = ~arms.in_experiments(leave_out, "leave_out")
@@ -244,7 +224,7 @@ class Bridge(SurrogateWeights):
         return self._scatter
 
     def _remarks(self) -> list[str]:
-        if self._settings["model"] != "linear" or K_CLASS[self.method].biased:
+        if self._settings["model"] != "linear" or K_CLASS[self.method].is_biased:
             return []
         fits, term = self._by_method(), self.terms[0]
         biased = [method for method in _IN_FULL if method in fits]
@@ -351,9 +331,8 @@ def bridge(
         raise DataError(f"With sk.Experiments as data, leave out {listing(given)}.")
     data._require_known(data._arms.columns(names, "outcome or surrogates"), "A bridge")
     used = usable_comparisons(data, names).select(metrics=names)
-    return fit_bridge(
-        Cells(used._arms, used._arms, None, used._column, used._notes), None, settings
-    )
+    cells = Cells(used._arms, used._arms, None, used._column, used._notes)
+    return fit_bridge(cells, None, settings)
 
 
 def fit_bridge(cells: Cells, rows: Rows | None, settings: dict[str, Any]) -> Bridge:
@@ -362,7 +341,8 @@ def fit_bridge(cells: Cells, rows: Rows | None, settings: dict[str, Any]) -> Bri
     method = one_of("method", settings["method"], get_args(Method))
     model, stabilize = read_model(settings["model"]), flag("stabilize", settings["stabilize"])
     scatter = _cell_scatter(cells, names, method, model)
-    curve, slopes, k = fit_curve(scatter, rows, method, model, stabilize, settings["seed"])
+    with collect(cells.notes) as earlier:
+        curve, slopes, k = fit_curve(scatter, rows, method, model, stabilize, settings["seed"])
     kind = model if isinstance(model, str) else "curved"
     how, record = method if kind == "linear" else kind, weights_record(curve, scatter.degrees)
     fit = Bridge(
@@ -378,7 +358,7 @@ def fit_bridge(cells: Cells, rows: Rows | None, settings: dict[str, Any]) -> Bri
         _curve=curve,
         _settings=settings | {"surrogates": names[1:], "model": kind},
     )
-    with collect(cells.notes) as cautions:
+    with collect(earlier) as cautions:
         if kind == "linear":
             issue(check_weights(scatter, k, method))
         else:

@@ -87,9 +87,8 @@ def read_rows(
     pieces = np.bincount(codes if fold is None else combinations_of([codes, fold])[0][:, 0])
     small = (pieces < 2) | (np.bincount(codes, sizes) < 2)
     if small.any():
-        which = listing(
-            labels[c] if experiment is None else (tests[e], labels[c]) for e, c in keys[small]
-        )
+        pairs = [(tests[e], labels[c]) for e, c in keys[small]]
+        which = listing(pair[1] if experiment is None else pair for pair in pairs)
         if small.all():
             raise DataError(
                 "A cell needs two units, in two folds or more, for its noise to be measured, but "
@@ -137,6 +136,25 @@ def cells_from_table(
     return Cells(folded, plain, cell, experiment, tuple(cautions)), rows
 
 
+def new_columns(
+    table: Table, fitted: Cells, cell: str | None, experiment: str | None, compared: bool
+) -> tuple[str | None, str | None]:
+    """The columns of new rows' cells and experiments, which default to those of the fit."""
+    if cell is None and fitted.cell in table.names:
+        cell = fitted.cell
+    if compared and cell is None:
+        raise DataError(
+            "To compare with a control, pass cell: the column of new that holds the arms."
+        )
+    if experiment is None and (tests := fitted.experiment) is not None and tests in table.names:
+        # A fit on summaries has no defaults, and knows their column only to warn of pooling.
+        if fitted.cell is not None:
+            experiment = tests
+        elif compared and table.raw(tests, "experiment").nunique() > 1:
+            issue(caution("tests-pooled", column=tests))
+    return cell, experiment
+
+
 def describe_cells(arms: Arms) -> str:
     within = f" of {len(arms.experiments):,} experiments" if len(arms.experiments) > 1 else ""
     units = f"{arms.count.sum():,.0f} units in " * arms.counted
@@ -150,8 +168,7 @@ def summarise(
 
     With `weights`, a row is the mean of that many units, and the covariance is still one unit's.
     """
-    rows = np.bincount(group).astype(float)
-    width = values.shape[1]
+    rows, width = np.bincount(group).astype(float), values.shape[1]
     needed = 8 * (2 * len(rows) * width**2 + 3 * values.size)
     within("surrogates or features of a bridge", width, needed, "Use fewer of them.")
     count: Any = rows if weights is None else np.bincount(group, weights)
@@ -159,12 +176,12 @@ def summarise(
     first = values[0]  # large means would cost the sums their precision
     means = cluster_sums((values - first) * weights[:, None], group) / count[:, None]
     centred = (values - first - means[group]) * np.sqrt(weights)[:, None]
-    products = np.empty((len(rows), values.shape[1], values.shape[1]))
+    products = np.empty((len(rows), width, width))
+    ordered = centred[np.argsort(group, kind="stable")]
     if rows.min() == rows.max():
-        blocks = centred[np.argsort(group, kind="stable")].reshape(len(rows), int(rows[0]), -1)
+        blocks = ordered.reshape(len(rows), int(rows[0]), -1)
         np.matmul(blocks.transpose(0, 2, 1), blocks, out=products)
     else:
-        ordered = centred[np.argsort(group, kind="stable")]
         for i, block in enumerate(np.split(ordered, np.cumsum(rows[:-1]).astype(int))):
             products[i] = block.T @ block
     products /= np.maximum(rows - 1, 1)[:, None, None]

@@ -153,7 +153,7 @@ def features_of(feature_map: Transformer | None, surrogates: Floats) -> Floats:
     return features.reshape(len(surrogates), -1)
 
 
-def mean_slopes(feature_map: Transformer | None, surrogates: Floats) -> Floats:
+def mean_slopes(feature_map: Transformer, surrogates: Floats) -> Floats:
     """Each feature's mean slope in each surrogate, of shape (surrogates, features)."""
     order = np.argsort(surrogates[:, 0], kind="stable")
     sample = surrogates[order[:: max(len(order) // 20_000, 1)]]
@@ -172,7 +172,8 @@ def fit_curve(
     scatter: NamedScatter, rows: Rows | None, method: str, model: Model, stabilize: bool, seed: int
 ) -> tuple[Curve, Floats, float]:
     """The curve, each feature's mean slope in each surrogate, and the share of noise subtracted."""
-    feature_map, biases = None, np.zeros((0, len(scatter.columns) - 1))
+    feature_map = None
+    biases: Floats = np.zeros((0, len(scatter.columns) - 1))
     if model == "linear":
         slopes = k_class_slopes(scatter, K_CLASS[method], stabilize)
     elif model == "ridge":
@@ -184,7 +185,7 @@ def fit_curve(
     else:
         feature_map, scatter, slopes, biases = _fit_features(rows, scatter, model, seed)
     g, (level, *centre) = np.array([1, *-slopes.beta]), scatter.centre
-    direct = 2 * float(scatter.direct_variance(g) / scatter.gain)  # a contrast has two cells
+    direct = 2 * float(scatter.direct_variance(g) / scatter.error_load)  # a contrast has two cells
     vcov, errors = np.vstack([slopes.vcov, biases]), (level_variance(scatter, g), direct)
     curve = Curve(feature_map, slopes.beta, vcov, np.array(centre), float(level), *errors)
     if feature_map is None or rows is None:

@@ -65,13 +65,13 @@ class EffectCovariance(Estimate):
     def matrix(self) -> pd.DataFrame:
         """The covariance matrix of true effects. Unless the method is "reml", it may be
         indefinite."""
-        return self._frame(self._true, "The covariance matrix")
+        return self._frame(self._true_matrix, "The covariance matrix")
 
     @property
     def naive(self) -> pd.DataFrame:
         """The covariance matrix of the estimated effects, which includes their noise."""
         names = self._scatter.names
-        return pd.DataFrame(self._scatter.observed, names, names, copy=True)
+        return pd.DataFrame(self._scatter.naive_covariance, names, names, copy=True)
 
     @property
     def noise(self) -> pd.DataFrame:
@@ -85,7 +85,7 @@ class EffectCovariance(Estimate):
         It comes from the nearest positive semidefinite matrix, and is NaN for a metric that shows
         no true effects.
         """
-        valid, positive = self._nearest_valid(), self._true.diagonal() > 0
+        valid, positive = self._nearest_valid(), self._true_matrix.diagonal() > 0
         if isinstance(self._scatter, WeightedScatter):  # its zeros are zero only to rounding
             positive = valid.diagonal() > 1e-9 * self._scatter.noise.diagonal()
         spread = np.sqrt(np.where(positive, valid.diagonal(), np.nan))
@@ -95,7 +95,7 @@ class EffectCovariance(Estimate):
     def noise_share(self) -> pd.Series:
         """The share of each metric's variance across experiments that is noise."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            share = self._scatter.noise.diagonal() / self._scatter.observed.diagonal()
+            share = self._scatter.noise.diagonal() / self._scatter.naive_covariance.diagonal()
         return pd.Series(share, self._scatter.names, name="noise_share")
 
     @property
@@ -121,9 +121,9 @@ class EffectCovariance(Estimate):
         scatter = self._scatter
         prior, noise = self._nearest_valid(), scatter.point_noise()
         if not self.complete:
-            prior = np.diag(self._true.diagonal().clip(0))
+            prior = np.diag(self._true_matrix.diagonal().clip(0))
             noise = noise * np.eye(len(prior))
-        return self._by_point(shrink(scatter.points, prior, noise, scatter.observed))
+        return self._by_point(shrink(scatter.points, prior, noise, scatter.naive_covariance))
 
     def refit(self, *, leave_out: Labels = (), **changes: object) -> "EffectCovariance":
         """Estimate the covariance again with other settings, or without some experiments.
@@ -157,11 +157,11 @@ class EffectCovariance(Estimate):
         return self.experiments is None or self.experiments._knows_noise(self._scatter.columns)
 
     @property
-    def _true(self) -> Floats:
+    def _true_matrix(self) -> Floats:
         return self._scatter.true_covariance(float(self.method != "naive"))
 
     def _nearest_valid(self) -> Floats:
-        return nearest_valid(self._true, self._scatter.observed)
+        return nearest_valid(self._true_matrix, self._scatter.naive_covariance)
 
     def _frame(self, matrix: Floats, what: str) -> pd.DataFrame:
         if self.experiments is not None and (self.method != "naive" or "noise" in what):
@@ -290,7 +290,7 @@ def _check_matrix(scatter: NamedScatter, k: float, known: Mask) -> Iterator[Caut
     if not known.all():
         yield caution("variances-only")
     matrix = scatter.true_covariance(k) * (known.all() or np.eye(len(known)))
-    scale = np.sqrt(scatter.observed.diagonal()).clip(1e-300)
+    scale = np.sqrt(scatter.naive_covariance.diagonal()).clip(1e-300)
     if np.linalg.eigvalsh(matrix / scale / scale[:, None])[0] < -1e-9:
         yield caution("indefinite")
 
@@ -337,7 +337,7 @@ def _check_tails(scatter: NamedScatter, influence: Floats, terms: list[str]) -> 
 
 def true_variances(covariance: EffectCovariance) -> Floats:
     """The matrix's diagonal, which is known even where the rest is not."""
-    return covariance._true.diagonal()
+    return covariance._true_matrix.diagonal()
 
 
 def pair_effects(covariance: EffectCovariance, pair: tuple[str, str]) -> pd.DataFrame:
@@ -360,7 +360,7 @@ def pair_line(
         order = [scatter.names.index(name) for name in pair[::-1]]
         both = np.ix_(order, order)
         k = choose_k(scatter.total[both], scatter.noise[both], variant, True, scatter.freedom)
-        matrix = covariance._true + (1 - k) * scatter.noise
+        matrix = covariance._true_matrix + (1 - k) * scatter.noise
         return scatter.centre[order[::-1]], regress(matrix[both])[0]
     scatter = _pair_scatter(covariance, pair[::-1])
     t, n = scatter.total, (scatter.pool_noise() if variant.pooled else scatter).noise

@@ -475,7 +475,7 @@ class Experiments:
         ... )
         >>> adjusted = tests.adjusted({"outcome": "s1"})
         >>> (adjusted.std_errors / tests.std_errors)["outcome"].mean().round(1).item()
-        0.6
+        0.7
         """
         arms = self._arms
         if not isinstance(covariates, Mapping) or not covariates:

@@ -32,7 +32,7 @@ class KClass:
     weighted: bool = False  # by the likelihood, so on a `WeightedScatter`
 
     @property
-    def biased(self) -> bool:
+    def is_biased(self) -> bool:
         return self.k == 0
 
     @property
@@ -142,11 +142,11 @@ def first_stage(scatter: Scatter, mixes: Floats | None = None) -> FirstStage:
     return FirstStage(float(root), error, float(p_value), v[1:])
 
 
-def f_with_concentration(scatter: Scatter, wanted: float) -> float:
+def f_with_concentration(scatter: Scatter, stage: FirstStage, wanted: float) -> float:
     """The first-stage F at which the weakest mix's true variance would be `wanted` standard errors
     of the noise in its estimate. The weights are ratios with that variance below the line, and are
     close to normal only if this concentration is large."""
-    stage, of_noise_alone = first_stage(scatter), np.sqrt(2 / scatter.freedom)
+    of_noise_alone = np.sqrt(2 / scatter.freedom)
     if not scatter.by_cell and stage.f > 1:  # unequal noise, or heavy tails, make it larger
         of_noise_alone = max(of_noise_alone, stage.error / stage.f)
     c = (wanted * of_noise_alone) ** 2

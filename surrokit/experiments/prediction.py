@@ -78,7 +78,7 @@ def prediction_record(
 ) -> Inference:
     """The record of level + x times the fit's weights. Besides the weights' error, each term has
     its `own` variance, and one that is `shared` by its `group`."""
-    record, most = fit._function()[0].combine(x, level), fit._inference.degrees[0]
+    record, most = fit._weights_record().combine(x, level), fit._inference.degrees[0]
     parts = [(record.total_errors**2, most), own, (shared[0][group], shared[1])]
     vcov = replace(cast(Factored, record.vcov), own=own[0], group=group, shared=shared[0])
     return replace(record, vcov=vcov, degrees=np.fmin(satterthwaite(parts), most))
@@ -94,7 +94,7 @@ def predict_effects(
     """Weigh the new arms' effects on the surrogates, or on a curve's `features`."""
     past, names, sample = fit._scatter, features or fit._scatter.names[1:], None
     if not isinstance(new, Experiments):
-        new, sample = _typed_effects(new, past, units_per_arm)
+        new, sample = _read_effects(new, past, units_per_arm)
     columns = new._arms.columns(names, "a surrogate of the new experiments")
     for lifts, other, which in ((past.arms, new._arms, "new"), (new._arms, past.arms, "past")):
         if lifts.relative and not other.only_effects:
@@ -104,10 +104,16 @@ def predict_effects(
             )
     given, new = len(new._pairs[0]), new._select_comparisons(names)
     new._require_known(columns, "The effect's standard error")
-    (treated, control), arms = new._pairs, new._arms.with_metrics(columns)
-    x, noise = new._effects[:, columns], arms.covariances / arms.count[:, None, None]
-    beta = fit._function()[0].values
-    variances = noise @ beta @ beta
+    (treated, control), arms, x = new._pairs, new._arms, new._effects[:, columns]
+    beta = np.zeros(len(arms.metrics))
+    beta[columns] = fit._weights_record().values
+    variances = arms.covariances @ beta @ beta / arms.count
+
+    def noise(i: int) -> Floats:
+        both = [treated[i], control[i]]
+        each = arms.covariances[np.ix_(both, columns, columns)]
+        return np.tensordot(1 / arms.count[both], each, 1)
+
     own, shared = (variances[treated], arms.freedom[treated]), (variances, arms.freedom[control])
     effect = PredictedEffect(
         terms=tuple(arms.terms(treated)),
@@ -119,13 +125,11 @@ def predict_effects(
     with collect([*fit._inference.cautions, *new._notes]) as cautions:
         if lost := given - len(treated):
             issue(caution("missing-metrics", "new", warn=True, lost=counted(lost, "new arm")))
-        found = issue(
-            check_strength(fit, effect, x, lambda i: noise[treated[i]] + noise[control[i]])
-        )
+        found = issue(check_strength(fit, effect, x, noise))
     return with_findings(effect, [*cautions, *found])
 
 
-def _typed_effects(
+def _read_effects(
     effects: Mapping[str, float], past: NamedScatter, units_per_arm: float | None
 ) -> tuple[Experiments, str]:
     """One test from effects given as plain numbers, with the past tests' noise; and it in words."""
@@ -141,5 +145,6 @@ def _typed_effects(
         sample = f"{size:,.0f} units per arm"
     moments = np.full(2, size), means, np.array([past.unit_noise()[1:, 1:]] * 2), np.full(2, np.inf)
     arms = Arms(names, [None], np.zeros(2, int), ["control", "effect"], *moments)
-    exact = [caution("effects-as-exact")] * (units_per_arm is None)
-    return Experiments._of_arms(arms, np.array([True, False]), None, exact), sample
+    exact = (caution("effects-as-exact"),) if units_per_arm is None else ()
+    known = np.ones((len(names),) * 2, dtype=bool)
+    return Experiments(arms, np.array([True, False]), known, known, exact), sample

@@ -21,7 +21,7 @@ from surrokit.core.types import Columns, Floats, Labels
 from surrokit.experiments.backtest import Backtest, Decisions, backtest, decisions, read_rule
 from surrokit.experiments.effect_covariance import EffectCovariance, scatter_covariance
 from surrokit.experiments.experiments import Experiments, as_experiments
-from surrokit.experiments.kclass_equations import K_CLASS, first_stage, k_class_slopes
+from surrokit.experiments.kclass_equations import K_CLASS, k_class_slopes
 from surrokit.experiments.noise import Correlation, Matrix, name_rows, square_matrix
 from surrokit.experiments.prediction import PredictedEffect, predict_effects
 from surrokit.experiments.proxy_equations import held_out_slopes, overidentification
@@ -121,27 +121,24 @@ class ProxyMetric(SurrogateWeights):
                 "there is no test for direct effects."
             )
         statistic, freedom, p_value = overidentification(complete)
-        evidence = (
-            f"chi-square {statistic:,.1f} on {freedom:,} degrees of freedom, {p_text(p_value)}"
-        )
+        test = f"chi-square {statistic:,.1f} on {freedom:,} degrees of freedom, {p_text(p_value)}"
         if p_value < SIZE:
             conclusion = (
                 "Treatments move the outcome in ways that the surrogates do not explain "
-                f"({evidence}). Do not use method='limlk', which assumes that there are no such "
-                "direct effects. For a new test, report prediction_intervals(), which allows for "
-                "them."
+                f"({test}). Do not use method='limlk', which assumes that there are no such direct "
+                "effects. For a new test, report prediction_intervals(), which allows for them."
             )
         else:
-            conclusion = f"There is no sign of effects that bypass the surrogates ({evidence})."
-            if first_stage(self._scatter).p_value >= SIZE:
+            conclusion = f"There is no sign of effects that bypass the surrogates ({test})."
+            if self._scatter.first_stage.p_value >= SIZE:
                 conclusion += (
                     " But the surrogates move so little that the test could hardly find any."
                 )
         # The test is on the complete comparisons, and the estimate on the fit's own.
         direct, variance = self._scatter.true_variance(np.array([1, *-self._inference.values]))
         title = "Direct effects: the variance of true effects that the surrogates leave unexplained"
-        estimate = self._evidence(["direct_variance"], direct, variance, title)
-        return diagnostic(estimate, p_value, conclusion)
+        evidence = self._evidence(["direct_variance"], direct, variance, title)
+        return diagnostic(evidence, p_value, conclusion)
 
     def backtest(self) -> Backtest:
         """Predict each past experiment from all the others, by each method.
@@ -212,9 +209,8 @@ class ProxyMetric(SurrogateWeights):
         """
         given, tables = noise_correlations is not None, {}
         for value in as_list(noise_correlations) if given else np.linspace(-0.9, 0.9, 19).round(1):
-            with suppress(*[] if given else [DataError]), collect(quiet=True):
-                settings = self._settings | {"noise": None, "noise_correlation": value}
-                fit = proxy_metric(self.experiments, **settings)
+            with suppress(*[] if given else [DataError]):
+                fit = self._side_fit(noise=None, noise_correlation=value)
                 tables[value + 0.0] = fit.tidy(level).assign(k=fit.k)
         return pd.concat(tables, names=["noise_correlation"])
 
@@ -236,13 +232,17 @@ class ProxyMetric(SurrogateWeights):
         kept = self.experiments._leave_out(leave_out)
         return proxy_metric(kept, **changed(self._settings, changes))
 
+    def _side_fit(self, **changes: Any) -> "ProxyMetric":
+        """A fit to stand beside this one, which raises no warning."""
+        with collect(quiet=True):
+            return proxy_metric(self.experiments, **self._settings | changes)
+
     def _by_method(self) -> dict[str, "ProxyMetric"]:
         self._linear_scatter()
         fits = {}
         for method in ("naive", "total", "jackknife", "limlk"):
-            with suppress(DataError), collect(quiet=True):  # limlk needs more of the noise
-                settings = self._settings | {"method": method, "tls_metric": None}
-                fits[method] = proxy_metric(self.experiments, **settings)
+            with suppress(DataError):  # limlk needs more of the noise than the others do
+                fits[method] = self._side_fit(method=method, tls_metric=None)
         return fits | {self.method: self}
 
     def _complete_comparisons(self, purpose: str, spare: int) -> tuple[Experiments, NamedScatter]:
@@ -266,10 +266,8 @@ class ProxyMetric(SurrogateWeights):
 
     def _held_out_slopes(self, complete: NamedScatter, method: str) -> Floats:
         """This method's weights without each of the `complete` scatter's experiments."""
-        scatter = self._scatter if K_CLASS[method].weighted else complete
-        slopes = held_out_slopes(
-            scatter, K_CLASS[method], self._settings["stabilize"], self._metric
-        )
+        scatter = self._scatter if (variant := K_CLASS[method]).weighted else complete
+        slopes = held_out_slopes(scatter, variant, self._settings["stabilize"], self._metric)
         place = {label: i for i, label in enumerate(scatter.arms.experiments)}
         return slopes[[place[label] for label in complete.arms.experiments]]
 
@@ -286,7 +284,7 @@ class ProxyMetric(SurrogateWeights):
         return float(spread + (scatter.centre @ g) ** 2)
 
     def _remarks(self) -> list[str]:
-        if K_CLASS[self.method].biased:
+        if K_CLASS[self.method].is_biased:
             return []
         naive, term = self._by_method().get("naive"), self.terms[0]
         if naive is None:  # too few tests have every metric
@@ -380,15 +378,14 @@ def proxy_metric(
         "tls_metric": metric,
     }
     if variant.in_metric:
-        metric = square_matrix(
-            np.eye(len(names)) if metric is None else metric, names, "tls_metric"
-        )
+        given = np.eye(len(names)) if metric is None else metric
+        metric = square_matrix(given, names, "tls_metric")
     elif metric is not None:
         raise DataError("tls_metric is for method='tls' only. Leave it out.")
     as_experiments(experiments)._arms.columns(names, "outcome or surrogates")
     assumed = experiments._with_noise(names, noise, noise_correlation)
     columns = assumed._arms.columns(names, "surrogates")
-    if not variant.biased:
+    if not variant.is_biased:
         assumed._require_known(columns, "A proxy metric")
     assumed = usable_comparisons(assumed, names, variant.weighted, "try-reml")
     scatter = comparisons(assumed, columns, weights, variant.weighted)

@@ -19,7 +19,7 @@ from scipy.linalg import eigh
 
 from surrokit.core.groups import worth
 from surrokit.core.types import Floats, Ints, Mask
-from surrokit.experiments.scatter_equations import ArmMoments, Scatter
+from surrokit.experiments.scatter_equations import ArmMoments, Scatter, comparison_loads
 
 # The fit ends when a step is shorter than this many standard errors.
 _TOLERANCE = 1e-5
@@ -44,7 +44,7 @@ class Effects:
         return self.present[:, :, None] & self.present[:, None, :]
 
     @cached_property
-    def sharing(self) -> tuple[Ints, Ints, Ints]:
+    def shared_controls(self) -> tuple[Ints, Ints, Ints]:
         """The comparisons that share a control, their experiments, and each one's among those."""
         rows = np.flatnonzero(np.bincount(self.experiment)[self.experiment] > 1)
         return rows, *np.unique(self.experiment[rows], return_inverse=True)
@@ -67,7 +67,7 @@ class Likelihood:
         variance = np.where(effects.both, matrix + effects.own, identity)
         a = np.linalg.inv(variance) * effects.both
         determinants = np.linalg.slogdet(variance)[1].sum()
-        rows, experiments, group = effects.sharing
+        rows, experiments, group = effects.shared_controls
         self.w = self.q = a
         if len(rows):
             summed, shared = sums_by(a[rows], group), effects.shared[experiments]
@@ -106,7 +106,7 @@ class Likelihood:
     def _blocks(self) -> Iterator[tuple[Floats, Ints]]:
         """Stacks of the blocks W_kl that are not zero, each with its l."""
         yield self.w, np.arange(len(self.w))
-        rows, _, group = self.effects.sharing
+        rows, _, group = self.effects.shared_controls
         for gap in range(1, np.bincount(group).max(initial=0)):
             first = np.flatnonzero(group[gap:] == group[:-gap])
             blocks = -self._ag[first] @ self._a[first + gap]
@@ -268,7 +268,6 @@ class WeightedScatter(Scatter):
         weights = at.w[:, 0, :1] * precisions[:, min(1, len(columns) - 1) :]
         weights = (weights / weights.sum(axis=0).clip(1e-300)).sum(axis=1)
         weights = weights / weights.sum() if weights.any() else at.w[:, 0, 0] / at.w[:, 0, 0].sum()
-        used = np.bincount(point_arms.ravel(), weights.repeat(2), len(arms))
         centre = shift + at.mean * spread
         return cls(
             arms,
@@ -277,9 +276,7 @@ class WeightedScatter(Scatter):
             centre,
             weights,
             point_arms,
-            1 / arms.count[point_arms],
-            (used - used**2) / arms.count,
-            arms.experiment,
+            *comparison_loads(arms, point_arms, weights),
             max(round(_effective_counts(_pair_shares(precisions))[-1].min()) - 1, 1),
             fitted=at.matrix * scale,
             unconstrained=(at.matrix + beyond * step) * scale,
@@ -328,7 +325,7 @@ class WeightedScatter(Scatter):
         return self.unconstrained + self.noise
 
     @property
-    def observed(self) -> Floats:
+    def naive_covariance(self) -> Floats:
         z = np.nan_to_num(self.points)
         return np.einsum("kij,ki,kj->ij", self.pair_shares, z, z)
 

@@ -19,11 +19,12 @@ from surrokit.core.runtime.limits import within
 from surrokit.core.types import Ints
 from surrokit.experiments.arms import Arms
 from surrokit.experiments.experiments import Experiments
+from surrokit.experiments.kclass_equations import FirstStage, first_stage
 from surrokit.experiments.noise import smallest_correlation_root
 from surrokit.experiments.reml_equations import WeightedScatter
 from surrokit.experiments.scatter_equations import Scatter
 
-# The name and the reason of the sets that REML needs there.
+# The name and the reason of the robust sets that REML needs at its boundary.
 BOUNDARY = "at-boundary", "an estimate on the boundary of the possible covariances"
 Weights: TypeAlias = Literal["equal", "size"]
 
@@ -42,16 +43,17 @@ class NamedScatter(Scatter):
         return [self.arms.metrics[j] for j in self.columns]
 
     @cached_property
+    def first_stage(self) -> FirstStage:
+        return first_stage(self)
+
+    @cached_property
     def degrees(self) -> float:
         """The degrees of freedom of `score_covariance`."""
         if not self.by_cell:
             return float(Clustered(self.cluster, most=self.most_degrees).degrees(self.points))
         # Only the part of the variance beyond the noise is estimated from the few cells.
-        cells, noise = (
-            max(self.spare * worth(self.weights) / len(self.weights), 1),
-            1 / self.dispersion,
-        )
-        parts = [(np.array(1 - noise), cells), (np.array(noise), np.inf)]
+        cells = max(self.residual_freedom * worth(self.weights) / len(self.weights), 1)
+        parts = [(np.array(self.dispersion - 1), cells), (np.array(1.0), np.inf)]
         return float(min(satterthwaite(parts), self.arms.freedom.sum()))
 
 
@@ -109,12 +111,11 @@ def _require_likelihood(experiments: Experiments, columns: Ints, diagonal: bool)
         )
 
 
-def pooling_misfits(scatter: NamedScatter) -> bool:
+def is_pooling_biased(scatter: NamedScatter) -> bool:
+    """Whether one pooled matrix would misstate some metric's noise."""
     by_arm, common = scatter.noise.diagonal(), scatter.pool_noise().noise.diagonal()
-    signal = (scatter.total.diagonal() - by_arm).clip(0)
-    return bool(
-        (np.abs(common - by_arm) > threshold("pooled-noise") * np.maximum(by_arm, signal)).any()
-    )
+    scale = np.maximum(by_arm, scatter.total.diagonal() - by_arm)  # the noise, or the signal
+    return bool((np.abs(common - by_arm) > threshold("pooled-noise") * scale).any())
 
 
 def check_noise(scatter: NamedScatter, pooled: bool) -> Iterator[Caution]:
@@ -122,10 +123,12 @@ def check_noise(scatter: NamedScatter, pooled: bool) -> Iterator[Caution]:
     yield from _check_shared_arms(scatter)
     if isinstance(scatter, WeightedScatter):
         yield from _check_likelihood(scatter)
-    elif pooled and pooling_misfits(scatter):
+    elif pooled and is_pooling_biased(scatter):
         yield caution("pooled-noise")
     if scatter.of_means:
-        p_value = chdtrc(max(scatter.spare, 1), scatter.spare * scatter.dispersion)
+        p_value = chdtrc(
+            max(scatter.residual_freedom, 1), scatter.residual_freedom * scatter.dispersion
+        )
         if p_value < threshold("extra-scatter"):
             yield caution("extra-scatter", dispersion=scatter.dispersion)
 
@@ -156,7 +159,7 @@ def usable_comparisons(
     lacking = np.isnan(given._effects[:, given._arms.columns(metrics, "metrics")])
     if lacking.all(axis=1).sum() == lost:
         return used._check([caution("missing-metrics", "all", lost=counted(lost, "comparison"))])
-    which = listing(compress(metrics, lacking.any(axis=0)))
+    which = listing(compress(metrics, lacking.sum(axis=0)))
     found = caution("missing-metrics", variant, warn=True, lost=lost, count=count, metrics=which)
     return used._check([found])
 

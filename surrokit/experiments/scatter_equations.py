@@ -72,25 +72,11 @@ class Scatter:
         that their jackknife (4.2) subtracts, here taken within arms.
         """
         pairs = np.column_stack([treated, control])
-        inverse_sizes = 1 / arms.count[pairs]
-        weights = 1 / inverse_sizes.sum(axis=1) if by_size else np.ones(len(treated))
+        weights = 1 / (1 / arms.count[pairs]).sum(axis=1) if by_size else np.ones(len(pairs))
         weights /= weights.sum()
-        means = arms.means[:, columns]
-        effects = means[treated] - means[control]
-        centre = weights @ effects
-        used = np.bincount(treated, weights, len(arms)) + np.bincount(control, weights, len(arms))
-        return cls(
-            arms,
-            columns,
-            effects - centre,
-            centre,
-            weights,
-            pairs,
-            inverse_sizes,
-            (used - used**2) / arms.count,
-            arms.experiment,
-            len(treated) - 1,
-        )
+        effects = (arms.means[treated] - arms.means[control])[:, columns]
+        centre, loads = weights @ effects, comparison_loads(arms, pairs, weights)
+        return cls(arms, columns, effects - centre, centre, weights, pairs, *loads, len(pairs) - 1)
 
     @classmethod
     def of_cells(cls, arms: ArmMoments, columns: Ints) -> Self:
@@ -143,7 +129,7 @@ class Scatter:
         return max(worth(weights) - 1, 1)
 
     @property
-    def spare(self) -> int:
+    def residual_freedom(self) -> int:
         """T's degrees of freedom that the weights leave over."""
         return self.freedom - len(self.columns) + 1
 
@@ -151,11 +137,13 @@ class Scatter:
     def _residual_variances(self) -> tuple[float, float]:
         """The points' variance about the fitted plane, and the noise's part in it."""
         total, noise = self.total, self.noise
-        if self.spare < 1 or any(collinear(m[1:, 1:], range(1, len(m))) for m in (total, noise)):
+        if self.residual_freedom < 1 or any(
+            collinear(m[1:, 1:], range(1, len(m))) for m in (total, noise)
+        ):
             return 0.0, 0.0
         matrix = total - stable_k(total, noise, self.freedom) * noise
         g = np.r_[1, -np.linalg.solve(matrix[1:, 1:], matrix[1:, 0])]
-        return float(g @ total @ g * self.freedom / self.spare), float(g @ noise @ g)
+        return float(g @ total @ g * self.freedom / self.residual_freedom), float(g @ noise @ g)
 
     @property
     def dispersion(self) -> float:
@@ -165,7 +153,7 @@ class Scatter:
         return seen / noise if seen > noise > 0 else 1.0
 
     @property
-    def gain(self) -> float:
+    def error_load(self) -> float:
         """What T gains if each cell's mean gets an independent error of variance 1."""
         return float(self.loads @ self.arms.count)
 
@@ -178,7 +166,7 @@ class Scatter:
         return self._sum_of(self.loads if self.shares is None else self.shares * self.loads.sum())
 
     @property
-    def observed(self) -> Floats:
+    def naive_covariance(self) -> Floats:
         """The covariance of the points, noise and all."""
         return self.total
 
@@ -212,8 +200,7 @@ class Scatter:
     def point_noise(self) -> Floats:
         if self.shares is not None:
             return self.point_loads.sum(axis=1)[:, None, None] * self.unit_noise()
-        s = self.arm_noise()
-        return np.einsum("ka,kaij->kij", self.point_loads, s[self.point_arms])
+        return np.einsum("ka,kaij->kij", self.point_loads, self.arm_noise()[self.point_arms])
 
     def point_covariances(self) -> Floats:
         """Lambda + C for each point, whose own noise is C. Each entry of Lambda is made possible by
@@ -277,7 +264,9 @@ class Scatter:
     @cached_property
     def leverage(self) -> Floats:
         """Each cluster's pull on a regression on all metrics but the first, with its intercept."""
-        z = np.nan_to_num(self.points[:, 1:]) / np.sqrt(self.observed.diagonal()[1:]).clip(1e-300)
+        z = np.nan_to_num(self.points[:, 1:]) / np.sqrt(self.naive_covariance.diagonal()[1:]).clip(
+            1e-300
+        )
         inverse = np.linalg.pinv((z.T * self.weights) @ z, hermitian=True)
         each = self.weights * ((z @ inverse) * z).sum(axis=1)
         return np.bincount(self.cluster, each + self.weights / self.weights.sum()).astype(float)
@@ -304,7 +293,7 @@ class Scatter:
             spread, count = self.arm_noise_times(g), self.arms.count
             z, skew = self.points @ left, spread @ left
             seen, noise = self._residual_variances
-            direct = g[0] ** 2 * max(seen - noise, 0) / self.gain  # however large a cell is
+            direct = g[0] ** 2 * max(seen - noise, 0) / self.error_load  # however large a cell is
             variance = self.weights**2 * (spread @ g / count + direct)
             of_noise = (skew.T * self.loads * self.weights / count) @ skew
             return (z.T * variance) @ z + of_noise + learned.T @ learned
@@ -314,6 +303,12 @@ class Scatter:
         # Residuals are too small where a cluster pulls the fit towards itself.
         rows /= np.sqrt(1 - self.leverage.clip(0, 0.9))[:, None]
         return rows.T @ rows + learned.T @ learned
+
+
+def comparison_loads(arms: ArmMoments, pairs: Ints, weights: Floats) -> tuple[Floats, Floats, Ints]:
+    """A scatter's `point_loads`, `loads` and `arm_cluster`, for comparisons of these weights."""
+    used = np.bincount(pairs.ravel(), weights.repeat(2), len(arms))
+    return 1 / arms.count[pairs], (used - used**2) / arms.count, arms.experiment
 
 
 def stable_k(total: Floats, noise: Floats, freedom: int | Ints) -> Floats:

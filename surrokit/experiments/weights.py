@@ -27,13 +27,12 @@ from surrokit.experiments.kclass_equations import (
     anderson_rubin,
     anderson_rubin_set,
     f_with_concentration,
-    first_stage,
     least_root_strength,
     others_p_value,
     regress,
 )
 from surrokit.experiments.reml_equations import WeightedScatter
-from surrokit.experiments.scatter import BOUNDARY, NamedScatter, check_noise, pooling_misfits
+from surrokit.experiments.scatter import BOUNDARY, NamedScatter, check_noise, is_pooling_biased
 
 _WEAK = "weak-experiments", "experiments that move the surrogates only weakly"
 
@@ -70,7 +69,7 @@ class SurrogateWeights(Estimate):
         usual intervals to be valid.
         """
         scatter = self._linear_scatter()
-        f, error, p_value, _ = first_stage(scatter)
+        f, error, p_value, _ = scatter.first_stage
         title = "Strength: the first stage, for the combination of surrogates that moves least"
         evidence = self._evidence(["signal_to_noise"], f - 1, error**2, title)
         return diagnostic(evidence, p_value, _describe_strength(scatter, p_value))
@@ -91,7 +90,7 @@ class SurrogateWeights(Estimate):
             It may be unbounded.
         """
         (i,) = self._positions([self.terms[0] if term is None else term])
-        critical_value(level, np.inf)  # refuses a level that is none
+        critical_value(level, np.inf)  # refuses a bad level
         scatter, x = self._linear_scatter(), np.eye(len(self.terms))[[i]]
         record = Inference.of(self._inference.values[i], 0, scatter.degrees)
         sets = _anderson_rubin_sets(record, scatter, x, 1 - level)
@@ -170,10 +169,9 @@ class SurrogateWeights(Estimate):
     def _linear_scatter(self) -> NamedScatter:
         return self._scatter
 
-    def _function(self) -> tuple[Inference, bool]:
-        """The record of the weights that predictions use, with no robust set; and whether they are
-        weights on the surrogates themselves, rather than on a curve's features."""
-        return replace(self._inference, robust=None), True
+    def _weights_record(self) -> Inference:
+        """The weights that predictions use, with no robust set. A curve's are on its features."""
+        return replace(self._inference, robust=None)
 
     def _data_cautions(self) -> tuple[Caution, ...]:
         """The cautions from reading and choosing the experiments."""
@@ -236,7 +234,8 @@ def require_identified(scatter: NamedScatter, method: str, what: str) -> None:
 
 
 def check_weights(scatter: NamedScatter, k: float, method: str) -> Iterator[Caution]:
-    if (variant := K_CLASS[method]).biased:
+    """Check the noise that the weights rest on, and say what their method assumes."""
+    if (variant := K_CLASS[method]).is_biased:
         yield caution("biased-method", method=method)
         return
     yield from check_noise(scatter, variant.pooled)
@@ -252,7 +251,7 @@ def check_weights(scatter: NamedScatter, k: float, method: str) -> Iterator[Caut
 
 def is_strong(scatter: NamedScatter) -> bool:
     """Whether the experiments move the surrogates enough for t intervals."""
-    return not _is_singular(scatter) and first_stage(scatter).f >= _needed_f(scatter)
+    return not _is_singular(scatter) and scatter.first_stage.f >= _critical_f(scatter)
 
 
 def _is_singular(scatter: NamedScatter) -> bool:
@@ -260,26 +259,26 @@ def _is_singular(scatter: NamedScatter) -> bool:
     return bool(collinear(scatter.noise[1:, 1:], scatter.names[1:]))
 
 
-def _needed_f(scatter: NamedScatter) -> float:
+def _critical_f(scatter: NamedScatter) -> float:
     """The first-stage F from which these experiments count as strong."""
     bar = threshold("weak-experiments")
-    f = f_with_concentration(scatter, bar["concentration"])
+    f = f_with_concentration(scatter, scatter.first_stage, bar["concentration"])
     return min(f, bar["f"]) if scatter.freedom >= bar["freedom"] else f
 
 
-def _against_the_bar(scatter: NamedScatter) -> str:
-    f, bar = first_stage(scatter).f, _needed_f(scatter)
+def _describe_f(scatter: NamedScatter) -> str:
+    f, bar = scatter.first_stage.f, _critical_f(scatter)
     side = "above" if f >= bar else "below"
     return f"first-stage F = {f_text(f)}, {side} the {f_text(bar).removesuffix('.00')} needed here"
 
 
 def _weak_scatter(scatter: NamedScatter, variant: KClass) -> NamedScatter | None:
     """The scatter that robust sets are to be made from, or None if t intervals hold."""
-    if variant.biased:
+    if variant.is_biased:
         return None
     if variant.pooled:
         pooled = scatter.pool_noise()
-        if pooling_misfits(scatter) and is_strong(pooled) and not is_strong(scatter):
+        if is_pooling_biased(scatter) and is_strong(pooled) and not is_strong(scatter):
             return scatter  # a pooled matrix that understates the noise makes it look strong
         scatter = pooled
     if variant.k is None:
@@ -301,19 +300,19 @@ def check_strength(
     Term i is a level + x[i]'beta. `level` has its value and its variance, and `noise(i)` is the
     covariance of x[i]'s error. A curve's terms are unbounded only if some surrogate does not move.
     """
-    record, whole, linear = estimate._inference, fit._scatter, fit._function()[1]
+    record, whole, linear = estimate._inference, fit._scatter, not getattr(fit, "curved", False)
     usual = RobustSet.of(*_WEAK, record.values, record.std_errors**2)
     if (scatter := _weak_scatter(whole, K_CLASS[fit.method])) is None:
         if isinstance(whole, WeightedScatter) and whole.at_boundary:
             yield RobustSet.of(*BOUNDARY, x @ regress(whole.unconstrained), usual.variance)
         return
-    culprit = None
+    culprit, weighed = None, np.count_nonzero(x, axis=1) > 0
     if _is_singular(scatter):
         yield caution("weak-experiments", "singular")
-        sets = usual.whole_line(x.any(axis=1) if linear else True)
+        sets = usual.whole_line(weighed if linear else True)
     else:
-        yield caution("weak-experiments", "weak", measured=_against_the_bar(scatter))
-        stage, spread = first_stage(scatter), scatter.noise[1:, 1:]
+        yield caution("weak-experiments", "weak", measured=_describe_f(scatter))
+        stage, spread = scatter.first_stage, scatter.noise[1:, 1:]
         # With two mixes unmoved, every combination of the weights is confounded with one of them.
         confounded = others_p_value(scatter, spread @ stage.mix) >= SIZE
         if len(stage.mix) > 1 and not confounded:  # the others would do better alone
@@ -321,7 +320,7 @@ def check_strength(
         if not linear:
             sets = usual.whole_line(stage.p_value >= SIZE)
         elif confounded:
-            sets = usual.whole_line(x.any(axis=1))
+            sets = usual.whole_line(weighed)
         else:
             sets = _anderson_rubin_sets(record, scatter, x, SIZE, noise, level)
     yield sets
@@ -346,14 +345,14 @@ def _anderson_rubin_sets(
     for i in np.flatnonzero(x.any(axis=1)).tolist():
         unidentified[i] = others_p_value(scatter, x[i]) >= size
         if not unidentified[i]:
-            error = noise(i) if noise else np.zeros((x.shape[1],) * 2)
+            error = np.zeros((x.shape[1],) * 2) if noise is None else noise(i)
             parts[i] = anderson_rubin_set(scatter, x[i], error)
             parts[i, :2] += level[0], level[1] - held[i]
     return RobustSet.of(*_WEAK, *parts.T).whole_line(unidentified)
 
 
 def _describe_strength(scatter: NamedScatter, p_value: float) -> str:
-    measured = f"{_against_the_bar(scatter)}; {p_text(p_value)} against F = 1"
+    measured = f"{_describe_f(scatter)}; {p_text(p_value)} against F = 1"
     if is_strong(scatter):
         verdict = f"The experiments move the surrogates clearly ({measured})."
     elif _is_singular(scatter):
@@ -371,7 +370,7 @@ def _describe_strength(scatter: NamedScatter, p_value: float) -> str:
             f"The experiments move the surrogates only weakly ({measured}). That calls for "
             "intervals that are robust to weak instruments."
         )
-    if (bar := _needed_f(scatter)) == (usual := threshold("weak-experiments", "f")):
+    if (bar := _critical_f(scatter)) == (usual := threshold("weak-experiments", "f")):
         why = f"the usual {usual}. It is lower only where many experiments measure F precisely"
     elif bar > usual:
         why = f"above the usual {usual} because so few experiments measure F very roughly"

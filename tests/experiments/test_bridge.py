@@ -94,6 +94,7 @@ def test_the_identity_as_a_feature_map_is_ridge_with_a_penalty_at_least_as_large
     assert mapped.curved and np.linalg.norm(mapped.weights) <= np.linalg.norm(ridge.weights) + 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [PolynomialFeatures(3), sk.Neural(epochs=15, patience=15)], ids=["map", "network"]
 )

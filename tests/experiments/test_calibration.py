@@ -8,6 +8,7 @@ from benchmarks.calibration import experiments, platforms
 from benchmarks.calibration.replicate import replicate
 from tests.helpers import assert_calibrated, rate_is_plausible
 
+pytestmark = pytest.mark.slow
 CASES = experiments.PROXY | experiments.BRIDGE
 
 

@@ -45,6 +45,7 @@ def test_an_indefinite_matrix_is_reported_as_it_is():
     )
 
 
+@pytest.mark.slow
 def test_the_standard_errors_come_from_each_experiments_own_part():
     tests = sk.datasets.ab_tests(400, 300_000).experiments
     effects, c = dense(tests)

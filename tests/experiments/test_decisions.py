@@ -79,6 +79,7 @@ def test_a_metric_that_should_fall_or_is_in_other_units_gives_the_same():
     assert "fall in 'outcome'" in turned.title
 
 
+@pytest.mark.slow
 def test_it_is_saved_refitted_and_drawn(tmp_path):
     result = PROXY.decisions(folds=5)
     loaded = sk.load(sk.save(result, tmp_path / "decisions"))

@@ -66,6 +66,7 @@ def test_every_engine_gives_the_same_summaries(engine, units, far_apart):
         assert_summarises(ENGINES[engine](data), data)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("java"), reason="Spark needs Java")
 def test_spark_gives_the_same_summaries(units, far_apart, tmp_path, monkeypatch):
     from pyspark.sql import SparkSession

@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize
 
 import surrokit as sk
+from surrokit.core.inference.estimate import inference_of
 from surrokit.experiments import reml_equations as reml
 from tests.experiments.dense import dense
 from tests.helpers import assert_same
@@ -234,6 +235,6 @@ def test_an_entry_that_few_tests_measured_has_an_interval_for_so_few():
             rows, **columns, noise_correlation=made.noise_correlation
         )
         fit = sk.effect_covariance(tests, method="reml")
-    degrees = dict(zip(fit.terms, fit._degrees, strict=True))
+    degrees = dict(zip(fit.terms, inference_of(fit).degrees, strict=True))
     assert degrees["cov[outcome, s1]"] == pytest.approx(6 - 1 - 2, abs=0.1)
     assert degrees["cov[s1, s2]"] > 190

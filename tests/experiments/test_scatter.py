@@ -7,6 +7,7 @@ from tests.experiments.simulated import ROLES, experiments_of, units
 from tests.helpers import assert_same
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::surrokit.SurrokitWarning")
 def test_a_bridge_on_few_experiments_covers_under_direct_effects():
     covered = []

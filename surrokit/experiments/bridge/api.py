@@ -1,4 +1,4 @@
 """Forwards."""
 
-from surrokit.experiments.bridge_function import bridge as bridge
-from surrokit.experiments.bridge_function import fit_bridge as fit_bridge
+from surrokit.experiments.bridge_function import bridge as bridge  # noqa
+from surrokit.experiments.bridge_function import fit_bridge as fit_bridge  # noqa

@@ -1,3 +1,3 @@
 """Forwards."""
 
-from surrokit.experiments.bridge_function import Bridge as Bridge
+from surrokit.experiments.bridge_function import Bridge as Bridge  # noqa

@@ -1,3 +1,3 @@
 """Forwards."""
 
-from surrokit.experiments.cells import Cells as Cells
+from surrokit.experiments.cells import Cells as Cells  # noqa

@@ -1,3 +1,3 @@
 """Forwards."""
 
-from surrokit.experiments.effect_covariance import effect_covariance as effect_covariance
+from surrokit.experiments.effect_covariance import effect_covariance as effect_covariance  # noqa

@@ -1,4 +1,4 @@
 """Forwards."""
 
-from surrokit.experiments.scatter import NamedScatter as NamedScatter
-from surrokit.experiments.scatter import NamedWeightedScatter as NamedWeightedScatter
+from surrokit.experiments.scatter import NamedScatter as NamedScatter  # noqa
+from surrokit.experiments.scatter import NamedWeightedScatter as NamedWeightedScatter  # noqa

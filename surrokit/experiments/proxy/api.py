@@ -1,4 +1,4 @@
 """Forwards."""
 
-from surrokit.experiments.proxy_metric import proxy_metric as fit_proxy
-from surrokit.experiments.proxy_metric import proxy_metric as proxy_metric
+from surrokit.experiments.proxy_metric import proxy_metric as fit_proxy  # noqa
+from surrokit.experiments.proxy_metric import proxy_metric as proxy_metric  # noqa

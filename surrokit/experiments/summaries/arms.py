@@ -1,3 +1,3 @@
 """Forwards."""
 
-from surrokit.experiments.arms import Arms as Arms
+from surrokit.experiments.arms import Arms as Arms  # noqa

@@ -1,3 +1,3 @@
 """Forwards."""
 
-from surrokit.experiments import networks as networks
+from surrokit.experiments import networks as networks  # noqa

@@ -1,3 +1,3 @@
 """Forwards."""
 
-from surrokit.experiments.backtest import Backtest as Backtest
+from surrokit.experiments.backtest import Backtest as Backtest  # noqa

@@ -1,3 +1,3 @@
 """Forwards."""
 
-from surrokit.experiments.backtest import Decisions as Decisions
+from surrokit.experiments.backtest import Decisions as Decisions  # noqa

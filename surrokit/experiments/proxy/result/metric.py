@@ -1,3 +1,3 @@
 """Forwards."""
 
-from surrokit.experiments.proxy_metric import ProxyMetric as ProxyMetric
+from surrokit.experiments.proxy_metric import ProxyMetric as ProxyMetric  # noqa
