@@ -46,9 +46,9 @@ def add_covariates(table: Table, study: Study) -> Study:
     for name in names:
         issue(check_digits(table, name, "covariates", "pass them as strata"))
     x, arms = standardize(_winsorise(covariates)), dict(study.arm_groups())
-    parts = [x, _spline_terms(x, _KNOTS)] + (
-        [_products(x)] if len(names) <= _MOST_INTERACTED else []
-    )
+    parts = [x, _spline_terms(x, _KNOTS)]
+    if len(names) <= _MOST_INTERACTED:
+        parts.append(_products(x))
     nested = [_add_constant(np.hstack(parts[: i + 1])) for i in range(len(parts))]
     widths = [series.shape[1] for series in nested]
     rarest, size = _rarest_group(x, study.cluster, study.groups)
@@ -80,7 +80,7 @@ def check_confounding(table: Table, fit: Fit, estimate: Estimate) -> Findings:
     """Check whether a richer series moves the effect on the predicted outcome, by more than chance
     and by enough to matter. If so, allow for a bias of as many of the estimate's errors."""
     study, effects, sampling = fit.study, fit.effects, fit.study.sampling()
-    richer = _richer_series(_read(table, study), study.cluster, dict(study.arm_groups()))
+    richer = _richer_series(_read(table, study), study)
     if richer.shape[1] <= study.levels.shape[1]:
         return
     predicted = [h.predicted for h in fit.repeats[0].representations]
@@ -106,10 +106,11 @@ def _read(table: Table, study: Study) -> Floats:
     return table.matrix(study.roles.covariates, "covariates", study.used)[study.used]
 
 
-def _richer_series(covariates: Floats, cluster: Ints, arms: Mapping[str, Mask]) -> Floats:
+def _richer_series(covariates: Floats, study: Study) -> Floats:
     """The richest series that the arms can bear without folds, to check the fit's own against."""
     x = standardize(_winsorise(covariates))
-    most = min(_rarest_group(x, cluster, arms)[1] // 5, _MOST_CHECKED_TERMS)
+    in_arm = _rarest_group(x, study.cluster, dict(study.arm_groups()))[1]
+    most = min(in_arm // 5, _MOST_CHECKED_TERMS)
     count, bends = x.shape[1], _spline_terms(x, _KNOTS)
     if 1 + count + bends.shape[1] > most:
         return _add_constant(x)
@@ -166,9 +167,8 @@ def _tensor_products(blocks: list[Floats]) -> Floats:
 
 
 def _add_constant(columns: Floats) -> Floats:
-    return np.column_stack(
-        [np.ones(len(columns)), standardize(columns[:, independent_columns(columns)])]
-    )
+    independent = standardize(columns[:, independent_columns(columns)])
+    return np.column_stack([np.ones(len(columns)), independent])
 
 
 def _winsorise(covariates: Floats) -> Floats:

@@ -10,7 +10,7 @@ contrast is one within them.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +27,8 @@ from surrokit.core.types import Floats, Ints, Mask, TableLike
 
 # The untreated arm's mean, then the treated arm's.
 Arms: TypeAlias = Sequence[Statistic]
+# A kind of term, its estimate, and its period if it has one.
+Quantity: TypeAlias = tuple[str, Statistic, int | None]
 BlockWeights: TypeAlias = Literal["size", "fixed_effects"]
 
 
@@ -68,12 +70,6 @@ def average_terms(repeats: Sequence[NamedTerms]) -> NamedTerms:
     return NamedTerms(repeats[0].terms, average([named.statistic for named in repeats]))
 
 
-class Quantity(NamedTuple):
-    kind: str
-    statistic: Statistic
-    period: int | None = None
-
-
 @dataclass(frozen=True)
 class Design:
     """What a design estimates, and on which assumption.
@@ -94,28 +90,25 @@ class Design:
 def _average_effect(means: Sequence[Arms]) -> list[Quantity]:
     """Theorem 1: theta = mu(1) - mu(0)."""
     ((mu_0, mu_1),) = means
-    return [Quantity("ate", mu_1 - mu_0), *_levels(means)]
+    return [("ate", mu_1 - mu_0, None), *_levels(means)]
 
 
 def _effect_on_compliers(means: Sequence[Arms]) -> list[Quantity]:
     """Section J.1: the instrument's effect on the outcome, over its effect on the treatment."""
     (alpha_0, alpha_1), (beta_0, beta_1) = means
     itt, take_up = alpha_1 - alpha_0, beta_1 - beta_0
-    return [Quantity("late", itt / take_up), Quantity("itt", itt), Quantity("take_up", take_up)]
+    return [("late", itt / take_up, None), ("itt", itt, None), ("take_up", take_up, None)]
 
 
 def _effect_on_the_treated(means: Sequence[Arms]) -> list[Quantity]:
     """Section J.2: the arms' difference after, less their difference before."""
     before, after = (alpha_1 - alpha_0 for alpha_0, alpha_1 in means)
-    return [Quantity("att", after - before), *_levels(means)]
+    return [("att", after - before, None), *_levels(means)]
 
 
 def _levels(means: Sequence[Arms]) -> list[Quantity]:
-    return [
-        Quantity(kind, arms[d], period)
-        for period, arms in enumerate(means)
-        for kind, d in (("mean_treated", 1), ("mean_control", 0))
-    ]
+    kinds = ("mean_treated", 1), ("mean_control", 0)
+    return [(kind, arms[d], period) for period, arms in enumerate(means) for kind, d in kinds]
 
 
 DESIGNS = {
@@ -148,8 +141,7 @@ MEANINGS = {
 
 
 def read_weights(table: Table, name: str, experimental: Mask, labelled: Mask) -> Floats:
-    """The sampling weights. Labelled units from elsewhere may all lack one, and then count
-    equally."""
+    """The sampling weights. If all labelled units from elsewhere lack one, they count equally."""
     weights, outside = table.numbers(name, "sample_weight", experimental), labelled & ~experimental
     if np.isnan(weights[outside]).all():
         weights[outside] = 1
@@ -230,47 +222,31 @@ def read_blocks(
 def weigh_blocks(
     block: Ints, arm: Floats, cluster: Ints, weights: Floats, averaging: BlockWeights
 ) -> tuple[Blocks, Floats, Ints]:
-    """The blocks, the units' weights, and their clusters, in which each thin block has become
-    one."""
+    """The blocks, the units' weights, and their clusters, in which each thin block has become one.
+
+    A block is thin if an arm of it is one cluster, as in matched pairs. Such an arm shows no
+    variance, which must then come from the differences between blocks.
+    """
     inside = block >= 0
-    b, d = block[inside], arm[inside].astype(int)
-    factors, *fields = block_factors(b, d, cluster[inside], weights[inside], averaging)
-    weights, spread = weights.copy(), np.zeros((3, len(block)))
-    weights[inside] *= factors
-    spread[:, inside] = fields
-    thin, cell = _is_thin(b, d, cluster[inside])[b], np.full(len(block), -1)
-    cell[inside] = np.where(thin, -1, 2 * b + d)
-
-    issue(caution("blocks", averaging + "_thin" * bool(thin.any())))
-    count = cluster.max() + 1
-    pairs = cluster[inside][thin], count + b[thin]
-    links = sparse.coo_array((np.ones(thin.sum()), pairs), (count + b.max() + 1,) * 2)
-    merged = np.unique(connected_components(links, directed=False)[1][cluster], return_inverse=True)
-    return Blocks(int(b.max()) + 1, cluster, cell, *spread), weights, merged[1]
-
-
-def _is_thin(block: Ints, d: Ints, cluster: Ints) -> Mask:
-    """For each block, whether an arm of it is one cluster, as in matched pairs. Such an arm shows
-    no variance, which must then come from the differences between blocks."""
-    cells = combinations_of([2 * block + d, cluster])[0][:, 0]
-    return np.bincount(cells, minlength=2 * block.max() + 2).reshape(-1, 2).min(axis=1) < 2
-
-
-def block_factors(
-    block: Ints, d: Ints, cluster: Ints, weights: Floats, averaging: BlockWeights
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """For experimental units: P_b / N_bd, and the last three fields of `Blocks`."""
-    cell = 2 * block + d
-    n = np.bincount(cell, weights).reshape(-1, 2)
+    b, d, g, w = block[inside], arm[inside].astype(int), cluster[inside], weights[inside]
+    n = np.bincount(2 * b + d, w).reshape(-1, 2)
     slopes = AVERAGING[averaging](n[:, 1] / n.sum(axis=1))
-    counts = (slopes * n).sum(axis=1)[block]
-    of_cell = weights / n[block, d]
+    p, of_cell = (slopes * n).sum(axis=1)[b], w / n[b, d]
     # A cluster pulls its cell's mean towards itself. The block's own term gives some of that back.
-    piece = combinations_of([cell, cluster])[1]
+    pieces, piece = combinations_of([2 * b + d, g])
     leverage = np.bincount(piece, of_cell)[piece]
-    clusters = np.bincount(combinations_of([block, cluster])[0][:, 0])[block]
+    clusters = np.bincount(combinations_of([b, g])[0][:, 0])[b]
     factor = np.sqrt((1 - 1 / clusters) / (1 - leverage.clip(0, 0.9)))
-    return counts / n[block, d], of_cell, weights * slopes[block, d] / counts, factor
+    thin = np.bincount(pieces[:, 0]).reshape(-1, 2).min(axis=1)[b] < 2
+    issue(caution("blocks", averaging + "_thin" * bool(thin.any())))
+
+    weights, cell, shares = weights.copy(), np.full(len(block), -1), np.zeros((3, len(block)))
+    weights[inside], cell[inside] = p * of_cell, np.where(thin, -1, 2 * b + d)
+    shares[:, inside] = of_cell, w * slopes[b, d] / p, factor
+    count = cluster.max() + 1
+    links = sparse.coo_array((w[thin], (g[thin], count + b[thin])), (count + len(n),) * 2)
+    merged = np.unique(connected_components(links, directed=False)[1][cluster], return_inverse=True)
+    return Blocks(len(n), cluster, cell, *shares), weights, merged[1]
 
 
 def near_opposite_arm(

@@ -7,7 +7,6 @@ when the user asks.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -49,6 +48,8 @@ _TILT = 0.5
 _RESPONSES = np.array([0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.1, 1.25, 1.5])
 # The weaker response that the conclusion gives as an example.
 _EXAMPLE = 0.8
+_SAMPLES = "outside the experiment", "in the experiment"
+_UNTESTED = "The {} cannot be compared: too few labelled units are in one of them."
 _VERDICTS = {
     "sample": (
         "Given the outcome, the signal looks alike inside and outside the experiment ({}), as "
@@ -98,10 +99,8 @@ def check_relevance(fit: Fit, test: Diagnostic, predictions_given: bool) -> Iter
     """
     if isinstance(test.conclusion, Caution):
         yield test.conclusion
-    divisors, width = (
-        compress(fit.divisors[0].terms, fit.weak),
-        fit.study.outcomes[0].basis.shape[1],
-    )
+    divisors = compress(fit.divisors[0].terms, fit.weak)
+    width = fit.study.outcomes[0].basis.shape[1]
     if names := [term.name for term in divisors if term.kind == "take_up"]:
         yield caution("weak-instrument", terms=listing(names), bar=threshold("weak-signal"))
     if fit.least_response < threshold("faded-signal") ** width and test.p_value < SIZE:
@@ -128,17 +127,17 @@ def check_means(fit: Fit, estimate: Estimate) -> Iterator[Caution]:
 def check_randomisation(fit: Fit) -> Iterator[Caution]:
     """Check for labelled units from elsewhere that pass for randomised, by having a treatment."""
     study, (name, role) = fit.study, fit.study.roles.arm
-    arms = np.unique(study.arm[study.labelled & study.experimental])
+    arms = np.unique(study.arm[study.is_labelled & study.experimental])
     if study.roles.experimental is not None or study.roles.surveyed or not len(arms):
         return
-    sides = [(study.arm == d) & side for d in arms for side in (study.labelled, ~study.labelled)]
+    sides = [(study.arm == d) & (study.is_labelled == side) for d in arms for side in (0, 1)]
     fewest = min(count_clusters(study.cluster[rows]) for rows in sides)
     dependence = Clustered(study.cluster, most=fewest - 1, corrected=True)
     if len(arms) == 2 and fewest > 1:
         test = Inference.from_rows(_labelled_gap(fit, 1) - _labelled_gap(fit, 0), dependence)
         if test.p_values[0] < threshold("labels-not-randomised"):
             yield caution("labels-not-randomised", name=name, role=role)
-    elif len(arms) == 1 and study.experimental[study.labelled].all():
+    elif len(arms) == 1 and study.experimental[study.is_labelled].all():
         unlike = False
         if fewest > 1:
             test = Inference.from_rows(_labelled_gap(fit, arms[0]), dependence)
@@ -150,10 +149,9 @@ def check_randomisation(fit: Fit) -> Iterator[Caution]:
 def _labelled_gap(fit: Fit, arm: float) -> Statistic:
     """An arm's labelled units' predicted outcome, less that of its other units."""
     study, predicted = fit.study, fit.repeats[0].representations[0].predicted[:, :1]
-    design, rows = np.column_stack([np.ones(len(predicted)), study.labelled]), study.arm == arm
-    return FoldRegression(
-        design, predicted, rows, study.sampling(), study.labelled * 1
-    ).coefficient(1)
+    side, rows = study.is_labelled * 1, study.arm == arm
+    design = np.column_stack([np.ones(len(side)), side])
+    return FoldRegression(design, predicted, rows, study.sampling(), side).coefficient(1)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -169,8 +167,7 @@ class Stability(Diagnostic):
 
     @property
     def p_values(self) -> dict[str, float]:
-        """A p-value for "sample" (stability) and for "arm" (no direct effect), if each has a
-        test."""
+        """The p-values for "sample" (stability) and "arm" (no direct effect), where tested."""
         return dict(self._p_values)
 
     @property
@@ -182,16 +179,6 @@ class Stability(Diagnostic):
         return self._densities.copy()
 
 
-@dataclass(frozen=True, eq=False)
-class _Comparison:
-    kind: str
-    given: str
-    rows: Mask
-    side: Mask
-    side_names: tuple[str, str]
-    controls: Floats
-
-
 def stability(fit: Fit, components: list[Floats | None]) -> Stability:
     """Test whether, given the outcome, the signal looks alike in both samples and in both arms."""
     terms, statistics, freedom, kinds, curves = [], [], [], [], []
@@ -200,27 +187,26 @@ def stability(fit: Fit, components: list[Floats | None]) -> Stability:
         h = fit.repeats[0].representations[period].values
         signal = (h if axes is None or not axes.shape[1] else axes)[:, 0]
         when = (label := study.roles.period_label(period)) and f", {label}"
-        for pair in _comparisons(study, outcome):
+        for kind, given, rows, side, controls in _comparisons(study, outcome):
             rank = np.zeros(len(signal))
-            rank[pair.rows] = (rankdata(signal[pair.rows]) - 0.5) / pair.rows.sum()
+            rank[rows] = (rankdata(signal[rows]) - 0.5) / rows.sum()
             measures = {"location": rank}
-            if len(np.unique(rank[pair.rows])) > 2:
+            if len(np.unique(rank[rows])) > 2:
                 measures["spread"] = np.abs(2 * rank - 1)
-            design = np.column_stack([np.ones(len(rank)), pair.controls, pair.side])
+            design = np.column_stack([np.ones(len(rank)), controls, side])
             targets = np.column_stack(list(measures.values()))
-            regression = FoldRegression(design, targets, pair.rows, sampling, pair.side * 1)
-            gap = regression.coefficient(-1)
-            sides = [pair.rows & ~pair.side, pair.rows & pair.side]
-            most = count_clusters(study.cluster[pair.rows]) - 2
+            gap = FoldRegression(design, targets, rows, sampling, side * 1).coefficient(-1)
+            sides = [rows & ~side, rows & side]
+            most = count_clusters(study.cluster[rows]) - 2
             dependence = Clustered(study.cluster, most, True, sides, weights=study.weights)
             freedom.append(dependence.degrees(gap.rows))
             statistics.append(gap)
-            terms += [f"{pair.kind}[{pair.given}{when}, {name}]" for name in measures]
-            kinds += [pair.kind] * len(measures)
-            curves += [
-                _density(signal, rows).assign(comparison=pair.kind, outcome=pair.given, group=name)
-                for name, rows in zip(pair.side_names, sides, strict=True)
-            ]
+            terms += [f"{kind}[{given}{when}, {name}]" for name in measures]
+            kinds += [kind] * len(measures)
+            groups = _SAMPLES if kind == "sample" else study.roles.design.arm_names
+            for name, members in zip(groups, sides, strict=True):
+                labels = {"comparison": kind, "outcome": given, "group": name}
+                curves.append(pd.DataFrame(labels | _density(signal, members)))
     if not terms:
         raise DataError(
             "Stability cannot be checked on these data. The check compares labelled units that "
@@ -231,7 +217,7 @@ def stability(fit: Fit, components: list[Floats | None]) -> Stability:
     joint = stack(statistics)
     record = Inference.of(joint.point, dependence.covariance(joint.rows), np.hstack(freedom))
     title = "Stability: the signal's first principal component, compared given the outcome"
-    differences = make_estimate(terms, record, title, f"{study.labelled.sum():,} labelled units")
+    differences = make_estimate(terms, record, title, f"{study.is_labelled.sum():,} labelled units")
     p_values = {
         kind: any_nonzero(record.p_values[np.array(kinds) == kind].tolist())
         for kind in sorted({*kinds}, reverse=True)
@@ -241,19 +227,17 @@ def stability(fit: Fit, components: list[Floats | None]) -> Stability:
         either = verdicts[-1].replace("The treatment", "The instrument or the treatment")
         verdicts[-1] = either.replace(": use direct_effects=True", "")
     if "sample" not in p_values:
-        verdicts.append(
-            "The samples cannot be compared: too few labelled units are in one of them."
-        )
+        verdicts.append(_UNTESTED.format("samples"))
     if "arm" not in p_values and not study.roles.direct_effects:
-        verdicts.append("The arms cannot be compared: too few labelled units are in one of them.")
-    columns = ["comparison", "outcome", "group", "component", "density"]
+        verdicts.append(_UNTESTED.format("arms"))
     verdict = diagnostic(differences, any_nonzero(list(p_values.values())), " ".join(verdicts))
-    densities = pd.concat(curves, ignore_index=True)[columns]
+    densities = pd.concat(curves, ignore_index=True)
     return Stability(**vars(verdict), _p_values=p_values, _densities=densities)
 
 
-def _comparisons(study: Study, outcome: Outcome) -> Iterator[_Comparison]:
-    """The pairs of groups that have one outcome and differ in their sample, or in their arm."""
+def _comparisons(study: Study, outcome: Outcome) -> Iterator[tuple[str, str, Mask, Mask, Floats]]:
+    """The pairs of groups that have one outcome and differ in their sample or their arm. Each is
+    its kind, that outcome, its rows, the side that each row is on, and its controls."""
     treated, controls = study.arm == 1, study.levels[:, 1 : study.link_terms]
     group, names = outcome.group, outcome.group_names
     if outcome.kind == "sieve":  # compare within quarters, allowing for the outcome inside each
@@ -274,59 +258,34 @@ def _comparisons(study: Study, outcome: Outcome) -> Iterator[_Comparison]:
             options["arm"] = [(known, study.experimental)]
         for kind, attempts in options.items():
             side = study.experimental if kind == "sample" else treated
-            samples = "outside the experiment", "in the experiment"
-            labels = samples if kind == "sample" else study.roles.design.arm_names
             for rows, held in attempts:
                 cell = 2 * study.stratum + held
                 rows = rows & np.isin(cell, np.intersect1d(cell[rows & side], cell[rows & ~side]))
                 sizes = [count_clusters(study.cluster[rows & half]) for half in (side, ~side)]
-                if min(sizes) >= _LEAST_CLUSTERS:
-                    extra = _controls(controls, cell, side, rows)
-                    if extra is not None:
-                        yield _Comparison(kind, given, rows, side, labels, extra)
-                        break
+                if min(sizes) < _LEAST_CLUSTERS:
+                    continue
+                columns = np.column_stack([controls, cell[:, None] == np.unique(cell[rows])[1:]])
+                *kept, comparable = independent_columns(np.column_stack([columns, side])[rows])
+                if comparable and rows.sum() > _PER_CONTROL * (sum(kept) + 1):
+                    yield kind, given, rows, side, columns[:, kept]
+                    break
 
 
-def _controls(series: Floats, cell: Ints, side: Mask, rows: Mask) -> Floats | None:
-    """The series and the cells' indicators, or None if they leave nothing to compare."""
-    columns = np.column_stack([series, cell[:, None] == np.unique(cell[rows])[1:], side])
-    kept = independent_columns(columns[rows])
-    enough = kept[-1] and rows.sum() > _PER_CONTROL * kept.sum()
-    return columns[:, :-1][:, kept[:-1]] if enough else None
-
-
-def _density(signal: Floats, rows: Mask) -> pd.DataFrame:
+def _density(signal: Floats, rows: Mask) -> dict[str, Any]:
     """A Gaussian kernel estimate, with Silverman's bandwidth."""
     low, high = np.quantile(signal, [0.002, 0.998])
     span = (high - low) or 1.0
     grid, values = np.linspace(low - 0.1 * span, high + 0.1 * span, 120), signal[rows]
     width = max(0.9 * values.std() * len(values) ** -0.2, span / 80)
     density = [np.exp(-0.5 * ((x - values) / width) ** 2).mean() for x in grid]
-    return pd.DataFrame(
-        {"component": grid, "density": np.array(density) / (width * np.sqrt(2 * np.pi))}
-    )
+    return {"component": grid, "density": np.array(density) / (width * np.sqrt(2 * np.pi))}
 
 
 def compare_fits(fit: Fit, other: Fit) -> Diagnostic:
     """The specification test against another fit to the same study."""
     first, second = ([f.terms[i] for i in f.effects] for f in (fit, other))
-    one, two = fit.study, other.study
-    arrays = ("used", "experimental", "arm", "cluster", "stratum", "levels")
-    alike = (
-        first == second
-        and one.roles.direct_effects == two.roles.direct_effects
-        and np.array_equal(one.sampling().of(one.experimental), two.sampling().of(two.experimental))
-        and np.array_equal(one.take_up, two.take_up)  # type: ignore[arg-type]
-        and all(
-            np.array_equal(getattr(one, name), getattr(two, name), equal_nan=True)
-            for name in arrays
-        )
-        and all(
-            np.array_equal(a.observed, b.observed)
-            for a, b in zip(one.outcomes, two.outcomes, strict=True)
-        )
-    )
-    if not alike:
+    pairs = zip(_design_arrays(fit.study), _design_arrays(other.study), strict=False)
+    if first != second or not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
         raise DataError(
             "other must come from the same rows, in the same order, with the same treatment, "
             "outcome, clusters and design. Only the signal or the learner may differ."
@@ -340,9 +299,16 @@ def compare_fits(fit: Fit, other: Fit) -> Diagnostic:
     return _specification_verdict(fit, NamedTerms(terms, gap), weak)
 
 
+def _design_arrays(study: Study) -> Iterator[Any]:
+    """All that two fits must share for their influence rows to be compared."""
+    yield from (study.used, study.experimental, study.arm, study.cluster, study.stratum)
+    yield from (study.levels, study.sampling().of(study.experimental), study.roles.direct_effects)
+    yield [] if study.take_up is None else study.take_up
+    yield from (outcome.observed for outcome in study.outcomes)
+
+
 def compare_tilts(fit: Fit, components: list[Floats | None]) -> Diagnostic:
-    """The specification test against versions of H that are tilted towards what a violation would
-    show up in.
+    """The specification test against H tilted towards what a violation would show up in.
 
     A tilted H keeps its relevance, so the test keeps its power even where the direction alone
     would be a useless representation.
@@ -359,7 +325,8 @@ def compare_tilts(fit: Fit, components: list[Floats | None]) -> Diagnostic:
 
     effect, parts = fit.mean.statistic[0], []
     for name in ("predicted treatment", "extremes", "component 1", "component 2", "component 3"):
-        gap = fit.rerun(partial(tilt, name)).mean.statistic[0] - effect
+        values = [[tilt(name, one, i) for i in range(len(components))] for one in fit.repeats]
+        gap = fit.rerun(values).mean.statistic[0] - effect
         if not np.abs(gap.rows).max() <= 1e-9 * np.abs(effect.rows).max():
             # Learned from the very contrast that it is tested on, so the folds covary.
             widen = np.sqrt(2) if name == "predicted treatment" and fit.folds > 1 else 1
@@ -393,9 +360,8 @@ def _distance_from_median(values: Floats) -> Floats:
 
 def _specification_verdict(fit: Fit, gaps: NamedTerms, weak: bool) -> Diagnostic:
     title = "Specification test: how far the effect moves with another representation"
-    estimate = summarise(
-        fit.study, gaps, fit.folds, title, [weak_allowance([weak] * len(gaps.terms))]
-    )
+    unbounded = weak_allowance([weak] * len(gaps.terms))
+    estimate = summarise(fit.study, gaps, title, fit.folds, unbounded)
     p_value = np.nan if weak else any_nonzero(estimate.tidy()["p_value"].tolist())
     if weak:
         conclusion = (
@@ -432,22 +398,15 @@ def sensitivity(
     end, significant = nearest_end(estimate, term, level)
     tipping = end / share if share else np.inf
     sizes = round_steps(1.2 * max(abs(row.estimate), abs(end)) / (share or 1))
+    response = (
+        "The ratio of the signal's response to the outcome in the experiment to that among "
+        "labelled units"
+    )
+    direct = "The treatment's direct effect on the signal, in units of the outcome"
+    factors = survey_weight + share * _RESPONSES
     departures = [
-        Departure(
-            "response",
-            "The ratio of the signal's response to the outcome in the experiment to that among "
-            "labelled units",
-            _RESPONSES,
-            0 * _RESPONSES,
-            survey_weight + share * _RESPONSES,
-        ),
-        Departure(
-            "direct",
-            "The treatment's direct effect on the signal, in units of the outcome",
-            sizes,
-            share * sizes,
-            np.ones(len(sizes)),
-        ),
+        Departure("response", response, _RESPONSES, 0 * _RESPONSES, factors),
+        Departure("direct", direct, sizes, share * sizes, np.ones(len(sizes))),
     ]
     if np.isnan(end):
         text = "The interval is unbounded already, so there is no conclusion to overturn."

@@ -4,7 +4,7 @@ Each arm's mean comes from H through the link, in every stratum and period. The 
 means into terms, and a `Fit` holds those of every repeat.
 """
 
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -26,7 +26,7 @@ from surrokit.remote.representation import Repeat
 from surrokit.remote.study import Study
 
 # The arms' means, by stratum and then by period.
-Means: TypeAlias = list[list[Arms]]
+Means: TypeAlias = Sequence[Sequence[Arms]]
 
 # The caution for each kind of divisor that may be zero.
 _ZERO_DIVISOR = {"relevance": "no-signal", "take_up": "weak-instrument"}
@@ -34,8 +34,7 @@ _ZERO_DIVISOR = {"relevance": "no-signal", "take_up": "weak-instrument"}
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The terms of each repeat, and the `divisors` that they are ratios of: relevance, and an
-    instrument's take-up."""
+    """Each repeat's terms, and their `divisors`: relevance, and an instrument's take-up."""
 
     study: Study
     repeats: list[Repeat]
@@ -54,12 +53,12 @@ class Fit:
             responses.append(response)
         return cls(study, repeats, estimates, divisors, min(responses))
 
-    def rerun(self, change: Callable[[Repeat, int], Floats], study: Study | None = None) -> "Fit":
-        """Fit again in the same folds, with the H that `change` gives for a repeat and period."""
+    def rerun(self, values: list[list[Floats]], study: Study | None = None) -> "Fit":
+        """Fit again in the same folds, with another H for each repeat and period."""
         repeats = []
-        for one in self.repeats:
-            hs = [replace(h, values=change(one, i)) for i, h in enumerate(one.representations)]
-            repeats.append(Repeat(one.fold, hs))
+        for repeat, new in zip(self.repeats, values, strict=True):
+            pairs = zip(repeat.representations, new, strict=True)
+            repeats.append(Repeat(repeat.fold, [replace(old, values=h) for old, h in pairs]))
         return Fit.run(study or self.study, repeats)
 
     @property
@@ -86,7 +85,7 @@ class Fit:
         roles, findings = self.study.roles, [*check_divisors(self), *check_basis(self)]
         outcome = listing(roles.outcomes[-1])
         title = f"{roles.design.title} of {roles.treatment!r} on {outcome}, remotely sensed"
-        return summarise(self.study, self.mean, self.folds, title, findings)
+        return summarise(self.study, self.mean, title, self.folds, *findings)
 
     @cached_property
     def biases(self) -> Floats:
@@ -95,12 +94,12 @@ class Fit:
         if study.outcomes[0].kind == "classes" or not np.isfinite(statistic.point).all():
             return np.zeros(len(self.terms))
         periods = zip(repeat.representations, study.outcomes, strict=True)
-        labelled = [link.Approximation.of(h.values, one, repeat.fold) for h, one in periods]
+        labelled = [(link.stand_in(h.values, one, repeat.fold), one) for h, one in periods]
         sampling, moves = study.sampling(repeat.fold), np.zeros((link.TILTS, len(self.terms)))
         means = _remote_means(study, repeat, sampling)[0]
         for tilt, move in enumerate(moves):
             less_bias = [
-                [[of.correct(mean, tilt) for mean in stratum[i]] for i, of in enumerate(labelled)]
+                [link.correct_means(stratum[i], *of, tilt) for i, of in enumerate(labelled)]
                 for stratum in means
             ]
             other = _combine(study, less_bias, study.experimental, sampling)
@@ -121,7 +120,7 @@ class Fit:
         rows = named.statistic.rows * np.where(doubled, np.sqrt(2), 1)
         widened = NamedTerms(named.terms, Statistic(named.statistic.values, rows))
         title = "Relevance: how strongly the representation responds to the outcome"
-        return summarise(self.study, widened, self.folds, title)
+        return summarise(self.study, widened, title, self.folds)
 
     @property
     def weak(self) -> Mask:
@@ -150,11 +149,9 @@ class Fit:
             pairs.append(stack([top * bottom, bottom]))
         pair = Inference.from_rows(average(pairs), self.study.dependence())
         pair = pair.add([basis_allowance(np.r_[self.biases[position] * pair.values[1], 0])])
-        degrees = inference_of(self.estimate).degrees[position]
+        degrees = float(inference_of(self.estimate).degrees[position])
         relevance = np.max([0, *(p for d, p in below.items() if d.kind == "relevance")])
-        return Ratio(
-            pair.values, pair.covariance(allowances=True), float(degrees), float(relevance)
-        )
+        return Ratio(pair.values, pair.covariance(allowances=True), degrees, float(relevance))
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,8 +172,7 @@ class Ratio:
 
 
 def final_step(study: Study, repeats: list[Repeat]) -> Fit:
-    """Fit the design, with the link's shorter series in the covariates if the arms' cannot be
-    fitted."""
+    """Fit the design, if need be with the link's shorter series in the covariates."""
     try:
         return Fit.run(study, repeats)
     except DataError:
@@ -187,21 +183,13 @@ def final_step(study: Study, repeats: list[Repeat]) -> Fit:
 
 
 def summarise(
-    study: Study,
-    named: NamedTerms,
-    folds: int,
-    title: str,
-    findings: Iterable[Finding] = (),
-    of_survey: bool = False,
+    study: Study, named: NamedTerms, title: str, folds: int, *found: Finding, survey: bool = False
 ) -> Estimate:
-    """The terms as an estimate, with the study's dependence and what checks have found."""
-    lost = ~np.isfinite(named.statistic.point)
-    values, rows = (
-        np.where(lost, np.nan, x) for x in (named.statistic.values, named.statistic.rows)
-    )
-    record = Inference.from_rows(Statistic(values, rows), study.dependence(folds, of_survey))
-    names = (term.name for term in named.terms)
-    return make_estimate(names, record.add(findings), title, study.describe())
+    """The terms as an estimate from a fit in these folds, with what checks have `found`."""
+    statistic, lost = named.statistic, ~np.isfinite(named.statistic.point)
+    known = Statistic(*(np.where(lost, np.nan, x) for x in (statistic.values, statistic.rows)))
+    record = Inference.from_rows(known, study.dependence(folds, survey)).add(found)
+    return make_estimate((term.name for term in named.terms), record, title, study.describe())
 
 
 def check_divisors(fit: Fit) -> Findings:
@@ -239,10 +227,8 @@ def plain_terms(
 
 def _plain_means(study: Study, values: Sequence[Floats], rows: Mask, sampling: Sampling) -> Means:
     def arms(of: Floats, stratum: Mask, population: paper.Population) -> Arms:
-        control, treated = _arm_regressions(study, of, rows & stratum, sampling)
-        return paper.plain_arm_mean(0, control, population), paper.plain_arm_mean(
-            1, treated, population
-        )
+        regressions = _arm_regressions(study, of, rows & stratum, sampling)
+        return [paper.plain_arm_mean(d, regressions[d], population) for d in (0, 1)]
 
     return [[arms(of, *stratum) for of in values] for stratum in _populations(study, sampling)]
 
@@ -251,7 +237,7 @@ def _remote_means(
     study: Study, repeat: Repeat, sampling: Sampling
 ) -> tuple[Means, list[NamedTerms], float]:
     """The arms' means; the relevance of each link behind them; and the links' least response."""
-    means: Means = [[] for _ in study.stratum_names]
+    means: list[list[Arms]] = [[] for _ in study.stratum_names]
     relevance, responses = [], []
     series = study.levels[:, : study.link_terms], study.slopes
     samples: dict[str, Any] = {"": True}
@@ -260,30 +246,29 @@ def _remote_means(
     for code, (stratum, population) in enumerate(_populations(study, sampling)):
         shares = _fold_shares(study, study.experimental & stratum, sampling)
         for period, outcome in enumerate(study.outcomes):
-            h, links = repeat.representations[period].values, []
+            h, b, y, links = repeat.representations[period].values, outcome.basis, outcome.group, []
             sets = [outcome.labelled & stratum & sample for sample in samples.values()]
             for d in range(max(len(sets), len(shares))):  # one link, unless the arms need their own
                 rows, share = sets[d % len(sets)], shares[d % len(shares)]
-                links.append(link.fit_link(h, outcome, rows, *series, population, sampling, share))
+                one = paper.labelled_link(h, b, y, rows, *series, population, sampling, share)
+                _refuse_singular(one.regression, "labelled units")
+                links.append(one)
             for arm, rows, one in zip(samples, sets, links, strict=False):
                 labels = study.roles.period_label(period), arm, study.stratum_names[code]
-                response = paper.strength(one, h[rows], outcome.basis[rows])
+                response = paper.strength(one, h[rows], b[rows])
                 relevance.append(NamedTerms([Term("relevance", labels, code)], response))
                 responses.append(paper.least_response(one))
             of_h = _arm_regressions(study, h, study.experimental & stratum, sampling)
             of_basis = paper.arm_mean(0, of_h[0], links[0]), paper.arm_mean(1, of_h[1], links[-1])
-            means[code].append([link.outcome_mean(mean, outcome, sampling) for mean in of_basis])
+            means[code].append([outcome.mean(mean, sampling) for mean in of_basis])
     return means, relevance, min(responses)
 
 
 def _populations(study: Study, sampling: Sampling) -> Iterator[tuple[Mask, paper.Population]]:
     """Each stratum's rows, and the units in it that the effect is averaged over."""
     for code in range(len(study.stratum_names)):
-        rows = study.stratum == code
-        yield (
-            rows,
-            paper.Population.of(study.population & rows, study.levels, study.slopes, sampling),
-        )
+        rows, series = study.stratum == code, (study.levels, study.slopes)
+        yield rows, paper.Population.of(study.population & rows, *series, sampling)
 
 
 def _arm_regressions(
@@ -294,8 +279,17 @@ def _arm_regressions(
         paper.experimental_means(values, study.arm, rows, study.levels, sampling, shares)
         for shares in _fold_shares(study, rows, sampling)
     ]
-    link.refuse_singular(regressions[0], "experimental units")
+    _refuse_singular(regressions[0], "experimental units")
     return regressions[0], regressions[-1]
+
+
+def _refuse_singular(regression: FoldRegression, who: str) -> None:
+    if np.isnan(coefficients := regression.coefficients[0]).any():
+        raise DataError(
+            f"Some fold has too few {who}, or too little variation among them, to fit "
+            f"{len(coefficients)} terms. Use fewer folds, covariates or classes, and pass discrete "
+            "covariates as strata."
+        )
 
 
 def _fold_shares(study: Study, rows: Mask, sampling: Sampling) -> list[Floats | None]:
@@ -305,19 +299,17 @@ def _fold_shares(study: Study, rows: Mask, sampling: Sampling) -> list[Floats | 
     fold, and miss the average effect wherever effects vary with a cluster's size. An arm's shares
     weigh its link too, so that each fold's own level of H still cancels.
     """
-    arms = [rows & (study.arm == value) for value in (0, 1)]
     if not sampling.fold.any() or not study.has_unequal_clusters:
         return [None]
-    return [
-        np.bincount(sampling.fold[arm], sampling.of(arm)) / sampling.of(arm).sum() for arm in arms
-    ]
+    arms = [rows & arm for arm in study.arms]
+    return [np.bincount(sampling.fold[a], sampling.of(a)) / sampling.of(a).sum() for a in arms]
 
 
 def _combine(study: Study, means: Means, rows: Mask, sampling: Sampling) -> NamedTerms:
     """The design's terms over all strata, and then its effects in each."""
     if study.take_up is not None:
         take_up = _plain_means(study, [study.take_up[:, None]], rows, sampling)
-        means = [outcomes + taken for outcomes, taken in zip(means, take_up, strict=True)]
+        means = [[*outcomes, *taken] for outcomes, taken in zip(means, take_up, strict=True)]
     if not study.roles.strata:
         return _name_terms(study, means[0], None)
     codes, ones = range(len(means)), np.ones((len(rows), 1))
@@ -334,7 +326,7 @@ def _combine(study: Study, means: Means, rows: Mask, sampling: Sampling) -> Name
     return join_terms([_name_terms(study, pooled, None), *each])
 
 
-def _name_terms(study: Study, arms: list[Arms], stratum: int | None) -> NamedTerms:
+def _name_terms(study: Study, arms: Sequence[Arms], stratum: int | None) -> NamedTerms:
     where = "" if stratum is None else study.stratum_names[stratum]
     parts = []
     for kind, statistic, period in study.roles.design.quantities(arms):
@@ -354,7 +346,7 @@ def common_practice(fit: Fit) -> Estimate:
         predicted = [h.predicted for h in repeat.representations]
         parts.append(plain_terms(study, predicted, study.experimental, study.sampling(repeat.fold)))
     title = "Common practice: the predicted outcome, taken as if it were measured"
-    return summarise(study, average_terms(parts), fit.folds, title, [caution("common-practice")])
+    return summarise(study, average_terms(parts), title, fit.folds, caution("common-practice"))
 
 
 def by_degree(fit: Fit) -> Estimate:
@@ -368,7 +360,9 @@ def by_degree(fit: Fit) -> Estimate:
         )
     parts, weak, biases = [], [], []
     for degree in range(1, study.outcomes[0].basis.shape[1] + 1):
-        lower = _truncate(fit, degree)
+        outcomes = [replace(one, basis=one.basis[:, :degree]) for one in study.outcomes]
+        values = [[h.values[:, :degree] for h in one.representations] for one in fit.repeats]
+        lower = fit.rerun(values, replace(study, outcomes=outcomes))
         term, effect = lower.terms[0], lower.mean.statistic[0]
         parts.append(NamedTerms([replace(term, labels=(f"degree={degree}",))], effect))
         biases.append(lower.biases[0])
@@ -376,10 +370,4 @@ def by_degree(fit: Fit) -> Estimate:
     title = "The effect by the polynomial's degree: a higher degree has less bias and more noise"
     title += " (the remote estimate alone)" * bool(study.roles.surveyed)
     findings = weak_allowance(weak), basis_allowance(np.array(biases))
-    return summarise(study, join_terms(parts), fit.folds, title, findings)
-
-
-def _truncate(fit: Fit, degree: int) -> Fit:
-    outcomes = [replace(one, basis=one.basis[:, :degree]) for one in fit.study.outcomes]
-    study = replace(fit.study, outcomes=outcomes)
-    return fit.rerun(lambda repeat, i: repeat.representations[i].values[:, :degree], study)
+    return summarise(study, join_terms(parts), title, fit.folds, *findings)

@@ -6,6 +6,8 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from surrokit.core.inference.estimate import estimate_fields, inference_of, with_findings
 from surrokit.core.inputs.suspects import keep_real_values
 from surrokit.core.inputs.table import Table, find_coordinates
@@ -17,24 +19,9 @@ from surrokit.remote.covariates import add_covariates, check_confounding
 from surrokit.remote.designs import DESIGNS, BlockWeights
 from surrokit.remote.diagnostics import check_means, check_randomisation, check_relevance, relevance
 from surrokit.remote.estimation import Fit, final_step
-from surrokit.remote.representation import (
-    Settings,
-    Source,
-    check_sources,
-    read_features,
-    read_signals,
-    represent,
-)
+from surrokit.remote.representation import Settings, Source, read_signals, represent, select_units
 from surrokit.remote.results import RemoteEffect
-from surrokit.remote.signals import (
-    Ground,
-    Rsv,
-    Signal,
-    Values,
-    check_shared_signals,
-    empty_images,
-    leading_components,
-)
+from surrokit.remote.signals import Ground, Rsv, Signal, Values
 from surrokit.remote.study import Roles, Study, Surveyed, check_sizes, read_roles, read_study
 from surrokit.remote.survey import Pool, check_pool
 
@@ -395,27 +382,22 @@ def _estimate(estimand: str, arguments: Mapping[str, Any]) -> RemoteEffect:
     outcomes = by_period("outcome", column_names(given.pop("outcome"), "outcome"))
     parts = [by_period(part.name, given.pop(part.name)) for part in fields(Source)]
     sources = [Source(*period) for period in zip(*parts, strict=True)]
-    settings = Settings(*(given.pop(part.name) for part in fields(Settings)))
-    return _run(given.pop("data"), read_roles(estimand, outcomes, **given), sources, settings, [])
+    settings = Settings(sources, *(given.pop(part.name) for part in fields(Settings)[1:]))
+    return _run(given.pop("data"), read_roles(estimand, outcomes, **given), settings, [])
 
 
-def _run(
-    data: TableLike, roles: Roles, sources: list[Source], settings: Settings, embedded: list[Signal]
-) -> RemoteEffect:
+def _run(data: TableLike, roles: Roles, settings: Settings, embedded: list[Signal]) -> RemoteEffect:
     """Read, measure, fit and check. A refit may pass the signals that it has `embedded` already."""
     with collect() as cautions:
-        table, learned = Table(data), sources[0].learned
-        check_sources(sources, settings)
+        table, sources = Table(data), settings.sources
         study = _read(table, roles)
-        signals = read_signals(table, study, sources, settings, embedded)
-        if (empty := empty_images(signals, study.used)).any():
+        signals = read_signals(table, study, settings, embedded)
+        if (empty := np.any([signal.is_empty(study.used) for signal in signals], axis=0)).any():
             issue(caution("units-without-pixels", rows=table.where(empty)))
             study = _read(table, roles, ~empty)
-        features = [
-            read_features(signal, study, outcome, learned, settings.seed)
-            for signal, outcome in zip(signals, study.outcomes, strict=True)
-        ]
-        fit = final_step(study, represent(table, study, sources, signals, features, settings))
+        periods = zip(signals, study.outcomes, strict=True)
+        in_use = [select_units(signal, study, outcome, settings) for signal, outcome in periods]
+        fit = final_step(study, represent(table, study, in_use, settings))
 
         pool = Pool(fit)
         effect = pool.estimate if roles.surveyed else fit.estimate
@@ -427,14 +409,12 @@ def _run(
         first_stage = relevance(fit)
         issue(check_relevance(fit, first_stage, all(one.predictions for one in sources)))
         issue(check_sizes(study))
-        issue(check_shared_signals(features, study.cluster))
         issue(check_randomisation(fit))
         issue(check_means(fit, effect))
 
     # A default embedding made only for the diagnostics is too small for another learner.
-    kept = signals if (learned and settings.reads_features) or settings.embedder is not None else []
-    refit = partial(keep_real_values(_refit), copy.copy(data), roles, sources, settings, kept)
-    sample = effect.sample + (_describe_learning(fit, settings) if learned else "")
+    kept = signals if settings.reads_features or settings.embedder is not None else []
+    sample = effect.sample + (_describe_learning(fit, settings) if settings.learns else "")
     result = RemoteEffect(
         **estimate_fields(with_findings(effect, cautions), sample=sample),
         effects=tuple(fit.terms[i].name for i in fit.effects),
@@ -442,12 +422,12 @@ def _run(
         images=signals[-1].images,
         _roles=roles,
         _rows=fit,
-        _refit=refit,
+        _refit=partial(keep_real_values(_refit), copy.copy(data), roles, settings, kept),
         _ground=Ground.of(table, sources[-1].rsv, signals[-1]),
-        _learned=learned,
+        _learned=settings.learns,
         _survey_weight=pool.weight if roles.surveyed else 0.0,
         _places=find_coordinates(table),
-        _components=[None if x is None else leading_components(x) for x in features],
+        _components=[signal.principal_components() for signal in in_use],
     )
     vars(result)["_pool"] = pool  # what it has computed serves the result's questions too
     return result
@@ -459,16 +439,12 @@ def _read(table: Table, roles: Roles, seen: Mask | bool = True) -> Study:
 
 
 def _refit(
-    data: TableLike,
-    roles: Roles,
-    sources: list[Source],
-    earlier: Settings,
-    signals: list[Signal],
-    changes: Mapping[str, object],
+    data: TableLike, roles: Roles, first: Settings, kept: list[Signal], changes: Mapping[str, Any]
 ) -> RemoteEffect:
-    settings = Settings(**changed(vars(earlier), changes))
-    same = settings.embedder is earlier.embedder and settings.seed == earlier.seed
-    return _run(data, roles, sources, settings, signals if same else [])
+    options = {name: value for name, value in vars(first).items() if name != "sources"}
+    settings = Settings(first.sources, **changed(options, changes))
+    same = settings.embedder is first.embedder and settings.seed == first.seed
+    return _run(data, roles, settings, kept if same else [])
 
 
 def _describe_learning(fit: Fit, settings: Settings) -> str:

@@ -23,8 +23,7 @@ from surrokit.remote.study import Study
 
 # A handful of clusters can give no significant difference, but these are too large for luck.
 _PLAIN_OVERALL, _PLAIN_IN_A_COLUMN = 0.5, 0.95
-
-_THRESHOLD = threshold("gaps-evened")
+_SIZE, _LEAST_GAP, _LEAST_UNITS = (threshold("gaps-evened", k) for k in ("size", "gap", "units"))
 
 Groups = dict[str, Mask]
 
@@ -33,7 +32,14 @@ def fill_gaps(features: Floats, study: Study, outcome: Outcome, learned: bool, s
     """The features with every gap filled, after evening the gaps out where that mends stability.
     Unless the representation is `learned` from them, hiding values would mend nothing."""
     missing = np.isnan(features)
-    issue(_check_seen(missing, study, outcome))
+    if np.any([missing[rows].all(axis=0) for rows in (*study.arms, outcome.labelled)], 0).all():
+        raise DataError(
+            "No feature of rsv has values in both arms and among the labelled units, so those "
+            "groups cannot be compared. Check that the imagery covers all of them, over the same "
+            "periods."
+        )
+    if (blank := missing.sum(axis=1) == missing.shape[1]).any():
+        issue(caution("units-without-signal", rows=where(blank, study.index[study.used])))
     units = counted(missing.any(axis=1).sum(), "unit")
     issue(caution("gaps-filled", units=units, count=missing.sum(), total=missing.size))
     # The bands of one date share their clouds, and are hidden together.
@@ -44,8 +50,7 @@ def fill_gaps(features: Floats, study: Study, outcome: Outcome, learned: bool, s
             cause = "covariates" if study.roles.covariates else "outcome"
             issue(caution("gaps-differ", difference=difference, cause=cause))
         else:
-            content = np.nan_to_num(features[:, :16], nan=-np.inf).T
-            missing = _even_out(patterns, groups, study, list(content), seed)[:, block]
+            missing = _even_out(patterns, groups, study, features, seed)[:, block]
             issue(caution("gaps-evened", difference=difference))
     means = np.where(missing, 0, features).sum(axis=0, dtype=float) / (~missing).sum(axis=0).clip(1)
     return np.where(missing, means.astype(features.dtype), features)
@@ -75,19 +80,6 @@ def _groups(study: Study, outcome: Outcome) -> Groups:
     return {name: rows for name, rows in groups.items() if rows.any()}
 
 
-def _check_seen(missing: Mask, study: Study, outcome: Outcome) -> Iterator[Caution]:
-    """Refuse groups that share no feature, and check for units that have none."""
-    samples = [*study.arms, outcome.labelled]
-    if np.any([missing[rows].all(axis=0) for rows in samples], axis=0).all():
-        raise DataError(
-            "No feature of rsv has values in both arms and among the labelled units, so those "
-            "groups cannot be compared. Check that the imagery covers all of them, over the same "
-            "periods."
-        )
-    if (blank := missing.sum(axis=1) == missing.shape[1]).any():
-        yield caution("units-without-signal", rows=where(blank, study.index[study.used]))
-
-
 def _difference(gaps: Mask | Floats, groups: Groups, cell: Ints, cluster: Ints) -> str | None:
     """The clearest difference in gaps between any two groups, in words, or None.
 
@@ -106,20 +98,21 @@ def _difference(gaps: Mask | Floats, groups: Groups, cell: Ints, cluster: Ints) 
     for pair, scope in tests:
         parts = [[groups[name] & inside for name in pair] for inside in scope]
         parts = [sides for sides in parts if all(map(np.any, sides))]
-        if not parts or np.sum(parts, axis=(0, 2)).min() < _THRESHOLD["units"]:
+        if not parts or np.sum(parts, axis=(0, 2)).min() < _LEAST_UNITS:
             continue
         means, errors = _compare(columns, parts, cluster)
-        bars = stats.norm.isf(_THRESHOLD["size"] * sizes / 2 / len(tests)) * errors
-        ratios = np.abs(means[0] - means[1]) / np.clip(bars, _THRESHOLD["difference"], plain)
+        bars = stats.norm.isf(_SIZE * sizes / 2 / len(tests)) * errors
+        ratios = np.abs(means[0] - means[1]) / np.clip(bars, _LEAST_GAP, plain)
         if ratios.max() > clearest:
             clearest, ratios[1] = ratios.max(), 0
-            difference = _describe(*pair, means[:, ratios.argmax()] if ratios.max() > 1 else None)
+            difference = _describe(pair, means[:, ratios.argmax()] if ratios.max() > 1 else None)
     return difference
 
 
-def _describe(first: str, second: str, shares: Floats | None) -> str:
+def _describe(pair: tuple[str, ...], shares: Floats | None) -> str:
     """Two groups' difference in words. Without `shares` they miss as much, but in one group the
     gaps come together in fewer units."""
+    first, second = pair
     between = "arms" if first.split()[1:] == second.split()[1:] else "samples"
     how = f"they are spread differently over the {first} and the {second}"
     if shares is not None:
@@ -159,12 +152,11 @@ def _follows_outcome(gaps: Mask, study: Study, outcome: Outcome) -> bool:
     return _difference(gaps, by_class, cell, study.cluster) is not None
 
 
-def _even_out(
-    patterns: Mask, groups: Groups, study: Study, content: list[Floats], seed: int
-) -> Mask:
+def _even_out(patterns: Mask, groups: Groups, study: Study, features: Floats, seed: int) -> Mask:
     """Add gaps, so that within a stratum all groups have the same."""
     cell = study.stratum * len(groups) + np.argmax(list(groups.values()), axis=0)
     # An order of the units that does not depend on the order of the rows.
+    content = np.nan_to_num(features[:, :16], nan=-np.inf).T
     rank = deal_within(np.zeros_like(cell), len(cell), [*content, cell], seed)
     # A stream of its own: the seed's first shuffle made that order, and a repeat would undo it.
     rng = np.random.default_rng(seed).spawn(1)[0]
@@ -183,14 +175,11 @@ def _even_out(
 
 
 def _top_up(patterns: Mask, cell: Ints, groups: int, rank: Ints, rng: np.random.Generator) -> Mask:
-    """Give each column the share of gaps of the cloudiest group that is large enough. No way hides
-    less."""
+    """Bring each column up to its cloudiest group of some size. No way hides less."""
     evened = patterns.copy()
     sizes = np.bincount(cell, minlength=(cell.max() // groups + 1) * groups)
     for column in evened.T:
-        shares = (
-            np.bincount(cell, column, len(sizes)) / sizes.clip(1) * (sizes >= _THRESHOLD["units"])
-        )
+        shares = np.bincount(cell, column, len(sizes)) / sizes.clip(1) * (sizes >= _LEAST_UNITS)
         most = np.repeat(shares.reshape(-1, groups).max(axis=1), groups)
         order = np.lexsort((rng.permutation(len(cell))[rank], ~column, cell))
         place = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])

@@ -7,17 +7,16 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from surrokit.core.groups import combinations_of
+from surrokit.core.inference.influence import Statistic
+from surrokit.core.inference.regression import FoldRegression, Sampling
+from surrokit.core.inputs import suspects
 from surrokit.core.inputs.labels import as_numbers, is_number, yes_no
-from surrokit.core.inputs.suspects import (
-    refuse_codes,
-    refuse_missing_codes,
-    refuse_second_spellings,
-)
 from surrokit.core.inputs.table import Table
 from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, listing, whole_number
 from surrokit.core.types import Floats, Ints, Mask
 
+Kind: TypeAlias = Literal["classes", "bins", "sieve"]
 Bins: TypeAlias = int | Sequence[float] | None
 
 # A numeric outcome with more values than this is taken to be continuous.
@@ -34,7 +33,7 @@ class Outcome:
     lone outcome, its name for one of several, and "name=label" for a class's share.
     """
 
-    kind: Literal["classes", "bins", "sieve"]
+    kind: Kind
     labelled: Mask
     basis: Floats
     group: Ints  # the class or bin; 0 for the sieve
@@ -51,6 +50,19 @@ class Outcome:
         """The quantities on (1, B): exact for classes and the sieve, labelled means for bins."""
         design = self.regressors[self.labelled]
         return np.linalg.solve(design.T @ design, design.T @ self.observed[self.labelled])
+
+    def mean(self, basis: Statistic, sampling: Sampling) -> Statistic:
+        """The mean of the quantities, from the mean of B."""
+        if self.kind != "bins":
+            loadings = self.loadings()
+            return (basis @ loadings[1:]).shifted(loadings[0])
+        # A bin's value is its labelled mean, which has an error of its own.
+        unfolded = sampling.unfolded()
+        fit = FoldRegression(self.regressors, self.observed, self.labelled, unfolded, self.group)
+        total = fit.coefficient(0)
+        for j in range(self.basis.shape[1]):
+            total += basis[j] * fit.coefficient(j + 1)
+        return total
 
 
 @dataclass(frozen=True)
@@ -88,19 +100,13 @@ def read_outcomes(
     # One set of terms serves both periods of a panel, so it cannot use either column's name.
     quantities = _quantities(coded, names[0] if len(names) == 1 else ["outcome"])
     observed = np.where(labelled[:, None], np.column_stack(list(quantities.values())), 0)
-    outcomes, binned = [], any(c.binned for c in coded)
+    kind: Kind = "bins" if any(c.binned for c in coded) else "classes"
+    outcomes = []
     for columns, part in zip(names, np.split(np.arange(len(group)), len(names)), strict=True):
-        group_names = [
-            ", ".join(
-                f"{name}={c.labels[i]}" for name, c, i in zip(columns, coded, codes, strict=True)
-            )
-            for codes in joint
-        ]
+        parts = [[f"{columns[j]}={coded[j].labels[i]}" for j, i in enumerate(row)] for row in joint]
         basis = (group[part, None] == np.arange(1, len(joint))).astype(float)
-        classes = labelled[part], basis, group[part], group_names
-        outcomes.append(
-            Outcome("bins" if binned else "classes", *classes, [*quantities], observed[part])
-        )
+        classes = labelled[part], basis, group[part], list(map(", ".join, parts))
+        outcomes.append(Outcome(kind, *classes, [*quantities], observed[part]))
     return outcomes
 
 
@@ -143,7 +149,7 @@ def _read_variable(
         values = np.zeros(len(labelled))
         if numeric:
             values[labelled] = [labels[i] for i in codes]
-            refuse_codes(values[labelled], columns[0], "outcome")
+            suspects.refuse_codes(values[labelled], columns[0], "outcome")
         else:
             values = np.concatenate([table.numbers(c, "outcome", False)[rows] for c in columns])
         coded = _code_numbers(columns[0], values, labelled, bins)
@@ -164,8 +170,8 @@ def _read_variable(
 def _refuse_suspect_labels(name: str, labels: list[Any]) -> None:
     distinct = list(dict.fromkeys(labels))
     if not all(map(is_number, distinct)):
-        refuse_second_spellings(distinct, name, "outcome")
-    refuse_missing_codes(distinct, name, "outcome")
+        suspects.refuse_second_spellings(distinct, name, "outcome")
+    suspects.refuse_missing_codes(distinct, name, "outcome")
 
 
 def _code_numbers(name: str, values: Floats, labelled: Mask, bins: Bins) -> _Variable:

@@ -111,8 +111,7 @@ class Population:
 def experimental_means(
     h: Floats, d: Floats, rows: Mask, levels: Floats, sampling: Sampling, shares: Floats | None
 ) -> FoldRegression:
-    """Step 3(b)'s numerator: E(H | D, x) among the experimental `rows`. The coefficient on D is
-    E[Delta^e H]."""
+    """Step 3(b)'s numerator, in the experimental `rows`: E(H | D, x) has slope E[Delta^e H]."""
     treated = (d == 1).astype(int)
     design = row_products(np.column_stack([np.ones(len(d)), treated]), levels)
     return FoldRegression(design, h, rows, sampling, treated, shares)
@@ -176,9 +175,8 @@ def plain_arm_mean(d: int, means: FoldRegression, population: Population) -> Sta
     """The arm's mean of what `means` regressed. For a predicted outcome, this is the common
     practice that Proposition 1 shows to be biased."""
     at = _in_arm(d, population)
-    gradient = np.einsum(
-        "p,th->tph", population.shares[0] @ at, np.eye(means.coefficients.shape[2])
-    )
+    identity = np.eye(means.coefficients.shape[2])
+    gradient = np.einsum("p,th->tph", population.shares[0] @ at, identity)
     return population.mean(at @ means.coefficients, means.influence(gradient))
 
 

@@ -9,8 +9,6 @@ has n units in G clusters, and L labels. Four parts make up every design:
     sampling  the cost of surveying only L of the n, per unit of variance in what is surveyed
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,91 +24,84 @@ from surrokit.remote.estimation import Fit
 _NEIGHBOURS = 30
 
 
-class Moments(NamedTuple):
-    """Variances of one unit, by arm where there are two; `shared` ones are the parts that a cluster
-    has in common. `link` is L times the link's variance at an effect of 1."""
+class Pilot(NamedTuple):
+    """What a pilot shows, and its own sizes. Variances are of one unit, by arm where there are two;
+    `shared` ones are the parts that a cluster has in common."""
 
     outcome: Floats
     signal: Floats
     shared_outcome: float
     shared_signal: float
-    link: float
+    link: float  # L times the link's variance at an effect of 1
     unevenness: float  # 1 + the squared coefficient of variation of the clusters' sizes
+    guessed_split: bool  # whether it had to guess which of the two a cluster shares
+    learned: bool
+    units: int
+    clusters: int | None
+    labels: int
+    treated: float
 
 
 class Trial(NamedTuple):
-    """A trial's sizes, as arrays that broadcast. Without clusters, there are as many as units."""
+    """A future trial. Its sizes are arrays that broadcast; without clusters, each unit is one."""
 
-    units: Floats
-    clusters: Floats
-    labels: Floats
+    pilot: Pilot
     treated: float
     effect: Floats | float
+    units: Floats = np.zeros(1)
+    clusters: Floats = np.zeros(1)
+    labels: Floats = np.zeros(1)
+
+    @property
+    def is_relevant(self) -> Mask:
+        """Whether M's expected first-stage F, with cross-fitting's doubled variance, reaches 10."""
+        return self.labels >= 20 * self.pilot.link
 
     def over_arms(self, variances: Floats) -> float:
         return float(variances[0] / (1 - self.treated) + variances[1] / self.treated)
 
-
-def _contrast(variances: Floats, shared: float, m: Moments, t: Trial) -> Floats:
-    clusters = np.minimum(t.clusters / m.unevenness, t.units)
-    clusters = np.where(t.clusters < t.units, clusters, t.units)
-    common = np.minimum(shared, variances)
-    return t.over_arms(variances - common) / t.units + t.over_arms(common) / clusters
-
-
-def _trial(m: Moments, t: Trial) -> Floats:
-    return _contrast(m.outcome, m.shared_outcome, m, t)
+    def contrast(self, variances: Floats, shared: float) -> Floats:
+        clusters = np.minimum(self.clusters / self.pilot.unevenness, self.units)
+        clusters = np.where(self.clusters < self.units, clusters, self.units)
+        common = np.minimum(shared, variances)
+        return self.over_arms(variances - common) / self.units + self.over_arms(common) / clusters
 
 
-def _remote_error(m: Moments, t: Trial) -> Floats:
-    return _contrast(m.signal, m.shared_signal, m, t) + m.link * t.effect**2 / t.labels
-
-
-def _sampling(variances: Floats, t: Trial) -> Floats:
-    return t.over_arms(variances) * (1 / t.labels - 1 / t.units).clip(0)
-
-
-def _remote_variance(m: Moments, t: Trial) -> Floats:
-    """The remote estimate's variance. For a binary outcome and no clusters it is
-    [V_t / n_t + V_c / n_c + effect^2 (V_1 / r_1 + V_0 / r_0)] / M^2."""
-    return _trial(m, t) + _remote_error(m, t)
-
-
-def _pooled_variance(m: Moments, t: Trial) -> Floats:
-    """The pooled estimate's variance. Beyond the trial's own error, the remote and the
-    prediction-powered estimates' errors are all but independent, so their precisions add."""
-    powered = _sampling(m.outcome * m.signal / (m.outcome + m.signal), t)
-    other = np.where(is_relevant(m, t), _remote_error(m, t), 1e300)
-    return _trial(m, t) + powered * (other / (powered + other).clip(1e-300))
-
-
-def _survey_variance(m: Moments, t: Trial) -> Floats:
-    return _trial(m, t) + _sampling(m.outcome, t)
-
-
-def is_relevant(m: Moments, t: Trial) -> Mask:
-    """Whether M's expected first-stage F, with cross-fitting's doubled variance, reaches 10."""
-    return t.labels >= 20 * m.link
-
-
-@dataclass(frozen=True)
-class Survey:
+class Survey(NamedTuple):
     """A way to get the labels and use them."""
 
-    variance: Callable[[Moments, Trial], Floats]
-    images: bool = True
-    inside: bool = True  # whether the labels are a random sample of the experiment
+    images: bool
+    inside: bool  # whether the labels are a random sample of the experiment
+
+    def std_error(self, t: Trial) -> Floats:
+        """The standard error. It is infinite where too few labels would leave a remote estimate
+        unreliable, and NaN where there are more labels than units to survey.
+
+        For a binary outcome and no clusters, the remote estimate's variance is
+        [V_t / n_t + V_c / n_c + effect^2 (V_1 / r_1 + V_0 / r_0)] / M^2.
+        """
+        m = t.pilot
+        trial = t.contrast(m.outcome, m.shared_outcome)
+        remote = t.contrast(m.signal, m.shared_signal) + m.link * t.effect**2 / t.labels
+        if not self.inside:
+            return np.where(t.is_relevant, np.sqrt(trial + remote), np.inf)
+        surveyed = m.outcome * m.signal / (m.outcome + m.signal) if self.images else m.outcome
+        sampling = t.over_arms(surveyed) * (1 / t.labels - 1 / t.units).clip(0)
+        if self.images:  # the two estimates' own errors are all but independent, so precisions add
+            remote = np.where(t.is_relevant, remote, 1e300)
+            sampling = sampling * (remote / (sampling + remote).clip(1e-300))
+        return np.where(t.labels <= t.units, np.sqrt(trial + sampling), np.nan)
 
 
 SURVEYS = {
-    "pooled": Survey(_pooled_variance),
-    "remote": Survey(_remote_variance, inside=False),
-    "survey alone": Survey(_survey_variance, images=False),
+    "pooled": Survey(images=True, inside=True),
+    "remote": Survey(images=True, inside=False),
+    "survey alone": Survey(images=False, inside=True),
 }
 
 
 def pilot_moments(fit: Fit) -> dict[str, Any]:
-    """The fields of `Moments` for the first term, and the pilot's own design."""
+    """The fields of `Pilot` for the first term, as a dict that a file can hold."""
     study, repeat = fit.study, fit.repeats[0]
     if study.roles.estimand != "ate" or study.roles.direct_effects:
         raise DataError(
@@ -142,10 +133,11 @@ def pilot_moments(fit: Fit) -> dict[str, Any]:
         means = np.array([value[f"mean_{d}{label}"] for d in ("control", "treated")])
         means = means.clip(least, 1 - least)
         known = means * (1 - means)
-    elif study.surveyed.sum() < labelled.sum() / 2:  # the labelled units may spread otherwise
+    elif study.is_surveyed.sum() < labelled.sum() / 2:  # the labelled units may spread otherwise
         known = np.maximum(total - e @ e / len(e), known / 4)
     else:
-        known[:] = centred(y[study.surveyed, None], study.arm[study.surveyed].astype(int)).var()
+        surveyed = study.is_surveyed
+        known[:] = centred(y[surveyed, None], study.arm[surveyed].astype(int)).var()
     known = np.minimum(known, total)
 
     shared = shared_variance(implied, cluster, 2 * fit.folds)

@@ -15,11 +15,12 @@ from surrokit.core.inference.record import critical_value
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing, number_within, suggestion, whole_number
 from surrokit.core.types import Floats
-from surrokit.remote.pilot import SURVEYS, Moments, Survey, Trial, is_relevant
-from surrokit.remote.results import RemoteEffect, moments_of, roles_of
+from surrokit.remote.pilot import SURVEYS, Pilot, Survey, Trial
+from surrokit.remote.results import RemoteEffect
 from surrokit.remote.study import Roles
 
 Sizes: TypeAlias = int | Iterable[int] | None
+Prices: TypeAlias = Mapping[str, float]
 _COSTS = ("label", "unit", "image", "cluster")
 
 # The fewest labels, and clusters, that a budget may be split into.
@@ -167,8 +168,8 @@ def plan(
     if not isinstance(pilot_result, RemoteEffect):
         kind = type(pilot_result).__name__
         raise DataError(f"pilot_result must be a result of sk.remote_effect; got a {kind}.")
-    pilot, term = moments_of(pilot_result), pilot_result.terms[0]
-    clustered = pilot["clusters"] is not None
+    pilot, term = Pilot(**pilot_result._ask("pilot")), pilot_result.terms[0]
+    clustered = pilot.clusters is not None
     sizes = _read_sizes({"units": units, "clusters": clusters, "labels": labels})
     if "clusters" in sizes and not clustered:
         raise DataError(
@@ -178,26 +179,23 @@ def plan(
     prices = _read_costs(costs, clustered)
 
     power = number_within("power", power, 0.5, 0.9999)
-    share = pilot["treated"] if treated is None else number_within("treated", treated, 0.001, 0.999)
+    share = pilot.treated if treated is None else number_within("treated", treated, 0.001, 0.999)
     size = pilot_result.tidy()["estimate"].iloc[0] if effect is None else effect
-    like = Trial(*np.zeros((3, 1)), share, number_within("effect", size, -1e100, 1e100))  # type: ignore[call-arg]
-    moments = Moments(*(pilot[name] for name in Moments._fields))
+    like = Trial(pilot, share, number_within("effect", size, -1e100, 1e100))
 
     if budget is None:
-        trials = dict.fromkeys(SURVEYS, _every_combination(like, sizes, pilot))
+        trials = dict.fromkeys(SURVEYS, _every_combination(like, sizes))
     else:
-        trials = _split_budget(moments, like, budget, prices, sizes, pilot)
+        trials = _split_budget(like, budget, prices, sizes)
     parts = []
     for name, trial in trials.items():
         counts = {key: getattr(trial, key).astype(int) for key in ("units", "clusters", "labels")}
-        columns = (
-            {"design": name} | counts | _precision(SURVEYS[name], moments, trial, level, power)
-        )
+        columns = {"design": name} | counts | _precision(SURVEYS[name], trial, level, power)
         priced = {} if prices is None else {"cost": _cost(SURVEYS[name], trial, prices)}
         parts.append(pd.DataFrame(columns | priced).drop(columns=["clusters"] * (not clustered)))
     table = pd.concat(parts).dropna().sort_index(kind="stable").reset_index(drop=True)
 
-    cautions = issue(_check_plan(table, pilot, roles_of(pilot_result)))
+    cautions = issue(_check_plan(table, pilot, pilot_result._roles))
     title = (
         f"Plan for {term}: power for an effect of {like.effect:.3g} with {100 * level:g}% "
         f"intervals, and the smallest effect that has {power:.0%} power"
@@ -237,33 +235,23 @@ def _read_costs(costs: Mapping[str, float] | None, clustered: bool) -> dict[str,
     return prices
 
 
-def _every_combination(
-    like: Trial, sizes: Mapping[str, Floats], pilot: Mapping[str, float]
-) -> Trial:
+def _every_combination(like: Trial, sizes: Mapping[str, Floats]) -> Trial:
+    pilot = like.pilot
     axes = [sizes.get(name, [np.nan]) for name in ("units", "clusters")]
-    grid = np.meshgrid(*axes, sizes.get("labels", [pilot["labels"]]), indexing="ij")
+    grid = np.meshgrid(*axes, sizes.get("labels", [pilot.labels]), indexing="ij")
     units, clusters, labels = (axis.ravel().astype(float) for axis in grid)
-    each = pilot["units"] / (pilot["clusters"] or pilot["units"])
+    each = pilot.units / (pilot.clusters or pilot.units)
     if "units" not in sizes:
-        units = np.nan_to_num((clusters * each).round(), nan=pilot["units"])
+        units = np.nan_to_num((clusters * each).round(), nan=pilot.units)
     if "clusters" not in sizes:
         clusters = (units / each).round().clip(4)
     return like._replace(units=units, clusters=clusters, labels=labels)
 
 
 def _split_budget(
-    moments: Moments,
-    like: Trial,
-    budget: float,
-    prices: Mapping[str, float] | None,
-    sizes: Mapping[str, Floats],
-    pilot: Mapping[str, float],
+    like: Trial, budget: float, prices: Prices | None, sizes: Mapping[str, Floats]
 ) -> dict[str, Trial]:
-    """The best trial of each design that the budget can buy.
-
-    Predictions that are learned again need as many labels as the pilot had, to be as good. They get
-    them, unless that would take over half of the money.
-    """
+    """The best trial of each design that the budget can buy."""
     if prices is None:
         raise DataError("A budget needs costs, such as {'label': 40, 'unit': 5}.")
     if any(len(values) > 1 for values in sizes.values()):
@@ -274,14 +262,11 @@ def _split_budget(
             "units, or a price for a 'unit' or an 'image'."
         )
     budget = number_within("budget", budget, 0, 1e15 * min(filter(None, prices.values())))
-    needed = int(min(pilot["labels"], budget / 2 / prices["label"]))
+
     fixed = {name: float(values[0]) for name, values in sizes.items()}
-    fixed |= {"clusters": np.nan} if pilot["clusters"] is None else {}
-    trials = {}
-    for name, survey in SURVEYS.items():
-        least = max(_LEAST_LABELS, needed * bool(pilot["learned"] and survey.images))
-        if trial := _best_trial(survey, moments, like, budget, prices, fixed, least):
-            trials[name] = trial
+    fixed |= {"clusters": np.nan} if like.pilot.clusters is None else {}
+    best = {name: _best_trial(one, like, budget, prices, fixed) for name, one in SURVEYS.items()}
+    trials = {name: trial for name, trial in best.items() if trial}
     if not trials:
         raise DataError(
             f"A budget of {budget:,.0f} buys no trial of these sizes, since a design needs at "
@@ -291,13 +276,7 @@ def _split_budget(
 
 
 def _best_trial(
-    survey: Survey,
-    moments: Moments,
-    like: Trial,
-    budget: float,
-    costs: Mapping[str, float],
-    fixed: Mapping[str, float],
-    least_labels: int,
+    survey: Survey, like: Trial, budget: float, costs: Prices, fixed: Mapping[str, float]
 ) -> Trial | None:
     """The most precise trial within the budget, or None. `fixed` holds the sizes that are given,
     with NaN clusters for none. The last size that is free takes the money that is left."""
@@ -307,6 +286,10 @@ def _best_trial(
             return np.array([fixed[name]])
         return np.unique(np.geomspace(least, max(budget / price, least), _GRID).astype(int)) * 1.0
 
+    # Predictions that are learned again need as many labels as the pilot had, to be as good. They
+    # get them, unless that would take over half of the money.
+    needed = int(min(like.pilot.labels, budget / 2 / costs["label"]))
+    least_labels = max(_LEAST_LABELS, needed * (like.pilot.learned and survey.images))
     per_unit = costs["unit"] + survey.images * costs["image"]
     per_label = costs["label"] + (not survey.inside) * costs["image"]
     clusters, labels = np.meshgrid(
@@ -331,26 +314,15 @@ def _best_trial(
     allowed &= _cost(survey, every, costs) <= budget * (1 + 1e-12)
     units, clusters, labels = units[allowed], clusters[allowed], labels[allowed]
     every = like._replace(units=units, clusters=clusters, labels=labels)
-    errors = np.nan_to_num(_std_error(survey, moments, every), nan=np.inf, posinf=np.inf)
+    errors = np.nan_to_num(survey.std_error(every), nan=np.inf, posinf=np.inf)
     if not np.isfinite(errors).any():
         return None
     best = [errors.argmin()]
     return like._replace(units=units[best], clusters=clusters[best], labels=labels[best])
 
 
-def _std_error(survey: Survey, moments: Moments, trial: Trial) -> Floats:
-    """The standard error. It is infinite where too few labels would leave a remote estimate
-    unreliable, and NaN where there are more labels than units to survey."""
-    error = np.sqrt(survey.variance(moments, trial))
-    if survey.inside:
-        return np.where(trial.labels <= trial.units, error, np.nan)
-    return np.where(is_relevant(moments, trial), error, np.inf)
-
-
-def _precision(
-    survey: Survey, moments: Moments, trial: Trial, level: float, power: float
-) -> dict[str, Floats]:
-    error = _std_error(survey, moments, trial)
+def _precision(survey: Survey, trial: Trial, level: float, power: float) -> dict[str, Floats]:
+    error = survey.std_error(trial)
     seen = trial.clusters if survey.images else np.minimum(trial.clusters, trial.labels)
     degrees = np.maximum(seen - 2, 1)
     critical, shift = critical_value(level, degrees), np.abs(trial.effect) / error
@@ -358,42 +330,34 @@ def _precision(
     multiple, smallest = critical + stdtrit(degrees, power), np.zeros(error.shape)
     for _ in range(50):
         at = trial._replace(effect=np.nan_to_num(smallest, posinf=0).clip(0, 1e100))
-        smallest = multiple * _std_error(survey, moments, at)
-    return {
-        "std_error": error,
-        "power": stdtr(degrees, shift - critical) + stdtr(degrees, -shift - critical),
-        "smallest_effect": smallest,
-    }
+        smallest = multiple * survey.std_error(at)
+    achieved = stdtr(degrees, shift - critical) + stdtr(degrees, -shift - critical)
+    return {"std_error": error, "power": achieved, "smallest_effect": smallest}
 
 
-def _cost(survey: Survey, trial: Trial, costs: Mapping[str, float]) -> Floats:
+def _cost(survey: Survey, trial: Trial, costs: Prices) -> Floats:
     """What the trial costs. Labelled units from elsewhere need images too."""
     imaged = survey.images * (trial.units + (not survey.inside) * trial.labels)
     bought = {"unit": trial.units, "cluster": trial.clusters, "label": trial.labels}
     return sum(costs[name] * count for name, count in bought.items()) + costs["image"] * imaged
 
 
-def _check_plan(table: pd.DataFrame, pilot: Mapping[str, float], roles: Roles) -> Iterator[Caution]:
+def _check_plan(table: pd.DataFrame, pilot: Pilot, roles: Roles) -> Iterator[Caution]:
     """Check what the plan takes for granted of its pilot."""
-    if (error := np.sqrt(pilot["link"] / pilot["labels"])) > threshold("rough-pilot"):
+    if (error := np.sqrt(pilot.link / pilot.labels)) > threshold("rough-pilot"):
         yield caution("rough-pilot", "strength", margin=2 * error)
-    if pilot["guessed_split"]:
+    if pilot.guessed_split:
         yield caution("rough-pilot", "clusters")
     labels = table["labels"][table["design"] != "survey alone"]
-    if pilot["learned"] and (labels < threshold("fewer-labels") * pilot["labels"]).any():
-        yield caution("fewer-labels", count=pilot["labels"])
+    if pilot.learned and (labels < threshold("fewer-labels") * pilot.labels).any():
+        yield caution("fewer-labels", count=pilot.labels)
     used = ("strata", "covariates", "blocks", "sample_weight")
     if ignored := [name for name in used if getattr(roles, name)]:
         yield caution("simple-plan", roles=listing(ignored))
 
 
-def _error_text(value: float) -> str:
-    return to_precision(value, value)
-
-
 def _verdict(table: pd.DataFrame, budget: float | None) -> str:
-    """Say which design is best and whether images pay, for the first sizes that were asked
-    about."""
+    """Say which design is best and whether images pay, at the first sizes asked about."""
     sizes = table.filter(["units", "clusters", "labels"])
     rows = table if budget is not None else table[(sizes == sizes.iloc[0]).all(axis=1)]
     rows = rows.drop_duplicates("design").set_index("design")
@@ -402,11 +366,9 @@ def _verdict(table: pd.DataFrame, budget: float | None) -> str:
     pays = len(images) and images.min() < (1 - _WORTH_IT) * alone
     if not pays and np.isinf(alone):
         return "No design works at these sizes: the labels are too few for this signal."
+    without = to_precision(alone, alone)
     if not len(images):
-        return (
-            f"The budget buys a survey alone, whose standard error is {_error_text(alone)}, but no "
-            "images."
-        )
+        return f"The budget buys a survey alone, whose standard error is {without}, but no images."
     name = images.idxmin() if pays else "survey alone"
     row = rows.loc[name]
     clusters = f" in {row.clusters:,.0f} clusters" if "clusters" in row else ""
@@ -415,16 +377,11 @@ def _verdict(table: pd.DataFrame, budget: float | None) -> str:
         "remote": f"{row.labels:,.0f} labelled units from elsewhere",
         "survey alone": f"{row.labels:,.0f} of them surveyed",
     }[name]
-    lead = "With" if budget is None else "The budget is best spent on"
-    text = (
-        f"{lead} {row.units:,.0f} units{clusters} and {labels}"
-        f"{', the' if budget is None else '. The'} standard error is {_error_text(row.std_error)}"
-    )
+    lead, then = ("With", ", the") if budget is None else ("The budget is best spent on", ". The")
+    error = to_precision(row.std_error, row.std_error)
+    text = f"{lead} {row.units:,.0f} units{clusters} and {labels}{then} standard error is {error}"
     if pays:
-        return text + (
-            f", against {_error_text(alone)} without images." if np.isfinite(alone) else "."
-        )
+        return f"{text}, against {without} without images." if np.isfinite(alone) else f"{text}."
     gain = 1 - images.min() / alone
-    return f"{text} without images. Images do not pay: they would " + (
-        f"cut it by only {gain:.0%}." if gain >= 0.005 else "not cut it."
-    )
+    would = f"cut it by only {gain:.0%}" if gain >= 0.005 else "not cut it"
+    return f"{text} without images. Images do not pay: they would {would}."

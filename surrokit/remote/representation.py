@@ -2,9 +2,9 @@
 
 import operator
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,21 +19,21 @@ from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing, whole_number
 from surrokit.core.runtime.progress import run_all
 from surrokit.core.types import Floats, Ints, Transformer
+from surrokit.remote import paper_equations as paper
 from surrokit.remote.gaps import check_image_gaps, fill_gaps
 from surrokit.remote.outcome import Outcome
-from surrokit.remote.paper_equations import (
-    Predictions,
-    count_marginals,
-    initial_estimate,
-    representation,
+from surrokit.remote.signals import (
+    Rsv,
+    Signal,
+    Values,
+    check_shared_signals,
+    columns_or_values,
+    embed,
+    read_signal,
 )
-from surrokit.remote.signals import Rsv, Signal, Values, columns_or_values, embed, read_signal
 from surrokit.remote.study import Study
 
 PREDICTIONS = ("outcome", "treatment", "experimental", "observational")
-_DEFAULT_FEATURES = 1024
-# Where no learner reads the embedding, it only serves the diagnostics.
-_DIAGNOSTIC_FEATURES = 128
 
 
 @dataclass(frozen=True)
@@ -45,19 +45,46 @@ class Source:
     representation: Values | None
 
     @property
-    def learned(self) -> bool:
+    def learns(self) -> bool:
         return self.predictions is None and self.representation is None
 
 
 @dataclass(frozen=True)
 class Settings:
-    """How to learn from the signal. A refit may change any of these."""
+    """Each period's source, and how to learn from it. A refit may change all but the sources."""
 
+    sources: list[Source]
     embedder: Transformer | None
     learner: Learners
     folds: int | str
     repeats: int
     seed: int
+
+    def __post_init__(self) -> None:
+        check_learner(self.learner, PREDICTIONS)
+        whole_number("seed", self.seed, 0)
+        for source in self.sources:
+            if source.predictions is not None and source.representation is not None:
+                raise DataError("Give predictions or representation, not both.")
+            if source.learns and source.rsv is None:
+                raise DataError(
+                    "rsv is missing. It is the remotely sensed variable: give the images or their "
+                    "features, or else your own predictions or representation."
+                )
+            if source.learns != self.learns:
+                raise DataError(
+                    "Give your own predictions or representation for both periods, or neither."
+                )
+        repeats = whole_number("repeats", self.repeats, 1)
+        if repeats > 1 and (isinstance(self.folds, str) or not self.learns):
+            raise DataError(
+                "repeats draws new folds and learns the predictions again, so it must be 1 with a "
+                "folds column, or with your own predictions or representation."
+            )
+
+    @property
+    def learns(self) -> bool:
+        return self.sources[0].learns
 
     @property
     def learners(self) -> dict[str, Learner]:
@@ -71,7 +98,7 @@ class Settings:
 
     @property
     def reads_features(self) -> bool:
-        return len(self.trunks) < len(self.learners)
+        return self.learns and len(self.trunks) < len(self.learners)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,75 +117,44 @@ class Repeat:
     representations: list[Representation]  # one for each period
 
 
-def check_sources(sources: list[Source], settings: Settings) -> None:
-    check_learner(settings.learner, PREDICTIONS)
-    whole_number("seed", settings.seed, 0)
-    for source in sources:
-        if source.predictions is not None and source.representation is not None:
-            raise DataError("Give predictions or representation, not both.")
-        if source.learned and source.rsv is None:
-            raise DataError(
-                "rsv is missing. It is the remotely sensed variable: give the images or their "
-                "features, or else your own predictions or representation."
-            )
-        if source.learned != sources[0].learned:
-            raise DataError(
-                "Give your own predictions or representation for both periods, or neither."
-            )
-    repeats = whole_number("repeats", settings.repeats, 1)
-    if repeats > 1 and (isinstance(settings.folds, str) or not sources[0].learned):
-        raise DataError(
-            "repeats draws new folds and learns the predictions again, so it must be 1 with a "
-            "folds column, or with your own predictions or representation."
-        )
-
-
 def read_signals(
-    table: Table, study: Study, sources: list[Source], settings: Settings, embedded: list[Signal]
+    table: Table, study: Study, settings: Settings, kept: list[Signal]
 ) -> list[Signal]:
-    """Each period's signal, unless it is `embedded` already. All that can be refused quickly is,
-    before any image is embedded."""
-    signals = [read_signal(table, one.rsv, study.used, settings.embedder) for one in sources]
-    learned = sources[0].learned
-    if learned and settings.trunks and any(signal.images is None for signal in signals):
+    """Each period's signal. Its images are embedded last, unless an earlier fit `kept` them."""
+    signals = [read_signal(table, s.rsv, study.used, settings.embedder) for s in settings.sources]
+    if settings.learns and settings.trunks and any(signal.images is None for signal in signals):
         raise DataError("This learner works on pixels, so rsv must be images, not features.")
     if any(signal.images is not None for signal in signals):
-        _read_folds(table, study, settings, learned, None)
-    width = _DEFAULT_FEATURES if learned and settings.reads_features else _DIAGNOSTIC_FEATURES
-    return embedded or [
-        embed(one, study.used, settings.embedder, width, settings.seed) for one in signals
-    ]
+        _read_folds(table, study, settings, None)
+    how = settings.embedder, settings.reads_features, settings.seed
+    return kept or [embed(signal, study.used, *how) for signal in signals]
 
 
-def read_features(
-    signal: Signal, study: Study, outcome: Outcome, learned: bool, seed: int
-) -> Floats | None:
-    """The features of the units in use, without gaps."""
+def select_units(signal: Signal, study: Study, outcome: Outcome, settings: Settings) -> Signal:
+    """The signal with just the features of the units in use, and their gaps filled."""
     if signal.features is None:
-        return None
+        return signal
     issue(signal.cautions)
     if signal.gaps is not None and signal.gaps[study.used].any():
         issue(check_image_gaps(signal.gaps[study.used], study, outcome))
     x = signal.features if study.used.all() else signal.features[study.used]
-    return fill_gaps(x, study, outcome, learned, seed) if np.isnan(x).any() else x
+    if np.isnan(x).any():
+        x = fill_gaps(x, study, outcome, settings.learns, settings.seed)
+    issue(check_shared_signals(x, study.cluster))
+    return replace(signal, features=x)
 
 
 def represent(
-    table: Table,
-    study: Study,
-    sources: list[Source],
-    signals: list[Signal],
-    features: list[Floats | None],
-    settings: Settings,
+    table: Table, study: Study, signals: list[Signal], settings: Settings
 ) -> list[Repeat]:
     """Steps 1 and 2 of Algorithm 1: each repeat's folds, and its H for each period."""
-    learned, content = sources[0].learned, [c for x in features if x is not None for c in x.T[:16]]
-    folds = _read_folds(table, study, settings, learned, content)
+    content = [x for one in signals if one.features is not None for x in one.features.T[:16]]
+    learned, folds = settings.learns, _read_folds(table, study, settings, content)
     if not learned:
         issue(caution("nothing-learned", "one_fold" if folds[0].count == 1 else "folds"))
     issue(check_folds(folds[0]))
     repeats = [Repeat(split.fold, []) for split in folds]
-    for outcome, source, signal, x in zip(study.outcomes, sources, signals, features, strict=True):
+    for outcome, source, signal in zip(study.outcomes, settings.sources, signals, strict=True):
         if source.representation is not None:
             h = _read_representation(table, study, outcome, source.representation)
             repeats[0].representations.append(h)
@@ -166,8 +162,7 @@ def represent(
         if source.predictions is not None:
             predicted = [_read_predictions(table, study, outcome, source.predictions)]
         else:
-            assert x is not None
-            predicted = _predict(study, outcome, signal, x, folds, settings)
+            predicted = _predict(study, outcome, signal, folds, settings)
         for repeat, predictions in zip(repeats, predicted, strict=True):
             if differ := _samples_differ(study, outcome, predictions):
                 issue(caution("samples-differ" if learned else "predictions-separate"))
@@ -180,17 +175,15 @@ def represent(
 
 
 def _read_folds(
-    table: Table, study: Study, settings: Settings, learned: bool, content: list[Floats] | None
+    table: Table, study: Study, settings: Settings, content: list[Floats] | None
 ) -> list[Folds]:
     """One set of folds for each repeat. Without `content`, only checks that there can be."""
-    splitter = Splitter(study.cluster, study.groups, content or ())
-    if isinstance(settings.folds, str):
-        codes, labels = table.labels(settings.folds, "folds", study.used)
+    splitter, learned = Splitter(study.cluster, study.groups, content or ()), settings.learns
+    if isinstance(name := settings.folds, str):
+        codes, labels = table.labels(name, "folds", study.used)
         present, fold = np.unique(codes[study.used], return_inverse=True)
         if learned and len(present) < 2:
-            raise DataError(
-                f"Column {settings.folds!r} (folds) has one value; it needs two or more."
-            )
+            raise DataError(f"Column {name!r} (folds) has one value; it needs two or more.")
         return [splitter.given(fold, [labels[i] for i in present], settings.seed)]
     count = whole_number("folds", settings.folds, 2 if learned else 1)
     if not learned:
@@ -225,12 +218,7 @@ def _add_first_class(classes: Floats) -> Floats:
 
 
 def _predict(
-    study: Study,
-    outcome: Outcome,
-    signal: Signal,
-    x: Floats,
-    folds: list[Folds],
-    settings: Settings,
+    study: Study, outcome: Outcome, signal: Signal, folds: list[Folds], settings: Settings
 ) -> list[dict[str, Floats]]:
     """Step 2(b) of Algorithm 1, for each repeat's folds."""
     pixels = {}
@@ -240,7 +228,7 @@ def _predict(
         images = signal.images[study.used]
         inputs = {trunk: PixelInputs(images, trunk) for trunk in {*trunks.values()}}
         pixels = {name: inputs[trunk] for name, trunk in trunks.items()}
-    fit = partial(cross_fit, x, _targets(study, outcome), pixels=pixels)
+    fit = partial(cross_fit, cast(Floats, signal.features), _targets(study, outcome), pixels=pixels)
     tasks = [partial(fit, one, settings.learners, settings.seed + i) for i, one in enumerate(folds)]
     return list(run_all(operator.call, tasks, "Repeats")) if len(tasks) > 1 else [tasks[0]()]
 
@@ -294,9 +282,10 @@ def _from_predictions(
         samples = [in_experiment, others.get("observational", 1 - in_experiment)]
         if flat:
             samples = [np.full(len(basis), chance.mean()) for chance in samples]
-        pred = Predictions(_add_first_class(basis), others["treatment"], *samples)
-        count = count_marginals(study.arm, study.experimental, outcome.group, outcome.labelled)
-        h = representation(initial_estimate(pred, count), pred, count)
+        pred = paper.Predictions(_add_first_class(basis), others["treatment"], *samples)
+        d, y = study.arm, outcome.group
+        count = paper.count_marginals(d, study.experimental, y, outcome.labelled)
+        h = paper.representation(paper.initial_estimate(pred, count), pred, count)
     for v in range(fold.max() + 1):
         # Where the outcome is not predicted at all, the other predictions must not pose as signal.
         if not np.ptp(basis[fold == v], axis=0).any():
@@ -329,8 +318,7 @@ def _read_representation(
 
 
 def _samples_differ(study: Study, outcome: Outcome, predictions: Mapping[str, Floats]) -> bool:
-    """Whether the signal tells the experiment from the labelled units, beyond what the outcome
-    does.
+    """Whether the signal tells the two samples apart, beyond what the outcome does.
 
     Under stability the experiment is a mixture of the labelled classes, so its mean predicted
     chance of being in the experiment cannot lie above all of theirs. Unlike the stability test,

@@ -9,27 +9,16 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.inference.diagnostic import Diagnostic
-from surrokit.core.inference.estimate import (
-    Estimate,
-    estimate_fields,
-    in_brief,
-    make_estimate,
-    term_parts,
-)
+from surrokit.core.inference.estimate import Estimate, in_brief, make_estimate, term_parts
 from surrokit.core.inference.robust import ConfidenceSet
 from surrokit.core.inference.sensitivity import Sensitivity
 from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, one_of, whole_number
 from surrokit.core.runtime.remembered import Remembered, recall, remember, rows_of
 from surrokit.core.types import Floats
+from surrokit.remote import diagnostics
 from surrokit.remote.designs import MEANINGS, NamedTerms
-from surrokit.remote.diagnostics import (
-    Stability,
-    compare_fits,
-    compare_tilts,
-    sensitivity,
-    stability,
-)
+from surrokit.remote.diagnostics import Stability
 from surrokit.remote.estimation import Fit, by_degree, common_practice
 from surrokit.remote.pilot import pilot_moments
 from surrokit.remote.signals import Ground
@@ -38,6 +27,19 @@ from surrokit.remote.survey import Pool, benchmark, pooling_hint, prediction_pow
 
 if TYPE_CHECKING:
     from surrokit.images import Images
+
+
+# What a result still answers once it is saved without its units. The keys are part of the format.
+_QUESTIONS: dict[str, Callable[["RemoteEffect"], Any]] = {
+    "common_practice": lambda result: common_practice(result._fit),
+    "benchmark": lambda result: benchmark(result._fit.study),
+    "prediction_powered": lambda result: prediction_powered(result._pool),
+    "survey_test": lambda result: survey_test(result._pool),
+    "pilot": lambda result: pilot_moments(result._fit),
+    "specification": lambda result: diagnostics.compare_tilts(result._fit, result._components),
+    "stability": lambda result: diagnostics.stability(result._fit, result._components),
+    "degrees": lambda result: by_degree(result._fit),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -77,16 +79,18 @@ class RemoteEffect(Estimate):
     def _pool(self) -> Pool:
         return Pool(self._fit)
 
+    def _ask(self, question: str) -> Any:
+        return recall(self._remembered, question, lambda: _QUESTIONS[question](self))
+
     @cached_property
     def common_practice(self) -> Estimate:
         """The estimate that treats predictions as measured outcomes. It is biased."""
-        return recall(self._remembered, "common_practice", lambda: common_practice(self._fit))
+        return self._ask("common_practice")
 
     @cached_property
     def benchmark(self) -> Estimate | None:
-        """The estimate from the experiment's measured outcomes alone, or None if they are too
-        few."""
-        return recall(self._remembered, "benchmark", lambda: benchmark(self._fit.study))
+        """The estimate from the experiment's measured outcomes alone, or None if too few."""
+        return self._ask("benchmark")
 
     @cached_property
     def prediction_powered(self) -> Estimate | None:
@@ -96,9 +100,7 @@ class RemoteEffect(Estimate):
         fails or the treatment changes the signal directly. It is None if too few units of the
         experiment have an outcome.
         """
-        return recall(
-            self._remembered, "prediction_powered", lambda: prediction_powered(self._pool)
-        )
+        return self._ask("prediction_powered")
 
     def survey_test(self) -> Diagnostic:
         """Test whether the remote estimate agrees with the prediction-powered one.
@@ -110,7 +112,7 @@ class RemoteEffect(Estimate):
         Diagnostic
             Its terms are the differences between the two estimates.
         """
-        return recall(self._remembered, "survey_test", lambda: survey_test(self._pool))
+        return self._ask("survey_test")
 
     def sensitivity(self, level: float = 0.95, *, term: str | None = None) -> Sensitivity:
         """How the effect would move if stability failed, or the treatment changed the signal.
@@ -129,7 +131,8 @@ class RemoteEffect(Estimate):
             whether the interval includes zero.
         """
         term = self.terms[0] if term is None else one_of("term", term, self.effects)
-        return sensitivity(self, term, self._survey_weight, self._roles.direct_effects, level)
+        weight, direct = self._survey_weight, self._roles.direct_effects
+        return diagnostics.sensitivity(self, term, weight, direct, level)
 
     @property
     def learned(self) -> bool:
@@ -205,7 +208,7 @@ class RemoteEffect(Estimate):
             )
         finite = np.isfinite(record.values)
         if not finite.any():
-            return Estimate(**estimate_fields(self))
+            return make_estimate(self.terms, record, self.title, self.sample)
 
         def values(times: Floats) -> Floats:
             return self._terms(times).statistic.values[:, finite]
@@ -235,17 +238,13 @@ class RemoteEffect(Estimate):
             Its terms are the differences from this fit's effect.
         """
         if other is None:
-            return recall(
-                self._remembered,
-                "specification",
-                lambda: compare_tilts(self._fit, self._components),
-            )
+            return self._ask("specification")
         if not isinstance(other, RemoteEffect):
             raise DataError(
                 "other must be a second result for the same data, such as sk.remote_effect(..., "
                 f"representation=...); got a {type(other).__name__}."
             )
-        return compare_fits(self._fit, other._fit)
+        return diagnostics.compare_fits(self._fit, other._fit)
 
     def stability(self) -> Stability:
         """Test whether the same outcome looks the same in both samples, and in both arms.
@@ -258,7 +257,7 @@ class RemoteEffect(Estimate):
         Stability
             The tests, with the densities that `sk.plot` draws.
         """
-        return recall(self._remembered, "stability", lambda: stability(self._fit, self._components))
+        return self._ask("stability")
 
     def refit(self, **changes: object) -> "RemoteEffect":
         """Run the same analysis with other settings. Images are embedded again only if need be.
@@ -288,35 +287,20 @@ class RemoteEffect(Estimate):
         Estimate
             A term for each degree. Trust the effect once a higher degree no longer moves it.
         """
-        return recall(self._remembered, "degrees", lambda: by_degree(self._fit))
+        return self._ask("degrees")
 
     def _to_store(self, units: bool) -> "RemoteEffect":
         """The result as a file keeps it. The signal and the images are never stored."""
         bare = replace(self, images=None, _refit=None, _ground=Ground())
         if units or self._rows is None:
             return replace(bare, _places=self._centres())
-        answers: dict[str, Any] = {
-            "common_practice": lambda: self.common_practice,
-            "benchmark": lambda: self.benchmark,
-            "prediction_powered": lambda: self.prediction_powered,
-            "survey_test": self.survey_test,
-            "pilot": partial(moments_of, self),
-            "specification": self.specification_test,
-            "stability": self.stability,
-            "degrees": self.by_degree,
-            **{f"ratio {i}": partial(self._fit.ratio, i) for i in range(len(self.terms))},
-        }
+        answers = {name: partial(ask, self) for name, ask in _QUESTIONS.items()}
+        answers |= {f"ratio {i}": partial(self._fit.ratio, i) for i in range(len(self.terms))}
         return replace(bare, _rows=None, _components=[], _places={}, _remembered=remember(answers))
 
     def _meanings(self) -> dict[str, str]:
-        roles = self._roles
-        outcomes = roles.outcomes[-1] if len(roles.outcomes) == 1 else []
-        names = {
-            "treatment": roles.treatment,
-            "instrument": roles.instrument,
-            "outcome": outcomes[0] if len(outcomes) == 1 else "outcome",
-        }
-        words = {}
+        outcome, *others = (name for period in self._roles.outcomes for name in period)
+        names, words = vars(self._roles) | {"outcome": "outcome" if others else outcome}, {}
         for term in self.terms:
             kind, labels = term_parts(term)
             text = MEANINGS.get(kind, kind).format(**names)
@@ -348,7 +332,7 @@ class RemoteEffect(Estimate):
 
 def _unit_table(fit: Fit, influence: Floats) -> pd.DataFrame:
     study = fit.study
-    both = study.experimental & study.labelled
+    both = study.experimental & study.is_labelled
     columns: dict[str, Any] = {
         "sample": np.select([both, study.experimental], ["both", "experimental"], "labelled"),
         study.roles.arm[1]: study.arm,
@@ -380,16 +364,10 @@ def measured_of(result: RemoteEffect) -> pd.Series:
     study, outcome = result._fit.study, result._fit.study.outcomes[-1]
     rows = np.flatnonzero(study.used)[outcome.labelled]
     if outcome.kind != "classes":
-        return pd.Series(
-            outcome.observed[outcome.labelled, 0], rows, name=study.roles.outcomes[-1][0]
-        )
-    return pd.Series(
-        pd.Categorical.from_codes(outcome.group[outcome.labelled], outcome.group_names), rows
-    )
-
-
-def moments_of(result: RemoteEffect) -> dict[str, Any]:
-    return recall(result._remembered, "pilot", lambda: pilot_moments(result._fit))
+        name = study.roles.outcomes[-1][0]
+        return pd.Series(outcome.observed[outcome.labelled, 0], rows, name=name)
+    classes = pd.Categorical.from_codes(outcome.group[outcome.labelled], outcome.group_names)
+    return pd.Series(classes, rows)
 
 
 def roles_of(result: RemoteEffect) -> Roles:

@@ -28,16 +28,20 @@ from surrokit.core.types import Columns, Floats, Frame, Ints, Mask, Transformer
 
 if TYPE_CHECKING:
     from surrokit.images import Images
-    from surrokit.images.sources.places.shapes import Places
+    from surrokit.images.places.shapes import Places
 
 # Column names, or an array or frame with a row for each of the table's.
 Values: TypeAlias = Columns | ArrayLike | Frame
 # Those, or images in any of the forms that sk.images.Images takes.
 Rsv: TypeAlias = Values | Iterable[object]
 
+# The default embedding's width. Where no learner reads it, it only serves the diagnostics.
+_FEATURES, _DIAGNOSTIC_FEATURES = 1024, 128
 _COMPONENTS = 3
 # Fewer features can agree by chance, as can rounded ones. The first few are enough to tell.
 _FEW_FEATURES = 4
+# A table without a column of such a name needs none of the code for places.
+_MAY_HOLD_SHAPES = re.compile("geo|wkt", re.IGNORECASE)
 # How sk.images.summaries names a band's level at a step in time.
 _STEP = re.compile(r"(.+_(?:mean|median|min|max|sum|p\d+))_(\d+)")
 
@@ -55,6 +59,22 @@ class Signal:
     gaps: Floats | None = None
     cautions: tuple[Caution, ...] = ()  # from reading the images, so that a refit says them too
 
+    def is_empty(self, used: Mask) -> Mask:
+        """For each row, whether it is in use and its image has no usable pixel."""
+        if self.images is None or self.features is None:
+            return np.zeros_like(used)
+        return used & ~np.isfinite(self.features).all(axis=1)
+
+    def principal_components(self) -> Floats | None:
+        """The first few principal components of the standardised features, each of variance 1."""
+        if self.features is None:
+            return None
+        narrow = self.features.shape[1] <= 64
+        x = standardize(self.features, np.float64 if narrow else np.float32)
+        variances, axes = principal_axes(x, 64 if narrow else 12, passes=1 if narrow else 4)
+        axes = axes[:, :_COMPONENTS][:, variances[:_COMPONENTS] > 1e-6]
+        return standardize(x @ (axes * np.where(axes.sum(axis=0) < 0, -1, 1).astype(x.dtype)))
+
 
 def read_signal(table: Table, rsv: Rsv | None, used: Mask, embedder: Transformer | None) -> Signal:
     """Check `rsv` quickly, without reading any image."""
@@ -65,9 +85,8 @@ def read_signal(table: Table, rsv: Rsv | None, used: Mask, embedder: Transformer
         first = table.raw(names[0], "rsv")
         # One column may hold each unit's image, its path, or its whole embedding.
         if len(names) == 1 and (is_nested(first) or _are_images(first.dropna())):
-            table.refuse_missing(
-                first.isna().to_numpy() & (used | is_nested(first)), names[0], "rsv"
-            )
+            missing = first.isna().to_numpy() & (used | is_nested(first))
+            table.refuse_missing(missing, names[0], "rsv")
             rsv = first.tolist()
     if _are_images(rsv):
         from surrokit.images.sources.collection import as_images
@@ -75,9 +94,8 @@ def read_signal(table: Table, rsv: Rsv | None, used: Mask, embedder: Transformer
         images = as_images(rsv)
         same_length(len(images), table, "rsv")
         if isinstance(rsv, pd.Series) or hasattr(rsv, "status"):
-            refuse_other_order(
-                cast(pd.Series, getattr(rsv, "status", rsv)).index, table.index, "rsv"
-            )
+            index = cast(pd.Series, getattr(rsv, "status", rsv)).index
+            refuse_other_order(index, table.index, "rsv")
         return Signal(images=images)
     if embedder is not None:
         raise DataError("embedder is for images, but rsv holds features. Leave embedder out.")
@@ -111,15 +129,16 @@ def _are_images(given: Rsv) -> bool:
 
 
 def embed(
-    signal: Signal, used: Mask, embedder: Transformer | None, features: int, seed: int
+    signal: Signal, used: Mask, embedder: Transformer | None, learn: bool, seed: int
 ) -> Signal:
     """Add the images' features, by `embedder` or else MOSAIKS. An unfitted embedder is copied."""
     if signal.images is None:
         return signal
     from surrokit.images import Mosaiks
-    from surrokit.images.embedding.transformers import embed_with
+    from surrokit.images.embedding.embedder import embed_with
 
-    embedder = Mosaiks(features, seed) if embedder is None else embedder
+    if embedder is None:
+        embedder = Mosaiks(_FEATURES if learn else _DIAGNOSTIC_FEATURES, seed)
     if isinstance(embedder, type | str | os.PathLike) or not hasattr(embedder, "transform"):
         raise DataError(
             "embedder must be a scikit-learn transformer, such as sk.images.Mosaiks(); "
@@ -135,41 +154,21 @@ def embed(
     return Signal(embedded, signal.images, gaps, tuple(cautions))
 
 
-def empty_images(signals: list[Signal], used: Mask) -> Mask:
-    """The rows in use that have, in some period, an image without a usable pixel."""
-    empty = np.zeros(len(used), dtype=bool)
-    for signal in signals:
-        if signal.images is not None and signal.features is not None:
-            empty |= used & ~np.isfinite(signal.features).all(axis=1)
-    return empty
-
-
-def leading_components(features: Floats) -> Floats:
-    """The first principal components of the standardised features, each of variance 1."""
-    narrow = features.shape[1] <= 64
-    x = standardize(features, np.float64 if narrow else np.float32)
-    variances, axes = principal_axes(x, 64 if narrow else 12, passes=1 if narrow else 4)
-    axes = axes[:, :_COMPONENTS][:, variances[:_COMPONENTS] > 1e-6]
-    return standardize(x @ (axes * np.where(axes.sum(axis=0) < 0, -1, 1).astype(x.dtype)))
-
-
-def check_shared_signals(features: list[Floats | None], cluster: Ints) -> Iterator[Caution]:
+def check_shared_signals(features: Floats, cluster: Ints) -> Iterator[Caution]:
     """Check that units in different clusters do not have one signal, as households do that were
     merged onto their village's image."""
-    least = threshold("shared-signals")
-    for x in (one[:, :16] for one in features if one is not None):
-        if x.shape[1] < _FEW_FEATURES or (x[:20] == x[:20].round(2)).all():
-            continue
-        key = np.unique(x @ np.random.default_rng(0).random(x.shape[1]), return_inverse=True)[1]
-        sharing = np.bincount(combinations_of([key, cluster])[0][:, 0])[key] > 1
-        if sharing.mean() > least["share"] and len(np.unique(key[sharing])) >= least["signals"]:
-            yield caution("shared-signals", share=sharing.mean())
+    x, least = features[:, :16], threshold("shared-signals")
+    if x.shape[1] < _FEW_FEATURES or (x[:20] == x[:20].round(2)).all():
+        return
+    key = np.unique(x @ np.random.default_rng(0).random(x.shape[1]), return_inverse=True)[1]
+    sharing = np.bincount(combinations_of([key, cluster])[0][:, 0])[key] > 1
+    if sharing.mean() > least["share"] and len(np.unique(key[sharing])) >= least["signals"]:
+        yield caution("shared-signals", share=sharing.mean())
 
 
 @dataclass(frozen=True, eq=False)
 class Ground:
-    """What a fit's inputs tell of where its units lie, and how they look over time. It is not
-    saved.
+    """Where a fit's units lie, and how they look over time. It is not saved.
 
     `shapes` is the data's column of them, with its CRS. `steps` has each feature's band and step in
     time, by its column in `features`.
@@ -182,11 +181,12 @@ class Ground:
 
     @classmethod
     def of(cls, table: Table, rsv: object, signal: Signal) -> Self:
-        from surrokit.images.sources.places.shapes import shapes_alone
-
         shapes, steps = None, []
-        with suppress(DataError):  # nobody asked for this column, so it may be anything
-            shapes = shapes_alone(table)
+        if table.geometry or any(_MAY_HOLD_SHAPES.search(str(name)) for name in table.names):
+            from surrokit.images.places.shapes import copy_shapes
+
+            with suppress(DataError):  # nobody asked for this column, so it may be anything
+                shapes = copy_shapes(table)
         names = getattr(rsv, "columns", rsv)
         if signal.images is None and isinstance(names, list | tuple | pd.Index):
             found = [isinstance(name, str) and _STEP.fullmatch(name) for name in names]
@@ -196,21 +196,18 @@ class Ground:
     @cached_property
     def places(self) -> "Places | None":
         """The data's shapes, or else the places where its chips were cut."""
-        from surrokit.images.sources.places.shapes import read_places
+        from surrokit.images.places.chips import origin_of
+        from surrokit.images.places.shapes import read_places
 
         if self.shapes is not None:
             return read_places(self.shapes[0], "longitude", "latitude", self.shapes[1])
-        return self._origin[1]
+        return origin_of(self.images)[1]
 
     @property
     def imagery(self) -> object:
-        return self._origin[0]
+        from surrokit.images.places.chips import origin_of
 
-    @property
-    def _origin(self) -> "tuple[object, Places | None]":
-        from surrokit.images.sources.places.chips import origin_of
-
-        return origin_of(self.images)
+        return origin_of(self.images)[0]
 
     def centres(self) -> dict[str, Floats]:
         """The places' coordinates, or nothing if they cannot be read. A map then says why."""

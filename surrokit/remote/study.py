@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -16,16 +17,8 @@ from surrokit.core.inputs.table import Table
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, column_names, counted, flag, listing, one_of
 from surrokit.core.types import Columns, Floats, Ints, Mask
-from surrokit.remote.designs import (
-    DESIGNS,
-    Blocks,
-    BlockWeights,
-    Design,
-    normalise_weights,
-    read_blocks,
-    read_weights,
-    weigh_blocks,
-)
+from surrokit.remote import designs
+from surrokit.remote.designs import DESIGNS, Blocks, BlockWeights, Design
 from surrokit.remote.outcome import Bins, Outcome, is_labelled, read_outcomes
 
 Surveyed: TypeAlias = Literal["random"]
@@ -75,9 +68,9 @@ def read_roles(estimand: str, outcomes: Iterable[Columns], **given: Any) -> Role
     names = [column_names(outcome, "outcome") for outcome in outcomes]
     if not all(names):
         raise DataError("outcome must name at least one column.")
-    lists = {key: column_names(given.get(key), key) for key in ("strata", "covariates", "blocks")}
+    given |= {key: column_names(given.get(key), key) for key in ("strata", "covariates", "blocks")}
     direct = flag("direct_effects", given.pop("direct_effects", False))
-    roles = Roles(estimand, outcomes=names, direct_effects=direct, **given | lists)
+    roles = Roles(estimand, outcomes=names, direct_effects=direct, **given)
     if roles.surveyed is not None:
         one_of("surveyed", roles.surveyed, get_args(Surveyed))
     averaging = one_of("block_weights", roles.block_weights, get_args(BlockWeights))
@@ -130,21 +123,18 @@ class Study:
             for name, arm in zip(self.roles.design.arm_names, self.arms, strict=True):
                 yield f"{name} experimental units{suffix}", rows & within & arm
 
-    def class_groups(self) -> Iterator[tuple[str, Mask]]:
+    @cached_property
+    def groups(self) -> dict[str, Mask]:
+        """The arms and classes whose means the final step takes. Every fold needs each."""
+        groups = dict(self.arm_groups())
         arms: dict[str, Any] = {"": True}
         if self.roles.direct_effects:
             arms = {"untreated ": self.arm == 0, "treated ": self.arm == 1}
-        for suffix, rows in self._strata():
-            for outcome in self.outcomes:
-                for arm, in_arm in arms.items():
-                    for code, name in enumerate(outcome.group_names):
-                        members = rows & in_arm & outcome.labelled & (outcome.group == code)
-                        yield f"{arm}labelled units with {name}{suffix}", members
-
-    @cached_property
-    def groups(self) -> dict[str, Mask]:
-        """The sets of units whose means the final step takes. Every fold needs each."""
-        return dict(self.arm_groups()) | dict(self.class_groups())
+        for (suffix, rows), outcome, arm in product(self._strata(), self.outcomes, arms):
+            for code, name in enumerate(outcome.group_names):
+                members = rows & arms[arm] & outcome.labelled & (outcome.group == code)
+                groups[f"{arm}labelled units with {name}{suffix}"] = members
+        return groups
 
     @cached_property
     def has_unequal_clusters(self) -> bool:
@@ -161,11 +151,11 @@ class Study:
             yield (f" in stratum {name}" if name else ""), self.stratum == code
 
     @property
-    def labelled(self) -> Mask:
+    def is_labelled(self) -> Mask:
         return np.any([outcome.labelled for outcome in self.outcomes], axis=0)
 
     @property
-    def surveyed(self) -> Mask:
+    def is_surveyed(self) -> Mask:
         """The experimental units whose outcome is known in every period."""
         return self.experimental & np.all([outcome.labelled for outcome in self.outcomes], axis=0)
 
@@ -178,7 +168,7 @@ class Study:
         arms = min(count_clusters(self.cluster[arm]) for arm in self.arms)
         means = 2 * folds + (0 if self.blocks is None else len(np.unique(self.blocks.cell)) // 2)
         most = max(count_clusters(self.cluster[self.experimental]) - means, arms - folds, 1)
-        surveyed = dict(self.arm_groups(self.surveyed)) if of_survey else {}
+        surveyed = dict(self.arm_groups(self.is_surveyed)) if of_survey else {}
         taken, groups = np.zeros(len(self.arm), dtype=bool), []
         for group in (*surveyed.values(), *self.groups.values()):
             if (fresh := group & ~taken).any():
@@ -188,12 +178,12 @@ class Study:
 
     def surveyed_clusters(self) -> dict[str, int]:
         """The number of surveyed clusters in each arm of each stratum."""
-        groups = self.arm_groups(self.surveyed)
+        groups = self.arm_groups(self.is_surveyed)
         return {name: count_clusters(self.cluster[rows]) for name, rows in groups}
 
     def describe(self) -> str:
-        both = int((self.experimental & self.labelled).sum())
-        inside, labelled = self.experimental.sum(), self.labelled.sum()
+        both = int((self.experimental & self.is_labelled).sum())
+        inside, labelled = self.experimental.sum(), self.is_labelled.sum()
         text = f"{inside:,} experimental and {labelled:,} labelled units"
         text += f" ({both:,} are both)" if both else ""
         if self.roles.cluster is not None:
@@ -217,13 +207,13 @@ def read_study(table: Table, roles: Roles, seen: Mask | bool = True) -> Study:
     used, neither = (experimental | labelled) & seen, ~(experimental | labelled)
     weights: Floats = np.ones(len(table))
     if roles.sample_weight is not None:
-        weights = read_weights(table, roles.sample_weight, experimental, labelled)
+        weights = designs.read_weights(table, roles.sample_weight, experimental, labelled)
         if (weightless := used & (weights == 0)).any():
             issue(caution("zero-weights", rows=table.where(weightless)))
         used &= weights > 0
-        weights[used] = normalise_weights(weights[used], experimental[used])
+        weights[used] = designs.normalise_weights(weights[used], experimental[used])
     if roles.blocks:
-        block = read_blocks(table, roles.blocks, roles.strata, arm, experimental & used)
+        block = designs.read_blocks(table, roles.blocks, roles.strata, arm, experimental & used)
         if (one_armed := experimental & used & (block < 0)).any():
             issue(caution("one-armed-blocks", rows=table.where(one_armed)))
         experimental, used = block >= 0, used & (labelled | ~one_armed)
@@ -235,26 +225,15 @@ def read_study(table: Table, roles: Roles, seen: Mask | bool = True) -> Study:
     cluster = _read_clusters(table, roles.cluster, used, experimental)
     arm, experimental, weights, blocks = arm[used], experimental[used], weights[used], None
     if roles.blocks:
-        blocks, weights, cluster = weigh_blocks(
-            block[used], arm, cluster, weights, roles.block_weights
-        )
+        block, averaging = block[used], roles.block_weights
+        blocks, weights, cluster = designs.weigh_blocks(block, arm, cluster, weights, averaging)
     if neither.any():
         issue(caution("in-neither-sample", rows=table.where(neither)))
-    study = Study(
-        roles,
-        table.index,
-        used,
-        experimental,
-        arm,
-        take_up,
-        read_outcomes(table, roles.outcomes, used, roles.bins, roles.degree),
-        cluster,
-        *_read_strata(table, roles.strata, used),
-        levels=np.ones((used.sum(), 1)),
-        slopes=np.ones((used.sum(), 1)),
-        weights=normalise_weights(weights, experimental) if blocks or np.ptp(weights) else None,
-        blocks=blocks,
-    )
+    outcomes = read_outcomes(table, roles.outcomes, used, roles.bins, roles.degree)
+    strata, ones = _read_strata(table, roles.strata, used), np.ones((used.sum(), 1))
+    units = table.index, used, experimental, arm, take_up, outcomes, cluster, *strata
+    scaled = designs.normalise_weights(weights, experimental) if blocks or np.ptp(weights) else None
+    study = Study(roles, *units, levels=ones, slopes=ones, weights=scaled, blocks=blocks)
     _refuse_missing_groups(study)
     issue(_check_labels(study))
     return study
@@ -323,10 +302,8 @@ def _read_strata(table: Table, names: list[str], used: Mask) -> tuple[Ints, list
             "for each to hold both arms and every class of the outcome. Pass continuous columns "
             "as covariates."
         )
-    described = [
-        ", ".join(f"{name}={labels[j][row[j]]}" for j, name in enumerate(names)) for row in keys
-    ]
-    return stratum, described
+    parts = [[f"{name}={labels[j][row[j]]}" for j, name in enumerate(names)] for row in keys]
+    return stratum, list(map(", ".join, parts))
 
 
 def _refuse_missing_groups(study: Study) -> None:
@@ -334,7 +311,7 @@ def _refuse_missing_groups(study: Study) -> None:
     roles = study.roles
     if roles.direct_effects:
         for value, which in enumerate(roles.design.arm_names):
-            if not (study.labelled & (study.arm == value)).any():
+            if not (study.is_labelled & (study.arm == value)).any():
                 raise DataError(
                     f"direct_effects=True needs {which} labelled units, but no unit has both an "
                     f"outcome and {value} in {roles.treatment!r}. Label some, or, if the "
@@ -371,7 +348,7 @@ def _refuse_missing_groups(study: Study) -> None:
 def _check_labels(study: Study) -> Iterator[Caution]:
     """Check for labels that cannot be used, or that stand for "not measured"."""
     roles = study.roles
-    if roles.direct_effects and (unknown := (study.labelled & np.isnan(study.arm)).sum()):
+    if roles.direct_effects and (unknown := (study.is_labelled & np.isnan(study.arm)).sum()):
         yield caution("labelled-without-arm", count=unknown)
     for names, outcome in zip(roles.outcomes, study.outcomes, strict=True):
         inside = outcome.observed[outcome.labelled & study.experimental]

@@ -15,7 +15,7 @@ from surrokit.core.inference.diagnostic import SIZE, Diagnostic, any_nonzero, di
 from surrokit.core.inference.display import p_text
 from surrokit.core.inference.estimate import Estimate, in_brief, inference_of, with_findings
 from surrokit.core.inference.influence import Statistic
-from surrokit.core.inference.record import Allowance, Finding, Findings
+from surrokit.core.inference.record import Allowance, Findings
 from surrokit.core.runtime.cautions import caution, threshold
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints
@@ -61,7 +61,7 @@ class Pool:
         p = np.mean([repeat.representations[0].predicted for repeat in self.fit.repeats], axis=0)
         fitted, spent = np.zeros(p.shape), 0.0
         for arm in study.arms:
-            rows = arm & study.surveyed
+            rows = arm & study.is_surveyed
             if (rows == arm).all():
                 continue
             (shares,) = study.sampling().shares(rows)
@@ -81,7 +81,7 @@ class Pool:
         study, (fitted, spent) = self._survey, self._adjustment
         values = study.outcomes[0].observed - fitted
         try:
-            left = plain_terms(study, [values], study.surveyed, study.sampling(draws=draws))
+            left = plain_terms(study, [values], study.is_surveyed, study.sampling(draws=draws))
         except DataError as error:
             raise DataError(
                 "Too few units of the experiment were surveyed to adjust for the covariates among "
@@ -98,7 +98,7 @@ class Pool:
         spread = np.ptp(outcome.observed[outcome.labelled], axis=0)
         errors = np.zeros((2, len(self.fit.terms)))
         for d, arm in enumerate(study.arms):
-            y = outcome.observed[rows := arm & study.surveyed]
+            y = outcome.observed[rows := arm & study.is_surveyed]
             left = y - self._adjustment[0][rows]
             error = _unseen_error(y, None if (rows == arm).all() else left - left.mean(0), spread)
             if error.any():
@@ -106,70 +106,71 @@ class Pool:
         return errors
 
     @cached_property
-    def powered(self) -> NamedTerms:
+    def powered_terms(self) -> NamedTerms:
         return self._fit_powered()
 
     @cached_property
     def weight(self) -> float:
-        """The weight of the prediction-powered estimate.
+        """The prediction-powered estimate's weight, from 0 to 1, at which the mix varies least.
 
-        A likely bias counts as one more cluster's error. A remote estimate that is far from normal,
-        because its signal is weak, gets no weight.
+        It is -<r, g> / <g, g>, for each cluster's influence r on the remote estimate and g on their
+        difference. A likely bias counts as one more cluster. The effects share one weight, each
+        counting by its own precision, so that shares still sum to one. A remote estimate that is
+        far from normal, because its signal is weak, gets no weight.
         """
         fit, effects = self.fit, self.fit.effects
         if fit.weak.any():
             return 1.0
         remote, powered = (
             cluster_sums(named.statistic.rows[:, effects], fit.study.cluster)
-            for named in (fit.mean, self.powered)
+            for named in (fit.mean, self.powered_terms)
         )
         bias, unseen = fit.biases[effects], self.unseen_errors[:, effects]
-        return _best_weight(
-            np.vstack([remote, bias, 0 * unseen]), np.vstack([powered, 0 * bias, unseen])
-        )
+        r = np.vstack([remote, bias, 0 * unseen])
+        scale = np.linalg.norm(r, axis=0).clip(1e-300)
+        r, g = r / scale, np.vstack([powered - remote, -bias, unseen]) / scale
+        squares = float((g**2).sum())
+        return float(np.clip(-(r * g).sum() / squares, 0, 1)) if squares > 1e-18 else 1.0
 
     def mix(self, draws: Floats | None = None) -> NamedTerms:
         """The pooled terms. In bootstrap draws, the weight and the slopes stay as they are."""
         w, fit = self.weight, self.fit
-        powered = self.powered if draws is None else self._fit_powered(draws)
+        powered = self.powered_terms if draws is None else self._fit_powered(draws)
         if w == 1:
             return powered
         remote = fit.mean if draws is None else Fit.run(fit.study, fit.repeats, draws).mean
         first, second = remote.statistic, powered.statistic
         # The weight was chosen to make these very rows small, which spends a degree of freedom.
-        count = count_clusters(fit.study.cluster[fit.study.surveyed])
+        count = count_clusters(fit.study.cluster[fit.study.is_surveyed])
         rows = ((1 - w) * first.rows + w * second.rows) * count / (count - 1)
         return NamedTerms(remote.terms, Statistic((1 - w) * first.values + w * second.values, rows))
 
     @cached_property
     def estimate(self) -> Estimate:
         fit, w = self.fit, self.weight
-        title = f"{fit.estimate.title} and pooled with the survey"
-        findings = [*check_basis(fit, 1 - w), _rare_allowance(w * self.unseen_errors)]
-        return summarise(fit.study, self.mix(), 1 if w == 1 else fit.folds, title, findings, True)
+        title, folds = f"{fit.estimate.title} and pooled with the survey", fit.folds if w < 1 else 1
+        findings = *check_basis(fit, 1 - w), _rare_allowance(w * self.unseen_errors)
+        return summarise(fit.study, self.mix(), title, folds, *findings, survey=True)
 
     @cached_property
-    def prediction_powered(self) -> Estimate:
+    def powered_estimate(self) -> Estimate:
         title = "Prediction-powered: the survey's estimate, made more precise with the predictions"
-        findings = [_rare_allowance(self.unseen_errors), *_check_randomness(self.fit.study)]
-        return summarise(self.fit.study, self.powered, 1, title, findings, of_survey=True)
+        findings = _rare_allowance(self.unseen_errors), *_check_randomness(self.fit.study)
+        return summarise(self.fit.study, self.powered_terms, title, 1, *findings, survey=True)
 
     def gap(self, at: list[int]) -> Estimate:
         """These remote terms less the prediction-powered ones."""
         fit, terms = self.fit, [replace(self.fit.terms[i], kind="difference") for i in at]
-        named = NamedTerms(terms, (fit.mean.statistic - self.powered.statistic)[at])
+        named = NamedTerms(terms, (fit.mean.statistic - self.powered_terms.statistic)[at])
         title = "Survey test: the remote estimate minus the prediction-powered one"
-        findings: list[Finding] = [
-            weak_allowance([fit.is_unidentified(fit.terms[at[0]])] * len(at)),
-            basis_allowance(fit.biases[at]),
-            _rare_allowance(self.unseen_errors[:, at]),
-        ]
-        return summarise(fit.study, named, fit.folds, title, findings, of_survey=True)
+        biases = basis_allowance(fit.biases[at]), _rare_allowance(self.unseen_errors[:, at])
+        weak = weak_allowance([fit.is_unidentified(fit.terms[at[0]])] * len(at))
+        return summarise(fit.study, named, title, fit.folds, weak, *biases, survey=True)
 
 
 def prediction_powered(pool: Pool) -> Estimate | None:
     try:
-        return pool.prediction_powered if pool.is_possible else None
+        return pool.powered_estimate if pool.is_possible else None
     except DataError:  # too few were surveyed for the covariates
         return None
 
@@ -183,7 +184,7 @@ def survey_test(pool: Pool) -> Diagnostic:
             "experiment."
         )
     gap = pool.gap(pool.fit.effects)
-    record, powered = inference_of(gap), inference_of(pool.prediction_powered)
+    record, powered = inference_of(gap), inference_of(pool.powered_estimate)
     if (record.total_errors <= 1e-9 * powered.total_errors[0]).all():
         text = "The two estimates are identical, so there is nothing to test."
         return diagnostic(gap, np.nan, text)
@@ -212,7 +213,7 @@ def check_pool(pool: Pool) -> Findings:
     estimate, w = pool.estimate, pool.weight
     if w == 1:
         return
-    parts = pool.fit.estimate, pool.prediction_powered
+    parts = pool.fit.estimate, pool.powered_estimate
     remote, powered = (in_brief(part, estimate.terms[0], estimate) for part in parts)
     yield caution("pooled", remote=remote, powered=powered, weight=w)
     if (test := survey_test(pool)).p_value < threshold("survey-disagrees", "effect"):
@@ -224,7 +225,7 @@ def check_pool(pool: Pool) -> Findings:
         if not any_nonzero(p_values.tolist()) < threshold("survey-disagrees", "means"):
             return
         yield caution("survey-disagrees", "means")
-    pooled, alone = inference_of(estimate), inference_of(pool.prediction_powered)
+    pooled, alone = inference_of(estimate), inference_of(pool.powered_estimate)
     beyond = np.sqrt((alone.total_errors**2 - pooled.total_errors**2).clip(0))
     gap = alone.values - pooled.values
     reason = "the disagreement between the remote estimate and the survey's"
@@ -248,7 +249,7 @@ def pooling_hint(pool: Pool, estimate: Estimate) -> list[str]:
 
 def benchmark(study: Study) -> Estimate | None:
     """The design on the outcomes themselves, if enough experimental units have them."""
-    rows, outcomes = study.surveyed, [outcome.observed for outcome in study.outcomes]
+    rows, outcomes = study.is_surveyed, [outcome.observed for outcome in study.outcomes]
     if min(study.surveyed_clusters().values()) < 2:
         return None
     try:
@@ -268,15 +269,14 @@ def benchmark(study: Study) -> Estimate | None:
     exact = Statistic(np.where(flat, values.round(12) + 0.0, values), influence * ~flat)
     flat &= [term.kind != "take_up" for term in named.terms]
     reason = "any value, since the measured outcomes are all alike and show no sampling error"
-    found = [Allowance.without_bound("no-variation", reason, flat), *_check_randomness(study)]
-    return replace(
-        summarise(survey, NamedTerms(named.terms, exact), 1, title, found), sample=sample
-    )
+    found = Allowance.without_bound("no-variation", reason, flat), *_check_randomness(study)
+    estimate = summarise(survey, NamedTerms(named.terms, exact), title, 1, *found)
+    return replace(estimate, sample=sample)
 
 
 def _check_randomness(study: Study) -> Findings:
     """Check whether the survey is complete, or known to be random."""
-    if not study.roles.surveyed and study.surveyed.sum() < study.experimental.sum():
+    if not study.roles.surveyed and study.is_surveyed.sum() < study.experimental.sum():
         yield caution("partial-survey")
 
 
@@ -286,13 +286,12 @@ def _rare_allowance(errors: Floats) -> Allowance:
 
 def _survey_design(study: Study) -> Study:
     """The study with the series that its surveyed units can fit. If blocks were surveyed at
-    different rates, as with a quota for each, their surveyed units are weighted to stand for
-    all."""
+    different rates, as with a quota for each, those units are weighted to stand for all."""
     study = replace(study, levels=study.levels[:, : study.link_terms])
     if study.blocks is None or study.weights is None:
         return study
     inside = study.experimental
-    d, seen = study.arm[inside].astype(int), study.surveyed[inside] * 1.0
+    d, seen = study.arm[inside].astype(int), study.is_surveyed[inside] * 1.0
     cell = combinations_of([study.blocks.cell[inside], d])[1]
     if not _test_equal_rates(seen, cell, d, study.cluster[inside]) < _UNEQUAL_RATES:
         return study
@@ -324,16 +323,6 @@ def _prediction_slopes(y: Floats, p: Floats, shares: Floats) -> tuple[Floats, in
     scale = np.where(np.ptp(p, axis=0) > 0, np.linalg.norm(x, axis=0), np.inf)
     slopes, _, rank, _ = np.linalg.lstsq(x / scale, y * root, rcond=1e-8)
     return slopes / scale[:, None], int(rank)
-
-
-def _best_weight(remote: Floats, powered: Floats) -> float:
-    """The w from 0 to 1 at which (1 - w) remote + w powered varies least, given each cluster's
-    influence on both: -<remote, g> / <g, g>, where g is their difference. Several terms share one
-    w, each counting by its own precision, so that shares still sum to one."""
-    scale = np.linalg.norm(remote, axis=0).clip(1e-300)
-    remote, g = remote / scale, (powered - remote) / scale
-    squares = float((g**2).sum())
-    return float(np.clip(-(remote * g).sum() / squares, 0, 1)) if squares > 1e-18 else 1.0
 
 
 def _unseen_error(y: Floats, residuals: Floats | None, spread: Floats) -> Floats:

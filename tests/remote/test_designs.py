@@ -6,7 +6,7 @@ import pytest
 
 import surrokit as sk
 from benchmarks.calibration.surveys import BLOCKED, blocked_trial
-from surrokit.remote.designs import AVERAGING, block_factors
+from surrokit.remote.designs import AVERAGING, weigh_blocks
 from tests.helpers import assert_calibrated, assert_same
 from tests.remote.common import ROLES, ate
 
@@ -51,9 +51,9 @@ def test_the_estimate_is_the_plain_one_and_the_influence_its_derivative(averagin
 def test_a_block_of_like_clusters_has_an_unbiased_variance():
     """With g clusters in each arm, residuals hold (g - 1) / g of it and the block's term 1 / 2g."""
     d = np.arange(6) % 2
-    factors, of_cell, of_block, factor = block_factors(0 * d, d, np.arange(6), 1.0 + 0 * d, "size")
-    np.testing.assert_allclose([factors, 3 * of_cell, 6 * of_block], [[2] * 6, [1] * 6, [1] * 6])
-    np.testing.assert_allclose(factor**2 * 2 / 3 + 1 / 6, 1)
+    blocks, weights, _ = weigh_blocks(0 * d, 1.0 * d, np.arange(6), np.ones(6), "size")
+    np.testing.assert_allclose([weights / 2, 3 * blocks.of_cell, 6 * blocks.of_block], 1)
+    np.testing.assert_allclose(blocks.factor**2 * 2 / 3 + 1 / 6, 1)
 
 
 def test_matched_pairs_get_the_paired_standard_error():

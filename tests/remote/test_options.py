@@ -181,8 +181,7 @@ def test_cautions_from_reading_a_file_stay_in_the_result_and_its_refits(trial, t
 @pytest.mark.filterwarnings("ignore::surrokit.SurrokitWarning")
 def test_cautions_from_reading_images_stay_in_the_result_and_its_refits():
     farms = sk.datasets.farmland(100, 100, quality=1, size=16)
-    images = farms.rsv.astype(np.float32)
-    images[::2, :4] = np.nan
-    roles = {"treatment": "paid", "outcome": "burned", "embedder": sk.images.Mosaiks(16)}
-    first = sk.remote_effect(farms.data, **roles, rsv=images)
-    assert "missing-pixels" in first.codes and "missing-pixels" in first.refit(folds=3).codes
+    embedder = sk.images.Mosaiks(16).fit(1000.0 * farms.rsv)
+    roles = {"treatment": "paid", "outcome": "burned"}
+    first = sk.remote_effect(farms.data, **roles, rsv=farms.rsv, embedder=embedder)
+    assert "other-scale" in first.codes and "other-scale" in first.refit(folds=3).codes
