@@ -3,6 +3,7 @@
 import json
 import shutil
 import socket
+import subprocess
 import sys
 import time
 from fnmatch import fnmatch
@@ -102,6 +103,14 @@ def test_once_downloaded_or_saved_it_needs_no_network(scenes, tmp_path, monkeypa
     assert len(list((tmp_path / "cache").iterdir())) == 1
     loaded.set_params(preprocessing={"mean": 0, "std": 1}).transform(scenes)
     assert len(list((tmp_path / "cache").iterdir())) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [RESNET, DINO])
+def test_it_loads_where_nothing_has_imported_the_libraries(name, transformers):
+    published(name)
+    embed = f"sk.images.Backbone({name!r}, size=112).transform(sk.datasets.farmland(4, 0).rsv)"
+    subprocess.run([sys.executable, "-c", f"import surrokit as sk; {embed}"], check=True)
 
 
 @pytest.mark.slow

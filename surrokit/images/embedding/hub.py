@@ -88,18 +88,20 @@ def _missing_file(folder: Path) -> str | None:
 def _download(name: str) -> Path:
     """The model's folder in the hub's cache. A copy there is used without asking for a newer one,
     so that it needs no network and its features do not change."""
-    hub = require("huggingface_hub", "images")
+    require("huggingface_hub", "images")
+    from huggingface_hub import constants, errors, try_to_load_from_cache, utils
+
     try:
-        hub.utils.validate_repo_id(name)
-    except hub.errors.HFValidationError as error:
+        utils.validate_repo_id(name)
+    except errors.HFValidationError as error:
         raise DataError(
             f"{name!r} is not a Hugging Face name, such as 'timm/resnet18.a1_in1k'. To use a "
             "folder, give the model's name, and the folder as weights."
         ) from error
-    kept = hub.try_to_load_from_cache(name, "config.json")
+    kept = try_to_load_from_cache(name, "config.json")
     if isinstance(kept, str) and not _missing_file(Path(kept).parent):
         return Path(kept).parent
-    with blaming_cache(cache := Path(hub.constants.HF_HUB_CACHE), "HF_HOME"):
+    with blaming_cache(cache := Path(constants.HF_HUB_CACHE), "HF_HOME"):
         make_writable(cache)
     # Only settings and weights, and the settings first: they may show that it is no image model.
     files = ["config.json", "*processor_config.json", "*model.*.index.json"]
