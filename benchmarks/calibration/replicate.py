@@ -10,6 +10,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import surrokit as sk
+from surrokit.core.inference.estimate import inference_of
 
 Rows = list[dict[str, Any]]
 # One replication: from a seed to rows, each with a "label".
@@ -23,7 +24,8 @@ def intervals(
     label: str | None = None,
     level: float = 0.95,
 ) -> Rows:
-    table = estimate.tidy(level)
+    # The error that the interval's length implies, so that allowances count.
+    table = estimate.tidy(level).assign(std_error=inference_of(estimate).total_errors)
     return [
         {
             "label": label or term,

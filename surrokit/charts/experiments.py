@@ -11,7 +11,7 @@ import pandas as pd
 from surrokit.charts import style
 from surrokit.charts.intervals import Options, interval_sketch, is_unbounded
 from surrokit.charts.scatter import HasCovariance, Plane, covariance_of
-from surrokit.core.inference.estimate import Estimate
+from surrokit.core.inference.estimate import Estimate, inference_of
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.runtime.monitoring import monitor
 from surrokit.experiments.bridge.result import Bridge
@@ -30,8 +30,8 @@ def weights(result: SurrogateWeights, options: Options) -> style.Sketch:
     ours = next(method for method, fit in fits.items() if fit is result)
 
     def reach(method: str) -> float:
-        table = tables[method]
-        return (table["estimate"].abs() + 2 * table["std_error"].replace(np.inf, 0)).max()
+        record = inference_of(fits[method])
+        return (np.abs(record.values) + 2 * np.nan_to_num(record.total_errors, posinf=0)).max()
 
     others = [] if options.limits else [m for m in fits if m in ("limlk", "liml") and m != ours]
     wild = [m for m in others if reach(m) > 5 * reach(ours)]

@@ -13,7 +13,7 @@ from surrokit.charts.plotting import plot
 from surrokit.charts.sections import Section, sections, unit_sections
 from surrokit.charts.vega import engine
 from surrokit.core.inference.display import formatted
-from surrokit.core.inference.estimate import Estimate, caution_label, inference_of
+from surrokit.core.inference.estimate import Estimate, caution_label, cautions_of
 from surrokit.core.runtime.atomic import file_path, write_atomically
 from surrokit.core.runtime.cautions import Caution, caution, issue
 from surrokit.core.runtime.errors import flag
@@ -106,7 +106,7 @@ def report(
     }
     drawings, script, undrawn = _drawings(specs)
     answer, *rest = [_section(section, drawings.get(i, "")) for i, section in enumerate(content)]
-    cautions = sorted([*inference_of(result).cautions, *undrawn], key=lambda one: not one.warns)
+    cautions = [*undrawn, *cautions_of(result)]
     parts += [answer, *(f"<p>{escape(text)}</p>" for text in result.allowances.values())]
     parts += [*(_caution(one, units) for one in cautions), *rest]
     parts.append(f"<footer>Made with surrokit {__version__}.</footer>{script}</body></html>")

@@ -19,7 +19,7 @@ from surrokit_widgets.brushes import Brushed, labels_of
 from surrokit_widgets.new_test import NewTest
 from surrokit_widgets.pieces import LiveChart, open_tab, scrolling, tabs, tick_box
 from surrokit_widgets.source import arguments, literal, name_of
-from surrokit_widgets.view import View, label, labelled, paragraph, row
+from surrokit_widgets.view import View, commentary, label, labelled, paragraph, row
 
 _SETTINGS = ("selection", "surrogates", "noise_correlation", "pair", "whiten")
 _SCATTER = Options(width=340, height=240)
@@ -285,7 +285,7 @@ class CovarianceView(View):
             self._plane = self._once("plane", (changes, self.pair, self.whiten), plane)
 
         self.result, self.fit = result, fit
-        self._describe(result.title, result.sample, (fit or result).notes)
+        self._describe(result.title, result.sample, commentary(fit or result))
         self._no_weights.value = paragraph(reason, "") if reason and self._plane else ""
         self._draw_page()
         if self._plane is not None:

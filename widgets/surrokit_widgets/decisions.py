@@ -12,7 +12,7 @@ from surrokit.charts import style
 from surrokit.charts.intervals import Options, interval_sketch
 from surrokit_widgets.pieces import LiveChart, scrolling
 from surrokit_widgets.source import name_of
-from surrokit_widgets.view import View, labelled, paragraph, row
+from surrokit_widgets.view import View, commentary, labelled, paragraph, row
 
 _THRESHOLDS = (0.0, 0.5, 1.0, 1.28, 1.64, 1.96, 2.33, 2.58, 3.0)
 _EXPLORATORY = "Exploratory: the intervals are not valid for a threshold chosen by its result."
@@ -125,8 +125,8 @@ class DecisionsView(View):
                 replace(options, limits=self._limits[1]),
             )
         )
-        tried = [] if result is self._first else [_EXPLORATORY]
-        self._describe(result.title, result.sample, [*tried, *result.notes])
+        tried = "" if result is self._first else paragraph(_EXPLORATORY, "caution")
+        self._describe(result.title, result.sample, tried + commentary(result))
         self._conclusion.value = paragraph(result.conclusion, "answer")
         rates = ", ".join(f"{rule} {rate:.0%}" for rule, rate in table["ship_rate"].items())
         self._rates.value = paragraph(

@@ -11,7 +11,7 @@ from surrokit.charts.intervals import Options
 from surrokit_widgets.pieces import LiveChart, scrolling, tabs
 from surrokit_widgets.schedule import ScheduleEditor
 from surrokit_widgets.source import literal, name_of
-from surrokit_widgets.view import View, labelled, row
+from surrokit_widgets.view import View, commentary, labelled, row
 
 
 class DynamicView(View):
@@ -72,7 +72,7 @@ class DynamicView(View):
         )
         self.controls: dict[Any, Any] = editor.controls | {"subgroup": split}
         self._tables: list[Any] = []
-        self._describe(result.title, result.sample, result.notes)
+        self._describe(result.title, result.sample, commentary(result))
         curves = widgets.VBox([self.charts["response"], self.charts["cumulative"]])
         pages = {"Effects": scrolling(row(self.charts["table"], curves)), "Try a schedule": editor}
         if result.heterogeneity:

@@ -19,7 +19,7 @@ from surrokit_widgets import lessons
 from surrokit_widgets.background import BackgroundView
 from surrokit_widgets.pieces import LiveChart
 from surrokit_widgets.source import arguments
-from surrokit_widgets.view import labelled, paragraph, row
+from surrokit_widgets.view import commentary, labelled, paragraph, row
 
 Truth = dict[str, float]
 
@@ -98,8 +98,7 @@ class Lab(BackgroundView):
         for chart, sketch in zip(self.charts.values(), self._sketches(result, truth), strict=True):
             chart.draw(sketch)
         self._verdict.value = paragraph(_verdict(self._rivals(result), truth), "answer")
-        coded = zip(result.codes, result.notes, strict=True)
-        self._describe(self._title, self._reading, [n for c, n in coded if c not in self._needless])
+        self._describe(self._title, self._reading, commentary(result, self._needless))
         self.selection, self.truth, self.result = settings, truth, result
 
     def _code(self) -> list[str]:

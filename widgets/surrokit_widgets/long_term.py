@@ -11,7 +11,7 @@ from surrokit.charts import dynamic, style
 from surrokit.charts.intervals import Options, interval_sketch
 from surrokit_widgets.pieces import LiveChart, scrolling
 from surrokit_widgets.source import name_of
-from surrokit_widgets.view import View, labelled, row
+from surrokit_widgets.view import View, commentary, labelled, row
 
 
 class LongTermView(View):
@@ -60,7 +60,7 @@ class LongTermView(View):
             "horizon": widgets.SelectionSlider(options=horizons, value=horizons[-1])
         }
         self.charts = {name: LiveChart() for name in ("horizon", "effect", "variance")}
-        self._describe(result.title, result.sample, result.notes)
+        self._describe(result.title, result.sample, commentary(result))
         beside = self.charts["effect"], self.charts["variance"]
         if len(horizons) > 1:
             slider = labelled("Periods summed", self.controls["horizon"])

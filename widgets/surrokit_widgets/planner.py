@@ -162,7 +162,8 @@ class Planner(View):
         self.selection = self._good = asked
         self.result, designs = plan, plan.tidy()
         effect = term_words(self._first)[self._first.terms[0]]
-        self._describe(f"Plan a trial. {effect}", f"The pilot: {self._first.sample}", plan.notes)
+        notes = "".join(paragraph(note, "caution") for note in plan.notes)
+        self._describe(f"Plan a trial. {effect}", f"The pilot: {self._first.sample}", notes)
         self._table.value = _designs(designs)
         self._conclusion.value = paragraph(plan.conclusion, "answer roomy")
         self.charts["power"].draw(self._power(asked, designs))

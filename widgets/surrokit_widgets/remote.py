@@ -21,7 +21,7 @@ from surrokit_widgets.parts import close_tree
 from surrokit_widgets.picks import Box, Brush
 from surrokit_widgets.source import literal, name_of
 from surrokit_widgets.units import HISTOGRAMS, Histogram, Units, unit_map
-from surrokit_widgets.view import labelled, paragraph, row
+from surrokit_widgets.view import commentary, labelled, paragraph, row
 
 _AS_FITTED = "as fitted"
 _TABS = ("effect", "relevance", "specification", "stability", "survey", "sensitivity")
@@ -231,11 +231,12 @@ class RemoteView(BackgroundView):
 
     def _draw(self) -> None:
         result, units = self.result, self._units
-        self._describe(result.title, result.sample, [*result.notes, *self._map_notes])
+        of_map = "".join(paragraph(note, "caution") for note in self._map_notes)
+        self._describe(result.title, result.sample, commentary(result) + of_map)
         term = result.terms[0]
         answer = f"{term_words(result)[term]}, with its 95% interval: {in_brief(result, term)}."
-        if count := len({*result.notes}):
-            answer += f" Read the {'note' if count == 1 else f'{count} notes'} below."
+        if count := len(result.warnings):
+            answer += f" Read the {'warning' if count == 1 else f'{count} warnings'} below."
         self._answer.value = _CSS + paragraph(answer, "answer")
         old = [histogram.chart for histogram in self._histograms.values()]
         old += [child for page in self._tabs.children for child in page.children]
@@ -385,8 +386,7 @@ def _page(result: sk.RemoteEffect, kind: str) -> list[widgets.Widget]:
     elif isinstance(chart, alt.HConcatChart):
         for panel in chart.hconcat:
             panel.width, panel.height = (_PAGE - 110) // len(chart.hconcat), 105
-    notes = result.survey_test().notes if kind == "survey" else ()
-    text = paragraph(reading) + "".join(paragraph(note, "caution") for note in notes)
+    text = paragraph(reading) + (commentary(result.survey_test()) if kind == "survey" else "")
     return [widgets.HTML(text), Chart(chart)]
 
 
@@ -406,6 +406,6 @@ def _comparison(fits: tuple[tuple[str, sk.RemoteEffect], ...]) -> str:
     }
     lines = [("th", [*columns]), *(("td", line) for line in zip(*columns.values(), strict=True))]
     rows = ["".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in line) for tag, line in lines]
-    caution = paragraph("Choose among these by the standard error, never by the estimate.")
+    caution = paragraph("Choose among these by the interval's length, never by the estimate.")
     body = "".join(f"<tr>{cells}</tr>" for cells in rows)
     return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>{caution}'

@@ -13,7 +13,7 @@ from surrokit.charts.intervals import Options, interval_sketch
 from surrokit.charts.text.words import in_brief
 from surrokit_widgets.pieces import LiveChart, scrolling
 from surrokit_widgets.source import rounded
-from surrokit_widgets.view import label, paragraph, row
+from surrokit_widgets.view import commentary, label, paragraph, row
 
 
 class ScheduleEditor(widgets.VBox):
@@ -67,10 +67,7 @@ class ScheduleEditor(widgets.VBox):
         text = "Set a treatment in some period to see what it gains."
         if table.at["difference", "estimate"]:
             text = f"Gain over never treating: {in_brief(policy, 'difference')}."
-        cautions = [note for note in policy.notes if note not in self._result.notes]
-        self._summary.value = paragraph(text, "answer") + "".join(
-            paragraph(note, "caution") for note in cautions
-        )
+        self._summary.value = paragraph(text, "answer") + commentary(policy, self._result.codes)
 
     @cached_property
     def _observed(self) -> Any:

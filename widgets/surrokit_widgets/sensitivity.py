@@ -12,7 +12,7 @@ from surrokit.charts.intervals import Options
 from surrokit.charts.text.words import with_interval
 from surrokit_widgets.pieces import LiveChart
 from surrokit_widgets.source import literal, name_of
-from surrokit_widgets.view import View, paragraph, row
+from surrokit_widgets.view import View, commentary, paragraph, row
 
 
 class SensitivityView(View):
@@ -72,7 +72,7 @@ class SensitivityView(View):
             self._on(slider, "value", self._slide)
             parts = self.charts[name], slider, self._answers[name]
             columns.append(widgets.VBox(parts, layout={"width": width}))
-        self._describe(result.title, result.sample, result.notes)
+        self._describe(result.title, result.sample, commentary(result))
         reading = paragraph(result.conclusion, "answer") + paragraph(
             f"{sensitivity.key(result, self._options)} Move a slider to read off the effect."
         )

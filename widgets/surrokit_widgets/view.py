@@ -1,7 +1,7 @@
 """What all views share: the frame around the charts, and closing down."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
 from typing import Any
@@ -10,6 +10,7 @@ import ipywidgets as widgets
 import traitlets
 
 import surrokit as sk
+from surrokit.charts.text.words import caution_label, cautions_of
 from surrokit_widgets import release
 from surrokit_widgets.outputs import Lasting
 from surrokit_widgets.parts import close_all, close_tree as close_tree, parts
@@ -45,6 +46,16 @@ _CSS = """<style>
 def paragraph(text: str, style: str = "quiet") -> str:
     """`text` stays text: neither markup nor a formula."""
     return f'<p class="{style} tex2jax_ignore mathjax_ignore">{escape(text)}</p>'
+
+
+def commentary(result: sk.Estimate, skip: Container[str | None] = ()) -> str:
+    """What a result's intervals allow for, its warnings, and then its routine notes. `skip` has
+    the codes to leave out."""
+    shown = [one for one in cautions_of(result) if one.code not in skip]
+    return "".join(map(paragraph, result.allowances.values())) + "".join(
+        paragraph(f"{caution_label(one)} {one}", "caution" if one.warns else "quiet")
+        for one in shown
+    )
 
 
 def heading(text: str, reading: str = "", level: int = 4) -> str:
@@ -111,9 +122,10 @@ class View(Lasting, widgets.VBox):
         footer = self._notes, self._code_button, self._source
         self.children = (self._header, *controls, self._failure, *children, *footer)
 
-    def _describe(self, title: str, reading: str, notes: Iterable[str] = ()) -> None:
+    def _describe(self, title: str, reading: str, below: str = "") -> None:
+        """Set the heading, and the HTML that stands `below` the charts."""
         self._header.value = _CSS + (title and heading(title, reading, level=3))
-        self._notes.value = "".join(paragraph(note, "caution") for note in dict.fromkeys(notes))
+        self._notes.value = below
 
     def _on(self, source: traitlets.HasTraits, name: str, react: Callable[[], None]) -> None:
         """Changes that the view makes itself, while it reacts, cause no further reaction."""

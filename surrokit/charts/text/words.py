@@ -8,7 +8,13 @@ from surrokit.core.inference.display import (
     to_precision as to_precision,
     with_interval as with_interval,
 )
-from surrokit.core.inference.estimate import Estimate, in_brief as in_brief, meanings
+from surrokit.core.inference.estimate import (
+    Estimate,
+    caution_label as caution_label,
+    cautions_of as cautions_of,
+    in_brief as in_brief,
+    meanings,
+)
 
 
 def term_words(result: Estimate) -> dict[str, str]:

@@ -264,6 +264,11 @@ class Estimate:
         )
 
 
+def cautions_of(estimate: Estimate) -> list[Caution]:
+    """A result's warnings, and then its routine notes."""
+    return sorted(estimate._inference.cautions, key=lambda one: not one.warns)
+
+
 def caution_label(one: Caution) -> str:
     """What stands before a caution in every display, as in "Warning [few-clusters]:"."""
     return ("Warning" if one.warns else "Note") + f" [{one.code}]" * bool(one.code) + ":"

@@ -33,7 +33,7 @@ class Outputs:
         form = Form(self._answers)
         for kind, label in ((SAVE, "File for the result"), (REPORT, "File for the report")):
             form.ask("text", kind, label, default=self._defaults[kind], keyword="")
-        form.flag("units", "With the units' rows", "", keyword="")
+        form.flag("units", "With data on single units", "", keyword="")
         return form
 
     def answer(self, name: str, value: object) -> None:
@@ -55,7 +55,7 @@ class Outputs:
                 if kind == SAVE:
                     sk.save(result, path, units=form["units"])
                 else:
-                    sk.report(result, path)
+                    sk.report(result, path, units=form["units"])
         except (ValueError, OSError) as error:
             self.message = describe(error)
             return

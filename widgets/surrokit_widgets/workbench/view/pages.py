@@ -168,8 +168,9 @@ def result_page(analysis: Analysis, outputs: Outputs, shown: sk.Estimate, code: 
     save, report = (tag("span", text_box(fields[kind]), data_field=kind) for kind in (SAVE, REPORT))
     actions = tag(
         "div.actions",
-        tag("div.line", save, button("Save", f"write {SAVE}"), units),
+        tag("div.line", save, button("Save", f"write {SAVE}")),
         tag("div.line", report, button("Write the report", f"write {REPORT}")),
+        units,
         button("Hide the code" if code else "Show the code", "show"),
     )
     message = outputs.message and tag(

@@ -14,7 +14,7 @@ from surrokit_widgets.map.widget import Map
 from surrokit_widgets.parts import close_tree
 from surrokit_widgets.remote import RemoteView
 from surrokit_widgets.source import calling
-from surrokit_widgets.view import View, paragraph, row
+from surrokit_widgets.view import View, commentary, paragraph, row
 from surrokit_widgets.workbench.analysis import CHECK, RESULT, Analysis, Checked, Fitted
 from surrokit_widgets.workbench.files import Upload
 from surrokit_widgets.workbench.form import Field, MistakeError
@@ -246,7 +246,7 @@ def _view_of(fitted: Fitted) -> widgets.Widget:
     if isinstance(shown, View):
         return shown
     # A chart alone would hide the result's cautions.
-    notes = "".join(paragraph(note, "caution") for note in fitted.result.notes)
+    notes = commentary(fitted.result)
     return widgets.VBox([widgets.HTML(paragraph(fitted.result.sample)), shown, widgets.HTML(notes)])
 
 
