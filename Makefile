@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs lab calibration stress speed mutations
+.PHONY: demo quick test lint docs cautions lab calibration stress speed mutations
 
 demo: .venv/has-all
 	$(BIN)/python -m surrokit.demo
@@ -9,6 +9,9 @@ demo: .venv/has-all
 lab: .venv/has-all
 	$(BIN)/python -m surrokit_widgets
 	$(BIN)/jupyter lab --notebook-dir=notebooks --LabApp.default_url=/lab/tree/start.ipynb $(if $(filter 0,$(shell id -u)),--allow-root) $(ARGS)
+
+quick: .venv/has-dev
+	$(BIN)/python -m pytest -n auto --maxprocesses=4 --dist=loadfile -m "not slow" $(ARGS)
 
 test: .venv/has-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses=4 --dist=loadfile $(ARGS)
@@ -22,6 +25,9 @@ lint: .venv/has-dev
 
 docs: .venv/has-docs
 	$(BIN)/python -m docs.tools $(ARGS)
+
+cautions: .venv/has-docs
+	$(BIN)/python -m docs.tools.cautions
 
 calibration: .venv/has-benchmarks
 	$(BIN)/python -m benchmarks.calibration $(ARGS)

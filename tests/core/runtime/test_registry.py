@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import surrokit as sk
+from docs.tools import cautions as cautions_page
 from surrokit.core.runtime.cautions import attach, attached, caution, collect, issue, registry
 
 SOURCES = [path.read_text("utf-8") for path in Path(sk.__file__).parent.rglob("*.py")]
@@ -69,3 +70,10 @@ def test_a_frame_carries_cautions_through_parquet_and_warns_no_more(tmp_path):
     with collect(attached(pd.read_parquet(tmp_path / "frame"))) as kept:
         issue(digits("'01'"))
     assert [(one.code, one.warns) for one in kept] == [("text-in-digits", True)]
+
+
+def test_the_manual_has_every_entry_as_the_registry_does():
+    page = cautions_page.PAGE.read_text("utf-8")
+    assert page == cautions_page.page(), "run make cautions"
+    assert sorted(re.findall(r"^### (.*)", page, re.M)) == sorted(registry())
+    assert {*re.findall(r"\]\(#(.*?)\)", page)} <= {*registry()}
