@@ -17,30 +17,12 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-_PROXY = [
-    "experiments/proxy/test_equations.py",
-    "experiments/proxy/test_proxy.py",
-    "experiments/proxy/test_decisions.py",
-]
-_COVARIANCE = ["experiments/covariance/test_covariance.py"]
 TESTS = {
-    "remote": [
-        "remote/test_equations.py",
-        "remote/test_approximation.py",
-        "remote/test_plain_version.py",
-    ],
-    "panels": ["panels/test_equations.py"],
-    "dynamic": ["dynamic/test_equations.py"],
-    "surrogate": ["surrogate/test_equations.py", "surrogate/test_plain_version.py"],
-    "moments": [
-        "experiments/moments/test_equations.py",
-        "experiments/moments/test_reml.py",
-        *_COVARIANCE,
-        *_PROXY,
-    ],
-    "covariance": _COVARIANCE,
-    "proxy": _PROXY,
-    "bridge": ["experiments/bridge/test_equations.py"],
+    "remote": "test_equations test_link test_estimation",
+    "panels": "test_equations test_policy_equations",
+    "surrogate": "test_equations test_plain_version",
+    "experiments": "test_scatter_equations test_proxy_equations test_bridge_equations test_reml "
+    "test_covariance test_proxy test_decisions",
 }
 SWAPS = {
     ast.Add: ast.Sub,
@@ -93,7 +75,8 @@ def passes(job):
     importlib.machinery.SourceFileLoader.get_code = get_code
     signal.signal(signal.SIGALRM, signal.default_int_handler)
     signal.alarm(120)
-    files = next(files for method, files in TESTS.items() if method in path.relative_to(ROOT).parts)
+    method = path.parent.name
+    files = [f"{method}/{name}.py" for name in TESTS[method].split()]
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         options = ["-xq", "--tb=no", "--assert=plain", "-p", "no:cacheprovider"]
         return pytest.main([*options, *(str(ROOT / "tests" / name) for name in files)]) == 0

@@ -10,72 +10,71 @@ if TYPE_CHECKING:
     from surrokit.charts.plotting import plot as plot
     from surrokit.charts.reporting import report as report
     from surrokit.charts.tables import table as table
-    from surrokit.core.inference.confidence_set import ConfidenceSet as ConfidenceSet
-    from surrokit.core.inference.diagnostic import Diagnostic as Diagnostic
-    from surrokit.core.inference.estimate import Estimate as Estimate
-    from surrokit.core.inputs.files.reading import read_table as read_table
-    from surrokit.core.inputs.real import real_values as real_values
-    from surrokit.core.learning.neural import Neural as Neural
+    from surrokit.core.inference.estimate import Diagnostic as Diagnostic, Estimate as Estimate
+    from surrokit.core.inference.robust import ConfidenceSet as ConfidenceSet
+    from surrokit.core.inputs.reading import read_table as read_table
+    from surrokit.core.inputs.suspects import real_values as real_values
+    from surrokit.core.learning.learners import Neural as Neural
+    from surrokit.core.runtime.cautions import (
+        SurrokitWarning as SurrokitWarning,
+        monitor as monitor,
+    )
     from surrokit.core.runtime.errors import DataError as DataError
-    from surrokit.core.runtime.monitoring import monitor as monitor
-    from surrokit.core.runtime.notes import SurrokitWarning as SurrokitWarning
-    from surrokit.dynamic.api import (
-        dynamic_effects as dynamic_effects,
+    from surrokit.dynamic.effects import dynamic_effects as dynamic_effects
+    from surrokit.dynamic.result import DynamicEffects as DynamicEffects
+    from surrokit.dynamic.series import (
+        SeriesEffects as SeriesEffects,
         series_effects as series_effects,
     )
-    from surrokit.dynamic.result.effects import DynamicEffects as DynamicEffects
-    from surrokit.dynamic.result.series import SeriesEffects as SeriesEffects
-    from surrokit.experiments.bridge.api import bridge as bridge
-    from surrokit.experiments.bridge.result import Bridge as Bridge
-    from surrokit.experiments.covariance.api import effect_covariance as effect_covariance
-    from surrokit.experiments.covariance.result import EffectCovariance as EffectCovariance
-    from surrokit.experiments.proxy.api import proxy_metric as proxy_metric
-    from surrokit.experiments.proxy.result import Decisions as Decisions, ProxyMetric as ProxyMetric
-    from surrokit.experiments.summaries.experiments import Experiments as Experiments
-    from surrokit.remote.api.estimators import (
+    from surrokit.experiments.backtest import Decisions as Decisions
+    from surrokit.experiments.bridge import Bridge as Bridge, bridge as bridge
+    from surrokit.experiments.covariance import (
+        EffectCovariance as EffectCovariance,
+        effect_covariance as effect_covariance,
+    )
+    from surrokit.experiments.proxy import ProxyMetric as ProxyMetric, proxy_metric as proxy_metric
+    from surrokit.experiments.summaries import Experiments as Experiments
+    from surrokit.remote.designs import near_opposite_arm as near_opposite_arm
+    from surrokit.remote.estimators import (
         remote_did as remote_did,
         remote_effect as remote_effect,
         remote_late as remote_late,
     )
-    from surrokit.remote.api.planning import plan as plan
-    from surrokit.remote.api.spillovers import near_opposite_arm as near_opposite_arm
-    from surrokit.remote.result.effect import RemoteEffect as RemoteEffect
+    from surrokit.remote.planning import plan as plan
+    from surrokit.remote.result import RemoteEffect as RemoteEffect
     from surrokit.storage.archive import load as load, save as save
-    from surrokit.surrogate.api import surrogate_index as surrogate_index
-    from surrokit.surrogate.result.effect import LongTermEffect as LongTermEffect
-    from surrokit.surrogate.result.index import SurrogateIndex as SurrogateIndex
+    from surrokit.surrogate.effect import LongTermEffect as LongTermEffect
+    from surrokit.surrogate.index import (
+        SurrogateIndex as SurrogateIndex,
+        surrogate_index as surrogate_index,
+    )
 
 _HOMES = {
     "": "datasets images",
     "charts.plotting": "plot",
     "charts.reporting": "report",
     "charts.tables": "table",
-    "core.inference.confidence_set": "ConfidenceSet",
-    "core.inference.diagnostic": "Diagnostic",
-    "core.inference.estimate": "Estimate",
-    "core.inputs.files.reading": "read_table",
-    "core.inputs.real": "real_values",
-    "core.learning.neural": "Neural",
+    "core.inference.estimate": "Diagnostic Estimate",
+    "core.inference.robust": "ConfidenceSet",
+    "core.inputs.reading": "read_table",
+    "core.inputs.suspects": "real_values",
+    "core.learning.learners": "Neural",
+    "core.runtime.cautions": "SurrokitWarning monitor",
     "core.runtime.errors": "DataError",
-    "core.runtime.monitoring": "monitor",
-    "core.runtime.notes": "SurrokitWarning",
-    "dynamic.api": "dynamic_effects series_effects",
-    "dynamic.result.effects": "DynamicEffects",
-    "dynamic.result.series": "SeriesEffects",
-    "experiments.bridge.api": "bridge",
-    "experiments.bridge.result": "Bridge",
-    "experiments.covariance.api": "effect_covariance",
-    "experiments.covariance.result": "EffectCovariance",
-    "experiments.proxy.api": "proxy_metric",
-    "experiments.proxy.result": "Decisions ProxyMetric",
-    "experiments.summaries.experiments": "Experiments",
-    "remote.api.estimators": "remote_did remote_effect remote_late",
-    "remote.api.planning": "plan",
-    "remote.api.spillovers": "near_opposite_arm",
-    "remote.result.effect": "RemoteEffect",
+    "dynamic.effects": "dynamic_effects",
+    "dynamic.result": "DynamicEffects",
+    "dynamic.series": "SeriesEffects series_effects",
+    "experiments.backtest": "Decisions",
+    "experiments.bridge": "Bridge bridge",
+    "experiments.covariance": "EffectCovariance effect_covariance",
+    "experiments.proxy": "ProxyMetric proxy_metric",
+    "experiments.summaries": "Experiments",
+    "remote.designs": "near_opposite_arm",
+    "remote.estimators": "remote_did remote_effect remote_late",
+    "remote.planning": "plan",
+    "remote.result": "RemoteEffect",
     "storage.archive": "load save",
-    "surrogate.api": "surrogate_index",
-    "surrogate.result.effect": "LongTermEffect",
-    "surrogate.result.index": "SurrogateIndex",
+    "surrogate.effect": "LongTermEffect",
+    "surrogate.index": "SurrogateIndex surrogate_index",
 }
 __all__, __getattr__, __dir__ = exports(__name__, _HOMES)

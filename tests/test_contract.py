@@ -11,6 +11,8 @@ import pyarrow as pa
 import pytest
 
 import surrokit as sk
+from surrokit.core.inference.estimate import with_findings
+from surrokit.core.runtime.cautions import Caution
 from tests.estimators import ESTIMATORS, SIGNAL
 from tests.helpers import assert_same
 
@@ -130,7 +132,7 @@ def test_something_other_than_a_table_is_refused(entry, data):
 
 
 def test_displays_say_what_on_how_many_and_the_notes(result):
-    noted = dataclasses.replace(result, notes=("Mind <b>this</b>.",))
+    noted = with_findings(result, [Caution("mind", "Mind <b>this</b>.")])
     assert result.title in repr(noted) and "Mind <b>this</b>." in repr(noted)
     assert re.search(r"\d", result.sample) and result.terms[0] in repr(noted)
     assert "Mind &lt;b&gt;this&lt;/b&gt;." in noted._repr_html_()

@@ -7,7 +7,7 @@ import surrokit as sk
 from docs.tools import links, reference
 from docs.tools.executed import ROOT, code_cells, executed, is_hidden
 from docs.tools.sources import PAGES
-from surrokit.charts.catalogue import charts_of
+from surrokit.charts.plotting import charts_of
 from surrokit.core.runtime.limits import LIMITS
 from surrokit.storage.schema import FORMAT_VERSION
 

@@ -7,7 +7,8 @@ import pytest
 
 import surrokit as sk
 from surrokit.core.inference.display import wrapped
-from surrokit.core.inference.estimate import in_brief, new_estimate
+from surrokit.core.inference.estimate import in_brief
+from tests.helpers import estimate
 
 
 def proxy(experiments, units):
@@ -56,9 +57,7 @@ def test_a_confidence_set_in_words(pieces, words):
 
 
 def test_a_sentence_has_the_decimals_of_its_table_unless_they_hide_the_interval():
-    rough, sharp, sharper = (
-        new_estimate(["a"], 1.49021, error**2, inf, "", "") for error in (0.16, 0.0046, 0.0002)
-    )
+    rough, sharp, sharper = (estimate("a", 1.49021, error**2) for error in (0.16, 0.0046, 0.0002))
     assert in_brief(sharp, "a", rough) == "1.49 (1.48 to 1.50)"
     assert in_brief(sharper, "a", rough) == "1.49021 (1.48982 to 1.49060)"
 

@@ -13,15 +13,16 @@ from surrokit.charts import style
 from surrokit.charts.intervals import Options, interval_sketch, is_unbounded
 from surrokit.core.inference.display import aligned
 from surrokit.core.inference.estimate import Estimate
-from surrokit.core.inputs.dates import period_name
+from surrokit.core.inputs.times import period_name
 from surrokit.core.runtime.errors import DataError
-from surrokit.dynamic.result.effects import (
+from surrokit.dynamic.result import (
     DynamicEffects,
+    StaticKind,
     static_kinds,
     treatment_choices as treatment_choices,
 )
-from surrokit.dynamic.result.series import SeriesEffects
-from surrokit.surrogate.result.effect import LongTermEffect
+from surrokit.dynamic.series import SeriesEffects
+from surrokit.surrogate.effect import LongTermEffect
 
 _STATIC_COLOURS = (style.ORANGE, style.USUAL, style.PURPLE, style.SKY)
 _GROUP_COLOURS = (style.SKY, style.GREEN, style.PURPLE, style.ORANGE, style.GREY, style.BLUE)
@@ -131,7 +132,9 @@ def _bands(options: Options) -> str:
     return f"Bands are {100 * options.level:g}% intervals."
 
 
-def _beside_static(result: DynamicEffects, kinds: list[str], reading: str, options: Options) -> Any:
+def _beside_static(
+    result: DynamicEffects, kinds: Sequence[StaticKind], reading: str, options: Options
+) -> Any:
     lines = [curve_rows(result.tidy(options.level), "period", "dynamic")]
     palette = {"dynamic": style.OURS}
     colours = dict(zip(static_kinds(result), _STATIC_COLOURS, strict=False))

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from surrokit.charts import style
-from surrokit.charts.text.words import term_words
-from surrokit.core.inference.diagnostic import Diagnostic
+from surrokit.charts.words import term_words
 from surrokit.core.inference.display import aligned, is_unbounded as is_unbounded
-from surrokit.core.inference.estimate import Estimate
+from surrokit.core.inference.estimate import Diagnostic, Estimate
 
 _MOST_TERMS = 60
 _NARROW = 400  # pixels; long labels would leave such a chart no room

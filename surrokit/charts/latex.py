@@ -111,6 +111,3 @@ def _plainer_form(letter: str) -> str | None:
         return fraction.expand(r"$\\frac{\1}{\2}$")
     parts = [None] if plain == letter else list(map(_command, plain))
     return None if None in parts else "".join(map(str, parts))
-
-
-escaped = escape  # forwards

@@ -1,14 +1,26 @@
 """`sk.plot`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import altair as alt
 
-from surrokit.charts.catalogue import charts_of
-from surrokit.charts.intervals import Options
+from surrokit.charts import dynamic, experiments, remote, scatter, sensitivity
+from surrokit.charts.intervals import Options, estimates
 from surrokit.charts.style import figure
-from surrokit.core.inference.estimate import Estimate, critical_value
+from surrokit.core.inference.estimate import Estimate
+from surrokit.core.inference.record import critical_value
+from surrokit.core.inference.sensitivity import Sensitivity
 from surrokit.core.runtime.errors import DataError, listing, one_of, whole_number
+from surrokit.dynamic.result import DynamicEffects
+from surrokit.dynamic.series import SeriesEffects
+from surrokit.experiments.backtest import Backtest, Decisions
+from surrokit.experiments.bridge import Bridge
+from surrokit.experiments.covariance import EffectCovariance
+from surrokit.experiments.proxy import ProxyMetric
+from surrokit.remote.diagnostics import Stability
+from surrokit.remote.result import RemoteEffect
+from surrokit.surrogate.effect import LongTermEffect
 
 
 def plot(
@@ -64,3 +76,64 @@ def plot(
         raise DataError(f"truth names none of the terms {listing(result.terms)}.")
     options = Options(level, truth, whole_number("width", width, 100), pair)
     return figure(lambda: draw(result, options))
+
+
+Draw = Callable[[Any, Options], Any]
+
+_OF_COVARIANCE: dict[str, Draw] = {
+    "matrix": experiments.matrices,
+    "scatter": scatter.plain,
+    "whitened": scatter.whitened,
+}
+_CHARTS: dict[type, dict[str, Draw]] = {
+    RemoteEffect: {
+        "effect": remote.effect,
+        "strata": remote.strata,
+        "degrees": remote.degrees,
+        "relevance": remote.relevance,
+        "specification": remote.specification,
+        "stability": remote.stability,
+        "survey": remote.survey,
+        "sensitivity": sensitivity.curves,
+        "predictions": remote.predictions,
+        "representation": remote.representation,
+    },
+    Stability: {"stability": remote.stability},
+    EffectCovariance: _OF_COVARIANCE,
+    ProxyMetric: {
+        "weights": experiments.weights,
+        **_OF_COVARIANCE,
+        "backtest": experiments.backtest,
+        "decisions": experiments.gains,
+        "sensitivity": experiments.sensitivity,
+    },
+    Bridge: {"weights": experiments.weights, **_OF_COVARIANCE},
+    Backtest: {"backtest": experiments.backtest},
+    Decisions: {"decisions": experiments.gains},
+    DynamicEffects: {
+        "effects": dynamic.effects,
+        "table": dynamic.table,
+        "cumulative": dynamic.cumulative,
+        "subgroups": dynamic.subgroups,
+        "static": dynamic.static,
+    },
+    SeriesEffects: {"effects": dynamic.series},
+    LongTermEffect: {
+        "effect": dynamic.long_term,
+        "horizon": dynamic.horizon,
+        "variance": dynamic.variance,
+        "sensitivity": sensitivity.curves,
+    },
+    Sensitivity: {"sensitivity": sensitivity.curves},
+    Estimate: {},
+}
+
+
+def charts_of(result: object) -> dict[str, Draw]:
+    for kind in type(result).__mro__:
+        if kind in _CHARTS:
+            return _CHARTS[kind] | {"estimates": estimates}
+    raise DataError(
+        f"This takes a result of surrokit, such as that of sk.remote_effect; got a "
+        f"{type(result).__name__}."
+    )

@@ -10,9 +10,9 @@ import pandas as pd
 from surrokit.charts import style
 from surrokit.charts.intervals import Options, estimates, intervals
 from surrokit.core.runtime.errors import DataError
-from surrokit.remote.result.effect import (
+from surrokit.remote.diagnostics import Stability
+from surrokit.remote.result import (
     RemoteEffect,
-    Stability,
     ground_of as ground_of,
     has_units as has_units,
     measured_of as measured_of,

@@ -8,10 +8,9 @@ from html import escape
 from pathlib import Path
 
 from surrokit._version import __version__
-from surrokit.charts.catalogue import charts_of
-from surrokit.charts.plotting import plot
+from surrokit.charts import rendering
+from surrokit.charts.plotting import charts_of, plot
 from surrokit.charts.sections import Section, sections, unit_sections
-from surrokit.charts.vega import engine
 from surrokit.core.inference.display import formatted
 from surrokit.core.inference.estimate import Estimate, caution_label, cautions_of
 from surrokit.core.runtime.atomic import file_path, write_atomically
@@ -128,19 +127,19 @@ def _say_where(target: Path) -> None:
         print(f"Wrote the report to {target.absolute()}", file=stream)
 
 
-def _drawings(specs: Mapping[int, engine.Spec]) -> tuple[dict[int, str], str, list[Caution]]:
+def _drawings(specs: Mapping[int, rendering.Spec]) -> tuple[dict[int, str], str, list[Caution]]:
     """Each chart's HTML, the script that they need, and what the reader should know."""
     try:
         # Each drawing numbers its clip paths and gradients from the start.
         names = re.compile(r'( id="|="url\(#)(?=clip|gradient)')
-        return {i: names.sub(rf"\1chart{i}-", engine.svg(s)) for i, s in specs.items()}, "", []
-    except engine.EngineError as error:
+        return {i: names.sub(rf"\1chart{i}-", rendering.svg(s)) for i, s in specs.items()}, "", []
+    except rendering.EngineError as error:
         cause = str(error)
     try:
-        script = engine.drawing_script()
-    except engine.EngineError:
+        script = rendering.drawing_script()
+    except rendering.EngineError:
         return {}, "", [caution("charts-not-drawn", "absent", cause=cause)]
-    places = {i: engine.place_for(spec) for i, spec in specs.items()}
+    places = {i: rendering.place_for(spec) for i, spec in specs.items()}
     return places, script, [caution("charts-not-drawn", "scripted", cause=cause)]
 
 

@@ -15,14 +15,9 @@ from surrokit.charts.intervals import Options
 from surrokit.core.matrices import collinear
 from surrokit.core.runtime.errors import DataError, counted, listing
 from surrokit.core.types import Floats, Mask
-from surrokit.experiments.bridge.result import Bridge
-from surrokit.experiments.covariance.result import (
-    EffectCovariance,
-    pair_effects,
-    pair_line,
-    pair_noise,
-)
-from surrokit.experiments.proxy.result import ProxyMetric
+from surrokit.experiments.bridge import Bridge
+from surrokit.experiments.covariance import EffectCovariance, pair_effects, pair_line, pair_noise
+from surrokit.experiments.proxy import ProxyMetric
 
 HasCovariance = EffectCovariance | ProxyMetric | Bridge
 Window = tuple[style.Range, style.Range]  # across and up

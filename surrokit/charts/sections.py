@@ -8,18 +8,18 @@ from functools import singledispatch
 import pandas as pd
 
 from surrokit.charts.remote import unit_points
-from surrokit.core.inference.confidence_set import values_in
-from surrokit.core.inference.diagnostic import Diagnostic
-from surrokit.core.inference.estimate import Estimate, in_words, remarks
+from surrokit.core.inference.estimate import Diagnostic, Estimate, in_words, remarks
+from surrokit.core.inference.robust import values_in
 from surrokit.core.runtime.errors import DataError
-from surrokit.dynamic.result.effects import DynamicEffects
-from surrokit.dynamic.result.series import SeriesEffects
-from surrokit.experiments.bridge.result import Bridge
-from surrokit.experiments.covariance.result import EffectCovariance
-from surrokit.experiments.proxy.result import Decisions, ProxyMetric, assumes_noise
-from surrokit.remote.result.effect import RemoteEffect, has_units, roles_of
-from surrokit.surrogate.result.effect import LongTermEffect
-from surrokit.surrogate.result.index import SurrogateIndex
+from surrokit.dynamic.result import DynamicEffects
+from surrokit.dynamic.series import SeriesEffects
+from surrokit.experiments.backtest import Decisions
+from surrokit.experiments.bridge import Bridge
+from surrokit.experiments.covariance import EffectCovariance
+from surrokit.experiments.proxy import ProxyMetric, assumes_noise
+from surrokit.remote.result import RemoteEffect, has_units, roles_of
+from surrokit.surrogate.effect import LongTermEffect
+from surrokit.surrogate.index import SurrogateIndex
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import pandas as pd
 from surrokit.charts import style
 from surrokit.charts.intervals import Options, is_unbounded
 from surrokit.core.inference.sensitivity import Sensitivity as Sensitivity
-from surrokit.remote.result.effect import RemoteEffect
-from surrokit.surrogate.result.effect import LongTermEffect
+from surrokit.remote.result import RemoteEffect
+from surrokit.surrogate.effect import LongTermEffect
 
 
 def curves(result: Sensitivity | RemoteEffect | LongTermEffect, options: Options) -> Any:

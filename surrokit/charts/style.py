@@ -21,8 +21,8 @@ import pandas as pd
 from altair.utils.schemapi import debug_mode
 from numpy.typing import ArrayLike
 
-from surrokit.charts.vega import engine
-from surrokit.charts.vega.values import json_values
+from surrokit.charts import rendering
+from surrokit.charts.rendering import json_values
 from surrokit.core.runtime.limits import address_space
 
 Drawing = alt.Chart | alt.LayerChart | alt.FacetChart | alt.HConcatChart | alt.VConcatChart
@@ -88,12 +88,12 @@ class Figure(alt.VConcatChart):
     def _repr_mimebundle_(self, *args: object, **kwargs: object) -> Any:
         spec = self.to_dict(validate=False)
         try:
-            png = engine.png(spec, scale=2)
-        except engine.EngineError as error:
+            png = rendering.png(spec, scale=2)
+        except rendering.EngineError as error:
             note = f"<p><small>Drawn by the browser. {escape(str(error))}</small></p>"
             instead = {"text/plain": f"<surrokit chart> {error}"}
-            with suppress(engine.EngineError):
-                instead["text/html"] = engine.place_for(spec) + note + engine.drawing_script()
+            with suppress(rendering.EngineError):
+                instead["text/html"] = rendering.place_for(spec) + note + rendering.drawing_script()
             return instead, {}
         size = {"width": int.from_bytes(png[16:20]) // 2, "height": int.from_bytes(png[20:24]) // 2}
         shown = {"image/png": base64.b64encode(png).decode(), "text/plain": "<surrokit chart>"}
@@ -109,9 +109,9 @@ class Figure(alt.VConcatChart):
         if not needs_engine or address_space() == float("inf"):
             return _save(self, format, args, kwargs, fp)
         try:
-            content = engine.saved(partial(_save, self, kind, args, kwargs))
-        except engine.EngineError as error:
-            raise engine.EngineError(
+            content = rendering.save_to_bytes(partial(_save, self, kind, args, kwargs))
+        except rendering.EngineError as error:
+            raise rendering.EngineError(
                 f"{error} Use sk.report, or save('chart.html'), whose page needs a network."
             ) from error
         if isinstance(fp, str | os.PathLike):

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from surrokit.charts import latex
-from surrokit.charts.text.sizes import LABELS, sizes as sizes_of
 from surrokit.core.inference.estimate import (
     Estimate,
     inference_of,
@@ -40,6 +39,31 @@ _IN_GENERAL = {
     "take_up": "Effect on take-up",
     "mean_treated": "Treated mean",
     "mean_control": "Control mean",
+}
+# In the order of a table's rows: each count's label, and the words that follow it in `sample`.
+_OWN = {
+    "Units in the experiment": "experimental",
+    "Labelled units": "labelled units",
+    "Units": "(?:weighted )?units?(?! per)",
+    "Units per arm": "units per arm",
+    "Windows": "(?:weighted )?windows?",
+    "Dates": "dates",
+    "Units in the history": "past units",
+    "Windows in the history": "stretches",
+    "Cells": "cells?",
+    "Treated arms": "treated arms",
+    "Experiments": "experiments?",
+    "Clusters": "clusters",
+    "Blocks": "blocks?",
+    "Periods": r"periods?(?!, after)",
+}
+# For the earlier data that an index or a set of weights was fitted on.
+_PAST = {
+    "Units in the history": "(?:past )?units",
+    "Windows in the history": "stretches",
+    "Clusters in the history": "clusters",
+    "Past cells": "cells?",
+    "Past experiments": "experiments?",
 }
 
 
@@ -136,8 +160,8 @@ def table(
 
 
 def _counts(named: Mapping[str, Estimate]) -> dict[str, list[str]]:
-    each = [sizes_of(result) for result in named.values()]
-    lines = {label: [counts.get(label, "") for counts in each] for label in LABELS}
+    each = [_sizes(result) for result in named.values()]
+    lines = {label: [counts.get(label, "") for counts in each] for label in _OWN | _PAST}
     return {label: line for label, line in lines.items() if any(line)}
 
 
@@ -218,12 +242,25 @@ def _markdown(rows: list[list[str]], notes: list[str]) -> str:
 def _latex(rows: list[list[str]], counts: list[list[str]], notes: list[str]) -> str:
     rows = rows + counts
     preamble = latex.preamble(" ".join(text for row in (*rows, notes) for text in row))
-    head, *body = [[latex.escaped(cell) for cell in row] for row in rows]
+    head, *body = [[latex.escape(cell) for cell in row] for row in rows]
     body = [[row[0], *(re.sub(r"(?<!e)-(?=\d)", "$-$", cell) for cell in row[1:])] for row in body]
     first, *lines = [" & ".join(row) + r" \\" for row in (head, *body)]
     if counts:
         lines.insert(-len(counts), r"\midrule")
     columns = "l" + "c" * (len(head) - 1)
     top = [*preamble, rf"\begin{{tabular}}{{{columns}}}", r"\toprule", first, r"\midrule"]
-    note = rf"{{\footnotesize {latex.escaped(' '.join(notes))}\par}}"
+    note = rf"{{\footnotesize {latex.escape(' '.join(notes))}\par}}"
     return "\n".join([*top, *lines, r"\bottomrule", r"\end{tabular}", "", note]) + "\n"
+
+
+def _sizes(result: Estimate) -> dict[str, str]:
+    """Each count that the result rests on, as text, by its label. They are read from its
+    `sample`, the only record of them that every saved result has."""
+    ours = result.sample.partition("; weighted by ")[0]  # a user's name follows
+    parts = re.split(r"; (?:index|weights|bridge) from ", ours, maxsplit=1)
+    return {
+        label: found[1]
+        for part, counts in zip(parts, (_OWN, _PAST), strict=False)
+        for label, words in counts.items()
+        if (found := re.search(rf"(\d[\d,]*) {words}\b", part))
+    }

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterator, Mapping
 
-from surrokit.core.groups import count_clusters, effective_clusters
 from surrokit.core.inputs.encoding import MOST_LEVELS
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Folds
+from surrokit.core.matrices import count_clusters, effective_clusters
 from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import listing
 from surrokit.core.types import Ints
@@ -54,37 +54,10 @@ def check_digits(table: Table, name: str, role: str, advice: str = "") -> Iterat
         return
     merge = f"merge them into {MOST_LEVELS} or fewer, and " * (len(levels) > MOST_LEVELS)
     advice = advice or f"{merge}use astype('category')"
-    fields = {"name": name, "role": role, "values": listing(levels, 3), "advice": advice}
     if all(isinstance(v, str) and v.strip().isdecimal() for v in levels):
-        yield caution("text-in-digits", **fields)
+        code = "text-in-digits"
     elif _NAMES_THINGS.search(words) and all(isinstance(v, int) for v in levels):
-        yield caution("identifier-as-number", **fields)
-
-
-# older{
-def _kept(found, notes):  # type: ignore
-    for one in found:
-        notes.keep(one, one.warns)
-
-
-def note_few_clusters(count, what, notes, enough=FEW_CLUSTERS):  # type: ignore
-    _kept(check_count(count, what, enough), notes)
-
-
-def note_cluster_sizes(cluster, what, notes, groups=None):  # type: ignore
-    _kept(check_clusters(cluster, what, groups), notes)
-
-
-def note_fewer_folds(folds, notes):  # type: ignore
-    _kept(check_folds(folds), notes)
-
-
-def note_lost_draws(count, notes):  # type: ignore
-    _kept([caution("lost-draws", count=count)] if count else [], notes)
-
-
-def note_digits(table, name, role, notes, advice=""):  # type: ignore
-    _kept(check_digits(table, name, role, advice), notes)
-
-
-# }older
+        code = "identifier-as-number"
+    else:
+        return
+    yield caution(code, name=name, role=role, values=listing(levels, 3), advice=advice)

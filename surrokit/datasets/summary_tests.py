@@ -10,7 +10,7 @@ import pandas as pd
 from surrokit.core.runtime.errors import number_within, whole_number
 from surrokit.core.types import Floats
 from surrokit.datasets.simulation import generator
-from surrokit.experiments.summaries.experiments import Experiments, moment_name
+from surrokit.experiments.summaries import Experiments, moment_name
 
 _METRICS = ["outcome", "s1", "s2"]
 _WEIGHTS = np.array([-0.4, 0.04])

@@ -8,16 +8,15 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 
 from surrokit.core.checks import check_clusters
-from surrokit.core.groups import count_clusters
 from surrokit.core.inference.estimate import estimate_fields, subset
 from surrokit.core.inference.influence import Statistic, mean_of_rows, stack
 from surrokit.core.inputs.encoding import Control
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.learners import Learner, Learners, check_learner
-from surrokit.core.matrices import collinear, independent_columns
+from surrokit.core.matrices import collinear, count_clusters, independent_columns
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue
 from surrokit.core.runtime.errors import DataError, flag, listing, one_of, whole_number
-from surrokit.core.runtime.threads import threads_for
+from surrokit.core.runtime.progress import threads_for
 from surrokit.core.types import Columns, Floats, TableLike
 from surrokit.dynamic.learned import learn_effects, select_effects
 from surrokit.dynamic.result import DynamicEffects, cautions_of_data, outcome_table, panel_estimate

@@ -25,7 +25,7 @@ from surrokit.core.runtime.errors import (
     number_within,
     whole_number,
 )
-from surrokit.core.runtime.threads import threads_for
+from surrokit.core.runtime.progress import threads_for
 from surrokit.core.types import Columns, Floats, Ints, TableLike
 from surrokit.dynamic.overlap import fit_overlap
 from surrokit.panels.equations import discount_weights

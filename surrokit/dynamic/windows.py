@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
-from surrokit.core.groups import cluster_sums
-from surrokit.core.matrices import side_by_side, standardize
+from surrokit.core.matrices import cluster_sums, side_by_side, standardize
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, counted, whole_number
 from surrokit.core.types import Floats, Ints, Mask

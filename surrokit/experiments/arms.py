@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.groups import combinations_of
 from surrokit.core.inputs.labels import is_control
 from surrokit.core.inputs.table import Table
+from surrokit.core.matrices import combinations_of
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import (
     DataError,

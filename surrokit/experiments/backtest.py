@@ -21,11 +21,11 @@ from surrokit.core.runtime.errors import (
     whole_number,
 )
 from surrokit.core.types import Columns, Floats, Ints
-from surrokit.experiments.experiments import Experiments
 from surrokit.experiments.prediction import with_direct_effects
 from surrokit.experiments.proxy_equations import Launches, held_out_errors, launches, simulate_tests
 from surrokit.experiments.scatter import NamedScatter
 from surrokit.experiments.scatter_equations import nearest_valid
+from surrokit.experiments.summaries import Experiments
 from surrokit.experiments.weights import SurrogateWeights
 
 PROXY, EVERY_TEST = "proxy", "every test"

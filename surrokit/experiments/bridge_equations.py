@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from surrokit.core.groups import cluster_sums
+from surrokit.core.matrices import cluster_sums
 from surrokit.core.types import Floats, Ints
 from surrokit.experiments.kclass_equations import Slopes
 from surrokit.experiments.scatter_equations import Scatter

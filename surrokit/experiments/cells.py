@@ -6,9 +6,9 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import ndtri
 
-from surrokit.core.groups import cluster_sums, combinations_of
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import deal_within
+from surrokit.core.matrices import cluster_sums, combinations_of
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing, whole_number
 from surrokit.core.runtime.limits import within

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from surrokit.core.inference.record import Allowance, Inference
 from surrokit.core.learning.folds import Splitter
-from surrokit.core.learning.neural import Neural
+from surrokit.core.learning.learners import Neural
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.runtime.extras import require
 from surrokit.core.types import Floats, Ints, Mask, Transformer
@@ -222,9 +222,9 @@ def _fit_features(
         fitted = fit_networks(rows, scatter.arm_cluster, group, start, penalty, model, seed)
         feature_map: Transformer = Networks(*fitted)
     else:
-        from surrokit.core.learning.scikit import seeded
+        from surrokit.core.learning.scikit import clone_with_seed
 
-        feature_map = as_storable(seeded(model, seed).fit(surrogates))
+        feature_map = as_storable(clone_with_seed(model, seed).fit(surrogates))
     values = np.column_stack([rows.values[:, 0], features_of(feature_map, surrogates)])
     count, columns = values.shape[1] - 1, np.arange(values.shape[1])
     mapped = NamedScatter.of_cells(rows.arms([*map(str, columns)], values), columns)

@@ -11,7 +11,7 @@ from itertools import compress
 import numpy as np
 from scipy.special import chdtrc
 
-from surrokit.core.groups import cluster_sums
+from surrokit.core.matrices import cluster_sums
 from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Ints, Mask

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtr
 
-from surrokit.core.groups import combinations_of
 from surrokit.core.inference.record import critical_value
 from surrokit.core.inputs.labels import is_control, spelling
 from surrokit.core.inputs.table import Table
+from surrokit.core.matrices import combinations_of
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, column_names, listing, suggestion
 from surrokit.core.types import Columns, Floats, Ints, Label, Mask

@@ -15,8 +15,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import eigh, null_space
 
-from surrokit.core.groups import worth
-from surrokit.core.matrices import smallest_root
+from surrokit.core.matrices import smallest_root, worth
 from surrokit.core.types import Floats, Ints
 from surrokit.experiments.scatter_equations import Scatter, stable_k
 

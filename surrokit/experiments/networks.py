@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from surrokit.core.learning.device import choose_device
-from surrokit.core.learning.neural import Neural
+from surrokit.core.learning.learners import Neural
+from surrokit.core.learning.network import choose_device
 from surrokit.core.runtime.progress import run_all
 from surrokit.core.types import Floats, Ints
 from surrokit.experiments.cells import Rows

@@ -11,8 +11,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
-from surrokit.core.groups import cluster_sums
 from surrokit.core.inputs.table import Table, as_pandas
+from surrokit.core.matrices import cluster_sums
 from surrokit.core.runtime.errors import DataError, counted, listing, number_within
 from surrokit.core.types import Floats, Frame, Ints, Mask, TableLike
 from surrokit.experiments.arms import Arms, pair_positions

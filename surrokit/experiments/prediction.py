@@ -15,8 +15,8 @@ from surrokit.core.runtime.cautions import caution, collect, issue
 from surrokit.core.runtime.errors import DataError, counted, listing, number_within
 from surrokit.core.types import Floats, Ints
 from surrokit.experiments.arms import Arms
-from surrokit.experiments.experiments import Experiments
 from surrokit.experiments.scatter import NamedScatter
+from surrokit.experiments.summaries import Experiments
 from surrokit.experiments.weights import SurrogateWeights, check_strength
 
 Variances: TypeAlias = tuple[Floats, Floats | float]  # with their degrees of freedom

@@ -13,8 +13,7 @@ from math import isqrt
 import numpy as np
 from scipy import optimize, special
 
-from surrokit.core.groups import cluster_sums
-from surrokit.core.matrices import smallest_root
+from surrokit.core.matrices import cluster_sums, smallest_root
 from surrokit.core.types import Floats
 from surrokit.experiments.kclass_equations import KClass, choose_k, regress, tls_shift
 from surrokit.experiments.reml_equations import WeightedScatter, positive_part

@@ -17,7 +17,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import eigh
 
-from surrokit.core.groups import worth
+from surrokit.core.matrices import worth
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.experiments.scatter_equations import ArmMoments, Scatter, comparison_loads
 

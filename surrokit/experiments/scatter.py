@@ -11,18 +11,18 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from surrokit.core.checks import FEW_CLUSTERS, FEW_IN_A_GROUP, check_count
-from surrokit.core.groups import cluster_sums, worth
 from surrokit.core.inference.dependence import Clustered, satterthwaite
+from surrokit.core.matrices import cluster_sums, worth
 from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing, one_of
 from surrokit.core.runtime.limits import within
 from surrokit.core.types import Ints
 from surrokit.experiments.arms import Arms
-from surrokit.experiments.experiments import Experiments
 from surrokit.experiments.kclass_equations import FirstStage, first_stage
 from surrokit.experiments.noise import smallest_correlation_root
 from surrokit.experiments.reml_equations import WeightedScatter
 from surrokit.experiments.scatter_equations import Scatter
+from surrokit.experiments.summaries import Experiments
 
 # The name and the reason of the robust sets that REML needs at its boundary.
 BOUNDARY = "at-boundary", "an estimate on the boundary of the possible covariances"

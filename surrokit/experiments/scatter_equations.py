@@ -11,8 +11,7 @@ from typing import Protocol, Self
 import numpy as np
 from scipy.special import erfcx
 
-from surrokit.core.groups import cluster_sums, worth
-from surrokit.core.matrices import collinear, smallest_root
+from surrokit.core.matrices import cluster_sums, collinear, smallest_root, worth
 from surrokit.core.types import Floats, Ints
 
 # With fewer independent clusters than this, a bridge's variance comes from within its cells.

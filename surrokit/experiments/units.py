@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from narwhals.dtypes import DType
 
-from surrokit.core.groups import combinations_of
-from surrokit.core.inputs.engines import collected, opened, refuse_codes_in, text_as_numbers
+from surrokit.core.inputs.engines import open_table, refuse_codes_in, text_as_numbers, to_pandas
 from surrokit.core.inputs.suspects import may_hold_codes
 from surrokit.core.inputs.table import Table
+from surrokit.core.matrices import combinations_of
 from surrokit.core.runtime.errors import DataError, missing_column
 from surrokit.core.runtime.progress import progress
 from surrokit.core.types import Frame, TableLike
@@ -28,10 +28,10 @@ _Frame: TypeAlias = nw.DataFrame | nw.LazyFrame
 def arms_from_units(data: TableLike, experiment: str, arm: str, metrics: list[str]) -> Arms:
     if len({*map(repr, [experiment, arm, *metrics])}) < len(metrics) + 2:
         raise DataError("experiment, arm and metrics must all be different columns.")
-    with opened(data, [experiment, arm], metrics) as native:
+    with open_table(data, [experiment, arm], metrics) as native:
         frame = _select_columns(native, experiment, arm, metrics)
         names = [f"m{j}" for j in range(len(metrics))]
-        head = collected(frame.head(1000))
+        head = to_pandas(frame.head(1000))
         if not len(head):
             raise DataError("data has no rows.")
         shift = head[names].replace([np.inf, -np.inf], np.nan).median().fillna(0).to_numpy(float)
@@ -43,7 +43,7 @@ def arms_from_units(data: TableLike, experiment: str, arm: str, metrics: list[st
             *(nw.col(n) - float(c) for n, c in zip(names, shift, strict=True)),
         )
         sums = _sums(shifted, names, [f"raw{n}" for n in unseen])
-        if sums["rows"].sum() < len(head) or (unseen and not len(collected(frame.head(1)))):
+        if sums["rows"].sum() < len(head) or (unseen and not len(to_pandas(frame.head(1)))):
             raise DataError(
                 "data is a stream that can be read only once. Read it into a table or a file first."
             )
@@ -122,7 +122,7 @@ def _sums(frame: _Frame, names: list[str], ranged: list[str]) -> pd.DataFrame:
         size = max(_NUMBERS_AT_ONCE // len(totals), 1)
         pieces = [frame[start : start + size] for start in range(0, len(frame), size)]
     parts = [
-        collected(piece.with_columns(**products).group_by(_KEYS).agg(totals))
+        to_pandas(piece.with_columns(**products).group_by(_KEYS).agg(totals))
         for piece in progress(pieces, "Summarising arms")
     ]
     return pd.concat(parts, ignore_index=True)

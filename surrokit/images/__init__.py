@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 _HOMES = {
     "embedding.backbone": "Backbone",
     "embedding.mosaiks": "Mosaiks",
+    "places.chips": "Chips chips",
+    "places.shapes": "centres",
+    "places.summaries": "summaries",
     "sources.collection": "Images",
     "sources.cube": "cube",
-    "places.shapes": "centres",
-    "places.chips": "Chips chips",
-    "places.summaries": "summaries",
 }
 __all__, __getattr__, __dir__ = exports(__name__, _HOMES)

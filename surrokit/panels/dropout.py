@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, logit
 
-from surrokit.core.groups import cluster_sums
 from surrokit.core.inference.dependence import Clustered
 from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Splitter
 from surrokit.core.learning.learners import Learner, Target, is_linear
-from surrokit.core.matrices import natural_spline, row_products, standardize
+from surrokit.core.matrices import cluster_sums, natural_spline, row_products, standardize
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints, Mask

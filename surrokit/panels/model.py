@@ -7,17 +7,15 @@ from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from surrokit.core.groups import count_clusters
 from surrokit.core.inference.influence import Statistic
 from surrokit.core.inference.record import Allowance
 from surrokit.core.inputs.times import period_name
 from surrokit.core.learning.learners import is_linear
-from surrokit.core.matrices import collinear, natural_spline, side_by_side
+from surrokit.core.matrices import collinear, count_clusters, natural_spline, side_by_side
 from surrokit.core.runtime import limits
 from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing
-from surrokit.core.runtime.progress import progress
-from surrokit.core.runtime.threads import threads_for
+from surrokit.core.runtime.progress import progress, threads_for
 from surrokit.core.types import Floats, Ints
 from surrokit.panels.equations import (
     PIECES,

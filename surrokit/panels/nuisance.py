@@ -6,12 +6,11 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from surrokit.core.groups import centred
 from surrokit.core.inference.record import Allowance
 from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Learner, Target, is_linear
-from surrokit.core.matrices import standardize
+from surrokit.core.matrices import centred, standardize
 from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.panels.equations import Within

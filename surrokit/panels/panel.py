@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.groups import centred, cluster_sums, count_clusters
 from surrokit.core.inputs.encoding import Control, Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import period_name
-from surrokit.core.matrices import independent_columns, side_by_side
+from surrokit.core.matrices import (
+    centred,
+    cluster_sums,
+    count_clusters,
+    independent_columns,
+    side_by_side,
+)
 from surrokit.core.runtime.errors import DataError, column_names
 from surrokit.core.types import Columns, Floats, Ints, Label, Mask
 from surrokit.panels.columns import (

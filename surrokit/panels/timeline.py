@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.groups import centred
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import has_named_order, is_uneven, sortable_times
 from surrokit.core.learning.learners import Learner, is_linear
-from surrokit.core.matrices import independent_columns
+from surrokit.core.matrices import centred, independent_columns
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing, private
 from surrokit.core.types import Floats, Ints, Mask

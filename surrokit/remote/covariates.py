@@ -8,11 +8,17 @@ import numpy as np
 from scipy.stats import rankdata
 
 from surrokit.core.checks import check_digits
-from surrokit.core.groups import cluster_sums, count_clusters
 from surrokit.core.inference.estimate import Estimate, inference_of
 from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Findings
 from surrokit.core.inputs.table import Table
-from surrokit.core.matrices import independent_columns, natural_spline, row_products, standardize
+from surrokit.core.matrices import (
+    cluster_sums,
+    count_clusters,
+    independent_columns,
+    natural_spline,
+    row_products,
+    standardize,
+)
 from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Ints, Mask

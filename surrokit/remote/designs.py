@@ -18,9 +18,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from surrokit.core.distances import chord_kilometres, on_sphere
-from surrokit.core.groups import cluster_sums, combinations_of
 from surrokit.core.inference.influence import Statistic, average, stack
 from surrokit.core.inputs.table import Table, coordinates
+from surrokit.core.matrices import cluster_sums, combinations_of
 from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing, number_within
 from surrokit.core.types import Floats, Ints, Mask, TableLike

@@ -14,14 +14,20 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from surrokit.core.groups import count_clusters
 from surrokit.core.inference.dependence import Clustered
-from surrokit.core.inference.diagnostic import SIZE, Diagnostic, any_nonzero, diagnostic
 from surrokit.core.inference.display import f_text, p_text, to_precision
-from surrokit.core.inference.estimate import Estimate, inference_of, make_estimate, subset
-from surrokit.core.inference.influence import Statistic, stack
+from surrokit.core.inference.estimate import (
+    SIZE,
+    Diagnostic,
+    Estimate,
+    any_nonzero,
+    diagnostic,
+    inference_of,
+    make_estimate,
+    subset,
+)
+from surrokit.core.inference.influence import FoldRegression, Statistic, stack
 from surrokit.core.inference.record import Inference
-from surrokit.core.inference.regression import FoldRegression
 from surrokit.core.inference.sensitivity import (
     Departure,
     Sensitivity,
@@ -29,7 +35,7 @@ from surrokit.core.inference.sensitivity import (
     round_steps,
     under_departures,
 )
-from surrokit.core.matrices import independent_columns, standardize
+from surrokit.core.matrices import count_clusters, independent_columns, standardize
 from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Ints, Mask

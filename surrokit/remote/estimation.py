@@ -11,16 +11,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from surrokit.core.inference.diagnostic import SIZE
-from surrokit.core.inference.estimate import Estimate, inference_of, make_estimate
-from surrokit.core.inference.influence import Statistic, average, stack
+from surrokit.core.inference.estimate import SIZE, Estimate, inference_of, make_estimate
+from surrokit.core.inference.influence import FoldRegression, Sampling, Statistic, average, stack
 from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Finding, Findings, Inference
-from surrokit.core.inference.regression import FoldRegression, Sampling
 from surrokit.core.inference.robust import WHOLE_LINE, ConfidenceSet, RobustSet
 from surrokit.core.runtime.cautions import caution, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Mask
-from surrokit.remote import link, paper_equations as paper
+from surrokit.remote import equations as paper, link
 from surrokit.remote.designs import Arms, NamedTerms, Term, average_terms, join_terms
 from surrokit.remote.representation import Repeat
 from surrokit.remote.study import Study

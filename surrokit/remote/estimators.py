@@ -20,7 +20,7 @@ from surrokit.remote.designs import DESIGNS, BlockWeights
 from surrokit.remote.diagnostics import check_means, check_randomisation, check_relevance, relevance
 from surrokit.remote.estimation import Fit, final_step
 from surrokit.remote.representation import Settings, Source, read_signals, represent, select_units
-from surrokit.remote.results import RemoteEffect
+from surrokit.remote.result import RemoteEffect
 from surrokit.remote.signals import Ground, Rsv, Signal, Values
 from surrokit.remote.study import Roles, Study, Surveyed, check_sizes, read_roles, read_study
 from surrokit.remote.survey import Pool, check_pool

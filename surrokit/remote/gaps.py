@@ -12,9 +12,9 @@ from itertools import combinations, product
 import numpy as np
 from scipy import stats
 
-from surrokit.core.groups import cluster_sums
 from surrokit.core.inputs.table import where
 from surrokit.core.learning.folds import deal_within
+from surrokit.core.matrices import cluster_sums
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, counted
 from surrokit.core.types import Floats, Ints, Mask

@@ -6,12 +6,11 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from surrokit.core.groups import combinations_of
-from surrokit.core.inference.influence import Statistic
-from surrokit.core.inference.regression import FoldRegression, Sampling
+from surrokit.core.inference.influence import FoldRegression, Sampling, Statistic
 from surrokit.core.inputs import suspects
 from surrokit.core.inputs.labels import as_numbers, is_number, yes_no
 from surrokit.core.inputs.table import Table
+from surrokit.core.matrices import combinations_of
 from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, listing, whole_number
 from surrokit.core.types import Floats, Ints, Mask

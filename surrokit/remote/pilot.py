@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from surrokit.core.groups import centred, count_clusters
 from surrokit.core.inference.dependence import Clustered
-from surrokit.core.inference.regression import FoldRegression
+from surrokit.core.inference.influence import FoldRegression
+from surrokit.core.matrices import centred, count_clusters
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote.estimation import Fit

@@ -16,7 +16,7 @@ from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing, number_within, suggestion, whole_number
 from surrokit.core.types import Floats
 from surrokit.remote.pilot import SURVEYS, Pilot, Survey, Trial
-from surrokit.remote.results import RemoteEffect
+from surrokit.remote.result import RemoteEffect
 from surrokit.remote.study import Roles
 
 Sizes: TypeAlias = int | Iterable[int] | None

@@ -9,17 +9,16 @@ from typing import Any, cast
 import numpy as np
 
 from surrokit.core.checks import check_folds
-from surrokit.core.groups import centred
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Folds, Splitter
 from surrokit.core.learning.learners import Learner, Learners, Neural, Target, check_learner
-from surrokit.core.matrices import independent_columns
+from surrokit.core.matrices import centred, independent_columns
 from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing, whole_number
 from surrokit.core.runtime.progress import run_all
 from surrokit.core.types import Floats, Ints, Transformer
-from surrokit.remote import paper_equations as paper
+from surrokit.remote import equations as paper
 from surrokit.remote.gaps import check_image_gaps, fill_gaps
 from surrokit.remote.outcome import Outcome
 from surrokit.remote.signals import (

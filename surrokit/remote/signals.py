@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from surrokit.core.groups import combinations_of
 from surrokit.core.inputs.table import (
     Table,
     finite_matrix,
@@ -21,7 +20,7 @@ from surrokit.core.inputs.table import (
     same_length,
 )
 from surrokit.core.learning.linear import principal_axes
-from surrokit.core.matrices import standardize
+from surrokit.core.matrices import combinations_of, standardize
 from surrokit.core.runtime.cautions import Caution, caution, collect, threshold
 from surrokit.core.runtime.errors import DataError, column_names
 from surrokit.core.types import Columns, Floats, Frame, Ints, Mask, Transformer

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.checks import check_clusters
-from surrokit.core.groups import combinations_of, count_clusters
 from surrokit.core.inference.dependence import Clustered
-from surrokit.core.inference.regression import Sampling
+from surrokit.core.inference.influence import Sampling
 from surrokit.core.inputs.table import Table
+from surrokit.core.matrices import combinations_of, count_clusters
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, column_names, counted, flag, listing, one_of
 from surrokit.core.types import Columns, Floats, Ints, Mask

@@ -49,7 +49,8 @@ def migrate(
 ) -> dict[str, Any]:
     """The fields of an object from a file of this version, as today's format has them."""
     earlier = [added.get(kind, {}) for since, added in _ADDED.items() if since > version]
-    fields = {name: value for added in earlier for name, value in added.items()} | dict(stored)
+    fields: dict[str, Any] = {name: value for added in earlier for name, value in added.items()}
+    fields |= stored
     if version < 6 and "notes" in fields:
         fields["notes"] = tuple(_caution(codes.get(text), text) for text in fields["notes"])
     if version < 6 and "_values" in fields:

@@ -101,9 +101,10 @@ def dose_features(
     if features is None:
         return Doses(doses, treatments.labels)
     if hasattr(features, "transform"):
-        from surrokit.core.learning.scikit import seeded
+        from surrokit.core.learning.scikit import clone_with_seed
 
-        features, frame = seeded(features, seed).fit(doses), pd.DataFrame(index=range(len(doses)))
+        features = clone_with_seed(features, seed).fit(doses)
+        frame = pd.DataFrame(index=range(len(doses)))
     elif callable(features):
         frame = _units_frame(sample, layout)
     else:

@@ -6,7 +6,6 @@ from itertools import accumulate, compress
 
 import numpy as np
 
-from surrokit.core.groups import count_clusters
 from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.influence import Statistic
 from surrokit.core.inputs.encoding import Encoding
@@ -14,7 +13,7 @@ from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Target, is_linear
 from surrokit.core.learning.linear import linear_coefficients
-from surrokit.core.matrices import independent_columns
+from surrokit.core.matrices import count_clusters, independent_columns
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Ints

@@ -22,7 +22,7 @@ from surrokit.core.learning.learners import (
 )
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError, column_names, flag, one_of, whole_number
-from surrokit.core.runtime.threads import threads_for
+from surrokit.core.runtime.progress import threads_for
 from surrokit.core.types import Columns, Floats, TableLike
 from surrokit.panels.columns import (
     covariate_encoding,

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from surrokit.core.checks import check_clusters
-from surrokit.core.groups import count_clusters
 from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Learner
+from surrokit.core.matrices import count_clusters
 from surrokit.core.runtime.cautions import Caution, caution, issue
 from surrokit.core.runtime.errors import DataError, counted
 from surrokit.core.types import Floats, Ints, Mask

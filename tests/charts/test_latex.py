@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 import surrokit as sk
-from surrokit.core.inference.estimate import new_estimate
+from tests.helpers import estimate
 
 FOREIGN = "Доход 收入 \N{ROCKET} Hu\u1ebf %\u20dd"
 
 
 def table_of(*names):
     ones = np.ones(len(names))
-    return sk.table(new_estimate(names, ones, np.diag(ones), np.inf, "Title", "9 units"), "latex")
+    return sk.table(estimate(names, ones, np.diag(ones)), "latex")
 
 
 @pytest.mark.parametrize(

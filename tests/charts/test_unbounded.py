@@ -7,9 +7,8 @@ import pandas as pd
 import pytest
 
 import surrokit as sk
-from surrokit.charts import dynamic, style
+from surrokit.charts import dynamic, rendering, style
 from surrokit.charts.intervals import Options
-from surrokit.charts.vega import engine
 from surrokit.core.inference.estimate import Estimate
 from tests.helpers import estimate
 
@@ -55,5 +54,5 @@ def test_the_report_and_its_chart(result, tmp_path):
 def test_a_curve_marks_where_its_band_has_no_end():
     points = dynamic.curve_rows(TIDY.assign(period=range(4), treatment="t"), "period", "ours")
     chart = dynamic.curves(points, {"ours": style.OURS}, ("Title", "", "x", "y"), Options())
-    svg = engine.svg(chart.chart().to_dict())
+    svg = rendering.svg(chart.chart().to_dict())
     assert "is unbounded" in svg and svg.count('stroke-dasharray="2,4"') == 3

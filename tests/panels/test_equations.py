@@ -3,7 +3,13 @@
 import numpy as np
 import pytest
 
-from surrokit.panels.equations.estimation import BlipFeatures, Stage, few_clusters, inflation, solve
+from surrokit.panels.equations import (
+    BlipFeatures,
+    Stage,
+    date_inflation,
+    few_cluster_correction,
+    solve,
+)
 
 RNG = np.random.default_rng(0)
 Y, T = RNG.normal(size=(3, 50, 2)), RNG.normal(size=(3, 3, 50, 2)) * [1, 30]
@@ -35,16 +41,16 @@ def test_a_blips_gap_is_its_features_less_those_under_the_policy():
 
 def test_scores_make_up_for_a_clusters_part_in_its_dates_mean():
     dates, cluster = np.repeat([0, 1, 2], [6, 8, 2]), np.arange(16) // 2
-    factor = inflation(dates, cluster, 3.0 * (-1) ** cluster[:, None])
+    factor = date_inflation(dates, cluster, 3.0 * (-1) ** cluster[:, None])
     # Three clusters on a date, four, and one, which has nothing to be compared with.
     np.testing.assert_allclose(factor[:, 0] ** 2, np.repeat([3 / 2, 4 / 3, 1], [6, 8, 2]))
-    assert inflation(None, cluster, factor) == 1
+    assert date_inflation(None, cluster, factor) == 1
 
 
 def test_few_clusters_get_the_jackknifes_factor_and_their_worth_as_degrees():
     doses, cluster = np.array([[2.0], [1], [1], [1], [1], [0]]), np.array([0, 1, 1, 2, 3, 3])
     shares = np.array([4, 2, 1, 1]) / 8
-    factor, degrees = few_clusters(doses, doses, cluster)
+    factor, degrees = few_cluster_correction(doses, doses, cluster)
     np.testing.assert_allclose(factor[:, 0], 1 / (1 - shares[cluster]))
     assert degrees == pytest.approx(1 / (shares @ shares) - 1)
-    assert few_clusters(np.ones((21, 1)), np.ones((21, 1)), np.arange(21)) == (1, np.inf)
+    assert few_cluster_correction(np.ones((21, 1)), np.ones((21, 1)), np.arange(21)) == (1, np.inf)

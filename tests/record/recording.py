@@ -36,9 +36,7 @@ def _plain(answer):
     if isinstance(answer, sk.ConfidenceSet):
         return _plain(answer.intervals)
     if isinstance(answer, pd.DataFrame | pd.Series):
-        return _plain(
-            answer.reset_index().drop(columns="std_error", errors="ignore").values.tolist()
-        )
+        return _plain(answer.reset_index().to_numpy().tolist())
     if isinstance(answer, list | tuple | np.ndarray):
         return [_plain(part) for part in answer]
     if isinstance(answer, float) and np.isfinite(answer):

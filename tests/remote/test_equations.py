@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 from scipy import linalg
 
-from surrokit.core.inference.regression import Sampling
-from surrokit.remote import paper_equations as paper
+from surrokit.core.inference.influence import Sampling
+from surrokit.remote import equations as paper
 
 N = 900
 ONE, EVERYONE, NO_FOLDS = (

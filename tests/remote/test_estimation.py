@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import surrokit as sk
-from surrokit.core.inference import regression
+from surrokit.core.inference import influence
 from surrokit.remote.estimation import Fit
 from tests.remote.common import ate, fit
 
@@ -100,14 +100,14 @@ DESIGNS = {
 @pytest.mark.filterwarnings("ignore::surrokit.SurrokitWarning")
 @pytest.mark.parametrize("design", DESIGNS)
 def test_estimate_influence_and_bootstrap_draw(design, monkeypatch):
-    monkeypatch.setattr(regression, "_small_sample", lambda cluster, *_: np.ones(len(cluster)))
+    monkeypatch.setattr(influence, "_small_sample", lambda cluster, *_: np.ones(len(cluster)))
     result = DESIGNS[design]()
-    influence, rng = result.units["influence"].to_numpy(), np.random.default_rng(0)
-    ones = np.ones(len(influence))
+    rows, rng = result.units["influence"].to_numpy(), np.random.default_rng(0)
+    ones = np.ones(len(rows))
     assert result.tidy().estimate.iloc[0] == pytest.approx(plain_effect(result, ones), abs=1e-9)
     for direction in rng.standard_normal((3, len(ones))):
         up, down = (plain_effect(result, ones + step * direction) for step in (1e-5, -1e-5))
-        assert influence @ direction == pytest.approx((up - down) / 2e-5, abs=1e-7)
+        assert rows @ direction == pytest.approx((up - down) / 2e-5, abs=1e-7)
     drawn = rng.integers(1, 4, len(ones)).astype(float)
     again = Fit.run(result._fit.study, result._fit.repeats, np.array([ones, drawn]))
     assert again.estimates[0].statistic.values[1, 0] == pytest.approx(

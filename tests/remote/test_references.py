@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import surrokit as sk
-from surrokit.remote.paper_equations import Predictions, count_marginals, representation
+from surrokit.remote.equations import Predictions, count_marginals, representation
 from tests.remote.common import ate
 
 PREDICTIONS = {

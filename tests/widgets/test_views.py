@@ -83,7 +83,7 @@ def test_a_chart_takes_many_rows_and_keeps_its_spec_when_they_change():
 def test_the_script_is_built_once_and_sent_once(monkeypatch):
     chart = alt.Chart(pd.DataFrame({"x": [1]})).mark_point()
     first = sw.Chart(chart)
-    monkeypatch.setattr(bundle.engine, "isolated", None)
+    monkeypatch.setattr(bundle.rendering, "run_isolated", None)
     assert sw.Chart(chart)._bundle == first._bundle
     ipywidgets.Widget.close_all()
     assert sw.Chart(chart)._bundle != first._bundle

@@ -1,5 +1,5 @@
 """`python -m surrokit_widgets` builds the charts' script ahead of time."""
 
-from surrokit.charts.vega.engine import script
+from surrokit.charts.rendering import script
 
 script()

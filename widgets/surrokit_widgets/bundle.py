@@ -5,14 +5,14 @@ import json
 import anywidget
 import traitlets
 
-from surrokit.charts.vega import engine
+from surrokit.charts import rendering
 
 
 def _source() -> str:
     """Without Vega a view still has its text and controls, and each chart says why it is blank."""
     try:
-        return engine.script()
-    except engine.EngineError as error:
+        return rendering.script()
+    except rendering.EngineError as error:
         return f"export function vegaEmbed() {{ throw new Error({json.dumps(str(error))}); }}"
 
 

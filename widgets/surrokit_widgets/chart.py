@@ -12,7 +12,7 @@ import anywidget
 import pandas as pd
 import traitlets
 
-from surrokit.charts.vega.values import json_values
+from surrokit.charts.rendering import json_values
 from surrokit_widgets.bundle import Bundle
 from surrokit_widgets.outputs import Lasting
 

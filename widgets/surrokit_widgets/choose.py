@@ -61,8 +61,8 @@ def explore(result: sk.Estimate | sk.Experiments, **options: Any) -> widgets.DOM
         )
     if isinstance(result, sk.Experiments):
         # Only REML uses the tests that lack a metric.
-        method = {"method": "reml"} if result.effects.isna().any(axis=None) else {}
-        view = CovarianceView(sk.effect_covariance(result, **method))
+        lacks = result.effects.isna().any(axis=None)
+        view = CovarianceView(sk.effect_covariance(result, method="reml" if lacks else "jackknife"))
         view._given = result
         return view
     return (

@@ -6,7 +6,7 @@ from typing import Any
 import ipywidgets as widgets
 
 import surrokit as sk
-from surrokit.charts.text.words import to_precision, with_interval
+from surrokit.charts.words import to_precision, with_interval
 from surrokit_widgets.source import arguments
 from surrokit_widgets.view import labelled, paragraph, row
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from surrokit.images.display.outlines import in_box
+from surrokit.images.display import in_box
 from surrokit_widgets.source import literal, name_of, rounded_range
 from surrokit_widgets.units import Units
 

@@ -11,7 +11,7 @@ import traitlets
 
 import surrokit as sk
 from surrokit.charts import style
-from surrokit.charts.text.words import aligned, term_words
+from surrokit.charts.words import aligned, term_words
 from surrokit_widgets.pieces import Amount, LiveChart, table
 from surrokit_widgets.source import arguments, name_of, rounded
 from surrokit_widgets.view import View, label, paragraph, row

@@ -14,7 +14,7 @@ import traitlets
 import surrokit as sk
 from surrokit.charts import style
 from surrokit.charts.remote import has_units
-from surrokit.charts.text.words import aligned, in_brief, term_words
+from surrokit.charts.words import aligned, in_brief, term_words
 from surrokit_widgets.background import BackgroundView
 from surrokit_widgets.chart import Chart
 from surrokit_widgets.parts import close_tree

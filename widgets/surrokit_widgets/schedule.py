@@ -10,7 +10,7 @@ import numpy as np
 import surrokit as sk
 from surrokit.charts import dynamic, style
 from surrokit.charts.intervals import Options, interval_sketch
-from surrokit.charts.text.words import in_brief
+from surrokit.charts.words import in_brief
 from surrokit_widgets.pieces import LiveChart, scrolling
 from surrokit_widgets.source import rounded
 from surrokit_widgets.view import commentary, label, paragraph, row

@@ -9,7 +9,7 @@ import traitlets
 import surrokit as sk
 from surrokit.charts import sensitivity
 from surrokit.charts.intervals import Options
-from surrokit.charts.text.words import with_interval
+from surrokit.charts.words import with_interval
 from surrokit_widgets.pieces import LiveChart
 from surrokit_widgets.source import literal, name_of
 from surrokit_widgets.view import View, commentary, paragraph, row

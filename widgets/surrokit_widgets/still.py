@@ -6,7 +6,7 @@ from html import escape
 import altair as alt
 import ipywidgets as widgets
 
-from surrokit.charts.vega import engine
+from surrokit.charts import rendering
 
 _SCALE = 1.5
 _UNDRAWN = "<p><em>A chart is missing here. Run the cell to see it.</em></p>"
@@ -62,8 +62,8 @@ def _drawn(content: alt.TopLevelMixin | dict | str | None) -> str:
         with alt.data_transformers.enable("surrokit"):
             content = content.to_dict(validate=False)
     try:
-        png = engine.png(content, _SCALE)
-    except engine.EngineError as error:
+        png = rendering.png(content, _SCALE)
+    except rendering.EngineError as error:
         return f"<p><em>A chart is missing here. {escape(str(error))}</em></p>"
     size = f"width: {int.from_bytes(png[16:20]) / _SCALE:.0f}px; max-width: 100%; border: 0"
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"

@@ -11,7 +11,7 @@ from altair.utils.schemapi import debug_mode
 
 import surrokit as sk
 from surrokit.charts import remote, style
-from surrokit.images.display.outlines import matching_places
+from surrokit.images.places.shapes import match_places
 from surrokit_widgets.chart import Chart
 from surrokit_widgets.map.colours import key, legend, texts_of
 from surrokit_widgets.map.widget import Map
@@ -168,7 +168,7 @@ def unit_map(
     wrong. What the result knows was never asked for, so a fault in it only costs a note."""
     ground, notes = units.ground, []
     if places is not None:
-        places = matching_places(places, units.table.index, **located_by)
+        places = match_places(places, units.table.index, **located_by)
     elif located_by:
         raise sk.DataError(f"{next(iter(located_by))}= describes places=, so pass those too.")
     else:

@@ -10,7 +10,7 @@ import ipywidgets as widgets
 import traitlets
 
 import surrokit as sk
-from surrokit.charts.text.words import caution_label, cautions_of
+from surrokit.charts.words import caution_label, cautions_of
 from surrokit_widgets import release
 from surrokit_widgets.outputs import Lasting
 from surrokit_widgets.parts import close_all, close_tree as close_tree, parts

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from surrokit.core.groups import cluster_sums, count_clusters, effective_clusters
+from surrokit.core.matrices import cluster_sums, count_clusters, effective_clusters
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.runtime.progress import progress
 from surrokit.core.types import Floats, Ints, Mask

@@ -3,7 +3,7 @@
 import html
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import InitVar, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from surrokit.core.inference.display import (
     formatted,
+    p_text as p_text,
     to_precision as to_precision,
     with_interval,
     wrapped,
@@ -52,35 +53,11 @@ class Estimate:
     _inference: Inference
     # Further columns that say what each term is, such as its period.
     _labels: pd.DataFrame | None = None
-    # older{
-    notes: InitVar[Any] = None
-    _curves: InitVar[Any] = ()
-    _vcov: InitVar[Any] = None
 
-    def __post_init__(self, notes: Any, _curves: Any, _vcov: Any) -> None:
-        record = self._inference
-        if _vcov is not None and sys._getframe(3).f_code.co_name == "bootstrap":
-            record = replace(record, vcov=_vcov)
-        if notes is not None and not isinstance(notes, _Own):
-            record = replace(record, cautions=tuple(notes))
-        if not isinstance(_curves, tuple):
-            robust = None if _curves is None else RobustSet("robust", "weak data", *_curves.T)
-            record = replace(record, robust=robust)
-        vars(self).update(_inference=record)
-
-    _values = property(lambda self: self._inference.values)
-    _degrees = property(lambda self: self._inference.degrees)
-    _unbounded = property(lambda self: self._inference._undetermined)
-    _notes = property(lambda self: self._inference.cautions)
-
-    def _errors(self) -> Floats:
-        return self._inference.total_errors
-
-    # }older
     @property
-    def _NOTES(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[str, ...]:
         """The text of every caution that was raised on the way to this result."""
-        return _Own(map(str, self._inference.cautions))
+        return tuple(map(str, self._inference.cautions))
 
     @property
     def codes(self) -> tuple[str | None, ...]:
@@ -237,7 +214,7 @@ class Estimate:
 
     def __repr__(self) -> str:
         table = formatted(self.tidy()).to_string(index_names=False, max_rows=_MOST_ROWS)
-        heading = "\n".join(wrapped(line, "") for line in (self.title, self._answer()) if line)
+        heading = f"{self.title}\n{wrapped(self._answer(), '')}".strip()
         groups = [
             "\n".join(wrapped(f"{label} {text}".lstrip()) for label, text in group)
             for group in self._paragraphs()
@@ -347,46 +324,85 @@ def inference_of(estimate: Estimate) -> Inference:
     return estimate._inference
 
 
-# older{
-from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Factored, critical_value  # noqa
-from surrokit.core.inference.robust import RobustSet  # noqa
-import sys  # noqa
+SIZE = 0.05
+
+# By the start of a test's title, since the terms of other tests are the user's own names. A key is
+# a whole term, or else its kind.
+_MEANINGS = {
+    "Relevance": {"relevance": "The signal's response to the outcome", "take_up": "Take-up"},
+    "Specification": {
+        "difference[predicted treatment]": "More weight on what predicts the treatment",
+        "difference[extremes]": "More weight on extreme predictions",
+        "difference[component 1]": "More weight on principal component 1",
+        "difference[component 2]": "More weight on principal component 2",
+        "difference[component 3]": "More weight on principal component 3",
+        "difference": "The other fit minus this one",
+    },
+    "Stability": {
+        "sample": "Inside minus outside the experiment",
+        "arm": "Treated arm minus control arm",
+    },
+    "Survey": {"difference": "Remote minus prediction-powered"},
+    "Strength": {"signal_to_noise": "Variance of true effects over variance of noise"},
+    "Direct": {"direct_variance": "Variance of direct effects"},
+}
+# How to read each test's table, by the start of its title too.
+_GUIDES = {
+    "Relevance": "The representation is the summary of the signal that the estimate uses. The "
+    "estimate divides by its response to the outcome, as instrumental variables divide by the "
+    "first stage.",
+    "Specification": "A representation is a summary of the signal. Each row shows how far the "
+    "estimate moves with another one, and should be near zero. The overall p-value is the smallest "
+    "one times the number of rows (Bonferroni).",
+    "Stability": "Each row compares two groups of units that have the same outcome, and should be "
+    "near zero. The groups are the units inside and outside the experiment (sample), or its two "
+    "arms (arm). Location is the mean rank of the signal, from 0 to 1, and spread is how far the "
+    "ranks lie from the middle. The overall p-values allow for the number of rows (Bonferroni).",
+    "Strength": "The estimate in the table is F minus 1. The table's p-value comes from a t test, "
+    "which is cruder than the test in the verdict.",
+    "Direct": "The p-value in the table tests this variance alone. The verdict comes from a test "
+    "of the overidentifying restrictions, so the two p-values differ.",
+}
 
 
-class _Own(tuple):
-    pass
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Diagnostic(Estimate):
+    """A test of an assumption. It is an `Estimate` whose terms are the evidence.
+
+    Attributes
+    ----------
+    p_value : float
+        The p-value of the whole test, which may differ from those of its terms. It is NaN if the
+        data allow no test.
+    conclusion : str
+        What the test found and what that means, in words.
+    """
+
+    p_value: float
+    conclusion: str
+
+    def _answer(self) -> str:
+        return self.conclusion
+
+    def _remarks(self) -> list[str]:
+        return [text for start, text in _GUIDES.items() if self.title.startswith(start)]
+
+    def _meanings(self) -> dict[str, str]:
+        known = next((w for start, w in _MEANINGS.items() if self.title.startswith(start)), {})
+        words = {}
+        for term in self.terms:
+            kind, labels = term_parts(term)
+            if term in known:
+                words[term] = known[term]
+            elif kind in known:
+                words[term] = f"{known[kind]} ({labels})"
+        return words
 
 
-Estimate.notes = Estimate._NOTES
-del Estimate._NOTES
-Estimate._vcov = property(lambda self: self._inference.vcov)
+def any_nonzero(p_values: list[float]) -> float:
+    """Bonferroni's p-value for "all are zero". Unlike a Wald test it holds with few clusters."""
+    return min(1.0, len(p_values) * min(p_values))
 
 
-def new_estimate(
-    terms, values, vcov, degrees, title, sample, notes=(), labels=None, unbounded=False
-):  # type: ignore
-    record = Inference.of(values, vcov, degrees)
-    lost = Allowance.without_bound(
-        "unbounded", "any value", np.broadcast_to(unbounded, record.values.shape)
-    )
-    return make_estimate(terms, record.add([*notes, lost]), title, sample, labels)
-
-
-def combined(source, weights, names, labels, title):  # type: ignore
-    return combine_terms(source, weights, names, title, labels)
-
-
-def curves_of(estimate):  # type: ignore
-    record = estimate._inference
-    r = record._sets or RobustSet.of("", "", record.values, record.total_errors**2)
-    return np.column_stack([r.centre, r.variance, r.slope, r.curvature])
-
-
-def allowing_for(estimate, biases):  # type: ignore
-    record = estimate._inference
-    return replace(
-        estimate, _inference=replace(record, vcov=record.covariance() + biases.T @ biases)
-    )
-
-
-# }older
+def diagnostic(evidence: Estimate, p_value: float, conclusion: str) -> Diagnostic:
+    return Diagnostic(**estimate_fields(evidence), p_value=p_value, conclusion=conclusion)

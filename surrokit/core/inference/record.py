@@ -221,22 +221,22 @@ class Inference:
         interval, from the lengths of theirs.
         """
         used = np.flatnonzero((weights != 0).any(axis=0))
-        part, weights = self.select(used), weights[:, used].astype(float)
-        inside, values = weights != 0, weights @ part.values + shift
+        part, mix = self.select(used), weights[:, used].astype(float)
+        inside, values = mix != 0, mix @ part.values + shift
         degrees = np.where(inside, part.degrees, np.inf).min(axis=1, initial=np.inf)
         findings: list[Finding] = [
-            replace(a, biases=a.biases @ weights.T, unbounded=inside @ a.unbounded)
+            replace(a, biases=a.biases @ mix.T, unbounded=inside @ a.unbounded)
             for a in part.allowances
         ]
         if part.robust is not None and (inside.sum(axis=1) == 1).all():
-            findings.append(part.robust.transform(inside.argmax(1), weights.sum(axis=1), shift))
+            findings.append(part.robust.transform(inside.argmax(1), mix.sum(axis=1), shift))
         elif part.robust is not None:
             name, reason = part.robust.name, part.robust.reason
-            total = Factored.of(weights, np.nan_to_num(part._total_covariance())).diagonal()
-            variance = total - ((part._biases @ weights.T) ** 2).sum(axis=0)
+            total = Factored.of(mix, np.nan_to_num(part._total_covariance())).diagonal()
+            variance = total - ((part._biases @ mix.T) ** 2).sum(axis=0)
             findings.append(RobustSet.of(name, reason, values, variance))
             findings.append(Allowance.without_bound(name, reason, inside @ part.unbounded))
-        record = Inference.of(values, Factored.of(weights, part.covariance()), degrees)
+        record = Inference.of(values, Factored.of(mix, part.covariance()), degrees)
         return record.add([*self.cautions, *findings])
 
     @cached_property

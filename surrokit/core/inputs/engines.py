@@ -285,7 +285,3 @@ def _parse_labels(found: pd.Series, name: str, options: cells.Options) -> pd.Dat
     if isinstance(labels.dtype, pd.StringDtype):  # which DuckDB 1.3 does not know
         labels = labels.astype(object)
     return pd.DataFrame({"written": written, "label": labels})
-
-
-opened = open_table  # forwards
-collected = to_pandas  # forwards

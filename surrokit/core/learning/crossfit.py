@@ -112,6 +112,3 @@ def _platt_curve(score: Floats, y: Floats, new: Floats, weights: Floats | None) 
     # James and Stein's factor: a slope that is barely significant is mostly noise.
     intercept, slope = base + (1 - 1 / z**2) * (coefficients - base)
     return expit(intercept + slope * (new - centre) / spread)
-
-
-from surrokit.core.learning.learners import LEARNERS as LEARNERS, Learners as Learners, check_learner as check_learner, learner_name as learner_name  # noqa  # fmt: skip  # forwards

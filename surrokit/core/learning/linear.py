@@ -18,8 +18,7 @@ from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Scores, Target
 from surrokit.core.matrices import standardize
 from surrokit.core.runtime.limits import within
-from surrokit.core.runtime.progress import progress
-from surrokit.core.runtime.threads import threads_for
+from surrokit.core.runtime.progress import progress, threads_for
 from surrokit.core.types import Floats, Ints, Mask
 
 # The infinite penalty gives a constant: the right prediction where there is no signal.
@@ -371,6 +370,3 @@ class _RidgeProblems:
         along = residual @ self.axes
         across = residual - along @ self.axes.T
         return (along / (variances + penalty)) @ self.axes.T + across / (variances[-1] + penalty)
-
-
-from surrokit.core.learning.learners import is_linear as is_linear  # noqa  # forwards

@@ -149,6 +149,3 @@ def regressor(learner: str | BaseEstimator, seed: int) -> BaseEstimator:
     network = neural_network.MLPRegressor((32,), alpha=1.0, max_iter=500, random_state=seed)
     scaler = preprocessing.StandardScaler().set_output(transform="default")
     return pipeline.make_pipeline(scaler, linear.get(str(learner), network))
-
-
-seeded = clone_with_seed  # forwards

@@ -1,1 +1,1 @@
-"""Errors, notes, limits, progress, threads, processes, downloads and atomic writes."""
+"""Errors, cautions, limits, progress, threads, processes and atomic writes."""

@@ -35,6 +35,3 @@ def blame_cache(folder: Path, variable: str = "SURROKIT_CACHE") -> Iterator[None
             f"The cache {str(folder)!r} cannot be used: {cause or error}. Set the environment "
             f"variable {variable} to a folder that you can write to."
         ) from error
-
-
-blaming_cache = blame_cache  # forwards

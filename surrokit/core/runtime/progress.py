@@ -5,11 +5,15 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
-from functools import partial
+from functools import cache, partial
 from typing import TypeVar
 
-from surrokit.core.runtime.monitoring import on_step
+import scipy.linalg  # noqa: F401  (it loads a BLAS of its own, which must be found too)
+from threadpoolctl import ThreadpoolController
+
+from surrokit.core.runtime.cautions import on_step
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -103,3 +107,34 @@ def in_threads(
 
     serial = min(threads, len(items)) <= 1
     return progress(map(task, items) if serial else results(), description, len(items))
+
+
+# Multiplications in a Gram matrix. One thread does this many in about a tenth of a second.
+_SMALL = 2e9
+
+# The limit belongs to the process, so the last of the fits that overlap in time lifts it.
+_lock, _limit, _holders = threading.Lock(), ExitStack(), [0]
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def threads_for(rows: int, columns: int) -> Iterator[None]:
+    """For work on a matrix of this shape. A large one keeps the threads that the user has set."""
+    if rows * columns**2 > _SMALL:
+        yield
+        return
+    with _lock:
+        if not _holders[0]:
+            _limit.enter_context(_blas().limit(limits=1))
+        _holders[0] += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders[0] -= 1
+            if not _holders[0]:
+                _limit.close()

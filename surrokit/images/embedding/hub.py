@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from surrokit.core.runtime.cache import blaming_cache, make_writable
+from surrokit.core.runtime.cache import blame_cache, make_writable
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.runtime.extras import require
 
@@ -101,7 +101,7 @@ def _download(name: str) -> Path:
     kept = try_to_load_from_cache(name, "config.json")
     if isinstance(kept, str) and not _missing_file(Path(kept).parent):
         return Path(kept).parent
-    with blaming_cache(cache := Path(constants.HF_HUB_CACHE), "HF_HOME"):
+    with blame_cache(cache := Path(constants.HF_HUB_CACHE), "HF_HOME"):
         make_writable(cache)
     # Only settings and weights, and the settings first: they may show that it is no image model.
     files = ["config.json", "*processor_config.json", "*model.*.index.json"]

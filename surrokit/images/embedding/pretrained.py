@@ -22,7 +22,7 @@ from torch import nn
 from torchvision import models
 
 from surrokit.core.learning.network import torch_seed
-from surrokit.core.runtime.cache import blaming_cache, make_writable
+from surrokit.core.runtime.cache import blame_cache, make_writable
 from surrokit.core.runtime.errors import DataError, listing, one_of
 from surrokit.core.runtime.extras import require
 from surrokit.images.embedding import hub, network
@@ -103,7 +103,7 @@ def _download(name: str, weights: models.WeightsEnum) -> dict[str, torch.Tensor]
     """Get published weights through torch's cache."""
     path = Path(torch.hub.get_dir(), "checkpoints", weights.url.rpartition("/")[2])
     if not os.path.exists(path):
-        with blaming_cache(path.parent, "TORCH_HOME"):
+        with blame_cache(path.parent, "TORCH_HOME"):
             make_writable(path.parent)
     # torch takes no timeout but the sockets' default.
     socket.setdefaulttimeout((before := socket.getdefaulttimeout()) or _TIMEOUT)

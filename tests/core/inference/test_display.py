@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from surrokit.core.inference.diagnostic import diagnostic
 from surrokit.core.inference.display import aligned, formatted
+from surrokit.core.inference.estimate import diagnostic
 from tests import helpers
 
 

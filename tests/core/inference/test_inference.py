@@ -4,9 +4,8 @@ from scipy import stats
 
 import surrokit as sk
 from surrokit.core.inference.dependence import Clustered, Serial
-from surrokit.core.inference.influence import Statistic, mean_of_rows
+from surrokit.core.inference.influence import FoldRegression, Sampling, Statistic, mean_of_rows
 from surrokit.core.inference.record import Inference
-from surrokit.core.inference.regression import FoldRegression, Sampling
 from surrokit.core.inference.robust import RobustSet, below_zero
 from surrokit.core.matrices import independent_columns, inverse
 from tests.helpers import estimate, unbounded

@@ -5,7 +5,7 @@ import pytest
 
 import surrokit as sk
 from surrokit.core.inputs.table import Table
-from surrokit.panels.sample.timeline import read_timeline
+from surrokit.panels.timeline import read_timeline
 
 
 def periods(data):

@@ -2,7 +2,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import surrokit as sk
-from surrokit.core.runtime.threads import _blas, threads_for
+from surrokit.core.runtime.progress import _blas, threads_for
 
 
 def threads():

@@ -12,8 +12,7 @@ from altair.utils.schemapi import debug_mode
 
 import surrokit as sk
 from surrokit.charts import style
-from surrokit.images.display.mercator import Frame
-from surrokit.images.display.outlines import Outlines
+from surrokit.images.display import Frame, Outlines
 from surrokit_widgets.background import Runner
 from surrokit_widgets.chart import Chart
 from surrokit_widgets.map.ground import Ground

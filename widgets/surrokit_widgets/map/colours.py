@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.charts import style
-from surrokit.charts.text.words import aligned
+from surrokit.charts.words import aligned
 
 _CLASSES = [style.GREEN, style.VERMILION, style.SKY, style.PURPLE, style.ORANGE, style.BLUE]
 _KNOWN = style.GROUPS | {"left out": style.GREY}

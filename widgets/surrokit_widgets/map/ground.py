@@ -6,8 +6,7 @@ from functools import partial
 import ipyleaflet
 import ipywidgets as widgets
 
-from surrokit.images.display.backdrop import Backdrop, Picture
-from surrokit.images.display.mercator import Frame
+from surrokit.images.display import Backdrop, Frame, Picture
 from surrokit_widgets.background import Runner
 from surrokit_widgets.map.layer import PlotLayer
 
@@ -48,7 +47,7 @@ class Ground:
             self._read()
 
     def _read(self) -> None:
-        self._asked = frame = self._view.grown(_SPARE)
+        self._asked = frame = self._view.enlarge(_SPARE)
         choice = self.look.value, self.date.value
         if self._shown != choice:
             self._layer.caption = "Reading the imagery…"

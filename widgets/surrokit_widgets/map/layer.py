@@ -9,8 +9,7 @@ import numpy as np
 import traitlets
 
 import surrokit as sk
-from surrokit.images.display.mercator import Frame
-from surrokit.images.display.outlines import Outlines
+from surrokit.images.display import Frame, Outlines
 
 _DEEPEST = 22
 

@@ -14,9 +14,7 @@ from numpy.typing import ArrayLike
 
 import surrokit as sk
 from surrokit.charts import style
-from surrokit.images.display.backdrop import Backdrop
-from surrokit.images.display.mercator import Frame
-from surrokit.images.display.outlines import Outlines, in_box
+from surrokit.images.display import Backdrop, Frame, Outlines, in_box
 from surrokit_widgets import release
 from surrokit_widgets.map import colours as colourings
 from surrokit_widgets.map.card import Card

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 import surrokit as sk
-from surrokit.charts.text.words import shown_table
+from surrokit.charts.words import shown_table
 from surrokit_widgets.workbench.analysis import CHECK, QUESTION, RESULT, TABLE, Analysis, Checked
 from surrokit_widgets.workbench.methods.record import COLUMNS, IMAGERY
 from surrokit_widgets.workbench.saving import REPORT, SAVE, Outputs

@@ -1,1 +1,0 @@
-"""What charts, reports and views say in words."""

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.core.inference.robust import ConfidenceSet, values_in  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.core.learning.learners import Target as Target  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.core.runtime.cautions import monitor, on_step  # noqa

@@ -1,0 +1,464 @@
+"""The result of `dynamic_effects`, and the static regressions that it is compared with."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, Literal, TypeAlias, cast, get_args
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from surrokit.core.inference.estimate import Estimate, combine_terms, make_estimate, with_findings
+from surrokit.core.inference.influence import Statistic, stack
+from surrokit.core.inference.record import Factored, Inference
+from surrokit.core.inputs.encoding import Encoding
+from surrokit.core.inputs.table import Table
+from surrokit.core.inputs.times import period_name
+from surrokit.core.learning.learners import learner_name
+from surrokit.core.runtime.cautions import Caution, caution, collect, issue
+from surrokit.core.runtime.errors import (
+    DataError,
+    Remembered,
+    flag,
+    listing,
+    one_of,
+    recall,
+    remember,
+    rows_of,
+)
+from surrokit.core.runtime.limits import within
+from surrokit.core.types import Floats, Label, TableLike
+from surrokit.dynamic.learned import EffectModels
+from surrokit.dynamic.policies import (
+    Policy,
+    check_schedules,
+    is_observed,
+    read_schedule,
+    refit_value,
+)
+from surrokit.panels.dropout import ClusteredWithDropout
+from surrokit.panels.equations import Stage, Within, solve
+from surrokit.panels.features import Treatments
+from surrokit.panels.model import PanelModel
+from surrokit.panels.nuisance import residuals_within
+from surrokit.panels.panel import period_terms
+
+StaticKind: TypeAlias = Literal[
+    "no controls", "controls at the time", "final controls", "all treatments"
+]
+STATIC_KINDS: tuple[StaticKind, ...] = get_args(StaticKind)
+# These cautions say how the effects were fitted, which is untrue of what they are compared with.
+_OF_THE_FIT = {"fixed-effects", "short-panel", "many-controls", "few-treated", "unit-dummies"}
+_OF_THE_FIT |= {"tangled-features", "selected-effects", "learned-effects", "resampled"}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class DynamicEffects(Estimate):
+    """Each period's own effect: that of its treatment, with no treatment afterwards.
+
+    It is an `Estimate` with the terms "treatment[period]", which `sk.dynamic_effects` returns. Its
+    `tidy` adds the columns treatment, period and lag. With heterogeneity, the terms are averages
+    over the units.
+
+    Attributes
+    ----------
+    outcome : str
+        The name of the outcome.
+    treatments : tuple of str
+        The names of the treatments, or of their levels or the blip's features.
+    periods : tuple
+        The periods that have an effect. With a window, they are numbered from 1.
+    uncorrected : Estimate or None
+        With fixed effects, the same terms before the jackknife corrects their bias, as a two-way
+        fixed-effects fit gives them. Otherwise it is None.
+    """
+
+    outcome: str
+    treatments: tuple[str, ...]
+    periods: tuple[Any, ...]
+    uncorrected: Estimate | None = None
+    _rows: PanelModel | None
+    _remembered: Remembered = field(default_factory=dict)
+    _encodings: dict[str, Encoding]
+    # The observed mean, the value of never treating, and then the terms.
+    _joint: Estimate
+    # The coefficients on the centred heterogeneity variables; or else the learned models.
+    _psi: Estimate | None
+    _centre: Floats
+    _choices: dict[str, Any]
+    _models: list[EffectModels] | None = None
+    _each_outcome: Estimate | None = None
+    _own_blip: bool = False
+
+    @property
+    def _model(self) -> PanelModel:
+        return rows_of(self._rows)
+
+    @property
+    def heterogeneity(self) -> tuple[str, ...]:
+        """The names of the variables that the effects may depend on."""
+        return tuple(self._encodings["baseline"].names)
+
+    def by_outcome(self, *, cumulative: bool = False) -> Estimate:
+        """Each period's effect on the outcome of that period and of each later one.
+
+        Parameters
+        ----------
+        cumulative : bool
+            Give the effect on the sum of the outcomes so far, instead of on each one.
+
+        Returns
+        -------
+        Estimate
+            Its terms are "treatment[period -> outcome's period]".
+        """
+        table = recall(self._remembered, "table", lambda: self._outcome_table)
+        if not flag("cumulative", cumulative):
+            return table
+        assert table._labels is not None
+        key = table._labels.groupby(["treatment", "period"], sort=False).ngroup().to_numpy()
+        lag = table._labels["lag"].to_numpy()
+        sums = (key[:, None] == key) & (lag[:, None] >= lag)
+        title = f"Cumulative effects on {self.outcome!r}"
+        return combine_terms(table, sums, table.terms, title, table._labels)
+
+    @cached_property
+    def _outcome_table(self) -> Estimate:
+        if self._each_outcome is not None:
+            return self._each_outcome
+        model = self._linear_model("by_outcome")
+        if np.isnan(model.each_outcome(0)).any():
+            raise DataError(
+                f"by_outcome needs {self.outcome!r} in every period, not only the last."
+            )
+        cells = len(self.terms) * (len(self.periods) + 1) // 2
+        needed = 8 * cells * (cells + 4 * len(model.panel) * (1 + len(self._centre)))
+        within("cells in the table of effects", cells, needed, "Use a window of fewer periods.")
+        with collect(self._inference.cautions) as cautions:
+            each = model.fit(*model.blips(), model.each_outcome).psi
+        return outcome_table(model, each, self.treatments, cautions, self._inference.degrees[0])
+
+    def cumulative(self) -> Estimate:
+        """The effect of one more unit of a treatment in every period from a given one on.
+
+        Returns
+        -------
+        Estimate
+            Its terms are "treatment[from period]".
+        """
+        assert self._labels is not None
+        dose, lag = self._labels["treatment"].to_numpy(), self._labels["lag"].to_numpy()
+        names = [f"{d}[from {period_name(p)}]" for p in self.periods for d in self.treatments]
+        sums = (dose[:, None] == dose) & (lag[:, None] >= lag)
+        title = f"Effect on {self.outcome!r} of treating from a period on"
+        return combine_terms(self, sums, names, title, self._labels)
+
+    def policy_value(
+        self, policy: Policy, baseline: Policy | None = None, *, flexible: bool = True
+    ) -> Estimate:
+        """The mean outcome if every unit had followed a policy.
+
+        Parameters
+        ----------
+        policy : str, number, list, dict or function
+            "observed" is the treatments in the data. A fixed schedule is one value, a list with one
+            for each period, or a dict of those by treatment, where any left out are zero. A rule is
+            a function from a period's frame (the time, covariates, and earlier rows as x_lag1 and
+            so on) to its treatments. A rule takes a new fit.
+        baseline : same as policy, optional
+            A second policy to compare with.
+        flexible : bool
+            For a rule, let the effects depend flexibly on the columns that it reads. Turn this off
+            only if both the rule and the dynamics are linear.
+
+        Returns
+        -------
+        Estimate
+            It has the term "value". With a baseline it also has "baseline" and "difference".
+        """
+        rules = [policy] if baseline is None else [policy, baseline]
+        names = ["value"] if baseline is None else ["value", "baseline", "difference"]
+        combine = np.array([[1]]) if baseline is None else np.array([[1, 0], [0, 1], [1, -1]])
+        title = f"Mean of {self.outcome!r} under the policy"
+        if all(is_observed(rule) or not (callable(rule) or self._own_blip) for rule in rules):
+            weights = np.array([self._schedule_weights(cast(Treatments, r)) for r in rules])
+            found = check_schedules(weights[:, 2:], self._encodings["treatments"], self._choices)
+            value = combine_terms(self._joint, combine @ weights, names, title)
+            return value if self._own_blip else with_findings(value, issue(found))
+        what = "A policy that reacts to the state, or any policy with your own blip,"
+        model = self._linear_model(what)
+        if model.panel.units is not None and any(map(callable, rules)):
+            raise DataError(
+                "With fixed_effects, only a fixed schedule can be valued. What a rule would do "
+                "later depends on each unit's own level, which is taken out and not estimated."
+            )
+        with collect(self._inference.cautions) as cautions:
+            values = stack([refit_value(model, r, flag("flexible", flexible)) for r in rules])
+        degrees = self._inference.degrees[0]
+        return panel_estimate(model, values @ combine.T, names, title, cautions, degrees)
+
+    def _schedule_weights(self, rule: Treatments) -> Floats:
+        """The weights on the terms of `_joint` that give a fixed schedule's value."""
+        if is_observed(rule):
+            return np.eye(len(self._joint.terms))[0]
+        schedule = read_schedule(rule, self._encodings["treatments"], list(self.periods))
+        return np.r_[0, 1, schedule.ravel()]
+
+    @property
+    def coefficients(self) -> Estimate:
+        """The effects as linear functions of the heterogeneity variables.
+
+        Each effect has an intercept and a slope on each variable, which the column `feature` of
+        `tidy` names.
+        """
+        if self._psi is None:
+            raise DataError("This effect_learner has no coefficients; use effects_at.")
+        basis = np.eye(len(self._centre) + 1)
+        basis[0, 1:] = -self._centre
+        features = ["intercept", *self._encodings["baseline"].labels]
+        return self._linear_effects(basis, "feature", features, "The effects' coefficients")
+
+    def effects_at(self, units: TableLike | Mapping[str, ArrayLike]) -> Estimate:
+        """The effects for units with given values of the heterogeneity variables.
+
+        Parameters
+        ----------
+        units : table or dict
+            A table of those variables, or a dict with one value or several for each.
+
+        Returns
+        -------
+        Estimate
+            Each effect at each row, which the column `at` of `tidy` names.
+        """
+        encoding = self._heterogeneity()
+        if isinstance(units, Mapping):
+            if len({np.size(values) for values in units.values()} - {1}) > 1:
+                raise DataError("effects_at needs one value of each variable, or equally many.")
+            columns = np.broadcast_arrays(*(np.atleast_1d(values) for values in units.values()))
+            units = pd.DataFrame(dict(zip(units, columns, strict=True)))
+        with collect() as cautions:
+            table = Table(cast(TableLike, units), "units")
+            x = encoding.read(table, complete=True)
+        at = list(table.index if table.index.is_unique else range(len(table)))
+        effects = self._group_effects(list(x[:, None]), "at", at, "Effects at the given values")
+        return with_findings(effects, cautions)
+
+    def by_subgroup(self, variable: str | None = None) -> Estimate:
+        """The average effects within groups of one heterogeneity variable.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The variable whose levels make the groups. A continuous one is cut into thirds. The
+            default is the first.
+
+        Returns
+        -------
+        Estimate
+            Each effect in each group, which the column `group` of `tidy` names.
+        """
+        encoding = self._heterogeneity()
+        name = encoding.names[0] if variable is None else variable
+        if name not in encoding.names:
+            raise DataError(f"variable must be one of {listing(encoding.names, 12)}; got {name!r}.")
+        return recall(self._remembered, f"subgroups {name}", partial(self._subgroups, name))
+
+    def _subgroups(self, name: str) -> Estimate:
+        x = self._model.panel.baseline
+        values = pd.Series(self._heterogeneity().columns(x)[name])
+        many = values.dtype.kind == "f" and values.nunique() > 5
+        levels = pd.qcut(values, 3, duplicates="drop") if many else values
+        groups = values.groupby(levels, observed=True)
+        exact = "g" * (values.dtype.kind == "f")
+        labels = [
+            f"{name} {group.min():.3g} to {group.max():.3g}" if many else f"{name}={level:{exact}}"
+            for level, group in groups
+        ]
+        w = self._model.panel.weights
+        members = [group.index for _, group in groups]
+        weights = None if w is None else [w[rows] for rows in members]
+        title = f"Effects by {name!r}"
+        return self._group_effects([x[rows] for rows in members], "group", labels, title, weights)
+
+    def _heterogeneity(self) -> Encoding:
+        if not self._encodings["baseline"].names:
+            raise DataError("This fit has no heterogeneity variables. Pass heterogeneity= first.")
+        return self._encodings["baseline"]
+
+    def _group_effects(
+        self,
+        groups: list[Floats],
+        column: str,
+        labels: Sequence[Label],
+        title: str,
+        weights: list[Floats] | None = None,
+    ) -> Estimate:
+        """The mean effects in each group of rows of the heterogeneity variables."""
+        shares = [w / w.sum() for w in weights or [np.ones(len(x)) for x in groups]]
+        if self._models is None:
+            basis = [[1, *(w @ x - self._centre)] for w, x in zip(shares, groups, strict=True)]
+            return self._linear_effects(np.array(basis), column, labels, title)
+        predicted = np.hstack([models.predict(np.vstack(groups)) for models in self._models])
+        sizes = np.array([len(x) for x in groups])
+        predicted *= np.concatenate(shares)[:, None]
+        values = np.add.reduceat(predicted, np.cumsum(sizes) - sizes).T.ravel()
+        names, columns = _cross_terms(self, column, labels)
+        unknown = Factored.of(values[:, None], np.full((1, 1), np.nan))
+        record = Inference.of(values, unknown, np.inf).add(self._inference.cautions)
+        return make_estimate(names, record, title, self.sample, columns)
+
+    def _linear_effects(
+        self, basis: Floats, column: str, labels: Sequence[Label], title: str
+    ) -> Estimate:
+        """Each effect's coefficients times each row of `basis`."""
+        assert self._psi is not None
+        names, columns = _cross_terms(self, column, labels)
+        weights = np.kron(np.eye(len(self.terms)), basis)
+        return combine_terms(self._psi, weights, names, title, columns)
+
+    def static(self, kind: StaticKind = "controls at the time") -> Estimate:
+        """What a static regression would report. These are biased, and are for comparison.
+
+        Parameters
+        ----------
+        kind : str
+            "no controls" regresses the outcome on each period's treatment alone. "controls at the
+            time" adds that period's controls, and "final controls" adds the last period's. "all
+            treatments" has every period's treatment at once, with the first period's controls.
+
+        Returns
+        -------
+        Estimate
+            A term for each treatment and period.
+        """
+        one_of("kind", kind, STATIC_KINDS)
+        return recall(self._remembered, kind, partial(self._static, kind))
+
+    def _static(self, kind: StaticKind) -> Estimate:
+        names, labels = period_terms(self._encodings["treatments"].labels, self.periods)
+        bias, title = caution("static-regression", kind), f"Static regression: {kind}"
+        with collect([bias, *cautions_of_data(self._inference.cautions)]) as cautions:
+            effects = _static_effects(self._model, kind)
+        return panel_estimate(self._model, effects, names, title, cautions, np.inf, labels)
+
+    def compare(self, level: float = 0.95) -> pd.DataFrame:
+        """These effects beside those of every static regression.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level, such as 0.95.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each method's `tidy` table, indexed by method and term.
+        """
+        fits = {"dynamic": self} | {kind: self.static(kind) for kind in STATIC_KINDS}
+        return pd.concat({name: fit.tidy(level) for name, fit in fits.items()}, names=["method"])
+
+    def _to_store(self, units: bool) -> "DynamicEffects":
+        if units or self._rows is None:
+            return self
+        answers: dict[str, Any] = {kind: partial(self.static, kind) for kind in STATIC_KINDS}
+        for name in self.heterogeneity[:20]:
+            answers[f"subgroups {name}"] = partial(self.by_subgroup, name)
+        return replace(self, _rows=None, _remembered=remember(answers | {"table": self.by_outcome}))
+
+    def _remarks(self) -> list[str]:
+        return [
+            "Each row is the effect of one more unit of that period's treatment, with later "
+            "treatments held at zero. The lag is the number of periods from then to the last one. "
+            "compare() shows what static regressions would say."
+        ]
+
+    def _linear_model(self, what: str) -> PanelModel:
+        if np.isnan(self._inference.std_errors).any():
+            raise DataError(f"{what} needs effect_learner='linear'.")
+        return self._model
+
+
+def panel_estimate(
+    model: PanelModel,
+    statistic: Statistic,
+    names: Sequence[str],
+    title: str,
+    cautions: Iterable[Caution],
+    degrees: float,
+    labels: pd.DataFrame | None = None,
+) -> Estimate:
+    """A statistic of the panel as an Estimate, with at most these degrees of freedom."""
+    panel, nuisance = model.panel, model.nuisance
+    dependence = ClusteredWithDropout(panel.cluster, degrees, staying=panel.staying)
+    record = Inference.from_rows(statistic, dependence).add(model.allowances(statistic))
+    sample = f"{model.describe()}; {learner_name(nuisance.learners)}, {nuisance.folds.count} folds"
+    return make_estimate(names, record.add(cautions), title, sample, labels)
+
+
+def cautions_of_data(cautions: Iterable[Caution]) -> list[Caution]:
+    """Those of a fit's cautions that hold for any estimate from its data."""
+    return [one for one in cautions if one.code not in _OF_THE_FIT]
+
+
+def outcome_table(
+    model: PanelModel,
+    each: list[Statistic],
+    doses: Sequence[str],
+    cautions: Iterable[Caution],
+    degrees: float,
+) -> Estimate:
+    """The effects in `each` outcome's psi that can be non-zero, by period and then by outcome."""
+    periods, count = model.panel.periods, model.count
+    cells = [(t, s, d) for t in range(count) for s in range(t, count) for d in range(len(doses))]
+    labels = pd.DataFrame(
+        [(doses[d], periods[t], s - t, periods[s]) for t, s, d in cells],
+        columns=["treatment", "period", "lag", "outcome_period"],
+    )
+    shown = [period_name(period) for period in periods]
+    names = [f"{doses[d]}[{shown[t]} -> {shown[s]}]" for t, s, d in cells]
+    positions = [(s * count + t) * len(doses) + d for t, s, d in cells]
+    effects = stack([model.average(psi) for psi in each])[positions]
+    title = f"Each period's effect on each later {model.panel.outcome_name!r}"
+    return panel_estimate(model, effects, names, title, cautions, degrees, labels)
+
+
+def treatment_choices(result: DynamicEffects) -> dict[str, Any]:
+    """For each treatment, its levels as a list, or the (low, high) that holds 98% of its values."""
+    return dict(result._choices)
+
+
+def static_kinds(result: DynamicEffects) -> list[StaticKind]:
+    """The static regressions that have the result's own terms."""
+    return [] if result._own_blip else list(STATIC_KINDS)
+
+
+def _cross_terms(
+    effects: Estimate, column: str, values: Sequence[Label]
+) -> tuple[list[str], pd.DataFrame]:
+    """Names and labels for each of the terms at each of `values`."""
+    assert effects._labels is not None
+    labels = effects._labels.merge(pd.DataFrame({column: list(values)}), how="cross")
+    return [f"{name}: {value}" for name in effects.terms for value in values], labels
+
+
+def _static_effects(model: PanelModel, kind: StaticKind) -> Statistic:
+    """Fit a kind of static regression, with two-way fixed effects if the model has them."""
+    panel, periods = model.panel, range(model.count)
+    within = Within(weights=panel.weights) if panel.units is None else panel.within
+
+    def regression(features: Floats, treatments: list[int]) -> Statistic:
+        doses = np.hstack([panel.treatment(t) for t in treatments])
+        y = model.target(treatments[0])
+        left = residuals_within(model.residualise, within, features, y, doses)
+        outcome, doses = map(within.whiten, left)
+        return solve([Stage(outcome, [doses], doses)])[0]
+
+    if kind == "all treatments":
+        return regression(panel.history(0), list(periods))
+    if kind == "controls at the time":
+        return stack([regression(panel.history(t), [t]) for t in periods])
+    final = panel.at(panel.covariates, model.count - 1)
+    final = final if kind == "final controls" else final[:, :0]
+    return stack([regression(final, [t]) for t in periods])

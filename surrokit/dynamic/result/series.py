@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.dynamic.series import SeriesEffects as SeriesEffects  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.experiments import networks as networks  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.experiments.bridge_function import Bridge as Bridge  # noqa

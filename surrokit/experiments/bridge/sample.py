@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.experiments.cells import Cells as Cells  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.experiments.backtest import Backtest as Backtest  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.experiments.backtest import Decisions as Decisions  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.experiments.proxy_metric import ProxyMetric as ProxyMetric  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.experiments.arms import Arms as Arms  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.images.display import Frame as Frame

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.images.embedding.hub import Checkpoint as Checkpoint  # noqa

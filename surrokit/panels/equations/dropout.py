@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.panels.equations import Staying as Staying  # noqa

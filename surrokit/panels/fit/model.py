@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.panels.model import PanelModel as PanelModel  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.panels.nuisance import Nuisance as Nuisance  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.panels.panel import Panel as Panel  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.panels.timeline import read_timeline as read_timeline  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.remote.planning import plan as plan  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.remote.designs import Blocks as Blocks  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.remote.representation import Representation as Representation  # noqa

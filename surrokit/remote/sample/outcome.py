@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.remote.outcome import Outcome as Outcome  # noqa

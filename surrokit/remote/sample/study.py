@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.remote.study import Study as Study  # noqa

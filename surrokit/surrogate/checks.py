@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.surrogate.history import Support as Support  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.surrogate.history import LearnedHistory as LearnedHistory  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.surrogate.effect import LongTermEffect as LongTermEffect  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.surrogate.index import SurrogateIndex as SurrogateIndex  # noqa

@@ -1,3 +1,0 @@
-"""Forwards."""
-
-from surrokit.surrogate.layout import Layout as Layout  # noqa
