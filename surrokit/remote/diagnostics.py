@@ -1,13 +1,7 @@
-"""Whether the assumptions hold: relevance, randomisation, stability and no direct effect.
-
-Every fit is checked for its relevance, for labelled units that pass for randomised ones, and for
-impossible means. The stability test, the specification test and the sensitivity analysis are run
-when the user asks.
-"""
+"""What a user may ask of a fit: the stability test, the specification test, and sensitivity."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,7 +9,7 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from surrokit.core.inference.dependence import Clustered
-from surrokit.core.inference.display import f_text, p_text, to_precision
+from surrokit.core.inference.display import p_text, to_precision
 from surrokit.core.inference.estimate import (
     SIZE,
     Diagnostic,
@@ -24,7 +18,6 @@ from surrokit.core.inference.estimate import (
     diagnostic,
     inference_of,
     make_estimate,
-    subset,
 )
 from surrokit.core.inference.influence import FoldRegression, Statistic, stack
 from surrokit.core.inference.record import Inference
@@ -36,8 +29,7 @@ from surrokit.core.inference.sensitivity import (
     under_departures,
 )
 from surrokit.core.matrices import count_clusters, independent_columns, standardize
-from surrokit.core.runtime.cautions import Caution, caution, threshold
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote.designs import NamedTerms, Term, join_terms
 from surrokit.remote.estimation import Fit, summarise, weak_allowance
@@ -71,93 +63,6 @@ _VERDICTS = {
         "change the signal directly, which biases the estimate: use direct_effects=True.",
     ),
 }
-
-
-def relevance(fit: Fit) -> Diagnostic:
-    """Test that the signal responds to the outcome. If it is weak, the conclusion is a caution."""
-    of_signal = np.flatnonzero([term.kind == "relevance" for term in fit.divisors[0].terms])
-    slopes, outcome = subset(fit.relevance, of_signal), fit.study.outcomes[0]
-    table, weak, many = slopes.tidy(), fit.weak[of_signal].any(), outcome.basis.shape[1] > 1
-    p_value, worst = float(table["p_value"].max()), table["p_value"].idxmax()
-    where = "" if worst == "relevance" else f", as the row {worst} of the result's relevance shows"
-    subject = "predict every power of the outcome" if many else "predict the outcome"
-    if len(outcome.group_names) > 2:
-        subject = f"tell apart {listing(outcome.group_names)}"
-    f = f_text(((table["estimate"] / table["std_error"]) ** 2).fillna(0).min())
-    bar = f"{'under' if weak else 'above'} the usual bar of {threshold('weak-signal')}"
-    evidence = f"first-stage F = {f}, {bar}; {p_text(p_value)}"
-    words: dict[str, Any] = {"evidence": evidence, "where": where, "subject": subject}
-    conclusion = f"The signal is strong enough to {subject} ({evidence})."
-    if weak and fit.study.roles.surveyed:
-        conclusion = caution("weak-signal", "pooled", **words)
-    elif not p_value < SIZE:
-        conclusion = caution("no-signal", "many" if many else "one", **words)
-    elif weak:
-        conclusion = caution("weak-signal", "alone", **words)
-    return diagnostic(slopes, p_value, conclusion)
-
-
-def check_relevance(fit: Fit, test: Diagnostic, predictions_given: bool) -> Iterator[Caution]:
-    """Check for a signal that is weak, faded or reversed, and for a weak instrument.
-
-    A fold's model is trained on the other folds, so its level goes against that fold's own
-    outcomes. Pooled over folds, that makes even a useless prediction look reversed.
-    """
-    if isinstance(test.conclusion, Caution):
-        yield test.conclusion
-    divisors = compress(fit.divisors[0].terms, fit.weak)
-    width = fit.study.outcomes[0].basis.shape[1]
-    if names := [term.name for term in divisors if term.kind == "take_up"]:
-        yield caution("weak-instrument", terms=listing(names), bar=threshold("weak-signal"))
-    if fit.least_response < threshold("faded-signal") ** width and test.p_value < SIZE:
-        yield caution("faded-signal")
-    if predictions_given and width == 1 and (test.tidy()["conf_high"] < 0).any():
-        yield caution("reversed-predictions")
-
-
-def check_means(fit: Fit, estimate: Estimate) -> Iterator[Caution]:
-    """Check for an arm's mean beyond every labelled outcome, which shows a failed assumption."""
-    record, outcomes = inference_of(estimate), fit.study.outcomes
-    reaches = record.interval(threshold("impossible-mean", "level"))[1] - record.values
-    known = np.vstack([outcome.observed[outcome.labelled] for outcome in outcomes])
-    for term, mean, reach in zip(fit.terms, record.values, reaches, strict=True):
-        if term.kind.startswith("mean_") and np.isfinite(reach):
-            values = known[:, outcomes[0].quantities.index(term.labels[0])]
-            low, high = values.min(), values.max()
-            far = threshold("impossible-mean", "share") * (high - low)
-            if max(low - mean, mean - high) > min(reach, far) + 1e-9:
-                yield caution("impossible-mean", term=term.name, mean=mean, low=low, high=high)
-                return
-
-
-def check_randomisation(fit: Fit) -> Iterator[Caution]:
-    """Check for labelled units from elsewhere that pass for randomised, by having a treatment."""
-    study, (name, role) = fit.study, fit.study.roles.arm
-    arms = np.unique(study.arm[study.is_labelled & study.experimental])
-    if study.roles.experimental is not None or study.roles.surveyed or not len(arms):
-        return
-    sides = [(study.arm == d) & (study.is_labelled == side) for d in arms for side in (0, 1)]
-    fewest = min(count_clusters(study.cluster[rows]) for rows in sides)
-    dependence = Clustered(study.cluster, most=fewest - 1, corrected=True)
-    if len(arms) == 2 and fewest > 1:
-        test = Inference.from_rows(_labelled_gap(fit, 1) - _labelled_gap(fit, 0), dependence)
-        if test.p_values[0] < threshold("labels-not-randomised"):
-            yield caution("labels-not-randomised", name=name, role=role)
-    elif len(arms) == 1 and study.experimental[study.is_labelled].all():
-        unlike = False
-        if fewest > 1:
-            test = Inference.from_rows(_labelled_gap(fit, arms[0]), dependence)
-            unlike = abs(test.values[0]) > threshold("labels-in-one-arm") * test.std_errors[0]
-        variant, warn = "unlike" if unlike else "plain", unlike or fewest < 2
-        yield caution("labels-in-one-arm", variant, warn=warn, arm=arms[0], name=name, role=role)
-
-
-def _labelled_gap(fit: Fit, arm: float) -> Statistic:
-    """An arm's labelled units' predicted outcome, less that of its other units."""
-    study, predicted = fit.study, fit.repeats[0].representations[0].predicted[:, :1]
-    side, rows = study.is_labelled * 1, study.arm == arm
-    design = np.column_stack([np.ones(len(side)), side])
-    return FoldRegression(design, predicted, rows, study.sampling(), side).coefficient(1)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

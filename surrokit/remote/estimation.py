@@ -1,4 +1,4 @@
-"""Step 3 of Algorithm 1, where measuring meets the design.
+"""Step 3 of Algorithm 1, where measuring meets the design, and the checks of every fit.
 
 Each arm's mean comes from H through the link, in every stratum and period. The design combines the
 means into terms, and a `Fit` holds those of every repeat.
@@ -7,15 +7,27 @@ means into terms, and a `Fit` holds those of every repeat.
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from surrokit.core.inference.estimate import SIZE, Estimate, inference_of, make_estimate
+from surrokit.core.inference.dependence import Clustered
+from surrokit.core.inference.display import f_text, p_text
+from surrokit.core.inference.estimate import (
+    SIZE,
+    Diagnostic,
+    Estimate,
+    diagnostic,
+    inference_of,
+    make_estimate,
+    subset,
+)
 from surrokit.core.inference.influence import FoldRegression, Sampling, Statistic, average, stack
 from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Finding, Findings, Inference
 from surrokit.core.inference.robust import WHOLE_LINE, ConfidenceSet, RobustSet
-from surrokit.core.runtime.cautions import caution, threshold
+from surrokit.core.matrices import count_clusters
+from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Mask
 from surrokit.remote import equations as paper, link
@@ -145,7 +157,7 @@ class Fit:
             if below:
                 bottom = divisors.statistic[divisors.terms.index(max(below, key=below.__getitem__))]
             pairs.append(stack([top * bottom, bottom]))
-        pair = Inference.from_rows(average(pairs), self.study.dependence())
+        pair = Inference.from_rows(average(pairs), Clustered(self.study.cluster, corrected=True))
         pair = pair.add([basis_allowance(np.r_[self.biases[position] * pair.values[1], 0])])
         degrees = float(inference_of(self.estimate).degrees[position])
         relevance = np.max([0, *(p for d, p in below.items() if d.kind == "relevance")])
@@ -190,6 +202,48 @@ def summarise(
     return make_estimate((term.name for term in named.terms), record, title, study.describe())
 
 
+def first_stage(fit: Fit) -> Diagnostic:
+    """Test that the signal responds to the outcome. If it is weak, the conclusion is a caution."""
+    of_signal = np.flatnonzero([term.kind == "relevance" for term in fit.divisors[0].terms])
+    slopes, outcome = subset(fit.relevance, of_signal), fit.study.outcomes[0]
+    table, weak, many = slopes.tidy(), fit.weak[of_signal].any(), outcome.basis.shape[1] > 1
+    p_value, worst = float(table["p_value"].max()), table["p_value"].idxmax()
+    where = "" if worst == "relevance" else f", as the row {worst} of the result's relevance shows"
+    subject = "predict every power of the outcome" if many else "predict the outcome"
+    if len(outcome.group_names) > 2:
+        subject = f"tell apart {listing(outcome.group_names)}"
+    f = f_text(((table["estimate"] / table["std_error"]) ** 2).fillna(0).min())
+    bar = f"{'under' if weak else 'above'} the usual bar of {threshold('weak-signal')}"
+    evidence = f"first-stage F = {f}, {bar}; {p_text(p_value)}"
+    words: dict[str, Any] = {"evidence": evidence, "where": where, "subject": subject}
+    conclusion = f"The signal is strong enough to {subject} ({evidence})."
+    if weak and fit.study.roles.surveyed:
+        conclusion = caution("weak-signal", "pooled", **words)
+    elif not p_value < SIZE:
+        conclusion = caution("no-signal", "many" if many else "one", **words)
+    elif weak:
+        conclusion = caution("weak-signal", "alone", **words)
+    return diagnostic(slopes, p_value, conclusion)
+
+
+def check_relevance(fit: Fit, test: Diagnostic, predictions_given: bool) -> Iterator[Caution]:
+    """Check for a signal that is weak, faded or reversed, and for a weak instrument.
+
+    A fold's model is trained on the other folds, so its level goes against that fold's own
+    outcomes. Pooled over folds, that makes even a useless prediction look reversed.
+    """
+    if isinstance(test.conclusion, Caution):
+        yield test.conclusion
+    divisors = compress(fit.divisors[0].terms, fit.weak)
+    width = fit.study.outcomes[0].basis.shape[1]
+    if names := [term.name for term in divisors if term.kind == "take_up"]:
+        yield caution("weak-instrument", terms=listing(names), bar=threshold("weak-signal"))
+    if fit.least_response < threshold("faded-signal") ** width and test.p_value < SIZE:
+        yield caution("faded-signal")
+    if predictions_given and width == 1 and (test.tidy()["conf_high"] < 0).any():
+        yield caution("reversed-predictions")
+
+
 def check_divisors(fit: Fit) -> Findings:
     """Check for terms that divide by what may be zero, and leave those without a bound."""
     for kind, code in _ZERO_DIVISOR.items():
@@ -205,6 +259,51 @@ def check_basis(fit: Fit, share: float = 1.0) -> Findings:
         kind = fit.study.outcomes[0].kind
         variant = "weak_bins" if kind == "bins" and fit.weak.any() else kind
         yield caution("coarse-basis", variant, term=fit.terms[worst].name, bias=biases[worst])
+
+
+def check_means(fit: Fit, estimate: Estimate) -> Iterator[Caution]:
+    """Check for an arm's mean beyond every labelled outcome, which shows a failed assumption."""
+    record, outcomes = inference_of(estimate), fit.study.outcomes
+    reaches = record.interval(threshold("impossible-mean", "level"))[1] - record.values
+    known = np.vstack([outcome.observed[outcome.labelled] for outcome in outcomes])
+    for term, mean, reach in zip(fit.terms, record.values, reaches, strict=True):
+        if term.kind.startswith("mean_") and np.isfinite(reach):
+            values = known[:, outcomes[0].quantities.index(term.labels[0])]
+            low, high = values.min(), values.max()
+            far = threshold("impossible-mean", "share") * (high - low)
+            if max(low - mean, mean - high) > min(reach, far) + 1e-9:
+                yield caution("impossible-mean", term=term.name, mean=mean, low=low, high=high)
+                return
+
+
+def check_randomisation(fit: Fit) -> Iterator[Caution]:
+    """Check for labelled units from elsewhere that pass for randomised, by having a treatment."""
+    study, (name, role) = fit.study, fit.study.roles.arm
+    arms = np.unique(study.arm[study.is_labelled & study.experimental])
+    if study.roles.experimental is not None or study.roles.surveyed or not len(arms):
+        return
+    sides = [(study.arm == d) & (study.is_labelled == side) for d in arms for side in (0, 1)]
+    fewest = min(count_clusters(study.cluster[rows]) for rows in sides)
+    dependence = Clustered(study.cluster, most=fewest - 1, corrected=True)
+    if len(arms) == 2 and fewest > 1:
+        test = Inference.from_rows(_labelled_gap(fit, 1) - _labelled_gap(fit, 0), dependence)
+        if test.p_values[0] < threshold("labels-not-randomised"):
+            yield caution("labels-not-randomised", name=name, role=role)
+    elif len(arms) == 1 and study.experimental[study.is_labelled].all():
+        unlike = False
+        if fewest > 1:
+            test = Inference.from_rows(_labelled_gap(fit, arms[0]), dependence)
+            unlike = abs(test.values[0]) > threshold("labels-in-one-arm") * test.std_errors[0]
+        variant, warn = "unlike" if unlike else "plain", unlike or fewest < 2
+        yield caution("labels-in-one-arm", variant, warn=warn, arm=arms[0], name=name, role=role)
+
+
+def _labelled_gap(fit: Fit, arm: float) -> Statistic:
+    """An arm's labelled units' predicted outcome, less that of its other units."""
+    study, predicted = fit.study, fit.repeats[0].representations[0].predicted[:, :1]
+    side, rows = study.is_labelled * 1, study.arm == arm
+    design = np.column_stack([np.ones(len(side)), side])
+    return FoldRegression(design, predicted, rows, study.sampling(), side).coefficient(1)
 
 
 def weak_allowance(terms: Sequence[bool], name: str = "no-signal") -> Allowance:

@@ -15,10 +15,10 @@ from surrokit.core.learning.learners import Learners, learner_name
 from surrokit.core.runtime.cautions import caution, collect, issue
 from surrokit.core.runtime.errors import DataError, changed, column_names
 from surrokit.core.types import Columns, Mask, TableLike, Transformer
+from surrokit.remote import estimation
 from surrokit.remote.covariates import add_covariates, check_confounding
 from surrokit.remote.designs import DESIGNS, BlockWeights
-from surrokit.remote.diagnostics import check_means, check_randomisation, check_relevance, relevance
-from surrokit.remote.estimation import Fit, final_step
+from surrokit.remote.estimation import Fit
 from surrokit.remote.representation import Settings, Source, read_signals, represent, select_units
 from surrokit.remote.result import RemoteEffect
 from surrokit.remote.signals import Ground, Rsv, Signal, Values
@@ -397,7 +397,7 @@ def _run(data: TableLike, roles: Roles, settings: Settings, embedded: list[Signa
             study = _read(table, roles, ~empty)
         periods = zip(signals, study.outcomes, strict=True)
         in_use = [select_units(signal, study, outcome, settings) for signal, outcome in periods]
-        fit = final_step(study, represent(table, study, in_use, settings))
+        fit = estimation.final_step(study, represent(table, study, in_use, settings))
 
         pool = Pool(fit)
         effect = pool.estimate if roles.surveyed else fit.estimate
@@ -406,11 +406,11 @@ def _run(data: TableLike, roles: Roles, settings: Settings, embedded: list[Signa
             effect = with_findings(effect, issue(check_pool(pool)))
         if roles.covariates:
             effect = with_findings(effect, issue(check_confounding(table, fit, effect)))
-        first_stage = relevance(fit)
-        issue(check_relevance(fit, first_stage, all(one.predictions for one in sources)))
+        relevance = estimation.first_stage(fit)
+        issue(estimation.check_relevance(fit, relevance, all(one.predictions for one in sources)))
         issue(check_sizes(study))
-        issue(check_randomisation(fit))
-        issue(check_means(fit, effect))
+        issue(estimation.check_randomisation(fit))
+        issue(estimation.check_means(fit, effect))
 
     # A default embedding made only for the diagnostics is too small for another learner.
     kept = signals if settings.reads_features or settings.embedder is not None else []
@@ -418,7 +418,7 @@ def _run(data: TableLike, roles: Roles, settings: Settings, embedded: list[Signa
     result = RemoteEffect(
         **estimate_fields(with_findings(effect, cautions), sample=sample),
         effects=tuple(fit.terms[i].name for i in fit.effects),
-        relevance=first_stage,
+        relevance=relevance,
         images=signals[-1].images,
         _roles=roles,
         _rows=fit,
