@@ -119,14 +119,15 @@ def as_storable(feature_map: "BaseEstimator") -> Transformer:
 class Curve:
     """h(S) = level + (features(S) - centre) weights. Without a map, the features are S itself.
 
-    `vcov` has the weights' sampling covariance, and below it a row for each way in which a penalty
-    may bias them. `level_variance` is the level's error for a new cell, and `direct_variance` the
-    mean square of what h leaves unexplained in a contrast.
+    `biases` has a row for each way in which a penalty may bias the weights. `level_variance` is the
+    level's error for a new cell, and `direct_variance` the mean square of what h leaves unexplained
+    in a contrast.
     """
 
     feature_map: Transformer | None
     weights: Floats
     vcov: Floats
+    biases: Floats | None
     centre: Floats
     level: float
     level_variance: float
@@ -135,9 +136,11 @@ class Curve:
 
 def weights_record(curve: Curve, degrees: float) -> Inference:
     """The record of a curve's weights, which allows for its penalty."""
-    vcov, biases = np.split(curve.vcov, [len(curve.weights)])
-    penalty = Allowance.of("penalised", "the penalty's shrinkage towards zero", biases)
-    return Inference.of(curve.weights, vcov, degrees).add([penalty])
+    record = Inference.of(curve.weights, curve.vcov, degrees)
+    if curve.biases is None:
+        return record
+    reason = "the penalty's shrinkage towards zero"
+    return record.add([Allowance.of("penalised", reason, curve.biases)])
 
 
 def features_of(feature_map: Transformer | None, surrogates: Floats) -> Floats:
@@ -172,8 +175,7 @@ def fit_curve(
     scatter: NamedScatter, rows: Rows | None, method: str, model: Model, stabilize: bool, seed: int
 ) -> tuple[Curve, Floats, float]:
     """The curve, each feature's mean slope in each surrogate, and the share of noise subtracted."""
-    feature_map = None
-    biases: Floats = np.zeros((0, len(scatter.columns) - 1))
+    feature_map, biases = None, None
     if model == "linear":
         slopes = k_class_slopes(scatter, K_CLASS[method], stabilize)
     elif model == "ridge":
@@ -186,8 +188,8 @@ def fit_curve(
         feature_map, scatter, slopes, biases = _fit_features(rows, scatter, model, seed)
     g, (level, *centre) = np.array([1, *-slopes.beta]), scatter.centre
     direct = 2 * float(scatter.direct_variance(g) / scatter.error_load)  # a contrast has two cells
-    vcov, errors = np.vstack([slopes.vcov, biases]), (level_variance(scatter, g), direct)
-    curve = Curve(feature_map, slopes.beta, vcov, np.array(centre), float(level), *errors)
+    rest = np.array(centre), float(level), level_variance(scatter, g), direct
+    curve = Curve(feature_map, slopes.beta, slopes.vcov, biases, *rest)
     if feature_map is None or rows is None:
         return curve, np.eye(len(centre)), slopes.k
     return curve, mean_slopes(feature_map, rows.values[:, 1:]), slopes.k
@@ -211,7 +213,7 @@ def _fit_ridge(scatter: NamedScatter, seed: int, least: float = 0.2) -> tuple[Sl
 
 def _fit_features(
     rows: Rows, scatter: NamedScatter, model: Model, seed: int
-) -> tuple[Transformer, NamedScatter, Slopes, Floats]:
+) -> tuple[Transformer, NamedScatter, Slopes, Floats | None]:
     """Fit a feature map. Gives it, the features' scatter, and their weights with any biases."""
     surrogates = rows.values[:, 1:]
     if isinstance(model, Neural):
@@ -231,12 +233,7 @@ def _fit_features(
     if isinstance(model, Neural):
         # Each network left out one group of cells, so their spread is a jackknife.
         vcov = (count - 1) / count * (np.eye(count) - 1 / count)
-        return (
-            feature_map,
-            mapped,
-            Slopes(np.full(count, 1 / count), vcov, 1.0),
-            np.zeros((0, count)),
-        )
+        return feature_map, mapped, Slopes(np.full(count, 1 / count), vcov, 1.0), None
     # Most directions of a feature map are never moved, and held-out risk hardly sees their noise.
     return feature_map, mapped, *_fit_ridge(mapped, seed, least=2)
 

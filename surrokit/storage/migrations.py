@@ -38,6 +38,7 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
         "dynamic.Study": {"windows": False},
         "surrogate.LearnedHistory": {"weights": None},
     },
+    6: {"experiments.Curve": {"biases": None}, "surrogate.LinearHistory": {"biases": None}},
 }
 # How notes named units before format 6, as in "2 units ('a', 'b')" and "3 rows (at 4, 7, 9)".
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"|[^'"()]"""

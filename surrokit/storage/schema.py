@@ -43,7 +43,8 @@ _FIELDS = {
     "experiments.Backtest": f"{_ESTIMATE} coverage _predictions",
     "experiments.Bridge": f"{_WEIGHTS} _cells _curve _settings",
     "experiments.Cells": "folded plain cell experiment notes",
-    "experiments.Curve": "feature_map weights vcov centre level level_variance direct_variance",
+    "experiments.Curve": "feature_map weights vcov biases centre level level_variance "
+    "direct_variance",
     "experiments.Decisions": f"{_ESTIMATE} outcome threshold differences _proxy _settings",
     "experiments.EffectCovariance": f"{_ESTIMATE} method experiments _system",
     "experiments.Experiments": "_arms _control _measured _known notes _column",
@@ -76,7 +77,7 @@ _FIELDS = {
     "remote.Term": "kind labels stratum",
     "surrogate.Layout": "unit time lags surrogates covariates cluster",
     "surrogate.LearnedHistory": "design outcome residuals cluster nuisance weights",
-    "surrogate.LinearHistory": "coefficients inverses errors deviations spreads later",
+    "surrogate.LinearHistory": "coefficients inverses errors deviations spreads later biases",
     "surrogate.LongTerm": "horizons values later effects",
     "surrogate.LongTermEffect": f"{_ESTIMATE} method unadjusted _from_history _by_horizon "
     "_treatments _features _kept _bypass",

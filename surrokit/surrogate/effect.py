@@ -370,7 +370,7 @@ def fit_effects(
     if not (linear or form.uses_index):
         issue(caution("score-without-interval"))
         vcov *= np.nan
-    left, bias = left.reshape(-1, theta.size), theta - reference
+    left, bias = left.ravel(), theta - reference
     record = Inference.of(theta.ravel(), vcov, dependence.degrees(t))
     record = record.add([jackknife_allowance(left)])
     allowances = [size.allowance(bias.ravel() * in_sample)]
@@ -383,7 +383,7 @@ def fit_effects(
             allowances.append(Allowance.of("index-shrinkage", reason, harmful.ravel()))
     given = within.demean(np.hstack([design[:, 1:], further]))
     spreads = treatment_spreads(residuals, within.whiten(given - within.mean(given)))
-    variances = np.einsum("cjj->cj", from_history).ravel() + (left**2).sum(axis=0)
+    variances = np.einsum("cjj->cj", from_history).ravel() + left**2
     return record.add(allowances), variances, spreads
 
 

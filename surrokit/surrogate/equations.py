@@ -57,7 +57,7 @@ class Correction:
     orthogonal: Floats  # (columns, treatments)
     score: Floats
     covariance: Floats  # (columns, treatments, treatments)
-    biases: Floats  # (ways, columns, treatments)
+    biases: Floats  # (columns, treatments)
 
 
 @dataclass(frozen=True)
@@ -174,8 +174,8 @@ class LinearHistory:
 
     q is linear, and solved on each fold's training set: `inverses[v]` maps the experiment's
     sum of W T~ to its coefficients. `spreads[c][v]` is the covariance of fold v's sums of
-    W (A - g) and of phi's influence. Any rows of `errors` beyond the folds' are biases that the
-    coefficients may have: those are allowed for, and not corrected.
+    W (A - g) and of phi's influence. `biases` are what the coefficients may be off by: those are
+    allowed for, and not corrected.
     """
 
     coefficients: Floats  # (folds, design, columns)
@@ -184,6 +184,7 @@ class LinearHistory:
     deviations: Floats  # sums of W (A - mean A)
     spreads: list[Floats]
     later: Floats  # F's coefficients on W
+    biases: Floats | None = None  # (design, columns)
 
     @classmethod
     def of(
@@ -232,8 +233,8 @@ class LinearHistory:
     def exact(cls, coefficients: Floats, spreads: list[Floats], biases: Floats) -> "LinearHistory":
         """A history of coefficients that need no correction. Every form takes them as they are."""
         width, each = len(coefficients), coefficients[None]
-        errors, spreads = np.stack([0 * coefficients, biases]), [vcov[None] for vcov in spreads]
-        return cls(each, np.eye(width)[None], errors, each, spreads, np.empty((width, 0)))
+        spreads, later = [vcov[None] for vcov in spreads], np.empty((width, 0))
+        return cls(each, np.eye(width)[None], 0 * each, each, spreads, later, biases)
 
     def predict(self, design: Floats) -> Floats:
         return design @ self.coefficients.mean(axis=0)
@@ -246,9 +247,9 @@ class LinearHistory:
         sigma_o = [
             (x.swapaxes(1, 2) @ s @ x).sum(0) for x, s in zip(loadings, self.spreads, strict=True)
         ]
-        errors, biases = np.split(self.errors, [len(q)])
-        orthogonal, score = np.einsum("svpc,vpk->sck", [errors, self.deviations], q)
-        return Correction(orthogonal, score, np.array(sigma_o), biases.swapaxes(1, 2) @ moments)
+        orthogonal, score = np.einsum("svpc,vpk->sck", [self.errors, self.deviations], q)
+        biases = 0 * score if self.biases is None else self.biases.T @ moments
+        return Correction(orthogonal, score, np.array(sigma_o), biases)
 
 
 def q_from_odds(experimental: Floats, mean_t: Floats) -> Floats:
@@ -280,6 +281,5 @@ def reweighting_correction(
         covariance(q * error[:, None] - (0 if phi is None else phi.rows @ b))
         for error, phi in zip(errors.T, outcome.effects, strict=True)
     ]
-    deviations = outcome.values - within.mean(outcome.values)
-    no_biases = np.empty((0, errors.shape[1], q.shape[1]))
-    return Correction(errors.T @ q, deviations.T @ q, np.array(sigma_o), no_biases)
+    score = (outcome.values - within.mean(outcome.values)).T @ q
+    return Correction(errors.T @ q, score, np.array(sigma_o), 0 * score)

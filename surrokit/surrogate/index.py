@@ -220,10 +220,10 @@ class SurrogateIndex(Estimate):
         outcome = _describe_outcome(self.outcome, self._layout, self._horizons)
         title, plain = f"Long-term effect on {outcome} ({method})", None
         units = f"{sample.describe('experimental units')}; index from {self.sample}"
+        record, spread = record.add(cautions), self._unexplained
         if len(columns) > len(self._horizons):
             biased = record.select(columns[-1]).add([caution("unadjusted")])
             plain = make_estimate(doses.names, biased, f"{title}, unadjusted", units)
-        record, spread = record.add(cautions), self._unexplained
         reported = make_estimate(doses.names, record.select(columns[last]), title, units)
         return LongTermEffect(
             **estimate_fields(reported),
