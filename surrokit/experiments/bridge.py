@@ -34,7 +34,7 @@ from surrokit.experiments.curves import (
     weights_record,
 )
 from surrokit.experiments.kclass_equations import K_CLASS
-from surrokit.experiments.prediction import predict_effects, prediction_record
+from surrokit.experiments.prediction import predict_effects, prediction_record, refuse_stray_size
 from surrokit.experiments.scatter import NamedScatter, check_noise, usable_comparisons
 from surrokit.experiments.summaries import Experiments, check_left_out
 from surrokit.experiments.weights import (
@@ -135,6 +135,7 @@ class Bridge(SurrogateWeights):
         Estimate
             A term for each new cell. Effects are a `PredictedEffect`.
         """
+        refuse_stray_size(new, units_per_arm)
         if self.curved and (count or isinstance(new, Experiments | Mapping | pd.Series)):
             raise DataError("A curved bridge needs the new cells' unit rows, not their means.")
         if isinstance(new, Experiments | Mapping | pd.Series):

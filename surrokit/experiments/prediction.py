@@ -129,6 +129,14 @@ def predict_effects(
     return with_findings(effect, [*cautions, *found])
 
 
+def refuse_stray_size(new: object, units_per_arm: float | None) -> None:
+    if units_per_arm is not None and not isinstance(new, Mapping | pd.Series):
+        raise DataError(
+            "units_per_arm is only for effects given as a dict. A table or an sk.Experiments "
+            "brings its own sampling error, so leave units_per_arm out."
+        )
+
+
 def _read_effects(
     effects: Mapping[str, float], past: NamedScatter, units_per_arm: float | None
 ) -> tuple[Experiments, str]:

@@ -21,7 +21,7 @@ from surrokit.experiments.backtest import Backtest, Decisions, backtest, decisio
 from surrokit.experiments.covariance import EffectCovariance, scatter_covariance
 from surrokit.experiments.kclass_equations import K_CLASS, k_class_slopes
 from surrokit.experiments.noise import Correlation, Matrix, name_rows, square_matrix
-from surrokit.experiments.prediction import PredictedEffect, predict_effects
+from surrokit.experiments.prediction import PredictedEffect, predict_effects, refuse_stray_size
 from surrokit.experiments.proxy_equations import held_out_slopes, overidentification
 from surrokit.experiments.reml_equations import WeightedScatter
 from surrokit.experiments.scatter import (
@@ -97,6 +97,7 @@ class ProxyMetric(SurrogateWeights):
         if isinstance(new, list | tuple | np.ndarray | float | int):
             example = dict.fromkeys(self._scatter.names[1:], 0.1)
             raise DataError(f"Name each effect in new, as in {example}, or give an sk.Experiments.")
+        refuse_stray_size(new, units_per_arm)
         if not isinstance(new, Mapping | pd.Series):
             new = as_experiments(new, "new")
         elif units_per_arm is not None:

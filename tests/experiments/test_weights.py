@@ -28,6 +28,14 @@ def test_a_weak_weight_has_its_robust_interval_and_so_has_a_typed_effect():
     assert fit.effect({"s1": 2}, units_per_arm=10).tidy().conf_high.item() > doubled.conf_high
 
 
+def test_units_per_arm_is_refused_unless_the_effects_are_a_dict():
+    tests = sk.datasets.ab_tests(experiments=60, units=10**6).experiments
+    for method in (sk.proxy_metric, sk.bridge):
+        fit = method(tests, outcome="outcome", surrogates="s1")
+        with pytest.raises(sk.DataError, match="only for effects given as a dict"):
+            fit.effect(tests, units_per_arm=100)
+
+
 def test_the_weakest_are_unbounded_everywhere_and_say_what_would_help():
     fit = proxy(200, ["s1", "s2"])
     new = fit.effect({"s1": 0.1, "s2": 0.1})

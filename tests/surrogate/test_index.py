@@ -103,6 +103,12 @@ def test_each_horizon_is_the_shorter_index_and_unadjusted_the_plain_one(index):
     assert without.unadjusted is None and "name them as treatments" in without.notes[0]
 
 
+def test_the_unadjusted_effect_keeps_the_cautions_about_its_data(index):
+    with pytest.warns(sk.SurrokitWarning, match="incomplete-units"):
+        effect = index.effect(MADE.experiment.iloc[:-1], treatments=NEW, drop_incomplete=True)
+    assert effect.unadjusted.codes == (*effect.codes, "unadjusted")
+
+
 def test_a_general_learner_agrees_with_the_linear_path(index):
     general = index_of(MADE, learner=LinearRegression())
     found, expected = (i.effect(MADE.experiment, treatments=NEW).tidy() for i in (general, index))
