@@ -25,12 +25,13 @@ from docs.tools.executed import (
 )
 
 DOCS = ROOT / "docs"
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(DOCS.glob("*.md"))]
+_RENAMED = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md", "CHANGELOG.md": "upgrading.md"}
+PAGES = [*(ROOT / name for name in _RENAMED), *sorted(DOCS.glob("*.md"))]
 NOTEBOOKS = sorted([*ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("notebooks/case_studies/*.ipynb")])
 
 # The sidebar. A page that is missing here fails the build.
 CONTENTS = {
-    "Getting started": "start install results glossary",
+    "Getting started": "start install upgrading results glossary",
     "Methods": "remote planning proxy bridge dynamic surrogate",
     "Your data": "images exports files scale migrating",
     "In Jupyter": "jupyter workbench views map",
@@ -40,7 +41,6 @@ CONTENTS = {
     "Look up": "reference cautions papers",
     "Development": "contributing architecture",
 }
-_RENAMED = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
 _LINK = re.compile(r"(?<=\]\()(?![a-z]+:)([^)#\s]+)(?=(?:#[^)\s]*)?\))")
 _TEMPORARY = re.compile(rf"{re.escape(os.path.realpath(gettempdir()))}[/\\]tmp\w+")
 _WARNING = re.compile(r"^\S+\.py:\d+: (\w+Warning: .*\n)(?:  .*\n)?", re.M)
