@@ -34,12 +34,12 @@ if TYPE_CHECKING:
     )
     from surrokit.experiments.proxy import ProxyMetric as ProxyMetric, proxy_metric as proxy_metric
     from surrokit.experiments.summaries import Experiments as Experiments
-    from surrokit.remote.designs import near_opposite_arm as near_opposite_arm
-    from surrokit.remote.estimators import (
+    from surrokit.remote.api import (
         remote_did as remote_did,
         remote_effect as remote_effect,
         remote_late as remote_late,
     )
+    from surrokit.remote.designs import near_opposite_arm as near_opposite_arm
     from surrokit.remote.planning import plan as plan
     from surrokit.remote.result import RemoteEffect as RemoteEffect
     from surrokit.storage.archive import load as load, save as save
@@ -69,8 +69,8 @@ _HOMES = {
     "experiments.covariance": "EffectCovariance effect_covariance",
     "experiments.proxy": "ProxyMetric proxy_metric",
     "experiments.summaries": "Experiments",
+    "remote.api": "remote_did remote_effect remote_late",
     "remote.designs": "near_opposite_arm",
-    "remote.estimators": "remote_did remote_effect remote_late",
     "remote.planning": "plan",
     "remote.result": "RemoteEffect",
     "storage.archive": "load save",

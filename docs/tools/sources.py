@@ -25,7 +25,11 @@ from docs.tools.executed import (
 )
 
 DOCS = ROOT / "docs"
-_RENAMED = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md", "CHANGELOG.md": "upgrading.md"}
+_RENAMED = {
+    "README.md": "index.md",
+    "CONTRIBUTING.md": "contributing.md",
+    "CHANGELOG.md": "upgrading.md",
+}
 PAGES = [*(ROOT / name for name in _RENAMED), *sorted(DOCS.glob("*.md"))]
 NOTEBOOKS = sorted([*ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("notebooks/case_studies/*.ipynb")])
 

@@ -91,7 +91,9 @@ def _curves(data: Mapping[str, style.Data], layout: _Curves) -> Any:
     )
     colour = style.colours("line", layout.palette, legend=len(layout.palette) > 1)
     base, clip = alt.Chart().encode(x=x, color=colour), options.limits is not None
-    y = alt.Y("estimate:Q", title=up, axis=alt.Axis(tickCount=5), scale=style.fixed(options.limits))
+    y = alt.Y(
+        "estimate:Q", title=up, axis=alt.Axis(tickCount=5), scale=style.fixed_scale(options.limits)
+    )
     ends: dict[str, Any] = {"y": "conf_low:Q", "y2": "conf_high:Q"}
     tips = [alt.Tooltip("line:N", title="Line"), *style.interval_tips()]
     layers = [

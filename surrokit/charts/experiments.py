@@ -112,7 +112,7 @@ def matrices(result: HasCovariance, options: Options) -> style.Sketch:
 
 def backtest(result: ProxyMetric | Backtest, options: Options) -> Any:
     test = result if isinstance(result, Backtest) else result.backtest()
-    points, caption = style.drawn_sample(test.predictions.reset_index(drop=True), 3000)
+    points, caption = style.sample_points(test.predictions.reset_index(drop=True), 3000)
     points["outcome"] = np.where(
         points["observed"].between(points["low"], points["high"]), "within its range", "outside"
     )
@@ -188,7 +188,9 @@ def noise_sketch(
 def _noise(
     data: Mapping[str, style.Data], colour: str, reading: str, terms: int, options: Options
 ) -> Any:
-    x = alt.X("noise_correlation:Q", title="Assumed noise correlation", scale=style.fixed((-1, 1)))
+    x = alt.X(
+        "noise_correlation:Q", title="Assumed noise correlation", scale=style.fixed_scale((-1, 1))
+    )
     band = (
         alt.Chart()
         .mark_area(opacity=0.2, color=colour)

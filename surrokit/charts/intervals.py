@@ -56,7 +56,7 @@ def interval_sketch(
     first = next(iter(methods.values()))[0]
     words = term_words(first) if isinstance(first, Estimate) else {}
     letters = 30 if options.width < _NARROW else 60  # in one line of a label
-    words = {term: _wrapped(words.get(term, term), letters) for term in terms}
+    words = {term: _wrap_label(words.get(term, term), letters) for term in terms}
     records = []
     for label, (result, _) in methods.items():
         tidy = result.tidy(options.level) if isinstance(result, Estimate) else result
@@ -66,7 +66,7 @@ def interval_sketch(
             for term in terms
             if term in found and not np.isnan(found[term]).all()
         ]
-    frames = {"intervals": _placed(records, options.limits)}
+    frames = {"intervals": _place_marks(records, options.limits)}
     truth = options.truth or {}
     if known := [(words[term], truth[term]) for term in terms if term in truth]:
         reading += " The dashed line is the truth." if len(terms) == 1 else " Ticks mark the truth."
@@ -77,11 +77,11 @@ def interval_sketch(
     return style.Sketch(_draw, (palette, texts, shape, options), frames)
 
 
-def _wrapped(label: str, letters: int) -> str:
+def _wrap_label(label: str, letters: int) -> str:
     return label if len(label) <= letters else textwrap.fill(label, letters, break_long_words=False)
 
 
-def _placed(records: list[tuple[Any, ...]], limits: style.Range | None) -> pd.DataFrame:
+def _place_marks(records: list[tuple[Any, ...]], limits: style.Range | None) -> pd.DataFrame:
     """With where each mark goes. An arrow stands where an interval leaves the axis."""
     table = pd.DataFrame(records, columns=["term", "method", *_NUMBERS])
     bounded = ~is_unbounded(table).to_numpy()
@@ -125,7 +125,7 @@ def _draw(
     plain = alt.Chart().encode(**place)
     base = plain.encode(color=style.colours("method", palette, legend=grouped))
     bounded, unbounded = (base.transform_filter(f"{sign}datum.bounded") for sign in ("", "!"))
-    scale = style.fixed(options.limits) if options.limits else alt.Scale(padding=12)
+    scale = style.fixed_scale(options.limits) if options.limits else alt.Scale(padding=12)
     x = alt.X("dot:Q", title=axis, scale=scale, axis=alt.Axis(tickCount=options.width // 70 + 1))
     tips = [alt.Tooltip("term:N", title="Term"), *style.interval_tips()]
     left, right = alt.XValue(0), alt.XValue("width")

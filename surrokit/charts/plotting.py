@@ -82,8 +82,8 @@ Draw = Callable[[Any, Options], Any]
 
 _OF_COVARIANCE: dict[str, Draw] = {
     "matrix": experiments.matrices,
-    "scatter": scatter.plain,
-    "whitened": scatter.whitened,
+    "scatter": scatter.plain_scatter,
+    "whitened": scatter.whitened_scatter,
 }
 _CHARTS: dict[type, dict[str, Draw]] = {
     RemoteEffect: {

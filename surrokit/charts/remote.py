@@ -15,7 +15,7 @@ from surrokit.remote.result import (
     RemoteEffect,
     ground_of as ground_of,
     has_units as has_units,
-    measured_of as measured_of,
+    measured_outcomes as measured_outcomes,
     roles_of,
 )
 
@@ -131,15 +131,15 @@ def unit_words(result: RemoteEffect, units: pd.DataFrame) -> dict[str, str]:
     roles, columns = roles_of(result), unit_columns(units)
     outcome = columns["outcome"].partition("[")[2][:-1] or roles.outcomes[-1][0]
 
-    def named(role: str, name: str) -> str:
+    def describe(role: str, name: str) -> str:
         return role if name == role else f"{role} ({name})"
 
     words = {
         "group": f"Arm ({roles.arm[0]})",
-        "outcome": f"Predicted {named('outcome', outcome)}",
-        "measured": f"Measured {named('outcome', outcome)}",
+        "outcome": f"Predicted {describe('outcome', outcome)}",
+        "measured": f"Measured {describe('outcome', outcome)}",
         "influence": "Influence on the effect",
-        "treatment": f"Predicted chance of {named(roles.arm[1], roles.arm[0])}",
+        "treatment": f"Predicted chance of {describe(roles.arm[1], roles.arm[0])}",
         "experimental": "Predicted chance of being in the experiment",
         "h": "Representation H",
     }
@@ -153,7 +153,7 @@ def group_colours(points: pd.DataFrame, legend: bool = True) -> alt.Color:
 
 def representation(result: RemoteEffect, options: Options) -> Any:
     """The two comparisons whose ratio is the estimate."""
-    points, measured = unit_points(result), measured_of(result)
+    points, measured = unit_points(result), measured_outcomes(result)
     if measured.dtype.kind == "f":
         name, middle = measured.name, measured.median()
         halves = [f"{name} ≤ {middle:.3g}", f"{name} > {middle:.3g}"]

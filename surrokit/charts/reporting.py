@@ -11,7 +11,7 @@ from surrokit._version import __version__
 from surrokit.charts import rendering
 from surrokit.charts.plotting import charts_of, plot
 from surrokit.charts.sections import Section, sections, unit_sections
-from surrokit.core.inference.display import formatted
+from surrokit.core.inference.display import format_table
 from surrokit.core.inference.estimate import Estimate, caution_label, cautions_of
 from surrokit.core.runtime.atomic import file_path, write_atomically
 from surrokit.core.runtime.cautions import Caution, caution, issue
@@ -146,7 +146,7 @@ def _drawings(specs: Mapping[int, rendering.Spec]) -> tuple[dict[int, str], str,
 def _section(section: Section, svg: str) -> str:
     parts = [f"<h2>{escape(section.heading)}</h2><p>{escape(section.text)}</p>{svg}"]
     if section.table is not None:
-        table = formatted(section.table).drop(columns=_IN_THE_NAME, errors="ignore")
+        table = format_table(section.table).drop(columns=_IN_THE_NAME, errors="ignore")
         parts.append(table.to_html(na_rep="", index_names=False, border=0))
     for png, caption in section.images:
         source = f"data:image/png;base64,{base64.b64encode(png).decode()}"

@@ -135,7 +135,7 @@ class Plane:
         size = options.width, options.height or int(0.7 * options.width)
         window = window or self.window(*size)
         points = self.points if out is None else self.points.assign(out=out)
-        points, caption = style.drawn_sample(points, _MOST_POINTS)
+        points, caption = style.sample_points(points, _MOST_POINTS)
         what = "Cell mean of" if self.covariance.experiments is None else "Effect on"
         across, up = (f"{what} {name}" for name in self.pair)
         title, errors = "Estimated effects", 1
@@ -176,8 +176,8 @@ def _draw(
 ) -> Any:
     title, reading, across, up = texts
     axis = alt.Axis(tickCount=5, labelFlush=False)
-    x = alt.X("x:Q", title=across, scale=style.fixed(window[0]), axis=axis)
-    y = alt.Y("y:Q", title=up, scale=style.fixed(window[1]), axis=axis)
+    x = alt.X("x:Q", title=across, scale=style.fixed_scale(window[0]), axis=axis)
+    y = alt.Y("y:Q", title=up, scale=style.fixed_scale(window[1]), axis=axis)
     faint = alt.expr("datum.out ? 0.1 : 0.55")
     dots = alt.Chart(data["points"]).mark_circle(
         size=22, color=style.GREY, opacity=faint, clip=True
@@ -198,9 +198,9 @@ def _draw(
     return alt.layer(dots, rings, slopes, width=size[0], height=size[1], title=heading)
 
 
-def plain(result: HasCovariance, options: Options) -> style.Sketch:
+def plain_scatter(result: HasCovariance, options: Options) -> style.Sketch:
     return Plane.of(result, options.pair, whiten=False).sketch(options)
 
 
-def whitened(result: HasCovariance, options: Options) -> style.Sketch:
+def whitened_scatter(result: HasCovariance, options: Options) -> style.Sketch:
     return Plane.of(result, options.pair, whiten=True).sketch(options)

@@ -36,7 +36,7 @@ def sections(result: Estimate, level: float) -> Iterator[Section]:
     yield Section("Estimates", " ".join(remarks(result)), "", in_words(result, level))
 
 
-def checked(
+def diagnostic_section(
     heading: str, text: str, chart: str | None, check: Callable[[], Estimate], level: float
 ) -> Section:
     """A diagnostic's section, or the reason why these data do not allow it."""
@@ -82,21 +82,21 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
             "higher degree no longer moves it.",
             "degrees",
         )
-    yield checked(
+    yield diagnostic_section(
         "Check 1: does the signal respond to the outcome?",
         "The interval below must stay well clear of zero.",
         "relevance",
         lambda: result.relevance,
         level,
     )
-    yield checked(
+    yield diagnostic_section(
         "Check 2: do other representations agree?",
         "If the assumptions hold, every way of summarising the signal gives the same effect.",
         "specification",
         result.specification_test,
         level,
     )
-    yield checked(
+    yield diagnostic_section(
         "Check 3: is the signal stable?",
         "Units with the same outcome should look alike, whichever sample and arm they are in.",
         "stability",
@@ -108,7 +108,9 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
             "A random survey gives a second estimate, which stays valid if stability fails or the "
             "treatment changes the signal directly."
         )
-        yield checked("Check 4: does the survey agree?", text, "survey", result.survey_test, level)
+        yield diagnostic_section(
+            "Check 4: does the survey agree?", text, "survey", result.survey_test, level
+        )
     text = (
         "No test can detect every failure of the assumptions. The charts show what the effect "
         "would be under two kinds of failure."
@@ -170,17 +172,21 @@ def _index(result: ProxyMetric | Bridge, level: float) -> Iterator[Section]:
     yield Section(
         "The weights", text, "weights" if complete else "estimates", in_words(result, level)
     )
-    yield checked(
+    yield diagnostic_section(
         "Do the experiments move the surrogates?", "", None, lambda: result.strength, level
     )
     if complete:
         yield Section("The covariance of effects", remarks(result.covariance)[0], "matrix")
     yield from _scatters(result.covariance)
     if isinstance(result, ProxyMetric) and complete:
-        yield checked("Are there direct effects?", "", None, result.direct_effects_test, level)
+        yield diagnostic_section(
+            "Are there direct effects?", "", None, result.direct_effects_test, level
+        )
         text = "Each experiment is predicted from the others."
-        yield checked("Backtest", text, "backtest", result.backtest, level)
-        yield checked("What would it have earned?", "", "decisions", result.decisions, level)
+        yield diagnostic_section("Backtest", text, "backtest", result.backtest, level)
+        yield diagnostic_section(
+            "What would it have earned?", "", "decisions", result.decisions, level
+        )
         if assumes_noise(result):
             text = (
                 "The correlation of the metrics' noise was not measured in these experiments. The "
@@ -212,20 +218,26 @@ def _dynamic(result: DynamicEffects, level: float) -> Iterator[Section]:
         "Each row is the effect of one more unit of treatment in that period and in every later "
         "one."
     )
-    yield checked("Treating from a period on", text, "cumulative", result.cumulative, level)
+    yield diagnostic_section(
+        "Treating from a period on", text, "cumulative", result.cumulative, level
+    )
     text = (
         "Each row is the effect of one period's treatment on the outcome of the same or a later "
         "period."
     )
-    yield checked("The effect on each later outcome", text, "table", result.by_outcome, level)
+    yield diagnostic_section(
+        "The effect on each later outcome", text, "table", result.by_outcome, level
+    )
     if result.heterogeneity:
         text = "These are the average effects within groups of the first heterogeneity variable."
-        yield checked("Subgroups", text, "subgroups", result.by_subgroup, level)
+        yield diagnostic_section("Subgroups", text, "subgroups", result.by_subgroup, level)
     text = (
         "Static regressions ignore that treatments react to earlier results, and each is biased "
         "in its own way. The table shows the regression on each period's own controls."
     )
-    yield checked("What static regressions would say", text, "static", result.static, level)
+    yield diagnostic_section(
+        "What static regressions would say", text, "static", result.static, level
+    )
 
 
 @sections.register

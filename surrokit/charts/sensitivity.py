@@ -49,7 +49,7 @@ def panel(
 def _panel(data: Mapping[str, style.Data], axis: str, limits: style.Range, options: Options) -> Any:
     title = style.title(axis, width=int(1.25 * options.width)).text
     x = alt.X("size:Q", title=title, scale=alt.Scale(zero=False, nice=False), axis={"tickCount": 5})
-    y = alt.Y("estimate:Q", title="Effect", scale=style.fixed(limits), axis={"tickCount": 6})
+    y = alt.Y("estimate:Q", title="Effect", scale=style.fixed_scale(limits), axis={"tickCount": 6})
     base = alt.Chart(data["sizes"]).encode(x=x, color=alt.value(style.OURS))
     chosen = base.transform_filter("datum.chosen")
     ends: dict[str, Any] = {"y": "conf_low:Q", "y2": "conf_high:Q"}

@@ -164,7 +164,7 @@ def reach(*values: ArrayLike, margin: float = 0.08, zero: bool = True) -> Range:
     return float(low - room), float(high + room)
 
 
-def fixed(limits: Range | None) -> alt.Scale:
+def fixed_scale(limits: Range | None) -> alt.Scale:
     """A scale that keeps to these limits, if there are any."""
     return alt.Scale(domain=limits, nice=False, zero=False) if limits else alt.Scale()
 
@@ -187,7 +187,7 @@ def rows(frame: pd.DataFrame) -> dict[str, Any]:
     return {"values": [dict(zip(frame, row, strict=True)) for row in zip(*columns, strict=True)]}
 
 
-def drawn_sample(points: pd.DataFrame, most: int) -> tuple[pd.DataFrame, str]:
+def sample_points(points: pd.DataFrame, most: int) -> tuple[pd.DataFrame, str]:
     """At most `most` points in a random order, so that no group hides another; and a caption."""
     caption = f" A random {most:,} of the {len(points):,} are drawn." if len(points) > most else ""
     return points.sample(min(most, len(points)), random_state=0), caption

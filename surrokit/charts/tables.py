@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.charts import latex
+from surrokit.core.inference.display import precision_of
 from surrokit.core.inference.estimate import (
     Estimate,
     inference_of,
@@ -123,7 +124,7 @@ def table(
     one_of("format", format, get_args(Format))
     one_of("show", show, get_args(Show))
     digits = None if digits is None else whole_number("digits", digits, 0)
-    named = _named(results)
+    named = _name_results(results)
     tables = {name: result.tidy(level) for name, result in named.items()}
     known = list(dict.fromkeys(term for result in named.values() for term in result.terms))
     chosen = known if terms is None else column_names(terms, "terms")
@@ -182,7 +183,7 @@ def _row_names(results: list[Estimate]) -> dict[str, str]:
     }
 
 
-def _named(results: Results) -> dict[str, Estimate]:
+def _name_results(results: Results) -> dict[str, Estimate]:
     if not isinstance(results, Mapping):
         fits: Sequence[Any] = results if isinstance(results, list | tuple) else [results]
         results = {f"({i})": fit for i, fit in enumerate(fits, 1)}
@@ -210,9 +211,10 @@ def _cell(tidy: pd.DataFrame, term: str, kind: str, digits: int | None) -> str:
     if term not in tidy.index:
         return ""
     row = tidy.loc[term]
+    error = np.fmax(precision_of(row), row.std_error)
 
     def text(value: float) -> str:
-        return to_precision(value, row.std_error) if digits is None else f"{value:z.{digits}f}"
+        return to_precision(value, error) if digits is None else f"{value:z.{digits}f}"
 
     if kind == "estimate":
         return text(row.estimate) if np.isfinite(row.estimate) else ""
@@ -230,13 +232,13 @@ def _cell(tidy: pd.DataFrame, term: str, kind: str, digits: int | None) -> str:
 
 
 def _markdown(rows: list[list[str]], notes: list[str]) -> str:
-    def escaped(text: str) -> str:
+    def escape(text: str) -> str:
         plain = html.escape(" ".join(text.split()), quote=False)
         return re.sub(r"([\\`*_\[\]|$~#])", r"\\\1", plain)
 
-    lines = ["| " + " | ".join(map(escaped, row)) + " |" for row in rows]
+    lines = ["| " + " | ".join(map(escape, row)) + " |" for row in rows]
     lines.insert(1, "| :-- |" + " --: |" * (len(rows[0]) - 1))
-    return "\n".join([*lines, "", escaped(" ".join(notes))]) + "\n"
+    return "\n".join([*lines, "", escape(" ".join(notes))]) + "\n"
 
 
 def _latex(rows: list[list[str]], counts: list[list[str]], notes: list[str]) -> str:

@@ -4,7 +4,7 @@ import pandas as pd
 
 from surrokit.core.inference.display import (
     aligned as aligned,
-    formatted,
+    format_table,
     to_precision as to_precision,
     with_interval as with_interval,
 )
@@ -24,4 +24,4 @@ def term_words(result: Estimate) -> dict[str, str]:
 
 def shown_table(result: Estimate, level: float = 0.95) -> pd.DataFrame:
     """`tidy()` as text, with its terms in words."""
-    return formatted(result.tidy(level)).rename(index=term_words(result))
+    return format_table(result.tidy(level)).rename(index=term_words(result))

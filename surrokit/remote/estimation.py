@@ -173,10 +173,16 @@ class Ratio:
     degrees: float
     relevance: float
 
-    def confidence_set(self, level: float, term: str) -> ConfidenceSet:
-        """Fieller's set, or the whole line unless the signal is relevant at this level."""
+    def confidence_set(
+        self, level: float, term: str, allowances: Sequence[Allowance]
+    ) -> ConfidenceSet:
+        """Fieller's set, or the whole line unless the signal is relevant at this level.
+
+        It makes room for the term's biases. That of the basis is in `vcov` already.
+        """
+        biases = [a for a in allowances if a.name != "coarse-basis" and not a.unbounded.any()]
         sets = RobustSet.of_ratio("weak-signal", "a weak first stage", self.values, self.vcov)
-        record = Inference.of(sets.centre, sets.variance, self.degrees).add([sets])
+        record = Inference.of(sets.centre, sets.variance, self.degrees).add([sets, *biases])
         found = record.confidence_set(0, level, term)
         return found if self.relevance < 1 - level else replace(found, intervals=WHOLE_LINE)
 
@@ -411,7 +417,9 @@ def _combine(study: Study, means: Means, rows: Mask, sampling: Sampling) -> Name
         return _name_terms(study, means[0], None)
     codes, ones = range(len(means)), np.ones((len(rows), 1))
     members = (study.stratum[:, None] == np.array(codes)).astype(float)
-    shares = FoldRegression(ones, members, study.population, sampling.unfolded()).coefficient(0)
+    shares = FoldRegression(ones, members, study.population, sampling.without_folds()).coefficient(
+        0
+    )
 
     def overall(position: int, arm: int) -> Statistic:
         first, *rest = (shares[code] * means[code][position][arm] for code in codes)

@@ -56,7 +56,7 @@ class Outcome:
             loadings = self.loadings()
             return (basis @ loadings[1:]).shifted(loadings[0])
         # A bin's value is its labelled mean, which has an error of its own.
-        unfolded = sampling.unfolded()
+        unfolded = sampling.without_folds()
         fit = FoldRegression(self.regressors, self.observed, self.labelled, unfolded, self.group)
         total = fit.coefficient(0)
         for j in range(self.basis.shape[1]):

@@ -14,10 +14,11 @@ from surrokit.core.inference.estimate import (
     in_brief,
     make_estimate,
     term_parts,
+    with_findings,
 )
 from surrokit.core.inference.robust import ConfidenceSet
 from surrokit.core.inference.sensitivity import Sensitivity
-from surrokit.core.runtime.cautions import caution, issue
+from surrokit.core.runtime.cautions import caution, from_reading, issue
 from surrokit.core.runtime.errors import (
     DataError,
     Remembered,
@@ -92,7 +93,14 @@ class RemoteEffect(Estimate):
         return Pool(self._fit)
 
     def _ask(self, question: str) -> Any:
-        return recall(self._remembered, question, lambda: _QUESTIONS[question](self))
+        return self._add_reading(
+            recall(self._remembered, question, lambda: _QUESTIONS[question](self))
+        )
+
+    def _add_reading(self, answer: Any) -> Any:
+        """Give a comparison or a test the cautions from reading the data that it rests on too."""
+        read = from_reading(self._inference.cautions)
+        return with_findings(answer, read) if read and isinstance(answer, Estimate) else answer
 
     @cached_property
     def common_practice(self) -> Estimate:
@@ -192,7 +200,7 @@ class RemoteEffect(Estimate):
         if self._roles.surveyed:  # a weak signal has no part in a pooled estimate
             return self._inference.confidence_set(i, level, term)
         ratio = recall(self._remembered, f"ratio {i}", lambda: self._fit.ratio(i))
-        return ratio.confidence_set(level, term)
+        return ratio.confidence_set(level, term, self._inference.select(np.array([i])).allowances)
 
     def bootstrap(self, draws: int = 1000, *, seed: int = 0) -> Estimate:
         """The same estimates, with standard errors from resampling clusters.
@@ -256,7 +264,7 @@ class RemoteEffect(Estimate):
                 "other must be a second result for the same data, such as sk.remote_effect(..., "
                 f"representation=...); got a {type(other).__name__}."
             )
-        return diagnostics.compare_fits(self._fit, other._fit)
+        return self._add_reading(diagnostics.compare_fits(self._fit, other._fit))
 
     def stability(self) -> Stability:
         """Test whether the same outcome looks the same in both samples, and in both arms.
@@ -370,7 +378,7 @@ def _unit_table(fit: Fit, influence: Floats) -> pd.DataFrame:
     return frame.set_axis(study.index)
 
 
-def measured_of(result: RemoteEffect) -> pd.Series:
+def measured_outcomes(result: RemoteEffect) -> pd.Series:
     """Each labelled unit's class or value as the data spell it, by its row's position. Of two
     periods it is the later."""
     study, outcome = result._fit.study, result._fit.study.outcomes[-1]

@@ -38,6 +38,8 @@ def test_confounding_that_the_series_misses_warns():
         result = confounded(lambda x: (x[:, 0] * x[:, 1]) ** 2, 2)
     assert list(result.allowances) == ["confounding-left"]
     assert ate(result).std_error == pytest.approx(np.linalg.norm(result.units.influence))
+    ((low, high),) = result.robust_interval().intervals
+    assert high - low == pytest.approx(ate(result).conf_high - ate(result).conf_low, rel=0.05)
 
 
 def test_a_rare_pair_of_covariates_is_left_out_of_the_series():

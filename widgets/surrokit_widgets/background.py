@@ -71,14 +71,14 @@ class Runner(traitlets.HasTraits):
         self,
         fit: Callable[[], Result],
         done: Callable[[Result], None],
-        failed: Callable[[Exception], None],
+        on_failure: Callable[[Exception], None],
     ) -> None:
         with self._lock:
             self._stop()
             self._current = stop = threading.Event()
             self.step, self.running = ("Starting", 0.0), True
             # ipykernel 7.0 sends a widget's update only from a context that knows the cell.
-            work = partial(contextvars.copy_context().run, self._run, fit, done, failed, stop)
+            work = partial(contextvars.copy_context().run, self._run, fit, done, on_failure, stop)
             self._ends = [*(end for end in self._ends if not end.is_set()), _Worker.give(work)]
 
     def cancel(self) -> None:
@@ -98,7 +98,7 @@ class Runner(traitlets.HasTraits):
         self,
         fit: Callable[[], Result],
         done: Callable[[Result], None],
-        failed: Callable[[Exception], None],
+        on_failure: Callable[[Exception], None],
         stop: threading.Event,
     ) -> None:
         def on_step(description: str, count: int, total: int) -> None:
@@ -116,7 +116,7 @@ class Runner(traitlets.HasTraits):
             except Exception as error:  # noqa: BLE001 - a thread's traceback would reach nobody
                 with self._lock:
                     if not stop.is_set():
-                        failed(error)
+                        on_failure(error)
         with self._lock:
             if not stop.is_set():
                 self.running = False
@@ -169,7 +169,7 @@ class BackgroundView(View):
     def _refit(self) -> None:
         raise NotImplementedError
 
-    def _accepted(self, name: str) -> Any:
+    def _value_in_force(self, name: str) -> Any:
         """The value that this control had for the result in view."""
         raise NotImplementedError
 
@@ -182,16 +182,16 @@ class BackgroundView(View):
             with self._reacting():
                 show(result)
 
-        def failed(error: Exception) -> None:
+        def on_failure(error: Exception) -> None:
             with self._reacting():
                 self._restore()
                 raise error
 
-        self._runner.start(fit, done, failed)
+        self._runner.start(fit, done, on_failure)
 
     def _restore(self) -> None:
         for name, control in self.controls.items():
-            control.value = self._accepted(name)
+            control.value = self._value_in_force(name)
 
     def _show_progress(self, _: traitlets.Bunch) -> None:
         self.running, (doing, self._bar.value) = self._runner.running, self._runner.step

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.charts.scatter import Plane
-from surrokit_widgets.source import literal, rounded, rounded_range
+from surrokit_widgets.source import literal, round_significant, rounded_range
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Brushed:
         wanted = (up - shear * across).between(low, high)
         shear = next(
             short
-            for short in (rounded(shear, digits) for digits in range(2, 18))
+            for short in (round_significant(shear, digits) for digits in range(2, 18))
             if (up - short * across).between(low, high).equals(wanted)
         )
         x, y = (f"points[{literal(name)}]" for name in self.plane.pair)

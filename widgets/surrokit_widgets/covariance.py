@@ -17,7 +17,7 @@ from surrokit.charts.intervals import Options, estimate_sketch
 from surrokit.charts.scatter import HasCovariance, Plane, Window, covariance_of
 from surrokit_widgets.brushes import Brushed, labels_of
 from surrokit_widgets.new_test import NewTest
-from surrokit_widgets.pieces import LiveChart, open_tab, scrolling, tabs, tick_box
+from surrokit_widgets.pieces import LiveChart, open_tab, scroll_box, tabs, tick_box
 from surrokit_widgets.source import arguments, literal, name_of
 from surrokit_widgets.view import View, commentary, label, labelled, paragraph, row
 
@@ -122,11 +122,11 @@ class CovarianceView(View):
             self._refit()
 
     def _arrange(self) -> None:
-        pages = {_WEIGHTS: scrolling(self._no_weights, self.charts["weights"], height="345px")}
-        pages[_MATRIX] = scrolling(self.charts["matrix"], height="345px")
+        pages = {_WEIGHTS: scroll_box(self._no_weights, self.charts["weights"], height="345px")}
+        pages[_MATRIX] = scroll_box(self.charts["matrix"], height="345px")
         self._slider = labelled("", self.controls["noise_correlation"])
         if self._tests is not None and self._boxes:
-            pages[_NOISE] = scrolling(self.charts["noise"], height="345px")
+            pages[_NOISE] = scroll_box(self.charts["noise"], height="345px")
         else:
             self._slider.layout.display = "none"
         pages |= {_NEW: self.new_test} if self._boxes else {}
@@ -177,14 +177,14 @@ class CovarianceView(View):
         value = round(self.controls["noise_correlation"].value, 4)
         if abs(value - self._resting) > 1e-6:  # the browser echoes where the slider was put
             self._resting = value
-            self._set(noise_correlation=self._assuming(value))
+            self._set(noise_correlation=self._noise_at(value))
 
     @property
     def _slides_one_pair(self) -> bool:
         """Where the noise was measured, the slider moves the pair in view; else the rest."""
         return self._tests is not None and self._tests.has_covariances
 
-    def _assuming(self, value: float) -> Any:
+    def _noise_at(self, value: float) -> Any:
         """The noise correlation with the slider at this value."""
         if not self._slides_one_pair:
             return value
@@ -262,7 +262,7 @@ class CovarianceView(View):
 
     def _fit_at(self, noise_correlation: float) -> Any:
         """The weights that the slider would give."""
-        changes = {"noise_correlation": self._assuming(noise_correlation), "noise": None}
+        changes = {"noise_correlation": self._noise_at(noise_correlation), "noise": None}
         refitted = self._first.refit(leave_out=self.selection, **self._changes() | changes)
         return self._weights_of(refitted)
 
@@ -328,7 +328,7 @@ class CovarianceView(View):
         return charts.noise_pairs(self._first)
 
     def _noise_sketch(self) -> style.Sketch:
-        key = self._assuming(0), self.selection, self.surrogates
+        key = self._noise_at(0), self.selection, self.surrogates
         curve: pd.DataFrame = self._once("curve", key, lambda: charts.noise_curve(self._fit_at))
         method = "jackknife" if self.fit is None else self.fit.method
         at = self.controls["noise_correlation"].value

@@ -10,7 +10,7 @@ import traitlets
 import surrokit as sk
 from surrokit.charts import style
 from surrokit.charts.intervals import Options, interval_sketch
-from surrokit_widgets.pieces import LiveChart, scrolling
+from surrokit_widgets.pieces import LiveChart, scroll_box
 from surrokit_widgets.source import name_of
 from surrokit_widgets.view import View, commentary, labelled, paragraph, row
 
@@ -71,7 +71,7 @@ class DecisionsView(View):
             style.reach(*(end.tidy()[[*_NUMBERS, "face_value"]] for end in ends)),
             style.reach(*(end.differences.tidy()[_NUMBERS] for end in ends)),
         )
-        charts = scrolling(row(*self.charts.values()), height="350px")
+        charts = scroll_box(row(*self.charts.values()), height="350px")
         self._lay_out(controls, charts, self._conclusion, self._rates)
         self._on(self, "selection", self._decide)
         with self._reacting():

@@ -8,7 +8,7 @@ import traitlets
 import surrokit as sk
 from surrokit.charts import dynamic, style
 from surrokit.charts.intervals import Options
-from surrokit_widgets.pieces import LiveChart, scrolling, tabs
+from surrokit_widgets.pieces import LiveChart, scroll_box, tabs
 from surrokit_widgets.schedule import ScheduleEditor
 from surrokit_widgets.source import literal, name_of
 from surrokit_widgets.view import View, commentary, labelled, row
@@ -74,10 +74,10 @@ class DynamicView(View):
         self._tables: list[Any] = []
         self._describe(result.title, result.sample, commentary(result))
         curves = widgets.VBox([self.charts["response"], self.charts["cumulative"]])
-        pages = {"Effects": scrolling(row(self.charts["table"], curves)), "Try a schedule": editor}
+        pages = {"Effects": scroll_box(row(self.charts["table"], curves)), "Try a schedule": editor}
         if result.heterogeneity:
             choice = [labelled("Split by", split)] if len(result.heterogeneity) > 1 else []
-            pages["Subgroups"] = scrolling(*choice, self.charts["subgroups"])
+            pages["Subgroups"] = scroll_box(*choice, self.charts["subgroups"])
         self._tabs = tabs(pages)
         self._lay_out([], self._tabs)
 

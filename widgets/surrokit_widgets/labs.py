@@ -82,7 +82,7 @@ class Lab(BackgroundView):
         settings = self._settings()
         self._start(partial(type(self)._lesson, **settings), partial(self._show, settings))
 
-    def _accepted(self, name: str) -> Any:
+    def _value_in_force(self, name: str) -> Any:
         return self.selection.get(name, self._knobs[name].start)
 
     def _sketches(self, result: Any, truth: Truth) -> list[style.Sketch]:
@@ -187,7 +187,7 @@ class SatelliteLab(Lab):
         trial = lessons.clear_farms(settings["seed"])
         burned = trial.outcomes["burned"].to_numpy()
         rows = np.concatenate([np.flatnonzero(burned == kind)[:4] for kind in (1, 0)])
-        seen = lessons.clouded(trial.rsv, rows, settings["quality"], settings["seed"])
+        seen = lessons.add_clouds(trial.rsv, rows, settings["quality"], settings["seed"])
         images, figures = sk.images.Images(seen.astype(np.uint8)), ""
         for i, kind in enumerate(burned[rows]):
             png, text = (

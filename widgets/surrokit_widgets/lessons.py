@@ -16,7 +16,7 @@ def clear_farms(seed: int) -> Any:
     return sk.datasets.farmland(2400, 600, quality=1, size=24, seed=seed)
 
 
-def clouded(images: np.ndarray, rows: np.ndarray, quality: float, seed: int) -> np.ndarray:
+def add_clouds(images: np.ndarray, rows: np.ndarray, quality: float, seed: int) -> np.ndarray:
     """These rows' images. A cloud hides the farm itself, in all but the share `quality`."""
     hidden = np.random.default_rng([seed, 1]).random(len(images))[rows] >= quality
     offset = np.arange(images.shape[1]) - (images.shape[1] - 1) / 2
@@ -29,7 +29,7 @@ def clouded(images: np.ndarray, rows: np.ndarray, quality: float, seed: int) -> 
 def satellite(quality: float, farms: int, seed: int) -> tuple[Any, dict[str, float]]:
     trial, rows = clear_farms(seed), np.r_[:farms, 2400:3000]
     # The signal is the colour of the farm itself, in the middle of its image.
-    colours = clouded(trial.rsv[:, 10:14, 10:14], rows, quality, seed).mean(axis=(1, 2))
+    colours = add_clouds(trial.rsv[:, 10:14, 10:14], rows, quality, seed).mean(axis=(1, 2))
     colours += np.random.default_rng([seed, 2]).normal(0, 2, (3000, 3))[rows]
     result = sk.remote_effect(
         trial.data.iloc[rows], treatment="paid", outcome="burned", rsv=colours

@@ -9,7 +9,7 @@ import traitlets
 import surrokit as sk
 from surrokit.charts import dynamic, style
 from surrokit.charts.intervals import Options, interval_sketch
-from surrokit_widgets.pieces import LiveChart, scrolling
+from surrokit_widgets.pieces import LiveChart, scroll_box
 from surrokit_widgets.source import name_of
 from surrokit_widgets.view import View, commentary, labelled, row
 
@@ -64,9 +64,9 @@ class LongTermView(View):
         beside = self.charts["effect"], self.charts["variance"]
         if len(horizons) > 1:
             slider = labelled("Periods summed", self.controls["horizon"])
-            self._lay_out([slider], row(scrolling(self.charts["horizon"]), scrolling(*beside)))
+            self._lay_out([slider], row(scroll_box(self.charts["horizon"]), scroll_box(*beside)))
         else:
-            self._lay_out([], scrolling(row(*beside)))
+            self._lay_out([], scroll_box(row(*beside)))
         self._on(self, "selection", self._draw)
         self._on(self.controls["horizon"], "value", self._slide)
         with self._reacting():

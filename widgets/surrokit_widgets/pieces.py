@@ -9,7 +9,7 @@ import pandas as pd
 
 from surrokit.charts import style
 from surrokit_widgets.chart import Chart
-from surrokit_widgets.source import rounded
+from surrokit_widgets.source import round_significant
 
 # With a view's heading and controls, this much still fits a screen of 768 pixels.
 _TALLEST = "410px"
@@ -38,7 +38,7 @@ class Amount(widgets.HBox):
 
     def __init__(self, value: float, low: float, high: float, ratio: bool = True) -> None:
         spaced = np.geomspace(low, high, 81) if ratio else np.linspace(low, high, 19)
-        self._steps = sorted({type(value)(rounded(step, 2)) for step in spaced} | {value})
+        self._steps = sorted({type(value)(round_significant(step, 2)) for step in spaced} | {value})
         self.limits = self._steps[0], self._steps[-1]
         self._slider = widgets.IntSlider(
             self._steps.index(value),
@@ -50,7 +50,7 @@ class Amount(widgets.HBox):
         self.box = kind(value, layout={"width": "100px"})
         super().__init__([self._slider, self.box])
         self._slider.observe(self._slid, "value")
-        self.box.observe(self._typed, "value")
+        self.box.observe(self._on_typing, "value")
 
     def _nearest(self) -> int:
         return int(np.abs(np.array(self._steps, dtype=float) - self.box.value).argmin())
@@ -59,11 +59,11 @@ class Amount(widgets.HBox):
         if self._slider.value != self._nearest():  # else it only follows what was typed
             self.box.value = self._steps[self._slider.value]
 
-    def _typed(self, _: object) -> None:
+    def _on_typing(self, _: object) -> None:
         self._slider.value = self._nearest()
 
 
-def scrolling(*children: widgets.Widget, height: str = _TALLEST) -> widgets.VBox:
+def scroll_box(*children: widgets.Widget, height: str = _TALLEST) -> widgets.VBox:
     """One under another. What is too tall or too wide scrolls, and so leaves the rest in sight."""
     for child in children:
         child.layout.flex = "0 0 auto"

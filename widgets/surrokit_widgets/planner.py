@@ -13,7 +13,7 @@ import surrokit as sk
 from surrokit.charts import style
 from surrokit.charts.words import aligned, term_words
 from surrokit_widgets.pieces import Amount, LiveChart, table
-from surrokit_widgets.source import arguments, name_of, rounded
+from surrokit_widgets.source import arguments, name_of, round_significant
 from surrokit_widgets.view import View, label, paragraph, row
 
 _SIZES, _BUDGET = "I choose the sizes", "I have a budget"
@@ -192,13 +192,15 @@ class Planner(View):
 def _amounts(start: pd.Series, estimate: float, sizes: list[str]) -> dict[str, Amount]:
     """Around the pilot's own. The effect starts as the smallest that the pilot could detect, since
     its estimate is noisy."""
-    effect = rounded(start.smallest_effect if np.isfinite(start.smallest_effect) else estimate, 2)
+    effect = round_significant(
+        start.smallest_effect if np.isfinite(start.smallest_effect) else estimate, 2
+    )
     cost = sum(_PRICES[name[:-1]] * start[name] for name in sizes)
     return {
         "effect": Amount(effect, effect / 10, effect * 5),
         "treated": Amount(0.5, 0.05, 0.95, ratio=False),
         **{n: Amount(int(start[n]), max(start[n] / 20, 10), start[n] * 20) for n in sizes},
-        "budget": Amount(rounded(cost, 2), cost / 10, cost * 20),
+        "budget": Amount(round_significant(cost, 2), cost / 10, cost * 20),
     }
 
 
@@ -230,7 +232,12 @@ def _in_words(designs: pd.DataFrame) -> pd.DataFrame:
 
 def _power_axis() -> dict[str, Any]:
     axis = alt.Axis(format="%", tickCount=5)
-    return {"shorthand": "power:Q", "title": "Power", "scale": style.fixed((0, 1)), "axis": axis}
+    return {
+        "shorthand": "power:Q",
+        "title": "Power",
+        "scale": style.fixed_scale((0, 1)),
+        "axis": axis,
+    }
 
 
 def _target() -> alt.Chart:

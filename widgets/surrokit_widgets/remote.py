@@ -226,7 +226,7 @@ class RemoteView(BackgroundView):
 
         self._start(partial((self.result if reusable else self._first).refit, **changes), show)
 
-    def _accepted(self, name: str) -> Any:
+    def _value_in_force(self, name: str) -> Any:
         return self._chosen.get(name, _AS_FITTED)
 
     def _draw(self) -> None:
@@ -287,7 +287,7 @@ class RemoteView(BackgroundView):
 
     def _brush(self, name: str) -> None:
         assert self._units is not None
-        points, ranges = self._units.points, self._histograms[name].brushed()
+        points, ranges = self._units.points, self._histograms[name].brush_ranges()
         inside = np.all([points[column].between(*ends) for column, ends in ranges.items()], axis=0)
         self.selection = points.index[inside].tolist() if ranges else None
         self._select(name, Brush(ranges, self._units, self._chosen) if ranges else None)

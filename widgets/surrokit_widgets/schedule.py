@@ -11,8 +11,8 @@ import surrokit as sk
 from surrokit.charts import dynamic, style
 from surrokit.charts.intervals import Options, interval_sketch
 from surrokit.charts.words import in_brief
-from surrokit_widgets.pieces import LiveChart, scrolling
-from surrokit_widgets.source import rounded
+from surrokit_widgets.pieces import LiveChart, scroll_box
+from surrokit_widgets.source import round_significant
 from surrokit_widgets.view import commentary, label, paragraph, row
 
 
@@ -37,12 +37,12 @@ class ScheduleEditor(widgets.VBox):
             "grid_gap": "0 10px",
             "align_items": "center",
         }
-        editor = scrolling(widgets.GridBox(cells, layout=grid), height="340px")
+        editor = scroll_box(widgets.GridBox(cells, layout=grid), height="340px")
         editor.layout.max_width = "410px"
         reading = (
             "Set each period's treatment. The value is the mean outcome had every unit followed it."
         )
-        answer = scrolling(self.chart, self._summary, height="340px")
+        answer = scroll_box(self.chart, self._summary, height="340px")
         super().__init__([widgets.HTML(paragraph(reading)), row(editor, answer)])
 
     def read(self) -> dict[str, list[Any]]:
@@ -105,4 +105,4 @@ def _value_of(control: Any) -> Any:
     """A slider's steps add up to such as 1.2999999999999994, or to 2e-16 for zero."""
     if not isinstance(control, widgets.FloatSlider):
         return control.value
-    return rounded(round(control.value / control.step, 6) * control.step, 12)
+    return round_significant(round(control.value / control.step, 6) * control.step, 12)

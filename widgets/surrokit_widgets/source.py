@@ -49,7 +49,7 @@ def arguments(given: Mapping[str, object]) -> str:
     return ", ".join(f"{name}={literal(value)}" for name, value in given.items())
 
 
-def rounded(value: float, digits: int) -> float:
+def round_significant(value: float, digits: int) -> float:
     """To this many significant digits."""
     return float(f"{value:.{digits}g}") + 0.0
 
@@ -58,14 +58,14 @@ def rounded_range(values: pd.Series, low: float, high: float) -> tuple[float, fl
     """The shortest bounds between which the same values lie."""
     inside = values.between(low, high)
     for digits in range(2, 17):
-        bounds = rounded(low, digits), rounded(high, digits)
+        bounds = round_significant(low, digits), round_significant(high, digits)
         if values.between(*bounds).equals(inside):
             return bounds
     return float(low), float(high)
 
 
 @contextmanager
-def calling(thing: object, name: str) -> Iterator[None]:
+def use_name(thing: object, name: str) -> Iterator[None]:
     """Meanwhile `name_of` gives this name for it, for code that defines the name itself."""
     token = _CALLED.set((*_CALLED.get(), (thing, name)))
     try:

@@ -22,7 +22,7 @@ def still(widget: widgets.Widget, charts: bool) -> str:
     if layout is None or layout.display == "none" or layout.visibility == "hidden":
         return ""
     if hasattr(widget, "still"):
-        return _drawn(widget.still()) if charts else _UNDRAWN
+        return _draw_content(widget.still()) if charts else _UNDRAWN
     if isinstance(widget, widgets.Tab | widgets.Accordion | widgets.Stack):
         opened = widget.selected_index
         return "" if opened is None else still(widget.children[opened], charts)
@@ -55,7 +55,7 @@ def _setting(control: widgets.Widget) -> str:
     return f'<p class="label tex2jax_ignore mathjax_ignore"><b>{text}</b></p>'
 
 
-def _drawn(content: alt.TopLevelMixin | dict | str | None) -> str:
+def _draw_content(content: alt.TopLevelMixin | dict | str | None) -> str:
     if content is None or isinstance(content, str):
         return content or ""
     if not isinstance(content, dict):

@@ -40,7 +40,7 @@ class Units:
             remote.unit_words(result, self.table),
         )
         self.columns = remote.unit_columns(self.table)
-        self._measured = remote.measured_of(result)
+        self._measured = remote.measured_outcomes(result)
         present = set(self.points["group"].unique())
         self._groups = {name: c for name, c in style.GROUPS.items() if name in present}
 
@@ -142,7 +142,7 @@ class Histogram:
             )
         self.chart = Chart(chart, {"everyone": self._bars(points), "chosen": self._bars(None)})
 
-    def brushed(self) -> dict[str, list[float]]:
+    def brush_ranges(self) -> dict[str, list[float]]:
         """The range of each column that the brush limits."""
         ranges = self.chart.selection.get("brush")
         if ranges and self._column == "h" and "y" in ranges:  # as on a scatter of the two

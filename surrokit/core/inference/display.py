@@ -3,6 +3,7 @@
 import re
 import textwrap
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,20 +17,20 @@ _UNBROKEN = re.compile(r" (?=[<=] )|(?<= [<=]) |(?<=%) (?=interval)")
 
 
 def _decimals(error: float) -> int | None:
-    """As many as show two digits of the standard error."""
+    """The number of decimals that show two digits of the standard error."""
     if not 10.0 ** (1 - _MOST_DECIMALS) < error < np.inf:
         return None
     return max(1 - int(np.floor(np.log10(error))), 0)
 
 
-def _written(value: float, decimals: int | None) -> str:
+def _format_number(value: float, decimals: int | None) -> str:
     if not np.isfinite(value):
         return "" if np.isnan(value) else "unbounded"
     return f"{value:z.3g}" if decimals is None else f"{value:z,.{decimals}f}"
 
 
 def to_precision(value: float, error: float) -> str:
-    """As many decimals as show two digits of the standard error."""
+    """A number with as many decimals as show two digits of its standard error."""
     decimals = _decimals(error)
     return f"{value:.3g}" if decimals is None else f"{value:z,.{decimals}f}"
 
@@ -47,24 +48,24 @@ def aligned(values: Iterable[float], errors: Iterable[float] | None = None) -> l
     if not known:
         shared = _decimals(np.abs(numbers[np.isfinite(numbers)]).max(initial=0) / 10)
     elif max(known) - min(known) > _SAME_UNITS:
-        return [_written(*pair) for pair in zip(numbers, each, strict=True)]
+        return [_format_number(*pair) for pair in zip(numbers, each, strict=True)]
     else:
         shared = _shared_decimals(known)
     # A number with no decimals of its own must not pass for zero.
     least = 0 if errors is None or shared is None else 10.0**-shared / 2
     return [
-        _written(value, None if own is None and 0 < abs(value) < least else shared)
+        _format_number(value, None if own is None and 0 < abs(value) < least else shared)
         for value, own in zip(numbers, each, strict=True)
     ]
 
 
 def p_number(p_value: float) -> str:
-    """For a table's column."""
-    return f"<{_SMALLEST_P}" if p_value < _SMALLEST_P else _written(p_value, 3)
+    """A p-value for a table's column."""
+    return f"<{_SMALLEST_P}" if p_value < _SMALLEST_P else _format_number(p_value, 3)
 
 
 def p_text(p_value: float) -> str:
-    """For a sentence."""
+    """A p-value for a sentence."""
     return f"p < {_SMALLEST_P}" if p_value < _SMALLEST_P else f"p = {p_value:.2g}"
 
 
@@ -86,19 +87,24 @@ def wrapped(text: str, indent: str = "  ") -> str:
 
 
 def is_unbounded(tidy: pd.DataFrame) -> pd.Series:
-    """On either side."""
+    """Which rows of `tidy()` lack an end on either side."""
     return np.isinf(tidy["conf_low"]) | np.isinf(tidy["conf_high"])
 
 
-def formatted(tidy: pd.DataFrame) -> pd.DataFrame:
+def precision_of(tidy: pd.DataFrame | pd.Series) -> Any:
+    """The error that decides the decimals: the standard error, unless the interval is far wider.
+    It is NaN for an unbounded interval."""
+    length = tidy["conf_high"] - tidy["conf_low"]
+    return np.where(np.isinf(length), np.nan, np.fmax(tidy["std_error"], length / 10))[()]
+
+
+def format_table(tidy: pd.DataFrame) -> pd.DataFrame:
     """`tidy()` with its numbers as text. Beside an unbounded interval a standard error would pass
     for precision, so it is left out."""
     errors = tidy["std_error"].mask(is_unbounded(tidy))
-    scaled = tidy.assign(std_error=errors, estimate=tidy["estimate"].mask(np.isinf))
-    columns = {
-        name: aligned(scaled[name], errors)
-        for name in ("estimate", "std_error", "conf_low", "conf_high")
-    }
+    shown = tidy.assign(std_error=errors, estimate=tidy["estimate"].mask(np.isinf))
+    names = "estimate", "std_error", "conf_low", "conf_high"
+    columns = {name: aligned(shown[name], precision_of(tidy)) for name in names}
     if "p_value" in tidy:
         columns["p_value"] = [p_number(p) for p in tidy["p_value"]]
     for name in tidy.select_dtypes(float).columns.difference(list(columns)):
@@ -107,11 +113,11 @@ def formatted(tidy: pd.DataFrame) -> pd.DataFrame:
 
 
 def _shortest(column: pd.Series) -> list[str]:
-    """Labels such as sizes and years are shown exactly, where a few decimals do that."""
+    """Write labels such as sizes and years exactly, where a few decimals do that."""
     known = column.dropna()
     for decimals in range(5):
         if np.allclose(known, known.round(decimals), rtol=1e-12, atol=0):
-            return [_written(value, decimals).replace(",", "") for value in column]
+            return [_format_number(value, decimals).replace(",", "") for value in column]
     return aligned(column)
 
 
@@ -121,10 +127,10 @@ def with_interval(row: pd.Series, beside: pd.DataFrame | None = None) -> str:
     if not np.isfinite(row.conf_low):
         return f"{row.estimate:.3g}" + " (unbounded)" * bool(np.isinf(row.conf_low))
     numbers = row.estimate, row.conf_low, row.conf_high
-    value, low, high = (to_precision(x, row.std_error) for x in numbers)
-    errors = [] if beside is None else beside["std_error"][~is_unbounded(beside)]
+    value, low, high = (to_precision(x, precision_of(row)) for x in numbers)
+    errors = [] if beside is None else precision_of(beside)
     known = [decimals for decimals in map(_decimals, errors) if decimals is not None]
     if known and max(known) - min(known) <= _SAME_UNITS:
-        alike = [_written(x, _shared_decimals(known)) for x in numbers]
+        alike = [_format_number(x, _shared_decimals(known)) for x in numbers]
         value, low, high = alike if alike[1] != alike[2] else (value, low, high)
     return f"{value} ({low} to {high})"

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.inference.display import (
-    formatted,
+    format_table,
     p_text as p_text,
     to_precision as to_precision,
     with_interval,
@@ -213,7 +213,7 @@ class Estimate:
         ]
 
     def __repr__(self) -> str:
-        table = formatted(self.tidy()).to_string(index_names=False, max_rows=_MOST_ROWS)
+        table = format_table(self.tidy()).to_string(index_names=False, max_rows=_MOST_ROWS)
         heading = f"{self.title}\n{wrapped(self._answer(), '')}".strip()
         groups = [
             "\n".join(wrapped(f"{label} {text}".lstrip()) for label, text in group)
@@ -223,7 +223,7 @@ class Estimate:
 
     def _repr_html_(self) -> str:
         with pd.option_context("display.max_colwidth", None):
-            shown = formatted(in_words(self))
+            shown = format_table(in_words(self))
             table = shown.to_html(index_names=False, border=0, max_rows=_MOST_ROWS)
         after = "".join(
             f'<p style="{_STYLES[label.split()[0].rstrip(":")]}"><b>{html.escape(label)}</b> '

@@ -85,7 +85,7 @@ class Sampling:
     draws: Floats | None = None
     weights: Floats | None = None
 
-    def unfolded(self) -> "Sampling":
+    def without_folds(self) -> "Sampling":
         return replace(self, fold=np.zeros_like(self.fold))
 
     def of(self, rows: Ints | Mask) -> Floats:

@@ -1,7 +1,7 @@
 """An effect under departures from an assumption that the data cannot check."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +65,7 @@ def under_departures(
     estimate: Estimate, term: str, departures: Sequence[Departure], conclusion: str, tipping: float
 ) -> Sensitivity:
     """One term of the estimate at each size of each departure."""
-    one = replace(estimate._inference.select(estimate._positions([term])), cautions=())
+    one = estimate._inference.select(estimate._positions([term]))
     labels = pd.DataFrame(
         [(d.name, size) for d in departures for size in d.sizes], columns=["departure", "size"]
     )

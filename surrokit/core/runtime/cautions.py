@@ -31,6 +31,7 @@ OnStep = Callable[[str, int, int], object]
 OnWarning = Callable[[str], object]
 
 _PACKAGE = Path(__file__).parents[2]
+_READERS = ("core/inputs", "images")
 
 
 @dataclass(frozen=True)
@@ -184,6 +185,12 @@ def _warn(one: Caution) -> None:
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(one, SurrokitWarning, stacklevel=level)
+
+
+def from_reading(cautions: Iterable[Caution]) -> list[Caution]:
+    """Those about reading a table or images, which bear on everything made from those data."""
+    codes = {code for code, entry in registry().items() if entry.package.startswith(_READERS)}
+    return [one for one in cautions if one.code in codes]
 
 
 def attach(frame: pd.DataFrame, cautions: Iterable[Caution]) -> pd.DataFrame:

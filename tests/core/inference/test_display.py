@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from surrokit.core.inference.display import aligned, formatted
+from surrokit.core.inference.display import aligned, format_table
 from surrokit.core.inference.estimate import diagnostic
 from tests import helpers
 
@@ -17,7 +17,7 @@ def test_a_table_has_one_number_of_decimals_and_no_tiny_p_value():
         [0.0117, 0.2, 0.05, 1],
         findings=[helpers.unbounded(0, 0, 0, 1)],
     )
-    assert formatted(result.tidy()).to_numpy().tolist() == [
+    assert format_table(result.tidy()).to_numpy().tolist() == [
         ["0.250", "0.012", "0.227", "0.273", "<0.001"],
         ["0.000", "0.200", "-0.392", "0.392", "1.000"],
         ["12.346", "0.050", "12.248", "12.444", "<0.001"],

@@ -139,7 +139,7 @@ class Map(Lasting, widgets.VBox):
         self._frame = pd.DataFrame()
         self.set_colours(columns)
 
-        self._choice.observe(self._chosen, "value")
+        self._choice.observe(self._on_colour_choice, "value")
         for name in ("selection", "clicked"):
             traitlets.link((self, name), (self._layer, name))
         self._layer.on_msg(self._let_go)
@@ -190,7 +190,7 @@ class Map(Lasting, widgets.VBox):
         outlines, painted = self._outlines, self._colouring
         dots = pd.DataFrame({"x": outlines.longitude, "y": outlines.latitude}).round(6)
         dots["label"] = np.array(painted.labels)[painted.codes]
-        dots, caption = style.drawn_sample(dots[outlines.drawn], _MOST_STILL)
+        dots, caption = style.sample_points(dots[outlines.drawn], _MOST_STILL)
         used = np.unique(painted.codes)
         palette = {painted.labels[k]: painted.palette[k] for k in used}
         keys = alt.Legend(title=None, values=[*palette][:: len(palette) // 9 + 1])
@@ -265,7 +265,7 @@ class Map(Lasting, widgets.VBox):
         inside = in_box(outlines.longitude, outlines.latitude, box["x"], box["y"])
         return np.flatnonzero(inside).tolist()
 
-    def _chosen(self, change: traitlets.Bunch) -> None:
+    def _on_colour_choice(self, change: traitlets.Bunch) -> None:
         if change.new is not None:
             self.colour_by = change.new
 

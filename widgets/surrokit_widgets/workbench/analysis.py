@@ -146,7 +146,7 @@ class Analysis:
             if field.page == page and name in self.errors:
                 faults[name] = self.errors[name]
             elif field.page == page and field.required and field.is_empty:
-                faults[name] = _wanting(field)
+                faults[name] = _ask_for(field)
         if None in self.errors and page == self.pages[-3]:
             faults[None] = self.errors[None]
         return faults
@@ -186,7 +186,7 @@ def _ask_method(desk: Desk) -> None:
         METHODS[title].ask(desk)
 
 
-def _wanting(field: Field) -> str:
+def _ask_for(field: Field) -> str:
     if field.kind == "text":
         return "This is needed. Type a value."
     return "This is needed. Choose " + ("one or more." if field.kind == "several" else "one.")

@@ -27,7 +27,7 @@ def blame(error: Exception, form: Form) -> tuple[str | None, str]:
     fields = [form.fields[name] for name in about]
     if not isinstance(error, StepError) or error.step.screens:
         fields += [one for one in form.fields.values() if one.scope == form.scope or one.cue]
-    found = _named(message, fields)
+    found = _find_named_field(message, fields)
     return (found.name if found else next(iter(about), None)), message
 
 
@@ -36,7 +36,7 @@ def describe(error: Exception) -> str:
     return str(error) if is_plain else f"{type(error).__name__}: {error}"
 
 
-def _named(message: str, fields: Sequence[Field]) -> Field | None:
+def _find_named_field(message: str, fields: Sequence[Field]) -> Field | None:
     """By the surest sign that the message has, and then by what it says first."""
     bare = _QUOTED.sub("''", message)  # a user's column may be called "window" too
 

@@ -51,7 +51,7 @@ def stamp(path: str | None) -> tuple[tuple[int, int], ...]:
         return ()
 
 
-def _numbered(path: Path) -> Iterator[Path]:
+def _number_names(path: Path) -> Iterator[Path]:
     stem, dot, suffixes = path.name.partition(".")
     yield path
     yield from (path.with_name(f"{stem}_{number}{dot}{suffixes}") for number in count(2))
@@ -59,7 +59,7 @@ def _numbered(path: Path) -> Iterator[Path]:
 
 def free(path: Path) -> Path:
     """This name, or the first like it that nothing has."""
-    return next(one for one in _numbered(path) if not os.path.lexists(one))
+    return next(one for one in _number_names(path) if not os.path.lexists(one))
 
 
 class Upload:
@@ -88,7 +88,7 @@ class Upload:
             files = sorted(Path(folder).iterdir())
             UPLOADS.mkdir(exist_ok=True)
             if len(files) == 1:
-                return _placed(files[0]).as_posix()
+                return _store_upload(files[0]).as_posix()
             shapes = ending_in((".shp",), files)
             target = free(UPLOADS / (shapes[0].stem if shapes else "files"))
             target.mkdir()
@@ -97,9 +97,9 @@ class Upload:
             return (target / shapes[0].name if shapes else target).as_posix()
 
 
-def _placed(file: Path) -> Path:
+def _store_upload(file: Path) -> Path:
     """A file that was uploaded before is not kept twice."""
-    for path in _numbered(UPLOADS / file.name):
+    for path in _number_names(UPLOADS / file.name):
         if not os.path.lexists(path):
             shutil.move(file, path)
         elif not (path.is_file() and filecmp.cmp(file, path, shallow=False)):

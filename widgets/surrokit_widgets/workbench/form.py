@@ -84,7 +84,7 @@ class Form:
         fields = [self.fields[name] for name in names if name in self.fields]
         return {one.keyword: one.value for one in fields if one.kind != "flag" or one.value}
 
-    def unused(self, names: Iterable[str]) -> list[str]:
+    def free_columns(self, names: Iterable[str]) -> list[str]:
         """The columns that have no role yet."""
         roles = [one for one in self.fields.values() if one.scope == self.scope]
         used = {name for one in roles for name in one.columns}

@@ -31,14 +31,14 @@ class Code(str):
 def call(function: str, *positional: object, **keywords: object) -> Code:
     """Keywords that are None or empty are left out."""
     given = {name: value for name, value in keywords.items() if value not in (None, [], {})}
-    parts = [*map(written, positional), *(f"{k}={written(v)}" for k, v in given.items())]
+    parts = [*map(write_value, positional), *(f"{k}={write_value(v)}" for k, v in given.items())]
     line = f"{function}({', '.join(parts)})"
     if len(line) <= _WIDTH - 16 and "\n" not in line:
         return Code(line)
-    return Code(f"{function}(\n{_indented(f'{part},' for part in parts)}\n)")
+    return Code(f"{function}(\n{_indent(f'{part},' for part in parts)}\n)")
 
 
-def written(value: object) -> str:
+def write_value(value: object) -> str:
     """A long list or dict takes several lines."""
     text = value if isinstance(value, Code) else literal(value)
     if len(text) <= _WIDTH - 20 or not isinstance(value, list | dict):
@@ -50,10 +50,10 @@ def written(value: object) -> str:
         if lines[-1] and len(lines[-1]) + len(item) > _WIDTH - 10:
             lines.append("")
         lines[-1] += f" {item}" if lines[-1] else item
-    return f"{text[0]}\n{_indented(lines)}\n{text[-1]}"
+    return f"{text[0]}\n{_indent(lines)}\n{text[-1]}"
 
 
-def _indented(lines: Iterable[str]) -> str:
+def _indent(lines: Iterable[str]) -> str:
     return textwrap.indent("\n".join(lines), "    ")
 
 
@@ -122,7 +122,7 @@ class Script:
         """A call that screens the columns. If `early`, it is made before the fit."""
         source = f"{self.name(name)} = {value}"
         if self.real_values:
-            source = f"with {call('sk.real_values', self.real_values)}:\n{_indented([source])}"
+            source = f"with {call('sk.real_values', self.real_values)}:\n{_indent([source])}"
         (self.steps if early else self.fit).append(Step(source, about, screens=True))
         return self.name(name)
 

@@ -18,7 +18,7 @@ def words(name: object) -> list[str]:
     return [word.lower() for word in _WORD.findall(str(name))]
 
 
-def named(cues: str, names: Iterable[Any]) -> list[Any]:
+def match_names(cues: str, names: Iterable[Any]) -> list[Any]:
     """The names that hold one of these words, the best first.
 
     Earlier cues and shorter names are better. A single letter must be the whole name.
@@ -71,7 +71,7 @@ class Table:
     def binary(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if self.count(name) == 2]
 
-    def repeating(self, names: Iterable[str]) -> list[str]:
+    def grouping_columns(self, names: Iterable[str]) -> list[str]:
         """Those that put the rows in groups."""
         return [name for name in names if 1 < self.count(name) < self.frame[name].count()]
 

@@ -17,7 +17,7 @@ from surrokit_widgets.workbench.methods.record import (
 )
 from surrokit_widgets.workbench.script import call
 from surrokit_widgets.workbench.sources import Example
-from surrokit_widgets.workbench.table import Table, first, named
+from surrokit_widgets.workbench.table import Table, first, match_names
 
 _MODELS = {
     "linear": "Linear",
@@ -45,13 +45,15 @@ def _ask(desk: Desk) -> None:
             "count n",
         ),
     ):
-        guess = first(named(cues, form.unused(table.names)))
+        guess = first(match_names(cues, form.free_columns(table.names)))
         form.column(table, name, label, hint, guess=guess, required=name in ("cell", "outcome"))
     if form["count"]:
         hint = "Give this if the rows are parts that all cells share, such as days."
-        guess = first(named("fold day date", form.unused(table.names)))
+        guess = first(match_names("fold day date", form.free_columns(table.names)))
         form.column(table, "folds", "Fold", hint, guess=guess)
-    rest = [name for name in form.unused(table.numbers) if not named("id unit user", [name])]
+    rest = [
+        name for name in form.free_columns(table.numbers) if not match_names("id unit user", [name])
+    ]
     hint = "The short-term measures, and any proxies for their confounders."
     guess = table.family(rest) or rest[:10]
     form.columns(table, "surrogates", "Surrogates", hint, guess=guess, required=True)
@@ -80,7 +82,7 @@ def _understand(desk: Desk, variables: Mapping[str, Any]) -> Understood:
 
 
 def _suits(table: Table) -> float:
-    return 3.5 * bool(table.repeating(named("cell", table.names)))
+    return 3.5 * bool(table.grouping_columns(match_names("cell", table.names)))
 
 
 BRIDGE = Method(

@@ -26,7 +26,7 @@ from surrokit_widgets.workbench.methods.record import (
 )
 from surrokit_widgets.workbench.script import call
 from surrokit_widgets.workbench.sources import Example
-from surrokit_widgets.workbench.table import Table, first, named
+from surrokit_widgets.workbench.table import Table, first, match_names
 
 # Beyond this, an effect for each period's treatment on the last outcome is seldom the question.
 _MANY_PERIODS = 12
@@ -38,16 +38,16 @@ _COVARIATE = re.compile(r"(x|cov|covariate)_?\d*", re.IGNORECASE)
 
 def _ask_variables(desk: Desk) -> None:
     form, table = desk.form, desk.table
-    rest = form.unused(table.names)
-    guess = named(TREATMENT, rest)[:1] or table.binary(rest)[:1]
+    rest = form.free_columns(table.names)
+    guess = match_names(TREATMENT, rest)[:1] or table.binary(rest)[:1]
     hint = "They can be amounts, yes or no, or categories."
     form.columns(table, "treatments", "Treatments", hint, guess=guess, required=True)
     ask_control(form, table)
-    guess = first(named(OUTCOME, form.unused(table.numbers)))
+    guess = first(match_names(OUTCOME, form.free_columns(table.numbers)))
     hint = "It is measured after the row's treatment."
     form.column(table, "outcome", "Outcome", hint, guess=guess, required=True)
     hint = "What was known before the row's treatment, and may have affected it."
-    guess = [name for name in form.unused(table.numbers) if _COVARIATE.fullmatch(name)]
+    guess = [name for name in form.free_columns(table.numbers) if _COVARIATE.fullmatch(name)]
     form.columns(table, "covariates", "Covariates", hint, guess=guess)
     form.number("lags", "Lags", "The number of earlier periods to control for.", default=1)
 
@@ -147,7 +147,7 @@ def _number_rows(desk: Desk) -> str:
 
 
 def _clock(table: Table) -> str | None:
-    return first(name for name in named(TIME, table.names) if table.identifies(name))
+    return first(name for name in match_names(TIME, table.names) if table.identifies(name))
 
 
 def _complete(desk: Desk, frame: pd.DataFrame) -> pd.Series:
@@ -192,6 +192,6 @@ SERIES = Method(
     "How does a treatment's effect unfold over time, in a single unit? Each row is a period.",
     _ask_series,
     _understand_series,
-    lambda table: 1.2 if _clock(table) else 0.4 * bool(named(TIME, table.names)),
+    lambda table: 1.2 if _clock(table) else 0.4 * bool(match_names(TIME, table.names)),
     Example("one unit, followed for 3,000 periods", "sk.datasets.dynamic_series()"),
 )

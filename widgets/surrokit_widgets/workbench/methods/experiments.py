@@ -17,7 +17,7 @@ from surrokit_widgets.workbench.methods.record import (
 )
 from surrokit_widgets.workbench.script import call
 from surrokit_widgets.workbench.sources import Example
-from surrokit_widgets.workbench.table import Table, first, named
+from surrokit_widgets.workbench.table import Table, first, match_names
 
 _METHODS = {
     "jackknife": "Jackknife: each arm's own noise",
@@ -36,7 +36,7 @@ def _pick_metrics(
 
 def _pick_roles(form: Form, options: Mapping[Any, str], likely: list[Any], table: str) -> list[Any]:
     details = {"required": True, "table": table}
-    guess = first(named(f"{OUTCOME} long retention revenue", likely))
+    guess = first(match_names(f"{OUTCOME} long retention revenue", likely))
     hint = "The outcome that you care about in the end."
     outcome = form.ask("one", "outcome", "Long-term metric", hint, options, guess=guess, **details)
     others = {one: text for one, text in options.items() if one != outcome}
@@ -89,7 +89,7 @@ def _understand(desk: Desk, variables: Mapping[str, Any]) -> Understood:
 
 
 def _suits(table: Table) -> float:
-    has_tests = bool(table.repeating(named(EXPERIMENT, table.names)))
+    has_tests = bool(table.grouping_columns(match_names(EXPERIMENT, table.names)))
     return has_tests * (3 if guess_layout(table) == "units" else 4)
 
 

@@ -11,9 +11,9 @@ import pandas as pd
 from surrokit_widgets.source import literal
 from surrokit_widgets.workbench.form import Form, MistakeError
 from surrokit_widgets.workbench.methods.record import ARM, COLUMNS, EXPERIMENT, TIME, Desk
-from surrokit_widgets.workbench.script import Code, call, written
+from surrokit_widgets.workbench.script import Code, call, write_value
 from surrokit_widgets.workbench.sources import read
-from surrokit_widgets.workbench.table import Table, first, named, words
+from surrokit_widgets.workbench.table import Table, first, match_names, words
 
 # Asks which metrics to use, given the options, the likely ones, and their table if they have one.
 Pick = Callable[[Form, Mapping[Any, str], list[Any], str], list[Any]]
@@ -49,10 +49,12 @@ def _sizes(table: Table, count: str | None) -> pd.Series:
 
 
 def guess_layout(table: Table) -> str:
-    if named(_EFFECT, table.numbers) and named(f"{_ERROR} ci lower low", table.numbers):
+    if match_names(_EFFECT, table.numbers) and match_names(f"{_ERROR} ci lower low", table.numbers):
         return "results"
-    if named(_VARIANCE, table.numbers):
-        return "pairs" if named("metric", table.repeating(table.names[:20])) else "arms"
+    if match_names(_VARIANCE, table.numbers):
+        return (
+            "pairs" if match_names("metric", table.grouping_columns(table.names[:20])) else "arms"
+        )
     return "units"
 
 
@@ -63,9 +65,9 @@ def ask_experiments(desk: Desk, pick: Pick, needs_noise: bool) -> tuple[Code, Ma
     titles = {key: title for key, (title, _) in _LAYOUTS.items()}
     details = {"guess": guess_layout(table), "required": True, "keyword": ""}
     layout = form.ask("one", "layout", "Each row holds", "", titles, **details) or "units"
-    guess = first(named(EXPERIMENT, table.names))
+    guess = first(match_names(EXPERIMENT, table.names))
     form.column(table, "experiment", "Test", "Its name or number.", guess=guess, required=True)
-    guess = first(named(ARM, form.unused(table.names)))
+    guess = first(match_names(ARM, form.free_columns(table.names)))
     form.column(table, "arm", "Arm", "", guess=guess, required=layout != "results")
     made = _LAYOUTS[layout][1](desk, pick)
     form.at(COLUMNS)
@@ -88,7 +90,7 @@ def ask_experiments(desk: Desk, pick: Pick, needs_noise: bool) -> tuple[Code, Ma
 
 def _ask_control(desk: Desk) -> None:
     arm = desk.form["arm"]
-    guess = first(named("control baseline holdout 0 a false", desk.table.levels(arm)))
+    guess = first(match_names("control baseline holdout 0 a false", desk.table.levels(arm)))
     details = {"guess": guess, "keyword": "control", "cue": "control's label"}
     desk.form.level(desk.table, arm, "control", "The control arm is", "", **details)
 
@@ -102,7 +104,7 @@ def _keep_latest(desk: Desk, *roles: str) -> Table:
     if table.identifies(*keys):
         return table
     hint = "Arms have several rows. If these are running totals, the last one is kept."
-    guess = first(named(TIME, form.unused(table.names)))
+    guess = first(match_names(TIME, form.free_columns(table.names)))
     time = form.column(table, "latest", "Time", hint, guess=guess, required=True, keyword="")
     if time is None:
         return table
@@ -117,8 +119,8 @@ def _keep_latest(desk: Desk, *roles: str) -> Table:
 def _units(desk: Desk, pick: Pick) -> Made:
     form, table = desk.form, desk.table
     _ask_control(desk)
-    numbers = form.unused(table.numbers)
-    likely = [name for name in numbers if not named(f"id unit user {TIME}", [name])]
+    numbers = form.free_columns(table.numbers)
+    likely = [name for name in numbers if not match_names(f"id unit user {TIME}", [name])]
     metrics = pick(form, {name: name for name in numbers}, likely, table.variable)
     keywords = form.values("experiment", "arm", "control") | {"metrics": metrics}
     sizes = _sizes(table, form["experiment"]).value_counts()
@@ -129,10 +131,10 @@ def _arms(desk: Desk, pick: Pick) -> Made:
     form, table = desk.form, desk.table
     _ask_control(desk)
     latest = _keep_latest(desk, "experiment", "arm")
-    guess = first(named(_COUNT, form.unused(table.numbers)))
+    guess = first(match_names(_COUNT, form.free_columns(table.numbers)))
     form.column(table, "count", "Units in the arm", "", guess=guess, required=True)
-    numbers = form.unused(table.numbers)
-    likely = [name for name in numbers if named(_MEAN, [name])]
+    numbers = form.free_columns(table.numbers)
+    likely = [name for name in numbers if match_names(_MEAN, [name])]
     picked = pick(form, {name: name for name in numbers}, likely, table.variable)
     short = [_metric_name(column) for column in picked]
     means = dict(zip(short if len({*short}) == len(short) else picked, picked, strict=True))
@@ -144,7 +146,7 @@ def _arms(desk: Desk, pick: Pick) -> Made:
         )
         return first(
             name
-            for name in named(cues, numbers)
+            for name in match_names(cues, numbers)
             if sorted(word for word in words(name) if word not in cues.split()) == own
         )
 
@@ -176,14 +178,16 @@ def _ask_metric(desk: Desk, pick: Pick) -> tuple[Table, list[Any], list[str]]:
     """For tables with a row for each metric: the values that were picked, and the names that
     the script gives them."""
     form, table = desk.form, desk.table
-    guess = first(table.repeating(named("metric outcome kpi", form.unused(table.names))))
+    guess = first(
+        table.grouping_columns(match_names("metric outcome kpi", form.free_columns(table.names)))
+    )
     metric = form.column(table, "metric", "Metric's name", "", guess=guess, required=True)
     latest = _keep_latest(desk, "experiment", "arm", "metric")
     levels = table.levels(metric)
     names = {level: level if isinstance(level, str) else f"metric {level}" for level in levels}
     picked = pick(form, names, levels, "")
     if any(level != name for level, name in names.items()):
-        renamed = f"{table.column(metric)}.map({written(names)})"
+        renamed = f"{table.column(metric)}.map({write_value(names)})"
         desk.script.set_column(table.variable, metric, renamed, "metric")
     return latest, picked, [names[level] for level in picked]
 
@@ -193,7 +197,9 @@ def _pairs(desk: Desk, pick: Pick) -> Made:
     table, picked, names = _ask_metric(desk, pick)
     for side, marks in _SIDES.items():
         for part, cues in _PARTS.items():
-            guess = first(name for name in named(cues, table.numbers) if marks & {*words(name)})
+            guess = first(
+                name for name in match_names(cues, table.numbers) if marks & {*words(name)}
+            )
             label = f"{side.title()} arm's {part}"
             form.column(table, f"{side} {part}", label, "", guess=guess, required=True, keyword="")
     keys = [form[role] for role in ("experiment", "arm", "metric")]
@@ -222,11 +228,13 @@ def _to_arms(desk: Desk, keys: list[str], sides: dict[str, list[str]], metrics: 
     """From both arms on a metric's row to a row for each arm, with every metric."""
     script, table = desk.script, desk.table
     rows = script.assign(
-        "rows", f"{table.variable}[{table.column(keys[2])}.isin({written(metrics)})]"
+        "rows", f"{table.variable}[{table.column(keys[2])}.isin({write_value(metrics)})]"
     )
     parts = script.assign("parts", literal(["experiment", "arm", "metric", *_PARTS]))
     treated, control = (
-        script.assign(side, f"{rows}[{written(keys + columns)}].set_axis({parts}, axis=1)", "arm")
+        script.assign(
+            side, f"{rows}[{write_value(keys + columns)}].set_axis({parts}, axis=1)", "arm"
+        )
         for side, columns in sides.items()
     )
     arms = script.name("arms")
@@ -245,7 +253,7 @@ def _results(desk: Desk, pick: Pick) -> Made:
     form = desk.form
     table, _, metrics = _ask_metric(desk, pick)
     if form["arm"] and table.levels(form["arm"]):
-        guess = first(named("control baseline holdout", table.levels(form["arm"])))
+        guess = first(match_names("control baseline holdout", table.levels(form["arm"])))
         details = {
             "guess": guess,
             "keyword": "control",
@@ -255,7 +263,7 @@ def _results(desk: Desk, pick: Pick) -> Made:
         form.level(table, form["arm"], "control", "The control arm is", "", **details)
 
     def column(name: str, label: str, cues: str, hint: str = "", **details: Any) -> str | None:
-        guess = first(named(cues, form.unused(table.numbers)))
+        guess = first(match_names(cues, form.free_columns(table.numbers)))
         return form.column(table, name, label, hint, guess=guess, **details)
 
     error = column("std_error", "Standard error", _ERROR, blank="there is an interval")

@@ -7,13 +7,13 @@ from surrokit_widgets.workbench.form import MistakeError
 from surrokit_widgets.workbench.methods.record import Desk
 from surrokit_widgets.workbench.script import Code, call
 from surrokit_widgets.workbench.sources import read
-from surrokit_widgets.workbench.table import Table, first, named
+from surrokit_widgets.workbench.table import Table, first, match_names
 
 _DEGREES = {"longitude": "longitude lon lng long", "latitude": "latitude lat"}
 
 
 def has_places(table: Table) -> bool:
-    return _has_shapes(table) or all(named(cues, table.numbers) for cues in _DEGREES.values())
+    return _has_shapes(table) or all(match_names(cues, table.numbers) for cues in _DEGREES.values())
 
 
 def _has_shapes(table: Table) -> bool:
@@ -60,13 +60,13 @@ def _ask_degrees(desk: Desk, table: Table, required: bool) -> dict[str, str]:
     if _has_shapes(table) and table is desk.table:
         return {}
     for name, cues in _DEGREES.items():
-        guess = first(named(cues, table.numbers))
+        guess = first(match_names(cues, table.numbers))
         desk.form.column(table, name, name.title(), "In degrees.", guess=guess, required=required)
     chosen = desk.form.values(*_DEGREES)
     return {} if None in chosen.values() else chosen
 
 
-def located(desk: Desk, frame: pd.DataFrame) -> pd.DataFrame | None:
+def frame_with_places(desk: Desk, frame: pd.DataFrame) -> pd.DataFrame | None:
     """The frame, if it says where its units are."""
     form = desk.form
     has_degrees = form["longitude"] is not None and form["latitude"] is not None

@@ -9,7 +9,7 @@ import pandas as pd
 from surrokit_widgets.workbench.form import Form
 from surrokit_widgets.workbench.script import Script
 from surrokit_widgets.workbench.sources import Example, Sources
-from surrokit_widgets.workbench.table import Table, first, named
+from surrokit_widgets.workbench.table import Table, first, match_names
 
 COLUMNS, IMAGERY, MORE = "Columns", "Imagery", "More options"
 
@@ -96,7 +96,7 @@ def ask_seed(form: Form) -> None:
 def ask_control(form: Form, table: Table) -> None:
     """Of a treatment that is a category."""
     if len(names := form["treatments"]) == 1 and names[0] not in table.numbers:
-        guess = first(named("none control untreated no placebo", table.levels(names[0])))
+        guess = first(match_names("none control untreated no placebo", table.levels(names[0])))
         form.level(
             table, names[0], "control", "No treatment is", "", keyword="control", guess=guess
         )
@@ -105,8 +105,10 @@ def ask_control(form: Form, table: Table) -> None:
 def ask_weight(
     form: Form, table: Table, name: str = "sample_weight", label: str = "Sampling weight"
 ) -> None:
-    weights = named("sampling pweight pw wgt", table.numbers)
-    weights += [one for one in named("sample survey", table.numbers) if named("weight", [one])]
+    weights = match_names("sampling pweight pw wgt", table.numbers)
+    weights += [
+        one for one in match_names("sample survey", table.numbers) if match_names("weight", [one])
+    ]
     form.column(
         table,
         name,
@@ -128,9 +130,11 @@ def ask_incomplete(form: Form, blank: str, is_guessed: bool = False) -> dict[str
 
 def panel_columns(table: Table) -> tuple[str | None, str | None]:
     """A guess of the unit and the time, which together tell the rows apart."""
-    for time in table.repeating(named(TIME, table.names))[:3]:
-        others = list(dict.fromkeys([*named(UNIT, table.names), *table.names[:2]]))
-        for unit in table.repeating(name for name in others[:4] if not named(TIME, [name])):
+    for time in table.grouping_columns(match_names(TIME, table.names))[:3]:
+        others = list(dict.fromkeys([*match_names(UNIT, table.names), *table.names[:2]]))
+        for unit in table.grouping_columns(
+            name for name in others[:4] if not match_names(TIME, [name])
+        ):
             if table.identifies(unit, time):
                 return unit, time
     return None, None

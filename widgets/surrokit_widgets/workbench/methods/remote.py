@@ -23,7 +23,7 @@ from surrokit_widgets.workbench.methods.record import (
 )
 from surrokit_widgets.workbench.script import call
 from surrokit_widgets.workbench.sources import Example
-from surrokit_widgets.workbench.table import Table, first, named
+from surrokit_widgets.workbench.table import Table, first, match_names
 
 _MOST_CLASSES = 12  # as in sk.remote_effect, which takes a number with more values as continuous
 _SHAPES = {
@@ -84,23 +84,27 @@ def _ask_treatment_and_outcome(desk: Desk) -> None:
         "Treatment",
         "It is empty for units outside the experiment.",
         required=True,
-        guess=first(table.binary(named(f"{TREATMENT} arm group", table.names))),
+        guess=first(table.binary(match_names(f"{TREATMENT} arm group", table.names))),
     )
     if (levels := table.levels(treatment)) and not {*levels} <= {0, 1}:
         hint = "Any third value counts as outside the experiment."
         yes, no = "treated treatment yes true", "control untreated no false"
-        form.level(table, treatment, "treated", "Treated is", "", guess=first(named(yes, levels)))
-        form.level(table, treatment, "control", "Control is", hint, guess=first(named(no, levels)))
+        form.level(
+            table, treatment, "treated", "Treated is", "", guess=first(match_names(yes, levels))
+        )
+        form.level(
+            table, treatment, "control", "Control is", hint, guess=first(match_names(no, levels))
+        )
         if form["treated"] is not None and form["treated"] == form["control"]:
             form.fields["control"].mistake = "The two arms need different values."
-    rest = form.unused(table.names)
+    rest = form.free_columns(table.names)
     outcome = form.column(
         table,
         "outcome",
         "Outcome",
         "It is empty where it was not measured.",
         required=True,
-        guess=first(named(OUTCOME, rest), table.binary(table.incomplete(rest))),
+        guess=first(match_names(OUTCOME, rest), table.binary(table.incomplete(rest))),
     )
     if outcome in table.numbers and table.count(outcome) > _MOST_CLASSES:
         label, hint = (
@@ -162,7 +166,7 @@ def _ask_sampling(desk: Desk) -> None:
             "block pair",
         ),
     ):
-        guesses = table.repeating(named(cues, form.unused(table.names)))
+        guesses = table.grouping_columns(match_names(cues, form.free_columns(table.names)))
         ask(table, name, label, hint, guess=guesses[:1] if name == "blocks" else first(guesses))
     ask_weight(form, table)
 
@@ -217,13 +221,13 @@ def _understand(desk: Desk, variables: Mapping[str, Any]) -> Understood:
             "stand for 'not measured', say so with 'Use the outcome only where'."
         )
     cube = variables.get(desk.script.name("cube"))
-    return replace(understood, places=places.located(desk, frame), imagery=cube)
+    return replace(understood, places=places.frame_with_places(desk, frame), imagery=cube)
 
 
 def _suits(table: Table) -> float:
-    has_treatment = bool(table.binary(named(TREATMENT, table.names)))
-    has_labels = bool(table.incomplete(named(OUTCOME, table.names)))
-    has_signal = bool(named(signals.FEATURES, table.numbers))
+    has_treatment = bool(table.binary(match_names(TREATMENT, table.names)))
+    has_labels = bool(table.incomplete(match_names(OUTCOME, table.names)))
+    has_signal = bool(match_names(signals.FEATURES, table.numbers))
     return 2 * places.has_places(table) + has_treatment * (0.5 + has_labels + has_signal)
 
 

@@ -12,7 +12,7 @@ from surrokit_widgets.workbench.methods import places
 from surrokit_widgets.workbench.methods.record import COLUMNS, IMAGERY, MORE, Desk
 from surrokit_widgets.workbench.script import Code, call
 from surrokit_widgets.workbench.sources import Example
-from surrokit_widgets.workbench.table import Table, first, named, words
+from surrokit_widgets.workbench.table import Table, first, match_names, words
 
 _KINDS = {
     "columns": "Columns of the table",
@@ -38,7 +38,7 @@ _EMBEDDERS = {
 def ask(desk: Desk) -> dict[str, Any]:
     """The keywords of `sk.remote_effect` that give the signal."""
     form, table = desk.form, desk.table
-    features, paths = _features(table, form.unused(table.numbers)), _paths(table)
+    features, paths = _features(table, form.free_columns(table.numbers)), _paths(table)
     imagery = "summaries" if places.has_places(table) else "columns"
     kinds = dict(_KINDS)
     if isinstance(form["data"], Example) and form["data"].presets.get("signal") == "example":
@@ -72,7 +72,7 @@ def ask(desk: Desk) -> dict[str, Any]:
 
 
 def _features(table: Table, numbers: list[str]) -> list[str]:
-    cued = set(named(FEATURES, numbers))
+    cued = set(match_names(FEATURES, numbers))
     return [name for name in numbers if name in cued or words(name)[:1] == ["r"]] or table.family(
         numbers
     )
@@ -130,7 +130,7 @@ def _ask_imagery(desk: Desk, kind: str) -> dict[str, Any]:
         ("end", "Last day", "end to harvested harvest until"),
     ):
         hint = "A column, or a date like 2021-09-01."
-        guess = first(named(cues, dates))
+        guess = first(match_names(cues, dates))
         form.ask("open", name, label, hint, dates, guess=guess, blank="no limit")
     given = form.values("start", "end")
     if kind == "summaries":
@@ -174,7 +174,7 @@ def _open_cube(desk: Desk, source: str) -> Code:
     lists = [
         path.as_posix()
         for path in beside
-        if named("timeline dates", [path.name]) and path.suffix in ("", ".txt", ".csv")
+        if match_names("timeline dates", [path.name]) and path.suffix in ("", ".txt", ".csv")
     ]
     hint = "A text file with a date for each layer, as with MODIS."
     details = {"guess": first(lists), "blank": "in the imagery"}
@@ -204,7 +204,7 @@ def _open_cube(desk: Desk, source: str) -> Code:
 
     form.at(IMAGERY)
     bands = list(script.run().variables[cube].data_vars)
-    colours = [band for band in bands if not named(_NOT_COLOURS, [band])]
+    colours = [band for band in bands if not match_names(_NOT_COLOURS, [band])]
     details = {"guess": colours, "required": True, "keyword": ""}
     kept = form.ask(
         "several",

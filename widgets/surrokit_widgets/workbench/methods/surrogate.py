@@ -19,9 +19,9 @@ from surrokit_widgets.workbench.methods.record import (
     ask_weight,
     panel_columns,
 )
-from surrokit_widgets.workbench.script import call, written
+from surrokit_widgets.workbench.script import call, write_value
 from surrokit_widgets.workbench.sources import Example, read
-from surrokit_widgets.workbench.table import Table, first, named
+from surrokit_widgets.workbench.table import Table, first, match_names
 
 
 def _ask(desk: Desk) -> None:
@@ -34,7 +34,7 @@ def _ask(desk: Desk) -> None:
     form.column(history, "time", "Time", "Numbers or dates.", guess=time)
     if form["unit"] and form["time"]:
         hint = "Their later effects are taken out of the outcome."
-        guess = named(f"old past {TREATMENT}", form.unused(history.names))
+        guess = match_names(f"old past {TREATMENT}", form.free_columns(history.names))
         details = {"keyword": "treatments", "guess": guess}
         form.columns(history, "past treatments", "The history's own treatments", hint, **details)
         form.at(COLUMNS, MORE)
@@ -63,7 +63,7 @@ def _ask(desk: Desk) -> None:
     outcome = first(form["outcome"])
     if len(form["outcome"]) > 1:
         outcome = f"mean of {outcome} to {form['outcome'][-1]}"
-        mean = f"{history.variable}[{written(form['outcome'])}].astype(float)"
+        mean = f"{history.variable}[{write_value(form['outcome'])}].astype(float)"
         script.set_column(
             history.variable, outcome, f"{mean}.mean(axis=1, skipna=False)", "outcome"
         )
@@ -83,8 +83,10 @@ def _ask_samples(desk: Desk) -> tuple[Table, Table | None]:
     places = {"rows": "Some rows of this table", "table": "Another table"}
     if isinstance(form["data"], Example) and form["data"].presets.get("where") == "example":
         places["example"] = "The example's experiment"
-    splits = table.repeating(named("sample experiment experimental site source", table.names))
-    has_treatment = bool(named(TREATMENT, table.names))
+    splits = table.grouping_columns(
+        match_names("sample experiment experimental site source", table.names)
+    )
+    has_treatment = bool(match_names(TREATMENT, table.names))
     where = form.ask(
         "one",
         "where",
@@ -109,7 +111,7 @@ def _ask_samples(desk: Desk) -> tuple[Table, Table | None]:
 
     details = {"guess": first(splits), "required": True, "keyword": ""}
     split = form.column(table, "split", "Its rows are those where", "", **details)
-    guess = first(named("experiment experimental true 1", table.levels(split)))
+    guess = first(match_names("experiment experimental true 1", table.levels(split)))
     value = form.level(table, split, "split value", f"{split or 'That column'} is", "", guess=guess)
     if split is None or value is None:
         return table, None
@@ -126,20 +128,20 @@ def _ask_samples(desk: Desk) -> tuple[Table, Table | None]:
 
 def _ask_variables(desk: Desk, history: Table, experiment: Table | None) -> None:
     form, trial = desk.form, experiment or history
-    rest = form.unused(trial.names)
+    rest = form.free_columns(trial.names)
     new = [name for name in rest if name not in history.names]
-    guess = named(f"new {TREATMENT}", new) or named(TREATMENT, rest)[:1]
+    guess = match_names(f"new {TREATMENT}", new) or match_names(TREATMENT, rest)[:1]
     hint = "Those that were randomised in the experiment."
     form.columns(trial, "treatments", "Treatments", hint, guess=guess, required=True)
     ask_control(form, trial)
     hint = "If you choose several columns, their mean is the outcome."
-    guess = named(OUTCOME, form.unused(history.numbers))[:1]
+    guess = match_names(OUTCOME, form.free_columns(history.numbers))[:1]
     form.columns(history, "outcome", "Long-term outcome", hint, guess=guess, required=True)
     # Where the outcome is one of a family, as with quarters, only the user knows which come early.
     shared = history.family(
         name
         for name in history.numbers
-        if name in trial.names and name in form.unused(history.names)
+        if name in trial.names and name in form.free_columns(history.names)
     )
     is_apart = bool(form["outcome"]) and form["outcome"][0] not in history.family(history.numbers)
     hint = "The short-term measures that both samples have."
@@ -168,7 +170,7 @@ def _understand(desk: Desk, variables: Mapping[str, Any]) -> Understood:
 
 
 def _suits(table: Table) -> float:
-    has_treatment = bool(table.binary(named(TREATMENT, table.names)))
+    has_treatment = bool(table.binary(match_names(TREATMENT, table.names)))
     return 0.8 * has_treatment * bool(table.family(table.numbers))
 
 

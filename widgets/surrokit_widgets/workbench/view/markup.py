@@ -45,7 +45,7 @@ def table(head: Sequence[object], rows: Iterable[Sequence[object]]) -> Markup:
     return tag("div.scroll", tag("table", top, tag("tbody", body)))
 
 
-def listed(texts: Sequence[str]) -> str:
+def list_in_words(texts: Sequence[str]) -> str:
     if len(texts) <= _MOST_NAMED:
         return ", ".join(texts)
     return f"{texts[0]}, {texts[1]}, … {texts[-1]} ({len(texts):,})"
@@ -53,7 +53,7 @@ def listed(texts: Sequence[str]) -> str:
 
 def shown_value(field: Field) -> str:
     if field.kind == "several":
-        return listed([field.options[value] for value in field.value])
+        return list_in_words([field.options[value] for value in field.value])
     if field.kind == "flag":
         return "yes" if field.value else "no"
     return field.options.get(field.value, str(field.value))

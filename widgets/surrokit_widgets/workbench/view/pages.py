@@ -16,7 +16,7 @@ from surrokit_widgets.workbench.view.markup import (
     button,
     control,
     join,
-    listed,
+    list_in_words,
     shown_value,
     table,
     tag,
@@ -95,7 +95,9 @@ def _questions(analysis: Analysis) -> Markup:
             continue
         # What a folded section has guessed or been told must not go unseen.
         told = [one.label for one in inside if one.value not in (None, [], one.default)]
-        summary = tag("summary", section, told and tag("span.hint", f" (set: {listed(told)})"))
+        summary = tag(
+            "summary", section, told and tag("span.hint", f" (set: {list_in_words(told)})")
+        )
         is_wrong = any(one.name in analysis.errors for one in inside)
         parts.append(tag("details.section", summary, grid, open=is_wrong, data_key=section))
     if analysis.page == TABLE and analysis.desk is not None:
@@ -158,7 +160,7 @@ def _roles(analysis: Analysis, checked: Checked) -> Iterator[tuple[str, str, str
             there = [name for name in field.columns if name in frame]
             lacking = int(frame[there].isna().any(axis=1).sum())
             gaps = f"{lacking:,} of {len(frame):,}" if lacking else "none"
-            yield field.label, listed(field.columns), gaps
+            yield field.label, list_in_words(field.columns), gaps
 
 
 def result_page(analysis: Analysis, outputs: Outputs, shown: sk.Estimate, code: str) -> Markup:

@@ -13,7 +13,7 @@ from surrokit_widgets.choose import explore
 from surrokit_widgets.map.widget import Map
 from surrokit_widgets.parts import close_tree
 from surrokit_widgets.remote import RemoteView
-from surrokit_widgets.source import calling
+from surrokit_widgets.source import use_name
 from surrokit_widgets.view import View, commentary, paragraph, row
 from surrokit_widgets.workbench.analysis import CHECK, RESULT, Analysis, Checked, Fitted
 from surrokit_widgets.workbench.files import Upload
@@ -90,7 +90,7 @@ class Workbench(View):
         lines = [fitted.script.code()]
         name: str = fitted.script.name("result")
         if self.result is not fitted.result:  # it has been refitted in its view
-            with calling(fitted.result, name):
+            with use_name(fitted.result, name):
                 refit = self._view.code.splitlines()
             lines += [line for line in refit if not line.startswith("import ")]
             lines.append(f"{name} = shown")
@@ -141,11 +141,11 @@ class Workbench(View):
             self.cancel()
             self._new_cell.clear()
             if analysis.go(target) and target == CHECK and analysis.checked is None:
-                self._start(analysis.check(), self._checked)
+                self._start(analysis.check(), self._on_check)
         elif action == "fit" and not self.running:
             self._act("go", CHECK)  # a file may have changed since it was checked
             if analysis.checked is not None:
-                self._start(analysis.fit(), self._fitted)
+                self._start(analysis.fit(), self._on_fit)
         elif action == "cancel":
             self.cancel()
         elif action == "show":
@@ -178,10 +178,10 @@ class Workbench(View):
     def _start(self, work: Callable[[], Any], done: Callable[[Any], None]) -> None:
         self._runner.start(work, done, self._analysis.fail)
 
-    def _checked(self, checked: Checked) -> None:
+    def _on_check(self, checked: Checked) -> None:
         self._analysis.checked = checked
 
-    def _fitted(self, fitted: Fitted) -> None:
+    def _on_fit(self, fitted: Fitted) -> None:
         self._analysis.fitted, self._analysis.page = fitted, RESULT
         self._outputs = Outputs()
         self.result = fitted.result
@@ -231,9 +231,9 @@ class Workbench(View):
             if isinstance(self._view, View):
                 # Its own code would start from a result that the notebook has no name for.
                 self._view._code_button.layout.display = "none"
-                self._view.observe(self._refitted, "result")
+                self._view.observe(self._on_refit, "result")
 
-    def _refitted(self, change: traitlets.Bunch) -> None:
+    def _on_refit(self, change: traitlets.Bunch) -> None:
         self.result, self._shows_code = change.new, False
         self._outputs.clear()
         self._draw()

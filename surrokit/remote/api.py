@@ -12,7 +12,7 @@ from surrokit.core.inference.estimate import estimate_fields, inference_of, with
 from surrokit.core.inputs.suspects import keep_real_values
 from surrokit.core.inputs.table import Table, find_coordinates
 from surrokit.core.learning.learners import Learners, learner_name
-from surrokit.core.runtime.cautions import caution, collect, issue
+from surrokit.core.runtime.cautions import caution, collect, from_reading, issue
 from surrokit.core.runtime.errors import DataError, changed, column_names
 from surrokit.core.types import Columns, Mask, TableLike, Transformer
 from surrokit.remote import estimation
@@ -418,7 +418,7 @@ def _run(data: TableLike, roles: Roles, settings: Settings, embedded: list[Signa
     result = RemoteEffect(
         **estimate_fields(with_findings(effect, cautions), sample=sample),
         effects=tuple(fit.terms[i].name for i in fit.effects),
-        relevance=relevance,
+        relevance=with_findings(relevance, from_reading(cautions)),
         images=signals[-1].images,
         _roles=roles,
         _rows=fit,
