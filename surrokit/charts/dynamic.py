@@ -30,8 +30,7 @@ _MOST_PANELS = 6
 
 
 def curve_rows(table: pd.DataFrame, x: str, line: str | pd.Series | np.ndarray) -> pd.DataFrame:
-    """From `tidy()`: a point for each row, on the line named by `line`, in its treatment's
-    panel."""
+    """A point for each row of `tidy()`, on the line named by `line`, in its treatment's panel."""
     columns = {"x": table[x].map(period_name), "panel": table["treatment"], "line": line}
     return table[["estimate", "conf_low", "conf_high"]].assign(**columns)
 
@@ -202,7 +201,7 @@ def table_cells(result: DynamicEffects) -> pd.DataFrame:
 
 
 def heat_map(cells: pd.DataFrame, width: int) -> style.Sketch:
-    """Cells that have the column `chosen` can be clicked, and the chosen ones are outlined."""
+    """Sketch the table of effects. With the column `chosen`, cells can be clicked and outlined."""
     shape = cells["row"].nunique(), cells["panel"].nunique(), cells["row"].str.len().max()
     settings = shape, float(cells["value"].abs().max()), width, "chosen" in cells
     return style.Sketch(_heat_map, settings, {"cells": cells})

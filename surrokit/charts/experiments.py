@@ -24,8 +24,8 @@ _NAIVE, _CORRECTED = "Naive: estimated effects", "Corrected: true effects"
 
 
 def weights(result: SurrogateWeights, options: Options) -> style.Sketch:
-    """On a free axis, another method's interval is left out if it would dwarf the rest, as LIML's
-    can."""
+    """Sketch each method's weights. On a free axis, another method's interval is left out if it
+    would dwarf the rest, as LIML's can."""
     fits = by_method(result)
     tables = {m: fit.tidy(options.level) for m, fit in fits.items()}
     ours = next(method for method, fit in fits.items() if fit is result)
@@ -67,7 +67,7 @@ def matrix_cells(covariance: EffectCovariance) -> pd.DataFrame:
 def heat_maps(
     covariance: EffectCovariance, width: int, chosen: tuple[str, ...] | None = None
 ) -> style.Sketch:
-    """With the `chosen` pair of metrics, which is outlined, the cells can be clicked."""
+    """Sketch the matrices. With a `chosen` pair, which is outlined, the cells can be clicked."""
     cells = matrix_cells(covariance)
     if chosen is not None:
         pairs = zip(cells["column"], cells["row"], strict=True)
@@ -137,7 +137,7 @@ def backtest(result: ProxyMetric | Backtest, options: Options) -> Any:
 
 
 def noise_curve(fit_at: Callable[[float], Estimate], level: float = 0.95) -> pd.DataFrame:
-    """As `ProxyMetric.sensitivity`, for any way of assuming a noise correlation."""
+    """The weights at each noise correlation, for any way of assuming one."""
     tables = {}
     for value in np.linspace(-0.9, 0.9, 19).round(1).tolist():
         with suppress(DataError), monitor(warning=lambda _: None):  # no data could have it
@@ -157,7 +157,7 @@ def noise_pairs(result: HasCovariance) -> str:
 
 
 def sensitivity(result: ProxyMetric, options: Options) -> style.Sketch:
-    """Where the noise was measured, `options.pair` names the one pair to move."""
+    """Sketch the weights against the noise correlation: of `options.pair`, if it was measured."""
     if options.pair is None or assumes_noise(result):
         curve, pairs = result.sensitivity(level=options.level), noise_pairs(result)
     else:
@@ -217,7 +217,7 @@ _PROXY, _OTHER, _FACE = "The proxy", "Other rules", "Face value, with the winner
 
 
 def gains(result: ProxyMetric | Decisions, options: Options) -> Any:
-    """A row for each rule."""
+    """Draw what each launch rule would have earned."""
     decisions = result if isinstance(result, Decisions) else result.decisions()
     table = decisions.tidy(options.level).reset_index()
     table["kind"] = np.where(table.index == 0, _PROXY, _OTHER)

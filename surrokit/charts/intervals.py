@@ -48,8 +48,8 @@ def intervals(
 def interval_sketch(
     methods: Methods, terms: Sequence[str], heading: str, reading: str, axis: str, options: Options
 ) -> style.Sketch:
-    """`methods` maps a label to its result (or `tidy()`) and colour. One term gets a row for each
-    method."""
+    """Sketch the terms' intervals. `methods` maps a label to its result (or `tidy()`) and colour.
+    One term gets a row for each method."""
     if len(terms) > _MOST_TERMS:
         reading += f" The first {_MOST_TERMS} of {len(terms):,} terms are shown."
     terms = terms[:_MOST_TERMS]
@@ -82,7 +82,7 @@ def _wrap_label(label: str, letters: int) -> str:
 
 
 def _place_marks(records: list[tuple[Any, ...]], limits: style.Range | None) -> pd.DataFrame:
-    """With where each mark goes. An arrow stands where an interval leaves the axis."""
+    """The rows with where each mark goes. An arrow stands where an interval leaves the axis."""
     table = pd.DataFrame(records, columns=["term", "method", *_NUMBERS])
     bounded = ~is_unbounded(table).to_numpy()
     value, error, low, high = (table[name].to_numpy(float) for name in _NUMBERS)

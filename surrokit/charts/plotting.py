@@ -1,6 +1,7 @@
-"""`sk.plot`."""
+"""`sk.plot`, and the charts that each kind of result has."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import altair as alt
@@ -21,6 +22,66 @@ from surrokit.experiments.proxy import ProxyMetric
 from surrokit.remote.diagnostics import Stability
 from surrokit.remote.result import RemoteEffect
 from surrokit.surrogate.effect import LongTermEffect
+
+Draw = Callable[[Any, Options], Any]
+
+_OF_COVARIANCE: dict[str, Draw] = {
+    "matrix": experiments.matrices,
+    "scatter": scatter.experiments_scatter,
+    "whitened": partial(scatter.experiments_scatter, whiten=True),
+}
+_CHARTS: dict[type, dict[str, Draw]] = {
+    RemoteEffect: {
+        "effect": remote.effect,
+        "strata": remote.strata,
+        "degrees": lambda result, options: estimates(result.by_degree(), options),
+        "relevance": lambda result, options: estimates(result.relevance, options),
+        "specification": lambda result, options: estimates(result.specification_test(), options),
+        "stability": remote.stability,
+        "survey": lambda result, options: estimates(result.survey_test(), options),
+        "sensitivity": sensitivity.curves,
+        "predictions": remote.predictions,
+        "representation": remote.representation,
+    },
+    Stability: {"stability": remote.stability},
+    EffectCovariance: _OF_COVARIANCE,
+    ProxyMetric: {
+        "weights": experiments.weights,
+        **_OF_COVARIANCE,
+        "backtest": experiments.backtest,
+        "decisions": experiments.gains,
+        "sensitivity": experiments.sensitivity,
+    },
+    Bridge: {"weights": experiments.weights, **_OF_COVARIANCE},
+    Backtest: {"backtest": experiments.backtest},
+    Decisions: {"decisions": experiments.gains},
+    DynamicEffects: {
+        "effects": dynamic.effects,
+        "table": dynamic.table,
+        "cumulative": dynamic.cumulative,
+        "subgroups": dynamic.subgroups,
+        "static": dynamic.static,
+    },
+    SeriesEffects: {"effects": dynamic.series},
+    LongTermEffect: {
+        "effect": dynamic.long_term,
+        "horizon": dynamic.horizon,
+        "variance": dynamic.variance,
+        "sensitivity": sensitivity.curves,
+    },
+    Sensitivity: {"sensitivity": sensitivity.curves},
+    Estimate: {},
+}
+
+
+def charts_of(result: object) -> dict[str, Draw]:
+    for kind in type(result).__mro__:
+        if kind in _CHARTS:
+            return _CHARTS[kind] | {"estimates": estimates}
+    raise DataError(
+        f"This takes a result of surrokit, such as that of sk.remote_effect; got a "
+        f"{type(result).__name__}."
+    )
 
 
 def plot(
@@ -76,64 +137,3 @@ def plot(
         raise DataError(f"truth names none of the terms {listing(result.terms)}.")
     options = Options(level, truth, whole_number("width", width, 100), pair)
     return figure(lambda: draw(result, options))
-
-
-Draw = Callable[[Any, Options], Any]
-
-_OF_COVARIANCE: dict[str, Draw] = {
-    "matrix": experiments.matrices,
-    "scatter": scatter.plain_scatter,
-    "whitened": scatter.whitened_scatter,
-}
-_CHARTS: dict[type, dict[str, Draw]] = {
-    RemoteEffect: {
-        "effect": remote.effect,
-        "strata": remote.strata,
-        "degrees": remote.degrees,
-        "relevance": remote.relevance,
-        "specification": remote.specification,
-        "stability": remote.stability,
-        "survey": remote.survey,
-        "sensitivity": sensitivity.curves,
-        "predictions": remote.predictions,
-        "representation": remote.representation,
-    },
-    Stability: {"stability": remote.stability},
-    EffectCovariance: _OF_COVARIANCE,
-    ProxyMetric: {
-        "weights": experiments.weights,
-        **_OF_COVARIANCE,
-        "backtest": experiments.backtest,
-        "decisions": experiments.gains,
-        "sensitivity": experiments.sensitivity,
-    },
-    Bridge: {"weights": experiments.weights, **_OF_COVARIANCE},
-    Backtest: {"backtest": experiments.backtest},
-    Decisions: {"decisions": experiments.gains},
-    DynamicEffects: {
-        "effects": dynamic.effects,
-        "table": dynamic.table,
-        "cumulative": dynamic.cumulative,
-        "subgroups": dynamic.subgroups,
-        "static": dynamic.static,
-    },
-    SeriesEffects: {"effects": dynamic.series},
-    LongTermEffect: {
-        "effect": dynamic.long_term,
-        "horizon": dynamic.horizon,
-        "variance": dynamic.variance,
-        "sensitivity": sensitivity.curves,
-    },
-    Sensitivity: {"sensitivity": sensitivity.curves},
-    Estimate: {},
-}
-
-
-def charts_of(result: object) -> dict[str, Draw]:
-    for kind in type(result).__mro__:
-        if kind in _CHARTS:
-            return _CHARTS[kind] | {"estimates": estimates}
-    raise DataError(
-        f"This takes a result of surrokit, such as that of sk.remote_effect; got a "
-        f"{type(result).__name__}."
-    )

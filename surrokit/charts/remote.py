@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.charts import style
-from surrokit.charts.intervals import Options, estimates, intervals
+from surrokit.charts.intervals import Options, intervals
 from surrokit.core.runtime.errors import DataError
 from surrokit.remote.diagnostics import Stability
 from surrokit.remote.result import (
@@ -56,22 +56,6 @@ def _beside_others(
     outcomes = roles_of(result).outcomes
     outcome = outcomes[0][0] if len(outcomes) == len(outcomes[0]) == 1 else "the outcome"
     return intervals(methods, terms, heading, reading, f"Effect on {outcome}", options)
-
-
-def relevance(result: RemoteEffect, options: Options) -> Any:
-    return estimates(result.relevance, options)
-
-
-def specification(result: RemoteEffect, options: Options) -> Any:
-    return estimates(result.specification_test(), options)
-
-
-def survey(result: RemoteEffect, options: Options) -> Any:
-    return estimates(result.survey_test(), options)
-
-
-def degrees(result: RemoteEffect, options: Options) -> Any:
-    return estimates(result.by_degree(), options)
 
 
 def stability(result: RemoteEffect | Stability, options: Options) -> Any:

@@ -121,7 +121,8 @@ def _caution(one: Caution, units: bool) -> str:
 
 
 def _say_where(target: Path) -> None:
-    """A script's standard output may be data, but a notebook shows standard error as a warning."""
+    """Print the report's path. A script's standard output may be data, but a notebook shows
+    standard error as a warning."""
     if target.is_file():
         stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
         print(f"Wrote the report to {target.absolute()}", file=stream)

@@ -77,7 +77,7 @@ class Plane:
         return pd.DataFrame(self._places, columns=["x", "y"]).assign(name=names)
 
     def window(self, width: int, height: int, margin: float = 0.04) -> Window:
-        """Around all the points. Whitened, both axes have one scale, so that circles are round."""
+        """Axes around all the points. Whitened, both have one scale, so that circles are round."""
         low, high = self._places.min(axis=0), self._places.max(axis=0)
         half = np.where(high > low, (0.5 + margin) * (high - low), 1.0)
         if self.whiten:
@@ -90,7 +90,7 @@ class Plane:
         return bool(((low <= self._places) & (self._places <= high)).all())
 
     def outlines(self, errors: float = 1) -> pd.DataFrame:
-        """So many standard errors around some points: crosses, where only variances are known."""
+        """Ellipses of noise around some points; or crosses, where only variances are known."""
         points, transform = self._places, self.transform
         noise = errors**2 * pair_noise(self.covariance, self.pair)[1]
         chosen = np.random.default_rng(0).permutation(len(points))[:_MOST_ELLIPSES]
@@ -131,7 +131,7 @@ class Plane:
         fitted: EffectCovariance | None = None,
         out: Mask | None = None,
     ) -> style.Sketch:
-        """With `out`, the points that are left out and drawn faintly, the chart takes a brush."""
+        """Sketch the scatter. With `out`, the points to draw faintly, it takes a brush."""
         size = options.width, options.height or int(0.7 * options.width)
         window = window or self.window(*size)
         points = self.points if out is None else self.points.assign(out=out)
@@ -198,9 +198,7 @@ def _draw(
     return alt.layer(dots, rings, slopes, width=size[0], height=size[1], title=heading)
 
 
-def plain_scatter(result: HasCovariance, options: Options) -> style.Sketch:
-    return Plane.of(result, options.pair, whiten=False).sketch(options)
-
-
-def whitened_scatter(result: HasCovariance, options: Options) -> style.Sketch:
-    return Plane.of(result, options.pair, whiten=True).sketch(options)
+def experiments_scatter(
+    result: HasCovariance, options: Options, whiten: bool = False
+) -> style.Sketch:
+    return Plane.of(result, options.pair, whiten).sketch(options)

@@ -150,7 +150,7 @@ def figure(draw: Callable[[], Drawing | Sketch]) -> Figure:
 
 
 def method_name(method: str) -> str:
-    """As a paper would write it."""
+    """A method's name as a paper would write it."""
     return method.upper() if method in _ACRONYMS else method
 
 

@@ -9,14 +9,8 @@ import numpy as np
 import pandas as pd
 
 from surrokit.charts import latex
-from surrokit.core.inference.display import precision_of
-from surrokit.core.inference.estimate import (
-    Estimate,
-    inference_of,
-    meanings,
-    term_parts,
-    to_precision,
-)
+from surrokit.core.inference.display import precision_of, to_precision
+from surrokit.core.inference.estimate import Estimate, inference_of, meanings, term_parts
 from surrokit.core.runtime.errors import (
     DataError,
     column_names,

@@ -399,5 +399,5 @@ def ground_of(result: RemoteEffect) -> Ground:
 
 
 def has_units(result: RemoteEffect) -> bool:
-    """False if it was saved without its units' rows."""
+    """Whether it holds its units' rows, which a saved result may lack."""
     return result._rows is not None

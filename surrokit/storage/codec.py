@@ -42,7 +42,7 @@ class Encoder:
         self._places: dict[int, int] = {}  # an array that two parts share is stored once
 
     def encode(self, value: object, where: str) -> Any:
-        """`where` names the part, for the message if it cannot be stored."""
+        """A value as JSON. `where` names the part, for the message if it cannot be stored."""
         value = value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
         if isinstance(value, Caution):
             text = str(value) if self.units else value.without_units

@@ -60,7 +60,7 @@ def migrate(
 
 
 def _caution(code: str | None, text: str) -> Caution:
-    """Files did not say which notes had warned, so any that may have counts as a warning."""
+    """An old note as a caution. Files did not say which had warned, so any that may have does."""
     warns = code not in registry() or bool(registry()[code].warns)
     return Caution(code, text, warns, _NAMED_UNITS.sub(r"\1", text))
 

@@ -161,7 +161,7 @@ class SatelliteLab(Lab):
         "only make the wrong answer surer."
     )
     _lesson = lessons.satellite
-    _helpers = lessons.clear_farms, lessons.clouded
+    _helpers = lessons.clear_farms, lessons.add_clouds
     _knobs: ClassVar = {
         "quality": Knob("Image quality", _tenths(0, 10), 0.8),
         "farms": Knob("Farms in the trial", (300, 600, 1200, 2400), 1200),

@@ -12,8 +12,6 @@ import pandas as pd
 from surrokit.core.inference.display import (
     format_table,
     p_text as p_text,
-    to_precision as to_precision,
-    with_interval,
     wrapped,
 )
 from surrokit.core.inference.record import Finding, Inference

@@ -163,10 +163,10 @@ def _by_fold(rows: Mask, fold: Ints) -> Iterator[Ints]:
 def _small_sample(
     cluster: Ints, groups: Ints, design: Floats, inverted: Floats, weights: Floats
 ) -> Floats:
-    """Residuals are too small, because each cluster pulls the fit towards itself.
+    """Each row's small-sample factor, since a cluster pulls the fit towards itself.
 
-    For the mean of g like clusters the remedy is sqrt(g / (g - 1)). With slopes, or where one
-    cluster is much of its group, it goes by each cluster's own leverage.
+    For the mean of g like clusters it is sqrt(g / (g - 1)). With slopes, or where one cluster is
+    much of its group, it goes by each cluster's own leverage.
     """
     factor, kinds = np.ones(len(cluster)), np.flatnonzero(np.bincount(groups))
     for group in kinds:

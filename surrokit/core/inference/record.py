@@ -78,7 +78,7 @@ class Allowance:
 
     @classmethod
     def without_bound(cls, name: str, reason: str, terms: ArrayLike) -> Self:
-        """`terms` has a flag for each."""
+        """An allowance that leaves unbounded the terms whose flag is set."""
         flags = np.asarray(terms, dtype=bool)
         return cls(name, reason, np.zeros((0, len(flags))), flags)
 
