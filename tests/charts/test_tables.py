@@ -87,7 +87,7 @@ def test_the_report_says_where_it_went(tmp_path, monkeypatch, capsys):
 def test_names_stay_text():
     markdown, latex = sk.table(RESULTS, "markdown"), sk.table(RESULTS, "latex")
     assert "A &amp; &lt;b&gt;" in markdown and r"| 50% \| \$y\$ | -20.5 |" in markdown
-    assert r"50\% \textbar{} \$y\$ & $-$20.5 &" in latex and r"x\_1" in latex and r"\#1" in latex
+    assert r"50\% {\textbar} \$y\$ & $-$20.5 &" in latex and r"x\_1" in latex and r"\#1" in latex
 
 
 def test_an_unbounded_interval_shows_no_standard_error():

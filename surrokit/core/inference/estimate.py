@@ -12,6 +12,7 @@ import pandas as pd
 from surrokit.core.inference.display import (
     format_table,
     p_text as p_text,
+    with_interval,
     wrapped,
 )
 from surrokit.core.inference.record import Finding, Inference
