@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
 from surrokit.core.checks import check_clusters
-from surrokit.core.inference.estimate import estimate_fields, subset
+from surrokit.core.inference.estimate import Estimate, estimate_fields, make_estimate, subset
 from surrokit.core.inference.influence import Statistic, mean_of_rows, stack
 from surrokit.core.inputs.encoding import Control
 from surrokit.core.inputs.table import Table
@@ -19,7 +18,7 @@ from surrokit.core.runtime.errors import DataError, flag, listing, one_of, whole
 from surrokit.core.runtime.progress import threads_for
 from surrokit.core.types import Columns, Floats, TableLike
 from surrokit.dynamic.learned import learn_effects, select_effects
-from surrokit.dynamic.result import DynamicEffects, cautions_of_data, outcome_table, panel_estimate
+from surrokit.dynamic.result import DynamicEffects, cautions_of_data, outcome_table
 from surrokit.dynamic.windows import Span, check_unseen_past, read_panel
 from surrokit.panels.columns import read_folds
 from surrokit.panels.dropout import check_dropout, fit_dropout
@@ -198,15 +197,16 @@ def _fit(
     # A probability curve would read a unit's later treatments off its mean.
     if panel.units is None and (panel.baseline.size or any(blip.split for blip in blips)):
         model = replace(model, residualise=replace(model.nuisance, logistic=True))
-    psi, models, each, uncorrected, degrees = None, None, None, None, np.inf
+    psi, models, table, uncorrected, degrees = None, None, None, None, np.inf
     if effect_learner == "linear":
         cells = model.count**2 * len(doses) * blips[0].basis.shape[1]
         tabled = model.total and cells <= _MOST_TABLED
         _check_heterogeneity(model, len(doses))
         outcomes = model.each_outcome if tabled else model.target
         stages, fits, plain = model.fit(blips, doses, outcomes)
-        psi, each = sum(fits[1:], fits[0]), fits if tabled else None
-        joint, degrees = _joint_statistic(model, blips, psi), min(s.degrees for s in stages)
+        psi, degrees = sum(fits[1:], fits[0]), min(stage.degrees for stage in stages)
+        joint = _joint_statistic(model, blips, psi)
+        table = outcome_table(model, fits, doses, degrees) if tabled else None
         issue(_check_stages(model, blips, stages, doses))
         if plain is not None:
             uncorrected = model.average(sum(plain[1:], plain[0]))
@@ -221,12 +221,16 @@ def _fit(
     names, labels = period_terms(doses, panel.periods)
     target = "total" if model.total else "final"
     title = f"Each period's own effect on the {target} {panel.outcome_name!r}"
-    estimate = partial(panel_estimate, model, title=title, cautions=cautions, degrees=degrees)
+
+    def estimate(statistic: Statistic, terms: list[str]) -> Estimate:
+        record = model.inference(statistic, degrees).add(cautions)
+        return make_estimate(terms, record, title, model.describe())
+
     everything, biased = estimate(joint, ["observed", "never", *names]), None
     if uncorrected is not None:
-        heading = f"{title}, uncorrected"
         kept = [caution("uncorrected"), *cautions_of_data(cautions)]
-        biased = estimate(uncorrected, names, title=heading, cautions=kept, labels=labels)
+        record = model.inference(uncorrected, degrees).add(kept)
+        biased = make_estimate(names, record, f"{title}, uncorrected", model.describe(), labels)
     return DynamicEffects(
         **estimate_fields(subset(everything, np.arange(len(names)) + 2), _labels=labels),
         outcome=panel.outcome_name,
@@ -240,7 +244,7 @@ def _fit(
         _centre=panel.within.mean(panel.baseline),
         _choices=panel.choices(),
         _models=models,
-        _each_outcome=outcome_table(model, each, doses, cautions, degrees) if each else None,
+        _each_outcome=table,
         _own_blip=model.blip is not None,
     )
 

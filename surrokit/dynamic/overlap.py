@@ -15,7 +15,7 @@ from surrokit.core.checks import check_count
 from surrokit.core.inference.dependence import Clustered, Serial
 from surrokit.core.inference.record import Inference
 from surrokit.core.learning.folds import Folds
-from surrokit.core.learning.learners import Learner, is_linear, learner_name
+from surrokit.core.learning.learners import Learner, learner_name
 from surrokit.core.matrices import standardize
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing
@@ -27,7 +27,7 @@ from surrokit.panels.model import (
     check_residual_variation,
     check_variation,
 )
-from surrokit.panels.nuisance import Dimensionality, Nuisance
+from surrokit.panels.nuisance import Dimensionality, Nuisance, all_linear
 from surrokit.panels.panel import LongTable, Panel
 
 # With a window at every date, the longest lag needs this many dates, and this many horizons of
@@ -154,7 +154,7 @@ def _cross_fit_residuals(
     known, spent = ~np.isnan(values), 0
     values = np.where(known, values, values[0])
     # Trees cannot follow a trend beyond the dates that they saw, but they can mend a line's curve.
-    if x.shape[1] <= _ROOM_FOR_A_LINE * count and not all(map(is_linear, learners.values())):
+    if x.shape[1] <= _ROOM_FOR_A_LINE * count and not all_linear(learners):
         is_dose = np.arange(values.shape[1]) >= horizon
         is_class = is_dose & np.isin(values, (0, 1)).all(axis=0) & nuisance.classifies
         for j in np.flatnonzero(~is_class):

@@ -47,7 +47,7 @@ def refit_value(model: PanelModel, policy: Policy, flexible: bool) -> Statistic:
         read = [name for t in periods[1:] for name in _find_inputs(policy, panel, t, plans[t])]
         read = list(dict.fromkeys(read))
         for t in periods[:-1] if read else ():
-            blips[t] += _flexible_blocks(panel, t, plans, read, blips[t][0], model.nuisance)
+            blips[t] += _flexible_blocks(model, t, plans, read, blips[t][0])
     (psi,) = model.solve(model.residuals(blips, model.target), blips, model.target).psi
     gaps = np.hstack([p.gap for blip in blips for p in blip])
     return policy_value(model.target(), gaps, psi, panel.weights)
@@ -102,12 +102,7 @@ def _find_inputs(policy: FrameFunction, panel: Panel, t: int, chosen: Floats) ->
 
 
 def _flexible_blocks(
-    panel: Panel,
-    t: int,
-    plans: list[Floats],
-    read: list[Label],
-    base: BlipFeatures,
-    nuisance: Nuisance,
+    model: PanelModel, t: int, plans: list[Floats], read: list[Label], base: BlipFeatures
 ) -> list[BlipFeatures]:
     """Further features for period t's blip. A treatment now changes what the policy does later, by
     an amount that depends on the state.
@@ -116,8 +111,8 @@ def _flexible_blocks(
     that it reads, and splines in a linear forecast of its next decision. A continuous treatment
     also gets the change that it makes to splines in that forecast.
     """
-    treatment = panel.treatment(t)
-    untreated, push = _forecast(panel.history(t), treatment, plans[t + 1], nuisance)
+    panel, treatment = model.panel, model.panel.treatment(t)
+    untreated, push = _forecast(panel.history(t), treatment, plans[t + 1], model.nuisance)
     state = panel.state(t)[read].infer_objects()
     variables = pd.get_dummies(state).astype(float).dropna(axis=1).to_numpy()
     curved = variables.T if len(read) <= _MOST_VARIABLES else []
@@ -131,10 +126,9 @@ def _flexible_blocks(
                 natural_spline(x, _DOSE_KNOTS, like=seen)[:, 1:]
                 for x in (seen, start + plans[t] @ step, start)
             )
-            for dose, plan in zip((actual - nothing).T, (planned - nothing).T, strict=True):
-                blocks.append(
-                    _independent_block(dose[:, None], plan[:, None], one, [base, *blocks])
-                )
+            doses, policy = actual - nothing, planned - nothing
+            for j in range(doses.shape[1]):
+                blocks += [_independent_block(doses[:, [j]], policy[:, [j]], one, [base, *blocks])]
     return [block for block in blocks if block.basis.shape[1]]
 
 

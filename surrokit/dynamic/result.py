@@ -1,6 +1,6 @@
 """The result of `dynamic_effects`, and the static regressions that it is compared with."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias, cast, get_args
@@ -15,7 +15,6 @@ from surrokit.core.inference.record import Factored, Inference
 from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import period_name
-from surrokit.core.learning.learners import learner_name
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue
 from surrokit.core.runtime.errors import (
     DataError,
@@ -28,7 +27,7 @@ from surrokit.core.runtime.errors import (
     rows_of,
 )
 from surrokit.core.runtime.limits import within
-from surrokit.core.types import Floats, Label, TableLike
+from surrokit.core.types import Floats, TableLike
 from surrokit.dynamic.learned import EffectModels
 from surrokit.dynamic.policies import (
     Policy,
@@ -37,7 +36,6 @@ from surrokit.dynamic.policies import (
     read_schedule,
     refit_value,
 )
-from surrokit.panels.dropout import ClusteredWithDropout
 from surrokit.panels.equations import Stage, Within, solve
 from surrokit.panels.features import Treatments
 from surrokit.panels.model import PanelModel
@@ -126,7 +124,7 @@ class DynamicEffects(Estimate):
     @cached_property
     def _outcome_table(self) -> Estimate:
         if self._each_outcome is not None:
-            return self._each_outcome
+            return with_findings(self._each_outcome, self._inference.cautions)
         model = self._linear_model("by_outcome")
         if np.isnan(model.each_outcome(0)).any():
             raise DataError(
@@ -137,7 +135,8 @@ class DynamicEffects(Estimate):
         within("cells in the table of effects", cells, needed, "Use a window of fewer periods.")
         with collect(self._inference.cautions) as cautions:
             each = model.fit(*model.blips(), model.each_outcome).psi
-        return outcome_table(model, each, self.treatments, cautions, self._inference.degrees[0])
+        table = outcome_table(model, each, self.treatments, self._inference.degrees[0])
+        return with_findings(table, cautions)
 
     def cumulative(self) -> Estimate:
         """The effect of one more unit of a treatment in every period from a given one on.
@@ -195,8 +194,8 @@ class DynamicEffects(Estimate):
             )
         with collect(self._inference.cautions) as cautions:
             values = stack([refit_value(model, r, flag("flexible", flexible)) for r in rules])
-        degrees = self._inference.degrees[0]
-        return panel_estimate(model, values @ combine.T, names, title, cautions, degrees)
+        record = model.inference(values @ combine.T, self._inference.degrees[0])
+        return make_estimate(names, record.add(cautions), title, self.sample)
 
     def _schedule_weights(self, rule: Treatments) -> Floats:
         """The weights on the terms of `_joint` that give a fixed schedule's value."""
@@ -216,8 +215,8 @@ class DynamicEffects(Estimate):
             raise DataError("This effect_learner has no coefficients; use effects_at.")
         basis = np.eye(len(self._centre) + 1)
         basis[0, 1:] = -self._centre
-        features = ["intercept", *self._encodings["baseline"].labels]
-        return self._linear_effects(basis, "feature", features, "The effects' coefficients")
+        features = pd.Series(["intercept", *self._encodings["baseline"].labels], name="feature")
+        return self._linear_effects(basis, features, "The effects' coefficients")
 
     def effects_at(self, units: TableLike | Mapping[str, ArrayLike]) -> Estimate:
         """The effects for units with given values of the heterogeneity variables.
@@ -241,8 +240,8 @@ class DynamicEffects(Estimate):
         with collect() as cautions:
             table = Table(cast(TableLike, units), "units")
             x = encoding.read(table, complete=True)
-        at = list(table.index if table.index.is_unique else range(len(table)))
-        effects = self._group_effects(list(x[:, None]), "at", at, "Effects at the given values")
+        at = pd.Series(list(table.index if table.index.is_unique else range(len(x))), name="at")
+        effects = self._mean_effects(x, lambda each: each, at, "Effects at the given values")
         return with_findings(effects, cautions)
 
     def by_subgroup(self, variable: str | None = None) -> Estimate:
@@ -266,7 +265,7 @@ class DynamicEffects(Estimate):
         return recall(self._remembered, f"subgroups {name}", partial(self._subgroups, name))
 
     def _subgroups(self, name: str) -> Estimate:
-        x = self._model.panel.baseline
+        x, w = self._model.panel.baseline, self._model.panel.weights
         values = pd.Series(self._heterogeneity().columns(x)[name])
         many = values.dtype.kind == "f" and values.nunique() > 5
         levels = pd.qcut(values, 3, duplicates="drop") if many else values
@@ -276,45 +275,35 @@ class DynamicEffects(Estimate):
             f"{name} {group.min():.3g} to {group.max():.3g}" if many else f"{name}={level:{exact}}"
             for level, group in groups
         ]
-        w = self._model.panel.weights
         members = [group.index for _, group in groups]
-        weights = None if w is None else [w[rows] for rows in members]
-        title = f"Effects by {name!r}"
-        return self._group_effects([x[rows] for rows in members], "group", labels, title, weights)
+
+        def means(each: Floats) -> Floats:
+            return np.array([np.average(each[i], 0, None if w is None else w[i]) for i in members])
+
+        return self._mean_effects(x, means, pd.Series(labels, name="group"), f"Effects by {name!r}")
 
     def _heterogeneity(self) -> Encoding:
         if not self._encodings["baseline"].names:
             raise DataError("This fit has no heterogeneity variables. Pass heterogeneity= first.")
         return self._encodings["baseline"]
 
-    def _group_effects(
-        self,
-        groups: list[Floats],
-        column: str,
-        labels: Sequence[Label],
-        title: str,
-        weights: list[Floats] | None = None,
+    def _mean_effects(
+        self, x: Floats, means: Callable[[Floats], Floats], labels: pd.Series, title: str
     ) -> Estimate:
-        """The mean effects in each group of rows of the heterogeneity variables."""
-        shares = [w / w.sum() for w in weights or [np.ones(len(x)) for x in groups]]
+        """The effects at rows x of the heterogeneity variables, as `means` for each label."""
         if self._models is None:
-            basis = [[1, *(w @ x - self._centre)] for w, x in zip(shares, groups, strict=True)]
-            return self._linear_effects(np.array(basis), column, labels, title)
-        predicted = np.hstack([models.predict(np.vstack(groups)) for models in self._models])
-        sizes = np.array([len(x) for x in groups])
-        predicted *= np.concatenate(shares)[:, None]
-        values = np.add.reduceat(predicted, np.cumsum(sizes) - sizes).T.ravel()
-        names, columns = _cross_terms(self, column, labels)
+            basis = np.insert(means(x) - self._centre, 0, 1, axis=1)
+            return self._linear_effects(basis, labels, title)
+        values = means(np.hstack([models.predict(x) for models in self._models])).T.ravel()
+        names, columns = _cross_terms(self, labels)
         unknown = Factored.of(values[:, None], np.full((1, 1), np.nan))
         record = Inference.of(values, unknown, np.inf).add(self._inference.cautions)
         return make_estimate(names, record, title, self.sample, columns)
 
-    def _linear_effects(
-        self, basis: Floats, column: str, labels: Sequence[Label], title: str
-    ) -> Estimate:
+    def _linear_effects(self, basis: Floats, labels: pd.Series, title: str) -> Estimate:
         """Each effect's coefficients times each row of `basis`."""
         assert self._psi is not None
-        names, columns = _cross_terms(self, column, labels)
+        names, columns = _cross_terms(self, labels)
         weights = np.kron(np.eye(len(self.terms)), basis)
         return combine_terms(self._psi, weights, names, title, columns)
 
@@ -340,8 +329,8 @@ class DynamicEffects(Estimate):
         names, labels = period_terms(self._encodings["treatments"].labels, self.periods)
         bias, title = caution("static-regression", kind), f"Static regression: {kind}"
         with collect([bias, *cautions_of_data(self._inference.cautions)]) as cautions:
-            effects = _static_effects(self._model, kind)
-        return panel_estimate(self._model, effects, names, title, cautions, np.inf, labels)
+            record = self._model.inference(_static_effects(self._model, kind))
+        return make_estimate(names, record.add(cautions), title, self.sample, labels)
 
     def compare(self, level: float = 0.95) -> pd.DataFrame:
         """These effects beside those of every static regression.
@@ -380,48 +369,25 @@ class DynamicEffects(Estimate):
         return self._model
 
 
-def panel_estimate(
-    model: PanelModel,
-    statistic: Statistic,
-    names: Sequence[str],
-    title: str,
-    cautions: Iterable[Caution],
-    degrees: float,
-    labels: pd.DataFrame | None = None,
-) -> Estimate:
-    """A statistic of the panel as an Estimate, with at most these degrees of freedom."""
-    panel, nuisance = model.panel, model.nuisance
-    dependence = ClusteredWithDropout(panel.cluster, degrees, staying=panel.staying)
-    record = Inference.from_rows(statistic, dependence).add(model.allowances(statistic))
-    sample = f"{model.describe()}; {learner_name(nuisance.learners)}, {nuisance.folds.count} folds"
-    return make_estimate(names, record.add(cautions), title, sample, labels)
-
-
 def cautions_of_data(cautions: Iterable[Caution]) -> list[Caution]:
     """Those of a fit's cautions that hold for any estimate from its data."""
     return [one for one in cautions if one.code not in _OF_THE_FIT]
 
 
 def outcome_table(
-    model: PanelModel,
-    each: list[Statistic],
-    doses: Sequence[str],
-    cautions: Iterable[Caution],
-    degrees: float,
+    model: PanelModel, each: list[Statistic], doses: Sequence[str], degrees: float
 ) -> Estimate:
     """The effects in `each` outcome's psi that can be non-zero, by period and then by outcome."""
     periods, count = model.panel.periods, model.count
     cells = [(t, s, d) for t in range(count) for s in range(t, count) for d in range(len(doses))]
-    labels = pd.DataFrame(
-        [(doses[d], periods[t], s - t, periods[s]) for t, s, d in cells],
-        columns=["treatment", "period", "lag", "outcome_period"],
-    )
+    rows = [(doses[d], periods[t], s - t, periods[s]) for t, s, d in cells]
+    labels = pd.DataFrame(rows, columns=["treatment", "period", "lag", "outcome_period"])
     shown = [period_name(period) for period in periods]
     names = [f"{doses[d]}[{shown[t]} -> {shown[s]}]" for t, s, d in cells]
     positions = [(s * count + t) * len(doses) + d for t, s, d in cells]
     effects = stack([model.average(psi) for psi in each])[positions]
     title = f"Each period's effect on each later {model.panel.outcome_name!r}"
-    return panel_estimate(model, effects, names, title, cautions, degrees, labels)
+    return make_estimate(names, model.inference(effects, degrees), title, model.describe(), labels)
 
 
 def treatment_choices(result: DynamicEffects) -> dict[str, Any]:
@@ -434,12 +400,10 @@ def static_kinds(result: DynamicEffects) -> list[StaticKind]:
     return [] if result._own_blip else list(STATIC_KINDS)
 
 
-def _cross_terms(
-    effects: Estimate, column: str, values: Sequence[Label]
-) -> tuple[list[str], pd.DataFrame]:
+def _cross_terms(effects: Estimate, values: pd.Series) -> tuple[list[str], pd.DataFrame]:
     """Names and labels for each of the terms at each of `values`."""
     assert effects._labels is not None
-    labels = effects._labels.merge(pd.DataFrame({column: list(values)}), how="cross")
+    labels = effects._labels.merge(values, how="cross")
     return [f"{name}: {value}" for name in effects.terms for value in values], labels
 
 

@@ -158,7 +158,8 @@ def series_effects(
             if overlap:
                 record, sample = fit_overlap(long, lags, horizon, learners, seed)
             else:
-                record, sample = _fit_blocks(long, lags, horizon, burn_in, learners, seed)
+                blocks, training = _read_blocks(long, lags, horizon, burn_in)
+                record, sample = _fit_blocks(blocks, Forward(training, learners, seed))
     doses = long.encodings["treatments"].labels
     cells = [(dose, lag) for lag in range(horizon) for dose in doses]
     names = [f"{dose}[lag {lag}]" for dose, lag in cells]
@@ -168,17 +169,10 @@ def series_effects(
     return SeriesEffects(**estimate_fields(make_estimate(names, record, title, sample, labels)))
 
 
-def _fit_blocks(
-    long: LongTable,
-    lags: int,
-    horizon: int,
-    burn_in: float,
-    learners: dict[str, Learner],
-    seed: int,
-) -> tuple[Inference, str]:
+def _fit_blocks(panel: Panel, forward: "Forward") -> tuple[Inference, str]:
     """The effects from the longest lag down, and the sample in words."""
-    panel, training = _read_blocks(long, lags, horizon, burn_in)
-    used, forward = len(panel) - training, Forward(training, learners, seed)
+    training, horizon = forward.burn_in, len(panel.periods)
+    used = len(panel) - training
     issue(check_count(used, "blocks after the burn-in"))
     model = PanelModel(panel, forward, total=False)
     blips, doses = model.blips()
@@ -195,13 +189,12 @@ def _fit_blocks(
     dependence = Clustered(np.arange(len(psi.rows)), min(stage.degrees for stage in stages))
     record = Inference.from_rows(psi, dependence).add(model.allowances(psi))
     sample = f"{used:,} blocks of {horizon} periods, after a burn-in of {training:,}"
-    return record, f"{sample}; {learner_name(learners)}"
+    return record, f"{sample}; {learner_name(forward.learners)}"
 
 
 def _read_blocks(long: LongTable, lags: int, horizon: int, burn_in: float) -> tuple[Panel, int]:
     """One series as blocks of `horizon` periods, and the number of them in the burn-in."""
     length = len(long.table)
-
     starts = np.arange(length - horizon, lags - 1, -horizon)[::-1]
     training = round(number_within("burn_in", burn_in, 0.05, 0.95) * len(starts))
     if min(training, len(starts) - training) < _LEAST_BLOCKS:

@@ -62,16 +62,14 @@ class Arms:
 
     def keys(self, rows: Mask | Ints) -> list[tuple[Any, Any]]:
         """The labels of these arms' experiments, each with the arm's own."""
-        chosen = zip(
-            self.experiment[rows].tolist(), np.arange(len(self))[rows].tolist(), strict=True
-        )
-        return [(self.experiments[e], self.labels[i]) for e, i in chosen]
+        chosen = np.arange(len(self))[rows]
+        pairs = zip(self.experiment[chosen].tolist(), chosen.tolist(), strict=True)
+        return [(self.experiments[e], self.labels[i]) for e, i in pairs]
 
     def index(self, rows: Mask | Ints) -> pd.MultiIndex:
         """These arms, as the index of a table."""
-        experiments = [self.experiments[e] for e in self.experiment[rows].tolist()]
-        labels = [self.labels[i] for i in np.arange(len(self))[rows].tolist()]
-        return pd.MultiIndex.from_arrays([experiments, labels], names=["experiment", "arm"])
+        levels = [list(level) for level in zip(*self.keys(rows), strict=True)]
+        return pd.MultiIndex.from_arrays(levels, names=["experiment", "arm"])
 
     def names(self, rows: Mask | Ints) -> str:
         """These arms, for a message."""
@@ -313,17 +311,21 @@ def arms_from_effects(
             "control. If they do not, give them different experiment labels."
         )
     count = np.insert(treated[order], starts, controls)
-    arms = Arms(
-        metrics,
-        experiments,
-        np.insert(codes, starts, np.arange(len(starts))),
-        np.insert(np.array(labels, dtype=object), starts, "control").tolist(),
-        count,
-        np.insert(effects[order], starts, 0, axis=0),
-        np.tile(noise, (len(count), 1, 1)),
-        np.full(len(count), np.inf),
-    )
+    labels = np.insert(np.array(labels, dtype=object), starts, "control").tolist()
+    means, spread = np.insert(effects[order], starts, 0, axis=0), np.tile(noise, (len(count), 1, 1))
+    test = np.insert(codes, starts, np.arange(len(starts)))
+    freedom = np.full(len(count), np.inf)
+    arms = Arms(metrics, experiments, test, labels, count, means, spread, freedom)
     return arms, np.insert(np.zeros(len(codes), dtype=bool), starts, True)
+
+
+def read_counts(table: Table, name: str, role: str, needed: Mask | bool = True) -> Floats:
+    """A column of numbers of units, which must be positive in the `needed` rows."""
+    sizes = table.numbers(name, role, needed)
+    if (bad := (sizes <= 0) & needed).any():
+        where = table.where(bad)
+        raise DataError(f"Column {name!r} ({role}) must be positive, but is not in {where}.")
+    return sizes
 
 
 def _sizes(table: Table, given: str | float, role: str) -> Floats:

@@ -9,7 +9,7 @@ import pandas as pd
 from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.estimate import Estimate, estimate_fields, in_brief, make_estimate
 from surrokit.core.inference.influence import mean_of_rows
-from surrokit.core.inference.record import Allowance, Factored, Finding, Findings, Inference
+from surrokit.core.inference.record import Allowance, Factored, Inference
 from surrokit.core.inference.robust import RobustSet
 from surrokit.core.runtime.cautions import caution, threshold
 from surrokit.core.runtime.errors import (
@@ -67,11 +67,7 @@ class Backtest(Estimate):
 
 
 def backtest(
-    fit: SurrogateWeights,
-    tests: Experiments,
-    scatter: NamedScatter,
-    slopes: dict[str, Floats],
-    direct_variance: float,
+    fit: SurrogateWeights, tests: Experiments, scatter: NamedScatter, slopes: dict[str, Floats]
 ) -> Backtest:
     """Predict the `tests` that make up `scatter`. `slopes` has each method's `held_out_slopes`."""
     errors = {name: held_out_errors(scatter, beta) for name, beta in slopes.items()}
@@ -81,7 +77,7 @@ def backtest(
     observed, predicted = effects[:, 0], effects[:, 0] - missed
     vcov = replace(Factored.of(effects[:, 1:], fit._inference.covariance()), own=noise)
     predictions = Inference.of(predicted, vcov, record.degrees[0])
-    low, high = with_direct_effects(predictions, direct_variance).interval(0.95)
+    low, high = with_direct_effects(predictions, fit._direct_variance()).interval(0.95)
     columns = {"observed": observed, "predicted": predicted, "low": low, "high": high}
     what = "the squared error in predicting each experiment's true effect from the others"
     return Backtest(
@@ -212,7 +208,7 @@ def decisions(
     x, noise, beta = scatter.points + scatter.centre, scatter.point_noise(), fit._inference.values
     rules = each_rule(x, noise, held_out[scatter.cluster])
     if (shipped := rules[0].shipped.sum()) < threshold("few-launches"):
-        tests = tests._check([caution("few-launches", shipped=shipped, arms=len(x))])
+        tests = tests._check(caution("few-launches", shipped=shipped, arms=len(x)))
     true = nearest_valid(fit._scatter.true_covariance(1), fit._scatter.naive_covariance)
     more_x, more_noise, weights = simulate_tests(scatter.centre, true, noise, signs)
     seen = np.column_stack([one.gain for one in rules])
@@ -227,8 +223,11 @@ def decisions(
         # With one surrogate the proxy is that surrogate's rule, but for rounding.
         mix = mix * (np.abs(seen @ mix).max(axis=0) > 1e-9 * np.abs(seen).max(axis=0) @ np.abs(mix))
         record = _mean_gains(seen @ mix, scatter.cluster, simulated @ mix, weights, learned @ mix)
-        findings: list[Finding] = [*tests._notes, *_check_shared_weights(optimism * mix[0])]
-        return make_estimate(names, record.add(findings), title, tests._describe())
+        # Each test helps to choose the weights that the others are judged by. That tie between
+        # their gains adds at most the square of the optimism of not holding it out.
+        reason = "weights that were learned from the same tests"
+        record = record.add([Allowance.of("shared-weights", reason, optimism * mix[0])])
+        return make_estimate(names, record.add(tests._notes), title, tests._describe())
 
     each = np.eye(len(terms))
     what = f"{'gain' if signs[0] > 0 else 'fall'} in {fit.outcome!r} per tested arm"
@@ -264,9 +263,3 @@ def _mean_gains(
     reason = "the skewness of gains that come from few launches"
     sets = RobustSet.of("skewness", reason, sample.values, vcov.diagonal(), rate)
     return replace(sample, vcov=vcov).add([sets])
-
-
-def _check_shared_weights(optimism: Floats) -> Findings:
-    """Allow for the tie between the tests' gains: each helps to choose the weights that the others
-    are judged by. That adds at most the square of the `optimism` of not holding it out."""
-    yield Allowance.of("shared-weights", "weights that were learned from the same tests", optimism)

@@ -16,34 +16,14 @@ from surrokit.core.runtime.cautions import Caution, caution, collect, issue
 from surrokit.core.runtime.errors import DataError, changed, flag, listing, one_of, whole_number
 from surrokit.core.types import Columns, Floats, Label, Labels, TableLike
 from surrokit.experiments.arms import Arms, find_controls
-from surrokit.experiments.cells import (
-    Cells,
-    Rows,
-    cells_from_table,
-    describe_cells,
-    new_columns,
-    read_rows,
-)
+from surrokit.experiments.cells import Cells, Rows, cells_from_table, describe_cells, read_rows
 from surrokit.experiments.covariance import EffectCovariance, scatter_covariance
-from surrokit.experiments.curves import (
-    Curve,
-    Model,
-    features_of,
-    fit_curve,
-    read_model,
-    weights_record,
-)
+from surrokit.experiments.curves import Curve, Model, features_of, fit_curve, read_model
 from surrokit.experiments.kclass_equations import K_CLASS
 from surrokit.experiments.prediction import predict_effects, prediction_record, refuse_stray_size
-from surrokit.experiments.scatter import NamedScatter, check_noise, usable_comparisons
+from surrokit.experiments.scatter import NamedScatter, check_noise
 from surrokit.experiments.summaries import Experiments, check_left_out
-from surrokit.experiments.weights import (
-    SurrogateWeights,
-    check_strength,
-    check_weights,
-    require_identified,
-    roles,
-)
+from surrokit.experiments.weights import SurrogateWeights, check_weights, require_identified, roles
 
 Method: TypeAlias = Literal["ols", "2sls", "liml", "jive"]
 
@@ -95,10 +75,11 @@ class Bridge(SurrogateWeights):
         numpy.ndarray
             A number for each row. It is meant for averaging, and not as a forecast for one unit.
         """
-        if self._scatter.arms.only_effects:
-            issue(caution("no-level", "units"))
-        curve = self._curve
-        return curve.level + (self._features(Table(data)) - curve.centre) @ curve.weights
+        with collect():
+            if self._scatter.arms.only_effects:
+                issue(caution("no-level", "units"))
+            x = self._features(Table(data))
+        return self._curve.level + (x - self._curve.centre) @ self._curve.weights
 
     def effect(
         self,
@@ -139,16 +120,16 @@ class Bridge(SurrogateWeights):
         if self.curved and (count or isinstance(new, Experiments | Mapping | pd.Series)):
             raise DataError("A curved bridge needs the new cells' unit rows, not their means.")
         if isinstance(new, Experiments | Mapping | pd.Series):
-            return predict_effects(self, new, units_per_arm, self._curve.direct_variance)
+            return predict_effects(self, new, units_per_arm)
         with collect(self._inference.cautions) as cautions:
             table = Table(new, "new")
-            columns = new_columns(table, self._cells, cell, experiment, control is not None)
+            columns = self._cells.new_columns(table, cell, experiment, control is not None)
             rows = read_rows(table, *columns, self._features(table), count)
         arms = rows.arms([str(j) for j in range(len(self._curve.weights))])
         if control is None:
             return self._predict_means(arms, cautions)
         tests = Experiments._of_arms(arms, find_controls(arms, control), None, cautions)
-        return predict_effects(self, tests, None, self._curve.direct_variance, arms.metrics)
+        return predict_effects(self, tests, None, arms.metrics)
 
     def _features(self, table: Table) -> Floats:
         surrogates = table.matrix(self._scatter.names[1:], "surrogates")
@@ -169,11 +150,14 @@ class Bridge(SurrogateWeights):
             if past.only_effects:
                 issue(caution("no-level", "cells"))
             level = curve.level, curve.level_variance
-            found = issue(check_strength(self, means, x, lambda i: noise[i], level))
+            found = issue(self._check_strength(means, x, lambda i: noise[i], level))
         return with_findings(means, [*cautions, *found])
 
     def _weights_record(self) -> Inference:
-        return weights_record(self._curve, self._scatter.degrees)
+        return self._curve.inference(self._scatter.degrees)
+
+    def _direct_variance(self) -> float:
+        return self._curve.direct_variance
 
     def _data_cautions(self) -> tuple[Caution, ...]:
         return self._cells.notes
@@ -330,7 +314,7 @@ def bridge(
     if given := [name for name, value in columns.items() if value is not None]:
         raise DataError(f"With sk.Experiments as data, leave out {listing(given)}.")
     data._require_known(data._arms.columns(names, "outcome or surrogates"), "A bridge")
-    used = usable_comparisons(data, names).select(metrics=names)
+    used = data._usable_comparisons(names).select(metrics=names)
     cells = Cells(used._arms, used._arms, None, used._column, used._notes)
     return fit_bridge(cells, None, settings)
 
@@ -344,7 +328,7 @@ def fit_bridge(cells: Cells, rows: Rows | None, settings: dict[str, Any]) -> Bri
     with collect(cells.notes) as earlier:
         curve, slopes, k = fit_curve(scatter, rows, method, model, stabilize, settings["seed"])
     kind = model if isinstance(model, str) else "curved"
-    how, record = method if kind == "linear" else kind, weights_record(curve, scatter.degrees)
+    how, record = method if kind == "linear" else kind, curve.inference(scatter.degrees)
     fit = Bridge(
         terms=tuple(map(str, names[1:])),
         title=f"Bridge to {names[0]!r}: the weight of each surrogate ({how})",
@@ -364,7 +348,7 @@ def fit_bridge(cells: Cells, rows: Rows | None, settings: dict[str, Any]) -> Bri
         else:
             issue(caution("penalised"))
             issue(caution("mean-slopes") if fit.curved else check_noise(scatter, pooled=False))
-        found = issue(check_strength(fit, fit, slopes))
+        found = issue(fit._check_strength(fit, slopes))
     return with_findings(fit, [*cautions, *found])
 
 

@@ -40,8 +40,8 @@ def choose_penalty(
     return penalties[risk.argmin()]
 
 
-def ridge_slopes(scatter: Scatter, whiten: Floats, penalty: float) -> tuple[Slopes, Floats]:
-    """The penalised weights, and a row for each way in which the penalty may bias them."""
+def ridge_slopes(scatter: Scatter, whiten: Floats, penalty: float) -> Slopes:
+    """The penalised weights, with the biases that the penalty may give them."""
     moments, error = scatter.total - scatter.noise, eigenvalue_error(scatter)
     (beta,), spectrum, axes = _ridge_path(moments, whiten, np.array([penalty]))
     g, inverse = np.array([1, *-beta]), axes / (spectrum + penalty) @ axes.T
@@ -53,7 +53,7 @@ def ridge_slopes(scatter: Scatter, whiten: Floats, penalty: float) -> tuple[Slop
     typical = beta @ scatter.noise[1:, 1:] @ beta / max((kept**2).sum(), 1e-12)
     suggested = moments[0, 1:] @ axes / np.maximum(spectrum, 2 * error)
     bias = np.maximum(typical, suggested**2) * (1 - kept) ** 2
-    return Slopes(beta, sampling, 1.0), (axes * np.sqrt(bias)).T
+    return Slopes(beta, sampling, 1.0, (axes * np.sqrt(bias)).T)
 
 
 def whitener(noise: Floats) -> Floats:

@@ -13,7 +13,7 @@ from surrokit.core.runtime.cautions import Caution, caution, collect, issue, thr
 from surrokit.core.runtime.errors import DataError, counted, listing, whole_number
 from surrokit.core.runtime.limits import within
 from surrokit.core.types import Floats, Ints, TableLike
-from surrokit.experiments.arms import Arms
+from surrokit.experiments.arms import Arms, read_counts
 from surrokit.experiments.bridge_equations import remove_shocks
 
 
@@ -29,12 +29,6 @@ class Rows:
     values: Floats
     count: Floats | None
     fold: Ints | None = None
-
-    def pieces(self) -> Ints:
-        """Each row's piece (its cell's fold)."""
-        if self.fold is None:
-            return np.arange(len(self.cell))
-        return combinations_of([self.cell, self.fold])[1]
 
     def fold_means(self, values: Floats) -> tuple[Floats, Ints, Floats, Ints]:
         """Each piece's mean, cell, count and fold."""
@@ -69,11 +63,7 @@ def read_rows(
     outer, tests = (one, [None]) if experiment is None else table.labels(experiment, "experiment")
     inner, labels = (one, ["mean"]) if cell is None else table.labels(cell, "cell")
     keys, codes = combinations_of([outer, inner])
-    sizes = None if count is None else table.numbers(count, "count")
-    if sizes is not None and sizes.min() <= 0:
-        raise DataError(
-            f"Column {count!r} (count) must be positive, but is not in {table.where(sizes <= 0)}."
-        )
+    sizes = None if count is None else read_counts(table, count, "count")
     fold = None
     if isinstance(folds, str):
         fold = table.labels(folds, "folds")[0]
@@ -114,6 +104,24 @@ class Cells:
     experiment: str | None
     notes: tuple[Caution, ...] = ()
 
+    def new_columns(
+        self, table: Table, cell: str | None, experiment: str | None, compared: bool
+    ) -> tuple[str | None, str | None]:
+        """The columns of new rows' cells and experiments, which default to those of the fit."""
+        if cell is None and self.cell in table.names:
+            cell = self.cell
+        if compared and cell is None:
+            raise DataError(
+                "To compare with a control, pass cell: the column of new that holds the arms."
+            )
+        if experiment is None and (tests := self.experiment) is not None and tests in table.names:
+            # A fit on summaries has no defaults, and knows their column only to warn of pooling.
+            if self.cell is not None:
+                experiment = tests
+            elif compared and table.raw(tests, "experiment").nunique() > 1:
+                issue(caution("tests-pooled", column=tests))
+        return cell, experiment
+
 
 def cells_from_table(
     data: TableLike, names: list[str], seed: int, cell: Any, experiment: Any, count: Any, folds: Any
@@ -134,25 +142,6 @@ def cells_from_table(
         return Cells(folded, None, cell, experiment, tuple(cautions)), None
     plain = folded if folds is None else rows.arms(names, folded=False)
     return Cells(folded, plain, cell, experiment, tuple(cautions)), rows
-
-
-def new_columns(
-    table: Table, fitted: Cells, cell: str | None, experiment: str | None, compared: bool
-) -> tuple[str | None, str | None]:
-    """The columns of new rows' cells and experiments, which default to those of the fit."""
-    if cell is None and fitted.cell in table.names:
-        cell = fitted.cell
-    if compared and cell is None:
-        raise DataError(
-            "To compare with a control, pass cell: the column of new that holds the arms."
-        )
-    if experiment is None and (tests := fitted.experiment) is not None and tests in table.names:
-        # A fit on summaries has no defaults, and knows their column only to warn of pooling.
-        if fitted.cell is not None:
-            experiment = tests
-        elif compared and table.raw(tests, "experiment").nunique() > 1:
-            issue(caution("tests-pooled", column=tests))
-    return cell, experiment
 
 
 def describe_cells(arms: Arms) -> str:

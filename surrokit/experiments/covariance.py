@@ -21,15 +21,7 @@ from surrokit.core.types import Floats, Ints, Labels, Mask
 from surrokit.experiments.kclass_equations import K_CLASS, choose_k, regress
 from surrokit.experiments.noise import Correlation, Matrix
 from surrokit.experiments.reml_equations import WeightedScatter
-from surrokit.experiments.scatter import (
-    BOUNDARY,
-    NamedScatter,
-    Weights,
-    check_assumed_noise,
-    check_noise,
-    comparisons,
-    usable_comparisons,
-)
+from surrokit.experiments.scatter import BOUNDARY, NamedScatter, Weights, check_noise, comparisons
 from surrokit.experiments.scatter_equations import nearest_valid, shrink, skewed_sets
 from surrokit.experiments.summaries import Experiments, as_experiments, moment_name
 
@@ -235,7 +227,7 @@ def effect_covariance(
     experiments = experiments._with_noise(metrics, noise, noise_correlation)
     if len(experiments) < 3:
         raise DataError(f"A covariance needs 3 experiments or more; got {len(experiments)}.")
-    used = usable_comparisons(experiments, metrics, by_reml, "try-reml")
+    used = experiments._usable_comparisons(metrics, by_reml, "try-reml")
     if len(used) < 3:
         raise DataError(
             f"A covariance needs 3 experiments or more, but only {len(used)} have all the metrics. "
@@ -269,7 +261,7 @@ def scatter_covariance(
     record = Inference.of(used.true_covariance(k)[i, j], vcov + learned.T @ learned, degrees)
     with collect(earlier) as cautions:
         if experiments is not None and k:
-            issue(check_assumed_noise(experiments, scatter))
+            issue(experiments._check_assumed_noise(scatter.columns))
             issue(check_noise(scatter, variant.pooled))
         issue(_check_matrix(used, k, known))
         issue(_check_tails(used, influence[:, :width], terms[:width]))
@@ -373,6 +365,5 @@ def _pair_scatter(covariance: EffectCovariance, pair: tuple[str, str]) -> NamedS
     columns, points = scatter.columns[order], scatter.points[:, order]
     if isinstance(scatter, WeightedScatter) and covariance.experiments is not None:
         return comparisons(covariance.experiments._select_comparisons([*pair]), columns)
-    return replace(
-        scatter, columns=columns, points=points, centre=scatter.centre[order], shares=None
-    )
+    centre = scatter.centre[order]
+    return replace(scatter, columns=columns, points=points, centre=centre, shares=None)

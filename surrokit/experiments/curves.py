@@ -14,7 +14,6 @@ from surrokit.core.runtime.extras import require
 from surrokit.core.types import Floats, Ints, Mask, Transformer
 from surrokit.experiments.bridge_equations import (
     choose_penalty,
-    eigenvalue_error,
     level_variance,
     ridge_slopes,
     whitener,
@@ -133,14 +132,13 @@ class Curve:
     level_variance: float
     direct_variance: float
 
-
-def weights_record(curve: Curve, degrees: float) -> Inference:
-    """The record of a curve's weights, which allows for its penalty."""
-    record = Inference.of(curve.weights, curve.vcov, degrees)
-    if curve.biases is None:
-        return record
-    reason = "the penalty's shrinkage towards zero"
-    return record.add([Allowance.of("penalised", reason, curve.biases)])
+    def inference(self, degrees: float) -> Inference:
+        """The record of the weights, which allows for any penalty."""
+        record = Inference.of(self.weights, self.vcov, degrees)
+        if self.biases is None:
+            return record
+        reason = "the penalty's shrinkage towards zero"
+        return record.add([Allowance.of("penalised", reason, self.biases)])
 
 
 def features_of(feature_map: Transformer | None, surrogates: Floats) -> Floats:
@@ -175,27 +173,27 @@ def fit_curve(
     scatter: NamedScatter, rows: Rows | None, method: str, model: Model, stabilize: bool, seed: int
 ) -> tuple[Curve, Floats, float]:
     """The curve, each feature's mean slope in each surrogate, and the share of noise subtracted."""
-    feature_map, biases = None, None
+    feature_map = None
     if model == "linear":
         slopes = k_class_slopes(scatter, K_CLASS[method], stabilize)
     elif model == "ridge":
-        slopes, biases = _fit_ridge(scatter, seed)
+        slopes = _fit_ridge(scatter, seed)
     elif rows is None:
         raise DataError(
             "A curved bridge needs unit rows. From summaries, use model='linear' or 'ridge'."
         )
     else:
-        feature_map, scatter, slopes, biases = _fit_features(rows, scatter, model, seed)
+        feature_map, scatter, slopes = _fit_features(rows, scatter, model, seed)
     g, (level, *centre) = np.array([1, *-slopes.beta]), scatter.centre
     direct = 2 * float(scatter.direct_variance(g) / scatter.error_load)  # a contrast has two cells
     rest = np.array(centre), float(level), level_variance(scatter, g), direct
-    curve = Curve(feature_map, slopes.beta, slopes.vcov, biases, *rest)
+    curve = Curve(feature_map, slopes.beta, slopes.vcov, slopes.biases, *rest)
     if feature_map is None or rows is None:
         return curve, np.eye(len(centre)), slopes.k
     return curve, mean_slopes(feature_map, rows.values[:, 1:]), slopes.k
 
 
-def _fit_ridge(scatter: NamedScatter, seed: int, least: float = 0.2) -> tuple[Slopes, Floats]:
+def _fit_ridge(scatter: NamedScatter, seed: int, least: float = 0.2) -> Slopes:
     whiten = whitener(scatter.noise[1:, 1:])
     if not whiten.size:
         raise DataError(
@@ -213,16 +211,14 @@ def _fit_ridge(scatter: NamedScatter, seed: int, least: float = 0.2) -> tuple[Sl
 
 def _fit_features(
     rows: Rows, scatter: NamedScatter, model: Model, seed: int
-) -> tuple[Transformer, NamedScatter, Slopes, Floats | None]:
-    """Fit a feature map. Gives it, the features' scatter, and their weights with any biases."""
+) -> tuple[Transformer, NamedScatter, Slopes]:
+    """Fit a feature map. Gives it, the features' scatter, and their weights."""
     surrogates = rows.values[:, 1:]
     if isinstance(model, Neural):
         from surrokit.experiments.networks import fit_networks
 
-        group, start = held_out_groups(scatter, seed), _fit_ridge(scatter, seed)[0].beta
-        penalty = eigenvalue_error(scatter)
-        fitted = fit_networks(rows, scatter.arm_cluster, group, start, penalty, model, seed)
-        feature_map: Transformer = Networks(*fitted)
+        group, start = held_out_groups(scatter, seed), _fit_ridge(scatter, seed).beta
+        feature_map: Transformer = Networks(*fit_networks(rows, scatter, group, start, model, seed))
     else:
         from surrokit.core.learning.scikit import clone_with_seed
 
@@ -233,9 +229,9 @@ def _fit_features(
     if isinstance(model, Neural):
         # Each network left out one group of cells, so their spread is a jackknife.
         vcov = (count - 1) / count * (np.eye(count) - 1 / count)
-        return feature_map, mapped, Slopes(np.full(count, 1 / count), vcov, 1.0), None
+        return feature_map, mapped, Slopes(np.full(count, 1 / count), vcov, 1.0)
     # Most directions of a feature map are never moved, and held-out risk hardly sees their noise.
-    return feature_map, mapped, *_fit_ridge(mapped, seed, least=2)
+    return feature_map, mapped, _fit_ridge(mapped, seed, least=2)
 
 
 def held_out_groups(scatter: Scatter, seed: int) -> Ints:

@@ -24,12 +24,8 @@ def with_ratio(arms: Arms, name: str, numerator: int, denominator: int) -> Arms:
     ratio, width = arms.means[:, numerator] / bottom, len(arms.metrics)
     jacobian = np.tile(np.eye(width + 1, width), (len(arms), 1, 1))
     jacobian[:, -1, numerator], jacobian[:, -1, denominator] = 1 / bottom, -ratio / bottom
-    return replace(
-        arms,
-        metrics=[*arms.metrics, name],
-        means=np.column_stack([arms.means, ratio]),
-        covariances=_delta_method(jacobian, arms.covariances),
-    )
+    means, spread = np.column_stack([arms.means, ratio]), _delta_method(jacobian, arms.covariances)
+    return replace(arms, metrics=[*arms.metrics, name], means=means, covariances=spread)
 
 
 def as_lifts(arms: Arms, control: Mask) -> Arms:
@@ -64,11 +60,9 @@ def with_adjustment(arms: Arms, covariates: dict[int, Ints]) -> Arms:
         spread[spread == 0] = 1
         inverse = np.linalg.pinv(among / _outer(spread), 1e-10, hermitian=True) / _outer(spread)
         slopes[:, metric, before] = np.einsum("eij,ej->ei", inverse, products[:, metric, before])
-    return replace(
-        arms,
-        means=arms.means - np.einsum("aij,aj->ai", slopes[experiment], gaps),
-        covariances=_delta_method(np.eye(width) - slopes[experiment], arms.covariances),
-    )
+    means = arms.means - np.einsum("aij,aj->ai", slopes[experiment], gaps)
+    jacobian = np.eye(width) - slopes[experiment]
+    return replace(arms, means=means, covariances=_delta_method(jacobian, arms.covariances))
 
 
 def _outer(rows: Floats) -> Floats:

@@ -16,7 +16,7 @@ from surrokit.core.matrices import combinations_of
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, column_names, listing, suggestion
 from surrokit.core.types import Columns, Floats, Ints, Label, Mask
-from surrokit.experiments.arms import Arms, metric_names
+from surrokit.experiments.arms import Arms, metric_names, read_counts
 
 
 @dataclass(frozen=True)
@@ -76,9 +76,8 @@ def arms_from_results(
     # Every experiment gets a control, which comes first.
     rows = np.flatnonzero(treated)
     present, code = np.unique(experiment[rows], return_inverse=True)
-    keys, place = combinations_of(
-        [np.r_[code, np.arange(len(present))], np.r_[arm[rows] + 1, 0 * present]]
-    )
+    with_controls = np.r_[code, np.arange(len(present))], np.r_[arm[rows] + 1, 0 * present]
+    keys, place = combinations_of(with_controls)
     is_base, base = keys[:, 1] == 0, place[len(rows) :]
     own, of_control = (place[: len(rows)], metric[rows]), (base[code], metric[rows])
     # The row of each treated row's control, or -1.
@@ -103,18 +102,11 @@ def arms_from_results(
     np.fmax.at(count, own[0], sizes)
     np.fmax.at(count, of_control[0], np.where(np.isnan(control_sizes), sizes, control_sizes))
     count = _relative_sizes(variances) if layout.count is None else count
-    named = "control" if control is None else control
-    arms = Arms(
-        names,
-        [experiments[e] for e in present],
-        keys[:, 0],
-        [labels[a - 1] if a else named for a in keys[:, 1]],
-        count,
-        means,
-        np.nan_to_num(variances * count[:, None])[:, :, None] * np.eye(len(names)),
-        np.full(len(keys), np.inf),
-        counted=layout.count is not None,
-    )
+    tests, named = [experiments[e] for e in present], "control" if control is None else control
+    arm_labels = [labels[a - 1] if a else named for a in keys[:, 1]]
+    covariances = np.nan_to_num(variances * count[:, None])[:, :, None] * np.eye(len(names))
+    moments = count, means, covariances, np.full(len(keys), np.inf)
+    arms = Arms(names, tests, keys[:, 0], arm_labels, *moments, counted=layout.count is not None)
     if empty.any():
         issue(caution("empty-results", rows=table.where(empty)))
     if (incomplete := needed & ~empty & ~usable).any():
@@ -226,13 +218,7 @@ def _sizes(table: Table, layout: Layout, rows: Ints, partner: Ints) -> tuple[Flo
         return unknown, unknown
 
     def read(name: str, role: str, at: Ints) -> Floats:
-        needed = np.isin(np.arange(len(table)), at)
-        sizes = table.numbers(name, role, needed)
-        if (bad := needed & (sizes <= 0)).any():
-            raise DataError(
-                f"Column {name!r} ({role}) must be positive, but is not in {table.where(bad)}."
-            )
-        return sizes
+        return read_counts(table, name, role, np.isin(np.arange(len(table)), at))
 
     if layout.control_count is not None:
         of_control = read(layout.control_count, "control_count", rows)

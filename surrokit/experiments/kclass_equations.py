@@ -62,6 +62,7 @@ class Slopes:
     beta: Floats
     vcov: Floats
     k: float
+    biases: Floats | None = None  # a row for each way in which a penalty may bias beta
 
 
 def choose_k(t: Floats, n: Floats, method: KClass, stabilize: bool, freedom: int | Ints) -> Floats:

@@ -5,28 +5,26 @@ import torch
 
 from surrokit.core.learning.learners import Neural
 from surrokit.core.learning.network import choose_device
+from surrokit.core.matrices import combinations_of
 from surrokit.core.runtime.progress import run_all
 from surrokit.core.types import Floats, Ints
+from surrokit.experiments.bridge_equations import eigenvalue_error
 from surrokit.experiments.cells import Rows
+from surrokit.experiments.scatter_equations import Scatter
 
 _HIDDEN = 16
 _LEARNING_RATE = 0.02
 
 
 def fit_networks(
-    rows: Rows,
-    cluster: Ints,
-    group: Ints,
-    start: Floats,
-    penalty: float,
-    settings: Neural,
-    seed: int,
+    rows: Rows, scatter: Scatter, group: Ints, start: Floats, settings: Neural, seed: int
 ) -> tuple[Floats, ...]:
     """Train a network without each `group` of cells, and stop on it. Gives `Networks`' fields.
 
     The sample risk has no lower bound, so the curved part's variance within cells is penalised.
     Training starts from the linear weights `start`.
     """
+    cluster, penalty = scatter.arm_cluster, eigenvalue_error(scatter)
     centre, spread = rows.values.mean(axis=0), rows.values.std(axis=0)
     spread = np.where(spread > 0, spread, 1)
     scaled = ((rows.values - centre) / spread).astype(np.float32)
@@ -50,9 +48,8 @@ def fit_networks(
                 risk = float(held.risk(weights, 0))
             stale += 1
             if risk < least:
-                least = risk
+                least, stale = risk, 0
                 best = [w.detach().cpu().numpy().astype(float) for w in weights]
-                stale = 0
             if stale >= settings.patience:
                 break
             for i in rng.permutation(len(batches)):
@@ -71,8 +68,9 @@ class _Batch:
     """Whole cells, and the sums that turn their units' residuals into the cross-fold risk."""
 
     def __init__(self, rows: Rows, scaled: Floats, cells: np.ndarray, device: torch.device) -> None:
-        units, piece = np.flatnonzero(cells[rows.cell]), rows.pieces()
-        _, first, piece = np.unique(piece[units], return_index=True, return_inverse=True)
+        units = np.flatnonzero(cells[rows.cell])
+        piece = units if rows.fold is None else combinations_of([rows.cell, rows.fold])[1][units]
+        _, first, piece = np.unique(piece, return_index=True, return_inverse=True)
         kept, cell = np.unique(rows.cell[units][first], return_inverse=True)
         experiment = np.unique(rows.experiment[kept], return_inverse=True)[1]
         self.y = torch.tensor(scaled[units, 0], device=device)
@@ -83,9 +81,8 @@ class _Batch:
         self.piece_size = torch.bincount(self.piece).float()
         self.cell_size = _sum(self.piece_size, self.cell)
         self.size = _sum(self.cell_size, self.experiment)
-        self.loads = (1 - self.cell_size / self.size[self.experiment]) / (
-            torch.bincount(self.cell) - 1
-        )
+        rest = 1 - self.cell_size / self.size[self.experiment]
+        self.loads = rest / (torch.bincount(self.cell) - 1)
 
     def risk(self, weights: list[torch.Tensor], penalty: float) -> torch.Tensor:
         """Up to a constant, half of g'(T - N) g for the residual g, per cell."""

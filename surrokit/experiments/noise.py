@@ -100,10 +100,8 @@ def from_aa_tests(z: Floats, experiment: Ints, metrics: list[str]) -> tuple[Floa
         raise DataError("aa_tests names no experiment.")
     seen = (cluster_sums(1.0 * ~np.isnan(z), experiment) > 0).astype(int)
     tests = seen.T @ seen
-    few = [
-        (a, b) for (i, a), (j, b) in combinations(enumerate(metrics), 2) if tests[i, j] < _FEWEST
-    ]
-    if few:
+    pairs = combinations(enumerate(metrics), 2)
+    if few := [(a, b) for (i, a), (j, b) in pairs if tests[i, j] < _FEWEST]:
         raise DataError(
             f"A noise correlation needs {_FEWEST} A/A tests with both metrics, but there are fewer "
             f"for {listing(few, 3)}. Add tests, or give unit_rows or noise_correlation instead."

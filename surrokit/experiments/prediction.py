@@ -17,7 +17,7 @@ from surrokit.core.types import Floats, Ints
 from surrokit.experiments.arms import Arms
 from surrokit.experiments.scatter import NamedScatter
 from surrokit.experiments.summaries import Experiments
-from surrokit.experiments.weights import SurrogateWeights, check_strength
+from surrokit.experiments.weights import SurrogateWeights
 
 Variances: TypeAlias = tuple[Floats, Floats | float]  # with their degrees of freedom
 
@@ -88,7 +88,6 @@ def predict_effects(
     fit: SurrogateWeights,
     new: Experiments | Mapping[str, float],
     units_per_arm: float | None,
-    direct_variance: float,
     features: list[str] | None = None,
 ) -> PredictedEffect:
     """Weigh the new arms' effects on the surrogates, or on a curve's `features`."""
@@ -120,12 +119,12 @@ def predict_effects(
         title=f"Predicted effect on {fit.outcome!r}",
         sample=f"{sample or new._describe()}; weights from {fit.sample}",
         _inference=prediction_record(fit, x, own, shared, control),
-        _direct_variance=direct_variance,
+        _direct_variance=fit._direct_variance(),
     )
     with collect([*fit._inference.cautions, *new._notes]) as cautions:
         if lost := given - len(treated):
             issue(caution("missing-metrics", "new", warn=True, lost=counted(lost, "new arm")))
-        found = issue(check_strength(fit, effect, x, noise))
+        found = issue(fit._check_strength(effect, x, noise))
     return with_findings(effect, [*cautions, *found])
 
 

@@ -24,22 +24,9 @@ from surrokit.experiments.noise import Correlation, Matrix, name_rows, square_ma
 from surrokit.experiments.prediction import PredictedEffect, predict_effects, refuse_stray_size
 from surrokit.experiments.proxy_equations import held_out_slopes, overidentification
 from surrokit.experiments.reml_equations import WeightedScatter
-from surrokit.experiments.scatter import (
-    NamedScatter,
-    Weights,
-    check_assumed_noise,
-    comparisons,
-    usable_comparisons,
-)
+from surrokit.experiments.scatter import NamedScatter, Weights, comparisons
 from surrokit.experiments.summaries import Experiments, as_experiments
-from surrokit.experiments.weights import (
-    SurrogateWeights,
-    check_strength,
-    check_weights,
-    is_strong,
-    require_identified,
-    roles,
-)
+from surrokit.experiments.weights import SurrogateWeights, check_weights, require_identified, roles
 
 Method: TypeAlias = Literal["naive", "total", "jackknife", "limlk", "tls", "reml"]
 
@@ -102,7 +89,7 @@ class ProxyMetric(SurrogateWeights):
             new = as_experiments(new, "new")
         elif units_per_arm is not None:
             self._assumed._require_known(self._scatter.columns[1:], "units_per_arm")
-        return predict_effects(self, new, units_per_arm, self._direct_variance())
+        return predict_effects(self, new, units_per_arm)
 
     def direct_effects_test(self) -> Diagnostic:
         """Test whether treatments move the outcome other than through these surrogates.
@@ -149,7 +136,7 @@ class ProxyMetric(SurrogateWeights):
         """
         tests, scatter = self._complete_comparisons("A backtest", 3)
         slopes = {method: self._held_out_slopes(scatter, method) for method in self._by_method()}
-        return backtest(self, tests, scatter, slopes, self._direct_variance())
+        return backtest(self, tests, scatter, slopes)
 
     def decisions(
         self, threshold: float = 1.96, *, lower_is_better: Columns = (), folds: int = 10
@@ -250,7 +237,7 @@ class ProxyMetric(SurrogateWeights):
         kept = tuple(one for one in self._inference.cautions if one.code not in of_the_weights)
         scatter = self._linear_scatter()
         with collect(quiet=True):
-            tests = usable_comparisons(replace(self._assumed, _notes=kept), scatter.names)
+            tests = replace(self._assumed, _notes=kept)._usable_comparisons(scatter.names)
         if isinstance(scatter, WeightedScatter):
             scatter = comparisons(tests, scatter.columns)
         if scatter.clusters < len(self.terms) + spare:
@@ -275,7 +262,6 @@ class ProxyMetric(SurrogateWeights):
         return self._scatter
 
     def _direct_variance(self) -> float:
-        """The mean square of the part of true effects that the weights leave unexplained."""
         scatter, g = self._scatter, np.array([1, *-self._inference.values])
         # Where the noise is not known, none of the scatter can be put down to it.
         known = self._assumed._knows_noise(scatter.columns)
@@ -386,7 +372,7 @@ def proxy_metric(
     columns = assumed._arms.columns(names, "surrogates")
     if not variant.is_biased:
         assumed._require_known(columns, "A proxy metric")
-    assumed = usable_comparisons(assumed, names, variant.weighted, "try-reml")
+    assumed = assumed._usable_comparisons(names, variant.weighted, "try-reml")
     scatter = comparisons(assumed, columns, weights, variant.weighted)
     fewer = " with all of these metrics" * (len(assumed) < len(experiments))
     require_identified(scatter, method, assumed._describe() + fewer)
@@ -409,13 +395,13 @@ def proxy_metric(
     )
     with collect(assumed._notes) as cautions:
         issue(check_count(len(assumed), "experiments"))
-        issue(check_assumed_noise(assumed, scatter))
+        issue(assumed._check_assumed_noise(columns))
         if not isinstance(noise, pd.DataFrame | None) and list(assumed.metrics) != names:
             issue(caution("noise-order", metrics=listing(assumed.metrics, 12)))
         issue(check_weights(scatter, slopes.k, method))
         if weights == "equal" and not variant.weighted:
             issue(_check_sizes(scatter))
-        found = issue(check_strength(fit, fit, np.eye(len(fit.terms))))
+        found = issue(fit._check_strength(fit, np.eye(len(fit.terms))))
     return with_findings(fit, [*cautions, *found])
 
 
@@ -433,7 +419,7 @@ def _check_sizes(scatter: NamedScatter) -> Iterator[Caution]:
     """Suggest other weights, if counting the comparisons equally costs much."""
     bar, noise = threshold("unequal-sizes"), scatter.point_loads.sum(axis=1)
     gain = np.sqrt(noise.mean() * (1 / noise).mean())
-    if gain > bar["weights"] and (scatter.dispersion < bar["dispersion"] or not is_strong(scatter)):
+    if gain > bar["weights"] and (scatter.dispersion < bar["dispersion"] or not scatter.is_strong):
         yield caution("unequal-sizes", "weights")
 
 

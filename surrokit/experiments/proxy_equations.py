@@ -16,8 +16,8 @@ from scipy import optimize, special
 from surrokit.core.matrices import cluster_sums, smallest_root
 from surrokit.core.types import Floats
 from surrokit.experiments.kclass_equations import KClass, choose_k, regress, tls_shift
-from surrokit.experiments.reml_equations import WeightedScatter, positive_part
-from surrokit.experiments.scatter_equations import Scatter, stable_k
+from surrokit.experiments.reml_equations import WeightedScatter
+from surrokit.experiments.scatter_equations import Scatter, positive_part, stable_k
 
 # Enough to give the variance of a rule's gain to within a few percent.
 _SIMULATED_TESTS = 4096

@@ -19,7 +19,12 @@ from scipy.linalg import eigh
 
 from surrokit.core.matrices import worth
 from surrokit.core.types import Floats, Ints, Mask
-from surrokit.experiments.scatter_equations import ArmMoments, Scatter, comparison_loads
+from surrokit.experiments.scatter_equations import (
+    ArmMoments,
+    Scatter,
+    comparison_loads,
+    positive_part,
+)
 
 # The fit ends when a step is shorter than this many standard errors.
 _TOLERANCE = 1e-5
@@ -174,11 +179,6 @@ def maximise(effects: Effects, start: Floats, diagonal: bool) -> tuple[Likelihoo
     return at, False
 
 
-def positive_part(matrices: Floats) -> Floats:
-    spectrum, axes = np.linalg.eigh(matrices)
-    return (axes * spectrum.clip(0)[..., None, :]) @ axes.swapaxes(-1, -2)
-
-
 def _projection(at: Likelihood, target: Floats) -> Floats:
     """The positive semidefinite matrix nearest to `target` in the metric of L, by Nesterov's
     method in coordinates in which L is nearly a multiple of the identity."""
@@ -238,13 +238,9 @@ class WeightedScatter(Scatter):
         spread = np.sqrt(np.nanmedian((x - shift) ** 2 + variances, axis=0))
         scale, alone = np.outer(spread, spread), np.bincount(experiment) == 1
         of_control = noise[np.unique(control)] / scale
-        effects = Effects(
-            np.nan_to_num((x - shift) / spread),
-            ~np.isnan(x),
-            noise[treated] / scale + (of_control * alone[:, None, None])[experiment],
-            of_control * ~alone[:, None, None],
-            experiment,
-        )
+        own = noise[treated] / scale + (of_control * alone[:, None, None])[experiment]
+        z, shared = np.nan_to_num((x - shift) / spread), of_control * ~alone[:, None, None]
+        effects = Effects(z, ~np.isnan(x), own, shared, experiment)
         at, converged = maximise(effects, np.eye(len(columns)), diagonal)
 
         precisions = np.nan_to_num(1 / (at.matrix.diagonal() + variances / spread**2))
@@ -358,13 +354,11 @@ class WeightedScatter(Scatter):
         return self.normal_variances[i, j], third / second.clip(1e-300), 1.0
 
     def rows(self, g: Floats, k: float) -> Floats:
-        return self.influence @ g + np.outer(
-            self.cluster_weights, (self.total - k * self.noise) @ g
-        )
+        mean = (self.total - k * self.noise) @ g
+        return self.influence @ g + np.outer(self.cluster_weights, mean)
 
-    def matrix_rows(self, k: float) -> Floats:
-        rows = self.influence.reshape(self.clusters, -1)
-        return rows + np.outer(self.cluster_weights, self.total - k * self.noise)
+    def entry_influence(self, k: float, i: Ints, j: Ints) -> Floats:
+        return self.influence[:, i, j]
 
 
 def _pair_shares(precisions: Floats) -> Floats:

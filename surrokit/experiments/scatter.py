@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -12,13 +11,13 @@ from scipy.special import chdtrc
 
 from surrokit.core.checks import FEW_CLUSTERS, FEW_IN_A_GROUP, check_count
 from surrokit.core.inference.dependence import Clustered, satterthwaite
-from surrokit.core.matrices import cluster_sums, worth
+from surrokit.core.matrices import cluster_sums, collinear, worth
 from surrokit.core.runtime.cautions import Caution, caution, threshold
-from surrokit.core.runtime.errors import DataError, counted, listing, one_of
+from surrokit.core.runtime.errors import DataError, listing, one_of
 from surrokit.core.runtime.limits import within
 from surrokit.core.types import Ints
 from surrokit.experiments.arms import Arms
-from surrokit.experiments.kclass_equations import FirstStage, first_stage
+from surrokit.experiments.kclass_equations import FirstStage, f_with_concentration, first_stage
 from surrokit.experiments.noise import smallest_correlation_root
 from surrokit.experiments.reml_equations import WeightedScatter
 from surrokit.experiments.scatter_equations import Scatter
@@ -55,6 +54,23 @@ class NamedScatter(Scatter):
         cells = max(self.residual_freedom * worth(self.weights) / len(self.weights), 1)
         parts = [(np.array(self.dispersion - 1), cells), (np.array(1.0), np.inf)]
         return float(min(satterthwaite(parts), self.arms.freedom.sum()))
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether some mix of the surrogates never varies, which only a penalised bridge allows."""
+        return bool(collinear(self.noise[1:, 1:], self.names[1:]))
+
+    @property
+    def critical_f(self) -> float:
+        """The first-stage F from which these experiments count as strong."""
+        bar = threshold("weak-experiments")
+        f = f_with_concentration(self, self.first_stage, bar["concentration"])
+        return min(f, bar["f"]) if self.freedom >= bar["freedom"] else f
+
+    @property
+    def is_strong(self) -> bool:
+        """Whether the experiments move the surrogates enough for t intervals."""
+        return not self.is_singular and self.first_stage.f >= self.critical_f
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,10 +142,8 @@ def check_noise(scatter: NamedScatter, pooled: bool) -> Iterator[Caution]:
     elif pooled and is_pooling_biased(scatter):
         yield caution("pooled-noise")
     if scatter.of_means:
-        p_value = chdtrc(
-            max(scatter.residual_freedom, 1), scatter.residual_freedom * scatter.dispersion
-        )
-        if p_value < threshold("extra-scatter"):
+        freedom = scatter.residual_freedom
+        if chdtrc(max(freedom, 1), freedom * scatter.dispersion) < threshold("extra-scatter"):
             yield caution("extra-scatter", dispersion=scatter.dispersion)
 
 
@@ -145,23 +159,6 @@ def _check_likelihood(scatter: WeightedScatter) -> Iterator[Caution]:
             "measured some metric"
         )
         yield from check_count(int(fewest), what, FEW_IN_A_GROUP)
-
-
-def usable_comparisons(
-    given: Experiments, metrics: list[str], by_reml: bool = False, variant: str = "some"
-) -> Experiments:
-    """The comparisons that a fit on these metrics can use, with a caution of this `variant` about
-    the rest. Only REML takes incomplete ones."""
-    used = given._select_comparisons(metrics, every=not by_reml)
-    count, lost = len(given._pairs[0]), len(given._pairs[0]) - len(used._pairs[0])
-    if not lost:
-        return used
-    lacking = np.isnan(given._effects[:, given._arms.columns(metrics, "metrics")])
-    if lacking.all(axis=1).sum() == lost:
-        return used._check([caution("missing-metrics", "all", lost=counted(lost, "comparison"))])
-    which = listing(compress(metrics, lacking.sum(axis=0)))
-    found = caution("missing-metrics", variant, warn=True, lost=lost, count=count, metrics=which)
-    return used._check([found])
 
 
 def _check_shared_arms(scatter: NamedScatter) -> Iterator[Caution]:
@@ -180,11 +177,3 @@ def _check_shared_arms(scatter: NamedScatter) -> Iterator[Caution]:
     if (each > 1).sum() <= bar["both_arms"] * (each > 0).sum():
         points = "cells" if scatter.of_means else "comparisons"
         yield caution("shared-control", points, repeats=repeats)
-
-
-def check_assumed_noise(experiments: Experiments, scatter: NamedScatter) -> Iterator[Caution]:
-    pairs = np.ix_(scatter.columns, scatter.columns)
-    errors = experiments._arms.correlation_errors
-    assumed = experiments._known & ~experiments._measured
-    if (assumed if errors is None else assumed & ~errors.any(axis=0))[pairs].any():
-        yield caution("assumed-correlation")

@@ -85,21 +85,13 @@ class Scatter:
         means = arms.means[:, columns]
         centre = arms.count @ (means - means[0]) / units + means[0]
         sums = cluster_sums((means - centre) * arms.count[:, None], arms.experiment)
+        points = means - centre - (sums / sizes[:, None])[arms.experiment]
         rest = 1 - arms.count / sizes[arms.experiment]
-        cluster = arms.experiment if len(sizes) > 1 else np.arange(len(arms))
-        return cls(
-            arms,
-            columns,
-            means - centre - (sums / sizes[:, None])[arms.experiment],
-            centre,
-            arms.count / units,
-            np.arange(len(arms))[:, None],
-            (rest / arms.count)[:, None],
-            rest / units,
-            cluster,
-            len(arms) - len(sizes),
-            by_cell=cluster.max() + 1 < _ENOUGH_CLUSTERS,
-        )
+        cells, freedom = np.arange(len(arms))[:, None], len(arms) - len(sizes)
+        cluster = arms.experiment if len(sizes) > 1 else cells[:, 0]
+        loads = (rest / arms.count)[:, None], rest / units, cluster
+        few = cluster.max() + 1 < _ENOUGH_CLUSTERS
+        return cls(arms, columns, points, centre, arms.count / units, cells, *loads, freedom, few)
 
     @cached_property
     def cluster(self) -> Ints:
@@ -136,9 +128,8 @@ class Scatter:
     def _residual_variances(self) -> tuple[float, float]:
         """The points' variance about the fitted plane, and the noise's part in it."""
         total, noise = self.total, self.noise
-        if self.residual_freedom < 1 or any(
-            collinear(m[1:, 1:], range(1, len(m))) for m in (total, noise)
-        ):
+        tied = (collinear(m[1:, 1:], range(1, len(m))) for m in (total, noise))
+        if self.residual_freedom < 1 or any(tied):
             return 0.0, 0.0
         matrix = total - stable_k(total, noise, self.freedom) * noise
         g = np.r_[1, -np.linalg.solve(matrix[1:, 1:], matrix[1:, 0])]
@@ -238,19 +229,12 @@ class Scatter:
         total = cluster_sums(each, self.cluster)
         return total - k * self._noise_rows(self.arm_noise_times(g), self.noise @ g) if k else total
 
-    def matrix_rows(self, k: float) -> Floats:
-        """T_e - k N_e for each cluster, flattened."""
-        outer = self.points[:, :, None] * (self.points * self.weights[:, None])[:, None, :]
-        s = self.arm_noise().reshape(len(self.arms), -1)
-        total = cluster_sums(outer.reshape(len(outer), -1), self.cluster)
-        return total - k * self._noise_rows(s, self.noise.ravel())
-
     def entry_influence(self, k: float, i: Ints, j: Ints) -> Floats:
         """Each cluster's influence on these entries of T - kN."""
-        matrix = self.total - k * self.noise
-        return (self.matrix_rows(k) - np.outer(self.cluster_weights, matrix))[
-            :, i * len(matrix) + j
-        ]
+        each = self.points[:, i] * self.points[:, j] * self.weights[:, None]
+        noise = self._noise_rows(self.arm_noise()[:, i, j], self.noise[i, j])
+        mean = np.outer(self.cluster_weights, (self.total - k * self.noise)[i, j])
+        return cluster_sums(each, self.cluster) - k * noise - mean
 
     def _noise_rows(self, of_arms: Floats, of_noise: Floats) -> Floats:
         if self.shares is None:
@@ -263,9 +247,8 @@ class Scatter:
     @cached_property
     def leverage(self) -> Floats:
         """Each cluster's pull on a regression on all metrics but the first, with its intercept."""
-        z = np.nan_to_num(self.points[:, 1:]) / np.sqrt(self.naive_covariance.diagonal()[1:]).clip(
-            1e-300
-        )
+        spread = np.sqrt(self.naive_covariance.diagonal()[1:]).clip(1e-300)
+        z = np.nan_to_num(self.points[:, 1:]) / spread
         inverse = np.linalg.pinv((z.T * self.weights) @ z, hermitian=True)
         each = self.weights * ((z @ inverse) * z).sum(axis=1)
         return np.bincount(self.cluster, each + self.weights / self.weights.sum()).astype(float)
@@ -340,11 +323,15 @@ def skewed_sets(
     return values / short, -low * high / critical**2, (low + high) / critical**2
 
 
+def positive_part(matrices: Floats) -> Floats:
+    spectrum, axes = np.linalg.eigh(matrices)
+    return (axes * spectrum.clip(0)[..., None, :]) @ axes.swapaxes(-1, -2)
+
+
 def nearest_valid(matrix: Floats, total: Floats) -> Floats:
     """The nearest positive semidefinite matrix, scaled first so that units do not matter."""
     scale = np.outer(_spread(total), _spread(total))
-    spectrum, axes = np.linalg.eigh(matrix / scale)
-    return (axes * spectrum.clip(0)) @ axes.T * scale
+    return positive_part(matrix / scale) * scale
 
 
 def shrink(effects: Floats, prior: Floats, noise: Floats, total: Floats) -> Floats:

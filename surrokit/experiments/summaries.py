@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -561,7 +562,7 @@ class Experiments:
             issue(caution("learned-correlation", source=source))
         return replace(tests, _notes=tuple(cautions)), *learned
 
-    def _check(self, found: Iterable[Caution]) -> "Experiments":
+    def _check(self, found: Caution | Iterable[Caution]) -> "Experiments":
         """Raise the cautions that a check found, and keep them with the experiments."""
         with collect(self._notes) as cautions:
             issue(found)
@@ -587,6 +588,29 @@ class Experiments:
         if rows.all():
             return self
         return replace(self, _arms=arms.take(rows), _control=self._control[rows])
+
+    def _usable_comparisons(
+        self, metrics: list[str], by_reml: bool = False, variant: str = "some"
+    ) -> "Experiments":
+        """The comparisons that a fit on these metrics can use, with a caution of this `variant`
+        about the rest. Only REML takes incomplete ones."""
+        used, count = self._select_comparisons(metrics, every=not by_reml), len(self._pairs[0])
+        if not (lost := count - len(used._pairs[0])):
+            return used
+        lacking = np.isnan(self._effects[:, self._arms.columns(metrics, "metrics")])
+        if lacking.all(axis=1).sum() == lost:
+            return used._check(caution("missing-metrics", "all", lost=counted(lost, "comparison")))
+        which = listing(compress(metrics, lacking.sum(axis=0)))
+        found = caution(
+            "missing-metrics", variant, warn=True, lost=lost, count=count, metrics=which
+        )
+        return used._check(found)
+
+    def _check_assumed_noise(self, columns: Ints) -> Iterator[Caution]:
+        errors, assumed = self._arms.correlation_errors, self._known & ~self._measured
+        unlearned = assumed if errors is None else assumed & ~errors.any(axis=0)
+        if unlearned[np.ix_(columns, columns)].any():
+            yield caution("assumed-correlation")
 
     def _leave_out(self, leave_out: Labels) -> "Experiments":
         """Leave out experiments that were picked by hand, for a refit."""

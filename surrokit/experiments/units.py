@@ -70,9 +70,8 @@ def _select_columns(native: Frame | Table, experiment: str, arm: str, metrics: l
     roles = {experiment: "experiment", arm: "arm"} | dict.fromkeys(metrics, "metrics")
     if isinstance(native, pd.DataFrame | Table):
         table = native if isinstance(native, Table) else Table(native)
-        columns = {
-            key: table.column(name, key).array for key, name in zip(_KEYS, roles, strict=False)
-        }
+        keys = {"experiment": experiment, "arm": arm}
+        columns = {role: table.column(name, role).array for role, name in keys.items()}
         for j, name in enumerate(metrics):
             columns[f"m{j}"] = table.numbers(name, "metrics")
         return nw.from_native(pd.DataFrame(columns, copy=False))

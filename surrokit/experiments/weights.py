@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -26,13 +25,12 @@ from surrokit.core.inference.robust import ConfidenceSet, RobustSet
 from surrokit.core.matrices import collinear
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError, column_names, listing, number_within
-from surrokit.core.types import Columns, Floats, Labels
+from surrokit.core.types import Columns, Floats
 from surrokit.experiments.kclass_equations import (
     K_CLASS,
     KClass,
     anderson_rubin,
     anderson_rubin_set,
-    f_with_concentration,
     least_root_strength,
     others_p_value,
     regress,
@@ -45,17 +43,7 @@ _WEAK = "weak-experiments", "experiments that move the surrogates only weakly"
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SurrogateWeights(Estimate):
-    """What proxy metrics and bridges share. The terms are the surrogates' weights.
-
-    Attributes
-    ----------
-    outcome : str
-        The name of the outcome.
-    method : str
-        The method that it was fitted by.
-    k : float
-        The multiple of the sampling noise that was subtracted. 1 is all of it, and 0 is none.
-    """
+    """What proxy metrics and bridges share. The terms are the surrogates' weights."""
 
     outcome: str
     method: str
@@ -147,7 +135,7 @@ class SurrogateWeights(Estimate):
         total = Estimate.contrast(plain, weights, name)
         x = np.array([[weights.get(term, 0) for term in self.terms]], dtype=float)
         with collect(self._inference.cautions):
-            return with_findings(total, issue(check_strength(self, total, x)))
+            return with_findings(total, issue(self._check_strength(total, x)))
 
     def compare(self, level: float = 0.95) -> pd.DataFrame:
         """The weights by several methods, including the biased ones.
@@ -165,10 +153,6 @@ class SurrogateWeights(Estimate):
         tables = {method: fit.tidy(level) for method, fit in self._by_method().items()}
         return pd.concat(tables, names=["method"])
 
-    def refit(self, *, leave_out: Labels = (), **changes: object) -> Self:
-        """The same fit with some arguments changed, or without the experiments in `leave_out`."""
-        raise NotImplementedError
-
     def _by_method(self) -> Mapping[str, Estimate]:
         raise NotImplementedError
 
@@ -179,9 +163,55 @@ class SurrogateWeights(Estimate):
         """The weights that predictions use, with no robust set. A curve's are on its features."""
         return replace(self._inference, robust=None)
 
+    def _direct_variance(self) -> float:
+        """The mean square of the part of true effects that the weights leave unexplained."""
+        raise NotImplementedError
+
     def _data_cautions(self) -> tuple[Caution, ...]:
         """The cautions from reading and choosing the experiments."""
         raise NotImplementedError
+
+    def _check_strength(
+        self,
+        estimate: Estimate,
+        x: Floats,
+        noise: Callable[[int], Floats] | None = None,
+        level: tuple[float, float] = (0, 0),
+    ) -> Findings:
+        """Give robust sets to an estimate that is made from these weights, if it needs them.
+
+        Term i is a level + x[i]'beta. `level` has its value and its variance, and `noise(i)` is
+        the covariance of x[i]'s error. A curve's terms are unbounded only if some surrogate does
+        not move.
+        """
+        record, whole = estimate._inference, self._scatter
+        usual = RobustSet.of(*_WEAK, record.values, record.std_errors**2)
+        if (scatter := _weak_scatter(whole, K_CLASS[self.method])) is None:
+            if isinstance(whole, WeightedScatter) and whole.at_boundary:
+                yield RobustSet.of(*BOUNDARY, x @ regress(whole.unconstrained), usual.variance)
+            return
+        culprit, weighed = None, np.count_nonzero(x, axis=1) > 0
+        linear = not getattr(self, "curved", False)
+        if scatter.is_singular:
+            yield caution("weak-experiments", "singular")
+            sets = usual.whole_line(weighed if linear else True)
+        else:
+            yield caution("weak-experiments", "weak", measured=_describe_f(scatter))
+            stage, spread = scatter.first_stage, scatter.noise[1:, 1:]
+            # With two mixes unmoved, every combination of the weights is confounded with one.
+            confounded = others_p_value(scatter, spread @ stage.mix) >= SIZE
+            if len(stage.mix) > 1 and not confounded:  # the others would do better alone
+                culprit = scatter.names[1 + np.argmax(stage.mix**2 * spread.diagonal())]
+            if not linear:
+                sets = usual.whole_line(stage.p_value >= SIZE)
+            elif confounded:
+                sets = usual.whole_line(weighed)
+            else:
+                sets = _anderson_rubin_sets(record, scatter, x, SIZE, noise, level)
+        yield sets
+        if terms := listing(compress(estimate.terms, record.add([sets]).unbounded)):
+            kind = "all" if culprit is None else "one"
+            yield caution("unbounded", kind, terms=terms, name=culprit)
 
     def _evidence(
         self, terms: Iterable[str], values: ArrayLike, vcov: Floats | float, title: str
@@ -255,25 +285,8 @@ def check_weights(scatter: NamedScatter, k: float, method: str) -> Iterator[Caut
         yield caution("one-experiment-decides", name=arm if experiment is None else experiment)
 
 
-def is_strong(scatter: NamedScatter) -> bool:
-    """Whether the experiments move the surrogates enough for t intervals."""
-    return not _is_singular(scatter) and scatter.first_stage.f >= _critical_f(scatter)
-
-
-def _is_singular(scatter: NamedScatter) -> bool:
-    """Whether some mix of the surrogates never varies, which only a penalised bridge allows."""
-    return bool(collinear(scatter.noise[1:, 1:], scatter.names[1:]))
-
-
-def _critical_f(scatter: NamedScatter) -> float:
-    """The first-stage F from which these experiments count as strong."""
-    bar = threshold("weak-experiments")
-    f = f_with_concentration(scatter, scatter.first_stage, bar["concentration"])
-    return min(f, bar["f"]) if scatter.freedom >= bar["freedom"] else f
-
-
 def _describe_f(scatter: NamedScatter) -> str:
-    f, bar = scatter.first_stage.f, _critical_f(scatter)
+    f, bar = scatter.first_stage.f, scatter.critical_f
     side = "above" if f >= bar else "below"
     return f"first-stage F = {f_text(f)}, {side} the {f_text(bar).removesuffix('.00')} needed here"
 
@@ -284,54 +297,14 @@ def _weak_scatter(scatter: NamedScatter, variant: KClass) -> NamedScatter | None
         return None
     if variant.pooled:
         pooled = scatter.pool_noise()
-        if is_pooling_biased(scatter) and is_strong(pooled) and not is_strong(scatter):
+        if is_pooling_biased(scatter) and pooled.is_strong and not scatter.is_strong:
             return scatter  # a pooled matrix that understates the noise makes it look strong
         scatter = pooled
     if variant.k is None:
         bar, (p_value, f) = threshold("weak-experiments"), least_root_strength(scatter)
         if p_value < bar["apart"] and f >= bar["concentration"] ** 2:
             return None
-    return None if is_strong(scatter) else scatter
-
-
-def check_strength(
-    fit: SurrogateWeights,
-    estimate: Estimate,
-    x: Floats,
-    noise: Callable[[int], Floats] | None = None,
-    level: tuple[float, float] = (0, 0),
-) -> Findings:
-    """Give robust sets to an estimate that is made from a fit's weights, if it needs them.
-
-    Term i is a level + x[i]'beta. `level` has its value and its variance, and `noise(i)` is the
-    covariance of x[i]'s error. A curve's terms are unbounded only if some surrogate does not move.
-    """
-    record, whole, linear = estimate._inference, fit._scatter, not getattr(fit, "curved", False)
-    usual = RobustSet.of(*_WEAK, record.values, record.std_errors**2)
-    if (scatter := _weak_scatter(whole, K_CLASS[fit.method])) is None:
-        if isinstance(whole, WeightedScatter) and whole.at_boundary:
-            yield RobustSet.of(*BOUNDARY, x @ regress(whole.unconstrained), usual.variance)
-        return
-    culprit, weighed = None, np.count_nonzero(x, axis=1) > 0
-    if _is_singular(scatter):
-        yield caution("weak-experiments", "singular")
-        sets = usual.whole_line(weighed if linear else True)
-    else:
-        yield caution("weak-experiments", "weak", measured=_describe_f(scatter))
-        stage, spread = scatter.first_stage, scatter.noise[1:, 1:]
-        # With two mixes unmoved, every combination of the weights is confounded with one of them.
-        confounded = others_p_value(scatter, spread @ stage.mix) >= SIZE
-        if len(stage.mix) > 1 and not confounded:  # the others would do better alone
-            culprit = scatter.names[1 + np.argmax(stage.mix**2 * spread.diagonal())]
-        if not linear:
-            sets = usual.whole_line(stage.p_value >= SIZE)
-        elif confounded:
-            sets = usual.whole_line(weighed)
-        else:
-            sets = _anderson_rubin_sets(record, scatter, x, SIZE, noise, level)
-    yield sets
-    if terms := listing(compress(estimate.terms, record.add([sets]).unbounded)):
-        yield caution("unbounded", "all" if culprit is None else "one", terms=terms, name=culprit)
+    return None if scatter.is_strong else scatter
 
 
 def _anderson_rubin_sets(
@@ -342,7 +315,7 @@ def _anderson_rubin_sets(
     noise: Callable[[int], Floats] | None = None,
     level: tuple[float, float] = (0, 0),
 ) -> RobustSet:
-    """Sets for the terms of `check_strength`. One is the whole line unless a test of this `size`
+    """Sets for the terms of `_check_strength`. One is the whole line unless a test of this `size`
     shows that the experiments identify the other directions of the weights."""
     parts, unidentified = np.zeros((len(x), 4)), np.zeros(len(x), dtype=bool)
     parts[:, 0], parts[:, 1] = record.values, record.std_errors**2
@@ -359,9 +332,9 @@ def _anderson_rubin_sets(
 
 def _describe_strength(scatter: NamedScatter, p_value: float) -> str:
     measured = f"{_describe_f(scatter)}; {p_text(p_value)} against F = 1"
-    if is_strong(scatter):
+    if scatter.is_strong:
         verdict = f"The experiments move the surrogates clearly ({measured})."
-    elif _is_singular(scatter):
+    elif scatter.is_singular:
         verdict = (
             "Some combination of the surrogates never varies, so the data cannot determine its "
             "weight."
@@ -376,7 +349,7 @@ def _describe_strength(scatter: NamedScatter, p_value: float) -> str:
             f"The experiments move the surrogates only weakly ({measured}). That calls for "
             "intervals that are robust to weak instruments."
         )
-    if (bar := _critical_f(scatter)) == (usual := threshold("weak-experiments", "f")):
+    if (bar := scatter.critical_f) == (usual := threshold("weak-experiments", "f")):
         why = f"the usual {usual}. It is lower only where many experiments measure F precisely"
     elif bar > usual:
         why = f"above the usual {usual} because so few experiments measure F very roughly"

@@ -26,35 +26,24 @@ def refuse_double_roles(roles: dict[str, list[str]]) -> None:
                 )
 
 
-def numeric_encoding(table: Table, names: list[str], role: str) -> Encoding:
-    """Encode columns that must be numbers, or yes and no."""
-    encoding = Encoding.of(table, names, role)
+def encode(table: Table, names: list[str], role: str, control: Control = None) -> Encoding:
+    """Encode columns for their role. Outcomes and surrogates must be numbers, or yes and no. A
+    categorical treatment is compared with its `control` level."""
+    encoding = Encoding.of(table, names, role, control)
     for variable in encoding.variables:
-        if variable.levels is not None:
-            table.numbers(variable.name, role, needed=False)
-            raise DataError(f"Column {variable.name!r} ({role}) must hold numbers, not categories.")
-    return encoding
-
-
-def treatment_encoding(table: Table, names: list[str], control: Control) -> Encoding:
-    """Encode the treatments, each categorical one against its `control` level."""
-    encoding = Encoding.of(table, names, "treatments", control)
-    for variable in encoding.variables:
-        if variable.levels is None:
-            continue
-        name, level = variable.name, variable.levels[0]
-        if len(variable.levels) < 2:
-            raise DataError(f"The treatment {name!r} does not vary: it is always {level!r}.")
-        issue(caution("control-level", name=name, level=level))
-    return encoding
-
-
-def covariate_encoding(table: Table, names: list[str], role: str) -> Encoding:
-    """Encode columns to control for, with a caution for codes that are taken as quantities."""
-    encoding = Encoding.of(table, names, role)
-    for variable in encoding.variables:
-        if variable.levels is None and not variable.yes_no:
-            issue(check_digits(table, variable.name, role))
+        name, levels = variable.name, variable.levels
+        if levels is None:
+            if role in ("covariates", "heterogeneity") and not variable.yes_no:
+                issue(check_digits(table, name, role))
+        elif role in ("outcome", "surrogates"):
+            table.numbers(name, role, needed=False)
+            raise DataError(f"Column {name!r} ({role}) must hold numbers, not categories.")
+        elif role == "treatments":
+            if len(levels) < 2:
+                raise DataError(
+                    f"The treatment {name!r} does not vary: it is always {levels[0]!r}."
+                )
+            issue(caution("control-level", name=name, level=levels[0]))
     return encoding
 
 

@@ -111,11 +111,10 @@ def solve(stages: Sequence[Stage]) -> list[Statistic]:
     b = np.vstack([stage.present.T @ stage.outcomes for stage in stages])
     solutions = []
     for r, psi in enumerate((j_inverse @ b).T):
-        scores = [
-            stage.present
-            * (stage.inflation * (stage.outcomes[:, r] - design @ psi[start:])[:, None])
-            for stage, design, start in zip(stages, designs, starts, strict=False)
-        ]
+        scores = []
+        for stage, design, start in zip(stages, designs, starts, strict=False):
+            left = stage.outcomes[:, r] - design @ psi[start:]
+            scores.append(stage.present * (stage.inflation * left[:, None]))
         solutions.append(Statistic(psi[None], np.hstack(scores) @ j_inverse.T))
     return solutions
 

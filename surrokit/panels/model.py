@@ -8,15 +8,15 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 
 from surrokit.core.inference.influence import Statistic
-from surrokit.core.inference.record import Allowance
+from surrokit.core.inference.record import Allowance, Inference
 from surrokit.core.inputs.times import period_name
-from surrokit.core.learning.learners import is_linear
 from surrokit.core.matrices import collinear, count_clusters, natural_spline, side_by_side
 from surrokit.core.runtime import limits
 from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing
 from surrokit.core.runtime.progress import progress, threads_for
 from surrokit.core.types import Floats, Ints
+from surrokit.panels.dropout import ClusteredWithDropout
 from surrokit.panels.equations import (
     PIECES,
     BlipFeatures,
@@ -34,6 +34,7 @@ from surrokit.panels.nuisance import (
     InSample,
     Nuisance,
     Residualiser,
+    all_linear,
     residuals_within,
 )
 from surrokit.panels.panel import Panel
@@ -85,7 +86,8 @@ class PanelModel:
         noun = weighted + ("window" if self.windows else "unit")
         within = f" in {clusters:,} clusters" if clusters < size else ""
         fixed = "" if self.panel.units is None else ", fixed effects"
-        return f"{counted(size, noun)}{within}, {counted(self.count, 'period')}{fixed}"
+        periods = counted(self.count, "period")
+        return f"{counted(size, noun)}{within}, {periods}{fixed}; {self.nuisance.describe()}"
 
     def target(self, t: int = 0) -> Floats:
         """The outcome as period t sees it. Earlier outcomes are beyond its reach."""
@@ -150,8 +152,7 @@ class PanelModel:
     def is_nonlinear_within_units(self) -> bool:
         """Whether fixed effects meet a flexible learner. That can read a unit's later treatments
         off values less their mean, and the jackknife does not remove the bias that follows."""
-        learners = self.residualise.learners.values()
-        return self.panel.units is not None and not all(map(is_linear, learners))
+        return self.panel.units is not None and not all_linear(self.residualise.learners)
 
     def fit(self, blips: list[BlipFeatures], doses: list[str], outcomes: Outcomes) -> Solution:
         """Check, residualise and solve, for the blips that `blips` gives."""
@@ -170,6 +171,11 @@ class PanelModel:
             fits.append(cut._solve_with_reference(parts, blips, outcomes))
         psi = [correct_bias(each, panel.within, panel.cluster) for each in zip(*fits, strict=True)]
         return Solution(stages, psi, fits[0])
+
+    def inference(self, statistic: Statistic, most: float = np.inf) -> Inference:
+        """The record of a statistic of the panel, with at `most` these degrees of freedom."""
+        dependence = ClusteredWithDropout(self.panel.cluster, most, staying=self.panel.staying)
+        return Inference.from_rows(statistic, dependence).add(self.allowances(statistic))
 
     def allowances(self, statistic: Statistic) -> Iterator[Allowance]:
         """Name the biases that the further rows of a statistic's values show: first the distance
@@ -281,11 +287,7 @@ def describe_period(panel: Panel, t: int) -> str:
 
 
 def check_few_treated(
-    residuals: Floats,
-    cluster: Ints,
-    names: Sequence[str],
-    when: str,
-    what: str = "units or clusters",
+    residuals: Floats, cluster: Ints, names: list[str], when: str, what: str = "units or clusters"
 ) -> Iterator[Caution]:
     """Check that a treatment's variation does not lie in a few clusters, however many exist."""
     (shares, counts), limit = effective_shares(residuals, cluster), threshold("few-treated")

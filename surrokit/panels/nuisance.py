@@ -9,7 +9,7 @@ import numpy as np
 from surrokit.core.inference.record import Allowance
 from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Folds
-from surrokit.core.learning.learners import Learner, Target, is_linear
+from surrokit.core.learning.learners import Learner, Target, is_linear, learner_name
 from surrokit.core.matrices import centred, standardize
 from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.types import Floats, Ints, Mask
@@ -18,6 +18,10 @@ from surrokit.panels.equations import Within
 PREDICTIONS = ("outcome", "treatment")
 # A class needs enough members for every training set to hold some.
 _LEAST_IN_A_CLASS = 30
+
+
+def all_linear(learners: Mapping[str, Learner]) -> bool:
+    return all(map(is_linear, learners.values()))
 
 
 class Dimensionality(NamedTuple):
@@ -77,6 +81,9 @@ class Nuisance:
     def classifies(self) -> bool:
         """Whether a 0/1 treatment may get a model that needs it to be 0 or 1."""
         return self.logistic or _is_classifier(self.learners["treatment"])
+
+    def describe(self) -> str:
+        return f"{learner_name(self.learners)}, {self.folds.count} folds"
 
     def __call__(
         self, features: Floats, outcomes: Floats, doses: Floats, weights: Floats | None = None
@@ -159,8 +166,8 @@ def residuals_within(
     """The nuisance's residuals, with an unpenalised intercept for each date and unit."""
     if not within.absorbs:
         return nuisance(features, outcomes, doses, within.weights)
-    linear, about = all(map(is_linear, nuisance.learners.values())), within.demean(features)
-    features = about if linear else np.hstack([features, about])
+    about = within.demean(features)
+    features = about if all_linear(nuisance.learners) else np.hstack([features, about])
     # A classifier needs its 0 and 1, so for those doses the groups' means become features instead.
     classifies = isinstance(nuisance, Nuisance) and nuisance.classifies
     raw, about = np.isin(doses, (0, 1)).all(axis=0) & classifies, within.demean(doses)

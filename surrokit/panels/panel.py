@@ -20,12 +20,7 @@ from surrokit.core.matrices import (
 )
 from surrokit.core.runtime.errors import DataError, column_names
 from surrokit.core.types import Columns, Floats, Ints, Label, Mask
-from surrokit.panels.columns import (
-    covariate_encoding,
-    numeric_encoding,
-    refuse_double_roles,
-    treatment_encoding,
-)
+from surrokit.panels.columns import encode, refuse_double_roles
 from surrokit.panels.equations import Staying, Within
 from surrokit.panels.timeline import Timeline, read_timeline
 
@@ -186,11 +181,9 @@ class LongTable:
         return marked
 
     def panel(self, rows: Ints, lags: int, periods: list[Label], cluster: Ints) -> Panel:
-        doses, before, after = (self.values[key] for key in ("treatments", "covariates", "after"))
-        baseline = self.values["baseline"][rows[:, lags]]
-        return Panel(
-            rows, lags, periods, self.time, doses, before, after, baseline, self.encodings, cluster
-        )
+        values, baseline = self.values, self.values["baseline"][rows[:, lags]]
+        columns = values["treatments"], values["covariates"], values["after"], baseline
+        return Panel(rows, lags, periods, self.time, *columns, self.encodings, cluster)
 
 
 def read_long_table(
@@ -204,10 +197,10 @@ def read_long_table(
     for role, controls in names.items():
         refuse_double_roles({"treatments": treatments, "outcome": [outcome], role: controls})
     encodings = {
-        "treatments": treatment_encoding(table, treatments, control),
-        "covariates": covariate_encoding(table, names["covariates"], "covariates"),
-        "baseline": covariate_encoding(table, names.get("heterogeneity", []), "heterogeneity"),
-        "after": numeric_encoding(table, [outcome], "outcome"),
+        "treatments": encode(table, treatments, "treatments", control),
+        "covariates": encode(table, names["covariates"], "covariates"),
+        "baseline": encode(table, names.get("heterogeneity", []), "heterogeneity"),
+        "after": encode(table, [outcome], "outcome"),
     }
     period = timeline.period.astype(np.min_scalar_type(len(timeline.periods)))
     order = np.argsort(period, kind="stable")

@@ -9,11 +9,12 @@ import pandas as pd
 
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import has_named_order, is_uneven, sortable_times
-from surrokit.core.learning.learners import Learner, is_linear
+from surrokit.core.learning.learners import Learner
 from surrokit.core.matrices import centred, independent_columns
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, counted, listing, private
 from surrokit.core.types import Floats, Ints, Mask
+from surrokit.panels.nuisance import all_linear
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +53,8 @@ class Timeline:
 
 def read_timeline(table: Table, unit: str | None, time: str) -> Timeline:
     """Number each row's unit and period. A single series has no `unit`."""
-    codes, units = (
-        (np.zeros(len(table), dtype=int), [None]) if unit is None else table.labels(unit, "unit")
-    )
+    lone = np.zeros(len(table), dtype=int), [None]
+    codes, units = lone if unit is None else table.labels(unit, "unit")
     period, periods, uneven = _periods(table, time, lone=unit is None)
     key = codes * len(periods) + period
     if len(twice := np.flatnonzero(pd.Series(key).duplicated())):
@@ -115,7 +115,7 @@ def _is_determined(values: Floats, dates: Ints) -> bool:
 
 def check_date_sizes(dates: Ints | None, learners: dict[str, Learner]) -> Iterator[Caution]:
     """Check that enough units share a date for a non-linear learner."""
-    if dates is None or all(map(is_linear, learners.values())):
+    if dates is None or all_linear(learners):
         return
     if (size := np.median(np.bincount(dates)[dates])) < threshold("small-dates"):
         yield caution("small-dates", size=size)

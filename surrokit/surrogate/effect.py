@@ -43,16 +43,15 @@ from surrokit.panels.model import check_few_treated, check_residual_variation, c
 from surrokit.panels.nuisance import Dimensionality, InSample, Nuisance, residuals_within
 from surrokit.panels.timeline import check_date_sizes, start_dates
 from surrokit.surrogate.equations import (
-    FORMS,
-    Form,
     LinearHistory,
+    Method,
     balance_residuals,
     effect,
     effect_errors,
     treatment_spreads,
 )
 from surrokit.surrogate.history import LearnedHistory
-from surrokit.surrogate.layout import Layout, Sample
+from surrokit.surrogate.layout import Sample
 
 Features: TypeAlias = FrameFunction | Transformer
 
@@ -88,10 +87,9 @@ class Doses:
     split: tuple[Floats, Floats] | None = None  # see `factor_features`
 
 
-def dose_features(
-    sample: Sample, layout: Layout, treatments: Encoding, features: Features | None, seed: int
-) -> Doses:
+def dose_features(sample: Sample, features: Features | None, seed: int) -> Doses:
     """The experiment's treatments, or the `features` of them, checked for variation."""
+    treatments = sample.encodings["treatments"]
     doses = sample.values["treatments"][sample.rows[:, -1]]
     read = (
         f"Only the first {sample.rows.shape[1]} rows of a unit are read: its baseline (lags), then "
@@ -106,7 +104,7 @@ def dose_features(
         features = clone_with_seed(features, seed).fit(doses)
         frame = pd.DataFrame(index=range(len(doses)))
     elif callable(features):
-        frame = _units_frame(sample, layout)
+        frame = _units_frame(sample)
     else:
         raise DataError(
             "features must be a function of a frame, or a scikit-learn transformer; got "
@@ -135,19 +133,19 @@ def dose_features(
             if tangled:
                 issue(caution("tangled-features", role="features"))
         rolled = frame.copy()
-        for name in layout.surrogates.names:
+        for name in sample.layout.surrogates.names:
             rolled[name] = np.roll(frame[name], 1)
         if not np.array_equal(replace(mapping, frame=rolled)(doses)[0][:, kept], used):
             issue(caution("features-after-treatment"))
     return Doses(used, list(compress(names, kept)), mapping, kept, split)
 
 
-def _units_frame(sample: Sample, layout: Layout) -> pd.DataFrame:
+def _units_frame(sample: Sample) -> pd.DataFrame:
     """Each unit's treated row, and its baseline's surrogates as s_lag1, s_lag2 and so on."""
-    table, surrogates, values = sample.table, layout.surrogates, sample.values["surrogates"]
+    table, layout, values = sample.table, sample.layout, sample.values["surrogates"]
     columns: dict[Any, Any] = {}
     for lag in range(1, layout.lags + 1):
-        columns |= surrogates.columns(values[sample.rows[:, -1 - lag]], f"_lag{lag}")
+        columns |= layout.surrogates.columns(values[sample.rows[:, -1 - lag]], f"_lag{lag}")
     now = {name: table.column(name, "features").array[sample.rows[:, -1]] for name in table.names}
     return pd.DataFrame(now | {name: v for name, v in columns.items() if name not in now})
 
@@ -167,7 +165,7 @@ class LongTermEffect(Estimate):
         is biased. It is None if there were none to take out.
     """
 
-    method: str
+    method: Method
     unadjusted: Estimate | None
     _from_history: Floats
     _by_horizon: Estimate
@@ -226,7 +224,31 @@ class LongTermEffect(Estimate):
             raise DataError("The index was saved by an earlier release. Fit it again for this.")
         seen = flag("treated_history", treated_history)
         scale = float(self._bypass[int(seen), self.terms.index(term)])
-        return bypass_sensitivity(self, term, scale, seen, level)
+        end, significant = nearest_end(self, term, level)
+        x = -end / scale if scale else np.copysign(np.inf, -end)
+        tipping = x if seen else np.sin(np.arctan(x))
+        tipping = np.copysign(np.inf, x) if abs(tipping) >= 1 else tipping
+        r = round_steps(min(1.5 * abs(tipping), 0.8) if np.isfinite(tipping) else 0.8)
+        missed = scale * r / (1 if seen else np.sqrt(1 - r**2))
+        axis = "The correlation of treatment and outcome, given the surrogates"
+        if np.isnan(end):
+            text = "There is no bounded interval, and so no conclusion to overturn."
+        elif np.isinf(tipping):
+            text = (
+                "So little of the outcome is left unexplained that no path around the surrogates "
+                "could change whether the interval includes zero."
+            )
+        else:
+            verdict = "would reach zero" if significant else "includes zero, and would exclude it"
+            error = self._inference.total_errors[self.terms.index(term)]
+            added = "+" * (end < 0) + to_precision(-end, error)
+            text = (
+                f"The {100 * level:g}% interval {verdict} if a path that bypasses the surrogates "
+                f"added {added} to the effect. That corresponds to a correlation of {tipping:+.2g} "
+                "between the treatment and the outcome, given the surrogates."
+            )
+        departure = Departure("bypass", axis, r, -missed, np.ones(len(r)))
+        return under_departures(self, term, [departure], text, float(tipping))
 
     def between(self, start: Treatments, end: Treatments) -> Estimate:
         """The average effect, over the experiment's units, of changing the treatment.
@@ -283,39 +305,8 @@ def _describe(level: Treatments) -> str:
     return repr(dict(level) if isinstance(level, Mapping) else level)
 
 
-def bypass_sensitivity(
-    estimate: Estimate, term: str, scale: float, treated_history: bool, level: float
-) -> Sensitivity:
-    """The estimate plus what bypasses the surrogates. `scale` is from `bypass_scales`."""
-    end, significant = nearest_end(estimate, term, level)
-    x = -end / scale if scale else np.copysign(np.inf, -end)
-    tipping = x if treated_history else np.sin(np.arctan(x))
-    tipping = np.copysign(np.inf, x) if abs(tipping) >= 1 else tipping
-    r = round_steps(min(1.5 * abs(tipping), 0.8) if np.isfinite(tipping) else 0.8)
-    missed = scale * r / (1 if treated_history else np.sqrt(1 - r**2))
-    axis = "The correlation of treatment and outcome, given the surrogates"
-    if np.isnan(end):
-        text = "There is no bounded interval, and so no conclusion to overturn."
-    elif np.isinf(tipping):
-        text = (
-            "So little of the outcome is left unexplained that no path around the surrogates "
-            "could change whether the interval includes zero."
-        )
-    else:
-        verdict = "would reach zero" if significant else "includes zero, and would exclude it"
-        error = estimate._inference.total_errors[estimate.terms.index(term)]
-        added = "+" * (end < 0) + to_precision(-end, error)
-        text = (
-            f"The {100 * level:g}% interval {verdict} if a path that bypasses the surrogates "
-            f"added {added} to the effect. That corresponds to a correlation of {tipping:+.2g} "
-            "between the treatment and the outcome, given the surrogates."
-        )
-    departure = Departure("bypass", axis, r, -missed, np.ones(len(r)))
-    return under_departures(estimate, term, [departure], text, float(tipping))
-
-
 def fit_effects(
-    form: Form,
+    method: Method,
     history: LinearHistory | LearnedHistory,
     design: Floats,
     sample: Sample,
@@ -344,13 +335,13 @@ def fit_effects(
     advice *= sample.rows.shape[1] > 1
     check_residual_variation(doses.values, residuals, doses.names, "", advice)
     t, linear = residuals, isinstance(history, LinearHistory)
-    if linear and not form.uses_index:  # there is no outcome model to absorb the controls' trace
+    if linear and method == "score":  # there is no outcome model to absorb the controls' trace
         t = balance_residuals(t, controls, within)
     g, t, residuals = map(within.whiten, (g, t, residuals))
     past = history.correction(design, within.whiten(t), cluster)
-    theta, reference = (effect(one, g, t, past) for one in (form, FORMS["orthogonal"]))
+    theta, reference = effect(method, g, t, past), effect("orthogonal", g, t, past)
     # The score form's error is the orthogonal form's, to first order, if the learners are linear.
-    centre = theta if form.uses_index else reference
+    centre = reference if method == "score" else theta
     few, degrees = few_cluster_correction(t, t, cluster, sample.weights)
     factor = few * date_inflation(dates, cluster, t)
     size = Dimensionality.of(nuisance.learners, controls.shape[1], len(g), len(g))
@@ -358,23 +349,24 @@ def fit_effects(
         plain = InSample(None)
         g, t = map(within.whiten, residuals_within(plain, within, controls, index, amounts))
         t, past = t * factors, history.correction(design, within.whiten(t * factors), cluster)
-        centre = reference = effect(FORMS["orthogonal"], g, t, past)
+        centre = reference = effect("orthogonal", g, t, past)
         factor = factor * plain.factors[0]
     issue(check_few_treated(residuals, cluster, doses.names, ""))
     issue(size.check())
 
     dependence = ClusteredWithDropout(cluster, min(most, degrees), staying=sample.staying)
-    own, from_history, left = effect_errors(centre, g, t, past, factor, dependence.covariance)
+    errors = effect_errors(centre, g, t, past, lambda rows: dependence.covariance(rows * factor))
+    own, from_history, left = errors
     # Covariances between columns are not kept, and must not pass for zero.
     vcov = np.where(block_diag(*np.ones(own.shape)), block_diag(*own + from_history), np.nan)
-    if not (linear or form.uses_index):
+    if method == "score" and not linear:
         issue(caution("score-without-interval"))
         vcov *= np.nan
     left, bias = left.ravel(), theta - reference
     record = Inference.of(theta.ravel(), vcov, dependence.degrees(t))
     record = record.add([jackknife_allowance(left)])
     allowances = [size.allowance(bias.ravel() * in_sample)]
-    if form.from_history is None:  # this form keeps the learner's shrinkage
+    if method == "index":  # this form keeps the learner's shrinkage
         harmful = bias * (np.abs(bias) > HARMFUL_BIAS * record.total_errors.reshape(bias.shape))
         if nuisance.learners["outcome"] != "ols":
             issue(caution("index-shrinkage", warn=harmful[last].any()))
@@ -385,16 +377,3 @@ def fit_effects(
     spreads = treatment_spreads(residuals, within.whiten(given - within.mean(given)))
     variances = np.einsum("cjj->cj", from_history).ravel() + left**2
     return record.add(allowances), variances, spreads
-
-
-def horizon_terms(
-    names: list[str], horizons: list[int], columns: int
-) -> tuple[list[str], pd.DataFrame]:
-    """Names and labels for each treatment's effect on each column of the long-term outcome."""
-    cells = [
-        (name, horizon, c < len(horizons) < columns)
-        for c, horizon in enumerate(horizons * (columns // len(horizons)))
-        for name in names
-    ]
-    terms = [f"{name}[{h}{'' if adjusted else ', unadjusted'}]" for name, h, adjusted in cells]
-    return terms, pd.DataFrame(cells, columns=["treatment", "horizon", "adjusted"])

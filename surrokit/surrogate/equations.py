@@ -26,6 +26,7 @@ from surrokit.core.matrices import standardize
 from surrokit.core.types import Floats, Ints
 from surrokit.panels.equations import Within
 
+Method: TypeAlias = Literal["orthogonal", "index", "score"]
 # From influence rows to their covariance, as a dependence gives it.
 Covariance: TypeAlias = Callable[[Floats], Floats]
 
@@ -60,40 +61,19 @@ class Correction:
     biases: Floats  # (columns, treatments)
 
 
-@dataclass(frozen=True)
-class Form:
-    """One form of Theorem 3.1: whether it sums over the experiment, and what the history adds."""
-
-    uses_index: bool
-    from_history: Callable[[Correction], Floats] | None
-
-
-Method: TypeAlias = Literal["orthogonal", "index", "score"]
-FORMS: dict[Method, Form] = {
-    "orthogonal": Form(True, lambda past: past.orthogonal),
-    "index": Form(True, None),
-    "score": Form(False, lambda past: past.score),
-}
-
-
-def effect(form: Form, g: Floats, t: Floats, past: Correction) -> Floats:
-    """theta, with a row for each column of g~."""
-    moments = g.T @ t * form.uses_index + (form.from_history(past) if form.from_history else 0)
-    return moments @ np.linalg.inv(t.T @ t)
+def effect(method: Method, g: Floats, t: Floats, past: Correction) -> Floats:
+    """theta in one form of Theorem 3.1, with a row for each column of g~."""
+    moments = {"orthogonal": g.T @ t + past.orthogonal, "index": g.T @ t, "score": past.score}
+    return moments[method] @ np.linalg.inv(t.T @ t)
 
 
 def effect_errors(
-    theta: Floats,
-    g: Floats,
-    t: Floats,
-    past: Correction,
-    inflation: Floats | float,
-    covariance: Covariance,
+    theta: Floats, g: Floats, t: Floats, past: Correction, covariance: Covariance
 ) -> tuple[Floats, Floats, Floats]:
     """Theorem 3.4's J^-1 Sigma J^-1, as the experiment's part and the history's. Also the history's
     biases in theta."""
     inverse = np.linalg.inv(t.T @ t)
-    sigma_e = np.array([covariance(t * inflation * left[:, None]) for left in (g - t @ theta.T).T])
+    sigma_e = np.array([covariance(t * left[:, None]) for left in (g - t @ theta.T).T])
     return inverse @ sigma_e @ inverse, inverse @ past.covariance @ inverse, past.biases @ inverse
 
 
@@ -243,10 +223,10 @@ class LinearHistory:
         moments = design.T @ doses
         q = self.inverses @ moments
         both = np.concatenate([q, np.tile(-self.later.T @ moments, (len(q), 1, 1))], axis=1)
-        loadings = [both[:, : spread.shape[1]] for spread in self.spreads]
-        sigma_o = [
-            (x.swapaxes(1, 2) @ s @ x).sum(0) for x, s in zip(loadings, self.spreads, strict=True)
-        ]
+        sigma_o = []
+        for spread in self.spreads:
+            x = both[:, : spread.shape[1]]
+            sigma_o.append((x.swapaxes(1, 2) @ spread @ x).sum(0))
         orthogonal, score = np.einsum("svpc,vpk->sck", [self.errors, self.deviations], q)
         biases = 0 * score if self.biases is None else self.biases.T @ moments
         return Correction(orthogonal, score, np.array(sigma_o), biases)

@@ -8,7 +8,6 @@ import numpy as np
 
 from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.influence import Statistic
-from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Target, is_linear
@@ -19,10 +18,11 @@ from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Ints
 from surrokit.panels.columns import find_copies
 from surrokit.panels.equations import PIECES, Within, date_inflation, solve
-from surrokit.panels.fixed_effects import check_fixed_effects, correct_bias
+from surrokit.panels.fixed_effects import check_fixed_effects, correct_bias, fixed_effect_units
 from surrokit.panels.model import PanelModel
 from surrokit.panels.nuisance import Nuisance
 from surrokit.panels.panel import Panel
+from surrokit.panels.timeline import start_dates
 from surrokit.surrogate.equations import (
     Correction,
     Covariance,
@@ -33,15 +33,49 @@ from surrokit.surrogate.equations import (
     reweighting_correction,
     within_slopes,
 )
-from surrokit.surrogate.layout import Layout, Sample
+from surrokit.surrogate.layout import Sample
 
 # Every horizon is kept while its moments take fewer numbers than this.
 _MOST_MOMENTS = 10_000_000
 
 
-def is_measured_once(sample: Sample, layout: Layout, name: str) -> bool:
+def learn_index(
+    sample: Sample, design: Floats, nuisance: Nuisance, fixed: bool
+) -> tuple[LongTerm, "LinearHistory | LearnedHistory", Floats, Within]:
+    """Adjust the outcome and learn the index from it. Also gives the index's predictions, and the
+    dates and units within which the history's stretches were compared."""
+    once, within = _is_measured_once(sample), _comparison_groups(sample, fixed)
+    outcome = _long_term_outcome(sample, nuisance, once, within)
+    names = [*sample.encodings["outcome"].names, *sample.layout.surrogates.names]
+    spans = [np.ptp(outcome.values[:, len(outcome.horizons) - 1]), *np.ptp(sample.features, axis=0)]
+    if flat := list(compress(names, np.equal(spans, 0))):
+        raise DataError(
+            f"Column {flat[0]!r} does not vary in the history, so nothing can be learned about it."
+        )
+    if outcome.horizons[-1] > 1 and not outcome.adjusted:
+        issue(caution("no-later-treatments"))
+    if not fixed:
+        return outcome, *_fit_history(design, outcome, sample.cluster, nuisance, within), within
+    cut = [_long_term_outcome(sample, nuisance, once, within.cut(k)) for k in PIECES[1:]]
+    outcome, history = _fit_fixed_effects(sample, design, [outcome, *cut], within)
+    return outcome, history, history.predict(design), within
+
+
+def _comparison_groups(sample: Sample, fixed: bool) -> Within:
+    """The dates and units within which the history's stretches are compared."""
+    rows, layout, units = sample.rows, sample.layout, None
+    if fixed and sample.timeline is not None:
+        units = fixed_effect_units(sample.timeline.unit[rows[:, 0]], rows.shape[1] - layout.lags)
+    first = sample.features[:, : len(layout.surrogates.names)]
+    later = sample.values["treatments"][rows[:, layout.lags + 1 :].T]
+    dates = start_dates(sample.starts, [first, *later], "history's units")
+    return Within(dates, units, sample.weights)
+
+
+def _is_measured_once(sample: Sample) -> bool:
     """Whether the outcome is a total, copied to every row or given on the last alone. Such a one
     must not be summed again."""
+    layout, (name,) = sample.layout, sample.encodings["outcome"].names
     column = sample.values["outcome"][:, 0]
     values = column[sample.rows[:, layout.lags :]]
     if sample.timeline is None or values.shape[1] == 1 or np.ptp(values) == 0:
@@ -67,17 +101,10 @@ def is_measured_once(sample: Sample, layout: Layout, name: str) -> bool:
     return False
 
 
-def long_term_outcome(
-    sample: Sample,
-    layout: Layout,
-    treatments: Encoding,
-    nuisance: Nuisance,
-    once: bool,
-    within: Within,
-) -> LongTerm:
+def _long_term_outcome(sample: Sample, nuisance: Nuisance, once: bool, within: Within) -> LongTerm:
     """Sum the outcome to each horizon, and take the later treatments' effects out. With `once`, the
     outcome on a unit's last row is the long-term outcome, and not a part."""
-    rows, outcomes = sample.rows, sample.values["outcome"].copy()
+    rows, layout, outcomes = sample.rows, sample.layout, sample.values["outcome"].copy()
     if once:  # its copies on earlier rows must not be controlled for
         outcomes[rows[:, :-1]] = np.nan
     totals = np.nancumsum(outcomes[rows[:, layout.lags :], 0], axis=1)
@@ -86,7 +113,7 @@ def long_term_outcome(
     every_horizon = is_linear(nuisance.learners["outcome"]) and not once and moments < _MOST_MOMENTS
     horizons = list(range(1, count + 1)) if every_horizon else [count]
     totals = totals[:, [h - 1 for h in horizons]]
-    if not treatments.names or count == 1:
+    if not sample.encodings["treatments"].names or count == 1:
         return LongTerm(horizons, totals, np.empty((len(rows), 0)), [None] * len(horizons))
 
     # Periods 2 to M, each with at least the row before it as its history.
@@ -98,8 +125,7 @@ def long_term_outcome(
             values[np.ix_(baseline, np.isnan(values[baseline]).any(axis=0))] = np.nan
     used, periods = rows[:, layout.lags + 1 - lags :], list(range(2, count + 1))
     columns = doses, sample.values["covariates"], after, np.empty((len(rows), 0))
-    encodings, time = {"treatments": treatments}, str(layout.time)
-    panel = Panel(used, lags, periods, time, *columns, encodings, sample.cluster)
+    panel = Panel(used, lags, periods, str(layout.time), *columns, sample.encodings, sample.cluster)
     panel = replace(panel, dates=within.dates, units=within.units, weights=within.weights)
     model = PanelModel(panel, nuisance, total=not once)
     targets = model.each_outcome if every_horizon else model.target
@@ -158,7 +184,7 @@ class LearnedHistory:
         return cross_fit(features, targets, both, learners, self.nuisance.seed)
 
 
-def fit_history(
+def _fit_history(
     design: Floats, outcome: LongTerm, cluster: Ints, nuisance: Nuisance, within: Within
 ) -> tuple[LinearHistory | LearnedHistory, Floats]:
     """Learn the index. Also gives its predictions, out of fold."""
@@ -186,11 +212,12 @@ def fit_history(
     return LinearHistory.of(design, outcome, slopes, fold, factor, within, covariance_in)
 
 
-def fit_fixed_effects(
-    design: Floats, outcomes: list[LongTerm], surrogates: list[str], cluster: Ints, within: Within
+def _fit_fixed_effects(
+    sample: Sample, design: Floats, outcomes: list[LongTerm], within: Within
 ) -> tuple[LongTerm, LinearHistory]:
     """Learn the index by least squares within units. `outcomes` has one for each of `PIECES`, with
     which the jackknife corrects both the index and the later effects."""
+    surrogates, cluster = sample.layout.surrogates.names, sample.cluster
     moving = independent_columns(within.demean(design[:, 1 : 1 + len(surrogates)]))
     if not moving.all():
         raise DataError(
@@ -215,16 +242,6 @@ def fit_fixed_effects(
     spreads = [Clustered(cluster).covariance(one.rows) for one in slopes]
     biases = np.column_stack([one.values[-1] - one.point for one in slopes])
     return outcome, LinearHistory.exact(coefficients, spreads, biases)
-
-
-def standard_scales(features: Floats, outcome: Floats, names: list[str]) -> tuple[Floats, Floats]:
-    """The features' means and spreads. The outcome and surrogates, in `names`, must vary."""
-    constant = np.ptp(features, axis=0) == 0
-    if flat := list(compress(names, [not np.ptp(outcome), *constant])):
-        raise DataError(
-            f"Column {flat[0]!r} does not vary in the history, so nothing can be learned about it."
-        )
-    return features.mean(axis=0), np.where(constant, np.inf, features.std(axis=0))
 
 
 def design_matrix(features: Floats, centre: Floats, spread: Floats) -> Floats:

@@ -6,55 +6,27 @@ from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
+import pandas as pd
 
 from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.estimate import Estimate, estimate_fields, make_estimate
 from surrokit.core.inference.record import Inference
-from surrokit.core.inputs.encoding import Control, Encoding
+from surrokit.core.inputs.encoding import Control
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Folds
-from surrokit.core.learning.learners import (
-    Learner,
-    Learners,
-    check_learner,
-    is_linear,
-    learner_name,
-)
+from surrokit.core.learning.learners import Learner, Learners, check_learner, learner_name
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError, column_names, flag, one_of, whole_number
 from surrokit.core.runtime.progress import threads_for
 from surrokit.core.types import Columns, Floats, TableLike
-from surrokit.panels.columns import (
-    covariate_encoding,
-    numeric_encoding,
-    refuse_double_roles,
-    treatment_encoding,
-)
+from surrokit.panels.columns import encode, refuse_double_roles
 from surrokit.panels.dropout import ClusteredWithDropout, check_dropout
-from surrokit.panels.equations import PIECES, Within
-from surrokit.panels.fixed_effects import fixed_effect_units, jackknife_allowance
-from surrokit.panels.nuisance import PREDICTIONS, Nuisance
+from surrokit.panels.fixed_effects import jackknife_allowance
+from surrokit.panels.nuisance import PREDICTIONS, Nuisance, all_linear
 from surrokit.panels.panel import period_terms
-from surrokit.panels.timeline import start_dates
-from surrokit.surrogate.effect import (
-    Doses,
-    Features,
-    LongTermEffect,
-    dose_features,
-    fit_effects,
-    horizon_terms,
-)
-from surrokit.surrogate.equations import FORMS, LinearHistory, Method, bypass_scales, r_squared
-from surrokit.surrogate.history import (
-    LearnedHistory,
-    Support,
-    design_matrix,
-    fit_fixed_effects,
-    fit_history,
-    is_measured_once,
-    long_term_outcome,
-    standard_scales,
-)
+from surrokit.surrogate.effect import Doses, Features, LongTermEffect, dose_features, fit_effects
+from surrokit.surrogate.equations import LinearHistory, Method, bypass_scales, r_squared
+from surrokit.surrogate.history import LearnedHistory, Support, design_matrix, learn_index
 from surrokit.surrogate.layout import Layout, Reading, Sample
 
 
@@ -185,23 +157,22 @@ class SurrogateIndex(Estimate):
         split = partial(Sample.folds, folds=folds, seed=seed, learners=self._learners)
         with collect(self._inference.cautions) as cautions:
             table = Table(experiment, "experiment")
-            treated = treatment_encoding(table, names, control)
-            further = covariate_encoding(table, extra, "covariates")
+            treated = encode(table, names, "treatments", control)
+            further = encode(table, extra, "covariates")
             sample = layout.read(table, 1, [treated, further], how)
             if cluster is None and layout.cluster is not None and layout.cluster != layout.unit:
                 sample, drawn = _inherit_cluster(sample, layout.cluster, split)
             else:
                 drawn = split(sample)
             sample = sample.weight_for_dropout(self._learners["treatment"], seed)
-            doses = dose_features(sample, layout, treated, features, seed)
+            doses = dose_features(sample, features, seed)
             nuisance = Nuisance(drawn, self._learners, seed)
-            return self._estimate(method, sample, treated, doses, nuisance, cautions)
+            return self._estimate(method, sample, doses, nuisance, cautions)
 
     def _estimate(
         self,
         method: Method,
         sample: Sample,
-        treatments: Encoding,
         doses: Doses,
         nuisance: Nuisance,
         cautions: list[Caution],
@@ -209,13 +180,16 @@ class SurrogateIndex(Estimate):
         """Fit the effects and put the result together, with the `cautions` being collected."""
         design = design_matrix(sample.features, self._centre, self._spread)
         issue(self._support.check(design[:, 1 : 1 + len(self.surrogates)], self.surrogates))
-        form, most, last = FORMS[method], self._inference.degrees[0], len(self._horizons) - 1
+        most, last = self._inference.degrees[0], len(self._horizons) - 1
         with threads_for(*design.shape):
             record, from_history, spreads = fit_effects(
-                form, self._history, design, sample, doses, nuisance, most, last
+                method, self._history, design, sample, doses, nuisance, most, last
             )
         columns = np.arange(len(from_history)).reshape(-1, len(doses.names))
-        terms, labels = horizon_terms(doses.names, self._horizons, len(columns))
+        kinds = [True, False] if len(columns) > len(self._horizons) else [False]
+        cells = [(name, h, kind) for kind in kinds for h in self._horizons for name in doses.names]
+        terms = [f"{name}[{h}{'' if kind else ', unadjusted'}]" for name, h, kind in cells]
+        labels = pd.DataFrame(cells, columns=["treatment", "horizon", "adjusted"])
         labels["history_share"] = from_history / record.total_errors**2
         outcome = _describe_outcome(self.outcome, self._layout, self._horizons)
         title, plain = f"Long-term effect on {outcome} ({method})", None
@@ -231,7 +205,7 @@ class SurrogateIndex(Estimate):
             unadjusted=plain,
             _from_history=from_history[columns[last]],
             _by_horizon=make_estimate(terms, record, title, units, labels),
-            _treatments=treatments,
+            _treatments=sample.encodings["treatments"],
             _features=doses.mapping,
             _kept=doses.kept,
             _bypass=None if spread is None else bypass_scales(spread, spreads),
@@ -363,8 +337,23 @@ def surrogate_index(
     lists = {role: column_names(names, role) for role, names in named.items()}
     fixed = flag("fixed_effects", fixed_effects)
     overlap = flag("overlap", overlap) or fixed
-    _check_roles(outcome, lists, unit, time, horizon, overlap)
-    if fixed and not all(map(is_linear, learners.values())):
+    if not lists["surrogates"]:
+        raise DataError("surrogates must name at least one column.")
+    if (unit is None) != (time is None):
+        raise DataError("For a panel, give both unit and time; for one row per unit, neither.")
+    if time is None and (lists["treatments"] or horizon is not None):
+        raise DataError(
+            "treatments and horizon are about later periods, so they need unit and time."
+        )
+    if overlap and horizon is None:
+        raise DataError(
+            "overlap and fixed_effects use every stretch of `horizon` periods in a panel, so they "
+            "need unit, time and horizon."
+        )
+    # In a panel the outcome's own first period is a fine surrogate.
+    others = [name for name in lists["surrogates"] if time is None or name != outcome]
+    refuse_double_roles(lists | {"surrogates": others, "outcome": [outcome]})
+    if fixed and not all_linear(learners):
         raise DataError("With fixed_effects the index is linear. Use learner='ridge' or 'ols'.")
     lags = 0 if time is None else whole_number("lags", lags, 0)
     horizon = None if horizon is None else whole_number("horizon", horizon, 1)
@@ -373,46 +362,27 @@ def surrogate_index(
 
     with collect() as cautions:
         table = Table(history, "history")
-        short_term = numeric_encoding(table, lists["surrogates"], "surrogates")
-        controls = covariate_encoding(table, lists["covariates"], "covariates")
+        short_term = encode(table, lists["surrogates"], "surrogates")
+        controls = encode(table, lists["covariates"], "covariates")
         layout = Layout(unit, time, lags, short_term, controls, cluster)
-        later = treatment_encoding(table, lists["treatments"], control)
-        needed = [numeric_encoding(table, [outcome], "outcome"), later]
-        sample = layout.read(table, horizon, needed, how)
+        later = encode(table, lists["treatments"], "treatments", control)
+        sample = layout.read(table, horizon, [encode(table, [outcome], "outcome"), later], how)
         with threads_for(*sample.features.shape):
             sample = sample.weight_for_dropout(learners["treatment"], seed)
             nuisance = Nuisance(sample.folds(folds, seed, learners), learners, seed)
-            return _fit(sample, layout, outcome, later, nuisance, fixed, cautions)
+            return _fit(sample, nuisance, fixed, cautions)
 
 
 def _fit(
-    sample: Sample,
-    layout: Layout,
-    name: str,
-    treatments: Encoding,
-    nuisance: Nuisance,
-    fixed: bool,
-    cautions: list[Caution],
+    sample: Sample, nuisance: Nuisance, fixed: bool, cautions: list[Caution]
 ) -> SurrogateIndex:
-    """Adjust the outcome and learn the index. The result gets the `cautions` being collected."""
-    once = is_measured_once(sample, layout, name)
-    surrogates, cluster = layout.surrogates.names, sample.cluster
-    within = _comparison_groups(sample, layout, fixed)
-    adjust = partial(long_term_outcome, sample, layout, treatments, nuisance, once)
-    outcome = adjust(within)
+    """Learn the index and put the result together, with the `cautions` being collected."""
+    layout, cluster, x = sample.layout, sample.cluster, sample.features
+    (name,), surrogates = sample.encodings["outcome"].names, layout.surrogates.names
+    centre, spread = x.mean(axis=0), np.where(np.ptp(x, axis=0) == 0, np.inf, x.std(axis=0))
+    design = design_matrix(x, centre, spread)
+    outcome, history, g, within = learn_index(sample, design, nuisance, fixed)
     horizons, last = outcome.horizons, len(outcome.horizons) - 1
-    centre, spread = standard_scales(sample.features, outcome.values[:, last], [name, *surrogates])
-    design = design_matrix(sample.features, centre, spread)
-    if horizons[-1] > 1 and not outcome.adjusted:
-        issue(caution("no-later-treatments"))
-    history: LinearHistory | LearnedHistory
-    if fixed:
-        outcomes = [outcome, *(adjust(within.cut(pieces)) for pieces in PIECES[1:])]
-        outcome, history = fit_fixed_effects(design, outcomes, surrogates, cluster, within)
-        g, how = history.predict(design), "least squares within units"
-    else:
-        history, g = fit_history(design, outcome, cluster, nuisance, within)
-        how = f"{learner_name(nuisance.learners)}, {nuisance.folds.count} folds"
     explained = r_squared(outcome.values[:, last], g[:, last], within)
     share = Inference.from_rows(explained, Clustered(cluster))
     if share.values[0] < threshold("useless-surrogates") * share.std_errors[0]:
@@ -421,9 +391,11 @@ def _fit(
     past = sample.describe("stretches of the history" if sample.how.overlap else "past units")
     kind = "Dynamically adjusted surrogate" if outcome.adjusted else "Surrogate"
     title = f"{kind} index for {_describe_outcome(name, layout, horizons)}"
+    how = "least squares within units" if fixed else nuisance.describe()
     described, effects = f"{past}; {how}", None
     if (phi := outcome.effects[last]) is not None:
-        names, labels = period_terms(treatments.labels, range(2, horizons[-1] + 1))
+        treatments = sample.encodings["treatments"].labels
+        names, labels = period_terms(treatments, range(2, horizons[-1] + 1))
         heading = f"Later treatments' effects on the total {name!r}"
         record = Inference.from_rows(phi, ClusteredWithDropout(cluster, staying=sample.staying))
         record = record.add([*cautions, jackknife_allowance(phi.values[1:] - phi.point)])
@@ -445,43 +417,6 @@ def _fit(
         _seed=nuisance.seed,
         _unexplained=float(np.sqrt(within.mean((left - within.mean(left)) ** 2).item())),
     )
-
-
-def _comparison_groups(sample: Sample, layout: Layout, fixed: bool) -> Within:
-    """The dates and units within which the history's stretches are compared."""
-    rows, units = sample.rows, None
-    if fixed and sample.timeline is not None:
-        units = fixed_effect_units(sample.timeline.unit[rows[:, 0]], rows.shape[1] - layout.lags)
-    first = sample.features[:, : len(layout.surrogates.names)]
-    later = sample.values["treatments"][rows[:, layout.lags + 1 :].T]
-    dates = start_dates(sample.starts, [first, *later], "history's units")
-    return Within(dates, units, sample.weights)
-
-
-def _check_roles(
-    outcome: str,
-    lists: dict[str, list[str]],
-    unit: str | None,
-    time: str | None,
-    horizon: int | None,
-    overlap: bool,
-) -> None:
-    if not lists["surrogates"]:
-        raise DataError("surrogates must name at least one column.")
-    if (unit is None) != (time is None):
-        raise DataError("For a panel, give both unit and time; for one row per unit, neither.")
-    if time is None and (lists["treatments"] or horizon is not None):
-        raise DataError(
-            "treatments and horizon are about later periods, so they need unit and time."
-        )
-    if overlap and horizon is None:
-        raise DataError(
-            "overlap and fixed_effects use every stretch of `horizon` periods in a panel, so they "
-            "need unit, time and horizon."
-        )
-    # In a panel the outcome's own first period is a fine surrogate.
-    surrogates = [name for name in lists["surrogates"] if time is None or name != outcome]
-    refuse_double_roles(lists | {"surrogates": surrogates, "outcome": [outcome]})
 
 
 def _inherit_cluster(

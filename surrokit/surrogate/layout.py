@@ -44,6 +44,7 @@ class Sample:
     """
 
     table: Table
+    layout: "Layout"
     how: Reading
     timeline: Timeline | None
     rows: Ints
@@ -51,6 +52,7 @@ class Sample:
     features: Floats
     controls: Floats
     # By role, with a row for each of the table's. An experiment's covariates are its further ones.
+    encodings: dict[str, Encoding]
     values: dict[str, Floats]
     weights: Floats | None
     attrition: Attrition | None
@@ -147,12 +149,22 @@ class Layout:
         earlier = [surrogates[rows[:, i]] for i in range(self.lags)]
         controls = np.hstack([*earlier, *(covariates[rows[:, i]] for i in range(self.lags + 1))])
         features = np.hstack([surrogates[rows[:, self.lags]], controls])
-        by_role = {encoding.role: matrix for encoding, matrix in columns}
+        roles = {one.role: one for one in encodings}, {one.role: x for one, x in columns}
         weights = None if weights is None else weights[complete]
         sample = Sample(
-            table, how, timeline, rows, cluster, features, controls, by_role, weights, attrition
+            table,
+            self,
+            how,
+            timeline,
+            rows,
+            cluster,
+            features,
+            controls,
+            *roles,
+            weights,
+            attrition,
         )
-        issue(_check_left_out(sample, self.lags, left_out))
+        issue(_check_left_out(sample, left_out))
         return sample
 
     def _check_columns(
@@ -205,7 +217,7 @@ class Layout:
         return timeline.rows_around(order[first[in_time]], 0, needed), timeline
 
 
-def _check_left_out(sample: Sample, lags: int, incomplete: Mask) -> Iterator[Caution]:
+def _check_left_out(sample: Sample, incomplete: Mask) -> Iterator[Caution]:
     """Say which rows and which `incomplete` units were not used."""
     how, timeline, (count, needed) = sample.how, sample.timeline, sample.rows.shape
     what = how.what
@@ -218,7 +230,7 @@ def _check_left_out(sample: Sample, lags: int, incomplete: Mask) -> Iterator[Cau
     if timeline and (beyond := (np.bincount(timeline.unit) - needed).clip(0).sum()):
         kind = "history" if what == "history" else "other"
         # An experiment's spare rows may be a longer pre-period, which gives a false null.
-        warn = what == "experiment" and lags > 0
+        warn = what == "experiment" and sample.layout.lags > 0
         yield caution("later-rows-unused", kind, needed=needed, what=what, count=beyond, warn=warn)
     if incomplete.any():
         units = (timeline.names if timeline else sample.table.where)(incomplete)

@@ -51,7 +51,8 @@ def test_the_penalty_has_the_least_held_out_risk(least):
 @pytest.mark.parametrize("penalty", [0.05, 2])
 def test_ridge_weights_carry_sampling_error_and_an_allowance_for_bias(penalty):
     whiten, error = equations.whitener(SCATTER.noise[1:, 1:]), np.sqrt(2 / 100)
-    slopes, biases = equations.ridge_slopes(SCATTER, whiten, penalty)
+    slopes = equations.ridge_slopes(SCATTER, whiten, penalty)
+    biases = slopes.biases
     beta, spectrum, axes = plain_ridge(SCATTER, penalty)
     np.testing.assert_allclose(slopes.beta, beta)
     assert slopes.k == 1

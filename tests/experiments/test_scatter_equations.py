@@ -68,7 +68,9 @@ def test_with_many_each_experiment_gives_a_row_enlarged_for_its_leverage(pooled)
         return (moved.total - 0.7 * moved.noise) @ G
 
     rows = np.array([score(1 + 1e-6 * e) - score(1 - 1e-6 * e) for e in np.eye(40)]) / 2e-6
-    np.testing.assert_allclose(scatter.matrix_rows(0.7).reshape(40, 3, 3) @ G, rows, atol=1e-11)
+    entries = scatter.entry_influence(0.7, *np.indices((3, 3)).reshape(2, -1)).reshape(40, 3, 3)
+    centred = rows - np.outer(scatter.cluster_weights, score(np.ones(40)))
+    np.testing.assert_allclose(entries @ G, centred, atol=1e-11)
     mean = np.array([1e-4, 2e-4, 0])
     rows -= np.outer(np.bincount(scatter.cluster, scatter.weights), mean)
     expected = rows.T / (1 - plain_leverage(scatter)) @ rows

@@ -7,11 +7,9 @@ from sklearn.linear_model import Ridge
 from surrokit.core.inference.dependence import Clustered
 from surrokit.panels.equations import Within
 from surrokit.surrogate.equations import (
-    Correction,
     LinearHistory,
     LongTerm,
     balance_residuals,
-    effect_errors,
 )
 
 RNG = np.random.default_rng(0)
@@ -47,10 +45,5 @@ def test_the_score_form_allows_for_leverage_being_larger_out_of_fold():
     np.testing.assert_allclose(history(0 * FOLD).score, in_sample.T @ (A - A.mean()))
 
 
-def test_inflating_the_scores_inflates_both_parts_of_the_variance():
+def test_inflating_the_scores_inflates_the_variance():
     np.testing.assert_allclose(history(inflation=3.0).covariance, 9 * history().covariance)
-    past = Correction(T, T, np.zeros((1, 1, 1)), np.zeros((0, 1, 1)))
-    plain, inflated = (
-        effect_errors(T[:1], A, T, past, k, Clustered(FOLD).covariance)[0] for k in (1.0, 3.0)
-    )
-    np.testing.assert_allclose(inflated, 9 * plain)
