@@ -74,6 +74,23 @@ def test_tiles_are_joined_and_crss_may_be_mixed(write_raster):
     np.testing.assert_array_equal(found[2][3:6, 3:6], SCENE[8:11, 8:11] + 1)
 
 
+@pytest.mark.slow
+def test_small_scenes_may_lie_a_continent_apart(tmp_path):
+    cells = np.random.default_rng(0).integers(0, 600_000, (10, 2))
+    planes, crs = SCENE.transpose(2, 0, 1), "EPSG:6933"
+    files = [
+        ground.write(tmp_path / f"site_{k}.tif", planes + k, *cell, crs=crs)
+        for k, cell in enumerate(cells.tolist())
+    ]
+    corners = [*(cells + 20), cells.mean(axis=0)]  # the last lies between the scenes
+    plots = ground.boxes(*[(i, i + 1, j, j + 1) for i, j in corners])
+    plots = plots.set_crs(crs, allow_override=True)
+    with pytest.warns(sk.SurrokitWarning, match=r"\(at 10\) in nodata"):
+        found = sk.images.chips(files, plots, 8)
+    expected = [SCENE[16:24, 16:24] + k for k in range(10)]
+    np.testing.assert_array_equal(list(found[:10]), expected)
+
+
 def test_chips_that_a_projection_stretches_are_pointed_out():
     y, x = np.arange(9e6, 0, -1e5), np.arange(0, 1e6, 1e5)
     world = xr.DataArray(np.ones((90, 10)), {"y": y, "x": x}, attrs={"crs": "EPSG:3857"})

@@ -1,6 +1,7 @@
 """`sk.images.cube`, and computing on a cube's chunks: once each, here or on a cluster."""
 
 import uuid
+from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -38,7 +39,7 @@ from surrokit.images.sources.layers import (
     select_bands,
 )
 from surrokit.images.sources.listing import list_assets
-from surrokit.images.sources.mosaic import Graph, Key, Mosaic, timeline
+from surrokit.images.sources.mosaic import BandGraph, Graph, Key, Mosaic, timeline
 from surrokit.images.sources.names import find_band
 from surrokit.images.sources.probing import ByBand, NoData, override_encodings, probe
 from surrokit.images.sources.products import Asset
@@ -81,7 +82,7 @@ def cube(
         `{band: rule}`, where the rule is the values that are cloud, or a function that is true
         for them. False says that you mean to keep the clouds.
     nodata : number, list or dict by band
-        RawImage values that mean "no data", beside the declared ones. False says that there are no
+        Stored values that mean "no data", beside the declared ones. False says that there are no
         others, whatever a value looks like.
     scale, offset : number or dict by band
         In place of the declared ones. A value is stored * scale + offset.
@@ -222,12 +223,14 @@ class Chunks:
         those shapes' positions. The shapes are in pixels, as (column, row)."""
         import shapely
 
-        rows, columns = self._edges
-        boxes = shapely.box(columns[:-1], rows[:-1, None], columns[1:], rows[1:, None])
-        shape, chunk = shapely.STRtree(boxes.ravel()).query(shapes, "intersects")
-        for number, members in sorted(pd.Series(shape).groupby(chunk).indices.items()):
-            i, j = divmod(int(number), boxes.shape[1])
-            yield (i, j), np.s_[rows[i] : rows[i + 1], columns[j] : columns[j + 1]], shape[members]
+        (rows, columns), tree = self._edges, shapely.STRtree(shapes)
+        strips = shapely.box(0, rows[:-1], columns[-1], rows[1:])
+        for i in np.unique(tree.query(strips)[0]).tolist():
+            boxes = shapely.box(columns[:-1], rows[i], columns[1:], rows[i + 1])
+            chunk, shape = tree.query(boxes, "intersects")
+            for j in np.unique(chunk).tolist():
+                window = slice(*rows[i : i + 2]), slice(*columns[j : j + 2])
+                yield (i, j), window, np.sort(shape[chunk == j])
 
     def key(self, band: int, step: int, at: tuple[int, int]) -> Key:
         return (self._arrays[band].name, step, *at)
@@ -239,11 +242,8 @@ class Chunks:
 
     def run(self, keys: Sequence[Key], take: Take, description: str) -> None:
         """Call `take` with each key's position and result, in any order, and keep no result."""
-        from dask.highlevelgraph import HighLevelGraph
-
-        below = HighLevelGraph.merge(*(array.__dask_graph__() for array in self._arrays))
         tasks, self._tasks = self._tasks, {}
-        _run(below.to_dict() | tasks, keys, take, description)
+        _run(_cull(self._arrays, tasks, keys), keys, take, description)
 
 
 def load(array: "xarray.DataArray", description: str) -> Floats:
@@ -252,7 +252,8 @@ def load(array: "xarray.DataArray", description: str) -> Floats:
     from dask.core import flatten
 
     out, parts = np.empty(array.shape, np.float32), slices_from_chunks(array.chunks)
-    graph, keys = dict(array.data.dask), list(flatten(array.data.__dask_keys__()))
+    keys = list(flatten(array.data.__dask_keys__()))
+    graph = _cull([array.data], {}, keys)
     _run(graph, keys, lambda k, block: np.copyto(out[parts[k]], block), description)
     return out
 
@@ -272,16 +273,40 @@ def _is_cube(source: Any) -> bool:
     ) and not any(grids.north_up(arrays.grid_of(variables[0], source, None, "The cube"))[1])
 
 
-def _run(graph: Graph, keys: Sequence[Key], take: Take, description: str) -> None:
-    """Compute what the keys need: on the Dask cluster if the user has started one, or else here."""
-    from dask.base import get_scheduler
+def _cull(collections: Sequence[Any], tasks: Graph, keys: Sequence[Key]) -> Graph:
+    """The tasks that the keys need. Dask's own `cull` would first list every blank chunk."""
     from dask.optimization import cull
 
-    graph, client = cull(graph, list(keys))[0], getattr(get_scheduler(), "__self__", None)
-    if keys and hasattr(client, "gather"):
-        _run_on_cluster(client, graph, keys, take, description)
-    elif keys:
-        _run_here(graph, keys, take, description)
+    layers = {name: layer for one in collections for name, layer in one.dask.layers.items()}
+    listed, bands = dict(tasks), list[Any]()
+    for layer in layers.values():
+        if isinstance(band := getattr(layer, "mapping", None), BandGraph):
+            bands.append(band)
+            layer = band.tasks
+        listed.update(layer)
+    return cull(ChainMap(listed, *bands), list(keys))[0]
+
+
+def _run(graph: Graph, keys: Sequence[Key], take: Take, description: str) -> None:
+    """Compute the keys: on the Dask cluster if the user has started one, or else here."""
+    from dask.base import get_scheduler
+
+    if not keys:
+        return
+    client: Any = getattr(get_scheduler(), "__self__", None)
+    if not hasattr(client, "gather"):
+        return _run_here(graph, keys, take, description)
+    from distributed import as_completed
+
+    positions = {key: k for k, key in enumerate(keys)}
+    futures = client.get(graph, list(keys), sync=False)
+    try:
+        for future in progress(as_completed(futures), description, len(keys)):
+            take(positions[future.key], future.result())
+            future.release()
+    finally:
+        with suppress(OSError):  # the cluster may be what failed
+            client.cancel(futures)
 
 
 def _run_here(graph: Graph, keys: Sequence[Key], take: Take, description: str) -> None:
@@ -303,19 +328,3 @@ def _run_here(graph: Graph, keys: Sequence[Key], take: Take, description: str) -
             pass
     finally:
         steps.close()  # type: ignore[attr-defined]
-
-
-def _run_on_cluster(
-    client: Any, graph: Graph, keys: Sequence[Key], take: Take, description: str
-) -> None:
-    from distributed import as_completed
-
-    positions = {key: k for k, key in enumerate(keys)}
-    futures = client.get(graph, list(keys), sync=False)
-    try:
-        for future in progress(as_completed(futures), description, len(keys)):
-            take(positions[future.key], future.result())
-            future.release()
-    finally:
-        with suppress(OSError):  # the cluster may be what failed
-            client.cancel(futures)

@@ -102,6 +102,7 @@ def holds(grid: "GeoBox", columns: Floats, rows: Floats) -> Mask:
     return (rows >= 0) & (rows < grid.height) & (columns >= 0) & (columns < grid.width)
 
 
+@lru_cache(2**14)
 def extent_of(grid: "GeoBox", other: "GeoBox") -> tuple[float, ...]:
     """The top, bottom, left and right of the other's ground, in this grid's pixels."""
     points = _CORNERS if grid.crs == other.crs else _LATTICE
@@ -155,10 +156,10 @@ def overlap(first: "GeoBox", second: "GeoBox") -> tuple[float, ...]:
 
 def neighbours(grids: "Sequence[GeoBox]") -> list[tuple[int, int]]:
     """The positions of the pairs of grids whose ground may overlap."""
-    if len(grids) < 10 or any(grid.crs != grids[0].crs for grid in grids):
+    if len(grids) < 10:
         return list(combinations(range(len(grids)), 2))
-    left, bottom, right, top = np.array([grid.extent.boundingbox.bbox for grid in grids]).T
-    meet = (bottom[:, None] < top) & (left[:, None] < right)
+    top, bottom, left, right = np.array([extent_of(grids[0], grid) for grid in grids]).T
+    meet = (top[:, None] < bottom) & (left[:, None] < right)
     return list(zip(*np.nonzero(np.triu(meet & meet.T, 1)), strict=True))
 
 

@@ -5,9 +5,10 @@ tiles under it. So a block is decoded once, however many chunks, bands or dates 
 odc-stac decodes it again for each, and would resample before the clouds are masked.
 """
 
+import math
 import uuid
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
 from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -214,6 +215,27 @@ def _chunks_under(grid: "GeoBox", chunks: Sizes, other: "GeoBox") -> Part:
     return grid[window], [(at, cell, *grids.intersect(window, cell)) for at, cell in cells.items()]
 
 
+class BandGraph(Mapping[Key, Any]):
+    """A band's tasks, one for each chunk. Only the chunks that a file reaches are kept in `tasks`.
+    A blank one is made when it is asked for, since scenes that lie far apart leave millions."""
+
+    def __init__(self, name: str, chunks: Sizes, dtype: np.dtype) -> None:
+        self.name, self.chunks, self.dtype = name, chunks, dtype
+        self.tasks: Graph = {}
+
+    def __len__(self) -> int:
+        return math.prod(map(len, self.chunks))
+
+    def __iter__(self) -> Iterator[Any]:
+        return product([self.name], *(range(len(sizes)) for sizes in self.chunks))
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, tuple) or key[:1] != (self.name,):
+            raise KeyError(key)
+        shape = [sizes[k] for sizes, k in zip(self.chunks, key[1:], strict=True)]
+        return self.tasks.get(key) or (partial(np.full, shape, np.nan, self.dtype),)
+
+
 class Mosaic:
     """Builds the graph of a cube's bands. `rule` is that of its cloud mask, if it has one."""
 
@@ -236,33 +258,29 @@ class Mosaic:
         import dask.array
         from dask.highlevelgraph import HighLevelGraph
 
-        chunks = ((1,) * len(self._tiles[bands[0]]), *self._chunks)
-        count = len(bands) * int(np.prod([len(sizes) for sizes in chunks]))
-        mend = "Make a cube for each region or period, or pass a coarser resolution."
-        within("chunks in a cube", count, 2000 * count, mend)
-        graphs = {band: self._band(band, f"cube-{k}-{self._token}") for k, band in enumerate(bands)}
-        name = f"tiles-{self._token}"
+        self._check_size(Counter(x.grid for b in bands for step in self._tiles[b] for x in step))
+        graphs = [self._band(band, f"cube-{k}-{self._token}") for k, band in enumerate(bands)]
+        name, arrays = f"tiles-{self._token}", {}
         base = HighLevelGraph.from_collections(name, self._shared, list(self._stacks.values()))
-        return {
-            band: dask.array.Array(
-                HighLevelGraph({**base.layers, key: graph}, {**base.dependencies, key: {name}}),
-                key,
-                chunks,
-                meta=np.empty((0, 0, 0), dtype),
-            )
-            for band, (key, graph, dtype) in graphs.items()
-        }
+        for band, own in zip(bands, graphs, strict=True):
+            layers = {**base.layers, own.name: own}
+            graph = HighLevelGraph(layers, {**base.dependencies, own.name: {name}})
+            meta = np.empty((0, 0, 0), own.dtype)
+            arrays[band] = dask.array.Array(graph, own.name, own.chunks, meta=meta)
+        return arrays
 
-    def _band(self, band: str, name: str) -> tuple[str, Graph, np.dtype]:
+    def _check_size(self, sources: "Counter[GeoBox]") -> None:
+        """Refuse too many chunks. The ground between the files costs only its coordinates."""
+        planes = sum(n * grids.overlap(self._grid, source)[0] for source, n in sources.items())
+        count = round(planes * math.prod(map(len, self._chunks)))
+        mend = "Make a cube for each region or period, or pass a coarser resolution."
+        within("chunks in a cube", count, 2000 * count + 40 * sum(self._grid.shape.yx), mend)
+
+    def _band(self, band: str, name: str) -> BandGraph:
         steps = self._tiles[band]
         dtype = np.result_type(*{encoding.float_type(x.dtype) for tiles in steps for x in tiles})
-        empty = {
-            (i, j): (partial(np.full, (1, height, width), np.nan, dtype),)
-            for (i, height), (j, width) in product(*map(enumerate, self._chunks))
-        }
-        graph: Graph = {}
+        graph = BandGraph(name, ((1,) * len(steps), *self._chunks), dtype)
         for step, layers in enumerate(steps):
-            graph.update({(name, step, *at): task for at, task in empty.items()})
             under, targets = defaultdict(list), {}
             for layer in layers:
                 masks = self._masks_for(layer, step)
@@ -271,8 +289,9 @@ class Mosaic:
                     under[at].append((patch, reads, masks and self._mask(masks, patch.grid)))
             for at, parts in under.items():
                 patches, tiles, hidden = map(list, zip(*parts, strict=True))
-                graph[name, step, *at] = (partial(_make_chunk, targets[at], patches), tiles, hidden)
-        return name, graph, dtype
+                make = partial(_make_chunk, targets[at], patches)
+                graph.tasks[name, step, *at] = (make, tiles, hidden)
+        return graph
 
     def _chunks_over(self, source: "GeoBox", chunks: Sizes) -> list[tuple[Any, "GeoBox", Part]]:
         """For each of the cube's chunks over a file: its position, its grid and the file's part."""
