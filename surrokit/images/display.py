@@ -144,11 +144,8 @@ class Outlines:
                 "south and north. Check the coordinates and their CRS."
             )
         causes = {"Without coordinates": missing, "Too near a pole for this map": polar}
-        notes = [
-            f"{cause}, and so not drawn: {places.table.where(rows)}."
-            for cause, rows in causes.items()
-            if rows.any()
-        ]
+        lost = {cause: places.table.where(rows) for cause, rows in causes.items() if rows.any()}
+        notes = [f"{cause}, and so not drawn: {where}." for cause, where in lost.items()]
         along = unwrap_longitudes(np.where(missing | polar, np.nan, east))
         centres = np.column_stack(to_world(along, north))
         if places.shapes is None:
@@ -227,7 +224,7 @@ class Backdrop:
         self._cube, self._grid, self._bands = chunks.dataset, chunks.grid, chunks.bands
         self._times, self._eight_bit = chunks.times, chunks.eight_bit
         self.ranges: dict[str, tuple[float, float]] = {}
-        self.looks = _looks(chunks.bands, chunks.common_names)
+        self.looks = _looks(chunks)
         self.dates = _date_labels(chunks.times)
         self._places, self.covered, self.notes = places, places.lie_in(self._grid), []
         if (outside := np.isfinite(places.x + places.y) & ~self.covered).any():
@@ -255,7 +252,8 @@ class Backdrop:
             steps = np.unique(np.linspace(last, 0, min(count, last + 1)).round().astype(int))
         else:
             steps = np.array([self.dates.index(date)])
-        values, grid = self._read(bands, steps, window, stride)
+        values = self._read(bands, steps, window, stride)
+        grid = self._grid[window].zoom_out(stride).crop(values.shape[2:])
         values = normalised_difference(*values)[None] if len(bands) == 2 else values
         values = median_of_dates(values.swapaxes(0, 1))
         low, high = self._range(look, values)
@@ -282,18 +280,14 @@ class Backdrop:
         table = pd.DataFrame(values, self._times.sort_values(), [*bands, *indices])
         return table[[*indices] or bands]
 
-    def _read(
-        self, bands: Sequence[int], steps: Ints, window: Window, stride: int
-    ) -> "tuple[Floats, GeoBox]":
+    def _read(self, bands: Sequence[int], steps: Ints, window: Window, stride: int) -> Floats:
         """Read the middle pixel of each square of `stride`, by band, date, row and column."""
         y, x = (slice(s.start + min(stride, s.stop - s.start) // 2, s.stop, stride) for s in window)
         part = self._cube[[self._bands[band] for band in bands]].isel(time=steps, y=y, x=x)
-        values = load(part.to_array(), "Reading the imagery")
-        return values, self._grid[window].zoom_out(stride).crop(values.shape[2:])
+        return load(part.to_array(), "Reading the imagery")
 
     def _range(self, look: str, values: Floats) -> tuple[float, float]:
-        """The values of black and white. The first picture's are kept, so that others compare with
-        it."""
+        """The values of black and white. The first picture's are kept, so that others compare."""
         seen = values[np.isfinite(values)]
         if look not in self.ranges:
             if not seen.size:
@@ -305,8 +299,9 @@ class Backdrop:
         return self.ranges[look]
 
 
-def _looks(bands: list[str], common_names: list[str | None]) -> dict[str, Sequence[int]]:
-    meanings = [common or band for band, common in zip(bands, common_names, strict=True)]
+def _looks(chunks: Chunks) -> dict[str, Sequence[int]]:
+    bands = chunks.bands
+    meanings = [common or band for band, common in zip(bands, chunks.common_names, strict=True)]
     looks: dict[str, Sequence[int]] = {}
     if colours := names.colour_bands(meanings):
         looks["True colour"] = colours
@@ -317,7 +312,7 @@ def _looks(bands: list[str], common_names: list[str | None]) -> dict[str, Sequen
         looks["NDVI"] = [own["ndvi"]]
     else:
         with suppress(DataError):
-            looks["NDVI"] = index_bands("ndvi", bands, common_names)["ndvi"]
+            looks["NDVI"] = index_bands("ndvi", chunks)["ndvi"]
     return looks | {band: [k] for k, band in enumerate(bands) if k != own.get("ndvi")}
 
 

@@ -142,10 +142,9 @@ class Backbone(Embedder):
         batch = int(np.clip(_BATCH_PIXELS // np.prod(network.preprocessing.crop), *_BATCH_IMAGES))
         on_gpu, workers = device.type != "cpu", min(threads, MOST_THREADS)
         workers = 1 if on_gpu or -(-len(images) // batch) < 2 * workers else workers
+        embed = partial(network.embed, device, threads // workers)
         try:
-            yield Job(
-                partial(network.embed, device, threads // workers), key, batch, workers, on_gpu
-            )
+            yield Job(embed, key, batch, workers, on_gpu)
         finally:
             torch.set_num_threads(threads)
 
@@ -164,16 +163,14 @@ class Backbone(Embedder):
             module, steps = load(model, self.weights, self.preprocessing, size)
             bands = self._choose_bands(images, len(steps.mean))
             return network.Network(model, module, steps, bands, len(bands) == 3, white)
-        own = network.copy_module(model, self.weights)
-        colours = network.timm_colours(own)
+        own = network.Vectors(network.copy_module(model, self.weights))
+        colours = network.timm_colours(own[0])
         bands = self._choose_bands(images, 3 if colours else None)
         usual = colours or {"mean": 0, "std": 1}
         moments = usual if self.preprocessing is None else self.preprocessing
         shape = images._first[0].values.shape[:2]
         steps = network.make_preprocessing(moments, len(bands), size, None, shape, "bilinear")
-        return network.Network(
-            "The module", network.Vectors(own), steps, bands, bool(colours), white
-        )
+        return network.Network("The module", own, steps, bands, bool(colours), white)
 
     def _check_model(self) -> "str | nn.Module":
         require("torchvision", "images")

@@ -69,7 +69,7 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
     def _embed(self, given: ImagesLike) -> Embedded:
         out, gaps, levels = np.empty((0, 0), np.float32), list[float](), list[Level]()
         with collect(), self._start(images := as_images(given)) as job:
-            cache = None if self.cache is None else _Cache(self.cache, job.key)
+            cache = None if self.cache is None else _cache_folder(self.cache, job.key)
             batches = [images[i : i + job.batch] for i in range(0, len(images), job.batch)]
             task, step = partial(_embed_batch, job, cache), f"Embedding, {job.batch} images a step"
             for block in run_all(task, batches, step, job.workers, job.on_gpu):
@@ -99,13 +99,13 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
 
 
 def _embed_batch(
-    job: Job, cache: "_Cache | None", batch: Images
+    job: Job, cache: Path | None, batch: Images
 ) -> tuple[Floats, list[float], list[Level], list[Caution]]:
     """A batch's features, gaps and levels, and the cautions that a worker could not raise."""
     features, gaps, levels = [], list[float](), list[Level]()
     with collect(quiet=True) as cautions:
         for group in _memory_groups(batch):
-            features.append(job.embed(group) if cache is None else cache.embed(job, group))
+            features.append(job.embed(group) if cache is None else _embed_cached(job, cache, group))
             gaps += [np.count_nonzero(np.isnan(image)) / image.size for image in group]
             # Eight-bit images cannot differ in scale, so one speaks for all.
             probed = group[:1] if batch._format.eight_bit else group
@@ -136,54 +136,52 @@ def digest(*parts: object) -> str:
     return hashed.hexdigest()[:32]
 
 
-class _Cache:
-    """Features on disk, in a file for each image, so that an interrupted run resumes.
+def _cache_folder(cache: FilePath, key: str) -> Path:
+    folder = Path(cache).expanduser() / key
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise DataError(
+            f"cache={os.fspath(cache)!r} cannot be used as a folder: {error.strerror}."
+        ) from error
+    return folder
+
+
+def _embed_cached(job: Job, folder: Path, images: Sequence[Floats]) -> Floats:
+    """Embed the images that have no file in the folder yet, so that an interrupted run resumes.
 
     The key is the pixels themselves: a renamed file is found, and an edited one is not. An entry is
     float32 values and their SHA-256, which rejects what a power cut or a partial copy leaves.
     """
+    entries = [folder / name[:2] / name[2:] for name in map(digest, images)]
+    rows: list[Any] = [_read_entry(entry) for entry in entries]
+    if new := [i for i, row in enumerate(rows) if row is None]:
+        for i, row in zip(new, job.embed([images[i] for i in new]), strict=True):
+            _write_entry(entries[i], row.astype("<f4").tobytes())
+            rows[i] = row
+    return np.stack(rows)
 
-    def __init__(self, folder: FilePath, key: str) -> None:
-        self._folder = Path(folder).expanduser() / key
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
+
+def _read_entry(entry: Path) -> Floats | None:
+    try:
+        content = entry.read_bytes()
+    except OSError:
+        return None
+    values, checksum = content[:-_CHECKSUM_BYTES], content[-_CHECKSUM_BYTES:]
+    return np.frombuffer(values, "<f4") if hashlib.sha256(values).digest() == checksum else None
+
+
+def _write_entry(entry: Path, values: bytes) -> None:
+    try:
+        entry.parent.mkdir(exist_ok=True)
+        write_atomically(entry, values + hashlib.sha256(values).digest())
+    except OSError as error:
+        # Windows cannot replace an entry that another thread, with the same image, has open.
+        if not os.path.exists(entry):
             raise DataError(
-                f"cache={os.fspath(folder)!r} cannot be used as a folder: {error.strerror}."
+                f"The cache {str(entry.parents[2])!r} cannot be written: {error.strerror}. "
+                "Give another folder as cache, or leave it out."
             ) from error
-
-    def embed(self, job: Job, images: Sequence[Floats]) -> Floats:
-        entries = [self._folder / name[:2] / name[2:] for name in map(digest, images)]
-        rows: list[Any] = [self._read(entry) for entry in entries]
-        if new := [i for i, row in enumerate(rows) if row is None]:
-            for i, row in zip(new, job.embed([images[i] for i in new]), strict=True):
-                self._write(entries[i], row)
-                rows[i] = row
-        return np.stack(rows)
-
-    @staticmethod
-    def _read(entry: Path) -> Floats | None:
-        try:
-            content = entry.read_bytes()
-        except OSError:
-            return None
-        values, checksum = content[:-_CHECKSUM_BYTES], content[-_CHECKSUM_BYTES:]
-        whole = hashlib.sha256(values).digest() == checksum
-        return np.frombuffer(values, "<f4") if whole else None
-
-    @staticmethod
-    def _write(entry: Path, embedding: Floats) -> None:
-        values = embedding.astype("<f4").tobytes()
-        try:
-            entry.parent.mkdir(exist_ok=True)
-            write_atomically(entry, values + hashlib.sha256(values).digest())
-        except OSError as error:
-            # Windows cannot replace an entry that another thread, with the same image, has open.
-            if not os.path.exists(entry):
-                raise DataError(
-                    f"The cache {str(entry.parents[2])!r} cannot be written: {error.strerror}. "
-                    "Give another folder as cache, or leave it out."
-                ) from error
 
 
 def embed_with(embedder: Transformer, images: Images) -> Embedded:

@@ -117,13 +117,10 @@ class Mosaiks(Embedder):
         size = whole_number("patch_size", self.patch_size, 1)
         whole_number("stride", self.stride, 1)
         rng = np.random.default_rng(whole_number("seed", self.seed, 0))
-        source = as_images(images)
-        needed = 8 * count * (len(source) + _STRIP)
-        within("features", 2 * count, needed, "Ask for fewer features.")
-        values = source._format.bands * size**2
-        needed = 24 * values * (values + _SAMPLED_PATCHES)
-        within("values in a patch", values, needed, "Use fewer bands, or a smaller patch_size.")
         with collect():
+            source = as_images(images)
+            needed = 8 * count * (len(source) + _STRIP)
+            within("features", 2 * count, needed, "Ask for fewer features.")
             patches = _sample_patches(source, size, rng)
 
         spread = patches.std(axis=(0, 2, 3), keepdims=True)
@@ -198,6 +195,8 @@ def _find_gpu(name: str | None) -> "torch.device | None":
 
 def _sample_patches(images: Images, size: int, rng: np.random.Generator) -> Floats:
     """Patches without missing data, of shape (patches, bands, size, size)."""
+    values, mend = images._format.bands * size**2, "Use fewer bands, or a smaller patch_size."
+    within("values in a patch", values, 24 * values * (values + _SAMPLED_PATCHES), mend)
     quota = -(-_SAMPLED_PATCHES // min(len(images), _SAMPLED_IMAGES))
     drawn = []
     for image in images[rng.permutation(len(images))]:
@@ -207,9 +206,7 @@ def _sample_patches(images: Images, size: int, rng: np.random.Generator) -> Floa
         if np.isnan(image).any():
             usable = ~sliding_window_view(_unusable_pixels(image), (size, size)).any(axis=(2, 3))
         if usable.any():
-            rows, columns = np.unravel_index(
-                rng.choice(np.flatnonzero(usable), quota), usable.shape
-            )
+            rows, columns = divmod(rng.choice(np.flatnonzero(usable), quota), usable.shape[1])
             drawn.append(sliding_window_view(image, (size, size), axis=(0, 1))[rows, columns])
         if len(drawn) == _SAMPLED_IMAGES:
             break
@@ -311,10 +308,7 @@ def _sums_on_gpu(weights: Floats, device: "torch.device") -> Callable[[Floats], 
 
 
 def _mean_responses(
-    weights: Floats,
-    gpu: "torch.device | None",
-    strips: Callable[[Floats], Iterator[Floats]],
-    images: Sequence[Floats],
+    weights: Floats, gpu: "torch.device | None", strips: Callable, images: Sequence[Floats]
 ) -> Floats:
     """The means of ReLU(z) and ReLU(-z). They are (|z| + z) / 2 and (|z| - z) / 2, and the mean of
     z needs only the mean patch, so one pass over the responses gives both."""

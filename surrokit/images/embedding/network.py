@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import torch
@@ -23,6 +24,7 @@ from surrokit.core.runtime.progress import GPU_LOCK
 from surrokit.core.types import Floats
 
 Sides = tuple[int, ...]
+Mode = Literal["bilinear", "bicubic"]
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Preprocessing:
     std: tuple[float, ...]
     resize: Sides | None
     crop: Sides
-    interpolation: str
+    interpolation: Mode
 
     def __call__(self, image: torch.Tensor) -> torch.Tensor:
         mean, std = self._moments
@@ -58,7 +60,7 @@ class Preprocessing:
 
 
 def make_preprocessing(
-    given: object, bands: int, size: int | None, resize: Sides | None, crop: Sides, mode: str
+    given: object, bands: int, size: int | None, resize: Sides | None, crop: Sides, mode: Mode
 ) -> Preprocessing:
     """Check `given`, a mean and a std. The user's `size` takes the place of `resize` and `crop`."""
     refusal = DataError(

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 import torch
@@ -17,10 +18,12 @@ _KEPT_BYTES = 2**30
 
 
 class PixelInputs:
-    def __init__(self, images: Images, trunk: str | Backbone) -> None:
+    """Batches of prepared images, and the trunk that learns from them."""
+
+    def __init__(self, images: Images, trunk: Literal["convolutional"] | Backbone) -> None:
         self._images = images
         self._prepare: Callable[[Floats], torch.Tensor]
-        if isinstance(trunk, str):  # "convolutional"
+        if isinstance(trunk, str):
             self.learning_rate, self._network = 3e-3, None
             self._prepare = _fit_standardiser(images)
         else:

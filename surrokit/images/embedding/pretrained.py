@@ -12,7 +12,7 @@ import socket
 import warnings
 from collections import OrderedDict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -230,7 +230,7 @@ def _from_timm(name: str, folder: Path, preprocessing: object, size: int | None)
         resize = resize[:1]
     if preprocessing is None:
         preprocessing = {key: published[key] for key in ("mean", "std")}
-    mode = "bilinear" if published["interpolation"] == "bilinear" else "bicubic"
+    mode: network.Mode = "bilinear" if published["interpolation"] == "bilinear" else "bicubic"
     return module, make_preprocessing(preprocessing, bands, size, resize, tuple(crop), mode)
 
 
@@ -331,7 +331,7 @@ def _processor_steps(
         resize = (int(resize[0] / published["crop_pct"]),)
     else:
         resize = resize[0], resize[-1]
-    mode = "bilinear" if published.get("resample") == _PILLOW_BILINEAR else "bicubic"
+    mode: network.Mode = "bilinear" if published.get("resample") == _PILLOW_BILINEAR else "bicubic"
     return make_preprocessing(preprocessing, bands, size, resize, (crop[0], crop[-1]), mode)
 
 
@@ -339,16 +339,13 @@ def _processor_steps(
 def _quiet_transformers() -> Iterator[Any]:
     """The library, without progress bars or the report of a classifier's unused weights."""
     logging = (library := require("transformers", "transformers")).logging
-    verbosity, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
-    logging.set_verbosity_error()
-    if bars:
-        logging.disable_progress_bar()
-    try:
+    with ExitStack() as undo:
+        undo.callback(logging.set_verbosity, logging.get_verbosity())
+        logging.set_verbosity_error()
+        if logging.is_progress_bar_enabled():
+            undo.callback(logging.enable_progress_bar)
+            logging.disable_progress_bar()
         yield library
-    finally:
-        logging.set_verbosity(verbosity)
-        if bars:
-            logging.enable_progress_bar()
 
 
 class _MeanPooling(nn.Module):

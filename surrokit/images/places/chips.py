@@ -90,9 +90,8 @@ class Chips(Images):
         return self.status["status"].isin(["ok", "partial"]).to_numpy()
 
     def __repr__(self) -> str:
-        counts = ", ".join(
-            f"{n:,} {name}" for name, n in self.status.value_counts("status").items()
-        )
+        tally = self.status.value_counts("status")
+        counts = ", ".join(f"{n:,} {name}" for name, n in tally.items())
         return f"<{counted(len(self), 'chip')} of {self._size} by {self._size} pixels: {counts}>"
 
     def __getstate__(self) -> dict[str, object]:
@@ -176,12 +175,12 @@ def chips(
             chunks = Chunks(opened.dataset[opened.bands[0]].rename(time="band"))
         check_size(size, size, len(chunks.bands))
         steps, _ = steps_of(located.table, chunks.times, None, start, end)
-        windows = _windows(chunks.grid, located, size)
-        inside = np.isin(np.arange(len(located)), list(windows))
+        inside, windows = _windows(chunks.grid, located, size)
         swapped = located.check_inside(inside, chunks.grid)
-        _check_pixel_sizes(chunks.grid, list(windows.values()))
-        cut = _cut(chunks, list(windows.values()), steps[inside] >= 0, size)
-        pixels, status = _assess(cut, windows, chunks.grid, located, mask)
+        _check_pixel_sizes(chunks.grid, windows)
+        cut = _cut(chunks, windows, steps[inside] >= 0, size)
+        by_place = dict(zip(np.flatnonzero(inside).tolist(), windows, strict=True))
+        pixels, status = _assess(cut, by_place, chunks.grid, located, mask)
         causes = {"outside the rasters": ~inside, "in nodata": status["status"] == "nodata"}
         if found := located.name_rows(causes):
             issue(caution("places-without-chips", places=" and ".join(found), swapped=swapped))
@@ -194,16 +193,14 @@ def chips(
     return made
 
 
-def _windows(grid: "GeoBox", places: Places, size: int) -> dict[int, Window]:
-    """The window of each point that lies in the grid, and of each polygon whose chip touches it."""
+def _windows(grid: "GeoBox", places: Places, size: int) -> tuple[Mask, list[Window]]:
+    """Which are points in the grid or polygons whose chips touch it, and those places' windows."""
     columns, rows = np.floor(grids.locate(grid, places.x, places.y, places.crs))
     corners = np.column_stack([rows, columns]) - size // 2
     touching = ((corners > -size) & (corners < grid.shape.yx)).all(axis=1)
-    inside = np.flatnonzero(grids.holds(grid, columns, rows) | (touching & places.is_area))
-    return {
-        int(place): (slice(top, top + size), slice(left, left + size))
-        for place, (top, left) in zip(inside, corners[inside].astype(int).tolist(), strict=True)
-    }
+    inside = grids.holds(grid, columns, rows) | (touching & places.is_area)
+    starts = corners[inside].astype(int).tolist()
+    return inside, [np.s_[i : i + size, j : j + size] for i, j in starts]
 
 
 def _check_pixel_sizes(grid: "GeoBox", windows: Sequence[Window]) -> None:
@@ -318,5 +315,5 @@ def _valid_share(missing: Mask, plot: Mask | None, masked: bool) -> float:
     at_place = missing[:, middle, middle] if plot is None else missing[:, plot]
     if at_place.all():
         return 0.0
-    counted = at_place if masked and plot is not None else missing
-    return float(1 - counted.any(axis=0).mean()) or float(1 - counted.mean())
+    gaps = at_place if masked and plot is not None else missing
+    return float(1 - gaps.any(axis=0).mean()) or float(1 - gaps.mean())

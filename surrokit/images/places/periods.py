@@ -43,9 +43,7 @@ def steps_of(
     if (backwards := last < first).any() and start is not None and end is not None:
         raise DataError(f"end comes before start in {table.where(backwards)}. Swap them.")
     # Many places share a range, so the work is done once for each.
-    ranges, span = np.unique(
-        np.column_stack([first, last]).astype(int), axis=0, return_inverse=True
-    )
+    ranges, span = np.unique(np.c_[first, last].astype(int), axis=0, return_inverse=True)
     first, last = ranges.T.astype("M8[D]")[:, :, None]
     inside = (days >= first) & (days <= last)
     if not inside.any():

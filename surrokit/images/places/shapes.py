@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.inputs.table import Table, coordinates, refuse_other_order
+from surrokit.core.runtime.cautions import attach, collect
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.extras import require
 from surrokit.core.types import Floats, Ints, Mask, TableLike
@@ -59,9 +60,11 @@ def centres(
        longitude  latitude
     0       75.0     30.01
     """
-    located = read_places(places, longitude, latitude, crs, gaps=True)
+    with collect() as cautions:
+        located = read_places(places, longitude, latitude, crs, gaps=True)
     east, north = located.degrees()
-    return pd.DataFrame({"longitude": east, "latitude": north}, located.table.index)
+    frame = pd.DataFrame({"longitude": east, "latitude": north}, located.table.index)
+    return attach(frame, cautions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,16 +115,15 @@ class Places:
             shapes = self.densify(shapes)
         corners, owner = shapely.get_coordinates(shapes, return_index=True)
         x, y = project(self.crs, grid.crs, corners[:, 0], corners[:, 1])
-        if (
-            as_crs(grid.crs).geographic and not as_crs(self.crs).geographic
-        ):  # a shape may cross 180 degrees
+        in_degrees = as_crs(grid.crs).geographic
+        if in_degrees and not as_crs(self.crs).geographic:  # a shape may cross 180 degrees
             first = x[np.searchsorted(owner, owner)]
             x = x + 360 * np.round((first - x) / 360)
         # A polygon's corners must stay together, where a point is simply brought onto the grid.
         moved = np.where(areas[owner], grid.wld2pix(x, y), grids.locate(grid, x, y, grid.crs)).T
         shapes = shapely.set_coordinates(shapes.copy(), np.nan_to_num(moved))
         shapes[owner[np.isnan(moved).any(axis=1)]] = None
-        if as_crs(grid.crs).geographic and areas.any():
+        if in_degrees and areas.any():
             shapes[areas] = _round_the_world(shapes[areas], grid)
         return shapes
 
@@ -247,9 +249,7 @@ def _as_table(places: object) -> object:
     if isinstance(places, dict) and "type" in places:  # GeoJSON that was loaded with json
         return require("geopandas", "geo").read_file(io.BytesIO(json.dumps(places).encode()))
     shapes = places if isinstance(places, list | tuple | np.ndarray) else [places]
-    if len(shapes) and all(
-        hasattr(shape, "geom_type") and hasattr(shape, "wkb") for shape in shapes
-    ):
+    if len(shapes) and all(hasattr(x, "geom_type") and hasattr(x, "wkb") for x in shapes):
         return pd.DataFrame({"geometry": list(shapes)})
     return places
 
@@ -342,14 +342,14 @@ def _check_shapes(shapes: np.ndarray, table: Table, crs: "CRS") -> np.ndarray:
     if crs.geographic and wrong.any():
         first = wrong.argmax()
         swapped = max(abs(west[first]), abs(east[first])) <= 90 and abs(south[first]) <= 360
+        mend = (
+            "Longitude and latitude seem to be swapped: longitude (x) comes first."
+            if swapped
+            else "They seem to be projected: state their true CRS with "
+            "places.set_crs(..., allow_override=True)."
+        )
         raise DataError(
             f"The places' CRS is in degrees, but {table.where(wrong)} have coordinates such as "
-            f"({west[first]:.7g}, {south[first]:.7g}). "
-            + (
-                "Longitude and latitude seem to be swapped: longitude (x) comes first."
-                if swapped
-                else "They seem to be projected: state their true CRS with "
-                "places.set_crs(..., allow_override=True)."
-            )
+            f"({west[first]:.7g}, {south[first]:.7g}). {mend}"
         )
     return shapes

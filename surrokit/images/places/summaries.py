@@ -1,16 +1,15 @@
 """`sk.images.summaries`: zonal statistics across dates, from sums that merge across chunks."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_list_like
 
 from surrokit.core.runtime.cautions import attach, caution, collect, issue
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError, as_list, listing
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.limits import within
 from surrokit.core.types import Floats, Ints
@@ -21,7 +20,11 @@ from surrokit.images.sources.grids import Window
 from surrokit.images.sources.names import find_band
 from surrokit.images.sources.products import Asset
 
-Indices: TypeAlias = str | Sequence[str] | Mapping[str, tuple[str, str]]
+Index: TypeAlias = Literal["ndvi", "nbr", "ndmi", "ndwi", "ndbi"]
+Indices: TypeAlias = Index | Sequence[Index] | Mapping[str, tuple[str, str]]
+Pairs: TypeAlias = dict[str, tuple[int, int]]  # by index, the positions of its two bands
+# For each place and pixel, by place: the place, the pixel along the chunk's rows, and its share.
+Cover: TypeAlias = tuple[Ints, Ints, Floats]
 
 _INDICES = {
     "ndvi": ("nir", "red"),
@@ -31,7 +34,7 @@ _INDICES = {
     "ndbi": ("swir16", "nir"),
 }
 _PLAIN = ("mean", "std", "min", "max", "sum", "count", "median")
-_SPELLINGS = {"stdev": "std", "sd": "std"}
+_STD = ("std", "stdev", "sd")
 # Places are taken in batches that hold about this many values, or partial sums, at once.
 _HELD_VALUES = 2e7
 # A smaller share is the rounding of an edge that runs along the pixel's side.
@@ -111,19 +114,14 @@ def summaries(
     names = _read_statistics(statistics)
     with collect() as cautions:
         located, chunks = read_places(places, longitude, latitude, crs), Chunks(cube)
-        pairs = index_bands(indices, chunks.bands, chunks.common_names)
+        pairs = index_bands(indices, chunks)
         steps, count = steps_of(located.table, chunks.times, every, start, end)
         table = _summarise(chunks, located, pairs, names, steps, count)
     return attach(table, cautions)
 
 
 def _summarise(
-    chunks: Chunks,
-    places: Places,
-    pairs: dict[str, tuple[int, int]],
-    names: list[str],
-    steps: Ints,
-    count: int,
+    chunks: Chunks, places: Places, pairs: Pairs, names: list[str], steps: Ints, count: int
 ) -> pd.DataFrame:
     """The table of statistics. `steps` has each place's step at each date, out of `count`."""
     import shapely
@@ -139,7 +137,8 @@ def _summarise(
     out = np.empty((len(places), len(bands), len(names), count))
     seen, dated = np.zeros(len(places), dtype=bool), steps.max(axis=1) >= 0
     for batch in _batches(shapes, steps, len(bands), any(map(_quantile_level, names))):
-        parts = _sum_chunks(chunks, shapes[batch], steps[batch], count, [*pairs.values()], names)
+        slots = np.where(steps[batch] >= 0, count * np.c_[: len(batch)] + steps[batch], -1)
+        parts = _sum_chunks(chunks, shapes[batch], slots, partial(_sum_chunk, pairs, names))
         for b in range(len(bands)):
             merged = _merge([part[b] for part in parts], len(batch) * count, names)
             seen[batch] |= merged["count"].reshape(-1, count).any(axis=1)
@@ -158,10 +157,8 @@ def _summarise(
 
 
 def _read_statistics(statistics: str | Iterable[str]) -> list[str]:
-    given: list = list(statistics) if is_list_like(statistics) else [statistics]
-    known = [
-        isinstance(s, str) and (s in (*_PLAIN, *_SPELLINGS) or _quantile_level(s)) for s in given
-    ]
+    given = as_list(statistics)
+    known = (isinstance(s, str) and (s in _PLAIN + _STD or _quantile_level(s)) for s in given)
     if not given or not all(known) or len(set(given)) < len(given):
         raise DataError(
             f"statistics must be some of {listing(_PLAIN, 9)} or percentiles such as 'p90', each "
@@ -176,27 +173,24 @@ def _quantile_level(statistic: str) -> float | None:
     return int(match[1]) / 100 if match else None
 
 
-def index_bands(
-    indices: Indices, bands: Sequence[str], common_names: Sequence[str | None]
-) -> dict[str, tuple[int, int]]:
+def index_bands(indices: Indices, chunks: Chunks) -> Pairs:
     """For each index, the positions of its two bands."""
+    bands = chunks.bands
     if not isinstance(indices, Mapping):
-        asked = [str(name).lower() for name in ([indices] if isinstance(indices, str) else indices)]
+        asked = [str(name).lower() for name in as_list(indices)]
         if unknown := [name for name in asked if name not in _INDICES]:
             raise DataError(
                 f"indices must be some of {listing(_INDICES)}; got {listing(unknown)}. For another "
                 "normalised difference, pass {name: (band, band)}."
             )
         indices = {name: _INDICES[name] for name in asked}
-    assets = [
-        Asset("", band, aliases=(common,) if common else ())
-        for band, common in zip(bands, common_names, strict=True)
-    ]
+    aliases = ((common,) if common else () for common in chunks.common_names)
+    assets = [Asset("", band, aliases=own) for band, own in zip(bands, aliases, strict=True)]
     positions = {}
     for name, pair in indices.items():
         if name in bands:
             raise DataError(f"The imagery already has a band {name!r}. Leave it out of indices.")
-        matches = [find_band(band, assets) for band in pair]
+        matches: list = [find_band(band, assets) for band in pair]
         if len(matches) != 2 or None in matches:
             raise DataError(
                 f"{name} needs the two bands {listing(pair)}, and the imagery has "
@@ -208,8 +202,7 @@ def index_bands(
 
 
 def normalised_difference(first: Floats, second: Floats) -> Floats:
-    """(a - b) / (a + b), with a gap where they differ in sign, as over dark water: it has no
-    bound."""
+    """(a - b) / (a + b). Where they differ in sign, as over dark water, it is unbounded: a gap."""
     total = first + second
     usable = (first * second >= 0) & (total != 0)
     return np.divide(first - second, total, out=np.full_like(total, np.nan), where=usable)
@@ -225,14 +218,6 @@ def _batches(shapes: np.ndarray, steps: Ints, bands: int, keeps_pixels: bool) ->
     yield from np.split(order, np.flatnonzero(np.diff(held)) + 1)
 
 
-class _Cover(NamedTuple):
-    """An entry for each place and pixel, by place. `pixel` counts along the chunk's rows."""
-
-    place: Ints
-    pixel: Ints
-    share: Floats
-
-
 class _Sums(NamedTuple):
     """One band, in groups of pixels that each belong to a `slot`: a place at a step in time.
 
@@ -245,31 +230,21 @@ class _Sums(NamedTuple):
     pixels: tuple[Ints, Floats, Floats] | None
 
 
-def _sum_chunks(
-    chunks: Chunks,
-    shapes: np.ndarray,
-    steps: Ints,
-    count: int,
-    pairs: list[tuple[int, int]],
-    statistics: Sequence[str],
-) -> list[list[_Sums]]:
-    """The sums of each band in each chunk that matters, in a fixed order that fixes the
-    rounding."""
+def _sum_chunks(chunks: Chunks, shapes: np.ndarray, slots: Ints, task: Callable) -> list[list]:
+    """Each band's sums in each chunk that matters, in a fixed order that fixes the rounding."""
     keys = []
     for at, window, places in chunks.under(shapes):
-        covered = chunks.add(partial(_cover, shapes[places], window))
-        slots = np.where(steps[places] >= 0, places[:, None] * count + steps[places], -1)
+        covered, own = chunks.add(partial(_cover, shapes[places], window)), slots[places]
         for k, dates in enumerate(chunks.steps):
-            if (slots[:, dates] >= 0).any():
+            if (own[:, dates] >= 0).any():
                 blocks = [chunks.key(band, k, at) for band in range(len(chunks.bands))]
-                task = partial(_sum_chunk, slots[:, dates], pairs, statistics)
-                keys.append(chunks.add(task, covered, blocks))
+                keys.append(chunks.add(partial(task, own[:, dates]), covered, blocks))
     parts: dict[int, list[_Sums]] = {}
     chunks.run(keys, parts.__setitem__, "Summarising")
     return [parts[k] for k in sorted(parts) if parts[k]]
 
 
-def _cover(shapes: np.ndarray, window: Window) -> _Cover:
+def _cover(shapes: np.ndarray, window: Window) -> Cover:
     """The pixels of a window that each shape covers, and their shares. A point has its own."""
     import shapely
 
@@ -283,15 +258,13 @@ def _cover(shapes: np.ndarray, window: Window) -> _Cover:
     parts = [(places[~is_area][owner][inside], pixels, np.ones(inside.sum()))]
     if is_area.any():
         # exactextract counts rows downwards from the top, where y is largest.
-        areas = shapely.transform(
-            shapes[is_area], lambda xy: (xy - (columns.start, rows.stop)) * (1, -1)
-        )
-        for place, (pixel, share) in zip(
-            places[is_area], _coverage(areas, height, width), strict=True
-        ):
+        origin = columns.start, rows.stop
+        areas = shapely.transform(shapes[is_area], lambda xy: (xy - origin) * (1, -1))
+        covers = _coverage(areas, height, width)
+        for place, (pixel, share) in zip(places[is_area], covers, strict=True):
             kept = share > min(_LEAST_SHARE, _LEAST_SHARE * share.sum())
             parts.append((np.full(kept.sum(), place), pixel[kept].astype(int), share[kept]))
-    return _Cover(*map(np.concatenate, zip(*parts, strict=True)))
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))  # type: ignore[return-value]
 
 
 def _coverage(areas: np.ndarray, height: int, width: int) -> Iterator[tuple[Ints, Floats]]:
@@ -315,19 +288,15 @@ def _coverage(areas: np.ndarray, height: int, width: int) -> Iterator[tuple[Ints
 
 
 def _sum_chunk(
-    slots: Ints,
-    pairs: list[tuple[int, int]],
-    statistics: Sequence[str],
-    cover: _Cover,
-    blocks: list[Floats],
+    pairs: Pairs, statistics: Sequence[str], slots: Ints, cover: Cover, blocks: list[Floats]
 ) -> list[_Sums]:
-    wanted = slots.max(axis=1)[cover.place] >= 0
-    place, pixel, share = cover.place[wanted], cover.pixel[wanted], cover.share[wanted]
+    wanted = slots.max(axis=1)[cover[0]] >= 0
+    place, pixel, share = (column[wanted] for column in cover)
     if not len(place):
         return []
     starts = np.flatnonzero(np.diff(place, prepend=-1))
     values = [block.reshape(len(block), -1).take(pixel, axis=1) for block in blocks]
-    values += [normalised_difference(values[first], values[second]) for first, second in pairs]
+    values += [normalised_difference(values[a], values[b]) for a, b in pairs.values()]
     slot = slots[place[starts]].T
     return [_sum_band(band, share, starts, slot, statistics) for band in values]
 
@@ -344,7 +313,7 @@ def _sum_band(
         "count": np.add.reduceat(weights, starts, axis=1),
         "sum": np.add.reduceat(weights * filled, starts, axis=1),
     }
-    if any(_SPELLINGS.get(name, name) == "std" for name in statistics):
+    if any(name in _STD for name in statistics):
         centred = filled - np.repeat(_ratio(sums["sum"], sums["count"], 0), sizes, axis=1)
         sums["squares"] = np.add.reduceat(weights * centred**2, starts, axis=1)
     for name, extreme in (("min", np.fmin), ("max", np.fmax)):
@@ -369,7 +338,7 @@ def _merge(parts: Sequence[_Sums], slots: int, statistics: Sequence[str]) -> dic
     if "squares" in sums:
         apart = _ratio(sums["sum"], sums["count"], 0.0) - np.nan_to_num(stats["mean"])[slot]
         squares = np.bincount(slot, sums["squares"] + sums["count"] * apart**2, slots).astype(float)
-        stats |= dict.fromkeys(("std", *_SPELLINGS), np.sqrt(_ratio(squares, count)))
+        stats |= dict.fromkeys(_STD, np.sqrt(_ratio(squares, count)))
     for name, extreme in (("min", np.fmin), ("max", np.fmax)):
         if name in sums:
             stats[name] = np.full(slots, np.nan)

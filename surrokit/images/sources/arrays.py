@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -77,31 +77,26 @@ def open_arrays(path: str) -> "xarray.Dataset":
     is_zarr = Path(path).is_dir() or path.rstrip("/").endswith(".zarr")
     require("zarr" if is_zarr else "netCDF4", "geo")
     options = {"engine": "zarr", "consolidated": False} if is_zarr else {"engine": "netcdf4"}
-    opening = partial(
-        xr.open_dataset, path, mask_and_scale=False, decode_timedelta=False, **options
-    )
+    opening = partial(xr.open_dataset, path, mask_and_scale=False, decode_timedelta=False)
     try:
         with suppress(ValueError):  # xarray refuses "months since"
-            return opening()
-        return opening(decode_times=False)
+            return opening(**options)
+        return opening(**options, decode_times=False)
     except (OSError, ValueError) as error:
         raise DataError(without_tokens(f"Cannot read {path!r}: {error}")) from error
 
 
-def read_stacks(
-    source: "xarray.Dataset | xarray.DataArray", crs: "CRS | None", name: str, costly: bool = False
-) -> list[Stack]:
+def read_stacks(source: Any, crs: "CRS | None", name: str, costly: bool = False) -> list[Stack]:
     """A stack for each band of each variable that lies on a map. `crs` serves if none is stated."""
     require("rioxarray", "geo")
-    arrays: list[Any] = (
-        list(source.data_vars.values()) if hasattr(source, "data_vars") else [source]
-    )
+    arrays = source.data_vars.values() if hasattr(source, "data_vars") else [source]
     mapped = [array for array in arrays if _axis(array, "y") and _axis(array, "x")]
     if not mapped:
         raise DataError(
             f"{name} has the dimensions {listing(source.dims)}, and needs two for the map. Rename "
             "them y and x, or latitude and longitude."
         )
+    stacks = []
     for array in mapped:
         inherit(cautions_of(array))
         if not array.size or array.dtype.kind not in "buif":
@@ -111,18 +106,11 @@ def read_stacks(
                 if empty
                 else f"The variable {array.name!r} holds {array.dtype}, not numbers. Drop it."
             )
-    # rioxarray's to_dataset("band") leaves what the file declares with the dataset.
-    mapped = [
-        array.assign_coords(band=array.name).assign_attrs(source.attrs).rename(None)
-        if isinstance(array.name, int | np.integer)
-        else array
-        for array in mapped
-    ]
-    return [
-        stack
-        for array in mapped
-        for stack in _split(array, grid_of(array, source, crs, name), name, costly)
-    ]
+        # rioxarray's to_dataset("band") leaves what the file declares with the dataset.
+        if isinstance(array.name, int | np.integer):
+            array = array.assign_coords(band=array.name).assign_attrs(source.attrs).rename(None)
+        stacks += _split(array, grid_of(array, source, crs, name), name, costly)
+    return stacks
 
 
 def caution_attributes(cautions: Sequence[Caution]) -> dict[str, str]:
@@ -135,7 +123,7 @@ def cautions_of(array: "xarray.DataArray") -> list[Caution]:
     return [Caution(*row) for row in json.loads(array.attrs.get("surrokit_cautions", "[]"))]
 
 
-def _axis(array: "xarray.DataArray", axis: str) -> Hashable | None:
+def _axis(array: "xarray.DataArray", axis: Literal["y", "x"]) -> Hashable | None:
     for dim in array.dims:
         marked = dim in array.coords and array[dim].attrs.get("axis") == axis.upper()
         if marked or str(dim).lower() in _AXES[axis]:
@@ -191,7 +179,7 @@ def _spacing(
 def _split(array: "xarray.DataArray", stored: "GeoBox", name: str, costly: bool) -> list[Stack]:
     y, x = _axis(array, "y"), _axis(array, "x")
     others = [dim for dim in array.dims if dim not in (y, x)]
-    time = next((dim for dim in others if _is_time(array, dim)), None)
+    time = next((d for d in others if str(d).lower() in _TIMES or array[d].dtype.kind == "M"), None)
     rest = [dim for dim in others if dim != time and array.sizes[dim] > 1]
     if len(rest) > 1:
         raise DataError(
@@ -225,15 +213,9 @@ def _split(array: "xarray.DataArray", stored: "GeoBox", name: str, costly: bool)
         if rest and title and rest[0] != "band":  # such as each band's months, after a groupby
             band = f"{title}_{array[rest[0]].values[k]}"
         planes = (data[..., k] if rest else data).transpose(2, 0, 1)
-        encoding = read_encoding(array, k, name)
-        stacks.append(
-            Stack(name, grid, flips, planes, costly, band, aliases, dates, encoding, classes)
-        )
+        described = band, aliases, dates, read_encoding(array, k, name), classes
+        stacks.append(Stack(name, grid, flips, planes, costly, *described))
     return stacks
-
-
-def _is_time(array: "xarray.DataArray", dim: Hashable) -> bool:
-    return str(dim).lower() in _TIMES or array[dim].dtype.kind == "M"
 
 
 def _dates(array: "xarray.DataArray", dim: Hashable) -> list[pd.Timestamp] | None:
@@ -241,15 +223,7 @@ def _dates(array: "xarray.DataArray", dim: Hashable) -> list[pd.Timestamp] | Non
     if index is None:
         return None
     if hasattr(index, "to_datetimeindex"):  # a climate model's calendar, which has a 30 February
-        days = [(pd.Timestamp(day.year, day.month, 1), day.day - 1, day.hour) for day in index]
-        return [
-            first
-            + pd.Timedelta(
-                days=min(n, first.days_in_month - 1),
-                hours=hour + max(n - 27, 0) * (first.month == 2),
-            )
-            for first, n, hour in days
-        ]
+        return [_real_day(day) for day in index]
     unit, since, origin = str(array[dim].attrs.get("units")).partition(" since ")
     if since and unit in ("months", "days", "hours", "seconds"):
         whole = [int(count) if unit == "months" else float(count) for count in index]
@@ -257,6 +231,13 @@ def _dates(array: "xarray.DataArray", dim: Hashable) -> list[pd.Timestamp] | Non
     if index.dtype.kind in "iuf" and (since or not index.isin(range(1900, 2200)).all()):
         return None
     return list(as_dates(pd.Series(index), f"The coordinate {dim!r}"))
+
+
+def _real_day(day: Any) -> pd.Timestamp:
+    """The nearest real day. February's last ones are kept apart by an hour each."""
+    first, n = pd.Timestamp(day.year, day.month, 1), day.day - 1
+    hours = day.hour + max(n - 27, 0) * (day.month == 2)
+    return first + pd.Timedelta(days=min(n, first.days_in_month - 1), hours=hours)
 
 
 def band_names(array: "xarray.DataArray", dim: Hashable | None) -> tuple[str, ...] | None:
@@ -284,9 +265,7 @@ def read_encoding(array: "xarray.DataArray", k: int, name: str = "") -> Encoding
         for many, single, plain in (("scales", "scale_factor", 1), ("offsets", "add_offset", 0))
     )
 
-    def as_unsigned(
-        value: float,
-    ) -> float:  # NetCDF's classic format writes unsigned ones as signed
+    def as_unsigned(value: float) -> float:  # NetCDF's classic format writes them as signed
         return float(value % 256**array.dtype.itemsize if unsigned and value < 0 else value)
 
     keys = ("_FillValue", "missing_value", "nodata")
@@ -300,9 +279,8 @@ def read_encoding(array: "xarray.DataArray", k: int, name: str = "") -> Encoding
         if finite and all(end.is_integer() for end in finite) and (scale == 1 or high - low > 2):
             valid = low, high
     nodata = tuple(as_unsigned(float(code)) for code in codes)
-    return Encoding(
-        products.true_scale(name, scale), offset, nodata, valid, attrs.get("fills") != "known"
-    )
+    checked = attrs.get("fills") != "known"
+    return Encoding(products.true_scale(name, scale), offset, nodata, valid, checked)
 
 
 def is_decoded(array: "xarray.DataArray") -> bool:

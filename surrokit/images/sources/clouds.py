@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -30,8 +30,7 @@ Clouds: TypeAlias = (
 MASK = "the cloud mask"
 
 
-@dataclass(frozen=True)
-class CloudMask:
+class CloudMask(NamedTuple):
     """A mask's layers, and the rule that is true where they hide a pixel. `source` is the band of
     the imagery that they come from, or None if the mask was given apart."""
 
@@ -43,14 +42,6 @@ class CloudMask:
 def product_mask(among: Sequence[Named]) -> str | None:
     """The band that is a known product's cloud mask, if one is."""
     return next(filter(None, (find_band(name, among) for name in CLOUD_RULES)), None)
-
-
-def mask_names(clouds: Clouds) -> list[str]:
-    """The names under which the imagery may hold the mask."""
-    if clouds is True:
-        return list(CLOUD_RULES)
-    asked = list(clouds) if isinstance(clouds, Mapping) else [clouds]
-    return [name for name in asked if isinstance(name, str)]
 
 
 def read_mask(clouds: Clouds, layers: Sequence[Layer]) -> CloudMask:

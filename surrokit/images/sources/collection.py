@@ -3,7 +3,7 @@
 import io
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -41,12 +41,12 @@ class RawImage:
 
     values: np.ndarray
     names: tuple[str, ...] | None = None
-    encodings: tuple[Encoding, ...] | None = None
+    encodings: tuple[Encoding, ...] = ()
     laid_out: bool = True
 
     @property
     def eight_bit(self) -> bool:
-        return encoding.is_eight_bit(self.values.dtype, *self.encodings or ())
+        return encoding.is_eight_bit(self.values.dtype, *self.encodings)
 
 
 class Format(NamedTuple):
@@ -183,7 +183,7 @@ class Images:
                 f"Cannot read {self._name(position)}: it must be a path, or numbers of shape "
                 f"(height, width, bands); got {type(item).__name__} of shape {values.shape}."
             )
-        rasters.check_size(values.size, 1, 1)
+        rasters.check_size(*values.shape)
         if values.ndim == 2:
             values = values[:, :, None]
         elif self._bands_first and not stored.laid_out:
@@ -201,8 +201,9 @@ class Images:
         """The first image and its name. The others must agree with it."""
         first = self._read_raw(0)
         if self._bands_first is None and not first.laid_out:
-            shapes = [np.shape(self._items[p]) for p in self._positions[:50]]
-            _refuse_bands_first([shape for shape in shapes if len(shape) == 3])
+            shapes = (np.shape(self._items[p]) for p in self._positions[:50])
+            if deep := [shape for shape in shapes if len(shape) == 3]:
+                _refuse_bands_first(deep)
         return first, self._name(0)
 
     @cached_property
@@ -249,9 +250,8 @@ def as_images(images: object) -> Images:
 
 def looks_like_images(value: Any) -> bool:
     """Whether this is images, rather than features or the names of columns."""
-    if isinstance(value, Images | os.PathLike) or getattr(value, "ndim", 0) >= 3:
-        return True
-    if hasattr(value, "data_vars"):
+    is_dataset = hasattr(value, "data_vars")
+    if is_dataset or isinstance(value, Images | os.PathLike) or getattr(value, "ndim", 0) >= 3:
         return True
     if isinstance(value, str) or getattr(value, "ndim", 1) != 1 or hasattr(value, "columns"):
         return False
@@ -298,8 +298,6 @@ def _factors(scale: object, count: int) -> Floats:
 
 def _refuse_bands_first(shapes: list[tuple[int, ...]]) -> None:
     """Refuse shapes that look like bands first: chips are mostly square, with few bands."""
-    if not shapes:
-        return
     first, height, width = shapes[0]
     varies = [len({shape[axis] for shape in shapes}) > 1 for axis in range(3)]
     square = height == width != first and (width > 13 or (width > 4 and first <= 13))
@@ -315,7 +313,7 @@ def _refuse_bands_first(shapes: list[tuple[int, ...]]) -> None:
 
 
 def _with_gaps(stored: RawImage) -> Floats:
-    encodings, dtype = stored.encodings or (), encoding.float_type(stored.values.dtype)
+    encodings, dtype = stored.encodings, encoding.float_type(stored.values.dtype)
     if len(set(encodings)) == 1:
         return encodings[0].with_gaps(stored.values, dtype)
     return np.dstack(
@@ -325,7 +323,7 @@ def _with_gaps(stored: RawImage) -> Floats:
 
 def _to_physical(stored: RawImage, first: RawImage, name: str) -> Floats:
     """The image in physical units, with NaN for its declared gaps and for sure fills."""
-    image, encodings = _with_gaps(stored), stored.encodings or ()
+    image, encodings = _with_gaps(stored), stored.encodings
     if stored.values.dtype.kind == "f" and np.isinf(image).any():
         raise DataError(f"There are infinite values in {name}. Use NaN for no data.")
     # In eight bits, only a black collar can be told from a value.
@@ -366,11 +364,11 @@ def _read_file(path: Path) -> RawImage:
         with rasters.open_dataset(path) as dataset:
             pages = dataset.subdatasets if dataset.driver == "GTiff" else []
             return _read_pages(pages) if len(pages) > 1 else _read_dataset(dataset)
-    pillow, operations = require("PIL.Image", "images"), require("PIL.ImageOps", "images")
+    pillow = require("PIL.Image", "images")
     try:
         with pillow.open(path) as opened:
             rasters.check_size(opened.height, opened.width, len(opened.getbands()))
-            return _read_picture(opened, operations.exif_transpose)
+            return _read_picture(opened, upright=True)
     except (pillow.DecompressionBombError, SyntaxError) as error:
         raise DataError(str(error)) from error
 
@@ -409,8 +407,8 @@ def _read_pages(addresses: list[str]) -> RawImage:
     return RawImage(np.ma.dstack([page.values for page in pages]), None, tuple(encodings))
 
 
-def _read_picture(picture: "Image", turn: "Callable[[Image], Image] | None" = None) -> RawImage:
-    """Read a Pillow image as grey or RGB, after `turn` has put it upright."""
+def _read_picture(picture: "Image", upright: bool = False) -> RawImage:
+    """Read a Pillow image as grey or RGB; if `upright`, turned as its EXIF tag says."""
     _refuse_lost_depth(picture)
     # On any frame but the first, the user has chosen. A camera's MPO is a JPEG and its previews.
     frames = getattr(picture, "n_frames", 1)
@@ -419,7 +417,7 @@ def _read_picture(picture: "Image", turn: "Callable[[Image], Image] | None" = No
             f"it has {frames} pages or frames, and only the first would be read. Pass the path of "
             "a TIFF, whose pages become bands, or an array"
         )
-    picture = turn(picture) if turn else picture
+    picture = require("PIL.ImageOps", "images").exif_transpose(picture) if upright else picture
     if picture.mode.startswith(("I", "F")):
         return RawImage(np.asarray(picture)[:, :, None])
     mode = "L" if picture.mode in ("1", "L", "LA") else "RGB"

@@ -3,7 +3,7 @@
 import uuid
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any
@@ -17,20 +17,14 @@ from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.progress import progress
 from surrokit.core.types import Floats, Ints
 from surrokit.images.sources import arrays, grids, names
-from surrokit.images.sources.clouds import (
-    MASK,
-    CloudMask,
-    Clouds,
-    mask_names,
-    product_mask,
-    read_mask,
-)
+from surrokit.images.sources.clouds import MASK, CloudMask, Clouds, product_mask, read_mask
 from surrokit.images.sources.encoding import is_eight_bit
 from surrokit.images.sources.grids import Window
 from surrokit.images.sources.layers import (
     Bands,
     Dates,
     Layer,
+    Wanted,
     assign_dates,
     infer_bands,
     open_layers,
@@ -42,7 +36,7 @@ from surrokit.images.sources.listing import list_assets
 from surrokit.images.sources.mosaic import BandGraph, Graph, Key, Mosaic, timeline
 from surrokit.images.sources.names import find_band
 from surrokit.images.sources.probing import ByBand, NoData, override_encodings, probe
-from surrokit.images.sources.products import Asset
+from surrokit.images.sources.products import CLOUD_RULES, Asset
 
 if TYPE_CHECKING:
     import xarray
@@ -123,15 +117,16 @@ def cube(
     wanted, days = read_bands(bands), read_dates(dates)
     with collect() as cautions:
         assets = list_assets(source)
-        needed = _files_to_open(assets, wanted, mask_names(clouds))
+        needed = _files_to_open(assets, wanted, clouds)
         count = None if days is None else len(days)
         layers = open_layers(needed, grids.read_crs(crs) if crs else None, count)
         listed = isinstance(source, list | tuple | Mapping)
         layers = assign_dates(infer_bands(layers), days, listed)
         mask = None if clouds is None or clouds is False else read_mask(clouds, layers)
         kept = _variables(layers, wanted, mask)
-        for keyword, given in (("nodata", nodata), ("scale", scale), ("offset", offset)):
-            kept = override_encodings(kept, keyword, given)
+        kept = override_encodings(kept, "nodata", nodata)
+        kept = override_encodings(kept, "scale", scale)
+        kept = override_encodings(kept, "offset", offset)
         kept = probe(kept, coarsened=resolution is not None)
         dataset = _assemble(kept, mask, resolution)
     for variable in dataset.data_vars.values():
@@ -145,11 +140,10 @@ def cube(
     return dataset
 
 
-def _files_to_open(
-    assets: list[Asset], wanted: Mapping[str, str | int] | None, masks: list[str]
-) -> list[Asset]:
+def _files_to_open(assets: list[Asset], wanted: Wanted, clouds: Clouds) -> list[Asset]:
     """Leave out the files whose names show that they hold another band."""
-    asked = {find_band(band, assets) for band in masks}
+    masks = CLOUD_RULES if clouds is True else clouds if isinstance(clouds, Mapping) else [clouds]
+    asked = {find_band(band, assets) for band in masks if isinstance(band, str)}
     if wanted is None:
         return [x for x in assets if not x.extra or x.band in asked] or assets
     bands = {find_band(band, assets) for band in wanted.values()}
@@ -158,9 +152,7 @@ def _files_to_open(
     return [x for x in assets if not x.certain or x.band in bands | asked]
 
 
-def _variables(
-    layers: Sequence[Layer], wanted: Mapping[str, str | int] | None, mask: CloudMask | None
-) -> list[Layer]:
+def _variables(layers: Sequence[Layer], wanted: Wanted, mask: CloudMask | None) -> list[Layer]:
     """The layers of the cube's variables. A mask that is applied is none, unless asked for."""
     if mask and not any(find_band(band, layers) == mask.source for band in (wanted or {}).values()):
         layers = [layer for layer in layers if layer.band != mask.source]
@@ -314,17 +306,14 @@ def _run_here(graph: Graph, keys: Sequence[Key], take: Take, description: str) -
     from dask import threaded
 
     ends = {(f"{keys[0][0]}-taken", k): (partial(take, k), key) for k, key in enumerate(keys)}
-    steps = progress(range(len(graph) + len(ends)), description)
+    steps: Any = progress(range(len(graph) + len(ends)), description)
 
     def advance(*_: object) -> None:  # in the caller's thread, where Cancel takes effect
         next(steps, None)
 
     serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
-    try:
+    get = dask.get if serial else threaded.get
+    with closing(steps):
         advance()
-        get = dask.get if serial else threaded.get
         get(graph | ends, list(ends), callbacks=[(None, None, None, advance, None)])
-        for _ in steps:
-            pass
-    finally:
-        steps.close()  # type: ignore[attr-defined]
+        list(steps)

@@ -7,7 +7,7 @@ it only looks like one, as a patch of zeros does: that may as well be unburned l
 import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -112,8 +112,7 @@ def thin(values: Floats, count: int) -> Floats:
     return values.flat[::step]
 
 
-@dataclass(frozen=True)
-class Level:
+class Level(NamedTuple):
     """How large an image's values are."""
 
     size: float  # NaN for an image without values
@@ -166,7 +165,7 @@ def find_fills(samples: Sequence[Floats], zeros: bool = True, others: bool = Tru
         rest = np.concatenate([plane[~np.isnan(plane)] for plane in planes])
         if others:
             rest = _set_apart(planes, rest, fills)
-        if zeros and any(_is_solid(plane == 0) for plane in planes) and _stands_off_zero(rest):
+        if zeros and _in_patches(planes, 0) and _stands_off_zero(rest):
             fills.doubtful.append(0.0)
     if zeros and len(by_band) >= 3 and _has_black_collar(samples):
         measured = all(0 in fills.doubtful for fills in by_band)
@@ -189,10 +188,8 @@ def _has_outlier(samples: Sequence[Floats]) -> bool:
         probed = np.concatenate([thin(sample, 1000) for sample in samples])
         if extreme and np.count_nonzero(probed == extreme) >= 4:
             rest = probed[(probed != extreme) & ~np.isnan(probed)]
-            if (
-                len(rest)
-                and abs(extreme - end.reduce(rest)) > _DOUBTFUL_GAP_BELOW * np.ptp(rest) / 2
-            ):
+            gap = abs(extreme - end.reduce(rest, initial=np.nan))
+            if len(rest) and gap > _DOUBTFUL_GAP_BELOW * np.ptp(rest) / 2:
                 return True
     return False
 
@@ -211,11 +208,7 @@ def _set_apart(planes: Sequence[Floats], values: Floats, fills: Fills) -> Floats
                 repeated = len(values) - len(rest) >= 4
                 if _is_known(code) and gap >= 0.1 * abs(code) and (repeated or gap > spread):
                     fills.sure.append(code)
-                elif (
-                    gap > least * spread
-                    and _is_varied(rest)
-                    and any(_is_solid(p == code) for p in planes)
-                ):
+                elif gap > least * spread and _is_varied(rest) and _in_patches(planes, code):
                     (fills.sure if gap > _SURE_GAP * spread else fills.doubtful).append(code)
                 else:
                     break
@@ -227,11 +220,14 @@ def _is_varied(values: Floats) -> bool:
     return len(np.unique(thin(values, 5000))) >= _LEAST_DISTINCT
 
 
-def _is_solid(marked: np.ndarray) -> bool:
-    """Whether most marked pixels have a marked neighbour, since fill comes in patches."""
-    count = np.count_nonzero(marked)
-    across, down = marked[:, 1:] & marked[:, :-1], marked[1:] & marked[:-1]
-    return bool(count >= 4 and max(np.count_nonzero(across), np.count_nonzero(down)) >= count / 2)
+def _in_patches(planes: Sequence[Floats], code: float) -> bool:
+    """Whether, in some plane, most pixels with this value have a neighbour with it, as fill has."""
+    for marked in (plane == code for plane in planes):
+        if (count := np.count_nonzero(marked)) >= 4:
+            pairs = marked[:, 1:] & marked[:, :-1], marked[1:] & marked[:-1]
+            if max(map(np.count_nonzero, pairs)) >= count / 2:
+                return True
+    return False
 
 
 def _stands_off_zero(values: Floats) -> bool:
@@ -241,24 +237,21 @@ def _stands_off_zero(values: Floats) -> bool:
     if not len(sizes) or (np.ptp(sizes) and not _is_varied(sizes)):
         return False
     typical, whole = np.median(sizes), (sizes == sizes.round()).all()
-    # Counts are larger than any day of the year.
-    plausible = (typical > 400 and not _is_known(typical)) or (
-        not whole and sizes.max() <= FRACTIONS
-    )
+    counts = typical > 400 and not _is_known(typical)  # larger than any day of the year
+    plausible = counts or (not whole and sizes.max() <= FRACTIONS)
     near = np.count_nonzero(sizes < 0.05 * typical)
     return bool(plausible and near < min(0.01 * len(sizes), 0.02 * (len(values) - len(sizes))))
 
 
 def may_have_collar(values: np.ndarray) -> bool:
-    """Whether there are zeros enough for a collar, by a quick look that nearly all pictures
-    pass."""
+    """Whether there are zeros enough for a collar, by a quick look that most pictures pass."""
     return bool(np.count_nonzero(values) <= (1 - _LEAST_COLLAR) * values.size)
 
 
 def _has_black_collar(samples: Sequence[Floats]) -> bool:
     """Whether some patches are zero in every band, in a picture that is seldom that dark."""
     brightest = [np.fmax.reduce(np.abs(sample), axis=2) for sample in samples]
-    if not any(_is_solid(plane == 0) for plane in brightest):
+    if not _in_patches(brightest, 0):
         return False
     pooled = np.concatenate([plane.ravel() for plane in brightest])
     lit, black = pooled[pooled > 0], np.count_nonzero(pooled == 0)

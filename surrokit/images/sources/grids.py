@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import combinations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -29,6 +29,7 @@ WARNINGS_LOCK = threading.Lock()
 _CORNERS, _LATTICE = (np.indices((n, n)).reshape(2, -1) / (n - 1) for n in (2, 9))
 
 Window = tuple[slice, slice]  # rows and columns
+Coarsen = Literal["nearest", "average", "max"]
 Flips = tuple[bool, bool]  # whether a file stores its rows, and its columns, in reverse
 
 
@@ -203,9 +204,9 @@ def _sides(grid: "GeoBox") -> tuple[float, float]:
     return float(np.hypot(a, d)), float(np.hypot(b, e))
 
 
-def resample(values: Floats, source: "GeoBox", target: "GeoBox", coarsen: str) -> Floats:
+def resample(values: Floats, source: "GeoBox", target: "GeoBox", coarsen: Coarsen) -> Floats:
     """Move values onto the target grid. Each of its pixels takes the value at its centre, or where
-    it spans several pixels, `coarsen` of those with data: "nearest", "average" or "max"."""
+    it spans several pixels, `coarsen` of those with data."""
     from odc.geo.warp import rio_reproject
 
     if source == target:

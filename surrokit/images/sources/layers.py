@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from odc.geo.geobox import GeoBox
 
 Bands: TypeAlias = str | Sequence[str | int] | Mapping[str, str | int] | None
+Wanted: TypeAlias = dict[str, str | int] | None  # by variable, its band
 Dates: TypeAlias = Iterable[object] | str | os.PathLike[str] | None
 # Opening a file is mostly waiting, above all for a server.
 _OPENING_THREADS = 8
@@ -118,23 +119,15 @@ def _raster_layers(raster: Raster, asset: Asset) -> list[Layer]:
 
 
 def _stack_layers(stacks: Sequence[Stack], asset: Asset) -> list[Layer]:
-    return [
-        Layer(
-            stack,
-            plane + 1,
-            stack.data.dtype,
-            stack.encoding,
-            asset,
-            band=stack.band or f"band_{k + 1}",
-            named=stack.band is not None,
-            aliases=(*stack.aliases, f"band_{k + 1}"),
-            date=stack.dates[plane] if stack.dates else None,
-            step=None if stack.dates or len(stack.data) == 1 else plane,
-            classes=stack.classes,
-        )
-        for k, stack in enumerate(stacks)
-        for plane in range(len(stack.data))
-    ]
+    """The stacks' layers, one for each plane."""
+    layers = []
+    for k, stack in enumerate(stacks, 1):
+        band, aliases = stack.band or f"band_{k}", (*stack.aliases, f"band_{k}")
+        shared = stack.data.dtype, stack.encoding, asset, band, stack.band is not None, aliases
+        for plane, date in enumerate(stack.dates or [None] * len(stack.data)):
+            step = None if stack.dates or len(stack.data) == 1 else plane
+            layers.append(Layer(stack, plane + 1, *shared, date, step, stack.classes))
+    return layers
 
 
 def _merge(file: Encoding, asset: Asset) -> Encoding:
@@ -173,9 +166,7 @@ def _pick(layers: list[Layer], assets: list[Asset], k: int) -> Layer:
     fitting = [layer for layer in layers if layer.band == band and layer.date in (None, asset.date)]
     if len(fitting) == 1:
         return fitting[0]
-    if len(assets) != len(layers) or any(
-        layer.date or (layer.named and not one_band) for layer in layers
-    ):
+    if len(assets) != len(layers) or (named and not one_band) or any(x.date for x in layers):
         bands = listing(dict.fromkeys(layer.band for layer in layers))
         raise DataError(
             f"{store} is listed {counted(len(assets), 'time')} and has "
@@ -209,14 +200,8 @@ def _name_layers(layers: list[Layer], asset: Asset, dates: int | None) -> list[L
     elif asset.certain and (band := find_band(asset.band or "", layers)):
         return _name_layers([layer for layer in layers if layer.band == band], asset, dates)
     if asset.certain:  # two such files on one date must not be taken for tiles
-        layers = [
-            replace(layer, band=layer.band if layer.named else f"{asset.band}_{layer.band[5:]}")
-            for layer in layers
-        ]
-    return [
-        replace(layer, date=layer.date or (None if layer.step is not None else asset.date))
-        for layer in layers
-    ]
+        layers = [x if x.named else replace(x, band=f"{asset.band}_{x.band[5:]}") for x in layers]
+    return [x if x.date or x.step is not None else replace(x, date=asset.date) for x in layers]
 
 
 def infer_bands(layers: Sequence[Layer]) -> list[Layer]:
@@ -230,17 +215,13 @@ def infer_bands(layers: Sequence[Layer]) -> list[Layer]:
             words[layer] = names.words_in(part.stem) or names.words_in(part.parent.name)
     examples = {(word, layer.grid): layer for layer, word in words.items()}
     pairs = combinations(examples.values(), 2) if len(set(words.values())) > 1 else ()
-    if not (
-        all(words.values()) and any(words[a] != words[b] and share_ground(a, b) for a, b in pairs)
-    ):
+    differ = (words[a] != words[b] and share_ground(a, b) for a, b in pairs)
+    if not (all(words.values()) and any(differ)):
         return list(layers)
-    return [
-        replace(layer, band=words[layer], named=True) if layer in words else layer
-        for layer in layers
-    ]
+    return [replace(x, band=words[x], named=True) if x in words else x for x in layers]
 
 
-def read_bands(bands: Bands) -> dict[str, str | int] | None:
+def read_bands(bands: Bands) -> Wanted:
     """For each variable of the cube, the band that it is to hold."""
     if bands is None:
         return None
@@ -256,16 +237,14 @@ def read_bands(bands: Bands) -> dict[str, str | int] | None:
     return {band if isinstance(band, str) else f"band_{band}": band for band in given}
 
 
-def select_bands(layers: Sequence[Layer], wanted: Mapping[str, str | int] | None) -> list[Layer]:
+def select_bands(layers: Sequence[Layer], wanted: Wanted) -> list[Layer]:
     """The wanted bands, in their order and under their names. Names that no band has are given to
     the bands that have none, if there are just as many."""
     if wanted is None:
         return [layer for layer in layers if not layer.asset.extra] or list(layers)
     sources = {name: find_band(band, layers) for name, band in wanted.items()}
     new = [name for name, band in sources.items() if band is None]
-    unnamed = [
-        b for b in dict.fromkeys(x.band for x in layers if not x.named) if b not in sources.values()
-    ]
+    unnamed = dict.fromkeys(x.band for x in layers if not (x.named or x.band in sources.values()))
     if new and len(new) == len(unnamed) and all(wanted[name] == name for name in new):
         sources.update(zip(new, unnamed, strict=True))
     elif new:
@@ -307,8 +286,7 @@ def assign_dates(
 ) -> list[Layer]:
     """Give the user's dates to undated stacks, and to files that were `listed` in order. Failing
     that, a year or a folder's date counts, if every file has one and they are not all alike."""
-    layers = list(layers)
-    undated = defaultdict(list)
+    layers, undated = list(layers), defaultdict(list)
     for position, layer in enumerate(layers):
         if layer.date is None:
             stack = layer.step is not None and (layer.asset.path, id(layer.asset.opened))

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".dta")
 _ARCHIVES = (".zip", ".tar", ".gz", ".hdf")
 _RASTER_TYPES = ("image/tiff", "image/jp2", "image/vnd.stac.geotiff", "image/x.geotiff")
+_ITEM_FIELDS = ("nodata", "raster:scale", "raster:offset")
 _NOT_DATA = {"thumbnail", "overview", "visual", "metadata", "graphic"}
 
 
@@ -182,9 +183,9 @@ def _of_stac(source: object) -> list[Asset]:
     pystac = require("pystac", "geo")
     try:
         items = list(_items(source))
+    except DataError:
+        raise
     except (OSError, ValueError, KeyError, pystac.STACError, pystac.STACTypeError) as error:
-        if isinstance(error, DataError):
-            raise
         raise DataError(rasters.without_tokens(f"Cannot read the STAC source: {error}")) from error
     if not items:
         raise DataError("The STAC source has no items. Widen the search's dates or area.")
@@ -192,12 +193,9 @@ def _of_stac(source: object) -> list[Asset]:
     # In a search over two satellites, one key may be two bands. Then common names go first.
     meanings = {(asset.band, asset.aliases[0]) for asset in assets if asset.aliases}
     if len(meanings) > len({key for key, _ in meanings}):
-        return [
-            replace(asset, band=asset.aliases[0], aliases=(str(asset.band),))
-            if asset.aliases
-            else asset
-            for asset in assets
-        ]
+        for k, asset in enumerate(assets):
+            if asset.aliases:
+                assets[k] = replace(asset, band=asset.aliases[0], aliases=(str(asset.band),))
     return assets
 
 
@@ -205,9 +203,8 @@ def _items(source: Any) -> Iterator["pystac.Item"]:
     import pystac
 
     if isinstance(source, str):
-        is_list = not rasters.is_remote(source) and "features" in json.loads(
-            Path(source).read_bytes()
-        )
+        is_local = not rasters.is_remote(source)
+        is_list = is_local and "features" in json.loads(Path(source).read_bytes())
         source = pystac.ItemCollection.from_file(source) if is_list else pystac.read_file(source)
     elif isinstance(source, Mapping):
         is_list = source.get("type") == "FeatureCollection"
@@ -231,12 +228,8 @@ def _of_item(item: "pystac.Item", only: "pystac.Asset | None" = None) -> Iterato
     date = date.tz_convert(None) if date.tz else date
     # What an asset leaves unsaid may stand in its item, or in a collection that is at hand.
     parents = [link.target for link in item.links if link.rel == "parent" and link.is_resolved()]
-    shared: dict[str, Any] = next(
-        (getattr(p, "extra_fields", {}).get("item_assets", {}) for p in parents), {}
-    )
-    general = {
-        n: v for n, v in item.properties.items() if n in ("nodata", "raster:scale", "raster:offset")
-    }
+    shared = getattr(next(iter(parents), None), "extra_fields", {}).get("item_assets", {})
+    general = {name: value for name, value in item.properties.items() if name in _ITEM_FIELDS}
     for key, entry in item.assets.items():
         if only is not None and entry is not only:
             continue

@@ -48,9 +48,7 @@ _MEND = "Say what each file is: pass {band: path}, or a table with the columns p
 def timeline(layers: Sequence[Layer]) -> tuple[pd.Index, Tiles]:
     """The steps in time, as dates or else as 0, 1, ..., and the layers that make up each."""
     passes = _passes([layer for layer in layers if layer.date is not None])
-    lengths = {
-        (layer.band, layer.store.name): layer.step + 1 for layer in layers if layer.step is not None
-    }
+    lengths = {(x.band, x.store.name): x.step + 1 for x in layers if x.step is not None}
     if lengths and (passes or len(set(lengths.values())) > 1):
         (band, name), length = max(lengths.items(), key=lambda pair: pair[1])
         raise DataError(
@@ -69,10 +67,8 @@ def timeline(layers: Sequence[Layer]) -> tuple[pd.Index, Tiles]:
     tiles = {}
     for band, steps in by_band.items():
         if None in steps and len(steps) > 1:
-            raise DataError(
-                f"{steps[None][0].store.name} has no date, and other files of {band!r} have. "
-                + _MEND
-            )
+            name = steps[None][0].store.name
+            raise DataError(f"{name} has no date, and other files of {band!r} have. {_MEND}")
         distinct = {step: _check_tiles(group) for step, group in steps.items()}
         tiles[band] = [distinct.get(None) or distinct.get(k, []) for k in range(len(times))]
     # A date that only the mask has is no step.
@@ -263,7 +259,7 @@ class Mosaic:
         name, arrays = f"tiles-{self._token}", {}
         base = HighLevelGraph.from_collections(name, self._shared, list(self._stacks.values()))
         for band, own in zip(bands, graphs, strict=True):
-            layers = {**base.layers, own.name: own}
+            layers: Graph = {**base.layers, own.name: own}
             graph = HighLevelGraph(layers, {**base.dependencies, own.name: {name}})
             meta = np.empty((0, 0, 0), own.dtype)
             arrays[band] = dask.array.Array(graph, own.name, own.chunks, meta=meta)

@@ -4,6 +4,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Protocol
 
 import pandas as pd
@@ -117,13 +118,11 @@ def holds_classes(name: str) -> bool:
 
 def date_in(text: str) -> pd.Timestamp | None:
     """The first day in a name: 20200131, 2020-01-31, 20200131T101500, A2020031 or doy2020031."""
-    try:
+    with suppress(ValueError):  # digits that only resemble a date
         if match := _DAY.search(text):
             return pd.Timestamp(f"{match[1]}{match[3]}{match[4]}T{match[5] or '000000'}")
         if match := _DAY_OF_YEAR.search(text):
             return pd.Timestamp(int(match[1]), 1, 1) + pd.Timedelta(days=int(match[2]) - 1)
-    except ValueError:  # digits that only resemble a date
-        return None
     return None
 
 
@@ -156,10 +155,8 @@ def words_in(text: str) -> str:
 def real_names(descriptions: Sequence[str | None]) -> tuple[str, ...] | None:
     """The bands' names, if each has one of its own, and not a stock one such as "Band 1"."""
     names = tuple((text or "").strip() for text in descriptions)
-    stock = [re.fullmatch(r"((band|layer|lyr)[\W_]*\d*)?", name, re.I) for name in names]
-    in_order = all(
-        match and re.sub(r"\D", "", match[0]) in ("", str(i)) for i, match in enumerate(stock, 1)
-    )
+    stock = r"((band|layer|lyr)[\W_]*({})?)?"
+    in_order = all(re.fullmatch(stock.format(i), name, re.I) for i, name in enumerate(names, 1))
     return None if in_order or "" in names or len(set(names)) < len(names) else names
 
 

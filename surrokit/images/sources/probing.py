@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.progress import in_threads
 from surrokit.core.types import Floats
 from surrokit.images.sources import encoding, names, products, rasters
-from surrokit.images.sources.encoding import Fills, Level
+from surrokit.images.sources.encoding import Encoding, Fills, Level
 from surrokit.images.sources.grids import Window
 from surrokit.images.sources.layers import Layer, missing_band
 from surrokit.images.sources.names import find_band
@@ -22,6 +22,7 @@ from surrokit.images.sources.rasters import Raster
 
 ByBand: TypeAlias = float | Mapping[str, float] | None
 NoData: TypeAlias = float | Sequence[float] | Mapping[str, float | Sequence[float]] | None
+Keyword: TypeAlias = Literal["nodata", "scale", "offset"]
 Samples: TypeAlias = dict[Layer, list[Floats]]
 
 _SIDE = 128
@@ -38,7 +39,7 @@ def _is_class(layer: Layer) -> bool:
     return layer.classes or any(map(names.holds_classes, (layer.band, *layer.aliases)))
 
 
-def override_encodings(layers: list[Layer], keyword: str, given: object) -> list[Layer]:
+def override_encodings(layers: list[Layer], keyword: Keyword, given: object) -> list[Layer]:
     """Apply the nodata, scale or offset in the user's table of files, and then the one that they
     gave as a keyword. One number for all bands spares masks and classes."""
     values: Mapping[str | None, object] = {}
@@ -53,7 +54,7 @@ def override_encodings(layers: list[Layer], keyword: str, given: object) -> list
     return [_override(layer, keyword, values.get(layer.band)) for layer in layers]
 
 
-def _override(layer: Layer, keyword: str, value: object) -> Layer:
+def _override(layer: Layer, keyword: Keyword, value: object) -> Layer:
     if value is None:
         return layer
     if keyword == "nodata":
@@ -112,10 +113,9 @@ def _check_metadata(by_band: Iterable[list[Layer]]) -> None:
                 "columns scale and offset."
             )
     if lacking:
-        first, bands = lacking[0], listing(layer.band for layer in lacking)
-        issue(
-            caution("unknown-offset", file=first.store.name, needs=first.asset.needs, bands=bands)
-        )
+        file, needs = lacking[0].store.name, lacking[0].asset.needs
+        bands = listing(layer.band for layer in lacking)
+        issue(caution("unknown-offset", file=file, needs=needs, bands=bands))
 
 
 def _sample(bands: Iterable[list[Layer]], coarsened: bool) -> Samples:
@@ -188,7 +188,7 @@ def _find_fills(samples: Samples) -> dict[str, Fills]:
 
 def _pool(layer: Layer, planes: list[Floats], codes: list[float]) -> Floats:
     stored = np.concatenate([plane.ravel() for plane in planes])
-    values = encoding.Encoding(nodata=tuple(codes)).with_gaps(stored, stored.dtype)
+    values = Encoding(nodata=tuple(codes)).with_gaps(stored, stored.dtype)
     layer.encoding.rescale(values)
     return values
 

@@ -25,7 +25,7 @@ from surrokit.images.sources.encoding import Encoding
 _MSI = "coastal blue green red rededge1 rededge2 rededge3 nir nir08 nir09 cirrus swir16 swir22"
 _OLI = "coastal blue green red nir08 swir16 swir22 pan cirrus lwir11 lwir12"
 _TM = "blue green red nir08 swir16 lwir swir22 pan"
-_MODIS_BANDS = "red nir blue green swir12 swir16 swir22"
+_MOD = "red nir blue green swir12 swir16 swir22"
 _MSI_NUMBERS = "B01 B02 B03 B04 B05 B06 B07 B08 B8A B09 B10 B11 B12"
 SENTINEL_2 = dict(zip(_MSI_NUMBERS.split(), _MSI.split(), strict=True))
 COMMON_NAMES = {*SENTINEL_2.values(), "lwir", "lwir11", "lwir12", "swir12"}
@@ -45,16 +45,11 @@ _SENTINEL = re.compile(
 )
 _MODIS = re.compile(r"M[OYC]D\d\d")
 # Other products that number their bands as Sentinel-2 does, and mean other bands by it.
-_NUMBERED = [
-    (re.compile(pattern, re.I), bands)
-    for pattern, bands in {
-        r"HLS.L30.*[._](B\d\d)(?!\d)": {f"B{n:02}": b for n, b in enumerate(_OLI.split(), 1)},
-        r"HLS.S30.*[._](B[\dA]{2})(?!\d)": SENTINEL_2 | {"B08": "nir_broad"},
-        r"M[OYC]D(?:09|43).*[._](B\d\d)(?!\d)": {
-            f"B{n:02}": band for n, band in enumerate(_MODIS_BANDS.split(), 1)
-        },
-    }.items()
-]
+_NUMBERED = {
+    r"HLS.L30.*[._](B\d\d)(?!\d)": {f"B{n:02}": band for n, band in enumerate(_OLI.split(), 1)},
+    r"HLS.S30.*[._](B[\dA]{2})(?!\d)": SENTINEL_2 | {"B08": "nir_broad"},
+    r"M[OYC]D(?:09|43).*[._](B\d\d)(?!\d)": {f"B{n:02}": b for n, b in enumerate(_MOD.split(), 1)},
+}
 # From this day on, Sentinel-2's stored numbers are 1,000 higher than before.
 _SENTINEL_SHIFT = pd.Timestamp("2022-01-25")
 # No data, saturated or defective, cloud shadow, cloud of medium and high probability, and cirrus.
@@ -120,8 +115,8 @@ def identify(path: str, date_in: Callable[[str], pd.Timestamp | None]) -> Asset 
         return _landsat(path, match, date_in(match["date"]))
     if match := _SENTINEL.search(stem):
         return _sentinel(path, match["band"], date_in(match["date"]))
-    for pattern, bands in _NUMBERED:
-        if (match := pattern.search(stem)) and (band := bands.get(match[1].upper())):
+    for pattern, bands in _NUMBERED.items():
+        if (match := re.search(pattern, stem, re.I)) and (band := bands.get(match[1].upper())):
             return Asset(path, band, True, (match[1],), date_in(stem), extra=band == "nir_broad")
     return None
 
@@ -159,9 +154,8 @@ def _landsat(path: str, match: re.Match[str], date: pd.Timestamp | None) -> Asse
     spectral = re.fullmatch(r"(SR_|ST_)?B(\d+)", token)
     order = (_OLI if int(match["number"]) >= 8 else _TM).split()
     if not spectral or not 0 < int(spectral[2]) <= len(order) or "VCID" in path:
-        return Asset(
-            path, token.lower(), True, date=date, classes="QA" in token, extra=token != "QA_PIXEL"
-        )
+        classes, extra = "QA" in token, token != "QA_PIXEL"
+        return Asset(path, token.lower(), True, date=date, classes=classes, extra=extra)
     band, number = order[int(spectral[2]) - 1], spectral[2]
     if match["level"] == "1":
         group = "LEVEL1_RADIOMETRIC_RESCALING"

@@ -1,12 +1,13 @@
 """One raster file, on disk or on the web: what it declares, and its pixels, a window at a time."""
 
+import math
 import os
 import re
 import time
 import uuid
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, TypeGuard, TypeVar
 
 import numpy as np
@@ -33,11 +34,9 @@ _PAUSES = (0.2, 0.8, 3.0)
 TILE_SIDE, _TILE_BYTES = 1024, 2**25
 
 
-def check_size(height: int, width: int, bands: int) -> None:
-    values = height * width * bands
-    within(
-        "values in an image", values, 16 * values, "Cut a chip for each unit with sk.images.chips."
-    )
+def check_size(*shape: int) -> None:
+    values, mend = math.prod(shape), "Cut a chip for each unit with sk.images.chips."
+    within("values in an image", values, 16 * values, mend)
 
 
 def is_dataset(value: object) -> "TypeGuard[DatasetReader]":
@@ -72,11 +71,9 @@ def _with_retries(path: str, action: "Callable[[DatasetReader], Result]") -> Res
     """Open the file and act on it, trying a remote one again. A failure raises, and is no gap."""
     rasterio = require("rasterio", "geo")
     remote = is_remote(path)
-    options: dict[str, str | int] = {}
-    if remote:
-        options = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_HTTP_CONNECTTIMEOUT": 20}
-        options |= {"GDAL_HTTP_LOW_SPEED_LIMIT": 1, "GDAL_HTTP_LOW_SPEED_TIME": 30}
-        options = {name: value for name, value in options.items() if name not in os.environ}
+    options = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_HTTP_CONNECTTIMEOUT": 20}
+    options |= {"GDAL_HTTP_LOW_SPEED_LIMIT": 1, "GDAL_HTTP_LOW_SPEED_TIME": 30}
+    options = {name: value for name, value in options.items() if remote and name not in os.environ}
     pauses = list(_PAUSES) if remote else []
     while True:
         try:
@@ -193,7 +190,7 @@ class Raster:
         return [grids.flip(plane, self.flips) for plane in planes]
 
 
-def open_raster(path: str, crs: "CRS | None" = None) -> Raster:
+def open_raster(path: str, crs: "CRS | None") -> Raster:
     """Read a file's header. `crs` serves if the file has none."""
     return _with_retries(path, lambda dataset: _read_header(dataset, path, crs))
 
@@ -210,12 +207,10 @@ def raster_of(dataset: "DatasetReader", crs: "CRS | None") -> Raster:
     check_size(dataset.height, dataset.width, dataset.count)
     numbers = data_bands(dataset)
     held = dict(zip(numbers, read_bands(dataset, numbers), strict=True))
-    return _read_header(dataset, path, crs, held)
+    return replace(_read_header(dataset, path, crs), held=held)
 
 
-def _read_header(
-    dataset: "DatasetReader", path: str, crs: "CRS | None", held: dict | None = None
-) -> Raster:
+def _read_header(dataset: "DatasetReader", path: str, crs: "CRS | None") -> Raster:
     from dask.array.core import normalize_chunks
 
     shown = repr(without_tokens(path))
@@ -246,4 +241,4 @@ def _read_header(
     sizes = normalize_chunks(tile, dataset.shape)
     chunks = tuple(along[::-1] if flips[k] else along for k, along in enumerate(sizes))
     has_palette = dataset.colorinterp[0].name == "palette"
-    return Raster(path, grid, flips, chunks, interleaved, bands, has_palette, held)
+    return Raster(path, grid, flips, chunks, interleaved, bands, has_palette)
