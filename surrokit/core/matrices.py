@@ -16,16 +16,12 @@ def standardize(features: Floats, dtype: type = np.float64) -> Floats:
     out: Floats = np.empty(features.shape, dtype)
     for start in range(0, features.shape[1], 256):  # in blocks, to bound the temporaries
         block = features[:, start : start + 256].astype(float)
-        standardize_in_place(block)
+        size = np.abs(block[0])
+        block -= block.mean(axis=0)
+        spread = np.sqrt(np.einsum("ij,ij->j", block, block) / len(block))
+        block *= 1 / np.where(spread > 1e-13 * size, spread, np.inf)
         out[:, start : start + 256] = block
     return out
-
-
-def standardize_in_place(block: Floats) -> None:
-    size = np.abs(block[0])
-    block -= block.mean(axis=0)
-    spread = np.sqrt(np.einsum("ij,ij->j", block, block) / len(block))
-    block *= 1 / np.where(spread > 1e-13 * size, spread, np.inf)
 
 
 def row_products(left: Floats, right: Floats) -> Floats:
@@ -69,7 +65,7 @@ def collinear(products: Floats, names: Sequence[Name]) -> list[Name]:
 
 
 def side_by_side(blocks: list[Floats]) -> Floats:
-    """Like `np.hstack`, but a lone block is not copied."""
+    """Join blocks of columns, as `np.hstack` does, but without copying a lone block."""
     filled = [block for block in blocks if block.size]
     return filled[0] if len(filled) == 1 else np.hstack(blocks)
 
@@ -106,7 +102,7 @@ def cluster_sums(rows: Floats, cluster: Ints, size: int | None = None) -> Floats
 
 
 def centred(values: Floats, groups: Ints | None, weights: Floats | None = None) -> Floats:
-    """Less their group's mean. A column that the group decides becomes exactly zero."""
+    """Subtract each group's mean. A column that the group decides becomes exactly zero."""
     if groups is None or not values.size:
         return values
     some = np.empty((groups.max() + 1, values.shape[1]))
@@ -125,7 +121,7 @@ def effective_clusters(cluster: Ints, weights: Floats | None = None) -> float:
 
 
 def worth(sizes: Floats) -> float:
-    """Their number; or, if they are very unequal, how many equal ones they are worth."""
+    """Count groups of these sizes; if very unequal, as the equal ones that they are worth."""
     equal, count = sizes.sum() ** 2 / (sizes @ sizes), np.count_nonzero(sizes)
     return float(equal if equal < _UNEQUAL * count else count)
 

@@ -37,10 +37,8 @@ class Cells:
     truth: dict[str, float]
 
     def __repr__(self) -> str:
-        return (
-            f"<{len(self.data):,} simulated rows; true effect of the new cell "
-            f"{self.truth['new']:.4g}>"
-        )
+        effect = self.truth["new"]
+        return f"<{len(self.data):,} simulated rows; true effect of the new cell {effect:.4g}>"
 
 
 def weak_cells(
@@ -275,9 +273,8 @@ def _simulate(
 ) -> Cells:
     def draw(effects: Floats, rows: int, behind: float) -> pd.DataFrame:
         cell = np.repeat(np.arange(len(effects)), rows)
-        y, s = mechanism(
-            effects[cell], lambda width: rng.standard_normal((len(cell), width)) / behind**0.5
-        )
+        root = behind**0.5
+        y, s = mechanism(effects[cell], lambda k: rng.standard_normal((len(cell), k)) / root)
         return pd.DataFrame({"cell": cell, "outcome": y} | dict(zip(names, s.T, strict=True)))
 
     units = whole_number("units", units, 2)

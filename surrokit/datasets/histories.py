@@ -62,15 +62,17 @@ class _System:
     treat: Callable[[list[Floats], list[Floats], Floats], Floats]
     noise: Callable[[tuple[int, ...]], Floats]
 
-    def draw_panel(
-        self,
-        units: int,
-        periods: int,
-        rng: np.random.Generator,
-        names: dict[str, list[str]],
-        novel: bool,
-    ) -> pd.DataFrame:
-        lags, width = len(self.carry), len(self.value)
+    @property
+    def names(self) -> dict[str, list[str]]:
+        return {
+            "surrogates": make_names("s", len(self.value)),
+            "covariates": make_names("x", len(self.fixed)),
+            "treatments": make_names("old_", len(self.old)),
+            "new_treatments": make_names("new_", len(self.new)),
+        }
+
+    def draw(self, units: int, periods: int, rng: np.random.Generator, novel: bool) -> pd.DataFrame:
+        lags, width, names = len(self.carry), len(self.value), self.names
         x = rng.standard_normal((units, len(self.fixed)))
         s = [self.noise((units, width)) for _ in range(lags)]
         t: list[Floats] = [np.zeros((units, len(self.old)))] * lags
@@ -92,21 +94,14 @@ class _System:
     def simulate(
         self, units: int, experimental: int, horizon: int, rng: np.random.Generator
     ) -> SimulatedHistory:
-        names = {
-            "surrogates": make_names("s", len(self.value)),
-            "covariates": make_names("x", len(self.fixed)),
-            "treatments": make_names("old_", len(self.old)),
-            "new_treatments": make_names("new_", len(self.new)),
-        }
-        responses = [np.vstack([self.old, self.new])]
+        names, responses = self.names, [np.vstack([self.old, self.new])]
         for _ in range(whole_number("horizon", horizon, 1) - 1):
             carried = [past @ carry for past, carry in zip(responses, self.carry, strict=False)]
             responses.insert(0, np.sum(carried, axis=0))
         effects = (np.sum(responses, axis=0) @ self.value).tolist()
         truth = dict(zip(names["treatments"] + names["new_treatments"], effects, strict=True))
-        history = self.draw_panel(whole_number("units", units, 1), horizon, rng, names, novel=False)
-        experimental = whole_number("experimental", experimental, 1)
-        experiment = self.draw_panel(experimental, 1, rng, names, novel=True)
+        history = self.draw(whole_number("units", units, 1), horizon, rng, novel=False)
+        experiment = self.draw(whole_number("experimental", experimental, 1), 1, rng, novel=True)
         return SimulatedHistory(history, experiment, **names, lags=len(self.carry), truth=truth)
 
 
@@ -218,9 +213,8 @@ def customer_history(
     """
     rng, width, lags = generator(seed), 6, 6
     decay = 0.5 ** np.arange(lags)
-    carry = decay[:, None, None] * (
-        np.diag(rng.uniform(0.3, 0.42, width)) + rng.uniform(0, 0.015, (width, width))
-    )
+    first = np.diag(rng.uniform(0.3, 0.42, width)) + rng.uniform(0, 0.015, (width, width))
+    carry = decay[:, None, None] * first
     react, traits = rng.uniform(0, 0.06, (width, 3)), rng.normal(0, 0.2, (4, 3))
 
     def treat(s: list[Floats], t: list[Floats], x: Floats) -> Floats:

@@ -101,15 +101,9 @@ def farmland(
     known = ~inside | (rng.random(len(paid)) < number_within("surveyed", surveyed, 0, 1))
     centres = rng.uniform((74.6, 30.0), (75.6, 30.8), (village.max() + 1, 2))[village]
     places = centres + rng.normal(0, 0.008, centres.shape) + np.outer(~inside, (1.15, 0))
-    data = pd.DataFrame(
-        {
-            "paid": np.where(inside, paid, np.nan),
-            "burned": np.where(known, burned, np.nan),
-            "village": village,
-            "longitude": places[:, 0].round(5),
-            "latitude": places[:, 1].round(5),
-        }
-    )
+    data = pd.DataFrame({"paid": np.where(inside, paid, np.nan)})
+    data = data.assign(burned=np.where(known, burned, np.nan), village=village)
+    data[["longitude", "latitude"]] = places.round(5)
     size, quality = whole_number("size", size, 8), number_within("quality", quality, 0, 1)
     outcomes = pd.DataFrame({"burned": burned.astype(int)})
     return Trial(data, _draw_scenes(burned, size, quality, rng), _truth(baseline, effect), outcomes)
@@ -177,13 +171,8 @@ def semi_synthetic(
     treated = half_of_clusters(unit, inside, rng)
     outcome = rng.random(len(unit)) < _chances(baseline, effect)[treated * 1]
     source = _distinct_items(is_one, outcome, rng)
-    data = pd.DataFrame(
-        {
-            "treatment": np.where(inside, treated, np.nan),
-            "outcome": np.where(inside, np.nan, outcome),
-            "source": source,
-        }
-    )
+    data = pd.DataFrame({"treatment": np.where(inside, treated, np.nan)})
+    data = data.assign(outcome=np.where(inside, np.nan, outcome), source=source)
     if isinstance(rsv, pd.Series | pd.DataFrame):
         chosen = rsv.iloc[source].reset_index(drop=True)
     else:
@@ -286,18 +275,16 @@ class _Painter:
         across = np.cos(angle) * axis + np.sin(angle) * axis[:, None]
         along = np.cos(angle) * axis[:, None] - np.sin(angle) * axis
         width = self._uniform(13, 20)
-        place = (
-            across / width + 0.2 * np.sin(across / 9 + self._uniform(0, 6.3)) + (_STRIPS + 1) / 2
-        )
+        wobble = 0.2 * np.sin(across / 9 + self._uniform(0, 6.3))
+        place = across / width + wobble + (_STRIPS + 1) / 2
         strip = place.astype(int) + _STRIPS * np.arange(self.count)[:, None, None]
         length, shift = (
             self.rng.uniform(low, high, self.count * _STRIPS).astype(np.float32)[strip]
             for low, high in ((13, 28), (0.15, 0.85))
         )
         step = along / length + shift + _STRIPS // 2
-        to_edge = np.minimum(
-            width * np.abs(place - np.rint(place)), length * np.abs(step - np.rint(step))
-        )
+        to_side = width * np.abs(place - np.rint(place))
+        to_edge = np.minimum(to_side, length * np.abs(step - np.rint(step)))
         return strip * _STRIPS + step.astype(int), across, along, to_edge
 
     def _uniform(self, low: float, high: float) -> Floats:

@@ -21,21 +21,25 @@ _PERSISTENCE, _PUSH, _DIRECT, _STATE = 0.5, 0.5, 0.8, 0.8
 _ACTIVE = 2
 
 
-@dataclass(frozen=True)
+@dataclass
 class _World:
     """X' = 0.5 X + 0.5 T + noise, and Y = (0.8 + heterogeneity size) T + 0.8 X + noise, where only
     the first two covariates take part. Treatment j has 1/j of the first one's effects."""
 
-    covariates: list[str]
-    treatments: list[str]
+    width: int  # how many covariates
+    doses: int  # how many treatments
     binary: bool
     autocorrelation: float
     confounding: float
     heterogeneity: float
 
-    @property
-    def active(self) -> Floats:
-        return (np.arange(len(self.covariates)) < _ACTIVE) * 1.0
+    def __post_init__(self) -> None:
+        count = whole_number("treatments", self.doses, 1)
+        self.treatments = ["treatment"] if count == 1 else make_names("treatment_", count)
+        self.covariates = make_names("x", whole_number("covariates", self.width, 1))
+        number_within("autocorrelation", self.autocorrelation, -0.9, 0.9)
+        number_within("confounding", self.confounding, -0.3, 1.5)
+        self.active = (np.arange(self.width) < _ACTIVE) * 1.0
 
     def simulate(
         self, units: int, periods: int, rng: np.random.Generator, policy: Policy | None = None
@@ -115,34 +119,15 @@ class SimulatedPanel:
         float
             The mean outcome.
         """
+        target = one_of("target", target, get_args(Target))
         periods = int(self.data["period"].max())
         data = self._world.simulate(units, periods, np.random.default_rng(0), policy)
         outcomes = data["outcome"].to_numpy()
-        if one_of("target", target, get_args(Target)) == "total":
-            return float(outcomes.mean() * periods)
-        return float(outcomes[periods - 1 :: periods].mean())
+        final = outcomes[periods - 1 :: periods]
+        return float(outcomes.mean() * periods if target == "total" else final.mean())
 
     def __repr__(self) -> str:
         return f"<simulated panel of {len(self.data):,} rows>"
-
-
-def _make_world(
-    covariates: int,
-    treatments: int,
-    binary: bool,
-    autocorrelation: float,
-    confounding: float,
-    heterogeneity: float,
-) -> _World:
-    count = whole_number("treatments", treatments, 1)
-    return _World(
-        make_names("x", whole_number("covariates", covariates, 1)),
-        ["treatment"] if count == 1 else make_names("treatment_", count),
-        binary,
-        number_within("autocorrelation", autocorrelation, -0.9, 0.9),
-        number_within("confounding", confounding, -0.3, 1.5),
-        heterogeneity,
-    )
 
 
 def dynamic_panel(
@@ -200,7 +185,7 @@ def dynamic_panel(
     >>> panel.truth
     {'treatment[1]': 0.4, 'treatment[2]': 0.8, 'treatment[3]': 0.8}
     """
-    world = _make_world(covariates, treatments, binary, autocorrelation, confounding, heterogeneity)
+    world = _World(covariates, treatments, binary, autocorrelation, confounding, heterogeneity)
     rng = generator(seed)
     periods = whole_number("periods", periods, 1)
     truth = {
@@ -252,7 +237,7 @@ def dynamic_series(
     >>> series.truth["treatment[lag 2]"]
     0.4
     """
-    world = _make_world(covariates, 1, False, autocorrelation, confounding, 0.0)
+    world = _World(covariates, 1, False, autocorrelation, confounding, 0.0)
     rng = generator(seed)
     periods = whole_number("periods", periods, 1)
     # The state and the last treatment follow one linear recursion, whose powers die out quickly.

@@ -4,7 +4,6 @@ import hashlib
 import io
 import os
 import tempfile
-import warnings
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +16,7 @@ from urllib3 import Retry, exceptions
 from surrokit.core.runtime.atomic import write_atomically
 from surrokit.core.runtime.cache import blame_cache, cache_folder, make_writable
 from surrokit.core.runtime.errors import DataError
-from surrokit.core.runtime.extras import require
+from surrokit.core.runtime.extras import ignore_warnings, require
 
 _TIMEOUT = 30.0  # seconds of silence
 _PASSING = dict.fromkeys((408, 500, 502, 503, 504), "the server is busy or down, so try later")
@@ -81,7 +80,7 @@ class RTable(Source):
     def convert(self, download: bytes) -> bytes:
         rdata = require("rdata", "files")
         try:
-            with warnings.catch_warnings(action="ignore"):  # the checksum is the judge
+            with ignore_warnings(Warning):  # the checksum is the judge
                 (table,) = rdata.read_rda(io.BytesIO(download), default_encoding="utf-8").values()
             return bytes(table.to_csv(index=False).encode())
         except Exception:  # noqa: BLE001  (whatever it is, its checksum will say so)
@@ -383,9 +382,8 @@ def gain() -> pd.DataFrame:
     (19170, 4)
     """
     people = pd.read_stata(fetch(_GAIN))
-    return people.assign(
-        employment=people[[f"emp{q}" for q in range(1, 37)]].astype(float).mean(axis=1)
-    )
+    quarters = people[[f"emp{q}" for q in range(1, 37)]].astype(float)
+    return people.assign(employment=quarters.mean(axis=1))
 
 
 def _data_folders() -> list[Path]:

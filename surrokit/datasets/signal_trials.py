@@ -1,6 +1,5 @@
 """Quick trials for every design, whose signal is a few noisy features rather than an image."""
 
-from itertools import product
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -104,9 +103,8 @@ def remote_trial(
     scores = {"outcome": shift + _noise(cluster, rng)[:, 0]}
     if kind == "several":
         scores["outcome_2"] = -shift / 2 + _noise(cluster, rng)[:, 0]
-    outcomes = pd.DataFrame(
-        {name: np.digitize(s, _CUTS[kind]) if _CUTS[kind] else s for name, s in scores.items()}
-    )
+    cuts = _CUTS[kind]
+    outcomes = pd.DataFrame({k: np.digitize(s, cuts) if cuts else s for k, s in scores.items()})
     features = _features(_responses(kind, outcomes.to_numpy()), signal, cluster, rng)
     # Each disturbance moves a feature that carries the outcome, and one that does not.
     disturbance = direct_effect * treated + instability * ~inside + 0.4 * x
@@ -121,7 +119,7 @@ def remote_trial(
     return Trial(data, features, _true_terms(kind, effect, values, weights), outcomes)
 
 
-def _responses(kind: str, y: Floats) -> Floats:
+def _responses(kind: Outcome, y: Floats) -> Floats:
     """The functions of the outcomes that the features respond to."""
     first = y[:, 0]
     if kind == "classes":
@@ -133,7 +131,7 @@ def _responses(kind: str, y: Floats) -> Floats:
     return y
 
 
-def _true_terms(kind: str, effect: float, x: Floats, weights: Floats) -> dict[str, float]:
+def _true_terms(kind: Outcome, effect: float, x: Floats, weights: Floats) -> dict[str, float]:
     def means(treated: int) -> dict[str, Floats]:
         shift = effect * treated + 0.4 * x
         above = [ndtr(shift - cut) for cut in _CUTS[kind]]
@@ -147,9 +145,7 @@ def _true_terms(kind: str, effect: float, x: Floats, weights: Floats) -> dict[st
     control, treated = means(0), means(1)
     effects = {label: treated[label] - control[label] for label in treated}
     kinds: dict[str, Any] = {"ate": effects, "mean_treated": treated, "mean_control": control}
-    truth = {
-        k + label: float(weights @ v) for k, terms in kinds.items() for label, v in terms.items()
-    }
+    truth = {k + label: float(weights @ kinds[k][label]) for k in kinds for label in effects}
     if len(x) == 3 and "" in effects:
         truth |= {f"ate[covariate={v:g}]": float(e) for v, e in zip(x, effects[""], strict=True)}
     return truth
@@ -213,14 +209,9 @@ def remote_late_trial(
     taken = np.choose(kind, [offered, True, False])
     chance = np.choose(kind, [0.3 + effect * taken, 0.75, 0.15])
     outcome = (ndtr(_noise(cluster, rng)[:, 0]) < chance).astype(int)
-    data = pd.DataFrame(
-        {
-            "instrument": np.where(inside, offered, np.nan),
-            "treatment": np.where(inside, taken, np.nan),
-            "outcome": np.where(inside, np.nan, outcome),
-            "cluster": cluster,
-        }
-    )
+    data = pd.DataFrame({"instrument": np.where(inside, offered, np.nan)})
+    data["treatment"] = np.where(inside, taken, np.nan)
+    data = data.assign(outcome=np.where(inside, np.nan, outcome), cluster=cluster)
     truth = {"late": effect, "itt": effect * share, "take_up": share}
     features = _features(outcome[:, None], signal, cluster, rng)
     return Trial(data, features, truth, pd.DataFrame({"outcome": outcome}))
@@ -286,10 +277,8 @@ def remote_did_trial(
     data.insert(0, "treatment", np.where(inside, treated, np.nan))
     before = _features(y[:, :1], signal, cluster, rng)
     after = 3 + 2 * _features(y[:, 1:], 0.8 * signal, cluster, rng)[:, ::-1]
-    truth = {"att": effect} | {
-        f"mean_{arm}[period={period}]": float(chances[a, p])
-        for (a, arm), (p, period) in product(enumerate(("control", "treated")), enumerate(outcomes))
-    }
+    terms = [f"mean_{arm}[period={when}]" for arm in ("control", "treated") for when in outcomes]
+    truth = {"att": effect} | dict(zip(terms, chances.ravel().tolist(), strict=True))
     return Trial(data, (before, after), truth, outcomes)
 
 

@@ -13,6 +13,7 @@ from surrokit.datasets.simulation import generator
 from surrokit.experiments.summaries import Experiments, moment_name
 
 _METRICS = ["outcome", "s1", "s2"]
+_KEYS = ["experiment", "arm"]
 _WEIGHTS = np.array([-0.4, 0.04])
 _SPREADS = np.sqrt([0.01, 10, 25])
 
@@ -116,7 +117,7 @@ def ab_tests(
     covariances = factor @ factor.swapaxes(-1, -2) / (count - 1)[..., None, None]
 
     labels = ["control", *(f"treated {a}" if arms > 1 else "treated" for a in range(1, arms + 1))]
-    index = pd.MultiIndex.from_product([range(shape[0]), labels], names=["experiment", "arm"])
+    index = pd.MultiIndex.from_product([range(shape[0]), labels], names=_KEYS)
     named: dict[str, Any] = {"means": {}, "variances": {}, "covariances": {}}
     columns, true = {"count": count.astype(int)}, loadings @ loadings.T
     truth = {"s1": float(_WEIGHTS[0]), "s2": float(_WEIGHTS[1])}
@@ -253,19 +254,14 @@ def ab_results(
     )
     noise = pd.DataFrame(correlation, _METRICS, _METRICS)
     roles: dict[str, Any] = {name: name for name in data}
-    tests = Experiments.from_results(
-        data[test < real] if empty else data,
-        **roles,
-        control_count="count",
-        noise_correlation=correlation,
-    )
+    roles |= {"control_count": "count", "noise_correlation": correlation}
+    tests = Experiments.from_results(data[test < real] if empty else data, **roles)
     covariance = loadings @ loadings.T
     truth = {"s1": 0.4, "s2": 0.3} | {
         moment_name(_METRICS, i, j): float(covariance[i, j]) for i in range(3) for j in range(i, 3)
     }
     rows = pd.DataFrame(10 + rng.standard_normal((2000, 3)) @ root.T, columns=_METRICS)
-    levels, codes = [range(real), range(1, arms + 1)], np.indices((real, arms)).reshape(2, -1)
-    index = pd.MultiIndex(levels, codes, names=["experiment", "arm"], verify_integrity=False)
+    index = pd.MultiIndex.from_product([range(real), range(1, arms + 1)], names=_KEYS)
     effects = pd.DataFrame(true[:real].reshape(-1, 3), index, _METRICS)
     return AbResults(data, tests, noise, list(range(real, real + empty)), rows, truth, effects)
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Literal, Self
 
 import numpy as np
@@ -123,7 +124,7 @@ def parse_column(column: pd.Series, options: Options) -> pd.Series:
     codes, distinct = pd.factorize(column)
     cells = list(distinct)
     absent = np.array([c in options.missing or means_missing(c) for c in cells], dtype=bool)
-    present = [cell for cell, gone in zip(cells, absent, strict=True) if not gone]
+    present = list(compress(cells, ~absent))
     values = _parse_numbers(present, options, column.name)
     if values is None and all(cell.lower() in ("true", "false") for cell in present):
         values = pd.Series([cell.lower() == "true" for cell in present])
@@ -134,9 +135,7 @@ def parse_column(column: pd.Series, options: Options) -> pd.Series:
         if yes_no(present) is None:
             others = ["" if c in options.missing else c for c in cells]
             absent = _missing_labels(others, column.name)
-        values = pd.Series(
-            [cell_as_text(c) for c, gone in zip(cells, absent, strict=True) if not gone]
-        )
+        values = pd.Series([cell_as_text(cell) for cell in compress(cells, ~absent)])
     if absent.any() and values.dtype.kind in "bi":
         exact = values.dtype.kind == "b" or values.abs().max() >= 2**53
         values = values.convert_dtypes() if exact else values.astype(float)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -53,7 +53,7 @@ class Variable:
         return np.vstack([indicators, np.full(len(self.levels) - 1, np.nan)])[codes]
 
     def values(self, coded: Floats) -> Any:
-        """Back from the matrix to what the user would write."""
+        """Turn the variable's columns back into what the user would write."""
         if self.levels is None:
             return coded[:, 0]
         position = (np.nan_to_num(coded) @ np.arange(1, len(self.levels))).astype(int)
@@ -66,9 +66,7 @@ class Encoding:
     variables: tuple[Variable, ...]
 
     @classmethod
-    def of(
-        cls, table: Table, names: Sequence[str], role: str, control: Control = None
-    ) -> "Encoding":
+    def of(cls, table: Table, names: Sequence[str], role: str, control: Control = None) -> Self:
         """Learn the coding. `control` is the reference level: one, or one for each name."""
         chosen = _controls(table, names, role, control)
         return cls(role, tuple(_variable_for(table, n, role, chosen.get(n)) for n in names))
@@ -121,11 +119,9 @@ def _controls(table: Table, names: Sequence[str], role: str, control: Control) -
         return dict.fromkeys(names, control)
     meant = []
     for name in names:
-        column = table.column(name, role)
         levels = table.labels(name, role, needed=False)[1]
-        if column.dtype.kind not in "biuf" or (
-            control != 0 and control in levels and len(levels) <= MOST_LEVELS
-        ):
+        holds_it = control != 0 and control in levels and len(levels) <= MOST_LEVELS
+        if holds_it or table.column(name, role).dtype.kind not in "biuf":
             meant.append(name)
     if names and not meant and control != 0:
         raise DataError(

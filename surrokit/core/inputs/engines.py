@@ -161,6 +161,7 @@ def refuse_codes_in(frame: nw.DataFrame | nw.LazyFrame, column: str, name: str, 
 def _stream_text(connection: "Connection", path: Path, roles: dict[str, str]) -> "Relation":
     """The columns in use, with the metrics as numbers."""
     keys = [name for name, role in roles.items() if role != "metrics"]
+    metrics = [name for name in roles if name not in keys]
     with path.open("rb") as file:
         packed = file.read(2) == b"\x1f\x8b"
     sample, layout = _read_head(path, packed)
@@ -172,9 +173,7 @@ def _stream_text(connection: "Connection", path: Path, roles: dict[str, str]) ->
     options = cells.Options(separator=layout.separator).with_decimal_of(sample)
     text = _read_cells(connection, path, packed, layout)
     cell = {name: f"c{layout.names.index(name)}" for name in roles}
-    rules = {
-        name: _metric_rule(cell[name], sample[name], options) for name in roles if name not in keys
-    }
+    rules = {name: _metric_rule(cell[name], sample[name], options) for name in metrics}
     written = _scan_labels(text, [cell[name] for name in keys], rules)
     # DuckDB would take the file for the smaller side of these joins, and hold all of it in memory.
     connection.execute("set disabled_optimizers = 'join_order,build_side_probe_side'")
@@ -277,9 +276,8 @@ def _metric_rule(cell: str, sample: pd.Series, options: cells.Options) -> _Rule:
 def _parse_labels(found: pd.Series, name: str, options: cells.Options) -> pd.DataFrame:
     written = pd.Series(found.fillna("").unique(), dtype=object, name=name)
     trimmed = written.map(cells.trim).astype(object)
-    if (
-        odd := trimmed.str.contains('["\r]') | trimmed.str.fullmatch(sheets.TOTAL, case=False)
-    ).any():
+    odd = trimmed.str.contains('["\r]') | trimmed.str.fullmatch(sheets.TOTAL, case=False)
+    if odd.any():
         raise _UntidyError(f"column {name!r} holds {trimmed[odd].iloc[0]!r}")
     labels = cells.parse_column(trimmed, options)
     if isinstance(labels.dtype, pd.StringDtype):  # which DuckDB 1.3 does not know

@@ -138,8 +138,8 @@ def _read_format(path: Path, options: Options) -> tuple[pd.DataFrame, Doubts]:
 
 
 def _is_workbook(content: bytes) -> bool:
-    if content.startswith(b"PK"):
-        members = zipfile.ZipFile(io.BytesIO(content)).namelist()
+    if content.startswith(b"PK") and zipfile.is_zipfile(stream := io.BytesIO(content)):
+        members = zipfile.ZipFile(stream).namelist()
         return "[Content_Types].xml" in members or "content.xml" in members
     return content.startswith(b"\xd0\xcf\x11\xe0")
 
@@ -177,10 +177,8 @@ def _only_member(archive: zipfile.ZipFile) -> str:
 
 
 def _read_within_limit(stream: IO[bytes]) -> bytes:
-    chunks: list[bytes] = []
-    size = 0
-    while size <= LIMITS[_SIZE] and (chunk := stream.read(2**24)):
-        chunks.append(chunk)
-        size += len(chunk)
-    _check_size(size)
-    return b"".join(chunks)
+    content = io.BytesIO()
+    while content.tell() <= LIMITS[_SIZE] and (chunk := stream.read(2**24)):
+        content.write(chunk)
+    _check_size(content.tell())
+    return content.getvalue()

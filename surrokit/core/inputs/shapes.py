@@ -1,14 +1,13 @@
 """Files of points and polygons, as GeoDataFrames."""
 
 import json
-import warnings
 import zipfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from surrokit.core.inputs.sheets import decode
 from surrokit.core.runtime.errors import DataError, listing
-from surrokit.core.runtime.extras import require
+from surrokit.core.runtime.extras import ignore_warnings, require
 
 if TYPE_CHECKING:
     import geopandas
@@ -42,8 +41,7 @@ def read_shapes(path: Path, layer: str | int | None = None) -> "geopandas.GeoDat
     elif path.suffix.lower() == ".zip":
         source = _archive_path(path)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # GDAL's remarks on a file's form
+        with ignore_warnings(RuntimeWarning):  # GDAL's remarks on a file's form
             layers = [name for name, kind in pyogrio.list_layers(source) if kind is not None]
             if layer is None and len(layers) > 1:
                 layers = [n for n in layers if pyogrio.read_info(source, n)["features"]] or layers
@@ -76,9 +74,7 @@ def _check_features(text: str) -> None:
     try:
         content = json.loads(text)
     except ValueError as error:
-        raise DataError(
-            f"it is damaged or cut short, and is not valid GeoJSON ({error})."
-        ) from error
+        raise DataError(f"it is damaged, cut short or not valid GeoJSON ({error}).") from error
     features = content.get("features") if isinstance(content, dict) else None
     kinds = [one.get("type") if isinstance(one, dict) else one for one in features or ()]
     if wrong := [kind for kind in kinds if kind != "Feature"]:

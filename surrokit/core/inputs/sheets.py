@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -59,9 +60,8 @@ def decode(content: bytes, encoding: str | None = None) -> str:
     except LookupError as error:
         raise DataError(f"there is no encoding {encoding!r}.") from error
     except UnicodeDecodeError as error:
-        raise DataError(
-            f"it is not {encoding} throughout ({error.reason}). Check encoding=."
-        ) from error
+        reason = f"it is not {encoding} throughout ({error.reason})"
+        raise DataError(f"{reason}. Check encoding=.") from error
     if "\0" in text.rstrip("\0"):
         raise DataError("it is not text, nor an Excel, Stata or Parquet file.")
     return text.lstrip("\ufeff").rstrip("\0\x1a")
@@ -69,7 +69,8 @@ def decode(content: bytes, encoding: str | None = None) -> str:
 
 def _decode_unnamed(content: bytes) -> str:
     # Among more candidates the library misreads short tables: "a,b\n1,\u22121.5" in UTF-8 as
-    # Windows-1252, and some in Windows-1252 as UTF-16.
+    # Windows-1252, and some in Windows-1252 as UTF-16. With a higher threshold it refuses fewer
+    # sound files, but reads Cyrillic as Windows-1252 and damaged text as UTF-16.
     is_wide = b"\0" in content.rstrip(b"\0")
     if not is_wide:
         with suppress(UnicodeDecodeError):
@@ -79,7 +80,7 @@ def _decode_unnamed(content: bytes) -> str:
     if match is None:
         raise DataError(
             "it is not text, or its encoding is unclear. Pass encoding= to sk.read_table, such as "
-            "'cp1252', 'cp1250', 'cp1251' or 'shift_jis'."
+            "'cp1252', 'cp1250', 'cp1251', 'shift_jis' or 'utf-16-le'."
         )
     text = str(match)
     if not is_wide and (accent := re.search(r"[^\0-\x7f].{0,12}", text)):
@@ -107,31 +108,25 @@ def text_grid(text: str, separator: str | None, header: int | None) -> tuple[pd.
         width = _check_widths(body, separator, len(names), ends[top + 1])
     except csv.Error as error:
         raise DataError(f"a quotation mark is not closed ({error}).") from error
-    options: dict[str, object] = {
-        "sep": separator,
-        "header": None,
-        "names": range(width),
-        "skipinitialspace": True,
-        "low_memory": False,
-    }
     try:
-        only_empty = {"keep_default_na": False, "na_values": [""]}
-        grid = pd.read_csv(io.StringIO(body), **_EXACT_FLOATS, **only_empty, **options)
-        # Only numbers with four decimals or more cannot be an identifier or hold a thousands mark.
-        doubtful = [
-            j
-            for j, cells in grid.items()
-            if cells.dtype.kind != "f" or not (cells.round(3) != cells)[cells.notna()].any()
-        ]
-        if doubtful:
-            options["usecols"] = doubtful if len(doubtful) < width else None
-            as_text = pd.read_csv(io.StringIO(body), dtype=object, na_filter=False, **options)
-            grid = pd.concat([grid.drop(columns=doubtful), as_text], axis=1)[range(width)]
+        grid = _read_cells(body, separator, width)
     except pd.errors.ParserError as error:
-        raise DataError(
-            f"a quotation mark is not closed, or the file is cut short ({error})."
-        ) from error
+        reason = f"a quotation mark is not closed, or the file is cut short ({error})."
+        raise DataError(reason) from error
     return _tidy_grid(grid, names), Layout(separator, names, ends[top + 1])
+
+
+def _read_cells(body: str, separator: str, width: int) -> pd.DataFrame:
+    shape = {"sep": separator, "header": None, "names": range(width)}
+    read: Any = partial(pd.read_csv, **shape, skipinitialspace=True, low_memory=False)
+    grid = read(io.StringIO(body), keep_default_na=False, na_values=[""], **_EXACT_FLOATS)
+    # Only numbers with four decimals or more cannot be an identifier or hold a thousands mark.
+    plain = [j for j, c in grid.items() if c.dtype.kind == "f" and not c.round(3).equals(c)]
+    if len(plain) == width:
+        return grid
+    doubtful = [j for j in grid if j not in plain] if plain else None
+    as_text = read(io.StringIO(body), dtype=object, na_filter=False, usecols=doubtful)
+    return pd.concat([grid[plain], as_text], axis=1)[range(width)]
 
 
 def _rows(text: str, separator: str) -> Any:

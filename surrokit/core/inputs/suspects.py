@@ -9,7 +9,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import partial
 from typing import TypeVar
 
@@ -119,12 +119,7 @@ def real_values(values: Mapping[str, Labels]) -> Iterator[None]:
         raise DataError(
             f"real_values takes values by their column, as in {{'income': 9999}}; got {values!r}."
         )
-    with _declare(tuple((name, one) for name, given in values.items() for one in as_list(given))):
-        yield
-
-
-@contextmanager
-def _declare(pairs: _Pairs) -> Iterator[None]:
+    pairs = tuple((name, one) for name, given in values.items() for one in as_list(given))
     token = _declared.set(_declared.get() + pairs)
     try:
         yield
@@ -147,8 +142,9 @@ def keep_real_values(function: Callable[..., _Result]) -> Callable[..., _Result]
 
 
 def _call(pairs: _Pairs, function: Callable[..., _Result], *arguments: object) -> _Result:
-    with _declare(pairs):
-        return function(*arguments)
+    context = copy_context()
+    context.run(_declared.set, _declared.get() + pairs)
+    return context.run(function, *arguments)
 
 
 def find_sentinels(distinct: Floats, counts: Ints) -> list[float]:

@@ -89,9 +89,9 @@ class Table:
     def raw(self, name: str, role: str) -> pd.Series:
         if not np.isscalar(name):
             raise DataError(f"{role} takes the name of one column; got a {type(name).__name__}.")
-        if name not in self.names and list(self.index.names).count(name) == 1:
-            return pd.Series(self.index.get_level_values(name), self.index)
         if name not in self.names:
+            if list(self.index.names).count(name) == 1:
+                return pd.Series(self.index.get_level_values(name), self.index)
             raise missing_column(name, role, self.names)
         if name in self._unclear:
             raise self._unclear[name]
@@ -338,8 +338,7 @@ def coordinates(
     ranges = (longitude, "longitude", -180, 360), (latitude, "latitude", -90, 90)
     for name, role, low, high in ranges:
         values = table.numbers(name, role, needed)
-        wrong = (values < low) | (values > high)
-        if wrong.any():
+        if (wrong := (values < low) | (values > high)).any():
             raise DataError(
                 f"Column {name!r} ({role}) must be in degrees from {low} to {high}, but has "
                 f"{values[wrong][0]:g} among {table.where(wrong)}. Check that the two "

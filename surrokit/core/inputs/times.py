@@ -23,6 +23,7 @@ _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _WORDED = re.compile(
     rf"(\d\d?[ -]?{_MONTH}[ ,-]*(\d{{4}}|\d\d)|{_MONTH}[ -](\d\d?,? )?\d{{4}})" + _TIME, re.I
 )
+_DATES = _YEAR_FIRST, _YEAR_LAST, _WORDED
 # A reading whose dates span so many times as long as the other's has taken days for years.
 _SCATTERED = 5
 _PERIOD = re.compile(r"\d{4}(-\d\d)?")
@@ -51,15 +52,12 @@ def parse_dates(
     cells: Sequence[str], dayfirst: bool | None, what: str, yearfirst: bool | None = None
 ) -> pd.Series | None:
     """The cells as dates, or None if they are not all dates. `what` names them in a message."""
-    if not all(
-        any(p.fullmatch(cell) for p in (_YEAR_FIRST, _YEAR_LAST, _WORDED)) for cell in cells
-    ):
+    if not all(any(pattern.fullmatch(cell) for pattern in _DATES) for cell in cells):
         return None
     short = [m for cell in cells if (m := _YEAR_LAST.fullmatch(cell)) and len(m[4]) == 2]
     all_short = bool(short) and len(short) == len(cells)
-    if yearfirst or (
-        all_short and yearfirst is None and any(not 0 < int(m[1]) < 32 for m in short)
-    ):
+    only_first = all_short and any(not 0 < int(m[1]) < 32 for m in short)
+    if yearfirst or (only_first and yearfirst is None):
         return _parse_year_first(cells)
     dates = _parse_year_last(cells, dayfirst, what)
     if dates is not None and all_short and dayfirst is None and yearfirst is None:
@@ -126,16 +124,13 @@ def _parse_year_last(cells: Sequence[str], dayfirst: bool | None, what: str) -> 
             "may come first. Say which with sk.read_table(path, dayfirst=True) or dayfirst=False."
         )
     zoned = any(re.search(r":\d\d.*(Z|[+-]\d\d:?\d\d)$", cell) for cell in cells)
-    dates = pd.Series(
-        pd.NaT, range(len(cells)), "datetime64[us, UTC]" if zoned else "datetime64[us]"
-    )
+    dtype = "datetime64[us, UTC]" if zoned else "datetime64[us]"
+    dates, texts = pd.Series(pd.NaT, range(len(cells)), dtype), pd.Series(cells)
     ambiguous = np.array([bool(_YEAR_LAST.fullmatch(cell)) for cell in cells])
     try:
         for rows, first in ((ambiguous, bool(dayfirst)), (~ambiguous, False)):
             if rows.any():
-                dates[rows] = pd.to_datetime(
-                    pd.Series(cells)[rows], format="mixed", dayfirst=first, utc=zoned
-                )
+                dates[rows] = pd.to_datetime(texts[rows], format="mixed", dayfirst=first, utc=zoned)
     except (ValueError, TypeError):  # such as version numbers, or the 30th of February
         return None
     short = len(cells) and not any(re.search(r"\d{4}", cell.split(":")[0]) for cell in cells)
@@ -151,10 +146,8 @@ def as_dates(values: pd.Series, what: str, last: bool = False) -> pd.DatetimeInd
         return pd.DatetimeIndex([pd.NaT] * len(values))
     dates = parse_dates(cells, None, what)
     if dates is None:
-        wrong = [cell for cell in cells if parse_dates([cell], True, what) is None]
-        raise DataError(
-            f"{what} must hold dates, such as '2020-01-31'; got {listing(wrong or cells)}."
-        )
+        wrong = [cell for cell in cells if parse_dates([cell], True, what) is None] or cells
+        raise DataError(f"{what} must hold dates, such as '2020-01-31'; got {listing(wrong)}.")
     return pd.DatetimeIndex(dates.reindex(codes))
 
 
@@ -175,15 +168,13 @@ def period_name(period: pd.Timestamp | Label) -> str:
 def is_uneven(times: pd.Index) -> bool:
     if len(times) < 3:
         return False
-    if not isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex):
-        numbers = np.asarray(times, dtype=float)
-        steps = np.diff(numbers)
-        # Months written as 202312, 202401 are as regular as any.
-        monthly = (np.diff(numbers // 100 * 12 + numbers % 100) == 1).all()
-        return bool(steps.max() > 1.5 * steps.min() and not monthly)
     if isinstance(times, pd.DatetimeIndex):
         days = times.tz_localize(None).to_numpy().astype("datetime64[D]")
         if (np.busday_count(days[:-1], days[1:]) == 1).all():  # working days
+            return False
+    elif not isinstance(times, pd.TimedeltaIndex):
+        times = pd.Index(np.asarray(times, dtype=float))
+        if (np.diff(times // 100 * 12 + times % 100) == 1).all():  # months such as 202312, 202401
             return False
     steps = times[1:] - times[:-1]
     return bool(steps.max() > 1.5 * steps.min())
@@ -307,7 +298,7 @@ def names_agree(names: list[str]) -> bool | None:
 
 
 def _calendar_agrees(rank: list[int], numbers: list[list[int]], length: int) -> bool | None:
-    """`names_agree` for months, weekdays or seasons, whose `numbers` may be days or short years."""
+    """Judge the order of months, weekdays or seasons, whose `numbers` are days or short years."""
     steps = np.diff([*rank, rank[0]]) % length
     numbered = numbers[0] != numbers[-1]
     as_years = numbered and _rises(list(zip(numbers, rank, strict=True)))

@@ -39,11 +39,8 @@ def cross_fit(
         if first.name in predictions:
             continue
         learner = learners[first.name]
-        together = [
-            target
-            for target in targets
-            if learners[target.name] == learner and target.weights is first.weights
-        ]
+        alike = (target for target in targets if learners[target.name] == learner)
+        together = [target for target in alike if target.weights is first.weights]
         if isinstance(learner, Neural):
             from surrokit.core.learning.network import DenseInputs, network_scores
 
@@ -54,7 +51,7 @@ def cross_fit(
             inputs = (pixels or {}).get(first.name) or DenseInputs(features)
             fitted = network_scores(learner, inputs, together, folds, seed)
         elif is_linear(learner):
-            fitted = linear_scores(str(learner), features, together, folds)
+            fitted = linear_scores(learner, features, together, folds)
         else:
             from surrokit.core.learning.scikit import estimator_scores
 
@@ -65,9 +62,8 @@ def cross_fit(
                     f"The learner gave missing or infinite predictions of the {target.name}. "
                     "Try another learner, or a smaller learning rate."
                 )
-            predictions[target.name] = (
-                _calibrate(scores, target, folds) if target.classes else scores.held_out
-            )
+            predicted = _calibrate(scores, target, folds) if target.classes else scores.held_out
+            predictions[target.name] = predicted
     return predictions
 
 

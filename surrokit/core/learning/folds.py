@@ -37,10 +37,8 @@ class Folds:
     def splits(self) -> list[list[tuple[frozenset[int], int]]]:
         """For each fold's training set: the parts to leave out, and which of them to score."""
         parts = np.flatnonzero(np.bincount(self.part)).tolist()
-        owned = [
-            frozenset(np.flatnonzero(np.bincount(self.part[self.fold == fold])).tolist())
-            for fold in range(self.count)
-        ]
+        sizes = (np.bincount(self.part[self.fold == fold]) for fold in range(self.count))
+        owned = [frozenset(np.flatnonzero(size).tolist()) for size in sizes]
         return [[(held | {part}, part) for part in parts if part not in held] for held in owned]
 
     @cached_property
@@ -65,11 +63,11 @@ class Splitter:
         self._names = list(groups)
         size = int(cluster.max()) + 1
         self._noun = "unit" if size == len(cluster) else "cluster"
-        self._counts = np.column_stack(
-            [np.bincount(cluster[rows], minlength=size) for rows in groups.values()]
-        )
+        counts = [np.bincount(cluster[rows], minlength=size) for rows in groups.values()]
+        self._counts = np.column_stack(counts)
         self._sizes = (self._counts > 0).sum(axis=0)
-        self._order = np.argsort(_content_key(cluster, content, groups.values()), kind="stable")
+        rank = _dense_rank([*islice(content, _KEY_COLUMNS), *groups.values()])
+        self._order = np.argsort(_content_key(cluster, rank), kind="stable")
 
     def check(self, count: int) -> None:
         """Refuse at once what `draw` could never do."""
@@ -134,9 +132,8 @@ class Splitter:
         part = fold % _MOST_PARTS
         if count in (2, 3):
             pieces, order = 6 // count, rng.permutation(self._order)
-            part = fold * pieces + sum(
-                self._deal(order[fold[order] == v], pieces) for v in range(count)
-            )
+            piece = sum(self._deal(order[fold[order] == v], pieces) for v in range(count))
+            part = fold * pieces + piece
         return fold[self._cluster], part[self._cluster]
 
     def _deal(self, order: Ints, count: int) -> Ints:
@@ -172,10 +169,8 @@ def _dense_rank(columns: Iterable[np.ndarray]) -> Ints:
     return rank
 
 
-def _content_key(
-    cluster: Ints, content: Iterable[np.ndarray], groups: Iterable[Mask]
-) -> NDArray[np.uint64]:
-    rank = _dense_rank([*islice(content, _KEY_COLUMNS), *groups])
+def _content_key(cluster: Ints, rank: Ints) -> NDArray[np.uint64]:
+    """A hash of the ranks of each cluster's rows, in whatever order they come."""
     tokens = np.random.default_rng(0).integers(2**63, size=rank.max() + 1, dtype=np.uint64)
     key = np.zeros(cluster.max() + 1, dtype=np.uint64)
     np.add.at(key, cluster, tokens[rank])

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, TypeGuard, get_args
 
 import numpy as np
 
@@ -45,10 +45,8 @@ class Neural:
     def __post_init__(self) -> None:
         is_backbone = hasattr(self.trunk, "_load_network")
         if not is_backbone and self.trunk not in ("dense", "convolutional"):
-            raise DataError(
-                "trunk must be 'dense', 'convolutional' or an sk.images.Backbone; "
-                f"got {self.trunk!r}."
-            )
+            choices = "'dense', 'convolutional' or an sk.images.Backbone"
+            raise DataError(f"trunk must be {choices}; got {self.trunk!r}.")
         for name in ("epochs", "patience", "batch_size"):
             whole_number(name, getattr(self, name), 1)
         if self.learning_rate is not None:
@@ -60,15 +58,16 @@ class Neural:
         return self.trunk != "dense"
 
 
-LearnerName = Literal["ols", "ridge", "lasso", "forest", "boosting", "neural"]
+LinearName = Literal["ols", "ridge", "lasso"]
+LearnerName = Literal[LinearName, "forest", "boosting", "neural"]
 LEARNERS = get_args(LearnerName)
 Learner: TypeAlias = LearnerName | Neural | Predictor
 # One learner for every prediction, or one for each by name.
 Learners: TypeAlias = Learner | Mapping[str, Learner]
 
 
-def is_linear(learner: object) -> bool:
-    return isinstance(learner, str) and learner in ("ols", "ridge", "lasso")
+def is_linear(learner: object) -> TypeGuard[LinearName]:
+    return isinstance(learner, str) and learner in get_args(LinearName)
 
 
 def check_learner(

@@ -5,7 +5,6 @@ returns slopes of shape (path, features, columns). Penalties are per row, so one
 training sets of any size.
 """
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -15,8 +14,9 @@ import numpy as np
 from scipy import linalg
 
 from surrokit.core.learning.folds import Folds
-from surrokit.core.learning.learners import Scores, Target
+from surrokit.core.learning.learners import LinearName, Scores, Target
 from surrokit.core.matrices import standardize
+from surrokit.core.runtime.extras import ignore_warnings
 from surrokit.core.runtime.limits import within
 from surrokit.core.runtime.progress import progress, threads_for
 from surrokit.core.types import Floats, Ints, Mask
@@ -33,7 +33,7 @@ _OVERFIT = 1.02
 
 
 def linear_scores(
-    name: str, features: Floats, targets: Sequence[Target], folds: Folds
+    name: LinearName, features: Floats, targets: Sequence[Target], folds: Folds
 ) -> list[Scores]:
     if name == "ridge" and features.shape[1] > _WIDE and targets[0].weights is None:
         x = standardize(features, np.float32)
@@ -48,7 +48,7 @@ def linear_coefficients(name: str, features: Floats, target: Target, folds: Fold
     """Each fold's coefficients on (1, x), in the shape (folds, 1 + features, columns)."""
     with threads_for(*features.shape):
         gram = Gram(features, [target], folds)
-        return np.array([gram.unstandardise(one) for one in _fit(name, gram, 0, target, folds)[1]])
+        return np.array([gram.unstandardize(one) for one in _fit(name, gram, 0, target, folds)[1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,12 +136,9 @@ class Gram:
         chosen = rows[self._first].astype(float)
         count = float(chosen @ self._xx[:, 0, 0])
         weights, columns = chosen / (count or 1), self._columns[target]
-        return Moments(
-            (weights @ self._xx.reshape(len(weights), -1)).reshape(self._xx.shape[1:]),
-            np.einsum("c,cpq->pq", weights, self._xy[:, :, columns]),
-            weights @ self._yy[:, columns],
-            count,
-        )
+        xx = (weights @ self._xx.reshape(len(weights), -1)).reshape(self._xx.shape[1:])
+        xy = np.einsum("c,cpq->pq", weights, self._xy[:, :, columns])
+        return Moments(xx, xy, weights @ self._yy[:, columns], count)
 
     def predict(self, coefficients: Floats, rows: Mask, out: Floats) -> None:
         """Fill `out` at `rows`, a union of cells, from coefficients on (1, standardised x)."""
@@ -149,7 +146,7 @@ class Gram:
         for cell in compress(self._cells, rows[self._first]):
             out[self._order[cell]] = self._x[cell] @ raw
 
-    def unstandardise(self, coefficients: Floats) -> Floats:
+    def unstandardize(self, coefficients: Floats) -> Floats:
         """Coefficients of the same line on (1, x)."""
         raw = self._unscale(coefficients)
         raw[0] -= self._shift @ raw[1:]
@@ -213,10 +210,9 @@ def _fit(
 def least_squares(moments: Moments, penalties: Floats) -> Floats:
     """Unpenalised slopes. Collinear features get the solution of least norm."""
     xx, xy = moments.covariances()
-    if xx.size:
-        root, slopes, failed = linalg.lapack.dposv(xx.T, xy, lower=True)
-        if not failed and root.diagonal().min() > 1e-5:
-            return slopes[None]
+    root, slopes, failed = linalg.lapack.dposv(xx.T, xy, lower=True)
+    if not failed and root.diagonal().min() > 1e-5:
+        return slopes[None]
     spectrum, axes = np.linalg.eigh(xx)
     kept = spectrum > 1e-13 * max(spectrum[-1], 1.0) * len(xx) ** 0.5
     return (axes[:, kept] @ (axes[:, kept].T @ xy / spectrum[kept, None]))[None]
@@ -236,14 +232,14 @@ def lasso(moments: Moments, penalties: Floats) -> Floats:
     With few features a call costs more than its arithmetic, so several columns are solved as one
     block-diagonal problem, each in units of its first penalty.
     """
-    from sklearn import config_context, exceptions, linear_model
+    from sklearn import config_context, linear_model
+    from sklearn.exceptions import ConvergenceWarning
 
     (xx, xy), variance = moments.covariances(), moments.variance()
     slopes, varying = np.zeros((len(penalties), *xy.shape)), np.flatnonzero(variance * penalties[0])
     at_once = max(_LASSO_SLOPES // len(xx), 1)
-    with config_context(skip_parameter_validation=True), warnings.catch_warnings():
-        # Only the least penalties run out of sweeps, and held-out error judges them as they are.
-        warnings.simplefilter("ignore", exceptions.ConvergenceWarning)
+    # Only the least penalties run out of sweeps, and held-out error judges them as they are.
+    with config_context(skip_parameter_validation=True), ignore_warnings(ConvergenceWarning):
         for block in (varying[k : k + at_once] for k in range(0, len(varying), at_once)):
             unit = penalties[0, block]
             gram = np.kron(np.eye(len(block), dtype="f4"), xx.astype("f4"))
@@ -289,7 +285,7 @@ def _wide_ridge(x: Floats, spectrum: tuple[Floats, Floats], target: Target, fold
     start = np.zeros((folds.count, width, x.shape[1]), np.float32)
     for penalty in progress(WIDE_PENALTIES, f"Tuning ridge ({target.name})"):
         tuning.solve(np.full(len(sets) * width, penalty), tolerance=1e-2)
-        fitted = tuning.predict().reshape(len(sets), width, -1)
+        fitted = tuning.predict(known).reshape(len(sets), width, -1)
         slopes = tuning.slopes.reshape(len(sets), width, -1)
         improving = False
         for fold, split in enumerate(folds.splits):
@@ -333,9 +329,9 @@ class _RidgeProblems:
         self.x_mean = self.weights @ x
         self.slopes = np.zeros_like(self.xy)
 
-    def predict(self, x: Floats | None = None) -> Floats:
+    def predict(self, x: Floats) -> Floats:
         level = (self.slopes * self.x_mean).sum(axis=1, keepdims=True)
-        return self.mean + self.scale * (self.slopes @ (self.x if x is None else x).T - level)
+        return self.mean + self.scale * (self.slopes @ x.T - level)
 
     def solve(self, penalties: Floats, tolerance: float) -> None:
         """Iterate until each error is `tolerance` of the target's standard deviation."""

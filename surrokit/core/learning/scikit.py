@@ -50,11 +50,8 @@ def estimator_scores(
     that left it out."""
     model = _make_model(learner, target.name, target.classes, seed)
     scores = Scores.empty(target, folds.count)
-    sets = list(folds.tuning_sets)
-    if target.classes:
-        training = list(folds.tuning_sets.values())
-    else:
-        training = [folds.fold != fold for fold in range(folds.count)]
+    outside = [folds.fold != fold for fold in range(folds.count)]
+    training = list(folds.tuning_sets.values()) if target.classes else outside
     config = get_config()  # it belongs to a thread, and workers would not have it
 
     def fit(rows: Mask) -> Floats:
@@ -75,10 +72,11 @@ def estimator_scores(
     if not target.classes:
         scores.held_out[:] = sum(fitted)
         return scores
+    by_set = dict(zip(folds.tuning_sets, fitted, strict=True))
     for fold, split in enumerate(folds.splits):
         test = folds.fold == fold
         for left_out, part in split:
-            predicted, rows = fitted[sets.index(left_out)], target.rows & (folds.part == part)
+            predicted, rows = by_set[left_out], target.rows & (folds.part == part)
             scores.held_out[test] += predicted[test] / len(split)
             scores.tuning[fold, rows] = predicted[rows]
     return scores
@@ -142,10 +140,8 @@ def regressor(learner: str | BaseEstimator, seed: int) -> BaseEstimator:
         return _make_model(learner, "effect", False, seed)
     if learner in ("forest", "boosting"):
         return _make_model(learner, "effect", False, seed).set_params(min_samples_leaf=50)
-    linear = {
-        "ols": linear_model.LinearRegression(),
-        "ridge": linear_model.RidgeCV(np.logspace(-2, 5, 15)),
-    }
+    ridge = linear_model.RidgeCV(np.logspace(-2, 5, 15))
+    linear = {"ols": linear_model.LinearRegression(), "ridge": ridge}
     network = neural_network.MLPRegressor((32,), alpha=1.0, max_iter=500, random_state=seed)
     scaler = preprocessing.StandardScaler().set_output(transform="default")
     return pipeline.make_pipeline(scaler, linear.get(str(learner), network))

@@ -1,9 +1,13 @@
-"""Optional dependencies, and the command that installs them."""
+"""Other libraries: importing the optional ones, and silencing needless warnings."""
 
 import importlib
 import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib import metadata
 from types import ModuleType
+from typing import Any
 from urllib.parse import urlparse
 from urllib.request import url2pathname
 
@@ -30,3 +34,19 @@ def _install_command(extra: str) -> str:
     if origin.get("url", "").startswith("file:"):
         return f'pip install "{url2pathname(urlparse(origin["url"]).path)}[{extra}]"'
     return f'pip install ".[{extra}]" (in your copy of the surrokit repository)'
+
+
+@contextmanager
+def ignore_warnings(category: type[Warning]) -> Iterator[None]:
+    """Silence a library's warnings, by adding one filter and then taking that one out.
+
+    `warnings.catch_warnings` puts back all the filters that it found, so in threads that overlap
+    it drops another's filter early, or leaves it in place for good.
+    """
+    filters: Any = warnings.filters
+    filters.insert(0, rule := ("ignore", None, category, None, 0))
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # the user has reset the filters meanwhile
+            filters.remove(rule)

@@ -45,7 +45,7 @@ def machine_memory() -> float:
 
 
 def within(what: str, count: int, needed: float, mend: str) -> None:
-    """`needed` is about the memory that the job would take, in bytes."""
+    """Refuse a `count` beyond its limit, or a job whose `needed` bytes exceed the memory."""
     cost = f"This would need about {needed / 1e9:,.1f} GB of memory"
     if count > LIMITS[what]:
         raise DataError(

@@ -123,7 +123,7 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def threads_for(rows: int, columns: int) -> Iterator[None]:
-    """For work on a matrix of this shape. A large one keeps the threads that the user has set."""
+    """Hold BLAS to one thread for work on a matrix of this shape, unless it is a large one."""
     if rows * columns**2 > _SMALL:
         yield
         return

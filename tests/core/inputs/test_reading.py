@@ -92,6 +92,11 @@ def test_other_ways_to_write_a_number_are_read_unless_ambiguous(cell, value, tmp
     assert sk.read_table(tmp_path / "t.csv").at[0, "b"] == value
 
 
+def test_a_header_that_starts_like_a_zip_archive_is_text(tmp_path):
+    (tmp_path / "t.csv").write_text("PK,b\n1,2\n")
+    assert sk.read_table(tmp_path / "t.csv").to_dict("list") == {"PK": [1], "b": [2]}
+
+
 def test_western_accents_are_read_with_a_word_to_check(tmp_path):
     (tmp_path / "t.csv").write_text(as_text(CLEAN), "cp1252")
     with pytest.warns(sk.SurrokitWarning, match="Windows-1252.*Zürich"):

@@ -1,3 +1,6 @@
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import joblib
 import numpy as np
 import pytest
@@ -47,6 +50,17 @@ def test_ridge_and_lasso_paths_equal_scikit_learn():
         np.testing.assert_allclose(ridge[i, :, 0], expected, atol=1e-10)
         expected = linear_model.Lasso(penalty, tol=1e-10).fit(z, y[rows, 0]).coef_
         np.testing.assert_allclose(lasso[i, :, 0], expected, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_lassos_in_threads_raise_no_warning_and_leave_no_filter():
+    rng, x, folds, rows = problem(n=200, p=40)
+    x, before = x + 10 * x[:, :1], list(warnings.filters)  # too collinear to converge
+    target = Target("y", x[:, :1] + rng.standard_normal((200, 1)), rows)
+    with ThreadPoolExecutor(3) as pool:
+        first, *others = pool.map(lambda _: predict("lasso", x, target, folds), range(3))
+    assert all(np.array_equal(first, other) for other in others)
+    assert warnings.filters == before
 
 
 @pytest.mark.parametrize("p", [6, 120])
