@@ -109,4 +109,5 @@ def test_bare_years_of_two_digits_do_not_turn_the_century():
         with pytest.raises(sk.DataError, match="four digits"):
             periods(pd.DataFrame({"unit": 1, "t": years}))
     for days in ([0, 7, 14, 90], [0, 96]):
-        assert periods(pd.DataFrame({"unit": 1, "t": days})) == days
+        with sk.monitor(ignore="uneven-times"):
+            assert periods(pd.DataFrame({"unit": 1, "t": days})) == days
