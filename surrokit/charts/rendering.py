@@ -9,6 +9,7 @@ import datetime
 import json
 import math
 import numbers
+import operator
 import tempfile
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -53,10 +54,10 @@ def png(spec: Spec, scale: float) -> bytes:
     return _run(partial(vl_convert.vegalite_to_png, dict(spec), scale=scale))
 
 
-def save_to_bytes(save: Callable[[Path], object]) -> bytes:
-    """The content of the file that `save` writes with the engine."""
+def save_to_bytes(save: Callable[[Path], object], apart: bool) -> bytes:
+    """The content of the file that `save` writes: here, or `apart` in the engine's process."""
     with tempfile.TemporaryDirectory() as folder:
-        _run(partial(save, Path(folder, "chart")))
+        (_run if apart else operator.call)(partial(save, Path(folder, "chart")))
         return Path(folder, "chart").read_bytes()
 
 

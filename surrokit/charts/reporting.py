@@ -12,7 +12,7 @@ from surrokit.charts import rendering
 from surrokit.charts.plotting import charts_of, plot
 from surrokit.charts.sections import Section, sections, unit_sections
 from surrokit.core.inference.display import format_table
-from surrokit.core.inference.estimate import Estimate, caution_label, cautions_of
+from surrokit.core.inference.estimate import Estimate, caution_label, cautions_of, in_words
 from surrokit.core.runtime.atomic import file_path, write_atomically
 from surrokit.core.runtime.cautions import Caution, caution, issue
 from surrokit.core.runtime.errors import flag
@@ -104,10 +104,9 @@ def report(
         if section.chart is not None
     }
     drawings, script, undrawn = _drawings(specs)
-    answer, *rest = [_section(section, drawings.get(i, "")) for i, section in enumerate(content)]
+    answer, *rest = [_section(one, drawings.get(i, ""), level) for i, one in enumerate(content)]
     cautions = [*undrawn, *cautions_of(result)]
-    parts += [answer, *(f"<p>{escape(text)}</p>" for text in result.allowances.values())]
-    parts += [*(_caution(one, units) for one in cautions), *rest]
+    parts += [answer, *(_caution(one, units) for one in cautions), *rest]
     parts.append(f"<footer>Made with surrokit {__version__}.</footer>{script}</body></html>")
     write_atomically(target, "\n".join(parts).encode())
     _say_where(target)
@@ -144,11 +143,14 @@ def _drawings(specs: Mapping[int, rendering.Spec]) -> tuple[dict[int, str], str,
     return places, script, [caution("charts-not-drawn", "scripted", cause=cause)]
 
 
-def _section(section: Section, svg: str) -> str:
+def _section(section: Section, svg: str, level: float) -> str:
     parts = [f"<h2>{escape(section.heading)}</h2><p>{escape(section.text)}</p>{svg}"]
     if section.table is not None:
-        table = format_table(section.table).drop(columns=_IN_THE_NAME, errors="ignore")
+        table = format_table(in_words(section.table, level)).drop(
+            columns=_IN_THE_NAME, errors="ignore"
+        )
         parts.append(table.to_html(na_rep="", index_names=False, border=0))
+        parts += [f"<p>{escape(text)}</p>" for text in section.table.allowances.values()]
     for png, caption in section.images:
         source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
         parts.append(f'<figure><img alt="An image of a unit" src="{source}">')

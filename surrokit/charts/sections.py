@@ -5,10 +5,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import singledispatch
 
-import pandas as pd
-
 from surrokit.charts.remote import unit_points
-from surrokit.core.inference.estimate import Diagnostic, Estimate, in_words, remarks
+from surrokit.core.inference.estimate import Diagnostic, Estimate, remarks
 from surrokit.core.inference.robust import values_in
 from surrokit.core.runtime.errors import DataError
 from surrokit.dynamic.result import DynamicEffects
@@ -27,17 +25,17 @@ class Section:
     heading: str
     text: str
     chart: str | None = None  # a kind for `plot`
-    table: pd.DataFrame | None = None
+    table: Estimate | None = None
     images: tuple[tuple[bytes, str], ...] = ()  # PNGs with captions
 
 
 @singledispatch
 def sections(result: Estimate, level: float) -> Iterator[Section]:
-    yield Section("Estimates", " ".join(remarks(result)), "", in_words(result, level))
+    yield Section("Estimates", " ".join(remarks(result)), "", result)
 
 
 def diagnostic_section(
-    heading: str, text: str, chart: str | None, check: Callable[[], Estimate], level: float
+    heading: str, text: str, chart: str | None, check: Callable[[], Estimate]
 ) -> Section:
     """A diagnostic's section, or the reason why these data do not allow it."""
     try:
@@ -47,7 +45,7 @@ def diagnostic_section(
     said = [text, *remarks(test)]
     if chart is not None and isinstance(test, Diagnostic):  # the chart's caption has it
         said.remove(test.conclusion)
-    return Section(heading, " ".join(said).strip(), chart, in_words(test, level))
+    return Section(heading, " ".join(said).strip(), chart, test)
 
 
 @sections.register
@@ -67,7 +65,7 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
         f"units{direct}. The robust interval for the table's first row, which stays valid with a "
         f"weak signal, is {values_in(result.robust_interval(level))}.",
         "effect",
-        in_words(result, level),
+        result,
     )
     if roles.strata:
         yield Section(
@@ -87,21 +85,18 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
         "The interval below must stay well clear of zero.",
         "relevance",
         lambda: result.relevance,
-        level,
     )
     yield diagnostic_section(
         "Check 2: do other representations agree?",
         "If the assumptions hold, every way of summarising the signal gives the same effect.",
         "specification",
         result.specification_test,
-        level,
     )
     yield diagnostic_section(
         "Check 3: is the signal stable?",
         "Units with the same outcome should look alike, whichever sample and arm they are in.",
         "stability",
         result.stability,
-        level,
     )
     if roles.surveyed:
         text = (
@@ -109,13 +104,13 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
             "treatment changes the signal directly."
         )
         yield diagnostic_section(
-            "Check 4: does the survey agree?", text, "survey", result.survey_test, level
+            "Check 4: does the survey agree?", text, "survey", result.survey_test
         )
     text = (
         "No test can detect every failure of the assumptions. The charts show what the effect "
         "would be under two kinds of failure."
     )
-    yield Section("How large a failure would matter?", text, "sensitivity")
+    yield Section("How large would a failure have to be?", text, "sensitivity")
     if has_units(result):
         text = (
             "These are the predictions from the signal. If surrokit learned them, each comes from "
@@ -143,7 +138,7 @@ def _covariance(result: EffectCovariance, level: float) -> Iterator[Section]:
         "The covariance",
         text,
         "matrix" if result.complete else "estimates",
-        in_words(result, level),
+        result,
     )
     yield from _scatters(result)
 
@@ -169,24 +164,18 @@ def _scatters(covariance: EffectCovariance) -> Iterator[Section]:
 def _index(result: ProxyMetric | Bridge, level: float) -> Iterator[Section]:
     text = "A weight is the effect on the outcome that goes with one unit of effect on a surrogate."
     complete = result.covariance.complete
-    yield Section(
-        "The weights", text, "weights" if complete else "estimates", in_words(result, level)
-    )
+    yield Section("The weights", text, "weights" if complete else "estimates", result)
     yield diagnostic_section(
-        "Do the experiments move the surrogates?", "", None, lambda: result.strength, level
+        "Do the experiments move the surrogates?", "", None, lambda: result.strength
     )
     if complete:
         yield Section("The covariance of effects", remarks(result.covariance)[0], "matrix")
     yield from _scatters(result.covariance)
     if isinstance(result, ProxyMetric) and complete:
-        yield diagnostic_section(
-            "Are there direct effects?", "", None, result.direct_effects_test, level
-        )
+        yield diagnostic_section("Are there direct effects?", "", None, result.direct_effects_test)
         text = "Each experiment is predicted from the others."
-        yield diagnostic_section("Backtest", text, "backtest", result.backtest, level)
-        yield diagnostic_section(
-            "What would it have earned?", "", "decisions", result.decisions, level
-        )
+        yield diagnostic_section("Backtest", text, "backtest", result.backtest)
+        yield diagnostic_section("What would it have earned?", "", "decisions", result.decisions)
         if assumes_noise(result):
             text = (
                 "The correlation of the metrics' noise was not measured in these experiments. The "
@@ -197,14 +186,12 @@ def _index(result: ProxyMetric | Bridge, level: float) -> Iterator[Section]:
 
 @sections.register
 def _decisions(result: Decisions, level: float) -> Iterator[Section]:
-    yield Section("What each rule earns", " ".join(remarks(result)), "", in_words(result, level))
+    yield Section("What each rule earns", " ".join(remarks(result)), "", result)
     text = (
         "All the rules are judged on the same tests, so their errors are correlated. Compare them "
         "by these differences, and not by whether their intervals overlap."
     )
-    yield Section(
-        "The proxy against each other rule", text, None, in_words(result.differences, level)
-    )
+    yield Section("The proxy against each other rule", text, None, result.differences)
 
 
 @sections.register
@@ -213,31 +200,25 @@ def _dynamic(result: DynamicEffects, level: float) -> Iterator[Section]:
         "The estimates assume that each treatment was as good as random, given what was known "
         "before it."
     )
-    yield Section("Each period's effect", text, "effects", in_words(result, level))
+    yield Section("Each period's effect", text, "effects", result)
     text = (
         "Each row is the effect of one more unit of treatment in that period and in every later "
         "one."
     )
-    yield diagnostic_section(
-        "Treating from a period on", text, "cumulative", result.cumulative, level
-    )
+    yield diagnostic_section("Treating from a period on", text, "cumulative", result.cumulative)
     text = (
         "Each row is the effect of one period's treatment on the outcome of the same or a later "
         "period."
     )
-    yield diagnostic_section(
-        "The effect on each later outcome", text, "table", result.by_outcome, level
-    )
+    yield diagnostic_section("The effect on each later outcome", text, "table", result.by_outcome)
     if result.heterogeneity:
         text = "These are the average effects within groups of the first heterogeneity variable."
-        yield diagnostic_section("Subgroups", text, "subgroups", result.by_subgroup, level)
+        yield diagnostic_section("Subgroups", text, "subgroups", result.by_subgroup)
     text = (
         "Static regressions ignore that treatments react to earlier results, and each is biased "
         "in its own way. The table shows the regression on each period's own controls."
     )
-    yield diagnostic_section(
-        "What static regressions would say", text, "static", result.static, level
-    )
+    yield diagnostic_section("What static regressions would say", text, "static", result.static)
 
 
 @sections.register
@@ -246,21 +227,21 @@ def _series(result: SeriesEffects, level: float) -> Iterator[Section]:
         "Each row is the effect of one period's treatment on the outcome that many periods later, "
         "with later treatments held fixed."
     )
-    yield Section("The effect by lag", text, "effects", in_words(result, level))
+    yield Section("The effect by lag", text, "effects", result)
     text = "This is the sum of the effects over these lags, with no discounting."
-    yield Section("The total", text, None, in_words(result.discounted(), level))
+    yield Section("The total", text, None, result.discounted())
 
 
 @sections.register
 def _surrogate_index(result: SurrogateIndex, level: float) -> Iterator[Section]:
     text = "r_squared is the share of the long-term outcome's variance that the index predicts."
-    yield Section("The fit", text, "", in_words(result, level))
+    yield Section("The fit", text, "", result)
     if result.later_effects is not None:
         text = (
             "These are the effects of the history's later treatments. They were subtracted from "
             "the outcome before the index was fitted."
         )
-        yield Section("Later treatments", text, None, in_words(result.later_effects, level))
+        yield Section("Later treatments", text, None, result.later_effects)
 
 
 @sections.register
@@ -269,7 +250,7 @@ def _long_term(result: LongTermEffect, level: float) -> Iterator[Section]:
         "The estimate assumes that the treatment moves the outcome only through the surrogates, "
         "and that they predict it as they did in the history."
     )
-    yield Section("The long-term effect", text, "effect", in_words(result, level))
+    yield Section("The long-term effect", text, "effect", result)
     if result.by_horizon().tidy()["horizon"].nunique() > 1:
         text = "The effect at a horizon is the effect on the outcome summed over that many periods."
         yield Section("By horizon", text, "horizon")
@@ -282,4 +263,4 @@ def _long_term(result: LongTermEffect, level: float) -> Iterator[Section]:
     with suppress(DataError):  # as for a result of an earlier release
         result.sensitivity(level)
         text = "The data cannot show whether some of the effect bypasses the surrogates."
-        yield Section("How large a bypass would matter?", text, "sensitivity")
+        yield Section("How large would a bypass have to be?", text, "sensitivity")

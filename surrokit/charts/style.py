@@ -23,6 +23,7 @@ from numpy.typing import ArrayLike
 
 from surrokit.charts import rendering
 from surrokit.charts.rendering import json_values
+from surrokit.core.runtime.atomic import file_path, write_atomically
 from surrokit.core.runtime.limits import address_space
 
 Drawing = alt.Chart | alt.LayerChart | alt.FacetChart | alt.HConcatChart | alt.VConcatChart
@@ -102,25 +103,25 @@ class Figure(alt.VConcatChart):
     def save(
         self, fp: str | Path | IO, format: str | None = None, *args: object, **kwargs: object
     ) -> None:
-        """Altair's `save`. Under a cap on address space, what needs vl-convert runs apart."""
+        """Altair's `save`, which here replaces a file only once the new one is whole. Under a cap
+        on address space, what needs vl-convert runs apart."""
         named = isinstance(fp, str | os.PathLike)
         kind = format or (Path(str(fp)).suffix[1:] if named else None)
         needs_engine = kind in ("png", "svg", "pdf") or (kind == "html" and kwargs.get("inline"))
-        if not needs_engine or address_space() == float("inf"):
-            return _save(self, format, args, kwargs, fp)
+        apart = bool(needs_engine) and address_space() < float("inf")
         try:
-            content = rendering.save_to_bytes(partial(_save, self, kind, args, kwargs))
+            content = rendering.save_to_bytes(partial(_save, self, kind, args, kwargs), apart)
         except rendering.EngineError as error:
             raise rendering.EngineError(
                 f"{error} Use sk.report, or save('chart.html'), whose page needs a network."
             ) from error
         if isinstance(fp, str | os.PathLike):
-            Path(fp).write_bytes(content)
+            write_atomically(file_path(fp), content)
         else:
-            fp.write(content.decode() if kind in ("svg", "html") else content)
+            fp.write(content if kind in ("png", "pdf") else content.decode())
 
 
-def _save(chart: Figure, kind: str | None, args: tuple, kwargs: dict, fp: str | Path | IO) -> None:
+def _save(chart: Figure, kind: str | None, args: tuple, kwargs: dict, fp: Path) -> None:
     alt.VConcatChart.save(chart, fp, kind, *args, **kwargs)  # type: ignore[arg-type]
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from surrokit.charts import latex
 from surrokit.core.inference.display import precision_of, to_precision
-from surrokit.core.inference.estimate import Estimate, inference_of, meanings, term_parts
+from surrokit.core.inference.estimate import Estimate, inference_of, meanings, subset, term_parts
 from surrokit.core.runtime.errors import (
     DataError,
     column_names,
@@ -137,7 +137,7 @@ def table(
     frame = pd.DataFrame(cells, index)
     notes = ["Standard errors in parentheses."] * (show == "std_error")
     notes += [f"{100 * level:g}% intervals in brackets."] * ("interval" in index.levels[1])
-    notes += [_footnote(name, result) for name, result in named.items()]
+    notes += [_footnote(name, result, chosen) for name, result in named.items()]
     counts = _counts(named) if flag("sizes", sizes) else {}
     if format == "frame":
         below = pd.MultiIndex.from_product([list(counts), ["count"]], names=index.names)
@@ -196,7 +196,8 @@ def _wider_terms(result: Estimate) -> list[str]:
     return [result.terms[i] for i in np.flatnonzero(wider)]
 
 
-def _footnote(name: str, result: Estimate) -> str:
+def _footnote(name: str, result: Estimate, terms: list[str]) -> str:
+    result = subset(result, np.flatnonzero(np.isin(result.terms, terms)))
     cautions = [one.without_units for one in inference_of(result).cautions]
     return " ".join([f"{name}: {result.sample}.", *result.allowances.values(), *cautions])
 

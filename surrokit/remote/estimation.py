@@ -313,8 +313,7 @@ def _labelled_gap(fit: Fit, arm: float) -> Statistic:
 
 
 def weak_allowance(terms: Sequence[bool], name: str = "no-signal") -> Allowance:
-    reason = "any value, since the estimate divides by a first stage that may be zero"
-    return Allowance.without_bound(name, reason, terms)
+    return Allowance.without_bound(name, "a first stage that may be zero", terms)
 
 
 def basis_allowance(biases: Floats) -> Allowance:

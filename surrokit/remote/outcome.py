@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from surrokit.core.inference.display import range_labels
 from surrokit.core.inference.influence import FoldRegression, Sampling, Statistic
 from surrokit.core.inputs import suspects
 from surrokit.core.inputs.labels import as_numbers, is_number, yes_no
@@ -194,7 +195,7 @@ def _code_numbers(name: str, values: Floats, labelled: Mask, bins: Bins) -> _Var
         issue(caution("empty-bins", count=len(ends), name=name))
     low, high = max(ends, key=lambda pair: pair[1] - pair[0])
     issue(caution("binned", name=name, count=len(ends), span=high - low, low=low, high=high))
-    labels = [f"{low:.6g} to {high:.6g}" for low, high in ends]
+    labels = range_labels(cuts[used[1:] - 1])
     return _Variable(np.searchsorted(used, codes), labels, values, binned=True)
 
 

@@ -276,7 +276,7 @@ def benchmark(study: Study) -> Estimate | None:
     flat = np.abs(influence).max(axis=0) < 1e-9 * np.abs(influence).max()
     exact = Statistic(np.where(flat, values.round(12) + 0.0, values), influence * ~flat)
     flat &= [term.kind != "take_up" for term in named.terms]
-    reason = "any value, since the measured outcomes are all alike and show no sampling error"
+    reason = "measured outcomes that are all alike, and so show no sampling error"
     found = Allowance.without_bound("no-variation", reason, flat), *_check_randomness(study)
     estimate = summarise(survey, NamedTerms(named.terms, exact), title, 1, *found)
     return replace(estimate, sample=sample)

@@ -43,6 +43,8 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
 # How notes named units before format 6, as in "2 units ('a', 'b')" and "3 rows (at 4, 7, 9)".
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"|[^'"()]"""
 _NAMED_UNITS = re.compile(rf"(\d (?:unit|row)s?) \((?:{_QUOTED}|\((?:{_QUOTED})*\))*\)")
+# Notes without a code may also list a column's values, or quote the name of an image's file.
+_LISTS = re.compile(r" \([^()]* and [\d,]+ more\)| '[^']*\.(?:tiff?|png|jpe?g|jp2|nc)'", re.I)
 
 
 def migrate(
@@ -60,16 +62,21 @@ def migrate(
 
 
 def _caution(code: str | None, text: str) -> Caution:
-    """An old note as a caution. Files did not say which had warned, so any that may have does."""
-    warns = code not in registry() or bool(registry()[code].warns)
-    return Caution(code, text, warns, _NAMED_UNITS.sub(r"\1", text))
+    """An old note as a caution. Files did not say which had warned, so any that may have does.
+    Nor did they mark what a note quotes of single units, so its entry's words stand in for it."""
+    if (entry := registry().get(code or "")) is None:
+        return Caution(code, text, True, _LISTS.sub("", _NAMED_UNITS.sub(r"\1", text)))
+    bare = _NAMED_UNITS.sub(r"\1", text)
+    if bare == text and ("[[" in str(entry.message) or entry.package.startswith("images")):
+        bare = " ".join(entry.meaning.format(threshold=entry.threshold).split())
+    return Caution(code, text, bool(entry.warns), bare)
 
 
 def _pop_inference(fields: dict[str, Any]) -> Inference:
     """Take an estimate's loose arrays out of its fields. Its allowances were added into its
     covariance, and cannot be told apart from it."""
     record = Inference.of(fields.pop("_values"), fields.pop("_vcov"), fields.pop("_degrees"))
-    reason = "any value, since the data cannot pin the estimate down"
+    reason = "data that cannot pin the estimate down"
     findings: list[Finding] = [
         *fields.pop("notes"),
         Allowance.without_bound("unbounded", reason, fields.pop("_unbounded")),

@@ -1,6 +1,8 @@
 """By default neither a saved result nor a report holds anything about a single unit."""
 
+import json
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -60,3 +62,38 @@ def test_a_report_shows_images_only_on_request(tmp_path):
     for units, count in [(False, 0), (True, 8)]:
         page = sk.report(result, tmp_path / "page", units=units).read_text("utf-8")
         assert page.count("<img") == count
+
+
+def test_the_ends_of_bins_are_no_unit_s_value(tmp_path):
+    trial = sk.datasets.remote_trial(400, 400, signal=4, outcome="continuous", surveyed=0.5)
+    outcome = trial.data["outcome"]
+    data = trial.data.assign(outcome=outcome.mask(outcome == outcome.max(), 8.76543))
+    with sk.monitor(warning=lambda _: None):
+        result = sk.remote_effect(
+            data, treatment="treatment", outcome="outcome", rsv=trial.rsv, bins=2
+        )
+    assert "and over" in result.stability().terms[-1]
+    assert "8.765" not in stored_text(sk.save(result, tmp_path / "bare"))
+
+
+@pytest.mark.parametrize(
+    ("code", "text"),
+    [
+        ("incomplete-units", "Left out 2 units ('o\\'neil (1@clinic', \"a'b)@clinic\") with gaps."),
+        (None, "Left out 3 rows (at ('a@clinic', 1), ('b@clinic', 2) and 1 more) that are empty."),
+        (None, "Column 'id' holds digits stored as text ('1@clinic', '2@clinic' and 7 more)."),
+        ("text-in-digits", "Column 'id' holds digits stored as text ('1@clinic', '2', '3')."),
+        ("bands-by-position", "The bands of 'ann@clinic.tif' have no names."),
+    ],
+)
+def test_an_old_file_loses_its_units_when_it_is_saved_again(code, text, tmp_path):
+    original = Path(__file__).parent / "saved/format_5/diagnostic.surrokit"
+    with zipfile.ZipFile(original) as source, zipfile.ZipFile(tmp_path / "old", "w") as old:
+        manifest = json.loads(source.read("surrokit.json"))
+        manifest["object"]["value"]["notes"]["value"] = [text]
+        manifest["note_codes"] = {text: code} if code else {}
+        old.writestr("surrokit.json", json.dumps(manifest))
+        for name in {*source.namelist()} - {"surrokit.json"}:
+            old.writestr(name, source.read(name))
+    loaded = sk.load(tmp_path / "old")
+    assert loaded.notes == (text,) and SECRET not in stored_text(sk.save(loaded, tmp_path / "new"))

@@ -3,6 +3,7 @@
 import re
 import textwrap
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -134,3 +135,13 @@ def with_interval(row: pd.Series, beside: pd.DataFrame | None = None) -> str:
         alike = [_format_number(x, _shared_decimals(known)) for x in numbers]
         value, low, high = alike if alike[1] != alike[2] else (value, low, high)
     return f"{value} ({low} to {high})"
+
+
+def range_labels(cuts: Iterable[float]) -> list[str]:
+    """Names for the ranges that these cuts make. The ends are open, and the cuts are rounded as far
+    as keeps them apart, so that no name gives away one unit's value."""
+    edges = list(cuts)
+    choices = ([f"{float(f'{cut:.{n}g}'):z,.12g}" for cut in edges] for n in range(3, 13))
+    texts = next((one for one in choices if len({*one}) == len(edges)), list(map(repr, edges)))
+    middle = [f"{low} to {high}" for low, high in pairwise(texts)]
+    return [f"under {texts[0]}", *middle, f"{texts[-1]} and over"] if texts else ["any value"]

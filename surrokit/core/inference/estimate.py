@@ -84,8 +84,11 @@ class Estimate:
         sentences = {}
         for name, (reason, terms) in reasons.items():
             some = f" for {listing(np.array(self.terms, object)[terms], 3)}" * (not terms.all())
-            subject = f"interval{some} allows" if terms.sum() == 1 else f"intervals{some} allow"
-            sentences[name] = f"The {subject} for {reason}."
+            noun, verb, be = ("intervals", "allow", "are")
+            if terms.sum() == 1:
+                noun, verb, be = "interval", "allows", "is"
+            verb = f"{be} unbounded, to allow" if self._inference.unbounded[terms].all() else verb
+            sentences[name] = f"The {noun}{some} {verb} for {reason}."
         return sentences
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:

@@ -115,7 +115,7 @@ class _Collector:
     outer: "_Collector | None"
     quiet: bool
     cautions: list[Caution] = field(default_factory=list)
-    seen: dict[tuple[str | None, str], object] = field(default_factory=dict)
+    issued: dict[tuple[str | None, str], object] = field(default_factory=dict)
 
 
 on_step: ContextVar[OnStep | None] = ContextVar("on_step", default=None)
@@ -146,11 +146,16 @@ def collect(earlier: Iterable[Caution] = (), quiet: bool = False) -> Iterator[li
         yield collector.cautions
 
 
-def _keep(one: Caution) -> bool:
-    """Add a caution to the open collectors, and say whether it is news to the user."""
+def _keep(one: Caution, inherited: bool = False) -> bool:
+    """Add a caution to the open collectors, and say whether it is news to the user.
+
+    One from earlier data does not stand for a like one about the data that are read now.
+    """
     collector, key, mark = _collector.get(), (one.code, one.without_units), object()
     while collector is not None:
-        if collector.seen.setdefault(key, mark) is not mark:  # one step, as threads share it
+        # setdefault looks and claims in one step, which matters as threads share a collector.
+        first = (collector.issued.get if inherited else collector.issued.setdefault)(key, mark)
+        if first is not mark or one in collector.cautions:
             return False
         collector.cautions.append(one)
         if collector.quiet:
@@ -162,7 +167,7 @@ def _keep(one: Caution) -> bool:
 def inherit(cautions: Iterable[Caution]) -> None:
     """Keep cautions that the user has had already, and raise no second warning."""
     for one in cautions:
-        _keep(one)
+        _keep(one, inherited=True)
 
 
 def issue(findings: Caution | Iterable[Item]) -> list[Item]:

@@ -104,3 +104,10 @@ def test_a_folder_and_a_missing_folder_are_named(tmp_path):
         write_atomically(tmp_path, b"new")
     with pytest.raises(sk.DataError, match="is missing"):
         write_atomically(tmp_path / "no" / "new", b"new")
+
+
+@pytest.mark.parametrize("name", ["chart.json", "chart.html"])
+def test_a_chart_is_not_written_in_place_either(old, name):
+    (path := old.with_name(name)).hardlink_to(old)
+    sk.plot(sk.effect_covariance(sk.datasets.ab_tests(100).experiments)).save(path)
+    assert old.read_bytes() == b"old" and b"vega" in path.read_bytes()
