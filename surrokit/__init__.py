@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from surrokit.charts.plotting import plot as plot
     from surrokit.charts.reporting import report as report
     from surrokit.charts.tables import table as table
-    from surrokit.core.inference.estimate import Diagnostic as Diagnostic, Estimate as Estimate
+    from surrokit.core.inference.assumptions import Diagnostic as Diagnostic
+    from surrokit.core.inference.estimate import Estimate as Estimate
     from surrokit.core.inference.robust import ConfidenceSet as ConfidenceSet
     from surrokit.core.inputs.reading import read_table as read_table
     from surrokit.core.inputs.suspects import real_values as real_values
@@ -49,32 +50,4 @@ if TYPE_CHECKING:
         surrogate_index as surrogate_index,
     )
 
-_HOMES = {
-    "": "datasets images",
-    "charts.plotting": "plot",
-    "charts.reporting": "report",
-    "charts.tables": "table",
-    "core.inference.estimate": "Diagnostic Estimate",
-    "core.inference.robust": "ConfidenceSet",
-    "core.inputs.reading": "read_table",
-    "core.inputs.suspects": "real_values",
-    "core.learning.learners": "Neural",
-    "core.runtime.cautions": "SurrokitWarning monitor",
-    "core.runtime.errors": "DataError",
-    "dynamic.effects": "dynamic_effects",
-    "dynamic.result": "DynamicEffects",
-    "dynamic.series": "SeriesEffects series_effects",
-    "experiments.backtest": "Decisions",
-    "experiments.bridge": "Bridge bridge",
-    "experiments.covariance": "EffectCovariance effect_covariance",
-    "experiments.proxy": "ProxyMetric proxy_metric",
-    "experiments.summaries": "Experiments",
-    "remote.api": "remote_did remote_effect remote_late",
-    "remote.designs": "near_opposite_arm",
-    "remote.planning": "plan",
-    "remote.result": "RemoteEffect",
-    "storage.archive": "load save",
-    "surrogate.effect": "LongTermEffect",
-    "surrogate.index": "SurrogateIndex surrogate_index",
-}
-__all__, __getattr__, __dir__ = exports(__name__, _HOMES)
+__all__, __getattr__, __dir__ = exports(__name__)

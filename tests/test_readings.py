@@ -6,7 +6,7 @@ from math import inf
 import pytest
 
 import surrokit as sk
-from surrokit.core.inference.display import wrapped
+from surrokit.core.inference.display import wrap_paragraph
 from surrokit.core.inference.estimate import in_brief
 from tests.helpers import estimate
 
@@ -63,4 +63,4 @@ def test_a_sentence_has_the_decimals_of_its_table_unless_they_hide_the_interval(
 
 
 def test_no_line_ends_inside_a_statistic():
-    assert all("p < 0.001" in wrapped("x" * width + " p < 0.001") for width in range(85, 97))
+    assert all("p < 0.001" in wrap_paragraph("x" * width + " p < 0.001") for width in range(85, 97))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from surrokit.charts import style
 from surrokit.charts.intervals import Options, interval_sketch, is_unbounded
-from surrokit.core.inference.display import aligned
+from surrokit.core.inference.display import format_column
 from surrokit.core.inference.estimate import Estimate
 from surrokit.core.inputs.times import period_name
 from surrokit.core.runtime.errors import DataError
@@ -195,7 +195,7 @@ def table_cells(result: DynamicEffects) -> pd.DataFrame:
             "column": cells["outcome_period"].map(period_name),
             "value": cells["estimate"],
             "share": cells["estimate"] / cells["estimate"].abs().max(),
-            "label": aligned(cells["estimate"], 10 * cells["std_error"]),
+            "label": format_column(cells["estimate"], 10 * cells["std_error"]),
         }
     )
 

@@ -11,8 +11,9 @@ import pandas as pd
 
 from surrokit.charts import style
 from surrokit.charts.words import term_words
-from surrokit.core.inference.display import aligned, is_unbounded as is_unbounded
-from surrokit.core.inference.estimate import Diagnostic, Estimate
+from surrokit.core.inference.assumptions import Diagnostic
+from surrokit.core.inference.display import format_column, is_unbounded as is_unbounded
+from surrokit.core.inference.estimate import Estimate
 
 _MOST_TERMS = 60
 _NARROW = 400  # pixels; long labels would leave such a chart no room
@@ -89,7 +90,7 @@ def _place_marks(records: list[tuple[Any, ...]], limits: style.Range | None) -> 
     least, most = limits or (-np.inf, np.inf)
     return table.assign(
         bounded=bounded,
-        label=aligned(np.where(bounded, value, np.nan), np.where(bounded, error, np.nan)),
+        label=format_column(np.where(bounded, value, np.nan), np.where(bounded, error, np.nan)),
         dot=np.where((least <= value) & (value <= most), value, np.nan),
         low=low.clip(least, most),
         high=high.clip(least, most),

@@ -9,9 +9,9 @@ import altair as alt
 from surrokit.charts import dynamic, experiments, remote, scatter, sensitivity
 from surrokit.charts.intervals import Options, estimates
 from surrokit.charts.style import figure
+from surrokit.core.inference.assumptions import Sensitivity
 from surrokit.core.inference.estimate import Estimate
 from surrokit.core.inference.record import critical_value
-from surrokit.core.inference.sensitivity import Sensitivity
 from surrokit.core.runtime.errors import DataError, listing, one_of, whole_number
 from surrokit.dynamic.result import DynamicEffects
 from surrokit.dynamic.series import SeriesEffects

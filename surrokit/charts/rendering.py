@@ -24,9 +24,8 @@ import numpy as np
 import pandas as pd
 import vl_convert
 
-from surrokit.core.runtime.atomic import write_atomically
-from surrokit.core.runtime.cache import cache_folder
 from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.files import cache_folder, write_atomically
 from surrokit.core.runtime.isolated import AbortedError, run_isolated
 from surrokit.core.runtime.limits import address_space
 

@@ -13,9 +13,9 @@ from surrokit.charts.plotting import charts_of, plot
 from surrokit.charts.sections import Section, sections, unit_sections
 from surrokit.core.inference.display import format_table
 from surrokit.core.inference.estimate import Estimate, caution_label, cautions_of, in_words
-from surrokit.core.runtime.atomic import file_path, write_atomically
 from surrokit.core.runtime.cautions import Caution, caution, issue
 from surrokit.core.runtime.errors import flag
+from surrokit.core.runtime.files import file_path, write_atomically
 from surrokit.core.types import FilePath
 
 # Columns that only repeat what a row's name says.

@@ -13,7 +13,7 @@ import pandas as pd
 from surrokit.charts import style
 from surrokit.charts.intervals import Options
 from surrokit.core.matrices import collinear
-from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.types import Floats, Mask
 from surrokit.experiments.bridge import Bridge
 from surrokit.experiments.covariance import EffectCovariance, pair_effects, pair_line, pair_noise
@@ -146,8 +146,7 @@ class Plane:
             title += ", whitened"
             across, up = f"{across}, in standard errors", f"{up}, less the shared noise"
             reading = (
-                f"The average noise is now round; outlines show {counted(errors, 'standard error')}"
-                "."
+                f"The average noise is now round; outlines show {tally(errors, 'standard error')}."
             ) + " LIML follows the cloud's long axis." * ("reml" not in self.methods)
         if not self.covariance.complete:
             reading = (

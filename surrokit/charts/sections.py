@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from functools import singledispatch
 
 from surrokit.charts.remote import unit_points
-from surrokit.core.inference.estimate import Diagnostic, Estimate, remarks
+from surrokit.core.inference.assumptions import Diagnostic
+from surrokit.core.inference.estimate import Estimate, remarks
 from surrokit.core.inference.robust import values_in
 from surrokit.core.runtime.errors import DataError
 from surrokit.dynamic.result import DynamicEffects

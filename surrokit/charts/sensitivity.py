@@ -10,7 +10,7 @@ import pandas as pd
 
 from surrokit.charts import style
 from surrokit.charts.intervals import Options, is_unbounded
-from surrokit.core.inference.sensitivity import Sensitivity as Sensitivity
+from surrokit.core.inference.assumptions import Sensitivity as Sensitivity
 from surrokit.remote.result import RemoteEffect
 from surrokit.surrogate.effect import LongTermEffect
 

@@ -23,7 +23,7 @@ from numpy.typing import ArrayLike
 
 from surrokit.charts import rendering
 from surrokit.charts.rendering import json_values
-from surrokit.core.runtime.atomic import file_path, write_atomically
+from surrokit.core.runtime.files import file_path, write_atomically
 from surrokit.core.runtime.limits import address_space
 
 Drawing = alt.Chart | alt.LayerChart | alt.FacetChart | alt.HConcatChart | alt.VConcatChart

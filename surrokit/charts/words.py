@@ -3,7 +3,7 @@
 import pandas as pd
 
 from surrokit.core.inference.display import (
-    aligned as aligned,
+    format_column as format_column,
     format_table,
     to_precision as to_precision,
     with_interval as with_interval,

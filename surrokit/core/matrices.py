@@ -1,4 +1,4 @@
-"""Columns and matrices: scaling, products, dependence and splines."""
+"""Arithmetic on columns: scaling, products, rank, splines, and sums over groups of rows."""
 
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -64,7 +64,7 @@ def collinear(products: Floats, names: Sequence[Name]) -> list[Name]:
     return [name for name, taking_part in zip(names, involved, strict=True) if taking_part]
 
 
-def side_by_side(blocks: list[Floats]) -> Floats:
+def join_columns(blocks: list[Floats]) -> Floats:
     """Join blocks of columns, as `np.hstack` does, but without copying a lone block."""
     filled = [block for block in blocks if block.size]
     return filled[0] if len(filled) == 1 else np.hstack(blocks)
@@ -101,7 +101,7 @@ def cluster_sums(rows: Floats, cluster: Ints, size: int | None = None) -> Floats
     return members @ rows
 
 
-def centred(values: Floats, groups: Ints | None, weights: Floats | None = None) -> Floats:
+def demean(values: Floats, groups: Ints | None, weights: Floats | None = None) -> Floats:
     """Subtract each group's mean. A column that the group decides becomes exactly zero."""
     if groups is None or not values.size:
         return values
@@ -117,10 +117,10 @@ def count_clusters(cluster: Ints) -> int:
 
 
 def effective_clusters(cluster: Ints, weights: Floats | None = None) -> float:
-    return worth(np.bincount(cluster, weights).astype(float))
+    return effective_count(np.bincount(cluster, weights).astype(float))
 
 
-def worth(sizes: Floats) -> float:
+def effective_count(sizes: Floats) -> float:
     """Count groups of these sizes; if very unequal, as the equal ones that they are worth."""
     equal, count = sizes.sum() ** 2 / (sizes @ sizes), np.count_nonzero(sizes)
     return float(equal if equal < _UNEQUAL * count else count)

@@ -40,13 +40,4 @@ if TYPE_CHECKING:
     )
     from surrokit.datasets.summary_tests import ab_results as ab_results, ab_tests as ab_tests
 
-_HOMES = {
-    "cell_tests": "curved_cells leaky_surrogate surrogate_paradox weak_cells",
-    "histories": "customer_history surrogate_history",
-    "image_trials": "farmland semi_synthetic",
-    "panels": "dynamic_panel dynamic_series",
-    "public": "asos campaigns crop_burning democracy eurosat gain mato_grosso smartcards",
-    "signal_trials": "remote_did_trial remote_late_trial remote_trial",
-    "summary_tests": "ab_results ab_tests",
-}
-__all__, __getattr__, __dir__ = exports(__name__, _HOMES)
+__all__, __getattr__, __dir__ = exports(__name__)

@@ -13,10 +13,9 @@ import requests
 from tqdm.auto import tqdm
 from urllib3 import Retry, exceptions
 
-from surrokit.core.runtime.atomic import write_atomically
-from surrokit.core.runtime.cache import blame_cache, cache_folder, make_writable
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.runtime.extras import ignore_warnings, require
+from surrokit.core.runtime.files import blame_cache, cache_folder, make_writable, write_atomically
 
 _TIMEOUT = 30.0  # seconds of silence
 _PASSING = dict.fromkeys((408, 500, 502, 503, 504), "the server is busy or down, so try later")

@@ -18,7 +18,7 @@ from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Learner, learner_name
 from surrokit.core.matrices import standardize
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
-from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.types import Floats
 from surrokit.panels.equations import Stage, effective_shares, few_cluster_correction, solve
 from surrokit.panels.model import (
@@ -49,7 +49,7 @@ def _read_dates(long: LongTable, lags: int, horizon: int) -> tuple[Panel, Floats
     starts = np.arange(lags, length)
     if length < (least := lags + horizon + max(_LEAST_DATES, _LEAST_HORIZONS * horizon)):
         raise DataError(
-            f"The series is too short: it has {counted(length, 'period')}, and horizon={horizon} "
+            f"The series is too short: it has {tally(length, 'period')}, and horizon={horizon} "
             f"with lags={lags} takes {least}. Use a shorter horizon."
         )
     rows = long.timeline.rows_around(starts, lags, horizon)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from surrokit.core.inference.display import range_labels
 from surrokit.core.inference.estimate import Estimate, combine_terms, make_estimate, with_findings
 from surrokit.core.inference.influence import Statistic, stack
 from surrokit.core.inference.record import Factored, Inference
@@ -16,17 +17,9 @@ from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import period_name
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue
-from surrokit.core.runtime.errors import (
-    DataError,
-    Remembered,
-    flag,
-    listing,
-    one_of,
-    recall,
-    remember,
-    rows_of,
-)
-from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.errors import DataError, flag, listing, one_of
+from surrokit.core.runtime.limits import check_limit
+from surrokit.core.runtime.remembered import Remembered, recall, remember, rows_of
 from surrokit.core.types import Floats, TableLike
 from surrokit.dynamic.learned import EffectModels
 from surrokit.dynamic.policies import (
@@ -132,7 +125,9 @@ class DynamicEffects(Estimate):
             )
         cells = len(self.terms) * (len(self.periods) + 1) // 2
         needed = 8 * cells * (cells + 4 * len(model.panel) * (1 + len(self._centre)))
-        within("cells in the table of effects", cells, needed, "Use a window of fewer periods.")
+        check_limit(
+            "cells in the table of effects", cells, needed, "Use a window of fewer periods."
+        )
         with collect(self._inference.cautions) as cautions:
             each = model.fit(*model.blips(), model.each_outcome).psi
         table = outcome_table(model, each, self.treatments, self._inference.degrees[0])
@@ -271,10 +266,8 @@ class DynamicEffects(Estimate):
         levels = pd.qcut(values, 3, duplicates="drop") if many else values
         groups = values.groupby(levels, observed=True)
         exact = "g" * (values.dtype.kind == "f")
-        labels = [
-            f"{name} {group.min():.3g} to {group.max():.3g}" if many else f"{name}={level:{exact}}"
-            for level, group in groups
-        ]
+        labels = [f"{name} {text}" for text in range_labels(groups.min().iloc[1:])] if many else []
+        labels = labels or [f"{name}={level:{exact}}" for level, _ in groups]
         members = [group.index for _, group in groups]
 
         def means(each: Floats) -> Floats:
@@ -349,12 +342,16 @@ class DynamicEffects(Estimate):
         return pd.concat({name: fit.tidy(level) for name, fit in fits.items()}, names=["method"])
 
     def _to_store(self, units: bool) -> "DynamicEffects":
-        if units or self._rows is None:
+        if units:
             return self
+        # The levels of a covariate may be the units' names, and only a new fit needs them.
+        bare = replace(self, _encodings={k: self._encodings[k] for k in ("treatments", "baseline")})
+        if self._rows is None:
+            return bare
         answers: dict[str, Any] = {kind: partial(self.static, kind) for kind in STATIC_KINDS}
         for name in self.heterogeneity[:20]:
             answers[f"subgroups {name}"] = partial(self.by_subgroup, name)
-        return replace(self, _rows=None, _remembered=remember(answers | {"table": self.by_outcome}))
+        return replace(bare, _rows=None, _remembered=remember(answers | {"table": self.by_outcome}))
 
     def _remarks(self) -> list[str]:
         return [

@@ -19,10 +19,10 @@ from surrokit.core.matrices import standardize
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
 from surrokit.core.runtime.errors import (
     DataError,
-    counted,
     flag,
     listing,
     number_within,
+    tally,
     whole_number,
 )
 from surrokit.core.runtime.progress import threads_for
@@ -199,7 +199,7 @@ def _read_blocks(long: LongTable, lags: int, horizon: int, burn_in: float) -> tu
     training = round(number_within("burn_in", burn_in, 0.05, 0.95) * len(starts))
     if min(training, len(starts) - training) < _LEAST_BLOCKS:
         raise DataError(
-            f"The series is too short: {length:,} periods make {counted(len(starts), 'block')} "
+            f"The series is too short: {length:,} periods make {tally(len(starts), 'block')} "
             f"of {horizon}, and the burn-in and the rest need {_LEAST_BLOCKS} each. Pass "
             "overlap=True, which uses every date, or use a shorter horizon."
         )

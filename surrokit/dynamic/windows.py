@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtrc
 
-from surrokit.core.matrices import cluster_sums, side_by_side, standardize
+from surrokit.core.matrices import cluster_sums, join_columns, standardize
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
-from surrokit.core.runtime.errors import DataError, counted, whole_number
+from surrokit.core.runtime.errors import DataError, tally, whole_number
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.panels.columns import find_copies, read_clusters, read_weights
 from surrokit.panels.dropout import DROPPING, Attrition, count_steps
@@ -70,7 +70,7 @@ def read_panel(
     labelled = long.order[np.where(complete[:, None], rows[:, lags:], first[:, None])]
     groups, attrition = read_clusters(table, timeline.unit[first], labelled, cluster), None
     if span.dropout:
-        before = side_by_side([values["covariates"], values["baseline"]])
+        before = join_columns([values["covariates"], values["baseline"]])
         parts, starts = [before, values["treatments"], values["after"]], timeline.period[first]
         attrition = Attrition(rows, parts, reached, lags + 1, starts, groups, weights)
         rows, first = rows[complete], first[complete]
@@ -168,9 +168,12 @@ def _check_left_out(
 ) -> Iterator[Caution]:
     """Say how many rows no window uses, or which `units` have no trajectory."""
     if span.window is not None:
-        counts = {"windows": counted(used, "window"), "periods": counted(span.window, "period")}
+        counts = {
+            "windows": tally(used, "window"),
+            "periods": tally(span.window, "period"),
+        }
         kind, warn = ("weighted_panel", False) if span.dropout else ("panel", unused > 0)
-        yield caution("windows", kind, **counts, rows=counted(unused, "row"), warn=warn)
+        yield caution("windows", kind, **counts, rows=tally(unused, "row"), warn=warn)
     elif units.any():
         kind = "late" if span.dropout else "panel"
         yield caution("incomplete-units", kind, what="panel", units=timeline.names(units))
@@ -200,7 +203,7 @@ def check_unseen_past(panel: Panel) -> Iterator[Caution]:
     if not panel.lags or (seen := panel.rows[:, panel.lags - 1] >= 0).all():
         return
     if seen.any():
-        yield caution("unseen-past", "windows", windows=counted((~seen).sum(), "window"), warn=True)
+        yield caution("unseen-past", "windows", windows=tally((~seen).sum(), "window"), warn=True)
     elif len(panel.periods) > 1:
         now = np.hstack([panel.at(panel.control_columns, 1), panel.baseline])
         history, most = panel.history(1), min(threshold("unseen-past", "columns"), len(panel) / 2)

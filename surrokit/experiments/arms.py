@@ -16,12 +16,12 @@ from surrokit.core.runtime.errors import (
     DataError,
     as_list,
     column_names,
-    counted,
     listing,
     number_within,
     suggestion,
+    tally,
 )
-from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.limits import check_limit
 from surrokit.core.types import Columns, Floats, Ints, Label, Labels, Mask
 
 
@@ -138,7 +138,7 @@ def metric_names(metrics: Columns) -> list[str]:
     if not names:
         raise DataError("metrics must name at least one column.")
     mend = "Choose fewer, with metrics=[...]."
-    within("metrics", len(names), 8 * (len(names) ** 2 // 2) ** 2, mend)
+    check_limit("metrics", len(names), 8 * (len(names) ** 2 // 2) ** 2, mend)
     return names
 
 
@@ -158,7 +158,7 @@ def find_controls(arms: Arms, control: Label) -> Mask:
             theirs = np.flatnonzero(np.isin(arms.experiment, without))
             seen = listing(dict.fromkeys(arms.labels[i] for i in theirs))
             raise DataError(
-                f"There is no {lack} in {counted(len(without), 'experiment')}: "
+                f"There is no {lack} in {tally(len(without), 'experiment')}: "
                 f"{listing(arms.experiments[e] for e in without)}, whose arms are {seen}. Check "
                 "the control's label, or leave those experiments out."
             )
@@ -182,7 +182,7 @@ def drop_incomplete_arms(arms: Arms, control: Mask, drop: bool) -> tuple[Arms, M
         if cells.any() and not drop:
             raise DataError(
                 f"{fault} of {listing(compress(arms.metrics, cells.any(axis=0)))} in "
-                f"{counted(cells.any(axis=1).sum(), 'arm')}: (experiment, arm) "
+                f"{tally(cells.any(axis=1).sum(), 'arm')}: (experiment, arm) "
                 f"{arms.names(cells.any(axis=1))}. Pass drop_incomplete=True to leave those arms "
                 "out, or leave those metrics out."
             )
@@ -195,7 +195,7 @@ def drop_incomplete_arms(arms: Arms, control: Mask, drop: bool) -> tuple[Arms, M
             "treated arm."
         )
     if not kept.all():
-        count = counted((~kept).sum(), "arm")
+        count = tally((~kept).sum(), "arm")
         issue(caution("incomplete-arms", "arms", count=count, arms=arms.names(~kept)))
     return (arms, control) if kept.all() else (arms.take(kept), control[kept])
 

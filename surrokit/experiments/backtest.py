@@ -14,7 +14,7 @@ from surrokit.core.inference.robust import RobustSet
 from surrokit.core.runtime.cautions import caution, threshold
 from surrokit.core.runtime.errors import (
     DataError,
-    changed,
+    apply_changes,
     column_names,
     listing,
     number_within,
@@ -139,7 +139,7 @@ class Decisions(Estimate):
         Decisions
             The new result. This one is unchanged.
         """
-        return self._proxy.decisions(**changed(self._settings, changes))
+        return self._proxy.decisions(**apply_changes(self._settings, changes))
 
     @property
     def conclusion(self) -> str:
@@ -225,7 +225,7 @@ def decisions(
         record = _mean_gains(seen @ mix, scatter.cluster, simulated @ mix, weights, learned @ mix)
         # Each test helps to choose the weights that the others are judged by. That tie between
         # their gains adds at most the square of the optimism of not holding it out.
-        reason = "weights that were learned from the same tests"
+        reason = "the optimism of judging weights on the tests that they came from"
         record = record.add([Allowance.of("shared-weights", reason, optimism * mix[0])])
         return make_estimate(names, record.add(tests._notes), title, tests._describe())
 

@@ -13,7 +13,14 @@ from surrokit.core.inference.estimate import Estimate, in_brief, make_estimate, 
 from surrokit.core.inference.record import Inference
 from surrokit.core.inputs.table import Table
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue
-from surrokit.core.runtime.errors import DataError, changed, flag, listing, one_of, whole_number
+from surrokit.core.runtime.errors import (
+    DataError,
+    apply_changes,
+    flag,
+    listing,
+    one_of,
+    whole_number,
+)
 from surrokit.core.types import Columns, Floats, Label, Labels, TableLike
 from surrokit.experiments.arms import Arms, find_controls
 from surrokit.experiments.cells import Cells, Rows, cells_from_table, describe_cells, read_rows
@@ -187,7 +194,7 @@ class Bridge(SurrogateWeights):
         plain = None if cells.plain is None else cells.plain.take(kept)
         notes = (*cells.notes, *check_left_out(leave_out))
         cells = Cells(cells.folded.take(kept), plain, cells.cell, cells.experiment, notes)
-        return fit_bridge(cells, None, changed(self._settings, changes))
+        return fit_bridge(cells, None, apply_changes(self._settings, changes))
 
     def _by_method(self) -> dict[str, "Bridge"]:
         fits = {}

@@ -10,8 +10,8 @@ from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import deal_within
 from surrokit.core.matrices import cluster_sums, combinations_of
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
-from surrokit.core.runtime.errors import DataError, counted, listing, whole_number
-from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.errors import DataError, listing, tally, whole_number
+from surrokit.core.runtime.limits import check_limit
 from surrokit.core.types import Floats, Ints, TableLike
 from surrokit.experiments.arms import Arms, read_counts
 from surrokit.experiments.bridge_equations import remove_shocks
@@ -84,7 +84,7 @@ def read_rows(
                 "A cell needs two units, in two folds or more, for its noise to be measured, but "
                 f"every cell has only one: {which}."
             )
-        issue(caution("single-units", count=counted(small.sum(), "cell"), cells=which))
+        issue(caution("single-units", count=tally(small.sum(), "cell"), cells=which))
         kept = ~small[codes]
         keys, codes, values = keys[~small], (np.cumsum(~small) - 1)[codes[kept]], values[kept]
         sizes, fold = None if sizes is None else sizes[kept], None if fold is None else fold[kept]
@@ -147,7 +147,7 @@ def cells_from_table(
 def describe_cells(arms: Arms) -> str:
     within = f" of {len(arms.experiments):,} experiments" if len(arms.experiments) > 1 else ""
     units = f"{arms.count.sum():,.0f} units in " * arms.counted
-    return f"{units}{counted(len(arms), 'cell')}{within}"
+    return f"{units}{tally(len(arms), 'cell')}{within}"
 
 
 def summarise(
@@ -159,7 +159,7 @@ def summarise(
     """
     rows, width = np.bincount(group).astype(float), values.shape[1]
     needed = 8 * (2 * len(rows) * width**2 + 3 * values.size)
-    within("surrogates or features of a bridge", width, needed, "Use fewer of them.")
+    check_limit("surrogates or features of a bridge", width, needed, "Use fewer of them.")
     count: Any = rows if weights is None else np.bincount(group, weights)
     weights = np.ones(len(group)) if weights is None else weights
     first = values[0]  # large means would cost the sums their precision

@@ -15,8 +15,8 @@ from surrokit.core.inference.estimate import Estimate
 from surrokit.core.inference.record import Findings, Inference, critical_value
 from surrokit.core.inference.robust import RobustSet
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
-from surrokit.core.runtime.errors import DataError, changed, counted, listing, one_of
-from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.errors import DataError, apply_changes, listing, one_of, tally
+from surrokit.core.runtime.limits import check_limit
 from surrokit.core.types import Floats, Ints, Labels, Mask
 from surrokit.experiments.kclass_equations import K_CLASS, choose_k, regress
 from surrokit.experiments.noise import Correlation, Matrix
@@ -140,7 +140,7 @@ class EffectCovariance(Estimate):
         settings: dict[str, object] = {"method": self.method, "weights": weights}
         settings |= dict.fromkeys(["noise_correlation", "noise"])
         kept = self.experiments._leave_out(leave_out).select(metrics=self._scatter.names)
-        return effect_covariance(kept, **changed(settings, changes))
+        return effect_covariance(kept, **apply_changes(settings, changes))
 
     @property
     def complete(self) -> bool:
@@ -246,7 +246,7 @@ def scatter_covariance(
     """The covariance of a scatter's true points. A bridge's cells have no `experiments`."""
     variant, width = K_CLASS[method], len(scatter.columns)
     needed = 8 * (width**4 // 2 + 4 * len(scatter.arms) * width**2)
-    within("metrics", width, needed, "Choose fewer metrics.")
+    check_limit("metrics", width, needed, "Choose fewer metrics.")
     k, used = float(variant.k or 0), scatter.pool_noise() if variant.pooled else scatter
     known = np.ones((width, width), dtype=bool)  # the pairs whose noise is known, or not needed
     if experiments is not None and k:
@@ -269,7 +269,7 @@ def scatter_covariance(
     return EffectCovariance(
         terms=tuple(terms),
         title=f"Covariance of {kind}",
-        sample=counted(len(used.arms), "cell") if experiments is None else experiments._describe(),
+        sample=tally(len(used.arms), "cell") if experiments is None else experiments._describe(),
         _inference=record.add([*cautions, *_check_skewness(record, used, k, i, j, influence)]),
         method=method,
         experiments=experiments,
@@ -307,7 +307,7 @@ def _check_skewness(
     if few.any() or (isinstance(scatter, WeightedScatter) and scatter.at_boundary):
         critical = critical_value(0.95, record.degrees)
         centre, variance, slope = skewed_sets(scatter, k, i, j, influence, critical)
-        why = ("skewness", "the skewness of a variance from few tests") if few.any() else BOUNDARY
+        why = ("skewness", "the skewness of an estimated variance") if few.any() else BOUNDARY
         centre = np.where(skewed | by_reml, centre, record.values)
         yield RobustSet.of(*why, centre, np.where(skewed, variance, usual), slope * skewed)
 

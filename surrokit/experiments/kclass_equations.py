@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import eigh, null_space
 
-from surrokit.core.matrices import smallest_root, worth
+from surrokit.core.matrices import effective_count, smallest_root
 from surrokit.core.types import Floats, Ints
 from surrokit.experiments.scatter_equations import Scatter, stable_k
 
@@ -158,7 +158,7 @@ def least_root_strength(scatter: Scatter) -> tuple[float, float]:
     next root is no larger", and g_Y's squared t statistic, both under normality. The outcome helps
     to find the eigenvector g, so it can be sharp where the surrogates alone are weak."""
     roots, vectors = eigh(scatter.total, scatter.noise)
-    count = min(scatter.freedom, worth(scatter.weights * scatter.point_loads.sum(axis=1)))
+    count = min(scatter.freedom, effective_count(scatter.weights * scatter.point_loads.sum(axis=1)))
     gaps = count * (roots[1:] - roots[0]) ** 2 / (roots[1:] * max(roots[0], 1)).clip(1e-300)
     variance = (vectors[0, 1:] ** 2 / gaps.clip(1e-300)).sum()
     return float(special.chdtrc(2, gaps[0] / 4)), float(vectors[0, 0] ** 2 / max(variance, 1e-300))

@@ -13,7 +13,7 @@ from scipy.special import chdtrc
 
 from surrokit.core.inputs.table import Table, as_pandas
 from surrokit.core.matrices import cluster_sums
-from surrokit.core.runtime.errors import DataError, counted, listing, number_within
+from surrokit.core.runtime.errors import DataError, listing, number_within, tally
 from surrokit.core.types import Floats, Frame, Ints, Mask, TableLike
 from surrokit.experiments.arms import Arms, pair_positions
 
@@ -180,7 +180,7 @@ def refuse_impossible_noise(arms: Arms, known: Mask) -> None:
         bad = (arms.covariances**2 > most).any(axis=(1, 2))
     if bad.any():
         raise DataError(
-            f"The noise matrix is not positive definite in {counted(bad.sum(), 'arm')}: "
+            f"The noise matrix is not positive definite in {tally(bad.sum(), 'arm')}: "
             f"{arms.names(bad)}. No data have such correlations; check covariances and "
             "noise_correlation."
         )

@@ -12,7 +12,7 @@ from surrokit.core.inference.display import to_precision
 from surrokit.core.inference.estimate import Estimate, with_findings
 from surrokit.core.inference.record import Allowance, Factored, Inference
 from surrokit.core.runtime.cautions import caution, collect, issue
-from surrokit.core.runtime.errors import DataError, counted, listing, number_within
+from surrokit.core.runtime.errors import DataError, listing, number_within, tally
 from surrokit.core.types import Floats, Ints
 from surrokit.experiments.arms import Arms
 from surrokit.experiments.scatter import NamedScatter
@@ -123,7 +123,7 @@ def predict_effects(
     )
     with collect([*fit._inference.cautions, *new._notes]) as cautions:
         if lost := given - len(treated):
-            issue(caution("missing-metrics", "new", warn=True, lost=counted(lost, "new arm")))
+            issue(caution("missing-metrics", "new", warn=True, lost=tally(lost, "new arm")))
         found = issue(fit._check_strength(effect, x, noise))
     return with_findings(effect, [*cautions, *found])
 

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.checks import check_count
+from surrokit.core.inference.assumptions import SIZE, Diagnostic, diagnostic
 from surrokit.core.inference.display import p_text
-from surrokit.core.inference.estimate import SIZE, Diagnostic, diagnostic, in_brief, with_findings
+from surrokit.core.inference.estimate import in_brief, with_findings
 from surrokit.core.inference.record import Inference
 from surrokit.core.matrices import collinear, smallest_root
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
-from surrokit.core.runtime.errors import DataError, as_list, changed, flag, listing, one_of
+from surrokit.core.runtime.errors import DataError, apply_changes, as_list, flag, listing, one_of
 from surrokit.core.types import Columns, Floats, Labels
 from surrokit.experiments.backtest import Backtest, Decisions, backtest, decisions, read_rule
 from surrokit.experiments.covariance import EffectCovariance, scatter_covariance
@@ -216,7 +217,7 @@ class ProxyMetric(SurrogateWeights):
             The new fit. This one is unchanged.
         """
         kept = self.experiments._leave_out(leave_out)
-        return proxy_metric(kept, **changed(self._settings, changes))
+        return proxy_metric(kept, **apply_changes(self._settings, changes))
 
     def _side_fit(self, **changes: Any) -> "ProxyMetric":
         """A fit to stand beside this one, which raises no warning."""

@@ -17,7 +17,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import eigh
 
-from surrokit.core.matrices import worth
+from surrokit.core.matrices import effective_count
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.experiments.scatter_equations import (
     ArmMoments,
@@ -368,4 +368,4 @@ def _pair_shares(precisions: Floats) -> Floats:
 
 def _effective_counts(shares: Floats) -> Floats:
     flat = shares.reshape(len(shares), -1).T
-    return np.reshape([worth(one) if one.any() else 0 for one in flat], shares.shape[1:])
+    return np.reshape([effective_count(one) if one.any() else 0 for one in flat], shares.shape[1:])

@@ -11,10 +11,10 @@ from scipy.special import chdtrc
 
 from surrokit.core.checks import FEW_CLUSTERS, FEW_IN_A_GROUP, check_count
 from surrokit.core.inference.dependence import Clustered, satterthwaite
-from surrokit.core.matrices import cluster_sums, collinear, worth
+from surrokit.core.matrices import cluster_sums, collinear, effective_count
 from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, listing, one_of
-from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.limits import check_limit
 from surrokit.core.types import Ints
 from surrokit.experiments.arms import Arms
 from surrokit.experiments.kclass_equations import FirstStage, f_with_concentration, first_stage
@@ -51,7 +51,7 @@ class NamedScatter(Scatter):
         if not self.by_cell:
             return float(Clustered(self.cluster, most=self.most_degrees).degrees(self.points))
         # Only the part of the variance beyond the noise is estimated from the few cells.
-        cells = max(self.residual_freedom * worth(self.weights) / len(self.weights), 1)
+        cells = max(self.residual_freedom * effective_count(self.weights) / len(self.weights), 1)
         parts = [(np.array(self.dispersion - 1), cells), (np.array(1.0), np.inf)]
         return float(min(satterthwaite(parts), self.arms.freedom.sum()))
 
@@ -90,7 +90,7 @@ def comparisons(
         raise DataError(
             "method='reml' already weights tests by their precision. Leave weights out."
         )
-    within("metrics", width, 8 * (6 * width**4 + 16 * len(arms) * width**2), "Choose fewer.")
+    check_limit("metrics", width, 8 * (6 * width**4 + 16 * len(arms) * width**2), "Choose fewer.")
     diagonal = not experiments._knows_noise(columns)
     _require_likelihood(experiments, columns, diagonal)
     return NamedWeightedScatter.of_likelihood(arms, columns, *experiments._pairs, diagonal)

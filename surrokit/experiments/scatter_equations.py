@@ -11,7 +11,7 @@ from typing import Protocol, Self
 import numpy as np
 from scipy.special import erfcx
 
-from surrokit.core.matrices import cluster_sums, collinear, smallest_root, worth
+from surrokit.core.matrices import cluster_sums, collinear, effective_count, smallest_root
 from surrokit.core.types import Floats, Ints
 
 # With fewer independent clusters than this, a bridge's variance comes from within its cells.
@@ -114,10 +114,10 @@ class Scatter:
     def most_degrees(self) -> float:
         """The degrees of freedom that clusters of these weights are worth."""
         weights = self.cluster_weights
-        if worth(weights) < np.count_nonzero(weights):
+        if effective_count(weights) < np.count_nonzero(weights):
             # Shares of the variance. Noise shrinks with size, but direct effects do not.
             weights = weights / len(weights) + weights**2 * (self.dispersion - 1)
-        return max(worth(weights) - 1, 1)
+        return max(effective_count(weights) - 1, 1)
 
     @property
     def residual_freedom(self) -> int:

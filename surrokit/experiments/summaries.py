@@ -12,7 +12,7 @@ import pandas as pd
 from surrokit.core.inputs.suspects import real_values
 from surrokit.core.inputs.table import Table
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue
-from surrokit.core.runtime.errors import DataError, as_list, counted, flag, listing
+from surrokit.core.runtime.errors import DataError, as_list, flag, listing, tally
 from surrokit.core.types import Columns, Floats, Ints, Label, Labels, Mask, TableLike
 from surrokit.experiments.arms import (
     Arms,
@@ -558,7 +558,7 @@ class Experiments:
                 z = self._z[rows[~self._control]]
                 learned = from_aa_tests(z, arms.experiment[rows], arms.metrics)
                 tests = self.select(leave_out=aa_tests)
-                source = f"{counted(len(self) - len(tests), 'A/A test')}, which are set aside"
+                source = f"{tally(len(self) - len(tests), 'A/A test')}, which are set aside"
             issue(caution("learned-correlation", source=source))
         return replace(tests, _notes=tuple(cautions)), *learned
 
@@ -599,7 +599,7 @@ class Experiments:
             return used
         lacking = np.isnan(self._effects[:, self._arms.columns(metrics, "metrics")])
         if lacking.all(axis=1).sum() == lost:
-            return used._check(caution("missing-metrics", "all", lost=counted(lost, "comparison")))
+            return used._check(caution("missing-metrics", "all", lost=tally(lost, "comparison")))
         which = listing(compress(metrics, lacking.sum(axis=0)))
         found = caution(
             "missing-metrics", variant, warn=True, lost=lost, count=count, metrics=which
@@ -698,7 +698,7 @@ class Experiments:
         return treated, np.flatnonzero(self._control)[self._arms.experiment[treated]]
 
     def _describe(self) -> str:
-        arms, tests = len(self._pairs[0]), counted(len(self), "experiment")
+        arms, tests = len(self._pairs[0]), tally(len(self), "experiment")
         return tests + f" with {arms:,} treated arms" * (arms > len(self))
 
     def __repr__(self) -> str:
@@ -725,4 +725,4 @@ def as_experiments(experiments: object, role: str = "experiments") -> Experiment
 
 def check_left_out(leave_out: Labels) -> Iterator[Caution]:
     if count := len(as_list(leave_out)):
-        yield caution("exploratory", count=counted(count, "experiment"))
+        yield caution("exploratory", count=tally(count, "experiment"))

@@ -11,15 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from surrokit.core.checks import FEW_CLUSTERS
+from surrokit.core.inference.assumptions import SIZE, Diagnostic, diagnostic
 from surrokit.core.inference.display import f_text, p_text
-from surrokit.core.inference.estimate import (
-    SIZE,
-    Diagnostic,
-    Estimate,
-    diagnostic,
-    make_estimate,
-    with_findings,
-)
+from surrokit.core.inference.estimate import Estimate, make_estimate, with_findings
 from surrokit.core.inference.record import Findings, Inference, critical_value
 from surrokit.core.inference.robust import ConfidenceSet, RobustSet
 from surrokit.core.matrices import collinear

@@ -13,13 +13,4 @@ if TYPE_CHECKING:
     from surrokit.images.sources.collection import Images as Images
     from surrokit.images.sources.cube import cube as cube
 
-_HOMES = {
-    "embedding.backbone": "Backbone",
-    "embedding.mosaiks": "Mosaiks",
-    "places.chips": "Chips chips",
-    "places.shapes": "centres",
-    "places.summaries": "summaries",
-    "sources.collection": "Images",
-    "sources.cube": "cube",
-}
-__all__, __getattr__, __dir__ = exports(__name__, _HOMES)
+__all__, __getattr__, __dir__ = exports(__name__)

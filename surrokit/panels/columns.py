@@ -11,7 +11,7 @@ from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Folds, Splitter
 from surrokit.core.learning.learners import Learner
 from surrokit.core.runtime.cautions import caution, issue, threshold
-from surrokit.core.runtime.errors import DataError, counted, listing, whole_number
+from surrokit.core.runtime.errors import DataError, listing, tally, whole_number
 from surrokit.core.types import Floats, Ints, Mask
 
 
@@ -55,7 +55,7 @@ def trajectory_labels(table: Table, name: str, role: str, rows: Ints) -> tuple[I
     changes = (codes[rows] != codes[rows[:, :1]]).any(axis=1)
     if changes.any():
         raise DataError(
-            f"Column {name!r} ({role}) changes within {counted(changes.sum(), 'unit')}, the first "
+            f"Column {name!r} ({role}) changes within {tally(changes.sum(), 'unit')}, the first "
             f"starting at row {listing(table.index[rows[changes, 0]][:1])}. Give each unit one "
             "value."
         )
@@ -87,7 +87,7 @@ def read_weights(
     if not (kept := each[:, 0] > 0).any():
         raise DataError(f"Column {name!r} (sample_weight) is zero for every unit that can be used.")
     if not kept.all():
-        issue(caution("zero-weights", rows=counted((~kept).sum(), noun)))
+        issue(caution("zero-weights", rows=tally((~kept).sum(), noun)))
     if (np.abs(each - each[:, :1]) > 0).any():
         issue(caution("weights-change", noun=noun, warn=noun == "unit"))
     return kept, each[kept, 0] / each[kept, 0].mean()
@@ -106,9 +106,9 @@ def read_folds(
     squares may."""
     splitter = Splitter(cluster, {"units": np.ones(len(cluster), dtype=bool)}, content.T)
     if isinstance(folds, str):
-        split = splitter.given(*trajectory_labels(table, folds, "folds", rows), seed)
+        split = splitter.from_labels(*trajectory_labels(table, folds, "folds", rows), seed)
     elif folds is None or whole_number("folds", folds, 1) == 1:
-        split = splitter.given(np.zeros_like(cluster), [0], seed)
+        split = splitter.from_labels(np.zeros_like(cluster), [0], seed)
     else:
         split = splitter.draw(folds, 1, seed)[0]
     if split.count == 1 and any(learner != "ols" for learner in learners.values()):

@@ -24,9 +24,9 @@ from scipy.special import expit, logit
 
 from surrokit.core.inference.influence import Statistic, mean_of_rows
 from surrokit.core.matrices import (
-    centred,
     cluster_sums,
     combinations_of,
+    demean,
     effective_clusters,
     row_products,
 )
@@ -166,7 +166,7 @@ def few_cluster_correction(
 def policy_value(y: Floats, q: Floats, psi: Statistic, weights: Floats | None = None) -> Statistic:
     """Equation 59: the mean of Y - sum over t of psi_t' Q_t, which is the outcome less what each
     departure from the policy added to it. Influence has both parts of Corollary 4.2."""
-    from_psi = psi.shifted(-psi.point) @ np.average(q, 0, weights)[:, None]
+    from_psi = psi.shift(-psi.point) @ np.average(q, 0, weights)[:, None]
     return mean_of_rows(y - q @ psi.point[:, None], weights) - from_psi
 
 
@@ -209,11 +209,11 @@ class Within:
     def demean(self, values: Floats) -> Floats:
         """The residuals of weighted least squares on dummies for the dates and the units."""
         if self.dates is None or self.units is None or not values.size:
-            return centred(values, self.dates if self.units is None else self.units, self.weights)
+            return demean(values, self.dates if self.units is None else self.units, self.weights)
         many, few, inverse = self._two_way_projection
-        left = centred(values, many, self.weights)
+        left = demean(values, many, self.weights)
         levels = inverse @ cluster_sums(self.whiten(self.whiten(left)), few)
-        size, left = np.abs(left).max(axis=0), left - centred(levels[few], many, self.weights)
+        size, left = np.abs(left).max(axis=0), left - demean(levels[few], many, self.weights)
         return left * (np.abs(left).max(axis=0) > _ROUNDING * size)
 
     @cached_property

@@ -9,7 +9,7 @@ from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.influence import Statistic
 from surrokit.core.inference.record import Allowance
 from surrokit.core.runtime.cautions import Caution, caution, threshold
-from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.types import Floats, Ints
 from surrokit.panels.equations import Within, half_panel_jackknife
 from surrokit.panels.panel import Panel
@@ -26,7 +26,7 @@ def fixed_effect_units(unit: Ints, window: int) -> Ints:
     if usual < least:
         raise DataError(
             f"The panel is too short for fixed_effects. A typical unit has "
-            f"{counted(usual, 'window')} of {counted(window, 'period')}, and correcting the bias "
+            f"{tally(usual, 'window')} of {tally(window, 'period')}, and correcting the bias "
             f"of its mean takes {least}. Use a shorter window or horizon, or fewer lags; or leave "
             "out fixed_effects, and control for the past with more lags."
         )

@@ -10,10 +10,10 @@ import numpy as np
 from surrokit.core.inference.influence import Statistic
 from surrokit.core.inference.record import Allowance, Inference
 from surrokit.core.inputs.times import period_name
-from surrokit.core.matrices import collinear, count_clusters, natural_spline, side_by_side
+from surrokit.core.matrices import collinear, count_clusters, join_columns, natural_spline
 from surrokit.core.runtime import limits
 from surrokit.core.runtime.cautions import Caution, caution, threshold
-from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.runtime.progress import progress, threads_for
 from surrokit.core.types import Floats, Ints
 from surrokit.panels.dropout import ClusteredWithDropout
@@ -86,8 +86,8 @@ class PanelModel:
         noun = weighted + ("window" if self.windows else "unit")
         within = f" in {clusters:,} clusters" if clusters < size else ""
         fixed = "" if self.panel.units is None else ", fixed effects"
-        periods = counted(self.count, "period")
-        return f"{counted(size, noun)}{within}, {periods}{fixed}; {self.nuisance.describe()}"
+        periods = tally(self.count, "period")
+        return f"{tally(size, noun)}{within}, {periods}{fixed}; {self.nuisance.describe()}"
 
     def target(self, t: int = 0) -> Floats:
         """The outcome as period t sees it. Earlier outcomes are beyond its reach."""
@@ -131,7 +131,7 @@ class PanelModel:
         widths = [sum(b.dose.shape[1] * b.basis.shape[1] for b in blip) for blip in blips]
         needed = 16 * len(panel) * sum(width * (t + 2) for t, width in enumerate(widths))
         mend = "Use a window or a shorter horizon; for one unit, series_effects."
-        limits.within("periods", len(blips), needed, mend)
+        limits.check_limit("periods", len(blips), needed, mend)
         with threads_for(len(panel), panel.controls):
             periods = progress(range(len(blips)), "Periods")
             return [_stage(panel, t, blips, outcomes(t), self.residualise) for t in periods]
@@ -215,7 +215,7 @@ def _stage(panel: Panel, t: int, blips: Blips, y: Floats, residualise: Residuali
     # A curved blip makes the outcome curve in the same variables, so the history gets them too.
     curved = [b.basis for b in blips[t] if not b.fixed]
     curved += [_add_splines(b.split[1]) for b in blips[t] if b.split]
-    features = side_by_side([panel.history(t), *curved])
+    features = join_columns([panel.history(t), *curved])
     live, left = y.any(axis=0), np.zeros(y.shape)
     stacked = np.hstack(raw)
     left[:, live], rest = residuals_within(residualise, within, features, y[:, live], stacked)

@@ -10,7 +10,7 @@ from surrokit.core.inference.record import Allowance
 from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Learner, Target, is_linear, learner_name
-from surrokit.core.matrices import centred, standardize
+from surrokit.core.matrices import demean, standardize
 from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.panels.equations import Within
@@ -143,8 +143,8 @@ class InSample:
         self, features: Floats, outcomes: Floats, doses: Floats, weights: Floats | None = None
     ) -> tuple[Floats, Floats]:
         groups = np.zeros(len(doses), dtype=int) if self.groups is None else self.groups
-        x = centred(standardize(centred(features, groups)), groups, weights)
-        values = centred(np.hstack([outcomes, doses]), groups, weights)
+        x = demean(standardize(demean(features, groups)), groups, weights)
+        values = demean(np.hstack([outcomes, doses]), groups, weights)
         weighted = x if weights is None else x * weights[:, None]
         slopes, _, rank, _ = np.linalg.lstsq(weighted.T @ x, weighted.T @ values, rcond=1e-12)
         self.factors.append(np.sqrt(len(x) / max(len(x) - rank - doses.shape[1], 1)))

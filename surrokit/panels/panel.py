@@ -12,11 +12,11 @@ from surrokit.core.inputs.encoding import Control, Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import period_name
 from surrokit.core.matrices import (
-    centred,
     cluster_sums,
     count_clusters,
+    demean,
     independent_columns,
-    side_by_side,
+    join_columns,
 )
 from surrokit.core.runtime.errors import DataError, column_names
 from surrokit.core.types import Columns, Floats, Ints, Label, Mask
@@ -94,7 +94,7 @@ class Panel:
         marks = self.at(self.covariates, 0)[:, self.dummies] != 0
         groups = np.unique(marks.any(axis=1) + marks.argmax(axis=1), return_inverse=True)[1]
         doses = np.hstack([self.treatment(t) for t in range(len(self.periods))])
-        return groups if independent_columns(centred(doses, groups)).all() else None
+        return groups if independent_columns(demean(doses, groups)).all() else None
 
     @cached_property
     def control_columns(self) -> Floats:
@@ -125,7 +125,7 @@ class Panel:
         earlier = [np.hstack([self.at(values, t - lag) for values in row]) for lag in lags]
         depth = (self.rows[:, t : t + self.lags] >= 0).sum(axis=1)
         if not np.ptp(depth):
-            return _drop_absent(side_by_side([*now, *earlier[: depth[0]]]))
+            return _drop_absent(join_columns([*now, *earlier[: depth[0]]]))
         # Windows with a longer past get regressions of their own, rather than made-up values.
         blocks = []
         for past in np.unique(depth):

@@ -10,9 +10,9 @@ import pandas as pd
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import has_named_order, is_uneven, sortable_times
 from surrokit.core.learning.learners import Learner
-from surrokit.core.matrices import centred, independent_columns
+from surrokit.core.matrices import demean, independent_columns
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
-from surrokit.core.runtime.errors import DataError, counted, listing, private
+from surrokit.core.runtime.errors import DataError, listing, private, tally
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.panels.nuisance import all_linear
 
@@ -48,7 +48,7 @@ class Timeline:
     def names(self, units: Mask) -> str:
         """How many units these are and which, for a message."""
         which = listing(self.units[u] for u in np.flatnonzero(units))
-        return counted(units.sum(), "unit") + private(f" ({which})")
+        return tally(units.sum(), "unit") + private(f" ({which})")
 
 
 def read_timeline(table: Table, unit: str | None, time: str) -> Timeline:
@@ -110,7 +110,7 @@ def start_dates(starts: Ints, needed: Sequence[Floats], what: str) -> Ints | Non
 def _is_determined(values: Floats, dates: Ints) -> bool:
     """Whether the date decides some combination of these columns."""
     rank = independent_columns(values).sum()
-    return bool(independent_columns(centred(values, dates)).sum() < rank)
+    return bool(independent_columns(demean(values, dates)).sum() < rank)
 
 
 def check_date_sizes(dates: Ints | None, learners: dict[str, Learner]) -> Iterator[Caution]:

@@ -13,7 +13,7 @@ from surrokit.core.inputs.suspects import keep_real_values
 from surrokit.core.inputs.table import Table, find_coordinates
 from surrokit.core.learning.learners import Learners, learner_name
 from surrokit.core.runtime.cautions import caution, collect, from_reading, issue
-from surrokit.core.runtime.errors import DataError, changed, column_names
+from surrokit.core.runtime.errors import DataError, apply_changes, column_names
 from surrokit.core.types import Columns, Mask, TableLike, Transformer
 from surrokit.remote import estimation
 from surrokit.remote.covariates import add_covariates, check_confounding
@@ -442,7 +442,7 @@ def _refit(
     data: TableLike, roles: Roles, first: Settings, kept: list[Signal], changes: Mapping[str, Any]
 ) -> RemoteEffect:
     options = {name: value for name, value in vars(first).items() if name != "sources"}
-    settings = Settings(first.sources, **changed(options, changes))
+    settings = Settings(first.sources, **apply_changes(options, changes))
     same = settings.embedder is first.embedder and settings.seed == first.seed
     return _run(data, roles, settings, kept if same else [])
 

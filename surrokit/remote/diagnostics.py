@@ -8,26 +8,22 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from surrokit.core.inference.dependence import Clustered
-from surrokit.core.inference.display import p_text, to_precision
-from surrokit.core.inference.estimate import (
+from surrokit.core.inference.assumptions import (
     SIZE,
+    Departure,
     Diagnostic,
-    Estimate,
+    Sensitivity,
     any_nonzero,
     diagnostic,
-    inference_of,
-    make_estimate,
-)
-from surrokit.core.inference.influence import FoldRegression, Statistic, stack
-from surrokit.core.inference.record import Inference
-from surrokit.core.inference.sensitivity import (
-    Departure,
-    Sensitivity,
     nearest_end,
     round_steps,
     under_departures,
 )
+from surrokit.core.inference.dependence import Clustered
+from surrokit.core.inference.display import p_text, to_precision
+from surrokit.core.inference.estimate import Estimate, inference_of, make_estimate
+from surrokit.core.inference.influence import FoldRegression, Statistic, stack
+from surrokit.core.inference.record import Inference
 from surrokit.core.matrices import count_clusters, independent_columns, standardize
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints, Mask

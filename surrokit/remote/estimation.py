@@ -12,17 +12,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from surrokit.core.inference.assumptions import SIZE, Diagnostic, diagnostic
 from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.display import f_text, p_text
-from surrokit.core.inference.estimate import (
-    SIZE,
-    Diagnostic,
-    Estimate,
-    diagnostic,
-    inference_of,
-    make_estimate,
-    subset,
-)
+from surrokit.core.inference.estimate import Estimate, inference_of, make_estimate, subset
 from surrokit.core.inference.influence import FoldRegression, Sampling, Statistic, average, stack
 from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Finding, Findings, Inference
 from surrokit.core.inference.robust import WHOLE_LINE, ConfidenceSet, RobustSet

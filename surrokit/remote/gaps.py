@@ -16,7 +16,7 @@ from surrokit.core.inputs.table import where
 from surrokit.core.learning.folds import deal_within
 from surrokit.core.matrices import cluster_sums
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
-from surrokit.core.runtime.errors import DataError, counted
+from surrokit.core.runtime.errors import DataError, tally
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote.outcome import Outcome
 from surrokit.remote.study import Study
@@ -40,7 +40,7 @@ def fill_gaps(features: Floats, study: Study, outcome: Outcome, learned: bool, s
         )
     if (blank := missing.sum(axis=1) == missing.shape[1]).any():
         issue(caution("units-without-signal", rows=where(blank, study.index[study.used])))
-    units = counted(missing.any(axis=1).sum(), "unit")
+    units = tally(missing.any(axis=1).sum(), "unit")
     issue(caution("gaps-filled", units=units, count=missing.sum(), total=missing.size))
     # The bands of one date share their clouds, and are hidden together.
     patterns, block = _distinct_patterns(missing)

@@ -57,4 +57,4 @@ def correct_means(
     known = outcome.observed[outcome.labelled]
     columns = [(s, y, tilts(y)[tilt]) for s, y in zip(implied.T, known.T, strict=True)]
     biases = [[bias_at(mean.point[j], *of) for j, of in enumerate(columns)] for mean in means]
-    return [mean.shifted(-np.array(bias)) for mean, bias in zip(means, biases, strict=True)]
+    return [mean.shift(-np.array(bias)) for mean, bias in zip(means, biases, strict=True)]

@@ -55,7 +55,7 @@ class Outcome:
         """The mean of the quantities, from the mean of B."""
         if self.kind != "bins":
             loadings = self.loadings()
-            return (basis @ loadings[1:]).shifted(loadings[0])
+            return (basis @ loadings[1:]).shift(loadings[0])
         # A bin's value is its labelled mean, which has an error of its own.
         unfolded = sampling.without_folds()
         fit = FoldRegression(self.regressors, self.observed, self.labelled, unfolded, self.group)

@@ -15,7 +15,7 @@ import numpy as np
 
 from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.influence import FoldRegression
-from surrokit.core.matrices import centred, count_clusters
+from surrokit.core.matrices import count_clusters, demean
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote.estimation import Fit
@@ -121,7 +121,7 @@ def pilot_moments(fit: Fit) -> dict[str, Any]:
     to_outcome = np.linalg.solve(link.coefficients[0, 1:], outcome.loadings()[1:, 0])
 
     arm, cluster = study.arm[inside].astype(int), study.given_cluster[inside]
-    implied = centred((h @ to_outcome)[inside, None], 2 * repeat.fold[inside] + arm)[:, 0]
+    implied = demean((h @ to_outcome)[inside, None], 2 * repeat.fold[inside] + arm)[:, 0]
     total = np.bincount(arm, implied**2) / (np.bincount(arm) - fit.folds)
     e = (link.residuals @ to_outcome)[labelled]
     e *= np.sqrt(len(e) / max(len(e) - design.shape[1] * fit.folds, 1))
@@ -137,7 +137,7 @@ def pilot_moments(fit: Fit) -> dict[str, Any]:
         known = np.maximum(total - e @ e / len(e), known / 4)
     else:
         surveyed = study.is_surveyed
-        known[:] = centred(y[surveyed, None], study.arm[surveyed].astype(int)).var()
+        known[:] = demean(y[surveyed, None], study.arm[surveyed].astype(int)).var()
     known = np.minimum(known, total)
 
     shared = shared_variance(implied, cluster, 2 * fit.folds)

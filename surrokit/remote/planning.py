@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from surrokit.core.inference.display import aligned, to_precision, wrapped
+from surrokit.core.inference.display import format_column, to_precision, wrap_paragraph
 from surrokit.core.inference.estimate import caution_label
 from surrokit.core.inference.record import critical_value
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
@@ -76,15 +76,17 @@ class Plan:
 
     def _display_table(self) -> pd.DataFrame:
         table, names = self._table, ("std_error", "smallest_effect")
-        return table.assign(**{name: aligned(table[name], table["std_error"]) for name in names})
+        return table.assign(
+            **{name: format_column(table[name], table["std_error"]) for name in names}
+        )
 
     def _remarks(self) -> list[str]:
         return [*(f"{caution_label(one)} {one}" for one in self._cautions), _KEY]
 
     def __repr__(self) -> str:
         table = self._display_table().to_string(index=False, formatters=_FORMATS)
-        heading = [wrapped(line, "") for line in (self.title, self.conclusion)]
-        return "\n".join([*heading, "", table, "", *map(wrapped, self._remarks())])
+        heading = [wrap_paragraph(line, "") for line in (self.title, self.conclusion)]
+        return "\n".join([*heading, "", table, "", *map(wrap_paragraph, self._remarks())])
 
     def _repr_html_(self) -> str:
         table = self._display_table().to_html(index=False, formatters=_FORMATS, border=0)

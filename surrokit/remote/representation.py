@@ -13,9 +13,9 @@ from surrokit.core.inputs.table import Table
 from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Folds, Splitter
 from surrokit.core.learning.learners import Learner, Learners, Neural, Target, check_learner
-from surrokit.core.matrices import centred, independent_columns
+from surrokit.core.matrices import demean, independent_columns
 from surrokit.core.runtime.cautions import caution, issue, threshold
-from surrokit.core.runtime.errors import DataError, counted, listing, whole_number
+from surrokit.core.runtime.errors import DataError, listing, tally, whole_number
 from surrokit.core.runtime.progress import run_all
 from surrokit.core.types import Floats, Ints, Transformer
 from surrokit.remote import equations as paper
@@ -183,10 +183,10 @@ def _read_folds(
         present, fold = np.unique(codes[study.used], return_inverse=True)
         if learned and len(present) < 2:
             raise DataError(f"Column {name!r} (folds) has one value; it needs two or more.")
-        return [splitter.given(fold, [labels[i] for i in present], settings.seed)]
+        return [splitter.from_labels(fold, [labels[i] for i in present], settings.seed)]
     count = whole_number("folds", settings.folds, 2 if learned else 1)
     if not learned:
-        return [splitter.given(np.zeros_like(study.cluster), [0], settings.seed)]
+        return [splitter.from_labels(np.zeros_like(study.cluster), [0], settings.seed)]
     splitter.check(count)
     if content is None:
         return []
@@ -305,7 +305,7 @@ def _read_representation(
         side = "low" if h.shape[1] < width else "high"
         raise DataError(
             f"The representation has rank {h.shape[1]}, which is too {side}: "
-            f"this outcome needs {counted(width, 'column')} that vary independently (one for each "
+            f"this outcome needs {tally(width, 'column')} that vary independently (one for each "
             "degree, or for each class but one). To have them learned, pass the columns as rsv."
         )
     known = outcome.observed[outcome.labelled]
@@ -331,7 +331,7 @@ def _samples_differ(study: Study, outcome: Outcome, predictions: Mapping[str, Fl
         group = np.where(study.experimental, 0, outcome.group + 1) * outcome.labelled
         group = np.unique(group + (group.max() + 1) * study.stratum, return_inverse=True)[1]
         x = study.levels[:, 1:]
-        chance = chance - x @ np.linalg.lstsq(centred(x, group), chance)[0]
+        chance = chance - x @ np.linalg.lstsq(demean(x, group), chance)[0]
     gap, influence = 0.0, np.zeros(len(chance))
     for code in np.unique(cell[study.experimental]):
         inside, labelled = study.experimental & (cell == code), outcome.labelled & (cell == code)

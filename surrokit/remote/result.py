@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from surrokit.core.inference.assumptions import Diagnostic, Sensitivity
 from surrokit.core.inference.estimate import (
-    Diagnostic,
     Estimate,
     in_brief,
     make_estimate,
@@ -17,17 +17,9 @@ from surrokit.core.inference.estimate import (
     with_findings,
 )
 from surrokit.core.inference.robust import ConfidenceSet
-from surrokit.core.inference.sensitivity import Sensitivity
 from surrokit.core.runtime.cautions import caution, from_reading, issue
-from surrokit.core.runtime.errors import (
-    DataError,
-    Remembered,
-    one_of,
-    recall,
-    remember,
-    rows_of,
-    whole_number,
-)
+from surrokit.core.runtime.errors import DataError, one_of, whole_number
+from surrokit.core.runtime.remembered import Remembered, recall, remember, rows_of
 from surrokit.core.types import Floats
 from surrokit.remote import diagnostics
 from surrokit.remote.designs import MEANINGS, NamedTerms

@@ -15,7 +15,7 @@ from surrokit.core.inference.influence import Sampling
 from surrokit.core.inputs.table import Table
 from surrokit.core.matrices import combinations_of, count_clusters
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
-from surrokit.core.runtime.errors import DataError, column_names, counted, flag, listing, one_of
+from surrokit.core.runtime.errors import DataError, column_names, flag, listing, one_of, tally
 from surrokit.core.types import Columns, Floats, Ints, Mask
 from surrokit.remote import designs
 from surrokit.remote.designs import DESIGNS, Blocks, BlockWeights, Design
@@ -189,7 +189,7 @@ class Study:
         if self.roles.cluster is not None:
             text += f" in {count_clusters(self.given_cluster):,} clusters"
         if self.blocks is not None:
-            text += f"; {counted(self.blocks.count, 'block')}"
+            text += f"; {tally(self.blocks.count, 'block')}"
         if self.roles.sample_weight is not None:
             text += f"; weighted by {self.roles.sample_weight!r}"
         return text

@@ -10,17 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtrc
 
+from surrokit.core.inference.assumptions import SIZE, Diagnostic, any_nonzero, diagnostic
 from surrokit.core.inference.display import p_text
-from surrokit.core.inference.estimate import (
-    SIZE,
-    Diagnostic,
-    Estimate,
-    any_nonzero,
-    diagnostic,
-    in_brief,
-    inference_of,
-    with_findings,
-)
+from surrokit.core.inference.estimate import Estimate, in_brief, inference_of, with_findings
 from surrokit.core.inference.influence import Statistic
 from surrokit.core.inference.record import Allowance, Findings
 from surrokit.core.matrices import cluster_sums, combinations_of, count_clusters

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from surrokit._version import __version__
-from surrokit.core.runtime.atomic import file_path, write_atomically
 from surrokit.core.runtime.errors import DataError, flag
-from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.files import file_path, write_atomically
+from surrokit.core.runtime.limits import check_limit
 from surrokit.core.types import FilePath
 from surrokit.storage.classes import kind_of
 from surrokit.storage.codec import Decoder, Encoder
@@ -69,7 +69,7 @@ def save(obj: object, path: FilePath, *, units: bool = False) -> Path:
         "object": encoder.encode(obj, "it"),
     }
     size = sum(array.nbytes for array in encoder.arrays)
-    within(_SIZE, size, 3 * size, "Save it without units, or fit it on fewer features.")
+    check_limit(_SIZE, size, 3 * size, "Save it without units, or fit it on fewer features.")
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
@@ -111,7 +111,7 @@ def load(path: FilePath) -> Any:
     try:
         with zipfile.ZipFile(source) as archive:
             size = sum(member.file_size for member in archive.infolist())
-            within(_SIZE, size, 2 * size, "Load it on a larger machine.")
+            check_limit(_SIZE, size, 2 * size, "Load it on a larger machine.")
             manifest = json.loads(archive.read(_MANIFEST))
             if manifest["format_version"] > FORMAT_VERSION:
                 raise DataError(

@@ -9,7 +9,7 @@ from surrokit.storage.schema import FIELDS
 _CLASSES = {
     "core.Allowance": "core.inference.record.Allowance",
     "core.ConfidenceSet": "core.inference.robust.ConfidenceSet",
-    "core.Diagnostic": "core.inference.estimate.Diagnostic",
+    "core.Diagnostic": "core.inference.assumptions.Diagnostic",
     "core.Encoding": "core.inputs.encoding.Encoding",
     "core.Estimate": "core.inference.estimate.Estimate",
     "core.Factored": "core.inference.record.Factored",
@@ -17,7 +17,7 @@ _CLASSES = {
     "core.Inference": "core.inference.record.Inference",
     "core.Neural": "core.learning.learners.Neural",
     "core.RobustSet": "core.inference.robust.RobustSet",
-    "core.Sensitivity": "core.inference.sensitivity.Sensitivity",
+    "core.Sensitivity": "core.inference.assumptions.Sensitivity",
     "core.Statistic": "core.inference.influence.Statistic",
     "core.Variable": "core.inputs.encoding.Variable",
     "dynamic.DynamicEffects": "dynamic.result.DynamicEffects",
@@ -89,7 +89,7 @@ _UNUSED: dict[str, dict[str, object]] = {
 def kind_of(value: object) -> str | None:
     """The value's kind in the schema, or None if it cannot be saved."""
     named = (kind for kind, path in _CLASSES.items() if path.endswith(f".{type(value).__name__}"))
-    return next((kind for kind in named if _imported(_CLASSES[kind]) is type(value)), None)
+    return next((kind for kind in named if _import_class(_CLASSES[kind]) is type(value)), None)
 
 
 def to_fields(value: object, kind: str, units: bool) -> dict[str, object]:
@@ -107,11 +107,11 @@ def from_fields(kind: str, stored: Mapping[str, object]) -> object:
     renamed, unused = _RENAMED.get(kind, {}), _UNUSED.get(kind, {})
     given = {renamed.get(name, name): part for name, part in stored.items() if name not in unused}
     learned = {name: given.pop(name) for name in stored if name.endswith("_")}
-    value = _imported(_CLASSES[kind])(**given)
+    value = _import_class(_CLASSES[kind])(**given)
     vars(value).update({name: part for name, part in learned.items() if part is not None})
     return value
 
 
-def _imported(path: str) -> Callable[..., object]:
+def _import_class(path: str) -> Callable[..., object]:
     module, name = _in_full(path).rsplit(".", 1)
     return getattr(importlib.import_module(module), name)

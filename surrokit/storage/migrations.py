@@ -38,7 +38,11 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
         "dynamic.Study": {"windows": False},
         "surrogate.LearnedHistory": {"weights": None},
     },
-    6: {"experiments.Curve": {"biases": None}, "surrogate.LinearHistory": {"biases": None}},
+    6: {
+        "surrogate.SurrogateIndex": {"_identifiers": ()},
+        "experiments.Curve": {"biases": None},
+        "surrogate.LinearHistory": {"biases": None},
+    },
 }
 # How notes named units before format 6, as in "2 units ('a', 'b')" and "3 rows (at 4, 7, 9)".
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"|[^'"()]"""
@@ -67,7 +71,7 @@ def _caution(code: str | None, text: str) -> Caution:
     if (entry := registry().get(code or "")) is None:
         return Caution(code, text, True, _LISTS.sub("", _NAMED_UNITS.sub(r"\1", text)))
     bare = _NAMED_UNITS.sub(r"\1", text)
-    if bare == text and ("[[" in str(entry.message) or entry.package.startswith("images")):
+    if bare == text and ("[[" in str(entry.message) or entry.section == "images"):
         bare = " ".join(entry.meaning.format(threshold=entry.threshold).split())
     return Caution(code, text, bool(entry.warns), bare)
 

@@ -83,7 +83,7 @@ _FIELDS = {
     "_treatments _features _kept _bypass",
     "surrogate.Support": "low high whiten radius",
     "surrogate.SurrogateIndex": f"{_ESTIMATE} outcome surrogates later_effects _layout _centre "
-    "_spread _support _history _horizons _learners _folds _seed _unexplained",
+    "_spread _support _history _horizons _learners _folds _seed _unexplained _identifiers",
 }
 FIELDS = {kind: tuple(names.split()) for kind, names in _FIELDS.items()}
 

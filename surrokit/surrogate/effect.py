@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from surrokit.core.inference.dependence import Clustered
-from surrokit.core.inference.display import to_precision
-from surrokit.core.inference.estimate import Estimate, in_brief, make_estimate
-from surrokit.core.inference.influence import mean_of_rows
-from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Inference
-from surrokit.core.inference.sensitivity import (
+from surrokit.core.inference.assumptions import (
     Departure,
     Sensitivity,
     nearest_end,
     round_steps,
     under_departures,
 )
+from surrokit.core.inference.dependence import Clustered
+from surrokit.core.inference.display import to_precision
+from surrokit.core.inference.estimate import Estimate, in_brief, make_estimate
+from surrokit.core.inference.influence import mean_of_rows
+from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Inference
 from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.matrices import independent_columns
 from surrokit.core.runtime.cautions import caution, issue

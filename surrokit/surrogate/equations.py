@@ -114,7 +114,7 @@ def r_squared(a: Floats, g: Floats, within: Within) -> Statistic:
     """R squared of the index, within start dates and any units."""
     left = within.demean(np.column_stack([a - g, a - within.mean(a)]))
     squares = mean_of_rows(left**2, within.weights)
-    return ((squares[0] / squares[1]) @ -np.ones((1, 1))).shifted(1)
+    return ((squares[0] / squares[1]) @ -np.ones((1, 1))).shift(1)
 
 
 def _penalised_inverse(products: Floats, rows: int) -> Floats:

@@ -16,7 +16,14 @@ from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Learner, Learners, check_learner, learner_name
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
-from surrokit.core.runtime.errors import DataError, column_names, flag, one_of, whole_number
+from surrokit.core.runtime.errors import (
+    DataError,
+    column_names,
+    flag,
+    listing,
+    one_of,
+    whole_number,
+)
 from surrokit.core.runtime.progress import threads_for
 from surrokit.core.types import Columns, Floats, TableLike
 from surrokit.panels.columns import encode, refuse_double_roles
@@ -61,6 +68,7 @@ class SurrogateIndex(Estimate):
     _folds: int
     _seed: int
     _unexplained: float | None = None  # the standard deviation of A - g; None in early files
+    _identifiers: tuple[str, ...] = ()  # the covariates whose levels all but name single units
 
     def predict(self, data: TableLike) -> Floats:
         """The index for each unit: its predicted long-term outcome.
@@ -217,6 +225,11 @@ class SurrogateIndex(Estimate):
                 f"An index with the learner {learner_name(self._learners)} needs the history's "
                 "rows. Pass units=True to store them, or fit with 'ridge', 'lasso' or 'ols', which "
                 "need none."
+            )
+        if self._identifiers and not units:
+            raise DataError(
+                f"The index has a term for each level of {listing(self._identifiers)}, and those "
+                "all but name single units. Pass units=True to store them, or leave it out."
             )
         return self
 
@@ -400,6 +413,9 @@ def _fit(
         record = Inference.from_rows(phi, ClusteredWithDropout(cluster, staying=sample.staying))
         record = record.add([*cautions, jackknife_allowance(phi.values[1:] - phi.point)])
         effects = make_estimate(names, record, heading, described, labels)
+    fine = [
+        v.name for v in layout.covariates.variables if len(v.levels or ()) > max(len(x) / 5, 10)
+    ]
     left = within.demean((outcome.values - g)[:, [last]])
     return SurrogateIndex(
         **estimate_fields(make_estimate(["r_squared"], share.add(cautions), title, described)),
@@ -415,6 +431,7 @@ def _fit(
         _learners=nuisance.learners,
         _folds=nuisance.folds.count,
         _seed=nuisance.seed,
+        _identifiers=tuple(fine),
         _unexplained=float(np.sqrt(within.mean((left - within.mean(left)) ** 2).item())),
     )
 

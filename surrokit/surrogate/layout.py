@@ -13,7 +13,7 @@ from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Learner
 from surrokit.core.matrices import count_clusters
 from surrokit.core.runtime.cautions import Caution, caution, issue
-from surrokit.core.runtime.errors import DataError, counted
+from surrokit.core.runtime.errors import DataError, tally
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.panels.columns import read_clusters, read_folds, read_weights, trajectory_labels
 from surrokit.panels.dropout import DROPPING, Attrition, count_steps, fit_dropout
@@ -78,7 +78,7 @@ class Sample:
         what = f"{'windows' if self.how.overlap else 'units'} in the {self.how.what}"
         weights, staying = fit_dropout(self.attrition, learner, seed, what)
         if self.how.what == "experiment" and (unseen := (self.attrition.rows[:, -1] < 0).sum()):
-            issue(caution("arm-unknown", units=counted(unseen, "unit")))
+            issue(caution("arm-unknown", units=tally(unseen, "unit")))
         return replace(self, weights=weights, staying=staying)
 
     def folds(self, folds: int | str | None, seed: int, learners: Mapping[str, Learner]) -> Folds:
@@ -135,7 +135,7 @@ class Layout:
         rows, reached, complete = rows[kept], reached[kept], complete[kept]
         if complete.sum() < least:
             raise DataError(
-                f"The {how.what} has only {counted(complete.sum(), 'complete unit')}; it needs "
+                f"The {how.what} has only {tally(complete.sum(), 'complete unit')}; it needs "
                 f"{least} or more."
             )
         labelled = np.where(complete[:, None], rows, rows[:, :1])
@@ -204,7 +204,7 @@ class Layout:
         short = ahead[first] < needed
         if needed <= self.lags or short.all():
             raise DataError(
-                f"No unit of the {how.what} has {counted(self.lags, 'baseline row')} (lags) and "
+                f"No unit of the {how.what} has {tally(self.lags, 'baseline row')} (lags) and "
                 f"then {length or 'one or'} more without a gap; the longest has "
                 f"{ahead[first].max()} in all."
             )
@@ -224,7 +224,7 @@ def _check_left_out(sample: Sample, incomplete: Mask) -> Iterator[Caution]:
     if how.overlap:
         unused = len(sample.table) - len(np.unique(sample.rows))
         kind, warn = ("weighted_history", False) if how.dropout else ("history", unused > 0)
-        counts = {"count": count, "rows": counted(unused, "row")}
+        counts = {"count": count, "rows": tally(unused, "row")}
         yield caution("windows", kind, **counts, warn=warn)
         return
     if timeline and (beyond := (np.bincount(timeline.unit) - needed).clip(0).sum()):

@@ -4,14 +4,7 @@ import pytest
 from scipy.special import expit
 
 import surrokit as sk
-from tests.dynamic.common import (
-    DATA,
-    REACTING,
-    fit,
-    ignore_cautions,
-    reacting,
-    within_errors,
-)
+from tests.dynamic.common import DATA, REACTING, fit, ignore_cautions, reacting, within_errors
 from tests.helpers import assert_same
 
 

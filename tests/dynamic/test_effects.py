@@ -7,14 +7,7 @@ from sklearn.linear_model import LogisticRegression
 
 import surrokit as sk
 from benchmarks.stress import worlds
-from tests.dynamic.common import (
-    DATA,
-    REACTING,
-    fit,
-    ignore_cautions,
-    reacting,
-    within_errors,
-)
+from tests.dynamic.common import DATA, REACTING, fit, ignore_cautions, reacting, within_errors
 from tests.helpers import assert_same
 
 

@@ -5,10 +5,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 import surrokit as sk
-from tests.dynamic.common import (
-    DATA,
-    fit,
-)
+from tests.dynamic.common import DATA, fit
 
 
 def curved_panel():

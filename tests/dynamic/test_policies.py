@@ -3,14 +3,7 @@ import pandas as pd
 import pytest
 
 import surrokit as sk
-from tests.dynamic.common import (
-    DATA,
-    PANEL,
-    REACTING,
-    fit,
-    reacting,
-    within_errors,
-)
+from tests.dynamic.common import DATA, PANEL, REACTING, fit, reacting, within_errors
 from tests.helpers import assert_same
 
 

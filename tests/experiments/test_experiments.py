@@ -138,7 +138,7 @@ def from_arms(data=TESTS.data, **options):
     return sk.Experiments.from_arms(data, **roles | columns | options)
 
 
-def changed(column, value, row=4):
+def apply_changes(column, value, row=4):
     return TESTS.data.assign(**{column: TESTS.data[column].mask(TESTS.data.index == row, value)})
 
 
@@ -147,19 +147,19 @@ def changed(column, value, row=4):
     [
         (pd.concat([TESTS.data, TESTS.data[4:5]]), {}, r"duplicated.*\(1, 'treated 1'\)"),
         (TESTS.data[1:], {}, "no control arm 'control' in 1 experiment: 0"),
-        (changed("count", 0), {}, r"(count|Count).*positive"),
+        (apply_changes("count", 0), {}, r"(count|Count).*positive"),
         (
-            changed("var_s1", np.nan),
+            apply_changes("var_s1", np.nan),
             {},
             r"Missing variances of 's1'.*\(1, 'treated 1'\).*drop_incomplete=True",
         ),
         (
-            changed("var_s2", -1),
+            apply_changes("var_s2", -1),
             {},
             r"Negative variances of 's2'.*\(1, 'treated 1'\).*drop_incomplete=True",
         ),
         (
-            changed("cov_s1_s2", 1e3),
+            apply_changes("cov_s1_s2", 1e3),
             {"covariances": {("s1", "s2"): "cov_s1_s2"}},
             "not positive definite in 1 arm",
         ),
@@ -176,7 +176,7 @@ def test_bad_arm_summaries(data, options, said):
 
 def test_incomplete_arms_can_be_left_out_with_a_word():
     with pytest.warns(sk.SurrokitWarning, match="Left out 3 arms"):
-        made = from_arms(changed("var_s1", np.nan, row=3), drop_incomplete=True)
+        made = from_arms(apply_changes("var_s1", np.nan, row=3), drop_incomplete=True)
     assert 1 not in made.experiments and "Left out 3 arms" in sk.effect_covariance(made).notes[0]
 
 

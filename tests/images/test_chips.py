@@ -9,7 +9,7 @@ from rasterio import warp
 from rasterio.transform import from_origin, xy
 
 import surrokit as sk
-from surrokit.core.runtime.cautions import attached, collect
+from surrokit.core.runtime.cautions import cautions_in, collect
 from tests.images import ground
 from tests.images.ground import COUNTS
 
@@ -277,7 +277,7 @@ def test_what_is_read_carries_its_cautions_but_no_names_of_files_or_places(tmp_p
         with collect(quiet=True) as kept:
             sk.images.Mosaiks(8).fit(chips[:1])
         assert len(caught) == 2  # the fill is no news
-        assert [one.code for one in attached(table)] == ["fill-as-gap", "places-without-values"]
+        assert [one.code for one in cautions_in(table)] == ["fill-as-gap", "places-without-values"]
         assert [one.code for one in kept] == ["fill-as-gap", "places-without-chips"]
-        shared = " ".join([*attached(table), *(one.without_units for one in kept)])
+        shared = " ".join([*cautions_in(table), *(one.without_units for one in kept)])
         assert "village_7" not in shared and "Bo" not in shared

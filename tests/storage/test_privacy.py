@@ -97,3 +97,15 @@ def test_an_old_file_loses_its_units_when_it_is_saved_again(code, text, tmp_path
             old.writestr(name, source.read(name))
     loaded = sk.load(tmp_path / "old")
     assert loaded.notes == (text,) and SECRET not in stored_text(sk.save(loaded, tmp_path / "new"))
+
+
+def test_a_covariate_that_names_units_is_not_saved(tmp_path):
+    panel = named(sk.datasets.dynamic_panel(120, 3).data)
+    history = named(sk.datasets.surrogate_history(150, 20, horizon=2, surrogates=2).history)
+    panel, history = (data.assign(who=data["unit"]) for data in (panel, history))
+    with sk.monitor(warning=lambda _: None):
+        effects = sk.dynamic_effects(panel, **TIMED, treatments="treatment", covariates="who")
+        index = sk.surrogate_index(history, **TIMED, surrogates="s1", covariates="who")
+    assert SECRET not in stored_text(sk.save(effects, tmp_path / "effects"))
+    with pytest.raises(sk.DataError, match=r"'who'.*units=True"):
+        sk.save(index, tmp_path / "index")

@@ -63,7 +63,9 @@ def test_an_old_file_saved_again_holds_all_that_it_held(path, tmp_path):
 
 @pytest.mark.parametrize("kind", [kind for kind in FIELDS if not kind.startswith("images")])
 def test_every_field_of_a_class_is_in_the_schema_or_known_to_be_left_out(kind):
-    held = {field.name for field in dataclasses.fields(classes._imported(classes._CLASSES[kind]))}
+    held = {
+        field.name for field in dataclasses.fields(classes._import_class(classes._CLASSES[kind]))
+    }
     renamed, unused = classes._RENAMED.get(kind, {}), classes._UNUSED.get(kind, {})
     mapped = {renamed.get(name, name) for name in FIELDS[kind] if name not in unused}
     assert mapped <= held and held - mapped <= NOT_STORED

@@ -6,11 +6,7 @@ from sklearn.linear_model import Ridge
 
 from surrokit.core.inference.dependence import Clustered
 from surrokit.panels.equations import Within
-from surrokit.surrogate.equations import (
-    LinearHistory,
-    LongTerm,
-    balance_residuals,
-)
+from surrokit.surrogate.equations import LinearHistory, LongTerm, balance_residuals
 
 RNG = np.random.default_rng(0)
 X, T, A = RNG.normal(size=(40, 29)), RNG.normal(size=(40, 1)), RNG.normal(3, size=(40, 1))

@@ -11,7 +11,7 @@ import traitlets
 
 import surrokit as sk
 from surrokit.charts import style
-from surrokit.charts.words import aligned, term_words
+from surrokit.charts.words import format_column, term_words
 from surrokit_widgets.pieces import Amount, LiveChart, table
 from surrokit_widgets.source import arguments, name_of, round_significant
 from surrokit_widgets.view import View, label, paragraph, row
@@ -212,9 +212,9 @@ def _designs(designs: pd.DataFrame) -> str:
     """The plan's table, with the most precise design in bold, and why any is missing."""
     counts = designs.filter(["units", "clusters", "labels", "cost"])
     cells = counts.map("{:,.0f}".format).rename(columns=str.capitalize)
-    cells["Standard error"] = aligned(designs["std_error"], designs["std_error"])
+    cells["Standard error"] = format_column(designs["std_error"], designs["std_error"])
     cells["Power"] = designs["power"].map(_percent)
-    smallest = aligned(designs["smallest_effect"], designs["std_error"])
+    smallest = format_column(designs["smallest_effect"], designs["std_error"])
     cells[f"Effect with {_POWER:.0%} power"] = smallest
     cells.index = pd.Index(_in_words(designs)["design"], name="Design (most precise in bold)")
     errors = designs["std_error"].to_numpy()

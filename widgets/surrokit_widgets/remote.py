@@ -14,7 +14,7 @@ import traitlets
 import surrokit as sk
 from surrokit.charts import style
 from surrokit.charts.remote import has_units
-from surrokit.charts.words import aligned, in_brief, term_words
+from surrokit.charts.words import format_column, in_brief, term_words
 from surrokit_widgets.background import BackgroundView
 from surrokit_widgets.chart import Chart
 from surrokit_widgets.parts import close_tree
@@ -394,15 +394,15 @@ def _comparison(fits: tuple[tuple[str, sk.RemoteEffect], ...]) -> str:
     ours = pd.DataFrame([fit.tidy().iloc[0] for _, fit in fits])
     errors = ours["std_error"].mask(np.isinf(ours["conf_high"] - ours["conf_low"]))
     usual = [fit.common_practice.tidy()["estimate"].iloc[0] for _, fit in fits]
-    low, high = (aligned(ours[end], errors) for end in ("conf_low", "conf_high"))
+    low, high = (format_column(ours[end], errors) for end in ("conf_low", "conf_high"))
     columns = {
         "Fit": [label for label, _ in fits],
-        "Effect": aligned(ours["estimate"], errors),
-        "Standard error": aligned(errors, errors),
+        "Effect": format_column(ours["estimate"], errors),
+        "Standard error": format_column(errors, errors),
         "95% interval": [
             a if a == b == "unbounded" else f"{a} to {b}" for a, b in zip(low, high, strict=True)
         ],
-        "Common practice": aligned(usual, errors),
+        "Common practice": format_column(usual, errors),
     }
     lines = [("th", [*columns]), *(("td", line) for line in zip(*columns.values(), strict=True))]
     rows = ["".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in line) for tag, line in lines]

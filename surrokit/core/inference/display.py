@@ -40,7 +40,7 @@ def _shared_decimals(known: list[int]) -> int:
     return max(int(np.ceil(np.median(known))), max(known) - 1)
 
 
-def aligned(values: Iterable[float], errors: Iterable[float] | None = None) -> list[str]:
+def format_column(values: Iterable[float], errors: Iterable[float] | None = None) -> list[str]:
     """A column of numbers with the same decimals: two digits of the typical standard error, and at
     least one of the smallest. Without errors, three digits of the largest number."""
     numbers = np.array(list(values), dtype=float)
@@ -75,7 +75,7 @@ def f_text(f: float) -> str:
     return f"{f:,.2f}" if f < 100 else f"{f:,.0f}"
 
 
-def wrapped(text: str, indent: str = "  ") -> str:
+def wrap_paragraph(text: str, indent: str = "  ") -> str:
     """A paragraph for a terminal. No line ends inside a statistic."""
     lines = textwrap.fill(
         _UNBROKEN.sub("\0", text),
@@ -105,7 +105,7 @@ def format_table(tidy: pd.DataFrame) -> pd.DataFrame:
     errors = tidy["std_error"].mask(is_unbounded(tidy))
     shown = tidy.assign(std_error=errors, estimate=tidy["estimate"].mask(np.isinf))
     names = "estimate", "std_error", "conf_low", "conf_high"
-    columns = {name: aligned(shown[name], precision_of(tidy)) for name in names}
+    columns = {name: format_column(shown[name], precision_of(tidy)) for name in names}
     if "p_value" in tidy:
         columns["p_value"] = [p_number(p) for p in tidy["p_value"]]
     for name in tidy.select_dtypes(float).columns.difference(list(columns)):
@@ -119,7 +119,7 @@ def _shortest(column: pd.Series) -> list[str]:
     for decimals in range(5):
         if np.allclose(known, known.round(decimals), rtol=1e-12, atol=0):
             return [_format_number(value, decimals).replace(",", "") for value in column]
-    return aligned(column)
+    return format_column(column)
 
 
 def with_interval(row: pd.Series, beside: pd.DataFrame | None = None) -> str:

@@ -9,12 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from surrokit.core.inference.display import (
-    format_table,
-    p_text as p_text,
-    with_interval,
-    wrapped,
-)
+from surrokit.core.inference.display import format_table, with_interval, wrap_paragraph
 from surrokit.core.inference.record import Finding, Inference
 from surrokit.core.runtime.cautions import Caution
 from surrokit.core.runtime.errors import DataError, column_names, listing, whole_number
@@ -216,9 +211,9 @@ class Estimate:
 
     def __repr__(self) -> str:
         table = format_table(self.tidy()).to_string(index_names=False, max_rows=_MOST_ROWS)
-        heading = f"{self.title}\n{wrapped(self._answer(), '')}".strip()
+        heading = f"{self.title}\n{wrap_paragraph(self._answer(), '')}".strip()
         groups = [
-            "\n".join(wrapped(f"{label} {text}".lstrip()) for label, text in group)
+            "\n".join(wrap_paragraph(f"{label} {text}".lstrip()) for label, text in group)
             for group in self._paragraphs()
         ]
         return "\n\n".join(part for part in (heading, table, *groups) if part)
@@ -324,87 +319,3 @@ def remarks(estimate: Estimate) -> list[str]:
 
 def inference_of(estimate: Estimate) -> Inference:
     return estimate._inference
-
-
-SIZE = 0.05
-
-# By the start of a test's title, since the terms of other tests are the user's own names. A key is
-# a whole term, or else its kind.
-_MEANINGS = {
-    "Relevance": {"relevance": "The signal's response to the outcome", "take_up": "Take-up"},
-    "Specification": {
-        "difference[predicted treatment]": "More weight on what predicts the treatment",
-        "difference[extremes]": "More weight on extreme predictions",
-        "difference[component 1]": "More weight on principal component 1",
-        "difference[component 2]": "More weight on principal component 2",
-        "difference[component 3]": "More weight on principal component 3",
-        "difference": "The other fit minus this one",
-    },
-    "Stability": {
-        "sample": "Inside minus outside the experiment",
-        "arm": "Treated arm minus control arm",
-    },
-    "Survey": {"difference": "Remote minus prediction-powered"},
-    "Strength": {"signal_to_noise": "Variance of true effects over variance of noise"},
-    "Direct": {"direct_variance": "Variance of direct effects"},
-}
-# How to read each test's table, by the start of its title too.
-_GUIDES = {
-    "Relevance": "The representation is the summary of the signal that the estimate uses. The "
-    "estimate divides by its response to the outcome, as instrumental variables divide by the "
-    "first stage.",
-    "Specification": "A representation is a summary of the signal. Each row shows how far the "
-    "estimate moves with another one, and should be near zero. The overall p-value is the smallest "
-    "one times the number of rows (Bonferroni).",
-    "Stability": "Each row compares two groups of units that have the same outcome, and should be "
-    "near zero. The groups are the units inside and outside the experiment (sample), or its two "
-    "arms (arm). Location is the mean rank of the signal, from 0 to 1, and spread is how far the "
-    "ranks lie from the middle. The overall p-values allow for the number of rows (Bonferroni).",
-    "Strength": "The estimate in the table is F minus 1. The table's p-value comes from a t test, "
-    "which is cruder than the test in the verdict.",
-    "Direct": "The p-value in the table tests this variance alone. The verdict comes from a test "
-    "of the overidentifying restrictions, so the two p-values differ.",
-}
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Diagnostic(Estimate):
-    """A test of an assumption. It is an `Estimate` whose terms are the evidence.
-
-    Attributes
-    ----------
-    p_value : float
-        The p-value of the whole test, which may differ from those of its terms. It is NaN if the
-        data allow no test.
-    conclusion : str
-        What the test found and what that means, in words.
-    """
-
-    p_value: float
-    conclusion: str
-
-    def _answer(self) -> str:
-        return self.conclusion
-
-    def _remarks(self) -> list[str]:
-        return [text for start, text in _GUIDES.items() if self.title.startswith(start)]
-
-    def _meanings(self) -> dict[str, str]:
-        known = next((w for start, w in _MEANINGS.items() if self.title.startswith(start)), {})
-        words = {}
-        for term in self.terms:
-            kind, labels = term_parts(term)
-            if term in known:
-                words[term] = known[term]
-            elif kind in known:
-                words[term] = f"{known[kind]} ({labels})"
-        return words
-
-
-def any_nonzero(p_values: list[float]) -> float:
-    """Bonferroni's p-value for "all are zero". Unlike a Wald test it holds with few clusters."""
-    return min(1.0, len(p_values) * min(p_values))
-
-
-def diagnostic(evidence: Estimate, p_value: float, conclusion: str) -> Diagnostic:
-    return Diagnostic(**estimate_fields(evidence), p_value=p_value, conclusion=conclusion)

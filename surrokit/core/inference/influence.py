@@ -48,7 +48,7 @@ class Statistic:
     def __matmul__(self, matrix: Floats) -> "Statistic":
         return Statistic(self.values @ matrix, self.rows @ matrix)
 
-    def shifted(self, constant: Floats | float) -> "Statistic":
+    def shift(self, constant: Floats | float) -> "Statistic":
         return Statistic(self.values + constant, self.rows)
 
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surrokit.core.inference.display import aligned
+from surrokit.core.inference.display import format_column
 from surrokit.core.types import Floats, Ints, Mask
 
 Pieces = tuple[tuple[float, float], ...]
@@ -144,7 +144,7 @@ def values_in(found: ConfidenceSet) -> str:
     ends = [end for piece in found.intervals for end in piece]
     finite = [end for end in ends if math.isfinite(end)]
     errors = [(max(finite) - min(finite)) / 4] * len(ends) if len({*finite}) > 1 else None
-    written = dict(zip(ends, aligned(ends, errors), strict=True))
+    written = dict(zip(ends, format_column(ends, errors), strict=True))
 
     def piece(low: float, high: float) -> str:
         if math.isinf(low):

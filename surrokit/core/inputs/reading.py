@@ -16,7 +16,6 @@ import pandas as pd
 from surrokit.core.inputs import parquet, shapes, sheets, stata
 from surrokit.core.inputs.cells import DecimalMark, Doubts, Options
 from surrokit.core.inputs.labels import mask_codes
-from surrokit.core.runtime.atomic import file_path
 from surrokit.core.runtime.cautions import attach, collect
 from surrokit.core.runtime.errors import (
     DataError,
@@ -26,7 +25,8 @@ from surrokit.core.runtime.errors import (
     one_of,
     whole_number,
 )
-from surrokit.core.runtime.limits import LIMITS, within
+from surrokit.core.runtime.files import file_path
+from surrokit.core.runtime.limits import LIMITS, check_limit
 from surrokit.core.types import Columns, FilePath
 
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
@@ -163,7 +163,7 @@ def _unpack(path: Path) -> bytes:
 
 
 def _check_size(size: int) -> None:
-    within(_SIZE, size, 8 * size, _TOO_LARGE)
+    check_limit(_SIZE, size, 8 * size, _TOO_LARGE)
 
 
 def _only_member(archive: zipfile.ZipFile) -> str:

@@ -26,7 +26,7 @@ from surrokit.core.inputs.cells import (
     trim,
 )
 from surrokit.core.runtime.cautions import caution, issue
-from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.runtime.extras import require
 
 if TYPE_CHECKING:
@@ -164,7 +164,7 @@ def _check_widths(body: str, separator: str, width: int, skipped: int) -> int:
     if short == [skipped + reader.line_num] and not body.endswith("\n"):
         raise DataError(f"its last line, {short[0]}, is cut short. Save or copy the file again.")
     if short:
-        issue(caution("short-lines", count=counted(len(short), "line"), lines=listing(short)))
+        issue(caution("short-lines", count=tally(len(short), "line"), lines=listing(short)))
     return widest
 
 
@@ -210,7 +210,7 @@ def _tidy_grid(grid: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     kept = filled.any(axis=0)
     repeats = kept & np.all([c == name for c, name in zip(columns, names, strict=True)], axis=0)
     if repeats.any():
-        issue(caution("repeated-header", rows=counted(repeats.sum(), "row")))
+        issue(caution("repeated-header", rows=tally(repeats.sum(), "row")))
     kept &= ~repeats
     below: list[object] = []
     for row in np.flatnonzero(kept)[::-1][:10]:
@@ -223,7 +223,7 @@ def _tidy_grid(grid: pd.DataFrame, names: list[str]) -> pd.DataFrame:
         below.insert(0, first)
         kept[row] = False
     if below:
-        issue(caution("row-below-table", rows=counted(len(below), "row"), cells=listing(below, 10)))
+        issue(caution("row-below-table", rows=tally(len(below), "row"), cells=listing(below, 10)))
     used = [j for j, name in enumerate(names) if name or filled[j, kept].any()]
     titles = [names[j] or f"column {j + 1}" for j in used]
     table = pd.concat([columns[j][kept] for j in used], axis=1)

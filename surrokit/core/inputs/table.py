@@ -14,14 +14,14 @@ from surrokit.core.inputs import suspects
 from surrokit.core.inputs.cells import Doubts, Options
 from surrokit.core.inputs.labels import factorize, mask_blanks, yes_no
 from surrokit.core.inputs.reading import read_file
-from surrokit.core.runtime.cautions import attached, inherit
+from surrokit.core.runtime.cautions import cautions_in, inherit
 from surrokit.core.runtime.errors import (
     DataError,
     column_names,
-    counted,
     listing,
     missing_column,
     private,
+    tally,
 )
 from surrokit.core.types import Columns, Floats, Frame, Ints, Mask, TableLike
 
@@ -29,7 +29,7 @@ from surrokit.core.types import Columns, Floats, Frame, Ints, Mask, TableLike
 def where(rows: Mask, index: pd.Index | None = None) -> str:
     """How many rows and which, for a message."""
     places = np.flatnonzero(rows) if index is None else index[rows]
-    return counted(rows.sum(), "row") + private(f" (at {listing(places)})")
+    return tally(rows.sum(), "row") + private(f" (at {listing(places)})")
 
 
 class Table:
@@ -51,7 +51,7 @@ class Table:
         self._passed: set[tuple[str, str, int]] = set()  # so that a warning is given once
         if isinstance(data, str | os.PathLike):
             data, self._unclear = read_file(data, Options())
-        inherit(attached(data))
+        inherit(cautions_in(data))
         if isinstance(data, pd.DataFrame):
             self._frame: Any = data
             self.index = data.index
@@ -271,7 +271,7 @@ def finite_matrix(
 ) -> Floats:
     """An array given beside the table, as numbers with one row for each of its rows. They are
     finite in the `needed` rows, but for NaN if `gaps` are allowed. A masked value is a gap."""
-    inherit(attached(values))
+    inherit(cautions_in(values))
     names = values.columns if isinstance(values, pd.DataFrame) else None
     if isinstance(values, pd.Series | pd.DataFrame):
         refuse_other_order(values.index, table.index, role)
@@ -312,7 +312,7 @@ def finite_matrix(
 def same_length(rows: int, table: Table, role: str) -> None:
     if rows != len(table):
         raise DataError(
-            f"{role} has {counted(rows, 'row')} but the table has {len(table):,}. "
+            f"{role} has {tally(rows, 'row')} but the table has {len(table):,}. "
             "Give one for each row of the table, in the same order."
         )
 

@@ -10,7 +10,7 @@ from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Learner, Neural, Scores, Target, is_linear
 from surrokit.core.learning.linear import linear_scores
 from surrokit.core.runtime.errors import DataError
-from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.limits import check_limit
 from surrokit.core.types import Floats
 
 if TYPE_CHECKING:
@@ -33,7 +33,9 @@ def cross_fit(
     `learners` comes from `check_learner`. Targets with the same learner are fitted together, so
     that they share Gram matrices or a trunk. `pixels` feeds the networks that read images.
     """
-    within("features", features.shape[1], 12 * features.size, "Use fewer features, or fewer units.")
+    check_limit(
+        "features", features.shape[1], 12 * features.size, "Use fewer features, or fewer units."
+    )
     predictions: dict[str, Floats] = {}
     for first in targets:
         if first.name in predictions:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from surrokit.core.runtime.errors import DataError, counted
+from surrokit.core.runtime.errors import DataError, tally
 from surrokit.core.types import Ints, Label, Mask
 
 _MOST_PARTS = 5
@@ -92,7 +92,7 @@ class Splitter:
 
     def _rarest_group(self) -> str:
         size, name = self._sizes.min(), self._names[self._sizes.argmin()]
-        return f"only {counted(size, self._noun)} among the {name}"
+        return f"only {tally(size, self._noun)} among the {name}"
 
     def _too_few_error(self) -> DataError:
         return DataError(
@@ -101,14 +101,14 @@ class Splitter:
             "values."
         )
 
-    def given(self, fold: Ints, labels: Sequence[Label], seed: int) -> Folds:
+    def from_labels(self, fold: Ints, labels: Sequence[Label], seed: int) -> Folds:
         """Check the user's own folds (or a single one), and give them parts."""
         of_cluster = np.zeros(len(self._counts), dtype=int)
         of_cluster[self._cluster] = fold
         split = np.unique(self._cluster[of_cluster[self._cluster] != fold])
         if len(split):
             raise DataError(
-                f"The folds column splits {counted(len(split), 'cluster')} across folds. Give all "
+                f"The folds column splits {tally(len(split), 'cluster')} across folds. Give all "
                 "units of a cluster the same fold, or pass a number of folds."
             )
         spread = self._clusters_per_fold(of_cluster)
@@ -116,7 +116,7 @@ class Splitter:
             worst, group = np.unravel_index(spread.argmin(), spread.shape)
             subject = f"Fold {labels[int(worst)]!r} has" if len(labels) > 1 else "The data have"
             raise DataError(
-                f"{subject} {counted(spread.min(), self._noun)} among the "
+                f"{subject} {tally(spread.min(), self._noun)} among the "
                 f"{self._names[group]}, and a standard error needs at least two. Add data, or "
                 "merge rare groups or folds."
             )

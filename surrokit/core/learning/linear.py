@@ -17,7 +17,7 @@ from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import LinearName, Scores, Target
 from surrokit.core.matrices import standardize
 from surrokit.core.runtime.extras import ignore_warnings
-from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.limits import check_limit
 from surrokit.core.runtime.progress import progress, threads_for
 from surrokit.core.types import Floats, Ints, Mask
 
@@ -92,7 +92,7 @@ class Gram:
         width = 1 + features.shape[1]
         needed = 8 * (3 * features.size + (4 + len(targets)) * folds.count * width**2)
         remedy = "Use learner='ridge', or fewer features."
-        within("features for ols or lasso", width - 1, needed, remedy)
+        check_limit("features for ols or lasso", width - 1, needed, remedy)
         key = folds.fold * (folds.part.max() + 1) + folds.part
         for target in targets:
             key = 2 * key + target.rows

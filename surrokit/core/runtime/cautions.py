@@ -1,7 +1,7 @@
 """Cautions: their registry, and how they reach the user and the result.
 
-The registry is the `cautions.toml` of every package. An entry is named by its code, which never
-changes once released, and holds:
+The registry is `core/cautions.toml`. An entry is named by its section of the manual and by its
+code, which never changes once released. It holds:
 
 - `warns`: true, false for a routine note, or "sometimes" if the check decides;
 - `message`: a template for `str.format`, or a table of them. What stands in [[double brackets]] is
@@ -31,12 +31,11 @@ OnStep = Callable[[str, int, int], object]
 OnWarning = Callable[[str], object]
 
 _PACKAGE = Path(__file__).parents[2]
-_READERS = ("core/inputs", "images")
 
 
 @dataclass(frozen=True)
 class Entry:
-    package: str
+    section: str
     warns: bool | Literal["sometimes"]
     meaning: str
     remedy: str
@@ -48,11 +47,8 @@ class Entry:
 @cache
 def registry() -> dict[str, Entry]:
     """Every caution, by its code."""
-    return {
-        code: Entry(path.parent.relative_to(_PACKAGE).as_posix(), **entry)
-        for path in sorted(_PACKAGE.glob("**/cautions.toml"))
-        for code, entry in tomllib.loads(path.read_text("utf-8")).items()
-    }
+    sections = tomllib.loads((_PACKAGE / "core/cautions.toml").read_text("utf-8")).items()
+    return {code: Entry(name, **one) for name, part in sections for code, one in part.items()}
 
 
 def threshold(code: str, name: str | None = None) -> Any:
@@ -194,7 +190,7 @@ def _warn(one: Caution) -> None:
 
 def from_reading(cautions: Iterable[Caution]) -> list[Caution]:
     """Those about reading a table or images, which bear on everything made from those data."""
-    codes = {code for code, entry in registry().items() if entry.package.startswith(_READERS)}
+    codes = {code for code, entry in registry().items() if entry.section in ("tables", "images")}
     return [one for one in cautions if one.code in codes]
 
 
@@ -206,7 +202,7 @@ def attach(frame: pd.DataFrame, cautions: Iterable[Caution]) -> pd.DataFrame:
     return frame
 
 
-def attached(frame: object) -> list[Caution]:
+def cautions_in(frame: object) -> list[Caution]:
     """The cautions that a frame carries, if it is one."""
     attrs = frame.attrs if isinstance(frame, pd.DataFrame | pd.Series) else {}
     return [Caution(*row) for row in attrs.get("surrokit_cautions", ())]

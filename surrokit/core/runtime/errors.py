@@ -4,8 +4,8 @@ import difflib
 import numbers
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias, TypeVar, cast
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -54,7 +54,7 @@ def suggestion(name: object, names: Iterable[object]) -> str:
     return f"Did you mean {plain[close[0]]!r}?" if close else ""
 
 
-def counted(count: int | np.integer, noun: str) -> str:
+def tally(count: int | np.integer, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
@@ -92,7 +92,7 @@ def one_of(name: str, value: object, allowed: Sequence[Option]) -> Option:
     return cast(Option, value)
 
 
-def changed(settings: Mapping[str, object], changes: Mapping[str, object]) -> dict[str, Any]:
+def apply_changes(settings: Mapping[str, object], changes: Mapping[str, object]) -> dict[str, Any]:
     unknown = [name for name in changes if name not in settings]
     if unknown:
         raise DataError(
@@ -119,33 +119,3 @@ def column_names(columns: Columns | None, role: str) -> list[str]:
 def as_list(labels: Labels) -> list[Any]:
     """None, one label, or several."""
     return [] if labels is None else list(cast(Any, labels)) if is_list_like(labels) else [labels]
-
-
-Answer = TypeVar("Answer")
-# By question: its answer, or as text, the message that refused it.
-Remembered: TypeAlias = dict[str, Any]
-
-
-def remember(questions: Mapping[str, Callable[[], object]]) -> Remembered:
-    answers: Remembered = {}
-    for name, ask in questions.items():
-        try:
-            answers[name] = ask()
-        except DataError as refusal:
-            answers[name] = refusal._without_units
-    return answers
-
-
-def recall(remembered: Remembered, name: str, ask: Callable[[], Answer]) -> Answer:
-    if isinstance(remembered.get(name), str):
-        raise DataError(remembered[name])
-    return remembered[name] if name in remembered else ask()
-
-
-def rows_of(rows: Answer | None) -> Answer:
-    if rows is None:
-        raise DataError(
-            "This needs the unit-level data, but the result was saved without them. Fit it again. "
-            "To keep them in the file, use sk.save(..., units=True)."
-        )
-    return rows

@@ -44,7 +44,7 @@ def machine_memory() -> float:
     return min(caps)
 
 
-def within(what: str, count: int, needed: float, mend: str) -> None:
+def check_limit(what: str, count: int, needed: float, mend: str) -> None:
     """Refuse a `count` beyond its limit, or a job whose `needed` bytes exceed the memory."""
     cost = f"This would need about {needed / 1e9:,.1f} GB of memory"
     if count > LIMITS[what]:

@@ -1,4 +1,4 @@
-"""Progress bars, and the one way that work is spread over workers."""
+"""Progress bars, and the one way that work is spread over workers and threads."""
 
 import threading
 import time

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surrokit.core.runtime.cautions import Caution, caution, threshold
-from surrokit.core.runtime.errors import DataError, counted, listing, number_within, whole_number
+from surrokit.core.runtime.errors import DataError, listing, number_within, tally, whole_number
 from surrokit.core.runtime.extras import require
-from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.limits import check_limit
 from surrokit.core.runtime.progress import MOST_THREADS
 from surrokit.core.types import FilePath
 from surrokit.images.embedding.embedder import Embedder, Job, digest
@@ -157,7 +157,7 @@ class Backbone(Embedder):
         white = white or (255.0 if images._format.eight_bit else None)
         if (size := self.size) is not None:
             size = whole_number("size", size, 16)
-            within("values in an image", 3 * size**2, 400 * size**2, "Give a smaller size.")
+            check_limit("values in an image", 3 * size**2, 400 * size**2, "Give a smaller size.")
         if isinstance(model, str):
             load = pretrained.from_hub if "/" in model else pretrained.from_torchvision
             module, steps = load(model, self.weights, self.preprocessing, size)
@@ -239,7 +239,7 @@ class Backbone(Embedder):
             raise DataError(f"bands must be {wanted}; got {self.bands!r}.")
         if takes not in (None, 3, len(bands)):
             raise DataError(
-                f"{model} takes {counted(takes or 0, 'band')}, and was given {len(bands)}. Choose "
+                f"{model} takes {tally(takes or 0, 'band')}, and was given {len(bands)}. Choose "
                 "them with bands=, in the order that it was trained on."
             )
         return [int(band) for band in bands] * (3 // len(bands) if takes == 3 else 1)

@@ -18,9 +18,9 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import FeatureUnion, Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from surrokit.core.runtime.atomic import write_atomically
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue
-from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.runtime.errors import DataError, listing, tally
+from surrokit.core.runtime.files import write_atomically
 from surrokit.core.runtime.progress import run_all
 from surrokit.core.types import FilePath, Floats, Transformer
 from surrokit.images.sources.collection import SCALES_MEND, Images, ImagesLike, as_images
@@ -63,7 +63,7 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
         """
         features = self._embed(images).features
         if len(empty := np.flatnonzero(np.isnan(features[:, 0]))):
-            issue(caution("empty-images", images=counted(len(empty), "image"), at=listing(empty)))
+            issue(caution("empty-images", images=tally(len(empty), "image"), at=listing(empty)))
         return features
 
     def _embed(self, given: ImagesLike) -> Embedded:
@@ -210,7 +210,7 @@ def embed_with(embedder: Transformer, images: Images) -> Embedded:
             raise
         raise DataError(
             "A step of the embedder cannot take NaN, but pixels are missing in "
-            f"{counted(np.count_nonzero(gaps), 'image')} ({np.count_nonzero(gaps == 1):,} of them "
+            f"{tally(np.count_nonzero(gaps), 'image')} ({np.count_nonzero(gaps == 1):,} of them "
             "empty). Leave out those units, or put a SimpleImputer before that step."
         ) from error
     features = np.asarray(output.toarray() if sparse.issparse(output) else output)

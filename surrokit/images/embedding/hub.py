@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from surrokit.core.runtime.cache import blame_cache, make_writable
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.runtime.extras import require
+from surrokit.core.runtime.files import blame_cache, make_writable
 
 # How a file of weights is named. Large models have theirs in numbered shards, with an index.
 _FORMATS = [("model", "safetensors"), ("pytorch_model", "bin")]

@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 from surrokit.core.runtime.cautions import Caution, caution, collect, threshold
 from surrokit.core.runtime.errors import DataError, whole_number
 from surrokit.core.runtime.extras import require
-from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.limits import check_limit
 from surrokit.core.runtime.progress import MOST_THREADS
 from surrokit.core.types import FilePath, Floats, Mask
 from surrokit.images.embedding.embedder import Embedder, Job, digest
@@ -120,7 +120,7 @@ class Mosaiks(Embedder):
         with collect():
             source = as_images(images)
             needed = 8 * count * (len(source) + _STRIP)
-            within("features", 2 * count, needed, "Ask for fewer features.")
+            check_limit("features", 2 * count, needed, "Ask for fewer features.")
             patches = _sample_patches(source, size, rng)
 
         spread = patches.std(axis=(0, 2, 3), keepdims=True)
@@ -196,7 +196,7 @@ def _find_gpu(name: str | None) -> "torch.device | None":
 def _sample_patches(images: Images, size: int, rng: np.random.Generator) -> Floats:
     """Patches without missing data, of shape (patches, bands, size, size)."""
     values, mend = images._format.bands * size**2, "Use fewer bands, or a smaller patch_size."
-    within("values in a patch", values, 24 * values * (values + _SAMPLED_PATCHES), mend)
+    check_limit("values in a patch", values, 24 * values * (values + _SAMPLED_PATCHES), mend)
     quota = -(-_SAMPLED_PATCHES // min(len(images), _SAMPLED_IMAGES))
     drawn = []
     for image in images[rng.permutation(len(images))]:

@@ -22,9 +22,9 @@ from torch import nn
 from torchvision import models
 
 from surrokit.core.learning.network import torch_seed
-from surrokit.core.runtime.cache import blame_cache, make_writable
 from surrokit.core.runtime.errors import DataError, listing, one_of
 from surrokit.core.runtime.extras import require
+from surrokit.core.runtime.files import blame_cache, make_writable
 from surrokit.images.embedding import hub, network
 from surrokit.images.embedding.network import Preprocessing, Sides, make_preprocessing, summarise
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from surrokit.core.distances import kilometres
 from surrokit.core.runtime.cautions import caution, collect, issue, threshold
-from surrokit.core.runtime.errors import DataError, counted, flag, whole_number
+from surrokit.core.runtime.errors import DataError, flag, whole_number
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.limits import machine_memory
 from surrokit.core.types import Floats, Mask
@@ -92,7 +92,7 @@ class Chips(Images):
     def __repr__(self) -> str:
         tally = self.status.value_counts("status")
         counts = ", ".join(f"{n:,} {name}" for name, n in tally.items())
-        return f"<{counted(len(self), 'chip')} of {self._size} by {self._size} pixels: {counts}>"
+        return f"<{tally(len(self), 'chip')} of {self._size} by {self._size} pixels: {counts}>"
 
     def __getstate__(self) -> dict[str, object]:
         """Leave the imagery behind."""

@@ -11,7 +11,7 @@ import pandas as pd
 from surrokit.core.runtime.cautions import attach, caution, collect, issue
 from surrokit.core.runtime.errors import DataError, as_list, listing
 from surrokit.core.runtime.extras import require
-from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.limits import check_limit
 from surrokit.core.types import Floats, Ints
 from surrokit.images.places.periods import Every, When, steps_of
 from surrokit.images.places.shapes import Places, read_places
@@ -128,7 +128,7 @@ def _summarise(
 
     bands = [*chunks.bands, *pairs]
     width = len(bands) * len(names) * count
-    within("features", width, 8 * width * len(places), "Use longer steps, or fewer bands.")
+    check_limit("features", width, 8 * width * len(places), "Use longer steps, or fewer bands.")
     shapes = places.in_pixels(chunks.grid)
     inside = shapely.intersects(shapes, shapely.box(0, 0, *chunks.grid.shape.wh))
     shapes[~inside] = None

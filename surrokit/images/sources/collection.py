@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from surrokit.core.runtime.cautions import Caution, inherit
-from surrokit.core.runtime.errors import DataError, counted, flag, private
+from surrokit.core.runtime.errors import DataError, flag, private, tally
 from surrokit.core.runtime.extras import require
 from surrokit.core.types import FilePath, Floats
 from surrokit.images.sources import arrays, encoding, grids, names, rasters
@@ -116,7 +116,7 @@ class Images:
         return len(self._positions)
 
     def __repr__(self) -> str:
-        return f"<{counted(len(self), 'image')}>"
+        return f"<{tally(len(self), 'image')}>"
 
     def __getitem__(self, key: slice | ArrayLike) -> Any:
         if isinstance(key, int | np.integer):

@@ -16,7 +16,7 @@ import pandas as pd
 from surrokit.core.inputs.sheets import decode
 from surrokit.core.inputs.times import as_dates
 from surrokit.core.runtime.cautions import caution, issue
-from surrokit.core.runtime.errors import DataError, counted, listing, suggestion
+from surrokit.core.runtime.errors import DataError, listing, suggestion, tally
 from surrokit.core.runtime.progress import in_threads
 from surrokit.images.sources import arrays, grids, names, products, rasters
 from surrokit.images.sources.arrays import Stack
@@ -169,8 +169,8 @@ def _pick(layers: list[Layer], assets: list[Asset], k: int) -> Layer:
     if len(assets) != len(layers) or (named and not one_band) or any(x.date for x in layers):
         bands = listing(dict.fromkeys(layer.band for layer in layers))
         raise DataError(
-            f"{store} is listed {counted(len(assets), 'time')} and has "
-            f"{counted(len(layers), 'layer')} ({bands}), so it is unclear which is {asset.band!r}. "
+            f"{store} is listed {tally(len(assets), 'time')} and has "
+            f"{tally(len(layers), 'layer')} ({bands}), so it is unclear which is {asset.band!r}. "
             "List it once, or once for each layer in order."
         )
     if k and asset.date and assets[k - 1].date and asset.date < assets[k - 1].date:
@@ -309,11 +309,11 @@ def assign_dates(
         if len(positions) == len(dates) and (stack or listed or len(dates) == 1)
     ]
     if not fitting:
-        given = f"dates has {counted(len(dates), 'date')}"
+        given = f"dates has {tally(len(dates), 'date')}"
         if not undated:
             raise DataError(f"{given}, but the imagery has its own. Leave dates out.")
         raise DataError(
-            f"{given}, and a band has {counted(max(map(len, undated.values())), 'layer')} without "
+            f"{given}, and a band has {tally(max(map(len, undated.values())), 'layer')} without "
             "one. Give a date for each layer of a stack, or for each file of a list."
         )
     for positions in fitting:

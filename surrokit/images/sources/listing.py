@@ -17,7 +17,7 @@ import pandas as pd
 
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import as_dates
-from surrokit.core.runtime.errors import DataError, counted, listing
+from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.runtime.extras import require
 from surrokit.core.types import TableLike
 from surrokit.images.sources import arrays, names, products, rasters
@@ -164,7 +164,7 @@ def _of_table(table: Table, folder: Path | None) -> list[Asset]:
     repeated = table.index[pd.Series([(f.path, f.band, f.date) for f in listed]).duplicated()]
     if len(repeated):
         raise DataError(
-            f"The table of files repeats {counted(len(repeated), 'row')} (at {listing(repeated)}). "
+            f"The table of files repeats {tally(len(repeated), 'row')} (at {listing(repeated)}). "
             "Give each file, band and date once."
         )
     return listed

@@ -18,7 +18,7 @@ import pandas as pd
 
 from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError
-from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.limits import check_limit
 from surrokit.core.types import Floats
 from surrokit.images.sources import encoding, grids
 from surrokit.images.sources.arrays import Stack
@@ -270,7 +270,7 @@ class Mosaic:
         planes = sum(n * grids.overlap(self._grid, source)[0] for source, n in sources.items())
         count = round(planes * math.prod(map(len, self._chunks)))
         mend = "Make a cube for each region or period, or pass a coarser resolution."
-        within("chunks in a cube", count, 2000 * count + 40 * sum(self._grid.shape.yx), mend)
+        check_limit("chunks in a cube", count, 2000 * count + 40 * sum(self._grid.shape.yx), mend)
 
     def _band(self, band: str, name: str) -> BandGraph:
         steps = self._tiles[band]

@@ -15,7 +15,7 @@ import numpy as np
 from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.extras import require
-from surrokit.core.runtime.limits import within
+from surrokit.core.runtime.limits import check_limit
 from surrokit.images.sources import grids, products
 from surrokit.images.sources.encoding import Encoding
 from surrokit.images.sources.grids import WARNINGS_LOCK, Flips, Window
@@ -36,7 +36,7 @@ TILE_SIDE, _TILE_BYTES = 1024, 2**25
 
 def check_size(*shape: int) -> None:
     values, mend = math.prod(shape), "Cut a chip for each unit with sk.images.chips."
-    within("values in an image", values, 16 * values, mend)
+    check_limit("values in an image", values, 16 * values, mend)
 
 
 def is_dataset(value: object) -> "TypeGuard[DatasetReader]":

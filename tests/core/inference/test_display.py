@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from surrokit.core.inference.display import aligned, format_table
-from surrokit.core.inference.estimate import diagnostic
+from surrokit.core.inference.assumptions import diagnostic
+from surrokit.core.inference.display import format_column, format_table
 from tests import helpers
 
 
@@ -40,7 +40,7 @@ def test_a_table_has_one_number_of_decimals_and_no_tiny_p_value():
     ],
 )
 def test_no_number_loses_its_digits_to_another_in_other_units(values, errors, expected):
-    assert aligned(values, errors) == expected
+    assert format_column(values, errors) == expected
 
 
 def test_a_diagnostic_explains_our_names_and_leaves_the_users_alone():

@@ -51,6 +51,6 @@ def test_a_rare_group_means_fewer_folds_and_says_so():
 def test_given_folds_must_keep_clusters_whole_and_hold_every_group():
     cluster, groups = clustered(0)
     with pytest.raises(sk.DataError, match=r"splits .* clusters across folds"):
-        Splitter(cluster, groups).given(np.arange(len(cluster)) % 2, ["a", "b"], 0)
+        Splitter(cluster, groups).from_labels(np.arange(len(cluster)) % 2, ["a", "b"], 0)
     with pytest.raises(sk.DataError, match="Fold 'a' has 0 clusters among the untreated"):
-        Splitter(cluster, groups).given(cluster % 2, ["a", "b"], 0)
+        Splitter(cluster, groups).from_labels(cluster % 2, ["a", "b"], 0)

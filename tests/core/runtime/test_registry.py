@@ -10,7 +10,7 @@ import pytest
 
 import surrokit as sk
 from docs.tools import cautions as cautions_page
-from surrokit.core.runtime.cautions import attach, attached, caution, collect, issue, registry
+from surrokit.core.runtime.cautions import attach, caution, cautions_in, collect, issue, registry
 
 SOURCES = [path.read_text("utf-8") for path in Path(sk.__file__).parent.rglob("*.py")]
 CALLS = [
@@ -67,7 +67,7 @@ def test_a_quiet_block_keeps_its_cautions_to_itself():
 def test_a_frame_carries_cautions_through_parquet_and_warns_no_more(tmp_path):
     pytest.importorskip("pyarrow")
     attach(pd.DataFrame({"a": [1]}), [digits("'01'")]).to_parquet(tmp_path / "frame")
-    with collect(attached(pd.read_parquet(tmp_path / "frame"))) as kept:
+    with collect(cautions_in(pd.read_parquet(tmp_path / "frame"))) as kept:
         pass
     assert [(one.code, one.warns) for one in kept] == [("text-in-digits", True)]
 

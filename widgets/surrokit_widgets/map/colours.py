@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.charts import style
-from surrokit.charts.words import aligned
+from surrokit.charts.words import format_column
 
 _CLASSES = [style.GREEN, style.VERMILION, style.SKY, style.PURPLE, style.ORANGE, style.BLUE]
 _KNOWN = style.GROUPS | {"left out": style.GREY}
@@ -54,7 +54,7 @@ def texts_of(values: Iterable[float], among: pd.Series) -> list[str]:
     """With the decimals that tell apart the numbers that they are among."""
     known, values = among[np.isfinite(among)], list(values)
     spread = 100 if (known % 1 == 0).all() else np.std(known) or 1
-    return aligned(values, [spread] * len(values))
+    return format_column(values, [spread] * len(values))
 
 
 def key(colour: str, label: str, count: int) -> str:

@@ -8,7 +8,7 @@ import threading
 import pytest
 
 import surrokit as sk
-from surrokit.core.runtime.atomic import write_atomically
+from surrokit.core.runtime.files import write_atomically
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs modes, links and pipes")
 
