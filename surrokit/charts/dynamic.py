@@ -82,12 +82,8 @@ def curves(
 def _curves(data: Mapping[str, style.Data], layout: _Curves) -> Any:
     (heading, reading, across, up), options, periods = layout.texts, layout.options, layout.periods
     wide = max(map(len, periods)) * len(periods) > 45
-    x = alt.X(
-        "x:O",
-        title=across,
-        axis=alt.Axis(labelAngle=-35 if wide else 0, labelOverlap=True),
-        scale=alt.Scale(domain=periods, padding=0.3),
-    )
+    axis = alt.Axis(labelAngle=-35 if wide else 0, labelOverlap=True)
+    x = alt.X("x:O", title=across, axis=axis, scale=alt.Scale(domain=periods, padding=0.3))
     colour = style.colours("line", layout.palette, legend=len(layout.palette) > 1)
     base, clip = alt.Chart().encode(x=x, color=colour), options.limits is not None
     y = alt.Y(
@@ -218,12 +214,9 @@ def _heat_map(
     side = min(width // min(panels, 2), 70 * count)
     angle = -35 if letters > 4 else 0
     axis = alt.Axis(labelAngle=angle, labelOverlap=True)
-    base = alt.Chart().encode(
-        x=alt.X("column:O", sort=None, title="Period of the outcome", axis=axis),
-        y=alt.Y(
-            "row:O", sort=None, title="Period of the treatment", axis=alt.Axis(labelOverlap=True)
-        ),
-    )
+    x = alt.X("column:O", sort=None, title="Period of the outcome", axis=axis)
+    y = alt.Y("row:O", sort=None, title="Period of the treatment", axis={"labelOverlap": True})
+    base = alt.Chart().encode(x, y)
     scale = alt.Scale(domain=[-reach, reach], scheme="purpleorange")
     legend = alt.Legend(
         title="Effect", format=".2~g", orient="right", gradientLength=min(side, 150)

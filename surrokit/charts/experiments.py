@@ -117,15 +117,9 @@ def backtest(result: ProxyMetric | Backtest, options: Options) -> Any:
         points["observed"].between(points["low"], points["high"]), "within its range", "outside"
     )
     palette = {"within its range": style.GREY, "outside": style.ORANGE}
-    dots = (
-        alt.Chart(style.rows(points))
-        .mark_circle(size=22, opacity=0.7)
-        .encode(
-            x=alt.X("predicted:Q", title="Effect predicted from the other experiments"),
-            y=alt.Y("observed:Q", title="Observed effect"),
-            color=style.colours("outcome", palette),
-        )
-    )
+    x = alt.X("predicted:Q", title="Effect predicted from the other experiments")
+    y, colour = alt.Y("observed:Q", title="Observed effect"), style.colours("outcome", palette)
+    dots = alt.Chart(style.rows(points)).mark_circle(size=22, opacity=0.7).encode(x, y, colour)
     ends = pd.DataFrame({"end": [points["predicted"].min(), points["predicted"].max()]})
     line = alt.Chart(style.rows(ends)).mark_line(color=style.OURS).encode(x="end:Q", y="end:Q")
     reading = (
@@ -191,13 +185,9 @@ def _noise(
     x = alt.X(
         "noise_correlation:Q", title="Assumed noise correlation", scale=style.fixed_scale((-1, 1))
     )
-    band = (
-        alt.Chart()
-        .mark_area(opacity=0.2, color=colour)
-        .encode(x=x, y=alt.Y("conf_low:Q", title="Weight"), y2="conf_high:Q")
-    )
+    ends: dict[str, Any] = {"y": alt.Y("conf_low:Q", title="Weight"), "y2": "conf_high:Q"}
     layers = [
-        band,
+        alt.Chart().mark_area(opacity=0.2, color=colour).encode(x=x, **ends),
         alt.Chart().mark_line(color=colour).encode(x=x, y="estimate:Q"),
         alt.Chart().mark_rule(color=style.GREY).encode(y=alt.datum(0)),
     ]
@@ -227,12 +217,8 @@ def gains(result: ProxyMetric | Decisions, options: Options) -> Any:
     base = alt.Chart().encode(y=alt.Y("rule:N", sort=None, axis=labels))
     palette = {_PROXY: style.OURS, _OTHER: style.GREY, _FACE: style.USUAL}
     colour = style.colours("kind", palette)
-    x = alt.X(
-        "estimate:Q",
-        title=f"Gain in {decisions.outcome} per tested arm",
-        scale=alt.Scale(padding=16),
-        axis=alt.Axis(tickCount=6),
-    )
+    across = f"Gain in {decisions.outcome} per tested arm"
+    x = alt.X("estimate:Q", title=across, scale=alt.Scale(padding=16), axis=alt.Axis(tickCount=6))
     tips = ["term:N", *style.interval_tips(), alt.Tooltip("face_value:Q", format=".4g")]
     layers = [
         base.mark_rule(strokeWidth=3).encode(x="conf_low:Q", x2="conf_high:Q", color=colour),
@@ -240,7 +226,7 @@ def gains(result: ProxyMetric | Decisions, options: Options) -> Any:
         base.mark_tick(thickness=2, size=16, opacity=1).encode(
             x="face_value:Q", color=style.colours("face", palette)
         ),
-        alt.Chart({"values": [{"zero": 0}]}).mark_rule(color=style.GREY).encode(x="zero:Q"),
+        style.zero_line("x"),
     ]
     reading = (
         f"A rule ships an arm that wins by {decisions.threshold:g} standard errors. Dots estimate "
@@ -252,10 +238,6 @@ def gains(result: ProxyMetric | Decisions, options: Options) -> Any:
         table["truth"] = table["term"].map(pd.Series(known))
         layers.append(base.mark_point(shape="diamond", size=70).encode(x="truth:Q"))
         reading += " Diamonds mark the truth."
-    return alt.layer(
-        *layers,
-        data=style.rows(table),
-        width=options.width,
-        height=30 * len(table) + 6,
-        title=style.title("What each launch rule would have earned", reading, options.width + 100),
-    )
+    title = style.title("What each launch rule would have earned", reading, options.width + 100)
+    rows, height = style.rows(table), 30 * len(table) + 6
+    return alt.layer(*layers, data=rows, width=options.width, height=height, title=title)

@@ -133,9 +133,7 @@ def _draw(
     layers = [
         # The numbers also keep the rows in order, whichever are bounded.
         plain.mark_text(dx=52, align="right").encode(x=right, text="label:N"),
-        alt.Chart({"values": [{"zero": 0}]})
-        .mark_rule(color=style.GREY, clip=True)
-        .encode(x="zero:Q"),
+        style.zero_line("x"),
         bounded.mark_rule(strokeWidth=3).encode(x="low:Q", x2="high:Q"),
         bounded.mark_circle(size=90, opacity=1).encode(x=x, tooltip=tips),
         unbounded.mark_rule(strokeWidth=2, strokeDash=[2, 4]).encode(

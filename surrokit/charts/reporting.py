@@ -4,6 +4,7 @@ import base64
 import re
 import sys
 from collections.abc import Mapping
+from functools import partial
 from html import escape
 from pathlib import Path
 
@@ -96,13 +97,9 @@ def report(
         f'<p class="sample">{escape(result.sample)}; {100 * level:g}% intervals</p>',
     ]
     content = [*sections(result, level), *(unit_sections(result) if units else ())]
-    specs = {
-        position: plot(result, section.chart or None, level=level, truth=truth, width=560).to_dict(
-            validate=False
-        )
-        for position, section in enumerate(content)
-        if section.chart is not None
-    }
+    draw = partial(plot, result, level=level, truth=truth, width=560)
+    charts = {i: draw(one.chart or None) for i, one in enumerate(content) if one.chart is not None}
+    specs = {i: chart.to_dict(validate=False) for i, chart in charts.items()}
     drawings, script, undrawn = _drawings(specs)
     answer, *rest = [_section(one, drawings.get(i, ""), level) for i, one in enumerate(content)]
     cautions = [*undrawn, *cautions_of(result)]

@@ -35,10 +35,8 @@ def sections(result: Estimate, level: float) -> Iterator[Section]:
     yield Section("Estimates", " ".join(remarks(result)), "", result)
 
 
-def diagnostic_section(
-    heading: str, text: str, chart: str | None, check: Callable[[], Estimate]
-) -> Section:
-    """A diagnostic's section, or the reason why these data do not allow it."""
+def _ask(heading: str, text: str, chart: str | None, check: Callable[[], Estimate]) -> Section:
+    """The section for what `check` answers, or the reason why these data do not allow it."""
     try:
         test = check()
     except DataError as error:
@@ -69,44 +67,28 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
         result,
     )
     if roles.strata:
-        yield Section(
-            "Strata",
-            "The overall effect averages the strata's effects by their shares of the experiment.",
-            "strata",
-        )
+        text = "The overall effect averages the strata's effects by their shares of the experiment."
+        yield Section("Strata", text, "strata")
     if roles.degree is not None:
-        yield Section(
-            "Degrees",
+        text = (
             "The signal is modelled as a polynomial in the outcome. Trust the estimate once a "
-            "higher degree no longer moves it.",
-            "degrees",
+            "higher degree no longer moves it."
         )
-    yield diagnostic_section(
-        "Check 1: does the signal respond to the outcome?",
-        "The interval below must stay well clear of zero.",
-        "relevance",
-        lambda: result.relevance,
-    )
-    yield diagnostic_section(
-        "Check 2: do other representations agree?",
-        "If the assumptions hold, every way of summarising the signal gives the same effect.",
-        "specification",
-        result.specification_test,
-    )
-    yield diagnostic_section(
-        "Check 3: is the signal stable?",
-        "Units with the same outcome should look alike, whichever sample and arm they are in.",
-        "stability",
-        result.stability,
-    )
+        yield Section("Degrees", text, "degrees")
+    heading = "Check 1: does the signal respond to the outcome?"
+    text = "The interval below must stay well clear of zero."
+    yield _ask(heading, text, "relevance", lambda: result.relevance)
+    heading = "Check 2: do other representations agree?"
+    text = "If the assumptions hold, every way of summarising the signal gives the same effect."
+    yield _ask(heading, text, "specification", result.specification_test)
+    text = "Units with the same outcome should look alike, whichever sample and arm they are in."
+    yield _ask("Check 3: is the signal stable?", text, "stability", result.stability)
     if roles.surveyed:
         text = (
             "A random survey gives a second estimate, which stays valid if stability fails or the "
             "treatment changes the signal directly."
         )
-        yield diagnostic_section(
-            "Check 4: does the survey agree?", text, "survey", result.survey_test
-        )
+        yield _ask("Check 4: does the survey agree?", text, "survey", result.survey_test)
     text = (
         "No test can detect every failure of the assumptions. The charts show what the effect "
         "would be under two kinds of failure."
@@ -135,30 +117,22 @@ def unit_sections(result: Estimate) -> Iterator[Section]:
 @sections.register
 def _covariance(result: EffectCovariance, level: float) -> Iterator[Section]:
     text = f"Estimated effects vary more than true ones, because of noise. {remarks(result)[0]}"
-    yield Section(
-        "The covariance",
-        text,
-        "matrix" if result.complete else "estimates",
-        result,
-    )
+    yield Section("The covariance", text, "matrix" if result.complete else "estimates", result)
     yield from _scatters(result)
 
 
 def _scatters(covariance: EffectCovariance) -> Iterator[Section]:
-    if len(covariance.noise_share) > 1:
-        yield Section(
-            "The experiments",
-            "Each point is one treated arm or cell, placed by its estimates for the first two "
-            "metrics.",
-            "scatter",
+    if len(covariance.noise_share) < 2:
+        return
+    text = "Each point is a treated arm or cell, placed by its estimates for the first two metrics."
+    yield Section("The experiments", text, "scatter")
+    if covariance.complete:
+        heading = "The experiments, with the noise made equal in all directions"
+        text = (
+            "The axes are transformed so that noise alone would give a round cloud. Any stretch "
+            "that remains comes from true effects."
         )
-        if covariance.complete:
-            yield Section(
-                "The experiments, with the noise made equal in all directions",
-                "The axes are transformed so that noise alone would give a round cloud. Any "
-                "stretch that remains comes from true effects.",
-                "whitened",
-            )
+        yield Section(heading, text, "whitened")
 
 
 @sections.register
@@ -166,17 +140,15 @@ def _index(result: ProxyMetric | Bridge, level: float) -> Iterator[Section]:
     text = "A weight is the effect on the outcome that goes with one unit of effect on a surrogate."
     complete = result.covariance.complete
     yield Section("The weights", text, "weights" if complete else "estimates", result)
-    yield diagnostic_section(
-        "Do the experiments move the surrogates?", "", None, lambda: result.strength
-    )
+    yield _ask("Do the experiments move the surrogates?", "", None, lambda: result.strength)
     if complete:
         yield Section("The covariance of effects", remarks(result.covariance)[0], "matrix")
     yield from _scatters(result.covariance)
     if isinstance(result, ProxyMetric) and complete:
-        yield diagnostic_section("Are there direct effects?", "", None, result.direct_effects_test)
+        yield _ask("Are there direct effects?", "", None, result.direct_effects_test)
         text = "Each experiment is predicted from the others."
-        yield diagnostic_section("Backtest", text, "backtest", result.backtest)
-        yield diagnostic_section("What would it have earned?", "", "decisions", result.decisions)
+        yield _ask("Backtest", text, "backtest", result.backtest)
+        yield _ask("What would it have earned?", "", "decisions", result.decisions)
         if assumes_noise(result):
             text = (
                 "The correlation of the metrics' noise was not measured in these experiments. The "
@@ -202,24 +174,18 @@ def _dynamic(result: DynamicEffects, level: float) -> Iterator[Section]:
         "before it."
     )
     yield Section("Each period's effect", text, "effects", result)
-    text = (
-        "Each row is the effect of one more unit of treatment in that period and in every later "
-        "one."
-    )
-    yield diagnostic_section("Treating from a period on", text, "cumulative", result.cumulative)
-    text = (
-        "Each row is the effect of one period's treatment on the outcome of the same or a later "
-        "period."
-    )
-    yield diagnostic_section("The effect on each later outcome", text, "table", result.by_outcome)
+    text = "Each row is the effect of one more unit of treatment in that period and all later ones."
+    yield _ask("Treating from a period on", text, "cumulative", result.cumulative)
+    text = "Each row is the effect of one period's treatment on that period's or a later outcome."
+    yield _ask("The effect on each later outcome", text, "table", result.by_outcome)
     if result.heterogeneity:
         text = "These are the average effects within groups of the first heterogeneity variable."
-        yield diagnostic_section("Subgroups", text, "subgroups", result.by_subgroup)
+        yield _ask("Subgroups", text, "subgroups", result.by_subgroup)
     text = (
         "Static regressions ignore that treatments react to earlier results, and each is biased "
         "in its own way. The table shows the regression on each period's own controls."
     )
-    yield diagnostic_section("What static regressions would say", text, "static", result.static)
+    yield _ask("What static regressions would say", text, "static", result.static)
 
 
 @sections.register

@@ -55,7 +55,7 @@ def _panel(data: Mapping[str, style.Data], axis: str, limits: style.Range, optio
     ends: dict[str, Any] = {"y": "conf_low:Q", "y2": "conf_high:Q"}
     layers = [
         base.mark_area(opacity=0.18).encode(**ends),
-        alt.Chart({"values": [{"zero": 0}]}).mark_rule(color=style.GREY).encode(y="zero:Q"),
+        style.zero_line("y"),
         base.mark_line().encode(y=y, tooltip=["size:Q", *style.interval_tips()]),
         chosen.mark_rule(strokeWidth=3).encode(**ends),
         chosen.mark_circle(size=90, opacity=1).encode(y=y),

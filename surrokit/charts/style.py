@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import partial
 from html import escape
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Literal
 
 import altair as alt
 import numpy as np
@@ -214,3 +214,9 @@ def outline(tiles: alt.Chart) -> alt.Chart:
 def interval_tips() -> list[alt.Tooltip]:
     titles = {"estimate": "Estimate", "conf_low": "Interval from", "conf_high": "to"}
     return [alt.Tooltip(f"{c}:Q", format=".3~g", title=text) for c, text in titles.items()]
+
+
+def zero_line(axis: Literal["x", "y"]) -> alt.Chart:
+    """A grey rule where this axis is zero."""
+    channel: dict[str, Any] = {axis: "zero:Q"}
+    return alt.Chart({"values": [{"zero": 0}]}).mark_rule(color=GREY, clip=True).encode(**channel)

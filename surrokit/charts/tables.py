@@ -11,14 +11,8 @@ import pandas as pd
 from surrokit.charts import latex
 from surrokit.core.inference.display import precision_of, to_precision
 from surrokit.core.inference.estimate import Estimate, inference_of, meanings, subset, term_parts
-from surrokit.core.runtime.errors import (
-    DataError,
-    column_names,
-    flag,
-    listing,
-    one_of,
-    whole_number,
-)
+from surrokit.core.runtime import errors
+from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Columns
 
 Format = Literal["frame", "markdown", "latex"]
@@ -115,13 +109,13 @@ def table(
                 std_error    (0.03)  (0.01)
     Experiments count           500     500
     """
-    one_of("format", format, get_args(Format))
-    one_of("show", show, get_args(Show))
-    digits = None if digits is None else whole_number("digits", digits, 0)
+    errors.one_of("format", format, get_args(Format))
+    errors.one_of("show", show, get_args(Show))
+    digits = None if digits is None else errors.whole_number("digits", digits, 0)
     named = _name_results(results)
     tables = {name: result.tidy(level) for name, result in named.items()}
     known = list(dict.fromkeys(term for result in named.values() for term in result.terms))
-    chosen = known if terms is None else column_names(terms, "terms")
+    chosen = known if terms is None else errors.column_names(terms, "terms")
     if unknown := [term for term in chosen if term not in known]:
         raise DataError(
             f"No result has the term {listing(unknown)}. They have {listing(known, 12)}."
@@ -138,7 +132,7 @@ def table(
     notes = ["Standard errors in parentheses."] * (show == "std_error")
     notes += [f"{100 * level:g}% intervals in brackets."] * ("interval" in index.levels[1])
     notes += [_footnote(name, result, chosen) for name, result in named.items()]
-    counts = _counts(named) if flag("sizes", sizes) else {}
+    counts = _counts(named) if errors.flag("sizes", sizes) else {}
     if format == "frame":
         below = pd.MultiIndex.from_product([list(counts), ["count"]], names=index.names)
         frame = pd.DataFrame(

@@ -20,13 +20,8 @@ from surrokit.core.matrices import standardize
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.types import Floats
+from surrokit.panels import model
 from surrokit.panels.equations import Stage, effective_shares, few_cluster_correction, solve
-from surrokit.panels.model import (
-    check_few_treated,
-    check_outcome,
-    check_residual_variation,
-    check_variation,
-)
 from surrokit.panels.nuisance import Dimensionality, Nuisance, all_linear
 from surrokit.panels.panel import LongTable, Panel
 
@@ -59,7 +54,7 @@ def _read_dates(long: LongTable, lags: int, horizon: int) -> tuple[Panel, Floats
             f"There are {panel.controls:,} controls, lags included, for only "
             f"{len(starts) - horizon + 1:,} dates. Use fewer lags or covariates."
         )
-    check_variation(
+    model.check_variation(
         panel.treatment(0)[: len(starts) - horizon + 1],
         long.encodings["treatments"].labels,
         f" between the first {lags} and the last {horizon - 1} periods" * (horizon > 1),
@@ -90,9 +85,9 @@ def fit_overlap(
     (psi,) = solve(stages)
     size = Dimensionality.of(learners, x.shape[1], count - horizon, count)._replace(is_high=False)
     issue(check_count(count - horizon + 1, "dates"))
-    issue(check_outcome(panel, stages))
+    issue(model.check_outcome(panel, stages))
     issue(size.check())
-    issue(check_few_treated(stages[0].present, panel.cluster, names, "", "dates"))
+    issue(model.check_few_treated(stages[0].present, panel.cluster, names, "", "dates"))
     is_serial = issue(_check_predictable(stages[-1].present, names, horizon))
     most = max(min(count - panel.controls - len(psi.point), *(s.degrees for s in stages)), 1)
     record = Inference.from_rows(psi, Serial(most) if is_serial else Clustered(panel.cluster, most))
@@ -115,7 +110,7 @@ def _stage(
     else:
         leverage[:used] = spent / used
     present, *later = np.split(left[:, 1:], lag + 1, axis=1)
-    check_residual_variation(panel.treatment(0)[:used], present[:used], names, "")
+    model.check_residual_variation(panel.treatment(0)[:used], present[:used], names, "")
     shares, worth = effective_shares(present, panel.cluster)
     if worth.min() < _LEAST_VARYING:
         raise DataError(

@@ -16,15 +16,9 @@ from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Learner, Learners, check_learner, learner_name
 from surrokit.core.matrices import standardize
+from surrokit.core.runtime import errors
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
-from surrokit.core.runtime.errors import (
-    DataError,
-    flag,
-    listing,
-    number_within,
-    tally,
-    whole_number,
-)
+from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.runtime.progress import threads_for
 from surrokit.core.types import Columns, Floats, Ints, TableLike
 from surrokit.dynamic.overlap import fit_overlap
@@ -65,7 +59,10 @@ class SeriesEffects(Estimate):
         """
         assert self._labels is not None
         dose, doses = pd.factorize(self._labels["treatment"])
-        lag, discount = self._labels["lag"].to_numpy(), number_within("discount", discount, 0, 1)
+        lag, discount = (
+            self._labels["lag"].to_numpy(),
+            errors.number_within("discount", discount, 0, 1),
+        )
         weights = discount_weights(dose, lag, discount)
         title = f"Total effect over the horizon, discounted by {discount:g} a period"
         return combine_terms(self, weights, doses, title)
@@ -147,9 +144,9 @@ def series_effects(
     treatment[lag 1]      0.81       0.03
     treatment[lag 2]      0.44       0.03
     """
-    learners, seed = check_learner(learner, PREDICTIONS), whole_number("seed", seed, 0)
-    horizon, lags = whole_number("horizon", horizon, 1), whole_number("lags", lags, 0)
-    if flag("overlap", overlap) and burn_in != _BURN_IN:
+    learners, seed = check_learner(learner, PREDICTIONS), errors.whole_number("seed", seed, 0)
+    horizon, lags = errors.whole_number("horizon", horizon, 1), errors.whole_number("lags", lags, 0)
+    if errors.flag("overlap", overlap) and burn_in != _BURN_IN:
         raise DataError("overlap=True uses every date, so it has no burn_in. Leave that out.")
     named = {"treatments": treatments, "covariates": covariates}
     with collect() as cautions:
@@ -196,7 +193,7 @@ def _read_blocks(long: LongTable, lags: int, horizon: int, burn_in: float) -> tu
     """One series as blocks of `horizon` periods, and the number of them in the burn-in."""
     length = len(long.table)
     starts = np.arange(length - horizon, lags - 1, -horizon)[::-1]
-    training = round(number_within("burn_in", burn_in, 0.05, 0.95) * len(starts))
+    training = round(errors.number_within("burn_in", burn_in, 0.05, 0.95) * len(starts))
     if min(training, len(starts) - training) < _LEAST_BLOCKS:
         raise DataError(
             f"The series is too short: {length:,} periods make {tally(len(starts), 'block')} "

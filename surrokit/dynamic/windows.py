@@ -168,10 +168,7 @@ def _check_left_out(
 ) -> Iterator[Caution]:
     """Say how many rows no window uses, or which `units` have no trajectory."""
     if span.window is not None:
-        counts = {
-            "windows": tally(used, "window"),
-            "periods": tally(span.window, "period"),
-        }
+        counts = {"windows": tally(used, "window"), "periods": tally(span.window, "period")}
         kind, warn = ("weighted_panel", False) if span.dropout else ("panel", unused > 0)
         yield caution("windows", kind, **counts, rows=tally(unused, "row"), warn=warn)
     elif units.any():

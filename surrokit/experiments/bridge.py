@@ -12,15 +12,9 @@ import pandas as pd
 from surrokit.core.inference.estimate import Estimate, in_brief, make_estimate, with_findings
 from surrokit.core.inference.record import Inference
 from surrokit.core.inputs.table import Table
+from surrokit.core.runtime import errors
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue
-from surrokit.core.runtime.errors import (
-    DataError,
-    apply_changes,
-    flag,
-    listing,
-    one_of,
-    whole_number,
-)
+from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Columns, Floats, Label, Labels, TableLike
 from surrokit.experiments.arms import Arms, find_controls
 from surrokit.experiments.cells import Cells, Rows, cells_from_table, describe_cells, read_rows
@@ -194,7 +188,7 @@ class Bridge(SurrogateWeights):
         plain = None if cells.plain is None else cells.plain.take(kept)
         notes = (*cells.notes, *check_left_out(leave_out))
         cells = Cells(cells.folded.take(kept), plain, cells.cell, cells.experiment, notes)
-        return fit_bridge(cells, None, apply_changes(self._settings, changes))
+        return fit_bridge(cells, None, errors.apply_changes(self._settings, changes))
 
     def _by_method(self) -> dict[str, "Bridge"]:
         fits = {}
@@ -306,7 +300,7 @@ def bridge(
     s1        0.10       0.02
     s2       -0.07       0.02
     """
-    names, seed = roles(outcome, surrogates), whole_number("seed", seed, 0)
+    names, seed = roles(outcome, surrogates), errors.whole_number("seed", seed, 0)
     settings = {
         "outcome": outcome,
         "surrogates": names[1:],
@@ -329,8 +323,11 @@ def bridge(
 def fit_bridge(cells: Cells, rows: Rows | None, settings: dict[str, Any]) -> Bridge:
     """Fit a bridge on these cells. `rows` are the units', if they are at hand."""
     names = roles(settings["outcome"], settings["surrogates"])
-    method = one_of("method", settings["method"], get_args(Method))
-    model, stabilize = read_model(settings["model"]), flag("stabilize", settings["stabilize"])
+    method = errors.one_of("method", settings["method"], get_args(Method))
+    model, stabilize = (
+        read_model(settings["model"]),
+        errors.flag("stabilize", settings["stabilize"]),
+    )
     scatter = _cell_scatter(cells, names, method, model)
     with collect(cells.notes) as earlier:
         curve, slopes, k = fit_curve(scatter, rows, method, model, stabilize, settings["seed"])

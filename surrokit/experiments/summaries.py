@@ -14,6 +14,7 @@ from surrokit.core.inputs.table import Table
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue
 from surrokit.core.runtime.errors import DataError, as_list, flag, listing, tally
 from surrokit.core.types import Columns, Floats, Ints, Label, Labels, Mask, TableLike
+from surrokit.experiments import derived
 from surrokit.experiments.arms import (
     Arms,
     arms_from_effects,
@@ -22,13 +23,6 @@ from surrokit.experiments.arms import (
     drop_incomplete_arms,
     find_controls,
     metric_names,
-)
-from surrokit.experiments.derived import (
-    as_lifts,
-    check_covariates,
-    check_divisors,
-    with_adjustment,
-    with_ratio,
 )
 from surrokit.experiments.exports import Layout, arms_from_results, check_error_scale
 from surrokit.experiments.noise import (
@@ -422,10 +416,10 @@ class Experiments:
         self._require_levels("A ratio")
         self._require_measured(parts, "A ratio")
         everyone, mend = np.ones(len(arms), dtype=bool), "Leave those experiments out."
-        tests = self._check(check_divisors(arms, everyone, parts[1:], mend))
+        tests = self._check(derived.check_divisors(arms, everyone, parts[1:], mend))
         sources = np.eye(len(arms.metrics) + 1, len(arms.metrics), dtype=bool)
         sources[-1, parts] = True
-        return tests._derive(with_ratio(arms, name, *parts), sources)
+        return tests._derive(derived.with_ratio(arms, name, *parts), sources)
 
     def relative(self) -> "Experiments":
         """Express every effect as a lift: a share of the control's mean, so that 0.02 is 2%.
@@ -446,8 +440,10 @@ class Experiments:
         """
         self._require_levels("A lift")
         arms, mend = self._arms, "Leave that metric or those experiments out, with select."
-        tests = self._check(check_divisors(arms, self._control, np.arange(len(arms.metrics)), mend))
-        return replace(tests, _arms=as_lifts(arms, self._control))
+        tests = self._check(
+            derived.check_divisors(arms, self._control, np.arange(len(arms.metrics)), mend)
+        )
+        return replace(tests, _arms=derived.as_lifts(arms, self._control))
 
     def adjusted(self, covariates: Mapping[str, Columns]) -> "Experiments":
         """Reduce the noise in some metrics, by regression on what was measured before (CUPED).
@@ -495,8 +491,8 @@ class Experiments:
         if both := [arms.metrics[j] for j in before if j in pairs]:
             raise DataError(f"{listing(both)} cannot be both adjusted and a covariate.")
         names = [arms.metrics[j] for j in before]
-        tests = self._check(check_covariates(self._z[:, before], names, len(self)))
-        adjusted = tests._derive(with_adjustment(arms, pairs), sources)
+        tests = self._check(derived.check_covariates(self._z[:, before], names, len(self)))
+        adjusted = tests._derive(derived.with_adjustment(arms, pairs), sources)
         return adjusted.select(metrics=[name for name in arms.metrics if name not in names])
 
     def with_noise_correlation(

@@ -16,17 +16,9 @@ from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.runtime.progress import progress, threads_for
 from surrokit.core.types import Floats, Ints
+from surrokit.panels import equations
 from surrokit.panels.dropout import ClusteredWithDropout
-from surrokit.panels.equations import (
-    PIECES,
-    BlipFeatures,
-    Stage,
-    average_effects,
-    date_inflation,
-    effective_shares,
-    few_cluster_correction,
-    solve,
-)
+from surrokit.panels.equations import PIECES, BlipFeatures, Stage
 from surrokit.panels.features import FrameFunction, blip_features, heterogeneity_basis
 from surrokit.panels.fixed_effects import check_pieces, correct_bias, jackknife_allowance
 from surrokit.panels.nuisance import (
@@ -100,7 +92,7 @@ class PanelModel:
 
     def average(self, psi: Statistic) -> Statistic:
         """The mean effects over the units."""
-        return average_effects(heterogeneity_basis(self.panel), psi, self.panel.weights)
+        return equations.average_effects(heterogeneity_basis(self.panel), psi, self.panel.weights)
 
     def blips(self) -> tuple[list[BlipFeatures], list[str]]:
         """Each period's blip under "never treat", checked, and the names of its doses."""
@@ -195,13 +187,13 @@ class PanelModel:
     ) -> list[Statistic]:
         """Solve for each outcome's psi. Where the learners may leave a bias, it also carries the
         estimate of least squares in sample, which leaves none, and takes that one's influence."""
-        fitted = solve(stages)
+        fitted = equations.solve(stages)
         if not self.needs_reference:
             return fitted
         plain = InSample(self.panel.fixed_groups)
         stages = replace(self, residualise=plain).residuals(blips, outcomes)
         factors = zip(stages, plain.factors, strict=True)
-        reference = solve([replace(s, inflation=s.inflation * k) for s, k in factors])
+        reference = equations.solve([replace(s, inflation=s.inflation * k) for s, k in factors])
         pairs = zip(fitted, reference, strict=True)
         return [Statistic(np.vstack([a.values, b.values]), b.rows) for a, b in pairs]
 
@@ -228,8 +220,10 @@ def _stage(panel: Panel, t: int, blips: Blips, y: Floats, residualise: Residuali
     ]
     present, *later = (within.whiten(within.demean(part)) for part in (present, *later))
     doses = [within.whiten(dose) for dose in doses]
-    factor, degrees = few_cluster_correction(doses[0], present, panel.cluster, panel.weights)
-    factor = factor * date_inflation(panel.dates, panel.cluster, present)
+    factor, degrees = equations.few_cluster_correction(
+        doses[0], present, panel.cluster, panel.weights
+    )
+    factor = factor * equations.date_inflation(panel.dates, panel.cluster, present)
     return Stage(within.whiten(left), doses, present, later, factor, degrees)
 
 
@@ -290,7 +284,10 @@ def check_few_treated(
     residuals: Floats, cluster: Ints, names: list[str], when: str, what: str = "units or clusters"
 ) -> Iterator[Caution]:
     """Check that a treatment's variation does not lie in a few clusters, however many exist."""
-    (shares, counts), limit = effective_shares(residuals, cluster), threshold("few-treated")
+    (shares, counts), limit = (
+        equations.effective_shares(residuals, cluster),
+        threshold("few-treated"),
+    )
     if (count := counts.min()) < min(limit["count"], limit["share"] * len(shares)):
         name = names[int(counts.argmin())]
         yield caution("few-treated", name=name, when=when, count=count, what=what)

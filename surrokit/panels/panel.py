@@ -8,16 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from surrokit.core import matrices
 from surrokit.core.inputs.encoding import Control, Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import period_name
-from surrokit.core.matrices import (
-    cluster_sums,
-    count_clusters,
-    demean,
-    independent_columns,
-    join_columns,
-)
 from surrokit.core.runtime.errors import DataError, column_names
 from surrokit.core.types import Columns, Floats, Ints, Label, Mask
 from surrokit.panels.columns import encode, refuse_double_roles
@@ -79,10 +73,10 @@ class Panel:
     def dummies(self) -> Mask:
         """The covariates that are zero outside one cluster, if most clusters have one. Folds hold
         out whole clusters, so nothing can be learned about these, and they are no controls."""
-        clusters, width = count_clusters(self.cluster), self.covariates.shape[1]
+        clusters, width = matrices.count_clusters(self.cluster), self.covariates.shape[1]
         if 2 * width < clusters:
             return np.zeros(width, dtype=bool)
-        seen = cluster_sums(1.0 * (self.at(self.covariates, 0) != 0), self.cluster) > 0
+        seen = matrices.cluster_sums(1.0 * (self.at(self.covariates, 0) != 0), self.cluster) > 0
         lone = seen.sum(axis=0) == 1
         return lone & (2 * seen[:, lone].any(axis=1).sum() >= clusters)
 
@@ -94,7 +88,9 @@ class Panel:
         marks = self.at(self.covariates, 0)[:, self.dummies] != 0
         groups = np.unique(marks.any(axis=1) + marks.argmax(axis=1), return_inverse=True)[1]
         doses = np.hstack([self.treatment(t) for t in range(len(self.periods))])
-        return groups if independent_columns(demean(doses, groups)).all() else None
+        return (
+            groups if matrices.independent_columns(matrices.demean(doses, groups)).all() else None
+        )
 
     @cached_property
     def control_columns(self) -> Floats:
@@ -125,7 +121,7 @@ class Panel:
         earlier = [np.hstack([self.at(values, t - lag) for values in row]) for lag in lags]
         depth = (self.rows[:, t : t + self.lags] >= 0).sum(axis=1)
         if not np.ptp(depth):
-            return _drop_absent(join_columns([*now, *earlier[: depth[0]]]))
+            return _drop_absent(matrices.join_columns([*now, *earlier[: depth[0]]]))
         # Windows with a longer past get regressions of their own, rather than made-up values.
         blocks = []
         for past in np.unique(depth):

@@ -7,18 +7,11 @@ from itertools import combinations
 import numpy as np
 from scipy.stats import rankdata
 
+from surrokit.core import matrices
 from surrokit.core.checks import check_digits
 from surrokit.core.inference.estimate import Estimate, inference_of
 from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Findings
 from surrokit.core.inputs.table import Table
-from surrokit.core.matrices import (
-    cluster_sums,
-    count_clusters,
-    independent_columns,
-    natural_spline,
-    row_products,
-    standardize,
-)
 from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Ints, Mask
@@ -43,7 +36,7 @@ def add_covariates(table: Table, study: Study) -> Study:
     in the ranks, which cannot run off in the tails; or lines, where data are short.
     """
     names, covariates = study.roles.covariates, _read(table, study)
-    redundant = np.array(names, dtype=object)[~independent_columns(covariates)]
+    redundant = np.array(names, dtype=object)[~matrices.independent_columns(covariates)]
     if len(redundant):
         raise DataError(
             f"The covariate {listing(redundant)} is constant, or a linear combination of those "
@@ -51,7 +44,7 @@ def add_covariates(table: Table, study: Study) -> Study:
         )
     for name in names:
         issue(check_digits(table, name, "covariates", "pass them as strata"))
-    x, arms = standardize(_winsorise(covariates)), dict(study.arm_groups())
+    x, arms = matrices.standardize(_winsorise(covariates)), dict(study.arm_groups())
     parts = [x, _spline_terms(x, _KNOTS)]
     if len(names) <= _MOST_INTERACTED:
         parts.append(_products(x))
@@ -114,14 +107,14 @@ def _read(table: Table, study: Study) -> Floats:
 
 def _richer_series(covariates: Floats, study: Study) -> Floats:
     """The richest series that the arms can bear without folds, to check the fit's own against."""
-    x = standardize(_winsorise(covariates))
+    x = matrices.standardize(_winsorise(covariates))
     in_arm = _rarest_group(x, study.cluster, dict(study.arm_groups()))[1]
     most = min(in_arm // 5, _MOST_CHECKED_TERMS)
     count, bends = x.shape[1], _spline_terms(x, _KNOTS)
     if 1 + count + bends.shape[1] > most:
         return _add_constant(x)
     parts = [x, bends]
-    splines = [natural_spline(column, _KNOTS) for column in x.T]
+    splines = [matrices.natural_spline(column, _KNOTS) for column in x.T]
     pairs = count * (count - 1) // 2
     further = [
         (pairs, lambda: _products(x)),
@@ -149,17 +142,17 @@ def _drop_sparse_terms(levels: Floats, first: int, arms: Mapping[str, Mask]) -> 
 def _rarest_group(x: Floats, cluster: Ints, groups: Mapping[str, Mask]) -> tuple[str, int]:
     """The group with the fewest independent values of the covariates, and their number."""
     # A covariate that hardly varies within clusters has only as many values as there are clusters.
-    between = cluster_sums(x, cluster) ** 2 / np.bincount(cluster)[:, None]
+    between = matrices.cluster_sums(x, cluster) ** 2 / np.bincount(cluster)[:, None]
     shared = (between.sum(axis=0) / len(cluster) > 0.5).any()
     sizes = {
-        name: count_clusters(cluster[rows]) if shared else int(rows.sum())
+        name: matrices.count_clusters(cluster[rows]) if shared else int(rows.sum())
         for name, rows in groups.items()
     }
     return min(sizes.items(), key=lambda item: item[1])
 
 
 def _spline_terms(x: Floats, knots: tuple[float, ...]) -> Floats:
-    return np.hstack([natural_spline(column, knots)[:, 1:] for column in x.T])
+    return np.hstack([matrices.natural_spline(column, knots)[:, 1:] for column in x.T])
 
 
 def _products(x: Floats) -> Floats:
@@ -168,12 +161,12 @@ def _products(x: Floats) -> Floats:
 
 def _tensor_products(blocks: list[Floats]) -> Floats:
     """Each column of a block times each column of every other."""
-    pairs = [row_products(a, b) for a, b in combinations(blocks, 2)]
+    pairs = [matrices.row_products(a, b) for a, b in combinations(blocks, 2)]
     return np.hstack([blocks[0][:, :0], *pairs])
 
 
 def _add_constant(columns: Floats) -> Floats:
-    independent = standardize(columns[:, independent_columns(columns)])
+    independent = matrices.standardize(columns[:, matrices.independent_columns(columns)])
     return np.column_stack([np.ones(len(columns)), independent])
 
 

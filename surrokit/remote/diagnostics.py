@@ -8,17 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from surrokit.core.inference.assumptions import (
-    SIZE,
-    Departure,
-    Diagnostic,
-    Sensitivity,
-    any_nonzero,
-    diagnostic,
-    nearest_end,
-    round_steps,
-    under_departures,
-)
+from surrokit.core.inference import assumptions
+from surrokit.core.inference.assumptions import SIZE, Departure, Diagnostic, Sensitivity
 from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.display import p_text, to_precision
 from surrokit.core.inference.estimate import Estimate, inference_of, make_estimate
@@ -126,7 +117,7 @@ def stability(fit: Fit, components: list[Floats | None]) -> Stability:
     title = "Stability: the signal's first principal component, compared given the outcome"
     differences = make_estimate(terms, record, title, f"{study.is_labelled.sum():,} labelled units")
     p_values = {
-        kind: any_nonzero(record.p_values[np.array(kinds) == kind].tolist())
+        kind: assumptions.any_nonzero(record.p_values[np.array(kinds) == kind].tolist())
         for kind in sorted({*kinds}, reverse=True)
     }
     verdicts = [_VERDICTS[kind][p < SIZE].format(p_text(p)) for kind, p in p_values.items()]
@@ -137,7 +128,9 @@ def stability(fit: Fit, components: list[Floats | None]) -> Stability:
         verdicts.append(_UNTESTED.format("samples"))
     if "arm" not in p_values and not study.roles.direct_effects:
         verdicts.append(_UNTESTED.format("arms"))
-    verdict = diagnostic(differences, any_nonzero(list(p_values.values())), " ".join(verdicts))
+    verdict = assumptions.diagnostic(
+        differences, assumptions.any_nonzero(list(p_values.values())), " ".join(verdicts)
+    )
     densities = pd.concat(curves, ignore_index=True)
     return Stability(**vars(verdict), _p_values=p_values, _densities=densities)
 
@@ -269,7 +262,7 @@ def _specification_verdict(fit: Fit, gaps: NamedTerms, weak: bool) -> Diagnostic
     title = "Specification test: how far the effect moves with another representation"
     unbounded = weak_allowance([weak] * len(gaps.terms))
     estimate = summarise(fit.study, gaps, title, fit.folds, unbounded)
-    p_value = np.nan if weak else any_nonzero(estimate.tidy()["p_value"].tolist())
+    p_value = np.nan if weak else assumptions.any_nonzero(estimate.tidy()["p_value"].tolist())
     if weak:
         conclusion = (
             "One of the representations is too weak to give an estimate, so the test says nothing."
@@ -288,7 +281,7 @@ def _specification_verdict(fit: Fit, gaps: NamedTerms, weak: bool) -> Diagnostic
             f"The representations agree about the effect ({p_text(p_value)}), as the assumptions "
             "imply. This test cannot reveal a bias that all of them share."
         )
-    return diagnostic(estimate, p_value, conclusion)
+    return assumptions.diagnostic(estimate, p_value, conclusion)
 
 
 def sensitivity(
@@ -302,9 +295,9 @@ def sensitivity(
     remote share.
     """
     share, row = 1 - survey_weight, estimate.tidy(level).loc[term]
-    end, significant = nearest_end(estimate, term, level)
+    end, significant = assumptions.nearest_end(estimate, term, level)
     tipping = end / share if share else np.inf
-    sizes = round_steps(1.2 * max(abs(row.estimate), abs(end)) / (share or 1))
+    sizes = assumptions.round_steps(1.2 * max(abs(row.estimate), abs(end)) / (share or 1))
     response = (
         "The ratio of the signal's response to the outcome in the experiment to that among "
         "labelled units"
@@ -335,4 +328,4 @@ def sensitivity(
             f"outcome in the experiment than among the labelled units, the effect would be {then} "
             f"rather than {now}. A weaker response cannot change its sign."
         )
-    return under_departures(estimate, term, departures, text, float(tipping))
+    return assumptions.under_departures(estimate, term, departures, text, float(tipping))

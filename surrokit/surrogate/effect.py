@@ -10,13 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from surrokit.core.inference.assumptions import (
-    Departure,
-    Sensitivity,
-    nearest_end,
-    round_steps,
-    under_departures,
-)
+from surrokit.core.inference import assumptions
+from surrokit.core.inference.assumptions import Departure, Sensitivity
 from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.display import to_precision
 from surrokit.core.inference.estimate import Estimate, in_brief, make_estimate
@@ -224,11 +219,11 @@ class LongTermEffect(Estimate):
             raise DataError("The index was saved by an earlier release. Fit it again for this.")
         seen = flag("treated_history", treated_history)
         scale = float(self._bypass[int(seen), self.terms.index(term)])
-        end, significant = nearest_end(self, term, level)
+        end, significant = assumptions.nearest_end(self, term, level)
         x = -end / scale if scale else np.copysign(np.inf, -end)
         tipping = x if seen else np.sin(np.arctan(x))
         tipping = np.copysign(np.inf, x) if abs(tipping) >= 1 else tipping
-        r = round_steps(min(1.5 * abs(tipping), 0.8) if np.isfinite(tipping) else 0.8)
+        r = assumptions.round_steps(min(1.5 * abs(tipping), 0.8) if np.isfinite(tipping) else 0.8)
         missed = scale * r / (1 if seen else np.sqrt(1 - r**2))
         axis = "The correlation of treatment and outcome, given the surrogates"
         if np.isnan(end):
@@ -248,7 +243,7 @@ class LongTermEffect(Estimate):
                 "between the treatment and the outcome, given the surrogates."
             )
         departure = Departure("bypass", axis, r, -missed, np.ones(len(r)))
-        return under_departures(self, term, [departure], text, float(tipping))
+        return assumptions.under_departures(self, term, [departure], text, float(tipping))
 
     def between(self, start: Treatments, end: Treatments) -> Estimate:
         """The average effect, over the experiment's units, of changing the treatment.

@@ -23,16 +23,8 @@ from surrokit.panels.model import PanelModel
 from surrokit.panels.nuisance import Nuisance
 from surrokit.panels.panel import Panel
 from surrokit.panels.timeline import start_dates
-from surrokit.surrogate.equations import (
-    Correction,
-    Covariance,
-    LinearHistory,
-    LongTerm,
-    adjust_outcome,
-    q_from_odds,
-    reweighting_correction,
-    within_slopes,
-)
+from surrokit.surrogate import equations
+from surrokit.surrogate.equations import Correction, Covariance, LinearHistory, LongTerm
 from surrokit.surrogate.layout import Sample
 
 # Every horizon is kept while its moments take fewer numbers than this.
@@ -132,7 +124,7 @@ def _long_term_outcome(sample: Sample, nuisance: Nuisance, once: bool, within: W
     each = solve(model.stages(*model.blips(), targets))
     effects: list[Statistic | None] = [None] * every_horizon + list(accumulate(each))
     later = np.hstack([panel.treatment(t) for t in range(count - 1)])
-    return adjust_outcome(horizons, totals, later, effects)
+    return equations.adjust_outcome(horizons, totals, later, effects)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,9 +154,9 @@ class LearnedHistory:
             Target("treatment", np.pad(doses, [(past, 0), (0, 0)]), inside, False, weights),
         ]
         fitted = self._cross_fit_jointly(design, cluster, targets)
-        q = q_from_odds(fitted["sample"][:past], fitted["treatment"][:past])
+        q = equations.q_from_odds(fitted["sample"][:past], fitted["treatment"][:past])
         covariance = Clustered(self.cluster).covariance
-        return reweighting_correction(
+        return equations.reweighting_correction(
             q, self.residuals, self.outcome, self.design, design, doses, self.weights, covariance
         )
 
@@ -227,7 +219,7 @@ def _fit_fixed_effects(
         )
     outcome, last = outcomes[0], len(outcomes[0].horizons) - 1
     pieces = zip(outcomes, PIECES, strict=True)
-    fits = [within_slopes(design, one, within.cut(k)) for one, k in pieces]
+    fits = [equations.within_slopes(design, one, within.cut(k)) for one, k in pieces]
     slopes = [correct_bias(each, within, cluster) for each in zip(*fits, strict=True)]
     effects = [
         None if each[0] is None else correct_bias(each, within, cluster)
@@ -235,7 +227,7 @@ def _fit_fixed_effects(
     ]
     if outcome.adjusted:
         totals = outcome.values[:, last + 1 :]
-        outcome = adjust_outcome(outcome.horizons, totals, outcome.later, effects)
+        outcome = equations.adjust_outcome(outcome.horizons, totals, outcome.later, effects)
     coefficients = np.column_stack([one.point for one in slopes])
     coefficients[0] = within.mean(outcome.values - design @ coefficients)
     issue(check_fixed_effects(slopes[last][np.arange(len(surrogates)) + 1], cluster, False))

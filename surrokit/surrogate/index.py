@@ -15,15 +15,9 @@ from surrokit.core.inputs.encoding import Control
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Learner, Learners, check_learner, learner_name
+from surrokit.core.runtime import errors
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
-from surrokit.core.runtime.errors import (
-    DataError,
-    column_names,
-    flag,
-    listing,
-    one_of,
-    whole_number,
-)
+from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.progress import threads_for
 from surrokit.core.types import Columns, Floats, TableLike
 from surrokit.panels.columns import encode, refuse_double_roles
@@ -150,15 +144,15 @@ class SurrogateIndex(Estimate):
             A term for each treatment. The intervals include the error of the index.
         """
         layout = self._layout
-        one_of("method", method, get_args(Method))
-        seed = self._seed if seed is None else whole_number("seed", seed, 0)
-        names = column_names(treatments, "treatments")
-        extra = column_names(covariates, "covariates")
+        errors.one_of("method", method, get_args(Method))
+        seed = self._seed if seed is None else errors.whole_number("seed", seed, 0)
+        names = errors.column_names(treatments, "treatments")
+        extra = errors.column_names(covariates, "covariates")
         if not names:
             raise DataError("treatments must name at least one column.")
         fitted, controls = layout.surrogates.names, [*layout.covariates.names, *extra]
         refuse_double_roles({"treatments": names, "surrogates": fitted, "covariates": controls})
-        drop = flag("drop_incomplete", drop_incomplete)
+        drop = errors.flag("drop_incomplete", drop_incomplete)
         named = None if cluster is False else cluster
         how = Reading("experiment", named, drop, check_dropout(dropout, drop), sample_weight)
         folds = self._folds if folds is None else folds
@@ -345,11 +339,11 @@ def surrogate_index(
     new_1      0.84       0.05
     new_2      0.95       0.06
     """
-    learners, seed = check_learner(learner, PREDICTIONS), whole_number("seed", seed, 0)
+    learners, seed = check_learner(learner, PREDICTIONS), errors.whole_number("seed", seed, 0)
     named = {"surrogates": surrogates, "covariates": covariates, "treatments": treatments}
-    lists = {role: column_names(names, role) for role, names in named.items()}
-    fixed = flag("fixed_effects", fixed_effects)
-    overlap = flag("overlap", overlap) or fixed
+    lists = {role: errors.column_names(names, role) for role, names in named.items()}
+    fixed = errors.flag("fixed_effects", fixed_effects)
+    overlap = errors.flag("overlap", overlap) or fixed
     if not lists["surrogates"]:
         raise DataError("surrogates must name at least one column.")
     if (unit is None) != (time is None):
@@ -368,9 +362,9 @@ def surrogate_index(
     refuse_double_roles(lists | {"surrogates": others, "outcome": [outcome]})
     if fixed and not all_linear(learners):
         raise DataError("With fixed_effects the index is linear. Use learner='ridge' or 'ols'.")
-    lags = 0 if time is None else whole_number("lags", lags, 0)
-    horizon = None if horizon is None else whole_number("horizon", horizon, 1)
-    drop = flag("drop_incomplete", drop_incomplete)
+    lags = 0 if time is None else errors.whole_number("lags", lags, 0)
+    horizon = None if horizon is None else errors.whole_number("horizon", horizon, 1)
+    drop = errors.flag("drop_incomplete", drop_incomplete)
     how = Reading("history", cluster, drop, check_dropout(dropout, drop), sample_weight, overlap)
 
     with collect() as cautions:

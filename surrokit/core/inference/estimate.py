@@ -174,15 +174,9 @@ class Estimate:
 
     def _table(self, low: Floats, high: Floats) -> pd.DataFrame:
         record = self._inference
-        columns = {
-            "estimate": record.values,
-            "std_error": np.where(
-                np.isnan(record.std_errors) & np.isinf(high), np.inf, record.std_errors
-            ),
-            "conf_low": low,
-            "conf_high": high,
-            "p_value": record.p_values,
-        }
+        errors = np.where(np.isnan(record.std_errors) & np.isinf(high), np.inf, record.std_errors)
+        columns = {"estimate": record.values, "std_error": errors}
+        columns |= {"conf_low": low, "conf_high": high, "p_value": record.p_values}
         if self._labels is not None:
             columns |= {name: column.array for name, column in self._labels.items()}
         return pd.DataFrame(columns, index=pd.Index(self.terms, name="term"), copy=True)

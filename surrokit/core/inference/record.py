@@ -82,6 +82,9 @@ class Allowance:
         flags = np.asarray(terms, dtype=bool)
         return cls(name, reason, np.zeros((0, len(flags))), flags)
 
+    def select(self, terms: Ints) -> Self:
+        return replace(self, biases=self.biases[:, terms], unbounded=self.unbounded[terms])
+
     @property
     def affected(self) -> Mask:
         return self.unbounded | (np.abs(self.biases) > 0).any(axis=0)
@@ -202,17 +205,9 @@ class Inference:
 
     def select(self, terms: Ints) -> Self:
         """The record of some of the terms."""
-        return replace(
-            self,
-            values=self.values[terms],
-            vcov=self.covariance(terms),
-            degrees=self.degrees[terms],
-            robust=self.robust and self.robust.transform(terms),
-            allowances=(),
-        ).add(
-            replace(a, biases=a.biases[:, terms], unbounded=a.unbounded[terms])
-            for a in self.allowances
-        )
+        part = self.of(self.values[terms], self.covariance(terms), self.degrees[terms])
+        robust = [self.robust.transform(terms)] if self.robust else []
+        return part.add([*self.cautions, *(a.select(terms) for a in self.allowances), *robust])
 
     def combine(self, weights: Floats | Mask, shift: Floats | float = 0.0) -> "Inference":
         """The record of `weights` @ the terms + `shift`, with a new term for each row.

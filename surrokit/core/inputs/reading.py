@@ -16,15 +16,9 @@ import pandas as pd
 from surrokit.core.inputs import parquet, shapes, sheets, stata
 from surrokit.core.inputs.cells import DecimalMark, Doubts, Options
 from surrokit.core.inputs.labels import mask_codes
+from surrokit.core.runtime import errors
 from surrokit.core.runtime.cautions import attach, collect
-from surrokit.core.runtime.errors import (
-    DataError,
-    as_list,
-    column_names,
-    listing,
-    one_of,
-    whole_number,
-)
+from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.files import file_path
 from surrokit.core.runtime.limits import LIMITS, check_limit
 from surrokit.core.types import Columns, FilePath
@@ -97,9 +91,9 @@ def read_table(
     0  007   1.5
     1  012   NaN
     """
-    header = None if header is None else whole_number("header", header, 1)
-    mark = None if decimal is None else one_of("decimal", decimal, get_args(DecimalMark))
-    codes, text = frozenset(map(str, as_list(missing))), column_names(text, "text")
+    header = None if header is None else errors.whole_number("header", header, 1)
+    mark = None if decimal is None else errors.one_of("decimal", decimal, get_args(DecimalMark))
+    codes, text = frozenset(map(str, errors.as_list(missing))), errors.column_names(text, "text")
     options = Options(sheet, encoding, separator, mark, header, dayfirst, yearfirst, codes, text)
     with collect() as cautions:
         frame, doubts = read_file(path, options)

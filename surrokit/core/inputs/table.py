@@ -14,22 +14,16 @@ from surrokit.core.inputs import suspects
 from surrokit.core.inputs.cells import Doubts, Options
 from surrokit.core.inputs.labels import factorize, mask_blanks, yes_no
 from surrokit.core.inputs.reading import read_file
+from surrokit.core.runtime import errors
 from surrokit.core.runtime.cautions import cautions_in, inherit
-from surrokit.core.runtime.errors import (
-    DataError,
-    column_names,
-    listing,
-    missing_column,
-    private,
-    tally,
-)
+from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.types import Columns, Floats, Frame, Ints, Mask, TableLike
 
 
 def where(rows: Mask, index: pd.Index | None = None) -> str:
     """How many rows and which, for a message."""
     places = np.flatnonzero(rows) if index is None else index[rows]
-    return tally(rows.sum(), "row") + private(f" (at {listing(places)})")
+    return tally(rows.sum(), "row") + errors.private(f" (at {listing(places)})")
 
 
 class Table:
@@ -92,7 +86,7 @@ class Table:
         if name not in self.names:
             if list(self.index.names).count(name) == 1:
                 return pd.Series(self.index.get_level_values(name), self.index)
-            raise missing_column(name, role, self.names)
+            raise errors.missing_column(name, role, self.names)
         if name in self._unclear:
             raise self._unclear[name]
         if not isinstance(self.names.get_loc(name), int):
@@ -165,7 +159,7 @@ class Table:
     def matrix(
         self, columns: Columns, role: str, needed: Mask | bool = True, gaps: bool = False
     ) -> Floats:
-        names = column_names(columns, role)
+        names = errors.column_names(columns, role)
         values = np.empty((len(self), len(names)), order="F")
         for j, name in enumerate(names):
             values[:, j] = self.numbers(name, role, needed, gaps, copy=False)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from surrokit.core.distances import kilometres
 from surrokit.core.runtime.cautions import caution, collect, issue, threshold
-from surrokit.core.runtime.errors import DataError, flag, whole_number
+from surrokit.core.runtime.errors import DataError, flag, tally, whole_number
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.limits import machine_memory
 from surrokit.core.types import Floats, Mask
@@ -90,8 +90,8 @@ class Chips(Images):
         return self.status["status"].isin(["ok", "partial"]).to_numpy()
 
     def __repr__(self) -> str:
-        tally = self.status.value_counts("status")
-        counts = ", ".join(f"{n:,} {name}" for name, n in tally.items())
+        statuses = self.status.value_counts("status")
+        counts = ", ".join(f"{n:,} {name}" for name, n in statuses.items())
         return f"<{tally(len(self), 'chip')} of {self._size} by {self._size} pixels: {counts}>"
 
     def __getstate__(self) -> dict[str, object]:
