@@ -9,9 +9,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Estimate an effect from drawn satellite images.")
     parser.add_argument("report", nargs="?", default="report.html", help="the HTML file to write")
     path = parser.parse_args().report
-    print(
-        "Drawing satellite images of 3,000 farms, half of the trial's paid not to burn stubble.\n"
-    )
+    print("Drawing satellite images of 3,000 farms. Half of the trial's are paid not to burn.\n")
     trial = sk.datasets.farmland(surveyed=0.1)
     result = sk.remote_effect(trial.data, treatment="paid", outcome="burned", rsv=trial.rsv)
     print(result)

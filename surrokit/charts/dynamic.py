@@ -11,6 +11,7 @@ import pandas as pd
 
 from surrokit.charts import style
 from surrokit.charts.intervals import Options, interval_sketch, is_unbounded
+from surrokit.charts.style import Frames, Texts
 from surrokit.core.inference.display import format_column
 from surrokit.core.inference.estimate import Estimate
 from surrokit.core.inputs.times import period_name
@@ -40,7 +41,7 @@ class _Curves:
     """All that the layout of curves depends on."""
 
     palette: Mapping[str, str]
-    texts: tuple[str, str, str, str]
+    texts: Texts
     options: Options
     periods: list[str]
     panels: int
@@ -50,7 +51,7 @@ class _Curves:
 def curves(
     points: pd.DataFrame,
     palette: Mapping[str, str],
-    texts: tuple[str, str, str, str],
+    texts: Texts,
     options: Options,
     periods: Sequence[str] = (),
 ) -> style.Sketch:
@@ -79,16 +80,15 @@ def curves(
     return style.Sketch(_curves, (layout,), {"curves": points})
 
 
-def _curves(data: Mapping[str, style.Data], layout: _Curves) -> Any:
+def _curves(data: Frames, layout: _Curves) -> Any:
     (heading, reading, across, up), options, periods = layout.texts, layout.options, layout.periods
     wide = max(map(len, periods)) * len(periods) > 45
     axis = alt.Axis(labelAngle=-35 if wide else 0, labelOverlap=True)
     x = alt.X("x:O", title=across, axis=axis, scale=alt.Scale(domain=periods, padding=0.3))
     colour = style.colours("line", layout.palette, legend=len(layout.palette) > 1)
     base, clip = alt.Chart().encode(x=x, color=colour), options.limits is not None
-    y = alt.Y(
-        "estimate:Q", title=up, axis=alt.Axis(tickCount=5), scale=style.fixed_scale(options.limits)
-    )
+    scale = style.fixed_scale(options.limits)
+    y = alt.Y("estimate:Q", title=up, axis=alt.Axis(tickCount=5), scale=scale)
     ends: dict[str, Any] = {"y": "conf_low:Q", "y2": "conf_high:Q"}
     tips = [alt.Tooltip("line:N", title="Line"), *style.interval_tips()]
     layers = [
@@ -157,9 +157,8 @@ def static(result: DynamicEffects, options: Options) -> Any:
 
 def _one_curve(result: Estimate, x: str, across: str, options: Options) -> Any:
     points = curve_rows(result.tidy(options.level), x, "dynamic")
-    return curves(
-        points, {"dynamic": style.OURS}, (result.title, _bands(options), across, "Effect"), options
-    )
+    texts = result.title, _bands(options), across, "Effect"
+    return curves(points, {"dynamic": style.OURS}, texts, options)
 
 
 def cumulative(result: DynamicEffects, options: Options) -> Any:
@@ -204,11 +203,7 @@ def heat_map(cells: pd.DataFrame, width: int) -> style.Sketch:
 
 
 def _heat_map(
-    data: Mapping[str, style.Data],
-    shape: tuple[int, int, int],
-    reach: float,
-    width: int,
-    clicked: bool,
+    data: Frames, shape: tuple[int, int, int], reach: float, width: int, clicked: bool
 ) -> Any:
     count, panels, letters = shape
     side = min(width // min(panels, 2), 70 * count)
@@ -218,9 +213,8 @@ def _heat_map(
     y = alt.Y("row:O", sort=None, title="Period of the treatment", axis={"labelOverlap": True})
     base = alt.Chart().encode(x, y)
     scale = alt.Scale(domain=[-reach, reach], scheme="purpleorange")
-    legend = alt.Legend(
-        title="Effect", format=".2~g", orient="right", gradientLength=min(side, 150)
-    )
+    length = min(side, 150)
+    legend = alt.Legend(title="Effect", format=".2~g", orient="right", gradientLength=length)
     tiles = base.mark_rect(stroke="white").encode(
         color=alt.Color("value:Q", scale=scale, legend=legend),
         tooltip=["row:O", "column:O", "label:N"],
@@ -246,9 +240,8 @@ def long_term(result: LongTermEffect, options: Options) -> Any:
     if result.unadjusted is not None:
         methods = {"adjusted": (result, style.OURS), "unadjusted": (result.unadjusted, style.USUAL)}
         reading += " Unadjusted, the index also counts any treatments that followed in the history."
-    return interval_sketch(
-        methods, result.terms, result.title, reading, "Long-term effect", options
-    )
+    texts = result.title, reading, "Long-term effect"
+    return interval_sketch(methods, result.terms, *texts, options)
 
 
 def horizon(result: LongTermEffect, options: Options, chosen: int | None = None) -> Any:
@@ -270,13 +263,11 @@ def variance(result: LongTermEffect, options: Options) -> Any:
 
 
 def variance_bars(parts: pd.DataFrame, options: Options) -> style.Sketch:
-    shares = (
-        parts.rename_axis("term").reset_index().melt("term", var_name="source", value_name="share")
-    )
+    shares = parts.reset_index(names="term").melt("term", var_name="source", value_name="share")
     return style.Sketch(_variance_bars, (len(parts), options.width), {"shares": shares})
 
 
-def _variance_bars(data: Mapping[str, style.Data], terms: int, width: int) -> Any:
+def _variance_bars(data: Frames, terms: int, width: int) -> Any:
     reading = "More data on the larger part narrows the interval most."
     heading = style.title("Where the variance comes from", reading, width + 50)
     axis, scale = alt.Axis(format="%", tickCount=5), alt.Scale(domain=[0, 1])

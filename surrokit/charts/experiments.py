@@ -1,6 +1,6 @@
 """Charts of effect covariances, proxy metrics and bridges."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -76,7 +76,7 @@ def heat_maps(
     return style.Sketch(_heat_maps, settings, {"cells": cells})
 
 
-def _heat_maps(data: Mapping[str, style.Data], metrics: int, width: int, clicked: bool) -> Any:
+def _heat_maps(data: style.Frames, metrics: int, width: int, clicked: bool) -> Any:
     side = min(max(width // 2, 22 * metrics), 64 * metrics)
     axis: dict[str, Any] = {"title": None, "ticks": False, "domain": False, "labelLimit": 110}
     base = alt.Chart().encode(
@@ -84,9 +84,8 @@ def _heat_maps(data: Mapping[str, style.Data], metrics: int, width: int, clicked
         y=alt.Y("row:N", sort=None, axis=alt.Axis(**axis)),
     )
     legend = alt.Legend(title="Correlation", orient="right", gradientLength=min(side, 160))
-    shade = alt.Color(
-        "value:Q", scale=alt.Scale(domain=[-1, 1], scheme="purpleorange"), legend=legend
-    )
+    scale = alt.Scale(domain=[-1, 1], scheme="purpleorange")
+    shade = alt.Color("value:Q", scale=scale, legend=legend)
     has_value = "datum.i != datum.j && datum.label != '?'"
     tiles = base.mark_rect(stroke="white", invalid=None).encode(
         color=alt.condition(has_value, shade, alt.value("#dcdcdc")),
@@ -113,9 +112,8 @@ def matrices(result: HasCovariance, options: Options) -> style.Sketch:
 def backtest(result: ProxyMetric | Backtest, options: Options) -> Any:
     test = result if isinstance(result, Backtest) else result.backtest()
     points, caption = style.sample_points(test.predictions.reset_index(drop=True), 3000)
-    points["outcome"] = np.where(
-        points["observed"].between(points["low"], points["high"]), "within its range", "outside"
-    )
+    inside = points["observed"].between(points["low"], points["high"])
+    points["outcome"] = np.where(inside, "within its range", "outside")
     palette = {"within its range": style.GREY, "outside": style.ORANGE}
     x = alt.X("predicted:Q", title="Effect predicted from the other experiments")
     y, colour = alt.Y("observed:Q", title="Observed effect"), style.colours("outcome", palette)
@@ -179,12 +177,9 @@ def noise_sketch(
     return style.Sketch(_noise, settings, frames)
 
 
-def _noise(
-    data: Mapping[str, style.Data], colour: str, reading: str, terms: int, options: Options
-) -> Any:
-    x = alt.X(
-        "noise_correlation:Q", title="Assumed noise correlation", scale=style.fixed_scale((-1, 1))
-    )
+def _noise(data: style.Frames, colour: str, reading: str, terms: int, options: Options) -> Any:
+    scale = style.fixed_scale((-1, 1))
+    x = alt.X("noise_correlation:Q", title="Assumed noise correlation", scale=scale)
     ends: dict[str, Any] = {"y": alt.Y("conf_low:Q", title="Weight"), "y2": "conf_high:Q"}
     layers = [
         alt.Chart().mark_area(opacity=0.2, color=colour).encode(x=x, **ends),
@@ -196,9 +191,8 @@ def _noise(
     columns = min(terms, max(options.width // 150, 1))
     width = options.width // columns
     names = alt.Facet("term:N", title=None, sort=None, header=alt.Header(labelLimit=width))
-    panels = alt.layer(*layers, width=width, height=160).facet(
-        names, data=data["curve"], columns=columns
-    )
+    panel = alt.layer(*layers, width=width, height=160)
+    panels = panel.facet(names, data=data["curve"], columns=columns)
     heading = style.title("Sensitivity to the noise correlation", reading, options.width + 60)
     return panels.resolve_scale(y="independent").properties(title=heading)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.charts import style
+from surrokit.charts.style import Frames, Texts
 from surrokit.charts.words import term_words
 from surrokit.core.inference.assumptions import Diagnostic
 from surrokit.core.inference.display import format_column, is_unbounded as is_unbounded
@@ -100,9 +101,9 @@ def _place_marks(records: list[tuple[Any, ...]], limits: style.Range | None) -> 
 
 
 def _draw(
-    data: Mapping[str, style.Data],
+    data: Frames,
     palette: Mapping[str, str],
-    texts: tuple[str, str, str],
+    texts: Texts,
     shape: tuple[int, int, int],
     options: Options,
 ) -> Any:

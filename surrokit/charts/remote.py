@@ -49,10 +49,8 @@ def _beside_others(
         methods["Measured outcomes"] = (result.benchmark, style.BENCHMARK)
     if pooled and result.prediction_powered is not None:
         methods["Prediction-powered"] = (result.prediction_powered, style.PURPLE)
-    reading = (
-        f"{options.reading} Common practice treats predictions as outcomes, which usually shrinks "
-        "the effect."
-    )
+    usual = "Common practice treats predictions as outcomes, which usually shrinks the effect."
+    reading = f"{options.reading} {usual}"
     outcomes = roles_of(result).outcomes
     outcome = outcomes[0][0] if len(outcomes) == len(outcomes[0]) == 1 else "the outcome"
     return intervals(methods, terms, heading, reading, f"Effect on {outcome}", options)
@@ -63,17 +61,14 @@ def stability(result: RemoteEffect | Stability, options: Options) -> Any:
     curves, panels = check.densities, []
     columns = min(curves["outcome"].nunique(), 2 if options.width < 600 else 3)
     headings = {"sample": "By sample", "arm": "By arm"}
-    x = alt.X(
-        "component:Q", title="Signal (first principal component)", scale=alt.Scale(nice=False)
-    )
+    x = alt.X("component:Q", title="Signal (first principal component)", scale={"nice": False})
     y = alt.Y("density:Q", title="Density", stack=None, axis=alt.Axis(tickCount=3))
     base = alt.Chart(width=(options.width + 40) // max(columns, 2), height=105).encode(x=x, y=y)
     for comparison, rows in curves.groupby("comparison", sort=False):
         colour = style.colours("group", {g: style.GROUPS[g] for g in rows["group"].unique()})
         areas = base.mark_area(line=True, fillOpacity=0.18).encode(color=colour)
-        facets = areas.facet(
-            alt.Facet("outcome:N", title=None, sort=None), data=style.rows(rows), columns=columns
-        )
+        by_outcome = alt.Facet("outcome:N", title=None, sort=None)
+        facets = areas.facet(by_outcome, data=style.rows(rows), columns=columns)
         title = alt.TitleParams(headings[str(comparison)], fontSize=12)
         panels.append(facets.properties(title=title))
     reading = f"In each panel the two curves should coincide. {check.conclusion}"
@@ -94,9 +89,8 @@ def points_of(units: pd.DataFrame) -> pd.DataFrame:
     arm, names = units.get("treatment"), ("untreated", "treated")
     if arm is None:
         arm, names = units["instrument"], ("unencouraged", "encouraged")
-    group = np.where(
-        units["sample"] == "labelled", "outside the experiment", np.where(arm == 1, *names[::-1])
-    )
+    in_arm = np.where(arm == 1, *names[::-1])
+    group = np.where(units["sample"] == "labelled", "outside the experiment", in_arm)
     columns = {name: units[column] for name, column in unit_columns(units).items()}
     return pd.DataFrame({"group": group, **columns})[units["sample"] != "left out"]
 
@@ -155,9 +149,8 @@ def representation(result: RemoteEffect, options: Options) -> Any:
         dots = base.mark_circle(size=90, opacity=1, color=style.OURS)
         dots = dots.encode(x=x, tooltip=["group:N", alt.Tooltip("mean:Q", format=".3~g")])
         title = alt.TitleParams(heading, fontSize=12)
-        panels.append(
-            alt.layer(lines, dots, width=options.width, height=26 * len(table), title=title)
-        )
+        height = 26 * len(table)
+        panels.append(alt.layer(lines, dots, width=options.width, height=height, title=title))
     reading = (
         "Dots are means, and lines hold the middle 80% of units. The estimate measures the gap "
         "between the arms against the gap between the outcomes."
@@ -197,9 +190,8 @@ def predictions(result: RemoteEffect, options: Options) -> Any:
     points, words = points_of(units), unit_words(result, units)
     for name in (name for name in _PREDICTED if name in points):
         edges, label = bin_edges(points[name]), words[name]
-        chart = bars(
-            style.rows(histogram(points, name, edges)), label, edges, group_colours(points)
-        )
+        counts = style.rows(histogram(points, name, edges))
+        chart = bars(counts, label, edges, group_colours(points))
         panels.append(chart.properties(width=max(options.width // 3, 200), height=130))
     reading = "A narrow heap means that the signal says little, as is usual for the treatment."
     return alt.hconcat(*panels, title=style.title("What the signal predicts", reading, 700))

@@ -143,9 +143,8 @@ def _drawings(specs: Mapping[int, rendering.Spec]) -> tuple[dict[int, str], str,
 def _section(section: Section, svg: str, level: float) -> str:
     parts = [f"<h2>{escape(section.heading)}</h2><p>{escape(section.text)}</p>{svg}"]
     if section.table is not None:
-        table = format_table(in_words(section.table, level)).drop(
-            columns=_IN_THE_NAME, errors="ignore"
-        )
+        tidy = in_words(section.table, level)
+        table = format_table(tidy).drop(columns=_IN_THE_NAME, errors="ignore")
         parts.append(table.to_html(na_rep="", index_names=False, border=0))
         parts += [f"<p>{escape(text)}</p>" for text in section.table.allowances.values()]
     for png, caption in section.images:

@@ -1,6 +1,5 @@
 """Experiments' effects on two metrics, with their noise and each method's slope."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +11,7 @@ import pandas as pd
 
 from surrokit.charts import style
 from surrokit.charts.intervals import Options
+from surrokit.charts.style import Frames, Texts
 from surrokit.core.matrices import collinear
 from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.types import Floats, Mask
@@ -100,9 +100,8 @@ class Plane:
         else:
             shapes = np.sqrt(noise[chosen] * np.eye(2)) @ _CROSS
         x, y = (points[chosen, :, None] + shapes).transpose(1, 0, 2).reshape(2, -1)
-        return pd.DataFrame(
-            {"x": x, "y": y, "shape": chosen.repeat(shapes.shape[2]), "order": range(len(x))}
-        )
+        shape = chosen.repeat(shapes.shape[2])
+        return pd.DataFrame({"x": x, "y": y, "shape": shape, "order": range(len(x))})
 
     @property
     def methods(self) -> list[str]:
@@ -166,8 +165,8 @@ class Plane:
 
 
 def _draw(
-    data: Mapping[str, style.Data],
-    texts: tuple[str, str, str, str],
+    data: Frames,
+    texts: Texts,
     methods: list[str],
     window: Window,
     size: tuple[int, int],
@@ -178,9 +177,8 @@ def _draw(
     x = alt.X("x:Q", title=across, scale=style.fixed_scale(window[0]), axis=axis)
     y = alt.Y("y:Q", title=up, scale=style.fixed_scale(window[1]), axis=axis)
     faint = alt.expr("datum.out ? 0.1 : 0.55")
-    dots = alt.Chart(data["points"]).mark_circle(
-        size=22, color=style.GREY, opacity=faint, clip=True
-    )
+    points = alt.Chart(data["points"])
+    dots = points.mark_circle(size=22, color=style.GREY, opacity=faint, clip=True)
     dots = dots.encode(x, y, tooltip="name:N")
     if brushed:
         brush = alt.selection_interval("brush", encodings=["x", "y"], mark=style.BRUSH)

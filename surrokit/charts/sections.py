@@ -169,10 +169,7 @@ def _decisions(result: Decisions, level: float) -> Iterator[Section]:
 
 @sections.register
 def _dynamic(result: DynamicEffects, level: float) -> Iterator[Section]:
-    text = (
-        "The estimates assume that each treatment was as good as random, given what was known "
-        "before it."
-    )
+    text = "The estimates assume that each treatment was as good as random, given the known past."
     yield Section("Each period's effect", text, "effects", result)
     text = "Each row is the effect of one more unit of treatment in that period and all later ones."
     yield _ask("Treating from a period on", text, "cumulative", result.cumulative)

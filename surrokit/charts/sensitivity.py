@@ -1,6 +1,5 @@
 """An effect against the size of each departure from an assumption."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,9 +18,8 @@ def curves(result: Sensitivity | RemoteEffect | LongTermEffect, options: Options
     found = result if isinstance(result, Sensitivity) else result.sensitivity(options.level)
     width = options.width if len(found.axes) == 1 else max(options.width // 2 + 20, 200)
     panels = [panel(found, name, replace(options, width=width)).chart() for name in found.axes]
-    heading = style.title(
-        found.title, f"{found.conclusion} {key(found, options)}", options.width + 100
-    )
+    reading = f"{found.conclusion} {key(found, options)}"
+    heading = style.title(found.title, reading, options.width + 100)
     return alt.hconcat(*panels, title=heading)
 
 
@@ -46,7 +44,7 @@ def panel(
     return style.Sketch(_panel, (result.axes[departure], limits, options), frames)
 
 
-def _panel(data: Mapping[str, style.Data], axis: str, limits: style.Range, options: Options) -> Any:
+def _panel(data: style.Frames, axis: str, limits: style.Range, options: Options) -> Any:
     title = style.title(axis, width=int(1.25 * options.width)).text
     x = alt.X("size:Q", title=title, scale=alt.Scale(zero=False, nice=False), axis={"tickCount": 5})
     y = alt.Y("estimate:Q", title="Effect", scale=style.fixed_scale(limits), axis={"tickCount": 6})

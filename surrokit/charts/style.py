@@ -28,6 +28,8 @@ from surrokit.core.runtime.limits import address_space
 
 Drawing = alt.Chart | alt.LayerChart | alt.FacetChart | alt.HConcatChart | alt.VConcatChart
 Data = dict[str, Any] | alt.NamedData  # from `rows`, or a table that a widget fills
+Frames = Mapping[str, Data]  # the data sets of a sketch, by name
+Texts = tuple[str, ...]  # a title, how to read the chart, and the axes' titles
 Range = tuple[float, float]
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. A method keeps its colour.
@@ -145,9 +147,8 @@ def figure(draw: Callable[[], Drawing | Sketch]) -> Figure:
     # Altair would check every part against its schema as it is made, which is most of the time.
     with debug_mode(False):
         drawn = draw()
-        return Figure(
-            vconcat=[drawn.chart() if isinstance(drawn, Sketch) else drawn], config=CONFIG
-        )
+        chart = drawn.chart() if isinstance(drawn, Sketch) else drawn
+        return Figure(vconcat=[chart], config=CONFIG)
 
 
 def method_name(method: str) -> str:

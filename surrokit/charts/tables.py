@@ -135,9 +135,8 @@ def table(
     counts = _counts(named) if errors.flag("sizes", sizes) else {}
     if format == "frame":
         below = pd.MultiIndex.from_product([list(counts), ["count"]], names=index.names)
-        frame = pd.DataFrame(
-            [*frame.to_numpy(), *counts.values()], index.append(below), frame.columns
-        )
+        values = [*frame.to_numpy(), *counts.values()]
+        frame = pd.DataFrame(values, index.append(below), frame.columns)
         frame.attrs["notes"] = notes
         return frame
     rows = [["", *map(str, named)]]

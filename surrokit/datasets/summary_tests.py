@@ -130,9 +130,8 @@ def ab_tests(
         truth[f"cov[{a}, {b}]"] = float(true[i, j])
     data = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
     data = data.reset_index()
-    tests = Experiments.from_arms(
-        data, experiment="experiment", arm="arm", control="control", count="count", **named
-    )
+    roles: dict[str, Any] = {"experiment": "experiment", "arm": "arm", "count": "count"}
+    tests = Experiments.from_arms(data, control="control", **roles, **named)
     true_effects = pd.DataFrame(effects.reshape(-1, 3), index, _METRICS)
     return AbTests(data, tests, truth, true_effects.drop("control", level="arm"))
 

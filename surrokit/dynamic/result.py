@@ -125,9 +125,8 @@ class DynamicEffects(Estimate):
             )
         cells = len(self.terms) * (len(self.periods) + 1) // 2
         needed = 8 * cells * (cells + 4 * len(model.panel) * (1 + len(self._centre)))
-        check_limit(
-            "cells in the table of effects", cells, needed, "Use a window of fewer periods."
-        )
+        mend = "Use a window of fewer periods."
+        check_limit("cells in the table of effects", cells, needed, mend)
         with collect(self._inference.cautions) as cautions:
             each = model.fit(*model.blips(), model.each_outcome).psi
         table = outcome_table(model, each, self.treatments, self._inference.degrees[0])

@@ -59,10 +59,8 @@ class SeriesEffects(Estimate):
         """
         assert self._labels is not None
         dose, doses = pd.factorize(self._labels["treatment"])
-        lag, discount = (
-            self._labels["lag"].to_numpy(),
-            errors.number_within("discount", discount, 0, 1),
-        )
+        discount = errors.number_within("discount", discount, 0, 1)
+        lag = self._labels["lag"].to_numpy()
         weights = discount_weights(dose, lag, discount)
         title = f"Total effect over the horizon, discounted by {discount:g} a period"
         return combine_terms(self, weights, doses, title)

@@ -11,16 +11,9 @@ import pandas as pd
 from surrokit.core.inputs.labels import is_control
 from surrokit.core.inputs.table import Table
 from surrokit.core.matrices import combinations_of
+from surrokit.core.runtime import errors
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
-from surrokit.core.runtime.errors import (
-    DataError,
-    as_list,
-    column_names,
-    listing,
-    number_within,
-    suggestion,
-    tally,
-)
+from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.runtime.limits import check_limit
 from surrokit.core.types import Columns, Floats, Ints, Label, Labels, Mask
 
@@ -107,22 +100,25 @@ class Arms:
     def columns(self, names: Sequence[str], role: str) -> Ints:
         unknown = [name for name in names if name not in self.metrics]
         if unknown:
-            hint = suggestion(unknown[0], self.metrics) or f"They are {listing(self.metrics, 12)}."
+            hint = (
+                errors.suggestion(unknown[0], self.metrics)
+                or f"They are {listing(self.metrics, 12)}."
+            )
             raise DataError(f"There is no metric {listing(unknown)}, given as {role}. {hint}")
         return np.array([self.metrics.index(name) for name in names], dtype=int)
 
     def with_metrics(self, columns: Ints) -> "Arms":
-        errors = self.correlation_errors
+        shifts = self.correlation_errors
         return replace(
             self,
-            correlation_errors=None if errors is None else errors[:, columns[:, None], columns],
+            correlation_errors=None if shifts is None else shifts[:, columns[:, None], columns],
             metrics=[self.metrics[j] for j in columns],
             means=self.means[:, columns],
             covariances=np.ascontiguousarray(self.covariances[:, columns[:, None], columns]),
         )
 
     def in_experiments(self, labels: Labels, role: str) -> Mask:
-        labels = as_list(labels)
+        labels = errors.as_list(labels)
         place = {label: i for i, label in enumerate(self.experiments)}
         unknown = [label for label in labels if label not in place]
         if unknown:
@@ -134,7 +130,7 @@ class Arms:
 
 
 def metric_names(metrics: Columns) -> list[str]:
-    names = column_names(metrics, "metrics")
+    names = errors.column_names(metrics, "metrics")
     if not names:
         raise DataError("metrics must name at least one column.")
     mend = "Choose fewer, with metrics=[...]."
@@ -331,4 +327,4 @@ def read_counts(table: Table, name: str, role: str, needed: Mask | bool = True) 
 def _sizes(table: Table, given: str | float, role: str) -> Floats:
     if isinstance(given, str):
         return table.numbers(given, role)
-    return np.full(len(table), number_within(role, given, 1, 1e15))
+    return np.full(len(table), errors.number_within(role, given, 1, 1e15))

@@ -11,15 +11,9 @@ from surrokit.core.inference.estimate import Estimate, estimate_fields, in_brief
 from surrokit.core.inference.influence import mean_of_rows
 from surrokit.core.inference.record import Allowance, Factored, Inference
 from surrokit.core.inference.robust import RobustSet
+from surrokit.core.runtime import errors
 from surrokit.core.runtime.cautions import caution, threshold
-from surrokit.core.runtime.errors import (
-    DataError,
-    apply_changes,
-    column_names,
-    listing,
-    number_within,
-    whole_number,
-)
+from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Columns, Floats, Ints
 from surrokit.experiments.prediction import with_direct_effects
 from surrokit.experiments.proxy_equations import Launches, held_out_errors, launches, simulate_tests
@@ -70,10 +64,10 @@ def backtest(
     fit: SurrogateWeights, tests: Experiments, scatter: NamedScatter, slopes: dict[str, Floats]
 ) -> Backtest:
     """Predict the `tests` that make up `scatter`. `slopes` has each method's `held_out_slopes`."""
-    errors = {name: held_out_errors(scatter, beta) for name, beta in slopes.items()}
-    squares = np.column_stack([missed**2 - noise for missed, noise in errors.values()])
+    misses = {name: held_out_errors(scatter, beta) for name, beta in slopes.items()}
+    squares = np.column_stack([missed**2 - noise for missed, noise in misses.values()])
     record = Inference.from_rows(mean_of_rows(squares, scatter.weights), Clustered(scatter.cluster))
-    (missed, noise), effects = errors[fit.method], scatter.points + scatter.centre
+    (missed, noise), effects = misses[fit.method], scatter.points + scatter.centre
     observed, predicted = effects[:, 0], effects[:, 0] - missed
     vcov = replace(Factored.of(effects[:, 1:], fit._inference.covariance()), own=noise)
     predictions = Inference.of(predicted, vcov, record.degrees[0])
@@ -139,7 +133,7 @@ class Decisions(Estimate):
         Decisions
             The new result. This one is unchanged.
         """
-        return self._proxy.decisions(**apply_changes(self._settings, changes))
+        return self._proxy.decisions(**errors.apply_changes(self._settings, changes))
 
     @property
     def conclusion(self) -> str:
@@ -175,16 +169,16 @@ def read_rule(
     names: list[str], threshold: float, lower_is_better: Columns, folds: int
 ) -> dict[str, Any]:
     """The settings of a launch rule on these metrics."""
-    lower = column_names(lower_is_better, "lower_is_better")
+    lower = errors.column_names(lower_is_better, "lower_is_better")
     if unknown := [name for name in lower if name not in names]:
         raise DataError(
             f"lower_is_better names {listing(unknown)}, but the outcome and the surrogates are "
             f"{listing(names, 12)}."
         )
     return {
-        "threshold": number_within("threshold, in standard errors,", threshold, -10, 10),
+        "threshold": errors.number_within("threshold, in standard errors,", threshold, -10, 10),
         "lower_is_better": [name for name in names if name in lower],
-        "folds": whole_number("folds", folds, 2),
+        "folds": errors.whole_number("folds", folds, 2),
     }
 
 
@@ -215,9 +209,9 @@ def decisions(
     simulated = np.column_stack([one.gain for one in each_rule(more_x, more_noise, beta)])
     optimism = np.mean(each_rule(x, noise, beta)[0].gain - seen[:, 0])
     learned = np.zeros((0, len(terms)))
-    if (errors := scatter.arms.correlation_errors) is not None:
+    if (shifts := scatter.arms.correlation_errors) is not None:
         slopes = np.column_stack([one.slopes for one in rules])
-        learned = errors[:, scatter.columns[0], scatter.columns] @ slopes
+        learned = shifts[:, scatter.columns[0], scatter.columns] @ slopes
 
     def estimate(mix: Floats, names: list[str], title: str) -> Estimate:
         # With one surrogate the proxy is that surrogate's rule, but for rounding.

@@ -214,10 +214,8 @@ class Bridge(SurrogateWeights):
         fits, term = self._by_method(), self.terms[0]
         biased = [method for method in _IN_FULL if method in fits]
         usual = [f"{in_brief(fits[method], term, self)} by {_IN_FULL[method]}" for method in biased]
-        return [
-            f"Biased methods would give {term} a weight of {', and '.join(usual)}.",
-            self.strength.conclusion,
-        ]
+        remark = f"Biased methods would give {term} a weight of {', and '.join(usual)}."
+        return [remark, self.strength.conclusion]
 
 
 def bridge(
@@ -324,10 +322,8 @@ def fit_bridge(cells: Cells, rows: Rows | None, settings: dict[str, Any]) -> Bri
     """Fit a bridge on these cells. `rows` are the units', if they are at hand."""
     names = roles(settings["outcome"], settings["surrogates"])
     method = errors.one_of("method", settings["method"], get_args(Method))
-    model, stabilize = (
-        read_model(settings["model"]),
-        errors.flag("stabilize", settings["stabilize"]),
-    )
+    model = read_model(settings["model"])
+    stabilize = errors.flag("stabilize", settings["stabilize"])
     scatter = _cell_scatter(cells, names, method, model)
     with collect(cells.notes) as earlier:
         curve, slopes, k = fit_curve(scatter, rows, method, model, stabilize, settings["seed"])

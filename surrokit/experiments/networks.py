@@ -38,9 +38,8 @@ def fit_networks(
         held = _Batch(rows, scaled, group == v, device)
         inner = rng.normal(0, len(linear) ** -0.5, (len(linear), _HIDDEN))
         initial = linear, inner, rng.normal(0, 1, _HIDDEN), np.zeros(_HIDDEN)
-        weights = [
-            torch.tensor(w, dtype=torch.float32, device=device, requires_grad=True) for w in initial
-        ]
+        start = [torch.tensor(w, dtype=torch.float32, device=device) for w in initial]
+        weights = [w.requires_grad_() for w in start]
         optimizer = torch.optim.Adam(weights, settings.learning_rate or _LEARNING_RATE)
         least, best, stale = np.inf, list(initial), 0
         for _ in range(settings.epochs + 1):
@@ -75,9 +74,8 @@ class _Batch:
         experiment = np.unique(rows.experiment[kept], return_inverse=True)[1]
         self.y = torch.tensor(scaled[units, 0], device=device)
         self.x = torch.tensor(scaled[units, 1:], device=device)
-        self.piece, self.cell, self.experiment = (
-            torch.tensor(i, device=device) for i in (piece, cell, experiment)
-        )
+        indices = [torch.tensor(i, device=device) for i in (piece, cell, experiment)]
+        self.piece, self.cell, self.experiment = indices
         self.piece_size = torch.bincount(self.piece).float()
         self.cell_size = _sum(self.piece_size, self.cell)
         self.size = _sum(self.cell_size, self.experiment)

@@ -230,9 +230,8 @@ class Experiments:
         ... )
         <200 experiments; metrics 'outcome', 's1', 's2'; some are missing from some tests>
         """
-        layout = Layout(
-            experiment, arm, metric, effect, std_error, interval, level, count, control_count
-        )
+        named = experiment, arm, metric, effect, std_error
+        layout = Layout(*named, interval, level, count, control_count)
         drop = flag("drop_incomplete", drop_incomplete)
         with collect() as cautions, real_values({} if control is None else {"arm": control}):
             arms, controls = arms_from_results(Table(data), layout, control, metrics, drop)
@@ -440,9 +439,8 @@ class Experiments:
         """
         self._require_levels("A lift")
         arms, mend = self._arms, "Leave that metric or those experiments out, with select."
-        tests = self._check(
-            derived.check_divisors(arms, self._control, np.arange(len(arms.metrics)), mend)
-        )
+        every = np.arange(len(arms.metrics))
+        tests = self._check(derived.check_divisors(arms, self._control, every, mend))
         return replace(tests, _arms=derived.as_lifts(arms, self._control))
 
     def adjusted(self, covariates: Mapping[str, Columns]) -> "Experiments":

@@ -56,9 +56,8 @@ def arms_from_units(data: TableLike, experiment: str, arm: str, metrics: list[st
         typical = np.maximum(arms.variances, np.median(arms.variances, axis=0))
         if (arms.means**2 > _CANCELLING * typical).any():
             centres = shifted.group_by(_KEYS).agg(nw.col(n).mean().alias(f"c{n}") for n in names)
-            centred = shifted.join(centres, on=_KEYS).select(
-                *_KEYS, *(nw.col(n) - nw.col(f"c{n}") for n in names)
-            )
+            deviations = (nw.col(n) - nw.col(f"c{n}") for n in names)
+            centred = shifted.join(centres, on=_KEYS).select(*_KEYS, *deviations)
             again = _arms(_sums(centred, names, []), metrics, (experiment, arm))
             arms.covariances[:] = again.covariances
         arms.means[:] += shift
@@ -88,10 +87,8 @@ def _select_columns(native: Frame | Table, experiment: str, arm: str, metrics: l
     # Spark reads a dot in a name as a path into a structure, unless the name is quoted.
     spark = frame.implementation.is_spark_like()
     used = [nw.col("`" + name.replace("`", "``") + "`" if spark else name) for name in roles]
-    numeric = [
-        _as_numbers(frame, column, name, schema[name])
-        for name, column in zip(metrics, used[2:], strict=True)
-    ]
+    pairs = zip(metrics, used[2:], strict=True)
+    numeric = [_as_numbers(frame, column, name, schema[name]) for name, column in pairs]
     doubles = [column.cast(nw.Float64).alias(f"m{j}") for j, column in enumerate(numeric)]
     return frame.select(used[0].alias("experiment"), used[1].alias("arm"), *doubles)
 

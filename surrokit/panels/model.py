@@ -220,9 +220,8 @@ def _stage(panel: Panel, t: int, blips: Blips, y: Floats, residualise: Residuali
     ]
     present, *later = (within.whiten(within.demean(part)) for part in (present, *later))
     doses = [within.whiten(dose) for dose in doses]
-    factor, degrees = equations.few_cluster_correction(
-        doses[0], present, panel.cluster, panel.weights
-    )
+    units = panel.cluster, panel.weights
+    factor, degrees = equations.few_cluster_correction(doses[0], present, *units)
     factor = factor * equations.date_inflation(panel.dates, panel.cluster, present)
     return Stage(within.whiten(left), doses, present, later, factor, degrees)
 
@@ -284,10 +283,8 @@ def check_few_treated(
     residuals: Floats, cluster: Ints, names: list[str], when: str, what: str = "units or clusters"
 ) -> Iterator[Caution]:
     """Check that a treatment's variation does not lie in a few clusters, however many exist."""
-    (shares, counts), limit = (
-        equations.effective_shares(residuals, cluster),
-        threshold("few-treated"),
-    )
+    shares, counts = equations.effective_shares(residuals, cluster)
+    limit = threshold("few-treated")
     if (count := counts.min()) < min(limit["count"], limit["share"] * len(shares)):
         name = names[int(counts.argmin())]
         yield caution("few-treated", name=name, when=when, count=count, what=what)

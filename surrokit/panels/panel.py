@@ -88,9 +88,8 @@ class Panel:
         marks = self.at(self.covariates, 0)[:, self.dummies] != 0
         groups = np.unique(marks.any(axis=1) + marks.argmax(axis=1), return_inverse=True)[1]
         doses = np.hstack([self.treatment(t) for t in range(len(self.periods))])
-        return (
-            groups if matrices.independent_columns(matrices.demean(doses, groups)).all() else None
-        )
+        varies = matrices.independent_columns(matrices.demean(doses, groups)).all()
+        return groups if varies else None
 
     @cached_property
     def control_columns(self) -> Floats:

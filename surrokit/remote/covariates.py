@@ -144,10 +144,8 @@ def _rarest_group(x: Floats, cluster: Ints, groups: Mapping[str, Mask]) -> tuple
     # A covariate that hardly varies within clusters has only as many values as there are clusters.
     between = matrices.cluster_sums(x, cluster) ** 2 / np.bincount(cluster)[:, None]
     shared = (between.sum(axis=0) / len(cluster) > 0.5).any()
-    sizes = {
-        name: matrices.count_clusters(cluster[rows]) if shared else int(rows.sum())
-        for name, rows in groups.items()
-    }
+    independent = cluster if shared else np.arange(len(cluster))
+    sizes = {name: matrices.count_clusters(independent[rows]) for name, rows in groups.items()}
     return min(sizes.items(), key=lambda item: item[1])
 
 

@@ -128,9 +128,8 @@ def stability(fit: Fit, components: list[Floats | None]) -> Stability:
         verdicts.append(_UNTESTED.format("samples"))
     if "arm" not in p_values and not study.roles.direct_effects:
         verdicts.append(_UNTESTED.format("arms"))
-    verdict = assumptions.diagnostic(
-        differences, assumptions.any_nonzero(list(p_values.values())), " ".join(verdicts)
-    )
+    p_value = assumptions.any_nonzero(list(p_values.values()))
+    verdict = assumptions.diagnostic(differences, p_value, " ".join(verdicts))
     densities = pd.concat(curves, ignore_index=True)
     return Stability(**vars(verdict), _p_values=p_values, _densities=densities)
 
@@ -264,9 +263,7 @@ def _specification_verdict(fit: Fit, gaps: NamedTerms, weak: bool) -> Diagnostic
     estimate = summarise(fit.study, gaps, title, fit.folds, unbounded)
     p_value = np.nan if weak else assumptions.any_nonzero(estimate.tidy()["p_value"].tolist())
     if weak:
-        conclusion = (
-            "One of the representations is too weak to give an estimate, so the test says nothing."
-        )
+        conclusion = "One representation is too weak to give an estimate, so the test says nothing."
     elif p_value < SIZE:
         conclusion = (
             f"The representations disagree about the effect ({p_text(p_value)}), which suggests "

@@ -409,9 +409,8 @@ def _combine(study: Study, means: Means, rows: Mask, sampling: Sampling) -> Name
         return _name_terms(study, means[0], None)
     codes, ones = range(len(means)), np.ones((len(rows), 1))
     members = (study.stratum[:, None] == np.array(codes)).astype(float)
-    shares = FoldRegression(ones, members, study.population, sampling.without_folds()).coefficient(
-        0
-    )
+    unfolded = sampling.without_folds()
+    shares = FoldRegression(ones, members, study.population, unfolded).coefficient(0)
 
     def overall(position: int, arm: int) -> Statistic:
         first, *rest = (shares[code] * means[code][position][arm] for code in codes)

@@ -85,9 +85,8 @@ class RemoteEffect(Estimate):
         return Pool(self._fit)
 
     def _ask(self, question: str) -> Any:
-        return self._add_reading(
-            recall(self._remembered, question, lambda: _QUESTIONS[question](self))
-        )
+        ask = partial(_QUESTIONS[question], self)
+        return self._add_reading(recall(self._remembered, question, ask))
 
     def _add_reading(self, answer: Any) -> Any:
         """Give a comparison or a test the cautions from reading the data that it rests on too."""
@@ -330,10 +329,8 @@ class RemoteEffect(Estimate):
     def _remarks(self) -> list[str]:
         term = self.terms[0]
         usual = in_brief(self.common_practice, term, self)
-        remarks = [
-            f"Common practice, which treats predictions as measured outcomes, would report {term} "
-            f"= {usual}."
-        ]
+        practice = "Common practice, which treats predictions as measured outcomes"
+        remarks = [f"{practice}, would report {term} = {usual}."]
         if self.benchmark is not None:
             measured = in_brief(self.benchmark, term, self)
             remarks.append(f"The measured outcomes alone give {measured}.")

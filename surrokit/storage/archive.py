@@ -63,11 +63,8 @@ def save(obj: object, path: FilePath, *, units: bool = False) -> Path:
             f"Cannot save a {type(obj).__name__}. sk.save takes surrokit's results, Experiments, "
             "fitted models and embedders."
         )
-    manifest = {
-        "format_version": FORMAT_VERSION,
-        "written_by": __version__,
-        "object": encoder.encode(obj, "it"),
-    }
+    manifest = {"format_version": FORMAT_VERSION, "written_by": __version__}
+    manifest["object"] = encoder.encode(obj, "it")
     size = sum(array.nbytes for array in encoder.arrays)
     check_limit(_SIZE, size, 3 * size, "Save it without units, or fit it on fewer features.")
     buffer = io.BytesIO()

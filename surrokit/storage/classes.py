@@ -67,10 +67,6 @@ _CLASSES = {
 }
 
 
-def _in_full(path: str) -> str:
-    return path if path.startswith("sklearn.") else f"surrokit.{path}"
-
-
 # Fields that their class knows by another name.
 _RENAMED = {
     "experiments.Bridge": {"_system": "_scatter"},
@@ -78,11 +74,6 @@ _RENAMED = {
     "experiments.Experiments": {"notes": "_notes"},
     "experiments.ProxyMetric": {"_system": "_scatter"},
     "remote.Roles": {"design": "estimand"},
-}
-# Fields that their class does without, and what is written for them.
-_UNUSED: dict[str, dict[str, object]] = {
-    "remote.Fit": {"faded": False},
-    "remote.RemoteEffect": {"_call": None},
 }
 
 
@@ -96,7 +87,7 @@ def to_fields(value: object, kind: str, units: bool) -> dict[str, object]:
     """The schema's fields of this object, without its units' rows unless `units`."""
     value = value._to_store(units) if hasattr(value, "_to_store") else value
     settings = value._stored_settings() if hasattr(value, "_stored_settings") else {}
-    held, renamed = vars(value) | settings | _UNUSED.get(kind, {}), _RENAMED.get(kind, {})
+    held, renamed = vars(value) | settings, _RENAMED.get(kind, {})
     present = [name for name in FIELDS[kind] if name in held or not name.endswith("_")]
     return {name: held[renamed.get(name, name)] for name in present}
 
@@ -104,8 +95,7 @@ def to_fields(value: object, kind: str, units: bool) -> dict[str, object]:
 def from_fields(kind: str, stored: Mapping[str, object]) -> object:
     if strays := stored.keys() - {*FIELDS[kind]}:
         raise KeyError(f"{kind} has no field {min(strays)}")
-    renamed, unused = _RENAMED.get(kind, {}), _UNUSED.get(kind, {})
-    given = {renamed.get(name, name): part for name, part in stored.items() if name not in unused}
+    given = {_RENAMED.get(kind, {}).get(name, name): part for name, part in stored.items()}
     learned = {name: given.pop(name) for name in stored if name.endswith("_")}
     value = _import_class(_CLASSES[kind])(**given)
     vars(value).update({name: part for name, part in learned.items() if part is not None})
@@ -113,5 +103,5 @@ def from_fields(kind: str, stored: Mapping[str, object]) -> object:
 
 
 def _import_class(path: str) -> Callable[..., object]:
-    module, name = _in_full(path).rsplit(".", 1)
+    module, name = (path if path.startswith("sklearn.") else f"surrokit.{path}").rsplit(".", 1)
     return getattr(importlib.import_module(module), name)

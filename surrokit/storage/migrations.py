@@ -44,6 +44,7 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
         "surrogate.LinearHistory": {"biases": None},
     },
 }
+_NEVER_READ = ("faded", "_call")  # of remote.Fit and remote.RemoteEffect, before format 6
 # How notes named units before format 6, as in "2 units ('a', 'b')" and "3 rows (at 4, 7, 9)".
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"|[^'"()]"""
 _NAMED_UNITS = re.compile(rf"(\d (?:unit|row)s?) \((?:{_QUOTED}|\((?:{_QUOTED})*\))*\)")
@@ -57,7 +58,7 @@ def migrate(
     """The fields of an object from a file of this version, as today's format has them."""
     earlier = [added.get(kind, {}) for since, added in _ADDED.items() if since > version]
     fields: dict[str, Any] = {name: value for added in earlier for name, value in added.items()}
-    fields |= stored
+    fields |= {name: value for name, value in stored.items() if name not in _NEVER_READ}
     if version < 6 and "notes" in fields:
         fields["notes"] = tuple(_caution(codes.get(text), text) for text in fields["notes"])
     if version < 6 and "_values" in fields:

@@ -61,12 +61,12 @@ _FIELDS = {
     "images.Mosaiks": "features patch_size seed stride filters_ biases_ band_means_ band_names_",
     "images.Union": "transformer_list transformer_weights",
     "remote.Blocks": "count cluster cell of_cell of_block factor",
-    "remote.Fit": "study repeats estimates divisors faded",
+    "remote.Fit": "study repeats estimates divisors",
     "remote.Named": "terms statistic",
     "remote.Outcome": "kind labelled basis group group_names quantities observed",
     "remote.Ratio": "values vcov degrees relevance",
     "remote.RemoteEffect": f"{_ESTIMATE} effects relevance images _roles _rows _remembered "
-    "_components _places _call _survey_weight",
+    "_components _places _survey_weight",
     "remote.Repeat": "fold representations",
     "remote.Representation": "values predicted others",
     "remote.Roles": "design treatment outcomes cluster strata covariates experimental bins degree "

@@ -177,9 +177,8 @@ class LongTermEffect(Estimate):
         includes the squares of any `allowances`.
         """
         share = self._from_history / self._inference.total_errors**2
-        return pd.DataFrame(
-            {"experiment": 1 - share, "history": share}, pd.Index(self.terms, name="term")
-        )
+        index = pd.Index(self.terms, name="term")
+        return pd.DataFrame({"experiment": 1 - share, "history": share}, index)
 
     def by_horizon(self) -> Estimate:
         """The effect on the outcome summed over the first period, the first two, and so on.

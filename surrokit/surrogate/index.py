@@ -407,9 +407,8 @@ def _fit(
         record = Inference.from_rows(phi, ClusteredWithDropout(cluster, staying=sample.staying))
         record = record.add([*cautions, jackknife_allowance(phi.values[1:] - phi.point)])
         effects = make_estimate(names, record, heading, described, labels)
-    fine = [
-        v.name for v in layout.covariates.variables if len(v.levels or ()) > max(len(x) / 5, 10)
-    ]
+    most = max(len(x) / 5, 10)  # levels; with more, each is a handful of units
+    fine = [v.name for v in layout.covariates.variables if len(v.levels or ()) > most]
     left = within.demean((outcome.values - g)[:, [last]])
     return SurrogateIndex(
         **estimate_fields(make_estimate(["r_squared"], share.add(cautions), title, described)),

@@ -151,19 +151,8 @@ class Layout:
         features = np.hstack([surrogates[rows[:, self.lags]], controls])
         roles = {one.role: one for one in encodings}, {one.role: x for one, x in columns}
         weights = None if weights is None else weights[complete]
-        sample = Sample(
-            table,
-            self,
-            how,
-            timeline,
-            rows,
-            cluster,
-            features,
-            controls,
-            *roles,
-            weights,
-            attrition,
-        )
+        units = rows, cluster, features, controls
+        sample = Sample(table, self, how, timeline, *units, *roles, weights, attrition)
         issue(_check_left_out(sample, left_out))
         return sample
 

@@ -66,8 +66,7 @@ def test_every_field_of_a_class_is_in_the_schema_or_known_to_be_left_out(kind):
     held = {
         field.name for field in dataclasses.fields(classes._import_class(classes._CLASSES[kind]))
     }
-    renamed, unused = classes._RENAMED.get(kind, {}), classes._UNUSED.get(kind, {})
-    mapped = {renamed.get(name, name) for name in FIELDS[kind] if name not in unused}
+    mapped = {classes._RENAMED.get(kind, {}).get(name, name) for name in FIELDS[kind]}
     assert mapped <= held and held - mapped <= NOT_STORED
 
 

@@ -25,9 +25,7 @@ _MEANINGS = {
     "Specification": {
         "difference[predicted treatment]": "More weight on what predicts the treatment",
         "difference[extremes]": "More weight on extreme predictions",
-        "difference[component 1]": "More weight on principal component 1",
-        "difference[component 2]": "More weight on principal component 2",
-        "difference[component 3]": "More weight on principal component 3",
+        **{f"difference[component {j}]": f"More weight on principal component {j}" for j in "123"},
         "difference": "The other fit minus this one",
     },
     "Stability": {
@@ -136,10 +134,8 @@ class Sensitivity(Estimate):
         return self.conclusion
 
     def _remarks(self) -> list[str]:
-        sizes = [
-            f"In the {name} rows, size is {axis[0].lower()}{axis[1:]}."
-            for name, axis in self.axes.items()
-        ]
+        axes = {name: axis[0].lower() + axis[1:] for name, axis in self.axes.items()}
+        sizes = [f"In the {name} rows, size is {axis}." for name, axis in axes.items()]
         return [" ".join(sizes)]
 
 
@@ -155,9 +151,8 @@ def under_departures(
 ) -> Sensitivity:
     """One term of the estimate at each size of each departure."""
     one = estimate._inference.select(estimate._positions([term]))
-    labels = pd.DataFrame(
-        [(d.name, size) for d in departures for size in d.sizes], columns=["departure", "size"]
-    )
+    pairs = [(d.name, size) for d in departures for size in d.sizes]
+    labels = pd.DataFrame(pairs, columns=["departure", "size"])
     bias = np.concatenate([d.bias for d in departures])
     factor = np.concatenate([d.factor for d in departures])
     curve = make_estimate(
@@ -168,9 +163,8 @@ def under_departures(
         labels,
     )
     axes = {d.name: d.axis for d in departures}
-    return Sensitivity(
-        **estimate_fields(curve), conclusion=conclusion, tipping_point=tipping, axes=axes
-    )
+    fields = estimate_fields(curve, conclusion=conclusion, tipping_point=tipping, axes=axes)
+    return Sensitivity(**fields)
 
 
 def round_steps(reach: float, steps: int = 4) -> Floats:

@@ -33,9 +33,8 @@ def cross_fit(
     `learners` comes from `check_learner`. Targets with the same learner are fitted together, so
     that they share Gram matrices or a trunk. `pixels` feeds the networks that read images.
     """
-    check_limit(
-        "features", features.shape[1], 12 * features.size, "Use fewer features, or fewer units."
-    )
+    mend = "Use fewer features, or fewer units."
+    check_limit("features", features.shape[1], 12 * features.size, mend)
     predictions: dict[str, Floats] = {}
     for first in targets:
         if first.name in predictions:

@@ -309,10 +309,8 @@ def _sum_band(
     clear, wanted = ~np.isnan(values), slot >= 0
     weights, filled = clear * share, np.where(clear, values, 0)
     sizes = np.diff(starts, append=values.shape[1])
-    sums = {
-        "count": np.add.reduceat(weights, starts, axis=1),
-        "sum": np.add.reduceat(weights * filled, starts, axis=1),
-    }
+    add_up = partial(np.add.reduceat, indices=starts, axis=1)
+    sums = {"count": add_up(weights), "sum": add_up(weights * filled)}
     if any(name in _STD for name in statistics):
         centred = filled - np.repeat(_ratio(sums["sum"], sums["count"], 0), sizes, axis=1)
         sums["squares"] = np.add.reduceat(weights * centred**2, starts, axis=1)

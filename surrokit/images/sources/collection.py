@@ -301,9 +301,8 @@ def _refuse_bands_first(shapes: list[tuple[int, ...]]) -> None:
     first, height, width = shapes[0]
     varies = [len({shape[axis] for shape in shapes}) > 1 for axis in range(3)]
     square = height == width != first and (width > 13 or (width > 4 and first <= 13))
-    thin = first < min(height, width) and (
-        min(height, width) > 16 >= first or (first <= 4 and min(height, width) >= 8)
-    )
+    side = min(height, width)
+    thin = first < side and (side > 16 >= first or (first <= 4 and side >= 8))
     if not varies[0] and ((varies[2] and first <= 16) or square or (thin and not varies[1])):
         raise DataError(
             f"The images have shape {shapes[0]}, which looks like bands first, and they are taken "
@@ -316,9 +315,8 @@ def _with_gaps(stored: RawImage) -> Floats:
     encodings, dtype = stored.encodings, encoding.float_type(stored.values.dtype)
     if len(set(encodings)) == 1:
         return encodings[0].with_gaps(stored.values, dtype)
-    return np.dstack(
-        [band.with_gaps(stored.values[:, :, b], dtype) for b, band in enumerate(encodings)]
-    )
+    bands = [band.with_gaps(stored.values[:, :, b], dtype) for b, band in enumerate(encodings)]
+    return np.dstack(bands)
 
 
 def _to_physical(stored: RawImage, first: RawImage, name: str) -> Floats:

@@ -229,7 +229,7 @@ def test_a_refit_in_the_view_is_what_is_exported_and_saved(start):
     ],
 )
 def test_a_file_is_replaced_only_on_request(start, monkeypatch, label, button, suffix):
-    monkeypatch.setattr(sk, "report", lambda result, path: path.write_text(result.title))
+    monkeypatch.setattr(sk, "report", lambda result, path, units: path.write_text(result.title))
     user, path = start(panel=PANEL), Path(f"mine.{suffix}").resolve()
     user.fit()
     path.write_text("precious")
