@@ -67,6 +67,7 @@ def test_a_noise_matrix_is_read_by_its_names(held_as):
     assert_same(found, expected)
 
 
+@pytest.mark.slow
 def test_pillow_images_are_images():
     trial, embedder = sk.datasets.farmland(300, 300, size=16, quality=1), sk.images.Mosaiks(32)
     pictures = [Image.fromarray(image).convert("RGBA") for image in trial.rsv]

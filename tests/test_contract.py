@@ -142,6 +142,7 @@ def test_it_can_be_sent_to_another_process(result):
     assert_same(pickle.loads(pickle.dumps(result)), result, 0)
 
 
+@pytest.mark.slow
 def test_it_has_a_valid_chart_and_an_offline_report(result, tmp_path):
     assert sk.plot(result).to_dict()["vconcat"]
     page = sk.report(result, tmp_path / "report.html").read_text(encoding="utf-8")

@@ -43,6 +43,7 @@ def unfounded_figures(cells):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.stem)
 def test_the_examples_run_without_a_warning_and_give_what_the_prose_says(page):
     notebook = executed(page)  # a check that is not true fails here

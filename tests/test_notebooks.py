@@ -7,6 +7,8 @@ import pytest
 from docs.tools import claims
 from docs.tools.executed import code_cells, executed, is_hidden, needs_real_data
 
+pytestmark = pytest.mark.slow
+
 FOLDER = Path(__file__).parent.parent / "notebooks"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb")) + sorted(FOLDER.glob("case_studies/*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

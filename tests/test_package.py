@@ -66,6 +66,7 @@ def outside(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_the_readmes_analysis_and_the_launcher_work_outside_the_checkout(route, outside):
     python, packages = install(route, outside)
@@ -93,6 +94,7 @@ def test_the_readmes_analysis_and_the_launcher_work_outside_the_checkout(route, 
             assert not window.outside
 
 
+@pytest.mark.slow
 def test_without_npms_packages_the_rest_installs_and_says_what_is_missing(outside, monkeypatch):
     monkeypatch.setenv("npm_config_offline", "true")
     monkeypatch.setenv("npm_config_cache", str(outside / "empty"))
@@ -105,6 +107,7 @@ def test_without_npms_packages_the_rest_installs_and_says_what_is_missing(outsid
     assert Path(done.stderr.split("this warning, delete ")[1].splitlines()[0]).exists()
 
 
+@pytest.mark.slow
 def test_the_demo_prints_its_result_and_writes_a_report(tmp_path):
     printed = run(sys.executable, "-m", "surrokit.demo", cwd=tmp_path)
     assert "Common practice" in printed and "true effect" in printed
@@ -151,6 +154,7 @@ for call in (
 """
 
 
+@pytest.mark.slow
 def test_the_base_install_runs_all_but_images_and_names_the_extra(tmp_path):
     printed = run(sys.executable, "-c", WITHOUT + BASE, *TORCH, *GEO, "duckdb", cwd=tmp_path)
     extras = [re.search(r'pip install ".+\[(\w+)\]', line)[1] for line in printed.splitlines()]
@@ -168,6 +172,7 @@ print(sk.images.Mosaiks(8).fit_transform(sk.images.chips(cube, plots, 8)).shape)
 """
 
 
+@pytest.mark.slow
 def test_imagery_needs_no_torch(tmp_path):
     printed = run(sys.executable, "-c", WITHOUT + IMAGERY, *TORCH, tmp_path / "a.tif", cwd=ROOT)
     assert printed.splitlines() == ["(5, 4)", "(5, 8)"]

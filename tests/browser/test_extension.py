@@ -11,6 +11,8 @@ import surrokit as sk
 from tests.browser.lab import PANEL, Notebook
 from widgets.extension.builder import NOTEBOOKS
 
+pytestmark = pytest.mark.slow
+
 AWKWARD = "it's \");1+{0}\\ $a$ \u2028é"
 
 

@@ -5,10 +5,13 @@ import io
 
 import nbformat
 import numpy as np
+import pytest
 from nbconvert import HTMLExporter
 from PIL import Image
 
 from tests.browser.lab import PANEL
+
+pytestmark = pytest.mark.slow
 
 PROXY = """
 tests = sk.datasets.ab_tests(100, 200_000).experiments

@@ -7,6 +7,8 @@ from PIL import Image
 
 from tests.browser.maps import DrawnMap
 
+pytestmark = pytest.mark.slow
+
 FARMS = """
 trial = sk.datasets.farmland(300, 300, quality=1, size=24, surveyed=0.3)
 result = sk.remote_effect(

@@ -1,5 +1,7 @@
 import pytest
 
+pytestmark = pytest.mark.slow
+
 TESTS = """
 tests = sk.datasets.ab_tests(300, 100_000).experiments
 proxy = sk.proxy_metric(tests, outcome="outcome", surrogates=["s1", "s2"])

@@ -7,6 +7,8 @@ from playwright.sync_api import expect
 import surrokit as sk
 from tests.browser.bench import Bench
 
+pytestmark = pytest.mark.slow
+
 ROOM = 545  # what a screen of 768 pixels leaves under the launcher's cell
 
 

@@ -35,6 +35,7 @@ def result():
     return sk.remote_effect(data, treatment="treatment", outcome=ODD, rsv=trial.rsv, strata="s")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "shown"),
     [
@@ -67,12 +68,14 @@ def test_a_notebook_gets_a_picture_that_needs_no_network(result):
     assert set(shown) == {"image/png", "text/plain"}
 
 
+@pytest.mark.slow
 def test_the_report_has_every_check_and_keeps_names_as_text(result, tmp_path):
     page = Page(sk.report(result, tmp_path / "r.html").read_text(encoding="utf-8"))
     assert not page.tags & {"img", "i", "script"}
     assert all(text in page.text for text in ("Check 1", "Check 2", "Check 3", ODD, "(s=<i>)"))
 
 
+@pytest.mark.slow
 def test_an_unbounded_result_is_drawn_as_such(tmp_path):
     trial = sk.datasets.remote_trial(200, 200)
     with pytest.warns(sk.SurrokitWarning):

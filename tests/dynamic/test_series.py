@@ -53,6 +53,7 @@ def test_a_bad_series(data, said):
         sk.series_effects(data, **SERIES_ROLES)
 
 
+@pytest.mark.slow
 def test_a_series_whose_treatment_stops_in_the_burn_in_is_refused():
     frame = reacting(1, 400).assign(d=lambda f: f["d"] * (f["time"] < 150))
     with pytest.raises(sk.DataError, match="after the burn-in"):

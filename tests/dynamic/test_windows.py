@@ -78,6 +78,7 @@ def test_windows_overlap_and_each_has_its_history():
         assert_same(found, sk.dynamic_effects(data, **REACTING, window=window, baseline_periods=1))
 
 
+@pytest.mark.slow
 @ignore_cautions
 def test_clusters_do_not_pass_for_an_unseen_past():
     fits = [worlds.dynamic(seed, clusters=30)["last period"][0] for seed in range(40)]

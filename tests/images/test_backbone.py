@@ -19,6 +19,7 @@ def expected(model, images, weights=models.ResNet18_Weights.DEFAULT):
         ).numpy()
 
 
+@pytest.mark.slow
 def test_a_local_file_with_the_published_preprocessing(resnet, pixels):
     found = sk.images.Backbone("resnet18", weights=resnet[1]).transform(pixels)
     np.testing.assert_allclose(found, expected(resnet[0], pixels), atol=1e-4)
@@ -94,6 +95,7 @@ def test_other_families_lose_their_last_layer(name, width, pixels, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_cache_tells_settings_apart(resnet, pixels, tmp_path):
     backbone = sk.images.Backbone("resnet18", resnet[1], size=32, cache=tmp_path)
     first = backbone.transform(pixels)

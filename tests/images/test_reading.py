@@ -114,6 +114,7 @@ def fit(data, rsv, embedder=None, **options):
     )
 
 
+@pytest.mark.slow
 def test_every_form_of_images_gives_one_estimate(farms, tmp_path):
     paths = [saved(image, tmp_path / f"{i}.png") for i, image in enumerate(farms.rsv)]
     model = sk.images.Mosaiks(64)

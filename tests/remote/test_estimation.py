@@ -97,6 +97,7 @@ DESIGNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::surrokit.SurrokitWarning")
 @pytest.mark.parametrize("design", DESIGNS)
 def test_estimate_influence_and_bootstrap_draw(design, monkeypatch):

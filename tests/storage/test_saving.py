@@ -28,6 +28,7 @@ def assert_answers(folder, tolerance, std_errors=True):
             assert obj.title in str(obj) and sk.plot(obj).to_dict(validate=False)
 
 
+@pytest.mark.slow
 def test_what_another_process_saved_gives_identical_answers(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "tests.storage.examples", tmp_path], cwd=SAVED.parents[2], check=True
@@ -35,6 +36,7 @@ def test_what_another_process_saved_gives_identical_answers(tmp_path):
     assert_answers(tmp_path, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", sorted(SAVED.iterdir()), ids=lambda folder: folder.name)
 def test_what_past_releases_saved_still_opens(folder):
     # Before format 6, a standard error also held what its interval allowed for.

@@ -55,6 +55,7 @@ def around_the_truth(table):
     return len(bounded) > 3 and (bounded["error"].abs() < most).all()
 
 
+@pytest.mark.slow
 def test_common_practice_slides_to_zero_and_stays_sure_while_surrokit_widens():
     found = sweep(
         sw.SatelliteLab,
@@ -140,6 +141,7 @@ def test_the_verdict_says_what_this_sample_shows():
     assert "A misses" in said and "B covers" in said and "one time in 20" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LABS)
 def test_a_lab_keeps_its_axes_and_its_estimates_on_them_and_its_code_reproduces_it(kind):
     lab = kind()

@@ -116,6 +116,7 @@ def test_bridges_and_covariances_share_the_view(proxy):
         assert_same(reproduced(view, result)["shown"], view.result)
 
 
+@pytest.mark.slow
 def test_the_dynamic_view_values_a_schedule_and_its_code_reproduces_it():
     panel = sk.datasets.dynamic_panel(500, 3, covariates=2).data.rename(columns={"treatment": ODD})
     result = sk.dynamic_effects(

@@ -9,6 +9,8 @@ import pytest
 from jupyter_client.manager import start_new_kernel
 from PIL import Image
 
+pytestmark = pytest.mark.slow
+
 START = """
 import weakref, ipywidgets, surrokit as sk, surrokit_widgets as sw
 from ipywidgets.widgets.widget import _instances

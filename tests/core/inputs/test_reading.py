@@ -160,6 +160,7 @@ def test_a_broken_text_names_its_fault(content, cause, tmp_path):
         sk.read_table(tmp_path / "t.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["unicode.txt", "untidy.csv", "titled.xlsx", "table.dta"])
 @pytest.mark.parametrize(
     "estimator", ["remote_effect", "proxy_metric", "bridge", "dynamic_effects", "series_effects"]
