@@ -18,7 +18,7 @@ def public_classes():
     found = {one for one in EXPORTS if inspect.isclass(one)}
     returned = [one.__annotations__.get("return") for one in EXPORTS if inspect.isfunction(one)]
     found |= {one for one in returned if inspect.isclass(one) and is_ours(one)}
-    saved = [classes._imported(path) for path in classes._CLASSES.values()]
+    saved = [classes._import_class(path) for path in classes._CLASSES.values()]
     return found | {one for one in saved if issubclass(one, sk.Estimate)}
 
 

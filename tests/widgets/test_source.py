@@ -31,7 +31,7 @@ def test_code_uses_the_notebooks_own_name(variables):
     assert source.name_of(fit) == "fits['a']"
     variables["proxy"] = fit
     assert source.name_of(fit) == "proxy"
-    with source.calling(fit, "first"):
+    with source.use_name(fit, "first"):
         assert (source.name_of(fit), source.name_of(other)) == ("first", "result")
 
 
