@@ -6,7 +6,7 @@ from pathlib import Path
 from surrokit.core.runtime.cautions import Entry, registry
 
 PAGE = Path(__file__).parents[1] / "cautions.md"
-_MARK = "<!-- `make cautions` writes the rest from surrokit/core/cautions.toml. Edit that. -->"
+_MARK = "<!-- `make cautions` writes the rest from surrokit/core/cautions. Edit that. -->"
 # Each section's heading, its name in the registry, and the words that its cautions use.
 _SECTIONS = [
     ("Any method", "general", ""),

@@ -1,7 +1,7 @@
 """Cautions: their registry, and how they reach the user and the result.
 
-The registry is `core/cautions.toml`. An entry is named by its section of the manual and by its
-code, which never changes once released. It holds:
+The registry is the folder `core/cautions`. An entry is named by its section of the manual and by
+its code, which never changes once released. It holds:
 
 - `warns`: true, false for a routine note, or "sometimes" if the check decides;
 - `message`: a template for `str.format`, or a table of them. What stands in [[double brackets]] is
@@ -47,7 +47,8 @@ class Entry:
 @cache
 def registry() -> dict[str, Entry]:
     """Every caution, by its code."""
-    sections = tomllib.loads((_PACKAGE / "core/cautions.toml").read_text("utf-8")).items()
+    files = sorted(_PACKAGE.glob("core/cautions/*.toml"))
+    sections = [item for file in files for item in tomllib.loads(file.read_text("utf-8")).items()]
     return {code: Entry(name, **one) for name, part in sections for code, one in part.items()}
 
 
