@@ -3,18 +3,39 @@
 import re
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
+from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Inference
 from surrokit.core.inputs.encoding import MOST_LEVELS
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Folds
 from surrokit.core.matrices import count_clusters, effective_clusters
 from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import listing
-from surrokit.core.types import Ints
+from surrokit.core.types import Floats, Ints, Mask
 
 FEW_CLUSTERS = threshold("few-clusters", "in_all")
 FEW_IN_A_GROUP = threshold("few-clusters", "in_a_group")
 # A file does not say whether digits are text, so there only the name can tell.
 _NAMES_THINGS = re.compile(r"(^|_)(id|zip|zipcode|postcode|fips|geoid)$|^id_|._code$")
+
+
+def harmful(move: Inference, std_errors: Floats, level: float = 0.01) -> Mask:
+    """The terms that a more cautious fit moves both beyond doubt and far enough to matter.
+
+    `move` is that fit less ours, with the error of the difference, and `std_errors` are ours. Sound
+    data have a chance of at most `level` that any term is flagged. Real data always break an
+    assumption a little, so a move that is small beside the standard error does not count.
+    """
+    large = np.abs(move.values) > HARMFUL_BIAS * std_errors
+    return large & (move.p_values < level / len(move.values))
+
+
+def allow_for(name: str, reason: str, move: Inference) -> Allowance:
+    """Room for a move to a more cautious fit, which is itself only an estimate of the bias."""
+    return Allowance.of(
+        name, reason, np.copysign(np.hypot(move.values, move.std_errors), move.values)
+    )
 
 
 def check_count(count: int, what: str, enough: int = FEW_CLUSTERS) -> Iterator[Caution]:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,8 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 Columns: TypeAlias = str | Sequence[str]
+# A column of clusters. None lets the table show them, and False says that there are none.
+Cluster: TypeAlias = str | Literal[False] | None
 FilePath: TypeAlias = str | os.PathLike[str]
 # What a cell of a column of units, arms or classes holds; and one of those, or several.
 Label: TypeAlias = Hashable
