@@ -1,10 +1,12 @@
 from functools import partial
+from importlib import import_module
 
 import pandas as pd
 import vl_convert
 from joblib import Parallel, delayed
 
 from benchmarks.stress import panels, worlds
+from benchmarks.stress.faults import sweep as faults
 from benchmarks.stress.sweep import cell, picture, sweep
 from benchmarks.tables import DOCS, main
 
@@ -66,8 +68,15 @@ def false_alarms(scale):
     )
 
 
+def along_faults(area, scale):
+    return faults.table(import_module(f"benchmarks.stress.faults.{area}").FAULTS, scale)
+
+
 if __name__ == "__main__":
+    areas = ("remote", "images", "experiments", "dynamic", "surrogate")
     main(
         "stress.md",
-        {world.__name__: partial(section, world) for world in TITLES} | {"clean": false_alarms},
+        {world.__name__: partial(section, world) for world in TITLES}
+        | {f"faults-{area}": partial(along_faults, area) for area in areas}
+        | {"clean": false_alarms},
     )

@@ -1,0 +1,1 @@
+"""An axis for each fault that the data can show. Each module lists its own in FAULTS."""
