@@ -16,7 +16,7 @@ from surrokit.core.matrices import collinear, count_clusters, independent_column
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue
 from surrokit.core.runtime.errors import DataError, flag, listing, one_of, whole_number
 from surrokit.core.runtime.progress import threads_for
-from surrokit.core.types import Columns, Floats, TableLike
+from surrokit.core.types import Cluster, Columns, Floats, TableLike
 from surrokit.dynamic.learned import learn_effects, select_effects
 from surrokit.dynamic.result import DynamicEffects, cautions_of_data, outcome_table
 from surrokit.dynamic.windows import Span, check_unseen_past, read_panel
@@ -49,13 +49,14 @@ def dynamic_effects(
     baseline_periods: int = 0,
     target: Estimand = "final",
     heterogeneity: Columns = (),
-    cluster: str | None = None,
+    cluster: Cluster = None,
     control: Control = None,
     blip: FrameFunction | None = None,
     effect_learner: EffectLearner = "linear",
     drop_incomplete: bool = False,
     window: int | None = None,
     fixed_effects: bool = False,
+    date_effects: bool = True,
     dropout: Literal["weight"] | None = None,
     sample_weight: str | None = None,
     learner: Learners = "ridge",
@@ -93,9 +94,10 @@ def dynamic_effects(
         Estimate the effects on the "final" period's outcome, or on the "total" over all periods.
     heterogeneity : str or list of str
         Columns that the effects may depend on. They are read from each unit's first row.
-    cluster : str, optional
+    cluster : str or False, optional
         The column of groups of units that are not independent. Standard errors are clustered by it,
-        and by default by unit. A cluster is never split across folds.
+        and a cluster is never split across folds. The default is a column whose units share their
+        treatments, if there is one. False clusters by unit alone.
     control : label or dict, optional
         For a categorical treatment, the level that means no treatment, or a dict with one for each
         treatment. The default is the level called "none" or "control", or else the first.
@@ -118,9 +120,13 @@ def dynamic_effects(
         Add unit fixed effects, so that traits which never change cannot confound. Their bias is
         corrected by the half-panel jackknife. This needs a `window`, and nine or more windows for a
         typical unit.
+    date_effects : bool
+        Compare a window only with those that start on its date, or very near it. False pools the
+        dates, which assumes that no season, trend or common shock moves the outcome.
     dropout : str, optional
-        Pass "weight" to allow for drop-out that depends on the observed past. The complete units,
-        or windows, are weighted by one over their probability of staying to the end.
+        "weight" allows for drop-out that depends on the observed past. The complete units, or
+        windows, are weighted by one over their probability of staying to the end. It is the default
+        where all units start together and some leave.
     sample_weight : str, optional
         A column of sampling weights, read from the first period of each unit or window.
     learner : str, estimator or dict
@@ -164,12 +170,16 @@ def dynamic_effects(
     drop = flag("drop_incomplete", drop_incomplete)
     skip = whole_number("baseline_periods", baseline_periods, 0)
     weighs, fixed = check_dropout(dropout, drop), flag("fixed_effects", fixed_effects)
-    span = Span(whole_number("lags", lags, 0), skip, window, drop, weighs, fixed)
+    dated = flag("date_effects", date_effects)
+    span = Span(whole_number("lags", lags, 0), skip, window, drop, weighs, fixed, dated)
     if fixed and effect_learner != "linear":
         raise DataError("The bias of fixed_effects is corrected only for effect_learner='linear'.")
 
     with collect() as cautions:
         long = read_long_table(Table(data), unit, time, outcome, control, **named)
+        span = span._replace(dropout=weighs or (not drop and long.timeline.has_dropout))
+        roles = [unit, time, outcome, *long.encodings["treatments"].names]
+        cluster = long.find_cluster(cluster, [*roles, folds] if isinstance(folds, str) else roles)
         rows, columns = long.values["covariates"].shape
         with threads_for(rows // len(long.timeline.periods), columns):
             panel, attrition = read_panel(long, span, cluster, sample_weight, total)

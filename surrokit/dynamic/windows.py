@@ -18,7 +18,7 @@ from surrokit.panels.columns import find_copies, read_clusters, read_weights
 from surrokit.panels.dropout import DROPPING, Attrition, count_steps
 from surrokit.panels.fixed_effects import fixed_effect_units
 from surrokit.panels.panel import LongTable, Panel
-from surrokit.panels.timeline import Timeline, start_dates
+from surrokit.panels.timeline import Timeline, period_parts, start_dates
 
 _CHOICES = (
     f"{DROPPING} Or pass window=k to use every stretch of k consecutive periods. That makes the "
@@ -35,6 +35,7 @@ class Span(NamedTuple):
     drop: bool
     dropout: bool
     fixed_effects: bool
+    date_effects: bool
 
 
 def read_panel(
@@ -51,6 +52,11 @@ def read_panel(
             "fixed_effects compares each unit with itself at other dates, so it needs a window: "
             "window=1 for the effect in the same period, window=k for those up to k - 1 later."
         )
+    parts = None if final_only else period_parts(values["after"][:, 0], timeline)
+    if parts is not None:
+        issue(caution("running-total", name=long.encodings["after"].names[0]))
+        if total:
+            values["after"][:, 0] = parts
     present = _check_gaps(long, span, total, final_only)
     rows, unused = _find_complete(timeline, np.all(present, axis=0), span)
     reached = np.full(len(rows), 3 * rows.shape[1])
@@ -79,7 +85,10 @@ def read_panel(
     units = fixed_effect_units(timeline.unit[first], len(periods)) if span.fixed_effects else None
     issue(_check_left_out(timeline, span, len(rows), unused, left_out))
     given = [values["treatments"][column] for column in rows[:, lags:].T if window is not None]
-    dates = start_dates(timeline.period[first], given, "windows")
+    dates = None
+    if span.date_effects:
+        starts, pooling = timeline.clock[timeline.period[first]], "pass date_effects=False"
+        dates = start_dates(starts, given, "windows", groups, pooling)
     weights = None if weights is None else weights[complete]
     panel = long.panel(rows, lags, periods, groups)
     return replace(panel, dates=dates, units=units, weights=weights), attrition

@@ -1,18 +1,27 @@
 """A panel's columns by role: treatments, outcomes, clusters, sampling weights and folds."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from surrokit.core.checks import check_digits, check_folds
+from surrokit.core.clusters import choose_cluster
 from surrokit.core.inputs.encoding import Control, Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Folds, Splitter
 from surrokit.core.learning.learners import Learner
+from surrokit.core.matrices import combinations_of, demean
 from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing, tally, whole_number
-from surrokit.core.types import Floats, Ints, Mask
+from surrokit.core.types import Cluster, Floats, Ints, Mask
+from surrokit.panels.timeline import Timeline
+
+# Groups that were treated together are sought in this many periods, and columns that change within
+# units in this many units.
+_PERIODS_COMPARED, _UNITS_SCREENED = 24, 200
 
 
 def refuse_double_roles(roles: dict[str, list[str]]) -> None:
@@ -63,9 +72,43 @@ def trajectory_labels(table: Table, name: str, role: str, rows: Ints) -> tuple[I
     return position, [labels[i] for i in present]
 
 
-def read_clusters(table: Table, unit: Ints, rows: Ints, cluster: str | None) -> Ints:
-    """Each trajectory's cluster, which by default is its `unit`."""
+def find_cluster(
+    table: Table, timeline: Timeline, treatments: Floats, cluster: Cluster, skip: Collection[str]
+) -> str | None:
+    """The column to cluster by: the user's, or one whose units share their path of treatments.
+    `timeline` and `treatments` have the rows in the table's order."""
     if cluster is not None:
+        return None if cluster is False else cluster
+    dose = treatments @ np.sqrt(np.arange(2, 2 + treatments.shape[1]))
+    known = np.flatnonzero(~np.isnan(dose))
+    unit, period, dose = timeline.unit[known], timeline.period[known], dose[known]
+    if len(pd.unique(dose)) == len(dose):
+        return None
+    with np.errstate(invalid="ignore"):
+        variation = np.bincount(period, demean(dose[:, None], period)[:, 0] ** 2)
+    path, busiest = np.zeros(len(timeline.units), dtype=int), period == variation.argmax()
+    for t in np.argsort(-variation, kind="stable")[:_PERIODS_COMPARED]:
+        given = np.zeros_like(path)
+        given[unit[period == t]] = 1 + pd.factorize(dose[period == t])[0]
+        if 2 * (kept := (path >= 0) & (given > 0)).sum() >= busiest.sum():
+            path = np.where(kept, combinations_of([path + 1, given])[1], -1)
+    rows = np.zeros(len(table), dtype=bool)
+    rows[known[busiest]] = path[unit[busiest]] >= 0
+    some = np.flatnonzero(np.isin(timeline.unit, timeline.unit[rows][:_UNITS_SCREENED]))
+    changing = []
+    for name in table.names:
+        with suppress(DataError, TypeError):  # nobody asked for this column
+            codes = pd.factorize(table.raw(name, "cluster").array[some])[0]
+            if len(combinations_of([timeline.unit[some], codes + 1])[0]) > 1.1 * min(
+                rows.sum(), _UNITS_SCREENED
+            ):
+                changing.append(name)
+    return choose_cluster(table, None, path[timeline.unit], rows, skip=[*skip, *changing])
+
+
+def read_clusters(table: Table, unit: Ints, rows: Ints, cluster: Cluster) -> Ints:
+    """Each trajectory's cluster, which by default is its `unit`."""
+    if cluster is not None and cluster is not False:
         return trajectory_labels(table, cluster, "cluster", rows)[0]
     return np.unique(unit, return_inverse=True)[1]
 

@@ -139,13 +139,15 @@ def _check_chances(chances: Floats, least: Floats, what: str) -> Iterator[Cautio
     if stayed < _SURE_TO_LEAVE * began:
         raise DataError(
             f"Only {stayed:,} of {began:,} {what} are complete, too few to stand for the rest. "
-            "Leave out the last periods, if few units have them."
+            "Leave out the last periods, if few units have them. If leaving has nothing to do with "
+            "treatments or outcomes, pass drop_incomplete=True."
         )
     if (lost := (least < _SURE_TO_LEAVE).mean()) > _UNREPRESENTED:
         raise DataError(
             f"dropout='weight' cannot work here: {lost:.0%} of the {what} were all but sure to "
             "leave, given their past, so no similar ones stay to stand in for them. Use fewer "
-            "periods, or leave out such units by what was known at the start."
+            "periods, or leave out such units by what was known at the start. If leaving has "
+            "nothing to do with treatments or outcomes, pass drop_incomplete=True."
         )
     size = (1 / chances).sum() ** 2 / (chances**-2).sum()
     warn = size < threshold("dropout-weights") * stayed

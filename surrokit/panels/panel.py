@@ -13,8 +13,8 @@ from surrokit.core.inputs.encoding import Control, Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import period_name
 from surrokit.core.runtime.errors import DataError, column_names
-from surrokit.core.types import Columns, Floats, Ints, Label, Mask
-from surrokit.panels.columns import encode, refuse_double_roles
+from surrokit.core.types import Cluster, Columns, Floats, Ints, Label, Mask
+from surrokit.panels.columns import encode, find_cluster, refuse_double_roles
 from surrokit.panels.equations import Staying, Within
 from surrokit.panels.timeline import Timeline, read_timeline
 
@@ -174,6 +174,15 @@ class LongTable:
         marked = np.zeros(len(self.order), dtype=bool)
         marked[self.order[rows]] = True
         return marked
+
+    def find_cluster(self, cluster: Cluster, skip: Sequence[str]) -> str | None:
+        """The user's column of clusters, or one whose units were treated together."""
+        back = np.empty_like(self.order)
+        back[self.order] = np.arange(len(back))
+        line = replace(
+            self.timeline, unit=self.timeline.unit[back], period=self.timeline.period[back]
+        )
+        return find_cluster(self.table, line, self.values["treatments"][back], cluster, skip)
 
     def panel(self, rows: Ints, lags: int, periods: list[Label], cluster: Ints) -> Panel:
         values, baseline = self.values, self.values["baseline"][rows[:, lags]]

@@ -10,7 +10,7 @@ import pandas as pd
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import has_named_order, is_uneven, sortable_times
 from surrokit.core.learning.learners import Learner
-from surrokit.core.matrices import demean, independent_columns
+from surrokit.core.matrices import combinations_of, demean, independent_columns
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing, private, tally
 from surrokit.core.types import Floats, Ints, Mask
@@ -25,6 +25,13 @@ class Timeline:
     units: list[Any]
     period: Ints
     periods: list[Any]
+    clock: Floats  # each period's time, as a number
+
+    @property
+    def has_dropout(self) -> bool:
+        """Whether all units start together, and some are gone by the end."""
+        present = np.bincount(self.period)
+        return bool(present[0] == len(self.units) > present[-1])
 
     def runs(self, usable: Mask) -> tuple[Ints, Ints, Ints]:
         """The usable rows by unit and period; and for each, how many come directly before it and
@@ -55,7 +62,7 @@ def read_timeline(table: Table, unit: str | None, time: str) -> Timeline:
     """Number each row's unit and period. A single series has no `unit`."""
     lone = np.zeros(len(table), dtype=int), [None]
     codes, units = lone if unit is None else table.labels(unit, "unit")
-    period, periods, uneven = _periods(table, time, lone=unit is None)
+    period, periods, clock, uneven = _periods(table, time, lone=unit is None)
     key = codes * len(periods) + period
     if len(twice := np.flatnonzero(pd.Series(key).duplicated())):
         times = [periods[t] for t in period[twice]]
@@ -66,14 +73,14 @@ def read_timeline(table: Table, unit: str | None, time: str) -> Timeline:
         )
     if uneven:
         issue(caution("uneven-times", time=time))
-    return Timeline(codes, units, period, periods)
+    return Timeline(codes, units, period, periods, clock)
 
 
-def _periods(table: Table, time: str, lone: bool) -> tuple[Ints, list[Any], bool]:
-    """Each row's period, the periods in order, and whether they are unevenly spaced."""
+def _periods(table: Table, time: str, lone: bool) -> tuple[Ints, list[Any], Floats, bool]:
+    """Each row's period, the periods in order, their times, and whether those are uneven."""
     codes, labels = table.labels(time, "time")
     if has_named_order(table.column(time, "time"), labels, time):
-        return codes, labels, False
+        return codes, labels, np.arange(float(len(labels))), False
     values = sortable_times(labels, time)
     if values.has_duplicates:
         raise DataError(f"Column {time!r} (time) spells one time in two ways. Make them alike.")
@@ -86,24 +93,41 @@ def _periods(table: Table, time: str, lone: bool) -> tuple[Ints, list[Any], bool
             "the longest stretch without one; or, if nothing is missing, number the periods 1, 2, "
             "3, ..."
         )
-    return np.argsort(order)[codes], [labels[i] for i in order], uneven
+    clock = np.asarray(getattr(values, "asi8", values), dtype=float)[order]
+    return np.argsort(order)[codes], [labels[i] for i in order], clock, uneven
 
 
-def start_dates(starts: Ints, needed: Sequence[Floats], what: str) -> Ints | None:
-    """The starts, numbered from 0, if each of the `needed` matrices still varies in full within
-    them; else None.
+def start_dates(
+    starts: Ints | Floats,
+    needed: Sequence[Floats],
+    what: str,
+    cluster: Ints | None = None,
+    pooling: str = "number each unit's periods from 1",
+) -> Ints | None:
+    """The groups of trajectories that start together, numbered from 0; None if all do. Each of the
+    `needed` matrices must vary within them. `pooling` is how a user says that dates do not matter.
 
-    Trajectories are compared only with those that start on their date. Otherwise a season, a trend
-    or a ramp-up that moves both treatment and outcome passes for an effect.
+    Trajectories are compared only within these groups. Otherwise a season, a trend or a ramp-up
+    that moves both treatment and outcome passes for an effect. Where most clusters have a date to
+    themselves, the closest dates are joined.
     """
     distinct, dates = np.unique(starts, return_inverse=True)
     if (count := len(distinct)) == 1:
         return None
-    too_many = count > threshold("dates-pooled") * len(dates)
-    if too_many or any(_is_determined(x, dates) for x in needed):
-        issue(caution("dates-pooled", what=what, count=count))
-        return None
-    issue(caution("within-dates", what=what, count=count))
+    pieces = len(dates) if cluster is None else len(combinations_of([dates, cluster])[0])
+    if (excess := count - max(int(threshold("within-dates") * pieces), 1)) > 0:
+        place = np.arange(count - 1)  # equal gaps are closed in pairs, and not in one long run
+        closest = np.lexsort((place % 4, place % 2, np.diff(distinct)))[:excess]
+        dates = np.r_[0, np.cumsum(~np.isin(place, closest))][dates]
+    if any(_is_determined(x, dates) for x in needed):
+        raise DataError(
+            f"The {what} start on {count:,} dates, and the date decides a treatment or a "
+            "surrogate. Its effect cannot be told from a season, a trend or a common shock. Leave "
+            "that column out, or give each date's means to series_effects. If nothing else changes "
+            f"with the date, {pooling}."
+        )
+    kind = "nearest" if excess > 0 else "same"
+    issue(caution("within-dates", kind, what=what, count=count, pooling=pooling))
     return dates
 
 
@@ -111,6 +135,29 @@ def _is_determined(values: Floats, dates: Ints) -> bool:
     """Whether the date decides some combination of these columns."""
     rank = independent_columns(values).sum()
     return bool(independent_columns(demean(values, dates)).sum() < rank)
+
+
+def period_parts(outcome: Floats, timeline: Timeline) -> Floats | None:
+    """Each row's own part of the outcome, if that is a running total; else None. A unit's first
+    value is its own part, and the part after a gap is unknown."""
+    order, before, _ = timeline.runs(~np.isnan(outcome))
+    steps = np.where(before > 0, np.diff(outcome[order], prepend=0), np.nan)
+    limit, rises, falls = threshold("running-total"), (steps > 0).sum(), (steps < 0).sum()
+    if max(rises, falls) < max(limit["share"] * (rises + falls), limit["steps"]):
+        return None
+    is_first = np.diff(timeline.unit[order], prepend=-1) != 0
+    steps[is_first] = outcome[order[is_first]]
+    # Noise about a steep trend is undone in the next step, and a period's part is not.
+    later = np.flatnonzero(before >= min(before.max(), 2))
+    dates = np.unique(timeline.period[order[later]], return_inverse=True)[1]
+    pairs = np.column_stack([steps[later], np.nan_to_num(steps[later - 1])])
+    now, last = demean(pairs, dates if dates.max() < len(dates) / 2 else 0 * dates).T
+    undone = limit["undone"] + 1 / np.sqrt(len(now))
+    if len(np.unique(outcome[order])) <= 2 or now @ last < -undone * (last @ last):
+        return None
+    parts = np.full(len(outcome), np.nan)
+    parts[order] = steps
+    return parts
 
 
 def check_date_sizes(dates: Ints | None, learners: dict[str, Learner]) -> Iterator[Caution]:

@@ -118,7 +118,7 @@ def test_each_static_regression_is_wrong_somewhere():
     ("data", "options", "said"),
     [
         (pd.concat([DATA, DATA[4:5]]), {}, r"duplicated unit and time: \(1, 2\)"),
-        (DATA.drop(index=[4, 8]), {}, r"2 units \(1, 2\).*drop_incomplete=True.*assumes.*window=k"),
+        (DATA.drop(index=[4, 7]), {}, r"2 units \(1, 2\).*drop_incomplete=True.*assumes.*window=k"),
         (
             DATA.assign(treatment=DATA["treatment"] * (DATA["period"] != 2)),
             {},

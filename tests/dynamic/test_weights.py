@@ -131,7 +131,7 @@ def test_weights_for_windows_undo_dropout():
     options = {"window": 2, "target": "total", "learner": "ols", "baseline_periods": 1}
     with sk.monitor(ignore=["windows"]):
         weighted, complete = (
-            fit(data, **options, dropout=d).tidy().iloc[0] for d in ("weight", None)
+            fit(data, **options, drop_incomplete=d).tidy().iloc[0] for d in (False, True)
         )
     assert abs(weighted.estimate - 1.5) < 3 * weighted.std_error and complete.conf_low > 1.6
 
@@ -149,7 +149,7 @@ def test_weights_for_windows_undo_dropout():
         (FULL, {"sample_weight": pd.Series(1, FULL.index)}, "name of one column"),
         (THINNED, {"dropout": True}, "None or 'weight'"),
         (THINNED, {"dropout": "weight", "drop_incomplete": True}, "not both"),
-        (THINNED, {}, "dropout='weight' to let"),
+        (THINNED.iloc[1:], {}, "dropout='weight' to let"),
         (
             FULL[FULL.groupby("unit")["y"].transform("first").gt(-1) | (FULL["t"] == 0)],
             {"dropout": "weight"},

@@ -46,10 +46,11 @@ def test_a_peak_season_is_no_effect_of_a_binary_treatment(options):
     assert abs(last.estimate - 1) < 3.5 * last.std_error < 0.5
 
 
-def test_a_treatment_that_the_date_decides_pools_dates_with_a_warning():
+def test_a_treatment_that_the_date_decides_is_refused_until_dates_are_pooled():
     data = seasonal(PANEL.data, [], 30, 0).assign(treatment=lambda f: np.sin(f["period"] ** 2))
-    with pytest.warns(sk.SurrokitWarning, match="dates are therefore pooled"):
-        fit(data)
+    with pytest.raises(sk.DataError, match="pass date_effects=False"):
+        fit(data, cluster=False)
+    assert "within-dates" not in fit(data, cluster=False, date_effects=False).codes
 
 
 def test_a_season_changes_nothing_in_a_long_term_effect():
