@@ -150,7 +150,7 @@ def _find_separator(text: str) -> str:
 
 
 def _check_widths(body: str, separator: str, width: int, skipped: int) -> int:
-    reader, widest, short = _rows(body, separator), width, []
+    reader, widest, short, padded = _rows(body, separator), width, [], 0
     for row in reader:
         widest = max(widest, len(row))
         if any(map(trim, row[width:])):
@@ -159,10 +159,17 @@ def _check_widths(body: str, separator: str, width: int, skipped: int) -> int:
                 f"{width}. Check whether a cell holds an unquoted {separator!r}, or pass "
                 "separator= or header= to sk.read_table."
             )
-        if 1 < len(row) < width and any(row):
+        if 1 < len(row) < width and any(row) and not re.fullmatch(TOTAL, row[0], re.I):
             short.append(skipped + reader.line_num)
+        padded += len(row) == width and not row[-1] and any(row)
     if short == [skipped + reader.line_num] and not body.endswith("\n"):
         raise DataError(f"its last line, {short[0]}, is cut short. Save or copy the file again.")
+    if 0 < len(short) <= max(padded, 2):  # too few to be the writer's way with empty cells
+        raise DataError(
+            f"line {short[0]} has fewer cells than the header, so its values may be in the wrong "
+            f"columns. Write a {separator!r} for each empty cell. If only its last cells are "
+            "missing, you can also pass the frame that pandas.read_csv gives."
+        )
     if short:
         issue(caution("short-lines", count=tally(len(short), "line"), lines=listing(short)))
     return widest

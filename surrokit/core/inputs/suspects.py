@@ -35,9 +35,11 @@ _ANY_NUMBER = {"longitude", "latitude", "scale", "offset", "nodata"}
 # either a whole unit, or is refused for its repeated or lacking periods.
 _ANY_LABEL = {"covariates", "heterogeneity", "unit"}
 # Here a group too many adjusts for no less, so the estimate stays right.
-_ADJUSTING = {"covariates", "strata", "blocks"}
+_ADJUSTING = {"covariates", "strata"}
+# Here each group is taken to have been randomised, as rows that only lack a label were not.
+_RANDOMISED = {"arm", "cell", "blocks"}
 # An experiment that is cut in two is two smaller ones, and a long log may well hold both spellings.
-_DIVISIBLE = _ADJUSTING | {"experiment"}
+_DIVISIBLE = _ADJUSTING | {"blocks", "experiment"}
 _TEXT_CODES = {"na", "n/a", "#n/a", "nan", "null", "<na>", "\\n", ".", "?", "-99", "-999", "-9999"}
 _WORDS = {"missing", "unknown", "refused", "don't know", "dk", "no answer", "no response"}
 _WORDS |= {"not known", "not applicable", "not stated"}
@@ -261,7 +263,7 @@ def _warn(variant: str, values: list[Label], name: str, role: str, under: str = 
 
 def screen_labels(labels: Sequence[Label], name: str, role: str, control: Label = None) -> None:
     """Check distinct `labels` that are each about to make a group. A suspect one is refused where
-    it would give a wrong answer, and gets a warning where it may well be right."""
+    it could give a wrong answer, and gets a warning where the estimate holds either way."""
     if role not in _DIVISIBLE:
         refuse_second_spellings(labels, name, role)
     elif twins := _find_twins(labels, name, role):
@@ -271,7 +273,8 @@ def screen_labels(labels: Sequence[Label], name: str, role: str, control: Label 
     codes = _drop_real([c for c in label_codes(labels, role) if c != control], name, role)
     is_reference = bool(codes) and role == "treatments" and control is None
     is_reference = is_reference and usual_control(labels) in codes
-    if is_reference or not (role in _ADJUSTING or all(map(_may_be_a_name, codes))):
+    harmless = role in _ADJUSTING or (role not in _RANDOMISED and all(map(_may_be_a_name, codes)))
+    if is_reference or not harmless:
         _refuse(codes, name, role)
     elif codes:
         _warn("code", codes, name, role)
@@ -285,7 +288,8 @@ def screen_labelled_codes(
     codes = _drop_real([numbers[str(label)] for label in hiding], name, role)
     if not codes or role in _ANY_LABEL:
         return
-    if role not in _ADJUSTING and any(numbers[str(label)] < 0 for label in hiding):
+    negative = any(numbers[str(label)] < 0 for label in hiding)
+    if role in _RANDOMISED or (role not in _ADJUSTING and negative):
         _refuse(codes, name, role, f"column {name!r} ({role}), under {listing(hiding)}")
     _warn("code", codes, name, role, f" (under {listing(hiding)})")
 
@@ -313,7 +317,8 @@ def label_codes(labels: Sequence[Label], role: str) -> list[Label]:
             return [labels[i] for i in np.flatnonzero(np.isin(numbers, codes)).tolist()]
     words = _TEXT_CODES if role == "strata" else _TEXT_CODES | _WORDS
     found = [label for label in labels if spelling(label) in words]
-    if "NA" in found and all(re.fullmatch("[A-Z]{2,5}", str(label)) for label in labels):
+    may_be_a_place = "NA" in found and role not in ("arm", "cell", "treatments", "time")
+    if may_be_a_place and all(re.fullmatch("[A-Z]{2,5}", str(label)) for label in labels):
         found.remove("NA")  # Namibia, or North America
     return found
 

@@ -12,7 +12,6 @@ import pandas as pd
 
 from surrokit.core.inputs import suspects
 from surrokit.core.inputs.labels import is_number, numbers_in
-from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Label
 
@@ -90,7 +89,7 @@ def _span(dates: pd.Series) -> pd.Timedelta:
 
 
 def _check_year_position(last: pd.Series, first: pd.Series | None, example: str, what: str) -> None:
-    """Refuse or warn of dates like 23-12-01 if they fit the year `first` as well as `last`. The
+    """Refuse dates like 23-12-01 if they fit the year `first` as well as `last`. The
     first is rare but with hyphens, and the wrong reading nearly always scatters the dates."""
     if first is None:
         return
@@ -101,14 +100,11 @@ def _check_year_position(last: pd.Series, first: pd.Series | None, example: str,
         doubtful = even_first
     else:
         doubtful = "-" in example[:3] and _SCATTERED * _span(last) >= _span(first)
-    if not doubtful:
-        return
-    if not last.rank().equals(first.rank()):
+    if doubtful:
         raise DataError(
             f"{what} has dates like {example!r}, where the year may come first or last. Say which "
             "with sk.read_table(path, yearfirst=True) or yearfirst=False."
         )
-    issue(caution("two-digit-years", what=what, example=example))
 
 
 def _parse_year_last(cells: Sequence[str], dayfirst: bool | None, what: str) -> pd.Series | None:
@@ -245,16 +241,14 @@ def has_named_order(column: pd.Series, labels: Sequence[Label], time: str) -> bo
     suspects.refuse_label_codes(labels, time, "time")
     names = [str(label) for label in labels]
     in_order = names_agree(names) if is_alphabetical(names) else True
-    declare = suspects.how_to_declare(time, list(labels))
-    if in_order is False:
+    if not in_order and len(names) > 1:
+        said = "do not show whether that is their" if in_order is None else "suggest another"
         raise DataError(
             f"Column {time!r} (time) has its periods in alphabetical order: {listing(names, 6)}. "
-            "Their names suggest another order in time. Number them, or give their order with "
+            f"Their names {said} order in time. Number them, or give their order with "
             "pd.Categorical(values, categories=[...], ordered=True). If this order is right, "
-            f"{declare}."
+            f"{suspects.how_to_declare(time, list(labels))}."
         )
-    if in_order is None and len(names) > 1:
-        issue(caution("alphabetical-times", time=time, names=listing(names, 6), declare=declare))
     return True
 
 

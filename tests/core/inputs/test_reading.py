@@ -224,6 +224,16 @@ def test_statas_labels_neither_hide_codes_nor_merge_values(tmp_path):
     np.testing.assert_array_equal(found, [0, 1, np.nan, np.nan])
 
 
+def test_short_lines_are_read_only_if_they_are_the_writers_habit(tmp_path):
+    (path := tmp_path / "t.csv").write_text("a,b,c\n1,2,3\n" + "4,5\n" * 3)
+    with pytest.warns(sk.SurrokitWarning, match="fewer cells"):
+        assert sk.read_table(path).count().tolist() == [4, 4, 1]
+    for rows in ("4,6\n1,2,3\n", "4,6\n1,2,\n" * 3):
+        path.write_text("a,b,c\n1,2,3\n" + rows)
+        with pytest.raises(sk.DataError, match="line 3 has fewer cells"):
+            sk.read_table(path)
+
+
 def test_numbered_labels_are_not_merged(tmp_path):
     labels = [f"1.{i}" for i in range(1, 13)]
     (tmp_path / "t.csv").write_text(as_text(pd.DataFrame({"test": labels, "x": range(12)})))

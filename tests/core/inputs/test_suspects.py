@@ -161,8 +161,7 @@ def test_punctuation_makes_no_new_arm(twin):
         ("strata", ["Aa", "aa", "b"], ["Aa", "aa"]),
         ("experiment", ["Cart", "cart", "b"], ["Cart", "cart"]),
         ("strata", [1, 2, -99], [-99]),
-        ("arm", [0, 1, 99], [99]),
-        ("arm", [0, 1, -9], [-9]),
+        ("experiment", [0, 1, 99], [99]),
         ("cluster", ["a", "b", "unknown"], ["unknown"]),
     ],
 )
@@ -172,6 +171,22 @@ def test_a_label_that_may_well_be_meant_gets_one_warning(role, values, suspects)
         assert table.labels("x", role)[1] == table.labels("x", role)[1] == sorted(values)
     assert [warning.message.code for warning in said] == ["suspect-label"]
     with sk.real_values({"x": suspects}):
+        assert labels(values, role) == sorted(values)
+
+
+@pytest.mark.parametrize(
+    ("role", "values"),
+    [
+        ("arm", [0, 1, 99]),
+        ("arm", ["CT", "TR", "NA"]),
+        ("cell", [0, 1, -9]),
+        ("blocks", [1, 2, -99]),
+    ],
+)
+def test_rows_that_may_only_lack_a_label_are_no_randomised_group(role, values):
+    with pytest.raises(sk.DataError, match=r"looks like a code.*real_values"):
+        labels(values, role)
+    with sk.real_values({"x": values[-1]}):
         assert labels(values, role) == sorted(values)
 
 

@@ -66,10 +66,12 @@ def test_names_may_be_in_both_orders_at_once(names, tmp_path):
     "names",
     [["harvest", "sowing", "weeding"], ["fall", "spring"], ["Q1 21", "Q4 20"], ["dry", "wet"]],
 )
-def test_names_that_leave_their_order_open_get_a_warning(names, tmp_path):
+def test_names_that_leave_their_order_open_are_asked_about(names, tmp_path):
     frame, path = sources(names, tmp_path)
     for data in (frame, path) if len(names) > 2 else (frame,):
-        with pytest.warns(sk.SurrokitWarning, match="alphabetical"):
+        with pytest.raises(sk.DataError, match=r"alphabetical.*real_values"):
+            periods(data)
+        with sk.real_values({"t": names}):
             assert periods(data) == names
 
 
@@ -78,9 +80,9 @@ def written(times, folder):
     return pd.DataFrame({"unit": 1, "t": times}), folder / "t.csv"
 
 
-@pytest.mark.parametrize("mark", "-/.")
-def test_a_year_that_may_come_first_is_asked_about(mark, tmp_path):
-    days = pd.date_range("2021-11-01", periods=4, freq="MS")
+@pytest.mark.parametrize(("mark", "month"), [("-", 11), ("/", 11), (".", 11), ("-", 1)])
+def test_a_year_that_may_come_first_is_asked_about(mark, month, tmp_path):
+    days = pd.date_range(f"2021-{month}-01", periods=4, freq="MS")
     for data in written(days.strftime(f"%y{mark}%m{mark}%d"), tmp_path):
         with pytest.raises(sk.DataError, match="yearfirst"):
             periods(data)
