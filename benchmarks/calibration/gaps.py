@@ -10,7 +10,7 @@ import surrokit as sk
 from benchmarks.calibration.remote import COMPARATOR_RUNS, fit
 from benchmarks.calibration.replicate import Rows, event, intervals
 
-WARNED = "warns that gaps differ"
+WARNED = "evens out the gaps"
 
 
 def _gappy(chance: Callable[[Any], Any], seed: int, compare: bool = False, **design: Any) -> Rows:
@@ -21,7 +21,7 @@ def _gappy(chance: Callable[[Any], Any], seed: int, compare: bool = False, **des
     features = np.where(luck < chance(trial), np.nan, trial.rsv)
     result = fit(trial, seed, rsv=features, cluster="cluster")
     rows = intervals(result, trial.truth)
-    rows += event(WARNED, any("gaps differ" in note for note in result.notes))
+    rows += event(WARNED, "gaps-evened" in result.codes)
     if compare and seed < COMPARATOR_RUNS:
         plain = np.where(np.isnan(features), np.nanmean(features, axis=0), features)
         result = fit(trial, seed, rsv=plain, cluster="cluster")

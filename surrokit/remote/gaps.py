@@ -2,11 +2,10 @@
 
 A gap counts as its feature's mean. That is one rule for every unit, so the filled features are a
 signal like any other, and stability holds for them if it holds for the gaps. But a unit with more
-gaps looks less like its outcome. So where one sample or arm is cloudier than another for no reason
-to do with the outcome, values are hidden in the others until all have lost as much.
+gaps looks less like its outcome. So where one sample or arm is cloudier than another, beyond what
+the outcome and the covariates explain, values or pixels are hidden until all have lost as much.
 """
 
-from collections.abc import Iterator
 from itertools import combinations, product
 
 import numpy as np
@@ -14,11 +13,12 @@ from scipy import stats
 
 from surrokit.core.inputs.table import where
 from surrokit.core.learning.folds import deal_within
-from surrokit.core.matrices import cluster_sums
-from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
+from surrokit.core.matrices import cluster_sums, demean, standardize
+from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, tally
-from surrokit.core.types import Floats, Ints, Mask
+from surrokit.core.types import Floats, Ints, Mask, Transformer
 from surrokit.remote.outcome import Outcome
+from surrokit.remote.signals import Signal, embed
 from surrokit.remote.study import Study
 
 # A handful of clusters can give no significant difference, but these are too large for luck.
@@ -26,11 +26,11 @@ _PLAIN_OVERALL, _PLAIN_IN_A_COLUMN = 0.5, 0.95
 _SIZE, _LEAST_GAP, _LEAST_UNITS = (threshold("gaps-evened", k) for k in ("size", "gap", "units"))
 
 Groups = dict[str, Mask]
+Embedding = tuple[Transformer | None, bool, int]  # the last arguments of `embed`
 
 
 def fill_gaps(features: Floats, study: Study, outcome: Outcome, learned: bool, seed: int) -> Floats:
-    """The features with every gap filled, after evening the gaps out where that mends stability.
-    Unless the representation is `learned` from them, hiding values would mend nothing."""
+    """The features with every gap filled, after evening the gaps out where they differ."""
     missing = np.isnan(features)
     if np.any([missing[rows].all(axis=0) for rows in (*study.arms, outcome.labelled)], 0).all():
         raise DataError(
@@ -38,29 +38,123 @@ def fill_gaps(features: Floats, study: Study, outcome: Outcome, learned: bool, s
             "groups cannot be compared. Check that the imagery covers all of them, over the same "
             "periods."
         )
-    if (blank := missing.sum(axis=1) == missing.shape[1]).any():
+    if (blank := missing.all(axis=1)).any():
         issue(caution("units-without-signal", rows=where(blank, study.index[study.used])))
     units = tally(missing.any(axis=1).sum(), "unit")
     issue(caution("gaps-filled", units=units, count=missing.sum(), total=missing.size))
     # The bands of one date share their clouds, and are hidden together.
     patterns, block = _distinct_patterns(missing)
-    groups = _groups(study, outcome)
-    if difference := _difference(patterns, groups, study.stratum, study.cluster):
-        if not learned or study.roles.covariates or _follows_outcome(patterns, study, outcome):
-            cause = "covariates" if study.roles.covariates else "outcome"
-            issue(caution("gaps-differ", difference=difference, cause=cause))
-        else:
-            missing = _even_out(patterns, groups, study, features, seed)[:, block]
-            issue(caution("gaps-evened", difference=difference))
+    if (gaps := _Gaps(patterns, features, study, outcome, seed)).need_evening(learned):
+        evened = gaps.top_up(patterns)
+        if not gaps.explained.any() and gaps.difference(_columns(evened), gaps.groups):
+            evened = patterns[gaps.draw_donors()].any(axis=1)
+        missing = evened[:, block]
+    return _fill(features, missing)
+
+
+def even_image_gaps(
+    signal: Signal, study: Study, outcome: Outcome, learned: bool, how: Embedding
+) -> Signal:
+    """The signal, with its images' gaps evened out if they differ."""
+    if signal.gaps is None or signal.features is None or not signal.gaps[study.used].any():
+        return signal
+    from surrokit.images.sources.collection import Occluded
+
+    gaps = _Gaps(signal.gaps[study.used], signal.features[study.used], study, outcome, how[2])
+    if not gaps.need_evening(learned):
+        return signal
+    rows = np.flatnonzero(study.used)
+    donors = dict(zip(rows, rows[gaps.draw_donors()], strict=True))
+    return embed(Signal(images=Occluded(signal.images, donors)), study.used, *how)
+
+
+def check_image_gaps(shares: Floats, study: Study, outcome: Outcome) -> tuple[()]:
+    """Nothing: `even_image_gaps` takes its place."""
+    return ()
+
+
+def find_unseen(signal: Signal, study: Study, outcome: Outcome) -> Mask:
+    """The rows to leave out for their empty images. Where the outcome empties images, that would
+    select on it, so they all stay, as gaps."""
+    empty = signal.is_empty(study.used)
+    if empty.any() and _follow_outcome(empty[study.used, None], study, outcome, study.stratum):
+        return np.zeros_like(empty)
+    return empty
+
+
+def _fill(features: Floats, missing: Mask) -> Floats:
     means = np.where(missing, 0, features).sum(axis=0, dtype=float) / (~missing).sum(axis=0).clip(1)
     return np.where(missing, means.astype(features.dtype), features)
 
 
-def check_image_gaps(shares: Floats, study: Study, outcome: Outcome) -> Iterator[Caution]:
-    """Check whether groups differ in `shares`, the part of each image that is missing."""
-    groups = _groups(study, outcome)
-    if difference := _difference(shares[:, None], groups, study.stratum, study.cluster):
-        yield caution("image-gaps-differ", difference=difference)
+class _Gaps:
+    """The groups' gaps, which are compared within cells, and less what the outcome explains."""
+
+    def __init__(
+        self, gaps: Mask | Floats, features: Floats, study: Study, outcome: Outcome, seed: int
+    ) -> None:
+        self.groups, self.cluster = _groups(study, outcome), study.cluster
+        group, columns = np.argmax(list(self.groups.values()), axis=0), _columns(gaps)
+        self.cell = _cells(columns[:, 0], study, outcome, group)
+        self.part = self.cell * len(self.groups) + group
+        self.explained = np.zeros((1, columns.shape[1]))
+        if _follow_outcome(gaps, study, outcome, self.cell):
+            self.explained = _explain(columns, features, outcome, self.part)
+        self.columns = columns - self.explained
+        # An order of the units that does not depend on the order of the rows.
+        content = [*np.nan_to_num(features[:, :16], nan=-np.inf).T, self.part]
+        self.rank = deal_within(np.zeros_like(group), len(group), content, seed)
+        # A stream of its own: the seed's first shuffle made that order, and a repeat would undo it.
+        self.rng = np.random.default_rng(seed).spawn(1)[0]
+
+    def difference(self, columns: Floats, groups: Groups, least: float = _LEAST_GAP) -> str | None:
+        return _difference(columns, groups, self.cell, self.cluster, least)
+
+    def need_evening(self, learned: bool) -> bool:
+        """Whether they differ. Hiding values mends only predictions that are `learned` here."""
+        least = _LEAST_GAP if learned else threshold("gaps-evened", "refused")
+        difference = self.difference(self.columns, self.groups, least)
+        if difference and not learned:
+            raise DataError(
+                f"The signal's {difference}. Leave out predictions and representation, so that the "
+                "gaps can be evened out. If yours were not made from these values, leave out rsv."
+            )
+        if difference:
+            issue(caution("gaps-evened", difference=difference))
+        return bool(difference)
+
+    def top_up(self, patterns: Mask) -> Mask:
+        """Bring each column up to its cell's cloudiest group of some size. No way hides less."""
+        evened, part, groups = patterns.copy(), self.part, len(self.groups)
+        sizes = np.bincount(part, minlength=(self.cell.max() + 1) * groups)
+        for column, explained in zip(evened.T, self.explained.T[2:], strict=True):
+            clear, net = (np.bincount(part, ~column + more, len(sizes)) for more in (0, explained))
+            rates = (net / sizes.clip(1)).clip(1e-9)
+            least = np.where(sizes >= _LEAST_UNITS, rates, np.inf).reshape(-1, groups).min(axis=1)
+            kept = clear * np.minimum(np.repeat(least, groups) / rates, 1)
+            order = np.lexsort((self.rng.permutation(len(part))[self.rank], ~column, part))
+            place = np.arange(len(part)) - np.searchsorted(part[order], part[order])
+            column[order] |= place < np.round(sizes - kept)[part[order]]
+        return evened
+
+    def draw_donors(self) -> Ints:
+        """For each unit, itself and a random unit of every kind whose gaps are unlike its own.
+        Taking all their gaps hides more than a top-up, but evens out which gaps come together."""
+        kinds: list[Mask] = []  # unions of groups
+        for rows in sorted(self.groups.values(), key=np.sum, reverse=True):
+            for kind in kinds:
+                if not self.difference(self.columns, {"": kind, " ": rows}):
+                    kind |= rows
+                    break
+            else:
+                kinds.append(rows.copy())
+        donors, order = np.c_[: len(self.cell)].repeat(len(kinds), axis=1), np.argsort(self.rank)
+        for (k, kind), code in product(enumerate(kinds), np.unique(self.cell)):
+            givers, takers = (order[((self.cell == code) & side)[order]] for side in (kind, ~kind))
+            if len(givers):
+                drawn = np.resize(self.rng.permutation(givers), len(takers))
+                donors[takers, k] = self.rng.permutation(drawn)
+        return donors
 
 
 def _distinct_patterns(missing: Mask) -> tuple[Mask, Ints]:
@@ -80,17 +174,29 @@ def _groups(study: Study, outcome: Outcome) -> Groups:
     return {name: rows for name, rows in groups.items() if rows.any()}
 
 
-def _difference(gaps: Mask | Floats, groups: Groups, cell: Ints, cluster: Ints) -> str | None:
-    """The clearest difference in gaps between any two groups, in words, or None.
+def _cells(share: Floats, study: Study, outcome: Outcome, group: Ints) -> Ints:
+    """The strata, cut into bands of the `share` of gaps that the covariates predict."""
+    if not study.roles.covariates:
+        return study.stratum
+    count = np.clip(min(map(np.sum, (*study.arms, outcome.labelled))) // (4 * _LEAST_UNITS), 2, 6)
+    index = study.slopes @ np.linalg.lstsq(demean(study.slopes, group), share)[0]
+    return study.stratum * count + (stats.rankdata(index, "min") - 1) * count // len(index)
 
-    It looks within each cell and over all cells. It tests each column; their mean, which sees a
-    slight difference that all share; and that mean's square, which sees gaps that come together.
-    The last two get half of the test's size.
-    """
-    share = gaps.mean(axis=1)
-    columns = np.column_stack([share, share**2, gaps])
-    sizes = np.r_[0.25, 0.25, np.full(gaps.shape[1], 0.5 / gaps.shape[1])]
-    plain = np.r_[_PLAIN_OVERALL, np.inf, np.full(gaps.shape[1], _PLAIN_IN_A_COLUMN)]
+
+def _columns(gaps: Mask | Floats) -> Floats:
+    """What is compared: the mean of the columns, which sees a slight difference that all share;
+    its square, which sees gaps that come together; and each column."""
+    return np.column_stack([share := gaps.mean(axis=1), share**2, gaps])
+
+
+def _difference(
+    columns: Floats, groups: Groups, cell: Ints, cluster: Ints, least: float = _LEAST_GAP
+) -> str | None:
+    """The clearest difference in `_columns` between any two groups, in words, or None. It looks
+    within each cell and over all cells."""
+    count = columns.shape[1] - 2
+    sizes = np.r_[0.25, 0.25, np.full(count, 0.5 / count)]
+    plain = np.r_[_PLAIN_OVERALL, np.inf, np.full(count, _PLAIN_IN_A_COLUMN)]
     cells = [cell == code for code in np.unique(cell)]
     scopes = [cells] + [[one] for one in cells] * (len(cells) > 1)
     tests = list(product(combinations(groups, 2), scopes))
@@ -102,7 +208,7 @@ def _difference(gaps: Mask | Floats, groups: Groups, cell: Ints, cluster: Ints) 
             continue
         means, errors = _compare(columns, parts, cluster)
         bars = stats.norm.isf(_SIZE * sizes / 2 / len(tests)) * errors
-        ratios = np.abs(means[0] - means[1]) / np.clip(bars, _LEAST_GAP, plain)
+        ratios = np.abs(means[0] - means[1]) / np.clip(bars, least, plain)
         if ratios.max() > clearest:
             clearest, ratios[1] = ratios.max(), 0
             difference = _describe(pair, means[:, ratios.argmax()] if ratios.max() > 1 else None)
@@ -141,62 +247,22 @@ def _compare(columns: Floats, parts: list[list[Mask]], cluster: Ints) -> tuple[F
     return means, np.sqrt((sums**2).sum(axis=0))
 
 
-def _follows_outcome(gaps: Mask, study: Study, outcome: Outcome) -> bool:
+def _follow_outcome(gaps: Mask | Floats, study: Study, outcome: Outcome, cell: Ints) -> bool:
     """Whether the outcome itself makes gaps, as smoke or floods can. Then stability implies that
-    the groups' gaps differ, and evening them out would break it."""
+    the groups' gaps differ."""
     rows = outcome.labelled
     high = outcome.observed[:, 0] > outcome.observed[rows, 0].mean()
     classes = np.where(len(outcome.group_names) > 1, outcome.group, high)
     by_class = {str(code): rows & (classes == code) for code in np.unique(classes[rows])}
-    cell = 3 * study.stratum + np.where(study.experimental, study.arm, 2).astype(int)
-    return _difference(gaps, by_class, cell, study.cluster) is not None
+    cell = 3 * cell + np.where(study.experimental, study.arm, 2).astype(int)
+    return _difference(_columns(gaps), by_class, cell, study.cluster) is not None
 
 
-def _even_out(patterns: Mask, groups: Groups, study: Study, features: Floats, seed: int) -> Mask:
-    """Add gaps, so that within a stratum all groups have the same."""
-    cell = study.stratum * len(groups) + np.argmax(list(groups.values()), axis=0)
-    # An order of the units that does not depend on the order of the rows.
-    content = np.nan_to_num(features[:, :16], nan=-np.inf).T
-    rank = deal_within(np.zeros_like(cell), len(cell), [*content, cell], seed)
-    # A stream of its own: the seed's first shuffle made that order, and a repeat would undo it.
-    rng = np.random.default_rng(seed).spawn(1)[0]
-    evened = _top_up(patterns, cell, len(groups), rank, rng)
-    if _difference(evened, groups, study.stratum, study.cluster) is None:
-        return evened
-    kinds: list[Mask] = []  # unions of groups whose gaps are alike
-    for rows in sorted(groups.values(), key=np.sum, reverse=True):
-        for kind in kinds:
-            if not _difference(patterns, {"": kind, " ": rows}, study.stratum, study.cluster):
-                kind |= rows
-                break
-        else:
-            kinds.append(rows.copy())
-    return _exchange(patterns, kinds, study.stratum, rank, rng)
-
-
-def _top_up(patterns: Mask, cell: Ints, groups: int, rank: Ints, rng: np.random.Generator) -> Mask:
-    """Bring each column up to its cloudiest group of some size. No way hides less."""
-    evened = patterns.copy()
-    sizes = np.bincount(cell, minlength=(cell.max() // groups + 1) * groups)
-    for column in evened.T:
-        shares = np.bincount(cell, column, len(sizes)) / sizes.clip(1) * (sizes >= _LEAST_UNITS)
-        most = np.repeat(shares.reshape(-1, groups).max(axis=1), groups)
-        order = np.lexsort((rng.permutation(len(cell))[rank], ~column, cell))
-        place = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])
-        column[order] |= place < np.round(most * sizes)[cell[order]]
-    return evened
-
-
-def _exchange(
-    patterns: Mask, kinds: list[Mask], stratum: Ints, rank: Ints, rng: np.random.Generator
-) -> Mask:
-    """Give each unit the gaps of a random unit of every other kind too. That hides more, and makes
-    alike even which gaps come together."""
-    evened, order = patterns.copy(), np.argsort(rank)
-    for kind, code in product(kinds, np.unique(stratum)):
-        here = stratum == code
-        givers, takers = order[(here & kind)[order]], order[(here & ~kind)[order]]
-        if len(givers):
-            drawn = np.resize(rng.permutation(givers), len(takers))
-            evened[takers] |= patterns[drawn[rng.permutation(len(takers))]]
-    return evened
+def _explain(columns: Floats, features: Floats, outcome: Outcome, part: Ints) -> Floats:
+    """What the outcome explains of the columns, in any unit: their regression on a linear score of
+    the features, with the labels as its instruments. No unit's label enters its own score."""
+    rows, x = outcome.labelled, standardize(_fill(features, np.isnan(features)))
+    labels = standardize(demean(outcome.basis[rows], np.unique(part[rows], return_inverse=True)[1]))
+    score = x @ (x[rows].T @ labels)
+    score[rows] -= (x[rows] ** 2).sum(axis=1, keepdims=True) * labels
+    return score @ np.linalg.lstsq(labels.T @ score[rows], labels.T @ columns[rows], 0.02)[0]

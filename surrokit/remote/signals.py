@@ -49,8 +49,8 @@ _STEP = re.compile(r"(.+_(?:mean|median|min|max|sum|p\d+))_(\d+)")
 class Signal:
     """One period's features and images, with a row for each row of the table.
 
-    Gaps, rows not in use and empty images hold NaN. `gaps` is the share of each embedded image that
-    is missing.
+    Gaps, rows not in use and empty images hold NaN. `gaps` has the missing shares of each embedded
+    image's parts.
     """
 
     features: Floats | None = None
@@ -143,10 +143,10 @@ def embed(
             "embedder must be a scikit-learn transformer, such as sk.images.Mosaiks(); "
             f"got {embedder!r}."
         )
-    gaps = np.zeros(len(used))
     with collect() as cautions:
         output = embed_with(embedder, signal.images[used])
-    embedded, gaps[used] = output.features, output.gaps
+    embedded, gaps = output.features, np.zeros((len(used), output.gaps.shape[1]))
+    gaps[used] = output.gaps
     if not used.all():
         spread = np.full((len(used), embedded.shape[1]), np.nan, np.result_type(embedded, "f4"))
         spread[used], embedded = embedded, spread

@@ -74,6 +74,31 @@ def test_tiles_are_joined_and_crss_may_be_mixed(write_raster):
     np.testing.assert_array_equal(found[2][3:6, 3:6], SCENE[8:11, 8:11] + 1)
 
 
+def test_no_chip_is_cut_short_turned_or_lost_by_reprojecting_without_a_word(write_raster):
+    def cut(zone, size):
+        there = UTM | {"crs": f"EPSG:326{zone}"}
+        files = [
+            write_raster(f"{k}.tif", SCENE[..., :1], **at) for k, at in enumerate([UTM, there])
+        ]
+        return sk.images.chips(
+            files, pd.concat(points([(50, 50)], **at) for at in (UTM, there)), size
+        )
+
+    with pytest.warns(sk.SurrokitWarning, match="1 row .* lack some pixels"):
+        assert cut(44, 100).status["status"].tolist() == ["ok", "partial"]
+    for zone in (49, 13):  # a fifth larger, and upside down
+        with pytest.raises(sk.DataError, match="stretch or turn"):
+            cut(zone, 8)
+    equator = [
+        write_raster(
+            f"{zone}.tif", SCENE, crs=f"EPSG:326{zone}", transform=from_origin(5e5, 1e5, 10, 10)
+        )
+        for zone in (43, 58)
+    ]
+    with pytest.raises(sk.DataError, match="too far apart"):
+        sk.images.cube(equator)
+
+
 @pytest.mark.slow
 def test_small_scenes_may_lie_a_continent_apart(tmp_path):
     cells = np.random.default_rng(0).integers(0, 600_000, (10, 2))

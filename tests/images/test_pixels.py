@@ -9,9 +9,11 @@ import rioxarray
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
+from sklearn.preprocessing import FunctionTransformer
 
 import surrokit as sk
 from surrokit.images.embedding import mosaiks
+from surrokit.images.embedding.embedder import embed_with
 from tests.images.ground import COUNTS, write
 
 Images, IMAGE = sk.images.Images, COUNTS.transpose(1, 2, 0)
@@ -119,21 +121,24 @@ def test_an_undeclared_fill_is_a_gap_with_one_warning(code):
     assert_allclose(embed(Images(images, nodata=code)), found, atol=1e-6)
 
 
-def test_zeros_are_gaps_only_in_every_band_of_a_measurement():
+def test_patches_of_zero_in_a_measurement_are_gaps_unless_declared_real():
     collar, burned = (
         IMAGE * (np.arange(48) > 9)[:, None],
         IMAGE[:, :, :1] / 1e4 * (IMAGE[:1, :, :1] > 3000),
     )
     with pytest.warns(sk.SurrokitWarning, match="read as a gap"):
         assert_array_equal(np.isnan(Images([collar])[0]), collar == 0)
-    with pytest.warns(sk.SurrokitWarning, match="kept as a value"):
-        assert_allclose(Images([burned])[0], burned, 1e-6)
+    with pytest.warns(sk.SurrokitWarning, match="read as a gap.*nodata=False"):
+        assert_array_equal(np.isnan(Images([burned])[0]), burned == 0)
+    assert_allclose(Images([burned], nodata=False)[0], burned, 1e-6)
 
 
-def test_a_fitted_embedder_points_out_another_scale():
+def test_a_fitted_embedder_refuses_another_scale():
     for fitted, given in ((IMAGE, IMAGE / 1e4), (IMAGE / 1e4, IMAGE)):
-        with pytest.warns(sk.SurrokitWarning, match="was fitted on values"):
-            sk.images.Mosaiks(8).fit([fitted]).transform([given])
+        model = sk.images.Mosaiks(8).fit([fitted])
+        with pytest.raises(sk.DataError, match=r"was fitted on values.*scale=1"):
+            model.transform([given])
+        assert model.transform(Images([given], scale=1)).shape == (1, 8)
 
 
 def test_embedders_get_physical_units_and_say_if_they_expect_stored_numbers(resnet, tmp_path):
@@ -142,7 +147,7 @@ def test_embedders_get_physical_units_and_say_if_they_expect_stored_numbers(resn
     backbone = sk.images.Backbone("resnet18", resnet[1], scale=5000, size=32)
     expected = backbone.transform(stored)
     for embedder in (backbone, sk.images.Mosaiks(8).fit(stored)):
-        with pytest.warns(sk.SurrokitWarning, match="other-scale"):
+        with pytest.raises(sk.DataError, match=r"have values of about 0.4"):
             embedder.transform([path])
     assert_allclose(backbone.set_params(scale=0.5).transform([path]), expected, atol=1e-3)
 
@@ -152,14 +157,37 @@ def test_a_value_can_be_declared_real():
     assert_array_equal(Images([image], nodata=False)[0], image)
 
 
-def test_images_on_two_scales_are_refused_or_pointed_out():
+def test_images_on_two_scales_are_refused():
     counts, fractions = IMAGE, IMAGE / 1e4
-    for other in (counts, counts + 0.5):
+    for other in (counts, counts + 0.5, fractions * 255):
         with pytest.raises(sk.DataError, match=r"different scales.*scale=\["):
             embed([fractions, other])
-    with pytest.warns(sk.SurrokitWarning, match="may be on different scales"):
-        embed([fractions, fractions * 255])
     assert_allclose(*embed(Images([fractions, counts], scale=[1, 1e-4])), atol=1e-5)
+
+
+@pytest.mark.parametrize(("low", "high"), [(1, 255), (1, 100), (255, 10_000)])
+@pytest.mark.parametrize("embedder", [sk.images.Mosaiks(8), FunctionTransformer(np.ravel)])
+def test_many_images_show_two_scales_though_they_vary_in_brightness(low, high, embedder):
+    rng = np.random.default_rng(0)
+    images = rng.uniform(0.2, 0.7, (40, 1, 1, 1)) * rng.uniform(0.5, 1, (40, 6, 6, 3))
+    with pytest.raises(sk.DataError, match="different scales"):
+        embed_with(embedder, Images(images * np.repeat([low, high], 20).reshape(-1, 1, 1, 1)))
+
+
+def test_night_lights_are_on_one_scale():
+    rng = np.random.default_rng(0)
+    for count in [12, 40, 200] * 5:
+        lights = rng.lognormal(0, 2, (count, 1, 1, 1)) * rng.lognormal(size=(count, 5, 5, 1))
+        assert np.isfinite(embed(lights)).all()
+
+
+def test_bands_with_other_names_are_matched_only_if_a_year_is_all_that_differs(tmp_path):
+    def named(pattern):
+        return write(tmp_path / f"{pattern[:9]}.tif", COUNTS, names=[*map(pattern.format, "abcd")])
+
+    assert_array_equal(*Images([named("wet_2020_{}"), named("wet_2021_{}")]))
+    with pytest.raises(sk.DataError, match=r"different bands.*by position"):
+        list(Images([named("wet_2020_{}"), named("dry_2020_{}")]))
 
 
 def test_a_cloudy_date_does_not_cost_an_image_its_others():

@@ -6,11 +6,13 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pystac
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import surrokit as sk
+from surrokit.core.runtime.cautions import cautions_in
 from tests.images.ground import COUNTS, DATES, boxes, labelled, points, write
 
 cube = sk.images.cube
@@ -67,8 +69,8 @@ def test_a_missing_metadata_file_is_named(tmp_path):
     with pytest.warns(
         sk.SurrokitWarning, match=r"no metadata file LC08\w+_MTL.txt.*scale= and offset="
     ):
-        assert_array_equal(cube(landsat(tmp_path, form=None)).red[0], COUNTS[0] * 3)
-    given = cube(tmp_path, scale=2.75e-5, offset=-0.2)
+        assert_array_equal(cube(landsat(tmp_path, form=None), clouds=False).red[0], COUNTS[0] * 3)
+    given = cube(tmp_path, clouds=False, scale=2.75e-5, offset=-0.2)
     assert_allclose(given.red[0], COUNTS[0] * 3 * 2.75e-5 - 0.2, atol=1e-6)
     assert given.qa_pixel.max() == 2**15
     with pytest.raises(sk.DataError, match="different scales"):
@@ -86,15 +88,55 @@ def test_sentinel_2_across_its_change_of_offset(tmp_path):
         cube(tmp_path / "bare")
 
 
-def test_clouds_that_were_left_in_are_pointed_out(tmp_path):
+@pytest.mark.parametrize("road", ["folder", "table", "stac", "xarray", "bands", "cloud_mask"])
+def test_clouds_are_masked_by_every_road_unless_they_are_to_be_kept(road, tmp_path):
+    scl = SCL.repeat(2, 0).repeat(2, 1)
+    planes = {"red": COUNTS[0], "scl": scl}
+    files = {band: write(tmp_path / f"f/{band}.tif", plane) for band, plane in planes.items()}
+    scene = pystac.Item("scene", None, None, datetime(2020, 1, 1, tzinfo=UTC), {})
+    scene.assets = {band: pystac.Asset(str(path)) for band, path in files.items()}
+    red = labelled(COUNTS[:1], DATES[:1]).to_dataset(name="red")
+    source = {
+        "folder": tmp_path / "f",
+        "table": pd.DataFrame({"band": [*files], "path": [*files.values()]}),
+        "stac": scene,
+        "xarray": red.assign(SCL=labelled(scl[None], DATES[:1])),
+        "bands": write(tmp_path / "export.tif", np.stack([COUNTS[0], scl]), names=["red", "SCL"]),
+        "cloud_mask": red.assign(cloud_mask=labelled(~CLEAR[None], DATES[:1])),
+    }[road]
+    expected, plot = np.where(CLEAR, COUNTS[0], np.nan), boxes((0, 40, 0, 48))
+    assert_array_equal(cube(source, "red").red[0], expected)
+    assert_array_equal(sk.images.chips(source, points((4, 4)), 9)[0], expected[:9, :9, None])
+    table = sk.images.summaries(source, plot)
+    assert_allclose(table, [[np.nanmean(expected)]])
+    assert [one.code for one in cautions_in(table)] == ["clouds-masked"]
+    assert_array_equal(cube(cube(source, clouds=False)).red[0], COUNTS[0])
+
+
+def test_a_mask_that_is_opened_alone_hides_nothing(tmp_path):
     sentinel(tmp_path, "20210601", 0)
-    with pytest.warns(sk.SurrokitWarning, match="Clouds are not masked.*'scl'"):
-        sk.images.summaries(cube(tmp_path, "red"), points((3, 3)))
-    assert (
-        sk.images.summaries(cube(tmp_path, "red", clouds=False), points((0, 0)))
-        .notna()
-        .all(axis=None)
-    )
+    assert_array_equal(cube(tmp_path, "scl").scl[0], SCL)
+
+
+def test_an_index_needs_the_offset(tmp_path):
+    for band, plane in (("B04", COUNTS[0]), ("B08", COUNTS[1])):
+        write(tmp_path / f"T43REQ_20230601T053011_{band}.tif", plane + 1000)
+    with sk.monitor(ignore="unknown-offset"):
+        bare = cube(tmp_path)
+        for source in (tmp_path, cube(tmp_path, scale=1e-4), bare[["red", "nir"]], cube(bare)):
+            with pytest.raises(sk.DataError, match=r"ndvi depends on the offset.*offset="):
+                sk.images.summaries(source, points((0, 0)), indices="ndvi")
+    red, nir = COUNTS[:2, 0, 0].astype(float)
+    for source in (tmp_path, bare):
+        given = cube(source, scale=1e-4, offset=-0.1)
+        found = sk.images.summaries(given, points((0, 0)), indices="ndvi")
+        assert_allclose(found.ndvi_mean, (nir - red) / (nir + red), 1e-5)
+
+
+def test_numbers_are_years_only_where_some_ground_is_seen_twice(tmp_path):
+    for k, number in enumerate((2001, 2002)):
+        write(tmp_path / f"tile_{number}.tif", COUNTS[2 * k : 2 * k + 2], column=48 * k)
+    assert_array_equal(cube(tmp_path).band_1, [np.hstack([COUNTS[0], COUNTS[2]])])
 
 
 def test_your_own_mask_in_every_form(tmp_path):
@@ -201,8 +243,11 @@ def test_the_services_ways_to_state_sentinel_2s_offset(tmp_path):
     )
     assert_allclose(cube(applied).red[0], REFLECTANCE + 0.1, atol=1e-6)
     applied.properties["earthsearch:boa_offset_applied"] = False
-    with pytest.warns(sk.SurrokitWarning, match="known to be wrong"):
-        assert_allclose(cube(applied).red[0], REFLECTANCE, atol=1e-6)
+    assert_allclose(cube(applied).red[0], REFLECTANCE, atol=1e-6)
+    write(tmp_path / "1.tif", COUNTS[0] // 5)  # vegetation, whose offset is gone after all
+    with pytest.raises(sk.DataError, match=r"darker than black.*offset=0"):
+        cube(applied).compute()
+    assert_allclose(cube(applied, offset=0).red[0], COUNTS[0] // 5 / 1e4, atol=1e-6)
 
 
 def test_a_scale_that_file_and_catalogue_both_state_is_applied_once(tmp_path):

@@ -32,10 +32,10 @@ def test_alpha_is_a_mask_and_no_band(pixels, tmp_path, suffix):
     np.testing.assert_array_equal(masked[5:], pixels[0, 5:])
 
 
-def test_a_fourth_band_mistaken_for_alpha_is_reported(pixels, write_raster):
+def test_a_fourth_band_mistaken_for_alpha_is_a_band(pixels, write_raster):
     four = np.dstack([pixels[0], pixels[1, :, :, 0]])
     with pytest.warns(sk.SurrokitWarning, match="marked as transparency"):
-        Images([write_raster("a.tif", four)])[0]
+        np.testing.assert_array_equal(Images([write_raster("a.tif", four)])[0], four)
     np.testing.assert_array_equal(
         Images([write_raster("b.tif", four, photometric="MINISBLACK")])[0], four
     )

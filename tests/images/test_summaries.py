@@ -78,8 +78,10 @@ def test_each_row_has_its_own_dates(scene):
         ({"start": "2020-02", "end": 2020}, [(c + d) / 2]),
     ]:
         assert_allclose(summaries(scene, places, **options).iloc[0], expected)
-    with pytest.warns(sk.SurrokitWarning, match="from 1 to 3 images"):
-        summaries(scene, places, every="date", start="since", end="until")
+    shorter = points((0, 1), (0, 1), until=DATES[[3, 1]])
+    assert_allclose(summaries(scene, shorter, every="date", end="until").count(axis=1), [4, 2])
+    with pytest.raises(sk.DataError, match=r"32 days apart.*every='month'"):
+        summaries(scene, points((0, 1), (0, 1), since=DATES[[0, 2]]), every="date", start="since")
 
 
 def test_indices_are_taken_pixel_by_pixel():

@@ -1,10 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.preprocessing import FunctionTransformer
 
 import surrokit as sk
 from benchmarks.calibration import gaps
 from benchmarks.calibration.replicate import replicate
+from benchmarks.stress.faults import images as faults
 from tests.helpers import assert_same, rate_is_plausible
 from tests.remote.common import fit
 
@@ -50,16 +52,15 @@ def test_bias_and_coverage(name):
     ate = summary.loc["ate"]
     assert rate_is_plausible(ate, 0.95) and abs(ate.bias) < 3.5 * ate.sd / np.sqrt(40)
     assert (summary.rate.filter(like="*") < 0.5).all()
-    if name.startswith(("30%", "The same")):
+    if name.startswith(("30%", "The same", "The outcome")):
         assert rate_is_plausible(summary.loc[gaps.WARNED], 0.01)
 
 
 def test_gaps_that_the_outcome_causes_are_left_alone():
     hidden = 0.1 + 0.5 * TRIAL.outcomes.to_numpy() > LUCK
     features = np.where(hidden, np.nan, TRIAL.rsv)
-    with pytest.warns(sk.SurrokitWarning) as caught:
+    with sk.monitor(ignore="units-without-signal"):
         result = fit(TRIAL, rsv=features)
-    assert any("if the outcome can explain" in str(one.message) for one in caught)
     assert_same(result, fit(TRIAL, rsv=np.where(hidden, np.nanmean(features, axis=0), features)))
 
 
@@ -72,14 +73,58 @@ def test_units_and_samples_without_any_value_are_named():
         fit(TRIAL, rsv=np.where(np.isnan(ARM), np.nan, features))
 
 
+def assert_unbiased(world, runs=12):
+    with sk.monitor(warning=lambda _: None):
+        fits = [world(np.random.default_rng(seed))[0] for seed in range(runs)]
+    ate = pd.DataFrame([one.tidy().loc["ate"] for one in fits])
+    assert abs(ate.estimate.mean() - faults.EFFECT) < 3 * ate.std_error.mean() / np.sqrt(runs)
+    assert ate.std_error.median() < faults.EFFECT / 3
+    return np.mean(["gaps-evened" in one.codes for one in fits])
+
+
+@pytest.mark.parametrize("cause", ["covariate", "outcome"])
+def test_only_the_gaps_that_are_not_explained_are_evened_out(cause):
+    assert assert_unbiased(lambda rng: faults.cloudier_features(cause, rng, 0.5)) == 1
+    assert assert_unbiased(lambda rng: faults.cloudier_features(cause, rng, 0)) < 0.25
+
+
 @pytest.mark.slow
-def test_images_whose_gaps_differ_are_pointed_out():
-    farms = sk.datasets.farmland(200, 200, quality=1, size=24)
-    images = farms.rsv.astype(np.float32)
-    images[farms.data["paid"] == 1, :6] = np.nan
-    roles = {"treatment": "paid", "outcome": "burned", "embedder": sk.images.Mosaiks(64)}
-    with pytest.warns(sk.SurrokitWarning, match="images' gaps differ.*25% among the treated units"):
-        sk.remote_effect(farms.data, **roles, rsv=images)
+@pytest.mark.parametrize("others", [np.s_[:0], np.s_[2:]])
+def test_images_are_evened_out_by_how_much_they_lack_and_where(others):
+    def world(rng):
+        data, y, inside = faults.trial(rng, 600, 400)
+        images = rng.normal(0.3, 0.05, (len(y), 4, 4, 3))
+        images[:, :2] += 0.1 * y[:, None, None, None]
+        cloudy = rng.random(len(y)) < 0.4
+        images[cloudy & inside, :2] = images[cloudy & ~inside, others] = np.nan
+        before = images.copy()
+        made = faults.fit(data, images, embedder=FunctionTransformer(faults.mean_colours))
+        np.testing.assert_array_equal(images, before)
+        return made
+
+    assert assert_unbiased(world, 6) == 1
+
+
+def test_images_that_the_outcome_empties_are_not_left_out():
+    assert_unbiased(lambda rng: faults.spoilt_images("smoke", rng, 0.7))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("learner", ["ridge", sk.Neural("convolutional", epochs=1)])
+def test_evened_images_reach_any_learner_and_the_result_shows_the_originals(learner):
+    farms = sk.datasets.farmland(100, 60, quality=1, size=16)
+    images = list(farms.rsv.astype(np.float32))
+    for k in np.flatnonzero(farms.data["paid"] == 1):
+        images[k] = images[k][:12]
+        images[k][:5] = np.nan
+    options = {"embedder": sk.images.Mosaiks(16), "learner": learner, "folds": 2}
+    with sk.monitor(warning=lambda _: None):
+        result = sk.remote_effect(
+            farms.data, treatment="paid", outcome="burned", rsv=images, **options
+        )
+        assert_same(result.refit(), result)
+    assert "gaps-evened" in result.codes
+    np.testing.assert_array_equal(result.images[159], images[159])
 
 
 @pytest.mark.slow
@@ -91,9 +136,9 @@ def test_the_modis_design_covers(real_data):
         assert rate_is_plausible(ate, 0.95) and abs(ate.bias) < 3.5 * ate.sd / np.sqrt(30)
 
 
-def test_no_correction_is_claimed_for_a_representation_that_was_given():
+def test_a_given_representation_cannot_be_mended_and_is_refused():
     features = np.where((LUCK < 0.3) & (ARM == 1), np.nan, TRIAL.rsv)
-    with pytest.warns(sk.SurrokitWarning, match="interval does not allow"):
+    with pytest.raises(sk.DataError, match=r"gaps differ.*leave out rsv"):
         fit(TRIAL, rsv=features, representation=TRIAL.rsv[:, 0])
 
 

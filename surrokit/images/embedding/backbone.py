@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, listing, number_within, tally, whole_number
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.limits import check_limit
 from surrokit.core.runtime.progress import MOST_THREADS
 from surrokit.core.types import FilePath
-from surrokit.images.embedding.embedder import Embedder, Job, digest
+from surrokit.images.embedding.embedder import OTHER_SCALE, Embedder, Job, digest
 from surrokit.images.embedding.hub import Checkpoint
 from surrokit.images.sources.collection import Images, ImagesLike
 from surrokit.images.sources.names import colour_bands, common_name
@@ -189,9 +188,9 @@ class Backbone(Embedder):
             )
         return self.model
 
-    def _check_scale(self, size: float) -> Iterator[Caution]:
-        if self.scale is not None and size < self.scale / threshold("other-scale"):
-            yield caution("other-scale", "backbone", size=size, scale=self.scale)
+    def _expected_size(self, size: float) -> str | None:
+        said = f"scale={self.scale} is their white. Give it in the same units, such as 0.3"
+        return said if self.scale is not None and size < self.scale / OTHER_SCALE else None
 
     def _stored_settings(self) -> dict[str, Any]:
         """The settings as plain data, with the weights themselves, so that it needs neither their

@@ -5,7 +5,7 @@ Any scikit-learn transformer can serve too, pipelines and unions among them.
 
 import hashlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
@@ -23,11 +23,13 @@ from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.runtime.files import write_atomically
 from surrokit.core.runtime.progress import run_all
 from surrokit.core.types import FilePath, Floats, Transformer
-from surrokit.images.sources.collection import SCALES_MEND, Images, ImagesLike, as_images
+from surrokit.images.sources.collection import SCALES_MEND, Images, ImagesLike, as_images, resize
 from surrokit.images.sources.encoding import Level, check_scales
 
 _BATCH_BYTES = 32 * 2**20
 _CHECKSUM_BYTES = 32
+# Scenes on one scale seldom differ so much in brightness. The usual scales do by 255 or more.
+OTHER_SCALE = 50
 
 
 class Job(NamedTuple):
@@ -42,7 +44,7 @@ class Job(NamedTuple):
 
 class Embedded(NamedTuple):
     features: Floats
-    gaps: Floats  # the share of each image's values that are missing
+    gaps: Floats  # for each image, its `_gap_shares`
 
 
 class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -67,7 +69,7 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
         return features
 
     def _embed(self, given: ImagesLike) -> Embedded:
-        out, gaps, levels = np.empty((0, 0), np.float32), list[float](), list[Level]()
+        out, gaps, levels = np.empty((0, 0), np.float32), list[Floats](), list[Level]()
         with collect(), self._start(images := as_images(given)) as job:
             cache = None if self.cache is None else _cache_folder(self.cache, job.key)
             batches = [images[i : i + job.batch] for i in range(0, len(images), job.batch)]
@@ -79,18 +81,21 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
                 gaps += its_gaps
                 levels += its_levels
                 issue(cautions)
-        if images._scales is None and not images._format.eight_bit:
-            check_scales(levels, [images._name(i) for i in range(len(images))], SCALES_MEND)
-        if sizes := [level.size for level in levels if level.size > 0]:
-            issue(self._check_scale(float(np.median(sizes))))
+        _refuse_mixed_scales(images, levels)
+        sizes = [level.size for level in levels if level.size > 0 and images._scales is None]
+        if sizes and (expected := self._expected_size(size := float(np.median(sizes)))):
+            raise DataError(
+                f"These images have values of about {size:.3g}, and {expected}. If they are right "
+                "as they are, pass sk.images.Images(images, scale=1)."
+            )
         return Embedded(out, np.array(gaps))
 
     def _start(self, images: Images) -> AbstractContextManager[Job]:
         """Check that these images suit, and share out the cores while they are embedded."""
         raise NotImplementedError
 
-    def _check_scale(self, size: float) -> Iterator[Caution]:
-        """Caution if this embedder was set up for values far from this size."""
+    def _expected_size(self, size: float) -> str | None:
+        """What this embedder was set up for, and the mend, if that is far from this size."""
         raise NotImplementedError
 
     def _stored_settings(self) -> dict[str, Any]:
@@ -100,17 +105,30 @@ class Embedder(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # 
 
 def _embed_batch(
     job: Job, cache: Path | None, batch: Images
-) -> tuple[Floats, list[float], list[Level], list[Caution]]:
+) -> tuple[Floats, list[Floats], list[Level], list[Caution]]:
     """A batch's features, gaps and levels, and the cautions that a worker could not raise."""
-    features, gaps, levels = [], list[float](), list[Level]()
+    features, gaps, levels = [], list[Floats](), list[Level]()
     with collect(quiet=True) as cautions:
         for group in _memory_groups(batch):
             features.append(job.embed(group) if cache is None else _embed_cached(job, cache, group))
-            gaps += [np.count_nonzero(np.isnan(image)) / image.size for image in group]
+            gaps += map(_gap_shares, group)
             # Eight-bit images cannot differ in scale, so one speaks for all.
             probed = group[:1] if batch._format.eight_bit else group
             levels += [*map(Level.of, probed)] * (len(group) // len(probed))
     return np.vstack(features), gaps, levels, cautions
+
+
+def _gap_shares(image: Floats) -> Floats:
+    """The share that is missing of each ninth of an image, and then of each band."""
+    if not (missing := np.isnan(image)).any():
+        return np.zeros(9 + image.shape[2])
+    ninths = resize(missing, 24, 24).reshape(3, 8, 3, -1).mean(axis=(1, 3))
+    return np.r_[ninths.ravel(), missing.mean(axis=(0, 1))]
+
+
+def _refuse_mixed_scales(images: Images, levels: Iterable[Level]) -> None:
+    if images._scales is None and not images._format.eight_bit:
+        check_scales(list(levels), [images._name(i) for i in range(len(images))], SCALES_MEND)
 
 
 def _memory_groups(batch: Images) -> Iterator[list[Floats]]:
@@ -198,7 +216,8 @@ def embed_with(embedder: Transformer, images: Images) -> Embedded:
                 "them, or start with sk.images.Mosaiks or sk.images.Backbone."
             )
         given = np.stack(given)
-    gaps = np.array([np.isnan(image).mean() for image in given])
+        _refuse_mixed_scales(images, map(Level.of, given))
+    gaps = np.array([*map(_gap_shares, given)])
     try:
         with collect():
             if not _is_fitted(embedder, given):
@@ -210,7 +229,7 @@ def embed_with(embedder: Transformer, images: Images) -> Embedded:
             raise
         raise DataError(
             "A step of the embedder cannot take NaN, but pixels are missing in "
-            f"{tally(np.count_nonzero(gaps), 'image')} ({np.count_nonzero(gaps == 1):,} of them "
+            f"{tally(gaps.any(axis=1).sum(), 'image')} ({(gaps == 1).all(axis=1).sum():,} of them "
             "empty). Leave out those units, or put a SimpleImputer before that step."
         ) from error
     features = np.asarray(output.toarray() if sparse.issparse(output) else output)

@@ -12,13 +12,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
-from surrokit.core.runtime.cautions import Caution, caution, collect, threshold
+from surrokit.core.runtime.cautions import collect
 from surrokit.core.runtime.errors import DataError, whole_number
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.limits import check_limit
 from surrokit.core.runtime.progress import MOST_THREADS
 from surrokit.core.types import FilePath, Floats, Mask
-from surrokit.images.embedding.embedder import Embedder, Job, digest
+from surrokit.images.embedding.embedder import OTHER_SCALE, Embedder, Job, digest
 from surrokit.images.sources.collection import Images, ImagesLike, as_images
 from surrokit.images.sources.names import band_order
 
@@ -169,12 +169,12 @@ class Mosaiks(Embedder):
         with blas.limit(limits=1):
             yield Job(embed, key, _BATCH_IMAGES, min(threads, MOST_THREADS), gpu is not None)
 
-    def _check_scale(self, size: float) -> Iterator[Caution]:
+    def _expected_size(self, size: float) -> str | None:
         fitted = float(np.quantile(np.abs(self.band_means_), 0.9, method="inverted_cdf"))
-        most = threshold("other-scale")
         # Means can be near zero, and then only responses far beyond the usual 1 tell.
-        if size < fitted / most or (size > most * fitted and size * self.filters_.std() > 100):
-            yield caution("other-scale", "mosaiks", size=size, fitted=fitted)
+        larger = size > OTHER_SCALE * fitted and size * self.filters_.std() > 100
+        said = f"Mosaiks was fitted on values of about {fitted:.3g}. Convert them, or fit it again"
+        return said if larger or size < fitted / OTHER_SCALE else None
 
 
 def _find_gpu(name: str | None) -> "torch.device | None":

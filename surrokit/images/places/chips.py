@@ -177,13 +177,15 @@ def chips(
         steps, _ = steps_of(located.table, chunks.times, None, start, end)
         inside, windows = _windows(chunks.grid, located, size)
         swapped = located.check_inside(inside, chunks.grid)
-        _check_pixel_sizes(chunks.grid, windows)
+        _check_pixels(chunks.grid, windows, reprojected := "reprojected" in opened.dataset.attrs)
         cut = _cut(chunks, windows, steps[inside] >= 0, size)
         by_place = dict(zip(np.flatnonzero(inside).tolist(), windows, strict=True))
         pixels, status = _assess(cut, by_place, chunks.grid, located, mask)
         causes = {"outside the rasters": ~inside, "in nodata": status["status"] == "nodata"}
         if found := located.name_rows(causes):
             issue(caution("places-without-chips", places=" and ".join(found), swapped=swapped))
+        if (partly := (status["status"] == "partial").to_numpy()).any():
+            issue(caution("partial-chips", warn=reprojected, rows=located.table.where(partly)))
     # A cube's attributes outlive arithmetic, such as a division by 255.
     eight_bit = opened.eight_bit and any((chip > 1).any() for chip in cut)
     named = not all(band.startswith("band_") for band in chunks.bands)
@@ -203,14 +205,16 @@ def _windows(grid: "GeoBox", places: Places, size: int) -> tuple[Mask, list[Wind
     return inside, [np.s_[i : i + size, j : j + size] for i, j in starts]
 
 
-def _check_pixel_sizes(grid: "GeoBox", windows: Sequence[Window]) -> None:
-    """Caution if a projection stretches the ground under some chips, as far from its own zone."""
-    if grids.as_crs(grid.crs).geographic:
-        return
+def _check_pixels(grid: "GeoBox", windows: Sequence[Window], reprojected: bool) -> None:
+    """Check that the projection neither stretches nor turns the ground under some chips."""
     corners = np.array([(columns.start, rows.start) for rows, columns in windows]).T
     near, far = (grids.project(grid.crs, WGS84, *grid.pix2wld(*corners + k)) for k in (0, 1))
-    sides = kilometres(*near, *far)
-    if (factor := np.fmax.reduce(sides) / np.fmin.reduce(sides)) > threshold("pixel-sizes"):
+    sides, most = kilometres(*near, *far), threshold("pixel-sizes")
+    factor = np.fmax.reduce(sides) / np.fmin.reduce(sides)
+    turns = np.degrees(np.arccos(((near[1] - far[1]) * 111.2 / sides).clip(-1, 1)))
+    if reprojected and (factor > most["stretch"] or np.ptp(turns) > most["turn"]):
+        raise DataError(f"One projection for all would stretch or turn some chips. {grids.APART}")
+    if factor > most["factor"] and not grids.as_crs(grid.crs).geographic:
         issue(caution("pixel-sizes", factor=factor))
 
 

@@ -9,7 +9,6 @@ import pandas as pd
 
 from surrokit.core.inputs.table import Table, refuse_other_order, same_length
 from surrokit.core.inputs.times import as_dates
-from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, missing_column
 from surrokit.core.types import Ints
 
@@ -54,9 +53,15 @@ def steps_of(
     if every == "date":
         order = np.argsort(times, kind="stable")
         steps = (np.cumsum(inside[:, order], axis=1) - 1)[:, np.argsort(order)]
-        counts = inside.sum(axis=1)[inside.any(axis=1)]
-        if np.ptp(counts):
-            issue(caution("unequal-ranges", fewest=counts.min(), most=counts.max()))
+        if np.ptp(inside.sum(axis=1)[inside.any(axis=1)]):
+            since = (days - np.maximum(first, days.min())).astype(int)
+            by_step = pd.Series(since[inside]).groupby(steps[inside])
+            apart = (by_step.max() - by_step.min()).max()
+            if apart >= np.median(np.diff(np.unique(days)).astype(int)):
+                raise DataError(
+                    f"With every='date', one column would hold images up to {apart} days apart in "
+                    "the places' own ranges. Pass a length of time, such as every='month'."
+                )
         count = int(steps.max()) + 1
     elif every is None:
         steps, count = np.zeros(inside.shape, int), 1

@@ -197,6 +197,11 @@ def index_bands(indices: Indices, chunks: Chunks) -> Pairs:
                 f"{listing(bands, 20)}. Name them with sk.images.cube(..., bands=...), or say "
                 f"which they are, as in indices={{{name!r}: ('B8', 'B4')}}."
             )
+        if any("unknown_offset" in chunks.dataset[band].attrs for band in matches):
+            raise DataError(
+                f"{name} depends on the offset of {listing(matches)}, which is unknown. Keep the "
+                "product's metadata file beside it, or pass scale= and offset= to sk.images.cube."
+            )
         positions[name] = bands.index(matches[0]), bands.index(matches[1])
     return positions
 

@@ -279,8 +279,8 @@ def read_encoding(array: "xarray.DataArray", k: int, name: str = "") -> Encoding
         if finite and all(end.is_integer() for end in finite) and (scale == 1 or high - low > 2):
             valid = low, high
     nodata = tuple(as_unsigned(float(code)) for code in codes)
-    checked = attrs.get("fills") != "known"
-    return Encoding(products.true_scale(name, scale), offset, nodata, valid, checked)
+    checked, bare = attrs.get("fills") != "known", "unknown_offset" in attrs
+    return Encoding(products.true_scale(name, scale), offset, nodata, valid, checked, False, bare)
 
 
 def is_decoded(array: "xarray.DataArray") -> bool:

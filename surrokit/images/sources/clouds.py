@@ -12,9 +12,9 @@ from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.extras import require
 from surrokit.core.types import Floats, Mask
 from surrokit.images.sources import arrays, grids, names
-from surrokit.images.sources.layers import Layer, assign_dates, open_layers
+from surrokit.images.sources.layers import Layer, Wanted, assign_dates, open_layers
 from surrokit.images.sources.listing import list_assets
-from surrokit.images.sources.names import Named, find_band
+from surrokit.images.sources.names import find_band
 from surrokit.images.sources.products import CLOUD_RULES
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ Clouds: TypeAlias = (
 
 # The band of a mask's layers. It differs from its `source`, which the cube may show as well.
 MASK = "the cloud mask"
+MASKS = (*CLOUD_RULES, "clm", "cloud_mask")  # the bands that are known for masks
 
 
 class CloudMask(NamedTuple):
@@ -39,9 +40,11 @@ class CloudMask(NamedTuple):
     source: str | None
 
 
-def product_mask(among: Sequence[Named]) -> str | None:
-    """The band that is a known product's cloud mask, if one is."""
-    return next(filter(None, (find_band(name, among) for name in CLOUD_RULES)), None)
+def default_mask(layers: Sequence[Layer], wanted: Wanted = None) -> str | None:
+    """The band that is the product's cloud mask, unless that is itself all that is wanted."""
+    mask = next(filter(None, (find_band(name, layers) for name in MASKS)), None)
+    bands = {find_band(band, layers) for band in (wanted or {}).values()}
+    return mask if (bands or {layer.band for layer in layers}) != {mask} else None
 
 
 def read_mask(clouds: Clouds, layers: Sequence[Layer]) -> CloudMask:
@@ -51,7 +54,7 @@ def read_mask(clouds: Clouds, layers: Sequence[Layer]) -> CloudMask:
             raise DataError("clouds takes one band and its rule, as in {'scl': [3, 8, 9]}.")
         ((asked, given),) = clouds.items()
         rule = given if callable(given) else partial(np.isin, test_elements=np.ravel(given))
-    band = product_mask(layers) if asked is True else None
+    band = default_mask(layers) if asked is True else None
     if isinstance(asked, str):
         band = find_band(asked, layers)
     if band is not None:
@@ -134,6 +137,7 @@ def masks_for(layer: Layer, masks: Sequence[Layer]) -> Sequence[Layer]:
     if not over:
         when = f" on {layer.date:%Y-%m-%d}" if layer.date else ""
         raise DataError(
-            f"There is no cloud mask for {layer.store.name}{when}. Add it, or leave that scene out."
+            f"There is no cloud mask for {layer.store.name}{when}. Add it, leave that scene out, "
+            "or keep all the clouds with sk.images.cube(..., clouds=False)."
         )
     return over

@@ -3,7 +3,7 @@
 import io
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from surrokit.core.runtime.cautions import Caution, inherit
 from surrokit.core.runtime.errors import DataError, flag, private, tally
 from surrokit.core.runtime.extras import require
-from surrokit.core.types import FilePath, Floats
+from surrokit.core.types import FilePath, Floats, Ints
 from surrokit.images.sources import arrays, encoding, grids, names, rasters
 from surrokit.images.sources.encoding import Encoding
 
@@ -232,6 +232,27 @@ class Images:
             yield image if order is None else image[:, :, order]
 
 
+class Occluded(Images):
+    """Images that also lack whatever their `donors` lack. Those are given by position."""
+
+    def __init__(self, images: Any, donors: Mapping[int, Ints]) -> None:
+        self._first, self._format = images._first, images._format
+        super().__init__(images[pd.unique(np.r_[k, donors.get(k, k)])] for k in range(len(images)))
+        self._scales = np.ones(len(self))  # they have been checked
+
+    def _read(self, positions: Sequence[int]) -> Iterator[Floats]:
+        for image, *donors in (self._items[self._positions[p]] for p in positions):
+            for donor in donors:
+                image[resize(np.isnan(donor), *image.shape[:2])] = np.nan
+            yield image
+
+
+def resize(image: np.ndarray, height: int, width: int) -> np.ndarray:
+    """The image in another size, by the nearest pixel."""
+    rows = (2 * np.arange(height) + 1) * image.shape[0] // (2 * height)
+    return image[rows][:, (2 * np.arange(width) + 1) * image.shape[1] // (2 * width)]
+
+
 def as_images(images: object) -> Images:
     """Take paths, arrays or chips as images, and keep the cautions that they carry."""
     if not isinstance(images, Images):
@@ -320,7 +341,8 @@ def _with_gaps(stored: RawImage) -> Floats:
 
 
 def _to_physical(stored: RawImage, first: RawImage, name: str) -> Floats:
-    """The image in physical units, with NaN for its declared gaps and for sure fills."""
+    """The image in physical units, with NaN for its gaps and fills, even doubtful ones: to hide a
+    real value only costs a fit precision, but to keep a fill biases it."""
     image, encodings = _with_gaps(stored), stored.encodings
     if stored.values.dtype.kind == "f" and np.isinf(image).any():
         raise DataError(f"There are infinite values in {name}. Use NaN for no data.")
@@ -331,8 +353,9 @@ def _to_physical(stored: RawImage, first: RawImage, name: str) -> Floats:
         blank = any(not image[:, :, band].any() for band in np.flatnonzero(image[0, 0] == 0))
         samples = [image, _with_gaps(first)] if blank else [image]
         by_band = encoding.find_fills(samples, zeros, others)
-        for band, code in ((b, code) for b, fill in enumerate(by_band) for code in fill.sure):
-            np.putmask(image[:, :, band], encoding.is_code(image[:, :, band], code), np.nan)
+        for plane, fills in zip(image.transpose(2, 0, 1), by_band, strict=True):
+            for code in fills.sure + fills.doubtful:
+                plane[encoding.is_code(plane, code)] = np.nan
         encoding.report_fills(by_band)
     for band, declared in enumerate(encodings):
         if declared.rescales:
@@ -373,7 +396,6 @@ def _read_file(path: Path) -> RawImage:
 
 def _read_dataset(dataset: "DatasetReader") -> RawImage:
     rasters.check_size(dataset.height, dataset.width, dataset.count)
-    rasters.check_alpha(dataset)
     numbers = rasters.data_bands(dataset)
     planes = rasters.read_bands(dataset, numbers)
     values = (np.ma.dstack if np.ma.is_masked(planes[0]) else np.dstack)(planes)

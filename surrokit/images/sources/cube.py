@@ -17,7 +17,7 @@ from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.progress import progress
 from surrokit.core.types import Floats, Ints
 from surrokit.images.sources import arrays, grids, names
-from surrokit.images.sources.clouds import MASK, CloudMask, Clouds, product_mask, read_mask
+from surrokit.images.sources.clouds import MASK, MASKS, CloudMask, Clouds, default_mask, read_mask
 from surrokit.images.sources.encoding import is_eight_bit
 from surrokit.images.sources.grids import Window
 from surrokit.images.sources.layers import (
@@ -36,7 +36,7 @@ from surrokit.images.sources.listing import list_assets
 from surrokit.images.sources.mosaic import BandGraph, Graph, Key, Mosaic, timeline
 from surrokit.images.sources.names import find_band
 from surrokit.images.sources.probing import ByBand, NoData, override_encodings, probe
-from surrokit.images.sources.products import CLOUD_RULES, Asset
+from surrokit.images.sources.products import Asset
 
 if TYPE_CHECKING:
     import xarray
@@ -71,10 +71,10 @@ def cube(
         The bands to keep, by name or by number from 1; names for a file's unnamed bands, in its
         order; or `{new name: name or number}`.
     clouds : bool, str, path, array or dict
-        "scl" or "qa60" for Sentinel-2, "qa_pixel" for Landsat, "fmask" for HLS, or True for
-        whichever is there. Or your own mask, 1 for cloud: a band's name, a file or an array. Or
-        `{band: rule}`, where the rule is the values that are cloud, or a function that is true
-        for them. False says that you mean to keep the clouds.
+        By default the product's own mask, if it has one: "scl" or "qa60" for Sentinel-2, "qa_pixel"
+        for Landsat, or "fmask" for HLS. True insists on one, and False keeps the clouds. Or your
+        own mask, 1 for cloud: a band's name, a file or an array. Or `{band: rule}`, where the rule
+        is the values that are cloud, or a function that is true for them.
     nodata : number, list or dict by band
         Stored values that mean "no data", beside the declared ones. False says that there are no
         others, whatever a value looks like.
@@ -115,6 +115,7 @@ def cube(
     if resolution is not None:
         resolution = number_within("resolution", resolution, 1e-9, 1e7)
     wanted, days = read_bands(bands), read_dates(dates)
+    earlier = getattr(source, "attrs", {}).get("clouds")
     with collect() as cautions:
         assets = list_assets(source)
         needed = _files_to_open(assets, wanted, clouds)
@@ -122,6 +123,8 @@ def cube(
         layers = open_layers(needed, grids.read_crs(crs) if crs else None, count)
         listed = isinstance(source, list | tuple | Mapping)
         layers = assign_dates(infer_bands(layers), days, listed)
+        if clouds is None and earlier != "kept" and (clouds := default_mask(layers, wanted)):
+            issue(caution("clouds-masked", mask=clouds))
         mask = None if clouds is None or clouds is False else read_mask(clouds, layers)
         kept = _variables(layers, wanted, mask)
         kept = override_encodings(kept, "nodata", nodata)
@@ -131,18 +134,15 @@ def cube(
         dataset = _assemble(kept, mask, resolution)
     for variable in dataset.data_vars.values():
         variable.attrs |= arrays.caution_attributes(cautions)
-    if clouds is not None:
-        dataset.attrs["clouds"] = "masked" if mask else "kept"
-    elif inherited := getattr(source, "attrs", {}).get("clouds"):
-        dataset.attrs["clouds"] = inherited
-    elif unused := product_mask([*assets, *layers]):
-        dataset.attrs["clouds"] = f"not masked; see {unused}"
+    if state := "masked" if mask else "kept" if clouds is False else earlier:
+        dataset.attrs["clouds"] = state
     return dataset
 
 
 def _files_to_open(assets: list[Asset], wanted: Wanted, clouds: Clouds) -> list[Asset]:
     """Leave out the files whose names show that they hold another band."""
-    masks = CLOUD_RULES if clouds is True else clouds if isinstance(clouds, Mapping) else [clouds]
+    own = clouds if isinstance(clouds, Mapping) else [clouds]
+    masks = MASKS if clouds is None or clouds is True else own
     asked = {find_band(band, assets) for band in masks if isinstance(band, str)}
     if wanted is None:
         return [x for x in assets if not x.extra or x.band in asked] or assets
@@ -175,6 +175,8 @@ def _assemble(
     planes = Mosaic(tiles, grid, mask.rule if mask else None).arrays(list(used))
     variables = {band: (("time", "y", "x"), planes[band], _attributes(used[band])) for band in used}
     dataset = xarray.Dataset(variables, {"time": times.to_numpy(), **grids.axes(grid)})
+    if len({layer.grid.crs for layer in layers}) > 1:
+        dataset.attrs["reprojected"] = "yes"
     dataset.rio.write_crs(str(grid.crs), inplace=True)
     return dataset.rio.write_transform(grid.affine, inplace=True)
 
@@ -186,6 +188,8 @@ def _attributes(layers: Sequence[Layer]) -> dict[str, str]:
         attributes["common_name"] = common
     if all(is_eight_bit(layer.dtype, layer.encoding) for layer in layers):
         attributes["stored_as"] = "uint8"
+    if any(layer.encoding.unknown_offset for layer in layers):
+        attributes["unknown_offset"] = "yes"
     return attributes
 
 
@@ -197,8 +201,6 @@ class Chunks:
         self.dataset: xarray.Dataset = (source if _is_cube(source) else cube(source)).unify_chunks()
         variables = list(self.dataset.data_vars.values())
         inherit(one for variable in variables for one in arrays.cautions_of(variable))
-        if (state := str(self.dataset.attrs.get("clouds"))).startswith("not masked"):
-            issue(caution("clouds-not-masked", mask=state.split()[-1]))
         self.bands = [str(name) for name in self.dataset.data_vars]
         self.common_names = [variable.attrs.get("common_name") for variable in variables]
         self.eight_bit = all(variable.attrs.get("stored_as") == "uint8" for variable in variables)

@@ -27,7 +27,11 @@ _CODES = frozenset(
 )
 # Any other value must come in patches, and lie this many times the other values' range from them.
 _SURE_GAP, _DOUBTFUL_GAP_BELOW, _DOUBTFUL_GAP_ABOVE = 20, 0.5, 3
+# Images on one scale seldom leave so wide a gap in brightness; nor the narrower one, if it is wider
+# than the spread on either side, and each side has that many images.
+_FAR_APART, _APART, _IN_A_GROUP = 100, 8, 5
 _LEAST_COLLAR = 0.02  # of the pixels
+_DARKEST = 600  # of Sentinel-2's counts, where black is 1,000
 _LEAST_DISTINCT = 10  # with fewer, the values are classes or a drawing
 
 
@@ -36,7 +40,7 @@ class Encoding:
     """A value is stored * scale + offset, unless it is one of `nodata` or outside `valid`.
 
     `checked` is false once the user has said that all other values are real, and `scale_given`
-    is true once they have said what the scale is.
+    is true once they have said what the scale is. `unknown_offset` marks a product's bare counts.
     """
 
     scale: float = 1.0
@@ -45,6 +49,7 @@ class Encoding:
     valid: tuple[float, float] | None = None
     checked: bool = True
     scale_given: bool = False
+    unknown_offset: bool = False
 
     @property
     def rescales(self) -> bool:
@@ -80,6 +85,13 @@ class Encoding:
             level = Level.of(values)
             if level.size <= FRACTIONS and not level.whole:
                 return
+            counts = thin(values, 400) if (self.scale, self.offset) == (1e-4, -0.1) else np.zeros(1)
+            if np.mean((counts > 0) & (counts < _DARKEST)) > threshold("offset-flag"):
+                raise DataError(
+                    "The imagery is said to hold Sentinel-2's offset, but without it many pixels "
+                    "would be far darker than black. Pass offset=0 to sk.images.cube if it was "
+                    "taken off already, or offset=-0.1 if not."
+                )
         if self.scale != 1:
             values *= self.scale
         if self.offset:
@@ -128,23 +140,21 @@ class Level(NamedTuple):
 
 
 def check_scales(levels: Sequence[Level], names: Sequence[str], mend: str) -> None:
-    """Refuse or warn if the images fall into two groups, of fractions and of far larger values."""
+    """Refuse images that fall into groups far apart: of fractions, of bytes, or of counts."""
     order = [i for i in np.argsort([level.size for level in levels]) if levels[i].size > 0]
-    small = [i for i in order if levels[i].size <= FRACTIONS]
-    if not small or len(small) == len(order):
-        return
-    low, high = small[-1], order[len(small)]
-    ratio = levels[high].size / levels[low].size
-    detail = (
-        f"{names[high]} has values up to about {levels[high].size:.4g}, and {names[low]} up to "
-        f"about {levels[low].size:.2g}, with none in between"
-    )
-    if levels[low].size < 0.01:  # no reflectance or index, but perhaps a dry day's rain
-        return
-    if levels[high].size > 255 and ratio >= 1000:
-        raise DataError(f"The images are on different scales: {detail}. {mend}")
-    if ratio >= threshold("mixed-scales") and not levels[low].whole:
-        issue(caution("mixed-scales", detail=detail, mend=mend))
+    sizes = np.array([levels[i].size for i in order])
+    for cut in sorted({*sizes.searchsorted([FRACTIONS, 255], "right")} - {0, len(sizes)}):
+        low, high = sizes[cut - 1 : cut + 1]
+        least = np.inf if low > FRACTIONS else 1000 if levels[order[cut - 1]].whole else _FAR_APART
+        if min(cut, len(sizes) - cut) >= _IN_A_GROUP and least != 1000:
+            ends = [np.quantile(side, [0.1, 0.9]) for side in np.split(sizes, [cut])]
+            least = min(least, max(_APART, *(top / bottom for bottom, top in ends)))
+        if low >= 0.01 and high >= least * low:  # less is no reflectance, but a dry day's rain
+            raise DataError(
+                f"The images are on different scales: {names[order[cut]]} has values up to about "
+                f"{high:.4g}, and {names[order[cut - 1]]} up to about {low:.3g}, with none in "
+                f"between. {mend}"
+            )
 
 
 @dataclass
@@ -269,10 +279,8 @@ def _describe(codes: Iterable[float]) -> dict[str, Any]:
 
 def report_fills(by_band: Collection[Fills], file: str | None = None) -> None:
     """Caution of the fills that were found in a cube's `file`, or else in a collection."""
-    if sure := [code for fills in by_band for code in fills.sure]:
-        issue(caution("fill-as-gap", "cube" if file else "images", file=file, **_describe(sure)))
-    if doubtful := [code for fills in by_band for code in fills.doubtful]:
-        issue(caution("doubtful-fill", **_describe(doubtful)))
+    if codes := [code for fills in by_band for code in fills.sure + fills.doubtful]:
+        issue(caution("fill-as-gap", "cube" if file else "images", file=file, **_describe(codes)))
 
 
 def fill_error(codes: Iterable[float], file: str) -> DataError:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from odc.geo.geobox import GeoBox
 
 WGS84 = "EPSG:4326"
+APART = "Give each region's files and places by themselves, and join the results."
 # In pixels. Coordinates that went through text or single precision agree no better.
 _SLACK = 1e-4
 # Opening and warping change the warnings filter for a moment, and all threads share that.
@@ -194,6 +195,8 @@ def common_grid(grids: "Sequence[GeoBox]", resolution: float | None) -> "GeoBox"
     west, north = finest.pix2wld(0, 0)
     anchor = make_grid(finest.shape.yx, (width, 0, west, 0, -height, north), crs)
     tops, bottoms, lefts, rights = np.array([extent_of(anchor, grid) for grid in distinct]).T
+    if (tops == bottoms).any():
+        raise DataError(f"The files lie too far apart for one projection to show them. {APART}")
     rows, columns = _span(tops.min(), bottoms.max()), _span(lefts.min(), rights.max())
     shape = rows.stop - rows.start, columns.stop - columns.start
     return anchor.translate_pix(columns.start, rows.start).crop(shape)

@@ -15,7 +15,6 @@ import pandas as pd
 
 from surrokit.core.inputs.sheets import decode
 from surrokit.core.inputs.times import as_dates
-from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, listing, suggestion, tally
 from surrokit.core.runtime.progress import in_threads
 from surrokit.images.sources import arrays, grids, names, products, rasters
@@ -98,7 +97,7 @@ def _open_source(crs: "CRS | None", dates: int | None, assets: list[Asset]) -> l
         layers = [_name_layer(_pick(layers, assets, k), asset) for k, asset in enumerate(assets)]
     else:
         layers = _name_layers(layers, first, dates)
-    return [replace(layer, encoding=_merge(layer.encoding, layer.asset)) for layer in layers]
+    return [replace(layer, encoding=_merge(layer)) for layer in layers]
 
 
 def _raster_layers(raster: Raster, asset: Asset) -> list[Layer]:
@@ -130,10 +129,11 @@ def _stack_layers(stacks: Sequence[Stack], asset: Asset) -> list[Layer]:
     return layers
 
 
-def _merge(file: Encoding, asset: Asset) -> Encoding:
+def _merge(layer: Layer) -> Encoding:
     """The file's encoding, unless a catalogue or metadata file states one. Never both scales."""
-    if (stated := asset.encoding) is None:
-        return file
+    file, stated = layer.encoding, layer.asset.encoding or Encoding()
+    if layer.asset.needs and layer.dtype.kind in "iu" and not (file.rescales or stated.rescales):
+        file = replace(file, unknown_offset=True)
     scale, offset = file.scale if stated.scale == 1 else stated.scale, stated.offset or file.offset
     return replace(file, scale=scale, offset=offset, nodata=file.nodata + stated.nodata)
 
@@ -285,7 +285,8 @@ def assign_dates(
     layers: Sequence[Layer], dates: pd.DatetimeIndex | None, listed: bool
 ) -> list[Layer]:
     """Give the user's dates to undated stacks, and to files that were `listed` in order. Failing
-    that, a year or a folder's date counts, if every file has one and they are not all alike."""
+    that, a year or a folder's date counts, if every file has one, they are not all alike, and some
+    ground is seen twice. Otherwise those numbers may as well name tiles."""
     layers, undated = list(layers), defaultdict(list)
     for position, layer in enumerate(layers):
         if layer.date is None:
@@ -294,14 +295,13 @@ def assign_dates(
     if dates is None:
         single = [p for (_, stack), positions in undated.items() if not stack for p in positions]
         hints = [names.date_hint(layers[position].asset.path) for position in single]
-        several = any(len(positions) > 1 for (_, stack), positions in undated.items() if not stack)
         # 2010-11, 2011-12, ... are seasons, and no months.
-        differ = several and all(hints) and len(set(hints)) > 1
-        if differ and any(h.month != (h.year + 1) % 100 for h in hints if h):
+        differ = all(hints) and len(set(hints)) > 1
+        differ = differ and any(h.month != (h.year + 1) % 100 for h in hints if h)
+        pairs = combinations([layers[position] for position in single], 2)
+        if differ and any(a.band == b.band and share_ground(a, b) for a, b in pairs):
             for position, hint in zip(single, hints, strict=True):
                 layers[position] = replace(layers[position], date=hint)
-            if not any(share_ground(layers[a], layers[b]) for a, b in combinations(single, 2)):
-                issue(caution("numbers-as-dates", file=layers[single[0]].store.name))
         return layers
     fitting = [
         positions

@@ -9,7 +9,6 @@ from typing import Protocol
 
 import pandas as pd
 
-from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.images.sources import products
 from surrokit.images.sources.products import SENTINEL_2, Asset, file_part
@@ -166,18 +165,16 @@ def band_order(
     """The positions that put `names` in the order of `wanted`; None to leave them as they are."""
     if names is None or wanted is None or tuple(names) == tuple(wanted):
         return None
-    for spelling in (plain, common_name, lambda name: common_name(without_date(name))):
+    years = re.compile(r"\d{4,}")  # or the numbers of scenes
+    for spelling in (plain, common_name, lambda n: common_name(years.sub("", without_date(n)))):
         have, want = [spelling(name) for name in names], [spelling(name) for name in wanted]
         if have == want:
             return None
         if sorted(have) == sorted(want) and len(set(have)) == len(have):
             return [have.index(name) for name in want]
-    detail = f"{whose} has {listing(names, 13)}, and {other} has {listing(wanted, 13)}"
-    have, want = [common_name(name) for name in names], [common_name(name) for name in wanted]
-    if {*have} & {*want} or all({*both} <= {*SENTINEL_2.values()} for both in (have, want)):
-        raise DataError(
-            f"The images have different bands: {detail}. Give all the same bands, for example "
-            "with sk.images.cube(..., bands=[...])."
-        )
-    issue(caution("bands-by-position", detail=detail))
-    return None
+    raise DataError(
+        f"The images have different bands: {whose} has {listing(names, 13)}, and {other} has "
+        f"{listing(wanted, 13)}. Give all the same bands, for example with sk.images.cube(..., "
+        "bands=[...]). To match them by position, pass the pixels alone, as in "
+        "[sk.images.Images([path])[0] for path in paths]."
+    )

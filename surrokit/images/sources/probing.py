@@ -63,8 +63,9 @@ def _override(layer: Layer, keyword: Keyword, value: object) -> Layer:
     if not is_number or (keyword, value) == ("scale", 0):
         raise DataError(f"{keyword} must be a number, or {{band: number}}; got {value!r}.")
     changed = replace(layer.encoding, **{keyword: float(value)}, scale_given=True)  # type: ignore[arg-type]
-    needs = None if keyword == "offset" else layer.asset.needs
-    return replace(layer, encoding=changed, asset=replace(layer.asset, needs=needs))
+    if keyword == "offset":
+        changed = replace(changed, unknown_offset=False)
+    return replace(layer, encoding=changed)
 
 
 def probe(layers: Sequence[Layer], coarsened: bool) -> list[Layer]:
@@ -98,9 +99,7 @@ def _check_metadata(by_band: Iterable[list[Layer]]) -> None:
     """Caution of products that lack the file which states their offset, or refuse a mixture."""
     lacking = []
     for layers in by_band:
-        bare = [x for x in layers if x.asset.needs and x.dtype.kind in "iu"]
-        bare = [x for x in bare if x.encoding.scale_given or not x.encoding.rescales]
-        if not bare:
+        if not (bare := [x for x in layers if x.asset.needs and x.encoding.unknown_offset]):
             continue
         lacking.append(bare[0])
         fault = f"{bare[0].store.name} has no {bare[0].asset.needs} with it, which states its scale"

@@ -99,8 +99,19 @@ def _advice(path: str) -> str:
 
 
 def data_bands(dataset: "DatasetReader") -> list[int]:
-    """Rasterio's numbers of the bands other than alpha."""
-    return [i + 1 for i, kind in enumerate(dataset.colorinterp) if kind.name != "alpha"]
+    """Rasterio's numbers of the bands other than transparency."""
+    kinds = enumerate(dataset.colorinterp, 1)
+    return [n for n, kind in kinds if kind.name != "alpha" or _is_measurement(dataset, n)]
+
+
+def _is_measurement(dataset: "DatasetReader", number: int) -> bool:
+    """Whether a band that is marked as transparency varies as none does."""
+    spans = [(max(size // 2 - 128, 0), min(size // 2 + 128, size)) for size in dataset.shape]
+    alpha, least = dataset.read(number, window=tuple(spans)), threshold("transparency-band")
+    if len(np.unique(alpha)) <= least["values"] or np.mean(alpha == alpha.max()) >= least["opaque"]:
+        return False
+    issue(caution("transparency-band", number=number))
+    return True
 
 
 def read_encoding(dataset: "DatasetReader", number: int) -> Encoding:
@@ -127,7 +138,8 @@ def read_bands(
     """Read bands as they are stored, masked where an alpha band or the file's own mask says so."""
     spans = window and tuple((span.start, span.stop) for span in window)
     types, bands = dataset.dtypes, dict[int, np.ndarray]()
-    alphas = [i + 1 for i, kind in enumerate(dataset.colorinterp) if kind.name == "alpha"]
+    kinds = enumerate(dataset.colorinterp, 1)
+    alphas = [n for n, kind in kinds if kind.name == "alpha" and n not in numbers]
     for dtype in {types[number - 1] for number in (*numbers, *alphas)}:
         alike = [number for number in (*numbers, *alphas) if types[number - 1] == dtype]
         bands.update(zip(alike, dataset.read(alike, window=spans), strict=True))
@@ -137,15 +149,6 @@ def read_bands(
         hidden.append(dataset.read_masks(numbers[0], window=spans) == 0)
     mask = np.any(hidden, axis=0)
     return [np.ma.masked_array(bands[n], mask) if mask.any() else bands[n] for n in numbers]
-
-
-def check_alpha(dataset: "DatasetReader") -> None:
-    for number in set(dataset.indexes) - set(data_bands(dataset)):
-        spans = [(max(size // 2 - 128, 0), min(size // 2 + 128, size)) for size in dataset.shape]
-        alpha = dataset.read(number, window=tuple(spans))
-        varies = len(np.unique(alpha)) > threshold("transparency-band", "values")
-        if varies and np.mean(alpha == alpha.max()) < threshold("transparency-band", "opaque"):
-            issue(caution("transparency-band", number=number))
 
 
 def tile_shape(block: tuple[int, ...], shape: tuple[int, ...], pixel_bytes: int) -> tuple[int, int]:
@@ -227,7 +230,6 @@ def _read_header(dataset: "DatasetReader", path: str, crs: "CRS | None") -> Rast
         )
     if any("complex" in dtype for dtype in dataset.dtypes):
         raise DataError(f"The raster {shown} holds complex numbers. Use their amplitude.")
-    check_alpha(dataset)
     stored = grids.make_grid(dataset.shape, dataset.transform, grids.read_crs(dataset.crs or crs))
     grid, flips = grids.north_up(stored)
     descriptions, types = dataset.descriptions, dataset.dtypes

@@ -1,7 +1,6 @@
 """The remotely sensed variable: columns of the table, imagery at the places, or image files."""
 
 import os
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,6 @@ _KINDS = {
     "files": "An image file for each row",
 }
 FEATURES = "rsv ndvi evi nbr nir swir red green blue band embedding feature nightlight"
-_MASKS = re.compile(r"scl|qa_pixel|fmask|qa60", re.IGNORECASE)
 _NOT_COLOURS = "doy qa scl fmask cloud mask quality reliability"
 _STEPS = {"date": "Each image", "16 days": "16 days", "month": "Month", "year": "Year"}
 _STATISTICS = ("mean", "std", "min", "max", "median", "p10", "p90")
@@ -103,7 +101,13 @@ def _ask_files(desk: Desk, guess: str | None) -> Code:
         keyword="",
     )
     paths = f"[Path({literal(folder)}, str(name)) for name in {table.column(column)}]"
-    return desk.script.assign("images", paths, "rsv")
+    return _ask_scales(desk, desk.script.assign("images", paths, "rsv"))
+
+
+def _ask_scales(desk: Desk, images: Code) -> Code:
+    hint = "Images that seem to be on different scales are refused otherwise."
+    meant = desk.form.flag("one scale", "The images are on one scale", hint, cue=r"scale=1\b")
+    return Code(call("sk.images.Images", images, scale=1)) if meant else images
 
 
 def _ask_embedder(desk: Desk) -> Code | None:
@@ -161,11 +165,13 @@ def _ask_imagery(desk: Desk, kind: str) -> dict[str, Any]:
         form.flag("mask", "Hide what lies outside the outline", "For places that are polygons.")
         given |= form.values("size", "mask")
     about = ["places" if form["places"] else "imagery", "longitude", "latitude", *given, "clouds"]
-    about += ["nodata", "scale"]
+    about += ["nodata", "scale", "offset"]
     signal = script.assign(
         "signal", call(f"sk.images.{kind}", cube, table.variable, **given), *about
     )
-    return {"rsv": signal, "embedder": _ask_embedder(desk) if kind == "chips" else None}
+    if kind == "summaries":
+        return {"rsv": signal, "embedder": None}
+    return {"rsv": _ask_scales(desk, signal), "embedder": _ask_embedder(desk)}
 
 
 def _open_cube(desk: Desk, source: str) -> Code:
@@ -179,10 +185,8 @@ def _open_cube(desk: Desk, source: str) -> Code:
     hint = "A text file with a date for each layer, as with MODIS."
     details = {"guess": first(lists), "blank": "in the imagery"}
     form.ask("file", "dates", "File of dates", hint, lists, **details)
-    masks = {True: "Hide them by the product's mask", False: "Keep them"}
-    has_mask = any(_MASKS.search(path.name) for path in beside)
-    details = {"guess": has_mask or None, "blank": "there is no mask"}
-    clouds = form.ask("one", "clouds", "Clouds", "", masks, **details)
+    blank = "hide them, if the product has a mask"
+    clouds = form.ask("one", "clouds", "Clouds", "", {False: "Keep them"}, blank=blank)
 
     form.at(IMAGERY, MORE)
     hint = "The only bands to open, or names for a file's unnamed bands."
