@@ -87,8 +87,8 @@ def dose_features(sample: Sample, features: Features | None, seed: int) -> Doses
     treatments = sample.encodings["treatments"]
     doses = sample.values["treatments"][sample.rows[:, -1]]
     read = (
-        f"Only the first {sample.rows.shape[1]} rows of a unit are read: its baseline (lags), then "
-        "the treated one. Drop earlier rows, or leave out that treatment."
+        f"Only {sample.rows.shape[1]} rows of a unit are read: its baseline (lags), then the "
+        "treated one. Drop earlier rows, or leave out that treatment."
     )
     check_variation(doses, treatments.labels, "", advice=read if sample.rows.shape[1] > 1 else "")
     if features is None:
@@ -131,7 +131,11 @@ def dose_features(sample: Sample, features: Features | None, seed: int) -> Doses
         for name in sample.layout.surrogates.names:
             rolled[name] = np.roll(frame[name], 1)
         if not np.array_equal(replace(mapping, frame=rolled)(doses)[0][:, kept], used):
-            issue(caution("features-after-treatment"))
+            raise DataError(
+                "features reads a surrogate that is measured after the treatment, which would bias "
+                "the effects. Use what was known before: covariates, or in a panel the baseline's "
+                "surrogates, whose names end in _lag1."
+            )
     return Doses(used, list(compress(names, kept)), mapping, kept, split)
 
 
@@ -308,11 +312,11 @@ def fit_effects(
     nuisance: Nuisance,
     most: float,
     last: int,
-) -> tuple[Inference, Floats, Floats]:
+) -> tuple[Inference, Floats, Floats, Floats]:
     """The effects on each column of the long-term outcome in turn, of which `last` is reported,
-    with at `most` these degrees of freedom. Also the history's part of each one's variance, and
-    the `treatment_spreads`."""
-    dates = start_dates(sample.starts, [doses.values], "experiment's units")
+    with at `most` these degrees of freedom. Also the history's part of each one's variance, the
+    `treatment_spreads`, and the units' weights in the effects on anything else."""
+    dates = start_dates(sample.starts, [doses.values], "experiment's units", sample.cluster)
     issue(check_date_sizes(dates, nuisance.learners))
     # Treatments that units already had in the baseline are controlled for, where recorded.
     earlier = sample.values["treatments"][sample.rows[:, :-1]].reshape(len(sample.rows), -1)
@@ -328,10 +332,13 @@ def fit_effects(
     advice = " If a unit's arm is written on its baseline rows too, set it to no treatment there."
     advice *= sample.rows.shape[1] > 1
     check_residual_variation(doses.values, residuals, doses.names, "", advice)
-    t, linear = residuals, isinstance(history, LinearHistory)
-    if linear and method == "score":  # there is no outcome model to absorb the controls' trace
-        t = balance_residuals(t, controls, within)
-    g, t, residuals = map(within.whiten, (g, t, residuals))
+    balanced, linear = (
+        balance_residuals(residuals, controls, within),
+        isinstance(history, LinearHistory),
+    )
+    # The score form has no outcome model to absorb the controls' trace.
+    t = balanced if linear and method == "score" else residuals
+    g, t, residuals, balanced = map(within.whiten, (g, t, residuals, balanced))
     past = history.correction(design, within.whiten(t), cluster)
     theta, reference = effect(method, g, t, past), effect("orthogonal", g, t, past)
     # The score form's error is the orthogonal form's, to first order, if the learners are linear.
@@ -354,7 +361,7 @@ def fit_effects(
     # Covariances between columns are not kept, and must not pass for zero.
     vcov = np.where(block_diag(*np.ones(own.shape)), block_diag(*own + from_history), np.nan)
     if method == "score" and not linear:
-        issue(caution("score-without-interval"))
+        issue(caution("index-method", "score"))
         vcov *= np.nan
     left, bias = left.ravel(), theta - reference
     record = Inference.of(theta.ravel(), vcov, dependence.degrees(t))
@@ -363,11 +370,12 @@ def fit_effects(
     if method == "index":  # this form keeps the learner's shrinkage
         harmful = bias * (np.abs(bias) > HARMFUL_BIAS * record.total_errors.reshape(bias.shape))
         if nuisance.learners["outcome"] != "ols":
-            issue(caution("index-shrinkage", warn=harmful[last].any()))
+            issue(caution("index-method", "index", warn=harmful[last].any()))
         if not in_sample:  # or else all of it is allowed for already
             reason = "the learner's shrinkage of the index"
             allowances.append(Allowance.of("index-shrinkage", reason, harmful.ravel()))
     given = within.demean(np.hstack([design[:, 1:], further]))
     spreads = treatment_spreads(residuals, within.whiten(given - within.mean(given)))
     variances = np.einsum("cjj->cj", from_history).ravel() + left**2
-    return record.add(allowances), variances, spreads
+    levers = within.whiten(balanced) @ np.linalg.pinv(balanced.T @ residuals)
+    return record.add(allowances), variances, spreads, levers

@@ -210,11 +210,12 @@ class LinearHistory:
         return cls(coefficients, *moments, [np.array(spread) for spread in spreads], later), fitted
 
     @classmethod
-    def exact(cls, coefficients: Floats, spreads: list[Floats], biases: Floats) -> "LinearHistory":
-        """A history of coefficients that need no correction. Every form takes them as they are."""
-        width, each = len(coefficients), coefficients[None]
-        spreads, later = [vcov[None] for vcov in spreads], np.empty((width, 0))
-        return cls(each, np.eye(width)[None], 0 * each, each, spreads, later, biases)
+    def exact(cls, slopes: list[Statistic], covariance: Covariance) -> "LinearHistory":
+        """A history of slopes that need no correction. Every form takes them as they are."""
+        each = np.column_stack([one.point for one in slopes])[None]
+        biases = np.column_stack([one.values[-1] - one.point for one in slopes])
+        spreads, width = [covariance(one.rows)[None] for one in slopes], len(biases)
+        return cls(each, np.eye(width)[None], 0 * each, each, spreads, np.empty((width, 0)), biases)
 
     def predict(self, design: Floats) -> Floats:
         return design @ self.coefficients.mean(axis=0)
@@ -244,7 +245,7 @@ def reweighting_correction(
     w: Floats,
     new_w: Floats,
     t: Floats,
-    weights: Floats | None,
+    within: Within,
     covariance: Covariance,
 ) -> Correction:
     """The correction for any q. `errors` is A - g, and `w` and `new_w` are the samples' designs.
@@ -252,7 +253,11 @@ def reweighting_correction(
     An error in phi moves theta through B = sum of T~ Fhat' + sum of q (F - Fhat)', which gives the
     Sigma_o,2 of Theorem 3.4.
     """
-    within = Within(weights=weights)
+    if within.absorbs:  # q must not weigh one date against another, and yet balance the design
+        q, about = within.demean(q), within.whiten(within.demean(w))
+        lacking = new_w.T @ t - about.T @ within.whiten(q)
+        q = q + within.demean(w) @ _penalised_inverse(about.T @ about, len(w)) @ lacking
+        errors = within.demean(errors)
     q, rooted = within.whiten(within.whiten(q)), within.whiten(w)
     inverse = _penalised_inverse(rooted.T @ rooted, len(w))
     f_on_w = inverse @ (rooted.T @ within.whiten(outcome.later))

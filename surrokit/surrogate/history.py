@@ -1,19 +1,22 @@
 """The adjusted outcome and the index g, learned from the history, with their checks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, compress
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from surrokit.core.checks import allow_for, harmful
 from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.influence import Statistic
+from surrokit.core.inference.record import Allowance, Findings, Inference
 from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Target, is_linear
 from surrokit.core.learning.linear import linear_coefficients
-from surrokit.core.matrices import count_clusters, independent_columns
-from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
+from surrokit.core.matrices import count_clusters, independent_columns, standardize
+from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Ints
 from surrokit.panels.columns import find_copies
@@ -24,47 +27,36 @@ from surrokit.panels.nuisance import Nuisance
 from surrokit.panels.panel import Panel
 from surrokit.panels.timeline import start_dates
 from surrokit.surrogate import equations
+from surrokit.surrogate.curves import Line
 from surrokit.surrogate.equations import Correction, Covariance, LinearHistory, LongTerm
 from surrokit.surrogate.layout import Sample
 
 # Every horizon is kept while its moments take fewer numbers than this.
 _MOST_MOMENTS = 10_000_000
+_ROWS_FOR_HALF = 3  # so many earlier rows are taken to show half of a trait
 
 
-def learn_index(
-    sample: Sample, design: Floats, nuisance: Nuisance, fixed: bool
-) -> tuple[LongTerm, "LinearHistory | LearnedHistory", Floats, Within]:
-    """Adjust the outcome and learn the index from it. Also gives the index's predictions, and the
-    dates and units within which the history's stretches were compared."""
-    once, within = _is_measured_once(sample), _comparison_groups(sample, fixed)
-    outcome = _long_term_outcome(sample, nuisance, once, within)
-    names = [*sample.encodings["outcome"].names, *sample.layout.surrogates.names]
-    spans = [np.ptp(outcome.values[:, len(outcome.horizons) - 1]), *np.ptp(sample.features, axis=0)]
-    if flat := list(compress(names, np.equal(spans, 0))):
-        raise DataError(
-            f"Column {flat[0]!r} does not vary in the history, so nothing can be learned about it."
-        )
-    if outcome.horizons[-1] > 1 and not outcome.adjusted:
-        issue(caution("no-later-treatments"))
-    if not fixed:
-        return outcome, *_fit_history(design, outcome, sample.cluster, nuisance, within), within
-    cut = [_long_term_outcome(sample, nuisance, once, within.cut(k)) for k in PIECES[1:]]
-    outcome, history = _fit_fixed_effects(sample, design, [outcome, *cut], within)
-    return outcome, history, history.predict(design), within
-
-
-def _comparison_groups(sample: Sample, fixed: bool) -> Within:
-    """The dates and units within which the history's stretches are compared."""
+def long_term_outcome(sample: Sample, nuisance: Nuisance, fixed: bool) -> tuple[LongTerm, Within]:
+    """The adjusted outcome, and the dates and units within which stretches are compared."""
     rows, layout, units = sample.rows, sample.layout, None
     if fixed and sample.timeline is not None:
         units = fixed_effect_units(sample.timeline.unit[rows[:, 0]], rows.shape[1] - layout.lags)
     first = sample.features[:, : len(layout.surrogates.names)]
     later = sample.values["treatments"][rows[:, layout.lags + 1 :].T]
-    dates = start_dates(sample.starts, [first, *later], "history's units")
-    return Within(dates, units, sample.weights)
+    dates = start_dates(sample.starts, [first, *later], "history's units", sample.cluster)
+    outcome = _adjust(sample, nuisance, within := Within(dates, units, sample.weights))
+    names = [*sample.encodings["outcome"].names, *layout.surrogates.names]
+    spans = [np.ptp(outcome.values[:, len(outcome.horizons) - 1]), *np.ptp(first, axis=0)]
+    if flat := list(compress(names, np.equal(spans, 0))):
+        raise DataError(
+            f"Column {flat[0]!r} does not vary in the history, so nothing can be learned about it."
+        )
+    if outcome.horizons[-1] > 1 and not outcome.adjusted:
+        issue(caution("unadjusted", "unnamed"))
+    return outcome, within
 
 
-def _is_measured_once(sample: Sample) -> bool:
+def is_measured_once(sample: Sample) -> bool:
     """Whether the outcome is a total, copied to every row or given on the last alone. Such a one
     must not be summed again."""
     layout, (name,) = sample.layout, sample.encodings["outcome"].names
@@ -88,16 +80,13 @@ def _is_measured_once(sample: Sample) -> bool:
     is_copied, varies = find_copies(values.ravel(), np.arange(values.size) // values.shape[1])
     if is_copied:
         issue(caution("outcome-seldom-changes", "history", name=name, share=(~varies).mean()))
-    elif (np.diff(values, axis=1) >= 0).all() and len(np.unique(values)) > 2:
-        issue(caution("running-total", name=name))
     return False
 
 
-def _long_term_outcome(sample: Sample, nuisance: Nuisance, once: bool, within: Within) -> LongTerm:
-    """Sum the outcome to each horizon, and take the later treatments' effects out. With `once`, the
-    outcome on a unit's last row is the long-term outcome, and not a part."""
+def _adjust(sample: Sample, nuisance: Nuisance, within: Within) -> LongTerm:
+    """Sum the outcome to each horizon, and take the later treatments' effects out."""
     rows, layout, outcomes = sample.rows, sample.layout, sample.values["outcome"].copy()
-    if once:  # its copies on earlier rows must not be controlled for
+    if once := sample.measured_once:  # its copies on earlier rows must not be controlled for
         outcomes[rows[:, :-1]] = np.nan
     totals = np.nancumsum(outcomes[rows[:, layout.lags :], 0], axis=1)
     count = totals.shape[1]
@@ -137,6 +126,7 @@ class LearnedHistory:
     cluster: Ints
     nuisance: Nuisance
     weights: Floats | None = None
+    dates: Ints | None = None
 
     def predict(self, design: Floats) -> Floats:
         """Predict each new unit by one fold's model, dealt by the rank of its first surrogate."""
@@ -156,8 +146,9 @@ class LearnedHistory:
         fitted = self._cross_fit_jointly(design, cluster, targets)
         q = equations.q_from_odds(fitted["sample"][:past], fitted["treatment"][:past])
         covariance = Clustered(self.cluster).covariance
+        within = Within(self.dates, None, self.weights)
         return equations.reweighting_correction(
-            q, self.residuals, self.outcome, self.design, design, doses, self.weights, covariance
+            q, self.residuals, self.outcome, self.design, design, doses, within, covariance
         )
 
     def _joint_weights(self, count: int) -> Floats | None:
@@ -176,17 +167,23 @@ class LearnedHistory:
         return cross_fit(features, targets, both, learners, self.nuisance.seed)
 
 
-def _fit_history(
-    design: Floats, outcome: LongTerm, cluster: Ints, nuisance: Nuisance, within: Within
-) -> tuple[LinearHistory | LearnedHistory, Floats]:
-    """Learn the index. Also gives its predictions, out of fold."""
+def fit_index(
+    sample: Sample, design: Floats, outcome: LongTerm, nuisance: Nuisance, within: Within
+) -> tuple[LongTerm, LinearHistory | LearnedHistory, Floats]:
+    """Learn the index. Also gives the outcome that it predicts, and its predictions out of fold."""
     learner, everyone = nuisance.learners["outcome"], np.ones(len(design), dtype=bool)
+    cluster = sample.cluster
+    if within.units is not None:
+        return _fit_fixed_effects(sample, design, outcome, nuisance, within)
     if not is_linear(learner):
-        if within.dates is not None:
-            issue(caution("index-pools-dates"))
         a = outcome.values
+        if within.absorbs:  # a learner would take the dates' own effects for the surrogates'
+            left = a - design @ Line(design, a, within, cluster).slopes
+            a = a - (left - within.demean(left) - within.mean(left))
+        design, outcome = design[:, : 1 + sample.features.shape[1]], replace(outcome, values=a)
         g = nuisance.predict(design[:, 1:], a, a.shape[1], everyone, within.weights)
-        return LearnedHistory(design, outcome, a - g, cluster, nuisance, within.weights), g
+        fitted = design, outcome, a - g, cluster, nuisance
+        return outcome, LearnedHistory(*fitted, within.weights, within.dates), g
     if within.absorbs:
         parts = design, outcome.values, outcome.later
         design, values, later = (within.demean(part) + within.mean(part) for part in parts)
@@ -201,14 +198,14 @@ def _fit_history(
         return lambda scores: part.covariance(scores) * count / (count - 1)
 
     fold = nuisance.folds.fold
-    return LinearHistory.of(design, outcome, slopes, fold, factor, within, covariance_in)
+    return outcome, *LinearHistory.of(design, outcome, slopes, fold, factor, within, covariance_in)
 
 
 def _fit_fixed_effects(
-    sample: Sample, design: Floats, outcomes: list[LongTerm], within: Within
-) -> tuple[LongTerm, LinearHistory]:
-    """Learn the index by least squares within units. `outcomes` has one for each of `PIECES`, with
-    which the jackknife corrects both the index and the later effects."""
+    sample: Sample, design: Floats, outcome: LongTerm, nuisance: Nuisance, within: Within
+) -> tuple[LongTerm, LinearHistory, Floats]:
+    """Learn the index by least squares within units. The jackknife corrects both its slopes and
+    the later effects in the outcome."""
     surrogates, cluster = sample.layout.surrogates.names, sample.cluster
     moving = independent_columns(within.demean(design[:, 1 : 1 + len(surrogates)]))
     if not moving.all():
@@ -217,7 +214,8 @@ def _fit_fixed_effects(
             "within units, apart from what the other surrogates explain, so fixed_effects leaves "
             "nothing to learn from. Leave it out."
         )
-    outcome, last = outcomes[0], len(outcomes[0].horizons) - 1
+    outcomes = [outcome, *(_adjust(sample, nuisance, within.cut(k)) for k in PIECES[1:])]
+    last = len(outcome.horizons) - 1
     pieces = zip(outcomes, PIECES, strict=True)
     fits = [equations.within_slopes(design, one, within.cut(k)) for one, k in pieces]
     slopes = [correct_bias(each, within, cluster) for each in zip(*fits, strict=True)]
@@ -228,12 +226,38 @@ def _fit_fixed_effects(
     if outcome.adjusted:
         totals = outcome.values[:, last + 1 :]
         outcome = equations.adjust_outcome(outcome.horizons, totals, outcome.later, effects)
-    coefficients = np.column_stack([one.point for one in slopes])
-    coefficients[0] = within.mean(outcome.values - design @ coefficients)
     issue(check_fixed_effects(slopes[last][np.arange(len(surrogates)) + 1], cluster, False))
-    spreads = [Clustered(cluster).covariance(one.rows) for one in slopes]
-    biases = np.column_stack([one.values[-1] - one.point for one in slopes])
-    return outcome, LinearHistory.exact(coefficients, spreads, biases)
+    history = LinearHistory.exact(slopes, Clustered(cluster).covariance)
+    history.coefficients[0, 0] += within.mean(outcome.values - history.predict(design))
+    return outcome, history, history.predict(design)
+
+
+def trait_move(
+    sample: Sample, design: Floats, outcome: LongTerm, within: Within
+) -> LinearHistory | None:
+    """The bias that a lasting trait or an older past may give the slopes. Without either, a unit's
+    earlier outcomes and surrogates cannot move them. A few rows show only a part of a trait, so the
+    move is scaled up."""
+    if (line := sample.timeline) is None or 4 * design.shape[1] > len(design):
+        return None
+    order = line.runs(np.ones(len(line.unit), dtype=bool))[0]
+    past = np.hstack([sample.values["outcome"], sample.values["surrogates"]])[order]
+    past = np.nan_to_num(past - np.nanmean(past, axis=0))[:, int(sample.measured_once) :]
+    sums, now = past.cumsum(axis=0) - past, np.argsort(order)[sample.rows[:, sample.layout.lags]]
+    first = np.searchsorted(line.unit[order], line.unit[order[now]])
+    levels = standardize((sums[now] - sums[first]) / (now - first + _ROWS_FOR_HALF)[:, None])
+    scale = 1.5 * np.eye(design.shape[1]) * (1 + _ROWS_FOR_HALF / max(np.mean(now - first), 1))
+    fits = (equations.within_slopes(w, outcome, within) for w in (np.c_[design, levels], design))
+    moves = [(a[np.arange(len(scale))] - b) @ scale for a, b in zip(*fits, strict=True)]
+    return LinearHistory.exact(moves, Clustered(sample.cluster).covariance)
+
+
+def check_traits(moved: Correction, record: Inference, terms: Ints) -> Findings:
+    """Allow for the effects' part of a `trait_move`, if it is harmful to these `terms`."""
+    move = Inference.of(moved.score.ravel(), block_diag(*moved.covariance), record.degrees)
+    if harmful(move.select(terms), record.std_errors[terms]).any():
+        yield caution("confounded-history")
+        yield allow_for("confounded-history", "a lasting trait or an older past", move)
 
 
 def design_matrix(features: Floats, centre: Floats, spread: Floats) -> Floats:
@@ -260,12 +284,21 @@ class Support:
         low, high = np.quantile(surrogates, [(1 - usual) / 2, (1 + usual) / 2], axis=0)
         return cls(low, high, whiten, float(radius))
 
-    def check(self, surrogates: Floats, names: Sequence[str]) -> Iterator[Caution]:
-        """Check that few of an experiment's units lie outside."""
-        alone = ((surrogates < self.low - 1e-9) | (surrogates > self.high + 1e-9)).mean(axis=0)
-        distance = np.linalg.norm(surrogates @ self.whiten, axis=1)
-        jointly = (distance > self.radius * (1 + 1e-9)).mean()
-        limit = threshold("outside-history", "share") + 1 / np.sqrt(len(surrogates))
+    def check(
+        self, design: Floats, names: Sequence[str], effects: Callable[[Floats], Floats]
+    ) -> Findings:
+        """If many of an experiment's units lie outside, allow for the part of the `effects` of a
+        design that is made there."""
+        surrogates, inside = design[:, 1 : 1 + len(names)], design.copy()
+        clipped, limits = surrogates.clip(self.low, self.high), threshold("outside-history")
+        alone = (np.abs(surrogates - clipped) > 1e-9).mean(axis=0)
+        jointly = (np.linalg.norm(surrogates @ self.whiten, axis=1) > self.radius + 1e-9).mean()
+        limit = limits["share"] + 1 / np.sqrt(len(surrogates))
         if (share := max(alone.max(), jointly)) > limit:
             which = listing(compress(names, alone > limit)) or "their combination"
             yield caution("outside-history", names=which, share=share)
+            reach = np.linalg.norm(clipped @ self.whiten, axis=1, keepdims=True) / self.radius
+            inside[:, 1 : 1 + len(names)] = clipped / reach.clip(1)
+            bias = (effects(design) - effects(inside)).reshape(1, -1)
+            lost = np.full(bias.size, share > limits["unbounded"])
+            yield Allowance("outside-history", "the index's extrapolation", bias, lost)

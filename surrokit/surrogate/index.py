@@ -1,8 +1,6 @@
 """`sk.surrogate_index`, and the fitted index that it returns."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -10,24 +8,39 @@ import pandas as pd
 
 from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.estimate import Estimate, estimate_fields, make_estimate
-from surrokit.core.inference.record import Inference
+from surrokit.core.inference.record import Allowance, Findings, Inference
 from surrokit.core.inputs.encoding import Control
 from surrokit.core.inputs.table import Table
-from surrokit.core.learning.folds import Folds
-from surrokit.core.learning.learners import Learner, Learners, check_learner, learner_name
+from surrokit.core.learning.learners import (
+    Learner,
+    Learners,
+    check_learner,
+    is_linear,
+    learner_name,
+)
 from surrokit.core.runtime import errors
-from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.cautions import Caution, caution, collect, issue
+from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.runtime.progress import threads_for
-from surrokit.core.types import Columns, Floats, TableLike
+from surrokit.core.types import Cluster, Columns, Floats, Ints, TableLike
 from surrokit.panels.columns import encode, refuse_double_roles
 from surrokit.panels.dropout import ClusteredWithDropout, check_dropout
 from surrokit.panels.fixed_effects import jackknife_allowance
 from surrokit.panels.nuisance import PREDICTIONS, Nuisance, all_linear
 from surrokit.panels.panel import period_terms
+from surrokit.surrogate.curves import Line, add_terms, find_curves, is_predictive
 from surrokit.surrogate.effect import Doses, Features, LongTermEffect, dose_features, fit_effects
 from surrokit.surrogate.equations import LinearHistory, Method, bypass_scales, r_squared
-from surrokit.surrogate.history import LearnedHistory, Support, design_matrix, learn_index
+from surrokit.surrogate.history import (
+    LearnedHistory,
+    Support,
+    check_traits,
+    design_matrix,
+    fit_index,
+    is_measured_once,
+    long_term_outcome,
+    trait_move,
+)
 from surrokit.surrogate.layout import Layout, Reading, Sample
 
 
@@ -63,6 +76,9 @@ class SurrogateIndex(Estimate):
     _seed: int
     _unexplained: float | None = None  # the standard deviation of A - g; None in early files
     _identifiers: tuple[str, ...] = ()  # the covariates whose levels all but name single units
+    _terms: Floats | None = None  # of a curve; see `add_terms`
+    _traits: LinearHistory | None = None  # see `trait_move`
+    _is_share: bool = False  # whether the long-term outcome is 0 or 1
 
     def predict(self, data: TableLike) -> Floats:
         """The index for each unit: its predicted long-term outcome.
@@ -80,7 +96,8 @@ class SurrogateIndex(Estimate):
         with collect():
             sample = self._layout.read(Table(data), 1, [], Reading("data"), least=1)
         design = design_matrix(sample.features, self._centre, self._spread)
-        return self._history.predict(design)[:, len(self._horizons) - 1]
+        index = self._history.predict(add_terms(design, self._terms))[:, len(self._horizons) - 1]
+        return index.clip(0, 1) if self._is_share else index
 
     def effect(
         self,
@@ -91,7 +108,7 @@ class SurrogateIndex(Estimate):
         covariates: Columns = (),
         features: Features | None = None,
         control: Control = None,
-        cluster: str | Literal[False] | None = None,
+        cluster: Cluster = None,
         drop_incomplete: bool = False,
         dropout: Literal["weight"] | None = None,
         sample_weight: str | None = None,
@@ -123,8 +140,8 @@ class SurrogateIndex(Estimate):
         control : label or dict, optional
             For a categorical treatment, the level that means no treatment.
         cluster : str or False, optional
-            The column to cluster by. The default is the index's. False takes the units as
-            independent.
+            The column to cluster by. The default is the index's, or a coarser one whose groups
+            share their treatment. False takes the units as independent.
         drop_incomplete : bool
             Leave out the experiment's units with gaps or missing values, rather than refuse them.
         dropout : str, optional
@@ -153,19 +170,14 @@ class SurrogateIndex(Estimate):
         fitted, controls = layout.surrogates.names, [*layout.covariates.names, *extra]
         refuse_double_roles({"treatments": names, "surrogates": fitted, "covariates": controls})
         drop = errors.flag("drop_incomplete", drop_incomplete)
-        named = None if cluster is False else cluster
-        how = Reading("experiment", named, drop, check_dropout(dropout, drop), sample_weight)
+        how = Reading("experiment", cluster, drop, check_dropout(dropout, drop), sample_weight)
         folds = self._folds if folds is None else folds
-        split = partial(Sample.folds, folds=folds, seed=seed, learners=self._learners)
         with collect(self._inference.cautions) as cautions:
             table = Table(experiment, "experiment")
             treated = encode(table, names, "treatments", control)
             further = encode(table, extra, "covariates")
             sample = layout.read(table, 1, [treated, further], how)
-            if cluster is None and layout.cluster is not None and layout.cluster != layout.unit:
-                sample, drawn = _inherit_cluster(sample, layout.cluster, split)
-            else:
-                drawn = split(sample)
+            drawn = sample.folds(folds, seed, self._learners)
             sample = sample.weight_for_dropout(self._learners["treatment"], seed)
             doses = dose_features(sample, features, seed)
             nuisance = Nuisance(drawn, self._learners, seed)
@@ -181,13 +193,15 @@ class SurrogateIndex(Estimate):
     ) -> LongTermEffect:
         """Fit the effects and put the result together, with the `cautions` being collected."""
         design = design_matrix(sample.features, self._centre, self._spread)
-        issue(self._support.check(design[:, 1 : 1 + len(self.surrogates)], self.surrogates))
+        curved = add_terms(design, self._terms)
         most, last = self._inference.degrees[0], len(self._horizons) - 1
         with threads_for(*design.shape):
-            record, from_history, spreads = fit_effects(
-                method, self._history, design, sample, doses, nuisance, most, last
+            record, from_history, spreads, levers = fit_effects(
+                method, self._history, curved, sample, doses, nuisance, most, last
             )
         columns = np.arange(len(from_history)).reshape(-1, len(doses.names))
+        found = issue(self._check(design, levers, record, columns[last]))
+        record = record.add([*cautions, *found])
         kinds = [True, False] if len(columns) > len(self._horizons) else [False]
         cells = [(name, h, kind) for kind in kinds for h in self._horizons for name in doses.names]
         terms = [f"{name}[{h}{'' if kind else ', unadjusted'}]" for name, h, kind in cells]
@@ -196,9 +210,9 @@ class SurrogateIndex(Estimate):
         outcome = _describe_outcome(self.outcome, self._layout, self._horizons)
         title, plain = f"Long-term effect on {outcome} ({method})", None
         units = f"{sample.describe('experimental units')}; index from {self.sample}"
-        record, spread = record.add(cautions), self._unexplained
+        spread = self._unexplained
         if len(columns) > len(self._horizons):
-            biased = record.select(columns[-1]).add([caution("unadjusted")])
+            biased = record.select(columns[-1]).add([caution("unadjusted", "comparison")])
             plain = make_estimate(doses.names, biased, f"{title}, unadjusted", units)
         reported = make_estimate(doses.names, record.select(columns[last]), title, units)
         return LongTermEffect(
@@ -212,6 +226,23 @@ class SurrogateIndex(Estimate):
             _kept=doses.kept,
             _bypass=None if spread is None else bypass_scales(spread, spreads),
         )
+
+    def _check(self, design: Floats, levers: Floats, record: Inference, terms: Ints) -> Findings:
+        """What the effects' intervals must allow for. `levers` are the units' weights in them."""
+        past = self._history
+
+        def effects(rows: Floats) -> Floats:
+            if isinstance(past, LearnedHistory):  # trees level off where the outcome need not
+                return (rows @ np.linalg.lstsq(past.design, past.outcome.values)[0]).T @ levers
+            return past.predict(add_terms(rows, self._terms)).T @ levers
+
+        yield from self._support.check(design, self.surrogates, effects)
+        if self._traits is not None:
+            curved = add_terms(design, self._terms)
+            yield from check_traits(self._traits.correction(curved, levers, terms), record, terms)
+        if "useless-surrogates" in self.codes:
+            reason = "an effect that these surrogates cannot show"
+            yield Allowance.without_bound("useless-surrogates", reason, np.ones(len(record.values)))
 
     def _to_store(self, units: bool) -> "SurrogateIndex":
         if isinstance(self._history, LearnedHistory) and not units:
@@ -245,11 +276,11 @@ def surrogate_index(
     treatments: Columns = (),
     horizon: int | None = None,
     lags: int = 1,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     control: Control = None,
     drop_incomplete: bool = False,
-    overlap: bool = False,
-    fixed_effects: bool = False,
+    overlap: bool | None = None,
+    fixed_effects: bool | None = None,
     dropout: Literal["weight"] | None = None,
     sample_weight: str | None = None,
     learner: Learners = "ridge",
@@ -287,30 +318,33 @@ def surrogate_index(
         all of them.
     lags : int
         How many of a unit's first rows are its baseline, which is controlled for.
-    cluster : str, optional
+    cluster : str or False, optional
         The column of groups of units that are not independent. Standard errors are clustered by it,
-        and a cluster is never split across folds.
+        and a cluster is never split across folds. The default is a column whose groups share their
+        treatments, if there is one. False takes the units as independent.
     control : label or dict, optional
         For a categorical treatment, the level that means no treatment.
     drop_incomplete : bool
         Leave out units with gaps or missing values, rather than refuse them.
-    overlap : bool
+    overlap : bool, optional
         Use every complete stretch of `lags` and then `horizon` rows, and not only a unit's first.
-    fixed_effects : bool
-        Learn the index from changes within units, by least squares, so that traits which never
-        change cannot confound it. This uses every stretch, as `overlap` does.
+        That is the default if there is a horizon, and the outcome is each period's own.
+    fixed_effects : bool, optional
+        True learns the index from changes within units, by least squares on every stretch, so that
+        traits which never change cannot confound it. False says that none do. By default, an
+        effect's interval allows for such traits where the history shows them.
     dropout : str, optional
-        Pass "weight" to weight the complete units by one over their probability of staying, which
-        allows for drop-out that depends on the observed past.
+        "weight" allows for drop-out that depends on the observed past, by weighting the complete
+        units. It is the default where all units start together and some leave.
     sample_weight : str, optional
         A column of sampling weights, read from the last baseline row.
     learner : str, estimator or dict
         The model for the predictions: "ols", "ridge", "lasso", "forest", "boosting", "neural", an
         `sk.Neural` or a scikit-learn estimator. A dict gives one for "outcome" and one for
-        "treatment".
+        "treatment". The first three give the index a curve where the history shows one.
     folds : int or str
         The number of folds for cross-fitting, or a column of fold labels. With ``learner="ols"``, 1
-        fits without cross-fitting.
+        fits a straight line without cross-fitting.
     seed : int
         The seed of the random numbers. The same seed gives the same result.
 
@@ -342,8 +376,9 @@ def surrogate_index(
     learners, seed = check_learner(learner, PREDICTIONS), errors.whole_number("seed", seed, 0)
     named = {"surrogates": surrogates, "covariates": covariates, "treatments": treatments}
     lists = {role: errors.column_names(names, role) for role, names in named.items()}
-    fixed = errors.flag("fixed_effects", fixed_effects)
-    overlap = errors.flag("overlap", overlap) or fixed
+    fixed = fixed_effects if fixed_effects is None else errors.flag("fixed_effects", fixed_effects)
+    overlap = overlap if overlap is None else errors.flag("overlap", overlap)
+    overlap = True if fixed else overlap if horizon is not None else bool(overlap)
     if not lists["surrogates"]:
         raise DataError("surrogates must name at least one column.")
     if (unit is None) != (time is None):
@@ -371,9 +406,11 @@ def surrogate_index(
         table = Table(history, "history")
         short_term = encode(table, lists["surrogates"], "surrogates")
         controls = encode(table, lists["covariates"], "covariates")
-        layout = Layout(unit, time, lags, short_term, controls, cluster)
+        layout = Layout(unit, time, lags, short_term, controls)
         later = encode(table, lists["treatments"], "treatments", control)
         sample = layout.read(table, horizon, [encode(table, [outcome], "outcome"), later], how)
+        layout = replace(layout, cluster=sample.how.cluster or None)
+        sample = replace(sample, layout=layout, measured_once=is_measured_once(sample))
         with threads_for(*sample.features.shape):
             sample = sample.weight_for_dropout(learners["treatment"], seed)
             nuisance = Nuisance(sample.folds(folds, seed, learners), learners, seed)
@@ -381,19 +418,28 @@ def surrogate_index(
 
 
 def _fit(
-    sample: Sample, nuisance: Nuisance, fixed: bool, cautions: list[Caution]
+    sample: Sample, nuisance: Nuisance, fixed: bool | None, cautions: list[Caution]
 ) -> SurrogateIndex:
     """Learn the index and put the result together, with the `cautions` being collected."""
     layout, cluster, x = sample.layout, sample.cluster, sample.features
     (name,), surrogates = sample.encodings["outcome"].names, layout.surrogates.names
     centre, spread = x.mean(axis=0), np.where(np.ptp(x, axis=0) == 0, np.inf, x.std(axis=0))
     design = design_matrix(x, centre, spread)
-    outcome, history, g, within = learn_index(sample, design, nuisance, fixed)
-    horizons, last = outcome.horizons, len(outcome.horizons) - 1
-    explained = r_squared(outcome.values[:, last], g[:, last], within)
-    share = Inference.from_rows(explained, Clustered(cluster))
-    if share.values[0] < threshold("useless-surrogates") * share.std_errors[0]:
+    outcome, within = long_term_outcome(sample, nuisance, bool(fixed))
+    horizons, last, count = outcome.horizons, len(outcome.horizons) - 1, len(surrogates)
+    total, linear = outcome.values[:, [last]], is_linear(nuisance.learners["outcome"])
+    terms = find_curves(design, total, count, within, cluster) if nuisance.folds.count > 1 else None
+    outcome, history, g = fit_index(sample, add_terms(design, terms), outcome, nuisance, within)
+    is_wide, moved = 2 * design.shape[1] > len(design), np.s_[1 : 1 + count]
+    known = None if terms is None else terms[~terms[:, :, moved].any(axis=(1, 2))]
+    controls = design[:, :1] if is_wide else np.delete(add_terms(design, known), moved, 1)
+    learned = None if linear and not is_wide else g[:, [last]]
+    if not is_predictive(Line(controls, total, within, cluster), design[:, moved], learned):
         issue(caution("useless-surrogates", name=name))
+    if (terms := terms if linear else None) is not None:
+        issue(caution("curved-index", name=name, terms=tally(len(terms), "more term")))
+    explained = r_squared(outcome.values[:, last], g[:, last], within)
+    share, curved = Inference.from_rows(explained, Clustered(cluster)), add_terms(design, terms)
 
     past = sample.describe("stretches of the history" if sample.how.overlap else "past units")
     kind = "Dynamically adjusted surrogate" if outcome.adjusted else "Surrogate"
@@ -418,29 +464,18 @@ def _fit(
         _layout=layout,
         _centre=centre,
         _spread=spread,
-        _support=Support.of(design[:, 1 : 1 + len(surrogates)]),
+        _support=Support.of(design[:, moved]),
         _history=history,
         _horizons=horizons,
         _learners=nuisance.learners,
         _folds=nuisance.folds.count,
         _seed=nuisance.seed,
         _identifiers=tuple(fine),
+        _terms=terms,
+        _traits=trait_move(sample, curved, outcome, within) if fixed is None else None,
+        _is_share=bool(np.isin(total, (0, 1)).all()),
         _unexplained=float(np.sqrt(within.mean((left - within.mean(left)) ** 2).item())),
     )
-
-
-def _inherit_cluster(
-    sample: Sample, name: str, split: Callable[[Sample], Folds]
-) -> tuple[Sample, Folds]:
-    """Cluster the experiment as the history was, if it can be so and still be `split`."""
-    try:
-        folds = split(grouped := sample.cluster_by(name))
-    except DataError as error:
-        kind = "refused" if name in sample.table.names else "absent"
-        issue(caution("cluster-not-inherited", kind, name=name, refusal=error))
-        return sample, split(sample)
-    issue(caution("cluster-inherited", name=name))
-    return grouped, folds
 
 
 def _describe_outcome(outcome: str, layout: Layout, horizons: list[int]) -> str:

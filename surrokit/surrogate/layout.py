@@ -2,37 +2,47 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from surrokit.core.checks import check_clusters
+from surrokit.core.clusters import choose_cluster
 from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Learner
 from surrokit.core.matrices import count_clusters
-from surrokit.core.runtime.cautions import Caution, caution, issue
+from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError, tally
-from surrokit.core.types import Floats, Ints, Mask
-from surrokit.panels.columns import read_clusters, read_folds, read_weights, trajectory_labels
+from surrokit.core.types import Cluster, Floats, Ints, Mask
+from surrokit.panels.columns import (
+    find_cluster,
+    find_copies,
+    read_clusters,
+    read_folds,
+    read_weights,
+)
 from surrokit.panels.dropout import DROPPING, Attrition, count_steps, fit_dropout
 from surrokit.panels.equations import Staying
-from surrokit.panels.timeline import Timeline, read_timeline
+from surrokit.panels.timeline import Timeline, period_parts, read_timeline
+from surrokit.surrogate.curves import arms_differ
 
 # The order in which a row's columns become known.
 _IN_TURN = ("covariates", "treatments", "surrogates", "outcome")
+_Encodings, _Values = Mapping[str, Encoding], Mapping[str, Floats]  # by role
 
 
 class Reading(NamedTuple):
     """Which stretches of a table are used, and how they count."""
 
     what: str  # the table's name in messages
-    cluster: str | None = None
+    cluster: Cluster = None
     drop: bool = False
     dropout: bool = False
     weight: str | None = None
-    overlap: bool = False
+    overlap: bool | None = False  # None: if some unit has several complete stretches
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,20 +67,13 @@ class Sample:
     weights: Floats | None
     attrition: Attrition | None
     staying: Staying | None = None  # once the weights allow for drop-out
+    measured_once: bool = False  # whether the outcome on a unit's last row is the whole of it
 
     @property
-    def starts(self) -> Ints:
-        """Each unit's first period."""
-        first = self.rows[:, 0]
-        return 0 * first if self.timeline is None else self.timeline.period[first]
-
-    def cluster_by(self, name: str) -> "Sample":
-        attrition = self.attrition
-        if attrition is not None:
-            everyone = trajectory_labels(self.table, name, "cluster", attrition.rows[:, :1])[0]
-            attrition = replace(attrition, cluster=everyone)
-        cluster = trajectory_labels(self.table, name, "cluster", self.rows)[0]
-        return replace(self, cluster=cluster, attrition=attrition)
+    def starts(self) -> Floats:
+        """The time of each unit's first period."""
+        first, line = self.rows[:, 0], self.timeline
+        return 0.0 * first if line is None else line.clock[line.period[first]]
 
     def weight_for_dropout(self, learner: Learner, seed: int) -> "Sample":
         if self.attrition is None:
@@ -117,8 +120,18 @@ class Layout:
             )
         encodings = [self.surrogates, self.covariates, *later]
         values = [encoding.read(table) for encoding in encodings]
-        rows, timeline = self._stretches(table, length, how)
         columns = list(zip(encodings, values, strict=True))
+        roles = {one.role: one for one in encodings}, {one.role: x for one, x in columns}
+        timeline = None if self.time is None else read_timeline(table, self.unit, self.time)
+        if later and roles[0]["treatments"].names and how.cluster is None:
+            how = how._replace(cluster=self._find_cluster(table, timeline, *roles))
+        rows, skip = np.arange(len(table))[:, None], 0
+        if timeline is not None:
+            if how.what == "history":
+                how = _settle_history(how, timeline, *roles, self.lags + (length or 0))
+            elif later:
+                skip = _pre_period(table, timeline, roles[1], how.cluster, self.lags)
+            rows = self._stretches(timeline, length and skip + length, how)[:, skip:]
         passed = [self._check_columns(table, rows, *pair, how) for pair in columns]
         turns = [[i for i, one in enumerate(encodings) if one.role == role] for role in _IN_TURN]
         turns = [turn for turn in turns if turn]
@@ -149,7 +162,6 @@ class Layout:
         earlier = [surrogates[rows[:, i]] for i in range(self.lags)]
         controls = np.hstack([*earlier, *(covariates[rows[:, i]] for i in range(self.lags + 1))])
         features = np.hstack([surrogates[rows[:, self.lags]], controls])
-        roles = {one.role: one for one in encodings}, {one.role: x for one, x in columns}
         weights = None if weights is None else weights[complete]
         units = rows, cluster, features, controls
         sample = Sample(table, self, how, timeline, *units, *roles, weights, attrition)
@@ -180,15 +192,34 @@ class Layout:
             )
         return ~missing & (rows >= 0)
 
-    def _stretches(
-        self, table: Table, length: int | None, how: Reading
-    ) -> tuple[Ints, Timeline | None]:
+    def _find_cluster(
+        self, table: Table, timeline: Timeline | None, encodings: _Encodings, values: _Values
+    ) -> str | None:
+        """The coarser of the history's column and of one whose groups share their treatments."""
+        name, doses = self.cluster if self.cluster != self.unit else None, values["treatments"]
+        skip: list[Any] = [*encodings["treatments"].names, *self.surrogates.names, self.unit, name]
+        with collect(quiet=True) as said:
+            if timeline is None:
+                arms = pd.factorize(doses @ np.sqrt(2 + np.arange(doses.shape[1])))[0]
+                found = choose_cluster(table, None, arms, arms >= 0, skip=skip)
+            else:
+                found = find_cluster(table, timeline, doses, None, skip)
+        known = [one for one in (name, found) if one is not None and one in table.names]
+        if name is not None and not known:
+            raise DataError(
+                f"The history is clustered by {name!r}, but the experiment has no such column. If "
+                "its units were assigned in groups, name them with cluster. If they were assigned "
+                "one by one, pass cluster=False."
+            )
+        if known and name == min(known, key=lambda one: table.raw(one, "cluster").nunique()):
+            found, said = name, [caution("cluster-inherited", name=name)]
+        issue(said)
+        return found
+
+    def _stretches(self, timeline: Timeline, length: int | None, how: Reading) -> Ints:
         """The rows of each stretch that had time to finish, with -1 for any that is lacking."""
-        if self.time is None:
-            return np.arange(len(table))[:, None], None
-        timeline = read_timeline(table, self.unit, self.time)
-        order, _, ahead = timeline.runs(np.ones(len(table), dtype=bool))
-        first = np.flatnonzero(np.diff(timeline.unit[order], prepend=-1) | how.overlap)
+        order, _, ahead = timeline.runs(np.ones(len(timeline.unit), dtype=bool))
+        first = np.flatnonzero(np.diff(timeline.unit[order], prepend=-1) | bool(how.overlap))
         needed = int(np.bincount(timeline.unit).max()) if length is None else self.lags + length
         short = ahead[first] < needed
         if needed <= self.lags or short.all():
@@ -203,7 +234,47 @@ class Layout:
                 f"periods (a gap or drop-out). Choose a shorter horizon if you can. {DROPPING}"
             )
         in_time = timeline.period[order[first]] + needed <= len(timeline.periods)
-        return timeline.rows_around(order[first[in_time]], 0, needed), timeline
+        return timeline.rows_around(order[first[in_time]], 0, needed)
+
+
+def _settle_history(
+    how: Reading, timeline: Timeline, encodings: _Encodings, values: _Values, length: int
+) -> Reading:
+    """Turn a running total in `values` into its parts, and decide on drop-out and on overlap."""
+    outcome = values["outcome"][:, 0]
+    if (parts := period_parts(outcome, timeline)) is not None:
+        issue(caution("running-total", name=encodings["outcome"].names[0]))
+        outcome[:] = parts
+    if how.overlap is None:  # it needs a second complete stretch, and each period's own outcome
+        ahead = timeline.runs(np.isfinite(sum(x.sum(axis=1) for x in values.values())))[2]
+        several = (ahead > length).any() and not find_copies(outcome, timeline.unit)[0]
+        how = how._replace(overlap=bool(several))
+    return how._replace(dropout=how.dropout or (not how.drop and timeline.has_dropout))
+
+
+def _pre_period(table: Table, line: Timeline, values: _Values, cluster: Cluster, lags: int) -> int:
+    """How many of an experiment's rows come before its baseline. The treated row is the first in
+    which the arms differ. If their surrogates part only later, the earlier arms are blanked."""
+    order, _, ahead = line.runs(np.ones(len(table), dtype=bool))
+    if ahead.max() <= lags + 1:
+        return 0
+    rows = line.rows_around(order[np.diff(line.unit[order], prepend=-1) != 0], 0, ahead.max())
+    groups, p = read_clusters(table, line.unit[rows[:, 0]], rows[:, :1], cluster), {}
+    for k in range(lags, rows.shape[1]):
+        pair = rows[:, max(k - 1, 0) : k + 1]
+        s, t = values["surrogates"][pair], values["treatments"][pair[:, -1]]
+        known = (pair >= 0).all(axis=1) & np.isfinite(s.sum(axis=(1, 2)) + t.sum(axis=1))
+        if known.any() and np.ptp(t[known], axis=0).any():
+            p[k] = arms_differ(s[known], t[known], groups[known])
+    first, limits = min(p, default=lags), threshold("later-rows-unused")
+    level = np.clip(np.sqrt(min(p.values(), default=1)), *limits)
+    if len(p) < 2 or p[first] < level:
+        return first - lags
+    start = min((k for k in p if p[k] < level / (len(p) - 1)), default=first)
+    issue(caution("later-rows-unused", "unclear", first=first + 1, row=start + 1, warn=True))
+    if start > first:
+        values["treatments"][rows[:, :start][rows[:, :start] >= 0]] = np.nan
+    return start - lags
 
 
 def _check_left_out(sample: Sample, incomplete: Mask) -> Iterator[Caution]:
@@ -217,10 +288,7 @@ def _check_left_out(sample: Sample, incomplete: Mask) -> Iterator[Caution]:
         yield caution("windows", kind, **counts, warn=warn)
         return
     if timeline and (beyond := (np.bincount(timeline.unit) - needed).clip(0).sum()):
-        kind = "history" if what == "history" else "other"
-        # An experiment's spare rows may be a longer pre-period, which gives a false null.
-        warn = what == "experiment" and sample.layout.lags > 0
-        yield caution("later-rows-unused", kind, needed=needed, what=what, count=beyond, warn=warn)
+        yield caution("later-rows-unused", "unused", needed=needed, what=what, count=beyond)
     if incomplete.any():
         units = (timeline.names if timeline else sample.table.where)(incomplete)
         yield caution("incomplete-units", "index", what=what, units=units)

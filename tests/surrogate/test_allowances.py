@@ -17,7 +17,9 @@ NEW = customers(np.random.default_rng(5), 200, 2, new=True).join(NOISE)
 
 
 def index(**options):
-    return sk.surrogate_index(HISTORY, **ROLES, surrogates="s", horizon=3, **options)
+    return sk.surrogate_index(
+        HISTORY, **ROLES, surrogates="s", horizon=3, **{"fixed_effects": False} | options
+    )
 
 
 @pytest.mark.parametrize(
@@ -25,6 +27,7 @@ def index(**options):
     [
         ({}, {}, set()),
         ({"fixed_effects": True}, {}, {"fixed-effects"}),
+        ({"fixed_effects": None}, {}, {"confounded-history"}),
         ({}, {"covariates": list(NOISE)}, {"many-controls"}),
         (
             {"learner": Ridge(alpha=1000), "overlap": True},

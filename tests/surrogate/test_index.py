@@ -93,12 +93,14 @@ def test_a_linear_index_keeps_no_rows_and_serves_many_experiments(index, tmp_pat
     assert index.predict(MADE.experiment).shape == (600,)
 
 
-def test_each_horizon_is_the_shorter_index_and_unadjusted_the_plain_one(index):
-    effect = index.effect(MADE.experiment, treatments=NEW)
-    shorter = index_of(MADE, horizon=2).effect(MADE.experiment, treatments=NEW)
+def test_each_horizon_is_the_shorter_index_and_unadjusted_the_plain_one():
+    line = {"learner": "ols", "folds": 1}  # or each would choose its own curve
+    effect = index_of(MADE, **line).effect(MADE.experiment, treatments=NEW)
+    shorter = index_of(MADE, horizon=2, overlap=False, **line)
+    shorter = shorter.effect(MADE.experiment, treatments=NEW)
     table = effect.by_horizon().tidy().query("horizon == 2 and adjusted")
     np.testing.assert_allclose(table.iloc[:, :2], shorter.tidy().iloc[:, :2])
-    without = index_of(MADE, treatments=()).effect(MADE.experiment, treatments=NEW)
+    without = index_of(MADE, treatments=(), **line).effect(MADE.experiment, treatments=NEW)
     assert_same(effect.unadjusted, without)
     assert without.unadjusted is None and "name them as treatments" in without.notes[0]
 
@@ -216,9 +218,3 @@ def test_incomplete_units_may_be_left_out():
 def test_bad_input(index, call, said):
     with pytest.raises(sk.DataError, match=said):
         call(index)
-
-
-def test_useless_surrogates_warn():
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(2000, 2)), columns=["s", "y"])
-    with pytest.warns(sk.SurrokitWarning, match="hardly predict"):
-        sk.surrogate_index(frame, outcome="y", surrogates="s")

@@ -56,15 +56,9 @@ def test_an_experiment_is_clustered_as_its_history_was(tmp_path):
     )
     stores = MADE.experiment.assign(store=MADE.experiment["unit"] % 50)
     assert_same(effect(fitted, stores), effect(fitted, stores, cluster="store"))
-    apart = effect(fitted, stores, cluster=False)
-    for experiment, said in (
-        (MADE.experiment, "no such column"),
-        (stores.assign(store=1), "cluster=False"),
-    ):
-        with pytest.warns(sk.SurrokitWarning, match=said):
-            assert_same(effect(fitted, experiment), apart)
-    with pytest.warns(sk.SurrokitWarning, match="taken as independent"):
-        assert effect(fitted, stores.eval("f = unit % 3"), folds="f").terms == apart.terms
+    assert "clusters" not in effect(fitted, stores, cluster=False).sample.split(";")[0]
+    with pytest.raises(sk.DataError, match=r"no such column.*cluster=False"):
+        effect(fitted)
 
 
 def test_postcodes_match_whether_or_not_the_experiments_have_leading_zeros():
@@ -89,5 +83,5 @@ def test_features_may_read_the_baselines_surrogates_but_not_the_treated_rows():
         return fitted.effect(before, treatments="new_1", features=features)
 
     assert_same(by("s1_lag1"), by("before"))
-    with pytest.warns(sk.SurrokitWarning, match="measured after the treatment"):
+    with pytest.raises(sk.DataError, match="measured after the treatment"):
         by("s1")

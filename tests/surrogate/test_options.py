@@ -16,8 +16,10 @@ SHORT, TRIAL = (
     panels.customers(RNG, 500, periods, new=periods == 2).assign(w=lambda d: 1 + d["unit"] % 3)
     for periods in (4, 2)
 )
-EXACT = {"learner": "ols", "folds": 1}
-pytestmark = pytest.mark.filterwarnings("ignore:.*(stretches of the history|lie outside|short for)")
+EXACT = {"learner": "ols", "folds": 1, "fixed_effects": False}
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(stretches of the history|lie outside|short for|lasting trait)"
+)
 
 
 def index(history, **options):
@@ -59,11 +61,12 @@ def test_fixed_effects_are_least_squares_on_dummies_and_the_jackknife():
 
 def test_a_fixed_trait_misleads_without_fixed_effects():
     history = panels.customers(np.random.default_rng(0), 200, 30, traits=1)
-    pooled, within = (
-        index(history, overlap=True, fixed_effects=on).effect(TRIAL, treatments="d").tidy().iloc[0]
-        for on in (False, True)
+    pooled, within, doubted = (
+        index(history, fixed_effects=on).effect(TRIAL, treatments="d").tidy().iloc[0]
+        for on in (False, True, None)
     )
     assert pooled.conf_low > 1.75 and within.conf_low < 1.75 < within.conf_high
+    assert doubted.estimate == pooled.estimate and doubted.conf_low < 1.75
 
 
 @pytest.mark.parametrize("method", ["orthogonal", "index", "score"])

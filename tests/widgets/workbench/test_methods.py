@@ -153,10 +153,21 @@ def test_a_surrogate_index_takes_its_experiment_from_a_second_file(start):
     index = sk.surrogate_index(firm.history, **roles, treatments=firm.treatments)
     assert_same(user.fit(), index.effect(firm.experiment, treatments=firm.new_treatments))
     user.rerun()
-    roles |= {"horizon": 2, "overlap": True}
+    roles |= {"horizon": 2}
     index = sk.surrogate_index(firm.history, **roles, treatments=firm.treatments)
     expected = index.effect(firm.experiment, treatments=firm.new_treatments)
     assert_same(user.press("Columns").type("Horizon", "2").fit(), expected)
+
+
+def test_a_surrogate_index_asks_for_the_cluster_that_its_experiment_lacks(start):
+    firm = sk.datasets.surrogate_history(300, 300, surrogates=2)
+    history = firm.history.assign(store=firm.history["unit"] % 40)
+    user = start(history=history, trial=firm.experiment).ask("Surrogate index")
+    user.choose("The experiment's table", "trial.csv").choose("The history's clusters", "store")
+    assert "no such column" in user.press("Check", "Fit").errors["The experiment's clusters"]
+    result = user.choose("The experiment's clusters", "None: units are independent").fit()
+    assert result.sample.startswith("300 experimental units;")
+    user.rerun()
 
 
 def test_the_raw_asos_log_gives_the_loaders_experiments(start, real_data):

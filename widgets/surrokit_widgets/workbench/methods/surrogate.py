@@ -35,7 +35,7 @@ def _ask(desk: Desk) -> None:
     if form["unit"] and form["time"]:
         hint = "Their later effects are taken out of the outcome."
         guess = match_names(f"old past {TREATMENT}", form.free_columns(history.names))
-        details = {"keyword": "treatments", "guess": guess}
+        details: dict[str, Any] = {"keyword": "treatments", "guess": guess}
         form.columns(history, "past treatments", "The history's own treatments", hint, **details)
         form.at(COLUMNS, MORE)
         hint = "The outcome is summed over this many periods."
@@ -46,17 +46,22 @@ def _ask(desk: Desk) -> None:
             "The number of a unit's first periods that serve as its baseline.",
             default=1,
         )
+        ways = {False: "There are none"}
         if form["horizon"] is not None:
-            hint = "This is more precise than using only each unit's first stretch."
-            form.flag("overlap", "Use every stretch of the history", hint, default=True)
-            hint = "They remove confounding by a unit's lasting traits, but need a long history."
-            form.flag("fixed_effects", "Fixed effects", hint)
+            first_only = {False: "Only each unit's first"}
+            form.ask("one", "overlap", "Stretches of the history", "", first_only, blank="all")
+            ways[True] = "Remove them by fixed effects"
+        hint, blank = "Fixed effects need a long history.", "allow for them if they show"
+        form.ask("one", "fixed_effects", "Units' lasting traits", hint, ways, blank=blank)
 
     form.at(COLUMNS)
     _ask_variables(desk, history, experiment)
     form.at(COLUMNS, MORE)
-    form.column(history, "cluster", "Cluster", "Groups of units that are not independent.")
-    incomplete = ask_incomplete(form, "refuse them")
+    for name, table in (("history", history), ("experiment", experiment or history)):
+        groups = {False: "None: units are independent"} | {one: one for one in table.names}
+        details = {"keyword": "cluster", "blank": "found from the table"}
+        form.ask("one", f"{name} cluster", f"The {name}'s clusters", "", groups, **details)
+    incomplete = ask_incomplete(form, "reweight the history's, if they dropped out")
     ask_weight(form, history, "history weight", "The history's sampling weight")
     ask_weight(form, experiment or history, "experiment weight", "The experiment's sampling weight")
 
@@ -68,13 +73,13 @@ def _ask(desk: Desk) -> None:
             history.variable, outcome, f"{mean}.mean(axis=1, skipna=False)", "outcome"
         )
     roles = form.values("surrogates", "covariates", "unit", "time", "past treatments", "horizon")
-    roles |= form.values("lags", "overlap", "fixed_effects", "cluster", "history weight")
+    roles |= form.values("lags", "overlap", "fixed_effects", "history cluster", "history weight")
     roles |= incomplete | ask_learning(form)
     fitted = call("sk.surrogate_index", history.variable, outcome=outcome, **roles)
-    index = script.estimate("index", fitted, "outcome", "past treatments")
-    given = form.values("treatments", "control", "experiment weight") | incomplete
-    effect = call(f"{index}.effect", (experiment or history).variable, **given)
-    script.estimate("result", effect, "treatments", "experiment weight")
+    index = script.estimate("index", fitted, "outcome", "past treatments", "history cluster")
+    given = form.values("treatments", "control", "experiment cluster", "experiment weight")
+    effect = call(f"{index}.effect", (experiment or history).variable, **given, **incomplete)
+    script.estimate("result", effect, "treatments", "experiment cluster", "experiment weight")
 
 
 def _ask_samples(desk: Desk) -> tuple[Table, Table | None]:
