@@ -2,12 +2,12 @@
 freedom, and says how to resample."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import NoReturn, Protocol, Self
 
 import numpy as np
 
-from surrokit.core.matrices import cluster_sums, count_clusters, effective_clusters
+from surrokit.core.matrices import cluster_sums, combinations_of, count_clusters, effective_clusters
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.runtime.progress import progress
 from surrokit.core.types import Floats, Ints, Mask
@@ -53,6 +53,14 @@ class Clustered:
     @property
     def count(self) -> int:
         return count_clusters(self.cluster)
+
+    def over(self, plain: "Clustered") -> Self:
+        """This kind of dependence, with the clusters, groups and corrections of a plain one."""
+        return replace(self, **vars(plain))
+
+    def of_terms(self, terms: Sequence[int] | Ints | slice = slice(None)) -> Self:
+        """The dependence for rows whose columns are these terms of the design."""
+        return self
 
     def covariance(self, rows: Floats) -> Floats:
         sums = cluster_sums(rows, self.cluster)
@@ -101,6 +109,47 @@ class Clustered:
                 "Use the interval from tidy(), or fit with fewer folds."
             )
         return np.atleast_2d(np.cov(values[usable], rowvar=False)), int((~usable).sum())
+
+
+class Linked(Clustered):
+    """Clusters that depend on each other too, so that none can be drawn by itself."""
+
+    def bootstrap(self, *_: object, **__: object) -> NoReturn:
+        raise DataError(
+            "The bootstrap draws whole clusters, so it cannot allow for spatial errors or two-way "
+            "clusters. Use the interval from tidy(), or pass one column as cluster."
+        )
+
+
+def with_variances(covariance: Floats, variances: Floats) -> Floats:
+    """The matrix with this diagonal, and correlations under which no sum has a negative variance.
+    It is unchanged if it has both already."""
+    scale = np.outer(*[np.sqrt(variances.clip(0))] * 2)
+    correlation = np.divide(covariance, scale, out=np.zeros(scale.shape), where=scale > 0)
+    np.fill_diagonal(correlation, 1)
+    spectrum, axes = np.linalg.eigh(np.nan_to_num(correlation))
+    correlation = (axes * np.abs(spectrum)) @ axes.T
+    return correlation * scale / np.sqrt(np.outer(*[correlation.diagonal()] * 2))
+
+
+@dataclass(frozen=True, eq=False)
+class TwoWay(Linked):
+    """Units that share a `cluster` or a `second` one may be correlated (Cameron, Gelbach and
+    Miller). A variance that is not positive gives way to the larger of the one-way variances."""
+
+    second: Ints = field(kw_only=True)
+    fewest: int = field(kw_only=True)  # the study's clusters, in the way that has fewer
+
+    def covariance(self, rows: Floats) -> Floats:
+        ways = self.cluster, self.second, combinations_of([self.cluster, self.second])[1]
+        one, other, both = (Clustered(way, corrected=True).covariance(rows) for way in ways)
+        total = one + other - both
+        larger = np.maximum(one, other).diagonal()
+        total = with_variances(total, np.where(total.diagonal() > 0, total.diagonal(), larger))
+        return total * self.fewest / (self.fewest - 1) * (1 - self.corrected / self.count)
+
+    def degrees(self, rows: Floats) -> Floats | float:
+        return np.fmin(super().degrees(rows), self.fewest - 1)
 
 
 @dataclass(frozen=True, eq=False)
