@@ -84,7 +84,7 @@ def series(seed: int) -> Rows:
         "outcome": "outcome",
         "covariates": made.covariates,
     }
-    found = sk.series_effects(made.data, **roles, horizon=3)
+    found = sk.series_effects(made.data, **roles, horizon=3, overlap=False)
     truth = {"treatment": sum(0.9**lag * made.truth[f"treatment[lag {lag}]"] for lag in range(3))}
     return intervals(found, made.truth, ["treatment[lag 2]"]) + intervals(
         found.discounted(0.9), truth, label="discounted total"
@@ -117,7 +117,8 @@ def broken_series(seed: int) -> Rows:
         outcome=made.data["outcome"] + 8 * after,
     )
     roles = {"time": "period", "treatments": "treatment", "outcome": "outcome"}
-    found = sk.series_effects(data, **roles, covariates=[*made.covariates, "after"], horizon=3)
+    covariates = [*made.covariates, "after"]
+    found = sk.series_effects(data, **roles, covariates=covariates, horizon=3, overlap=False)
     return intervals(found, made.truth, ["treatment[lag 0]", "treatment[lag 2]"])
 
 

@@ -56,7 +56,7 @@ def overlap(
 ) -> Rows:
     data = panels.series(np.random.default_rng(seed), persistence=persistence, **world)
     roles = {"time": "t", "treatments": "d", "outcome": "y", "horizon": horizon}
-    fit = sk.series_effects(data, **roles, overlap=True, learner=learner)
+    fit = sk.series_effects(data, **roles, learner=learner)
     truth = {f"d[lag {lag}]": persistence**lag for lag in range(horizon)}
     total = intervals(fit.discounted(), {"d": sum(truth.values())}, label="total")
     return intervals(fit, truth, ["d[lag 0]", f"d[lag {horizon - 1}]"]) + total

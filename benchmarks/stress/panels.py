@@ -46,7 +46,7 @@ def overlap(seed, periods=400, horizon=4, persistence=0.5, lags=1, treated=None)
     rng = np.random.default_rng(seed)
     data = panels.series(rng, periods, persistence, treated=treated)
     roles = {"time": "t", "treatments": "d", "outcome": "y", "horizon": horizon, "lags": lags}
-    fit = sk.series_effects(data, **roles, overlap=True)
+    fit = sk.series_effects(data, **roles)
     return {
         "lag 0": (fit, "d[lag 0]", 1),
         "longest lag": (fit, fit.terms[-1], persistence ** (horizon - 1)),

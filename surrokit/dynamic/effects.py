@@ -17,17 +17,18 @@ from surrokit.core.runtime.cautions import Caution, caution, collect, issue
 from surrokit.core.runtime.errors import DataError, flag, listing, one_of, whole_number
 from surrokit.core.runtime.progress import threads_for
 from surrokit.core.types import Cluster, Columns, Floats, TableLike
+from surrokit.dynamic.confounding import allow_for_traits, allow_for_unseen_past
 from surrokit.dynamic.learned import learn_effects, select_effects
 from surrokit.dynamic.result import DynamicEffects, cautions_of_data, outcome_table
-from surrokit.dynamic.windows import Span, check_unseen_past, read_panel
+from surrokit.dynamic.windows import Span, read_panel
 from surrokit.panels.columns import read_folds
 from surrokit.panels.dropout import check_dropout, fit_dropout
 from surrokit.panels.equations import BlipFeatures, Stage, policy_value
 from surrokit.panels.features import FrameFunction
-from surrokit.panels.fixed_effects import check_dummies, check_fixed_effects
+from surrokit.panels.fixed_effects import check_dummies, check_fixed_effects, is_long_enough
 from surrokit.panels.model import PanelModel, check_few_treated, check_outcome, describe_period
-from surrokit.panels.nuisance import PREDICTIONS, Nuisance
-from surrokit.panels.panel import period_terms, read_long_table
+from surrokit.panels.nuisance import PREDICTIONS, Nuisance, all_linear
+from surrokit.panels.panel import LongTable, period_terms, read_long_table
 from surrokit.panels.timeline import check_date_sizes
 
 Estimand: TypeAlias = Literal["final", "total"]
@@ -46,7 +47,7 @@ def dynamic_effects(
     outcome: str,
     covariates: Columns = (),
     lags: int = 1,
-    baseline_periods: int = 0,
+    baseline_periods: int | None = None,
     target: Estimand = "final",
     heterogeneity: Columns = (),
     cluster: Cluster = None,
@@ -55,7 +56,7 @@ def dynamic_effects(
     effect_learner: EffectLearner = "linear",
     drop_incomplete: bool = False,
     window: int | None = None,
-    fixed_effects: bool = False,
+    fixed_effects: bool | None = None,
     date_effects: bool = True,
     dropout: Literal["weight"] | None = None,
     sample_weight: str | None = None,
@@ -86,14 +87,15 @@ def dynamic_effects(
         The columns of what is known before the row's treatment and may affect it.
     lags : int
         How many earlier periods of covariates, treatments and outcomes to control for.
-    baseline_periods : int
+    baseline_periods : int, optional
         How many periods at the start serve only as controls. Set it to `lags` if units were already
-        being treated before the data begin. Otherwise that unseen past confounds the first period's
-        effect.
+        being treated before the data begin, and to 0 if they were not. By default none does, and
+        the first effects' intervals allow for such a past where it would matter.
     target : str
         Estimate the effects on the "final" period's outcome, or on the "total" over all periods.
     heterogeneity : str or list of str
-        Columns that the effects may depend on. They are read from each unit's first row.
+        Columns that the effects may depend on. They are read from each unit's first period. For
+        an effect that depends on each period's own value, use `blip`.
     cluster : str or False, optional
         The column of groups of units that are not independent. Standard errors are clustered by it,
         and a cluster is never split across folds. The default is a column whose units share their
@@ -116,10 +118,10 @@ def dynamic_effects(
         Use every stretch of this many consecutive periods that has `lags` rows before it. This
         suits long or unbalanced panels, and assumes that effects depend on the lag and not on the
         date.
-    fixed_effects : bool
-        Add unit fixed effects, so that traits which never change cannot confound. Their bias is
-        corrected by the half-panel jackknife. This needs a `window`, and nine or more windows for a
-        typical unit.
+    fixed_effects : bool, optional
+        True adds unit fixed effects, so that traits which never change cannot confound. That needs
+        a `window`, and nine or more for a typical unit unless ``window=1, lags=0``. False says that
+        no such trait confounds. By default one is sought, and controlled or allowed for if found.
     date_effects : bool
         Compare a window only with those that start on its date, or very near it. False pools the
         dates, which assumes that no season, trend or common shock moves the outcome.
@@ -168,8 +170,9 @@ def dynamic_effects(
         raise DataError(f"blip must be a function from a frame to its features; got {blip!r}.")
     named = {"treatments": treatments, "covariates": covariates, "heterogeneity": heterogeneity}
     drop = flag("drop_incomplete", drop_incomplete)
-    skip = whole_number("baseline_periods", baseline_periods, 0)
-    weighs, fixed = check_dropout(dropout, drop), flag("fixed_effects", fixed_effects)
+    skip = 0 if baseline_periods is None else whole_number("baseline_periods", baseline_periods, 0)
+    weighs = check_dropout(dropout, drop)
+    fixed = fixed_effects is not None and flag("fixed_effects", fixed_effects)
     dated = flag("date_effects", date_effects)
     span = Span(whole_number("lags", lags, 0), skip, window, drop, weighs, fixed, dated)
     if fixed and effect_learner != "linear":
@@ -193,16 +196,21 @@ def dynamic_effects(
             issue(check_clusters(panel.cluster, "units" if cluster is None else "clusters"))
             issue(check_date_sizes(panel.dates, learners))
             issue(check_dummies(panel))
-            issue(check_unseen_past(panel))
             nuisance = Nuisance(split, learners, seed)
             model = PanelModel(panel, nuisance, total, blip, window is not None)
-            return _fit(model, effect_learner, cautions)
+            unsure = long if fixed_effects is None else None, baseline_periods is None
+            return _fit(model, effect_learner, cautions, *unsure)
 
 
 def _fit(
-    model: PanelModel, effect_learner: EffectLearner, cautions: list[Caution]
+    model: PanelModel,
+    effect_learner: EffectLearner,
+    cautions: list[Caution],
+    long: LongTable | None,
+    past: bool,
 ) -> DynamicEffects:
-    """Solve for the effects, select them or learn them, with the `cautions` being collected."""
+    """Solve for the effects, select them or learn them, with the `cautions` being collected.
+    A lasting trait is sought in any `long` table, and an unseen `past` if that is asked for."""
     panel, (blips, doses) = model.panel, model.blips()
     # A probability curve would read a unit's later treatments off its mean.
     if panel.units is None and (panel.baseline.size or any(blip.split for blip in blips)):
@@ -214,13 +222,23 @@ def _fit(
         _check_heterogeneity(model, len(doses))
         outcomes = model.each_outcome if tabled else model.target
         stages, fits, plain = model.fit(blips, doses, outcomes)
+        first, blocks, psi = model, [[blip] for blip in blips], sum(fits[1:], fits[0])
+        check_outcome(panel, stages)
+        if past:
+            model = allow_for_unseen_past(model, stages, blocks, outcomes, psi)
+        if long is not None:
+            model = allow_for_traits(model, long, stages, psi.point)
+        if model is not first:
+            stages = stages if model.panel is panel else model.stages(blips, doses, outcomes)
+            fits = model.solve(stages, blocks, outcomes).psi
         psi, degrees = sum(fits[1:], fits[0]), min(stage.degrees for stage in stages)
         joint = _joint_statistic(model, blips, psi)
         table = outcome_table(model, fits, doses, degrees) if tabled else None
         issue(_check_stages(model, blips, stages, doses))
-        if plain is not None:
+        if plain is not None and panel.units is not None:
             uncorrected = model.average(sum(plain[1:], plain[0]))
-            issue(check_fixed_effects(psi, panel.cluster, model.is_nonlinear_within_units))
+            static = not is_long_enough(panel.units, model.count)
+            issue(check_fixed_effects(psi, panel.cluster, model.is_nonlinear_within_groups, static))
     elif effect_learner == "lasso":
         psi = _without_errors(select_effects(model, blips, doses), len(panel))
         joint = _without_errors(_joint_statistic(model, blips, psi).point, len(panel))
@@ -238,7 +256,7 @@ def _fit(
 
     everything, biased = estimate(joint, ["observed", "never", *names]), None
     if uncorrected is not None:
-        kept = [caution("uncorrected"), *cautions_of_data(cautions)]
+        kept = [caution("static-regression", "uncorrected"), *cautions_of_data(cautions)]
         record = model.inference(uncorrected, degrees).add(kept)
         biased = make_estimate(names, record, f"{title}, uncorrected", model.describe(), labels)
     return DynamicEffects(
@@ -289,12 +307,21 @@ def _check_heterogeneity(model: PanelModel, doses: int) -> None:
 def _check_stages(
     model: PanelModel, blips: list[BlipFeatures], stages: list[Stage], doses: list[str]
 ) -> Iterator[Caution]:
-    yield from check_outcome(model.panel, stages)
     yield from model.dimensionality.check()
     if any(blip.tangled for blip in blips):
+        if all_linear(model.nuisance.learners):
+            raise DataError(
+                "A feature of blip is not the product of a function of the treatments and a "
+                "function of what was known before them, and a linear learner would bias its "
+                "effect. Write it as a sum of such products, with one feature for each, or pass a "
+                "flexible learner, such as 'boosting'."
+            )
         yield caution("tangled-features", role="blip")
     for t, (blip, stage) in enumerate(zip(blips, stages, strict=True)):
         when, x = describe_period(model.panel, t), blip.basis[:, 1:]
         if x.size and not independent_columns(np.hstack([x, blip.expand(blip.dose)])).all():
-            yield caution("untreated-subgroup", when=when)
+            raise DataError(
+                f"In some group of the heterogeneity variables, a treatment does not vary{when}. "
+                "Neither that group's effect nor the average can be estimated. Leave the group out."
+            )
         yield from check_few_treated(stage.doses[0], model.panel.cluster, doses, when)

@@ -42,7 +42,7 @@ def select_effects(model: PanelModel, blips: list[BlipFeatures], doses: list[str
         scale = np.sqrt((stage.present**2).mean(axis=0)).clip(1e-300)
         lasso = LassoCV(fit_intercept=False, cv=splits, eps=1e-2, max_iter=5000)
         later.insert(0, lasso.fit(stage.present / scale, y).coef_ / scale)
-    issue(caution("selected-effects"))
+    issue(caution("learned-effects", "lasso"))
     return np.concatenate(later)
 
 
@@ -80,9 +80,9 @@ def learn_effects(
         y = stage.outcomes[:, 0] - removed
         fitted.insert(0, _backfit(y, stage.present, x, learner, model.nuisance.seed))
         later.insert(0, fitted[0].predict(x))
-    issue(caution("learned-effects"))
+    issue(caution("learned-effects", "model"))
     if not takes_weights(last := final_estimator(fitted[0].models[0])[1]):
-        issue(caution("resampled", learner=type(last).__name__))
+        issue(caution("learned-effects", "resampled", learner=type(last).__name__))
     effects, observed = np.hstack(later), mean(model.target())
     added = mean((effects * np.hstack([blip.dose for blip in blips])).sum(axis=1))
     return fitted, np.r_[observed, observed - added, mean(effects)]

@@ -6,6 +6,7 @@ effects are taken out, they are uncorrelated if the treatment's residual cannot 
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -37,7 +38,9 @@ _ROOM_FOR_A_LINE = 0.1
 _LEAST_VARYING = 1.5
 
 
-def _read_dates(long: LongTable, lags: int, horizon: int) -> tuple[Panel, Floats, Floats]:
+def _read_dates(
+    long: LongTable, lags: int, horizon: int, further: Floats | None
+) -> tuple[Panel, Floats, Floats]:
     """One series as a panel of one period for each date that has its `lags`. Also each date's
     outcomes and treatments from then on, of shape (dates, horizon, columns), NaN after the end."""
     length = len(long.table)
@@ -49,6 +52,7 @@ def _read_dates(long: LongTable, lags: int, horizon: int) -> tuple[Panel, Floats
         )
     rows = long.timeline.rows_around(starts, lags, horizon)
     panel = long.panel(rows[:, : lags + 1], lags, [1], np.arange(len(starts)))
+    panel = replace(panel, further=further)
     if panel.controls + 2 >= len(starts) - horizon:
         raise DataError(
             f"There are {panel.controls:,} controls, lags included, for only "
@@ -69,14 +73,19 @@ def _read_dates(long: LongTable, lags: int, horizon: int) -> tuple[Panel, Floats
 
 
 def fit_overlap(
-    long: LongTable, lags: int, horizon: int, learners: dict[str, Learner], seed: int
+    long: LongTable,
+    lags: int,
+    horizon: int,
+    further: Floats | None,
+    learners: dict[str, Learner],
+    seed: int,
 ) -> tuple[Inference, str]:
     """The effects from the longest lag down, and the sample in words.
 
     A penalty would have to be tuned on other dates, where a persistent series has other levels. So
     ridge is least squares here, which needs no folds.
     """
-    panel, outcomes, doses = _read_dates(long, lags, horizon)
+    panel, outcomes, doses = _read_dates(long, lags, horizon, further)
     x, count, names = panel.history(0), len(panel), panel.encodings["treatments"].labels
     in_sample, spent = all(learner in ("ols", "ridge") for learner in learners.values()), None
     if not in_sample:
@@ -85,7 +94,7 @@ def fit_overlap(
     (psi,) = solve(stages)
     size = Dimensionality.of(learners, x.shape[1], count - horizon, count)._replace(is_high=False)
     issue(check_count(count - horizon + 1, "dates"))
-    issue(model.check_outcome(panel, stages))
+    model.check_outcome(panel, stages)
     issue(size.check())
     issue(model.check_few_treated(stages[0].present, panel.cluster, names, "", "dates"))
     is_serial = issue(_check_predictable(stages[-1].present, names, horizon))
@@ -165,7 +174,7 @@ def _check_predictable(residuals: Floats, names: list[str], horizon: int) -> Ite
     limit = threshold("predictable-treatment")
     p_values = _serial_p_values(residuals, min(max(horizon, limit["lags"]), len(residuals) // 4))
     if foreseen := listing(compress(names, p_values < limit["size"] / len(names))):
-        yield caution("predictable-treatment", names=foreseen)
+        yield caution("predictable-treatment", "serial", names=foreseen)
 
 
 def _serial_p_values(residuals: Floats, reach: int) -> Floats:

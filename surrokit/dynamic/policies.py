@@ -1,6 +1,6 @@
 """Policies as users write them, and the flexible blips that a reactive one needs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.inference.influence import Statistic, mean_of_rows
+from surrokit.core.inference.record import Allowance
 from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.learning.learners import Learner
 from surrokit.core.matrices import independent_columns, natural_spline, standardize
-from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
+from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.types import Floats, Label
 from surrokit.panels.equations import BlipFeatures, policy_value
 from surrokit.panels.features import (
@@ -35,39 +36,41 @@ def is_observed(policy: Policy) -> bool:
     return isinstance(policy, str) and policy == "observed"
 
 
-def refit_value(model: PanelModel, policy: Policy, flexible: bool) -> Statistic:
-    """The mean outcome under a policy, from blips that are fitted anew under it. A policy changes
-    what each treatment leads to."""
-    panel, periods = model.panel, range(model.count)
+def refit_value(model: PanelModel, policy: Policy, flexible: bool) -> tuple[Statistic, float]:
+    """The mean outcome under a policy, and the part of it that comes from treatments beyond those
+    in the data."""
+    panel, limit = model.panel, threshold("policy-extrapolated")
     if is_observed(policy):
-        return mean_of_rows(model.target(), panel.weights)
-    plans = _plan_treatments(policy, panel)
-    blips = [[blip_features(panel, t, model.blip, plans[t])[0]] for t in periods]
+        return mean_of_rows(model.target(), panel.weights), 0.0
+    if callable(policy):
+        plans = np.array([_decisions(policy, panel, panel.state(t)) for t in range(model.count)])
+    else:
+        fixed = read_schedule(policy, panel.encodings["treatments"], panel.periods)
+        plans = np.repeat(fixed[:, None], len(panel), axis=1)
+    given = [panel.treatment(t) for t in range(model.count)]
+    usual = np.quantile(given, [(1 - limit["usual"]) / 2, (1 + limit["usual"]) / 2], axis=1)
+    capped = np.where(plans == 0, 0, plans.clip(*usual[:, :, None]))
+    read: list[Label] = []
     if callable(policy) and flexible:
-        read = [name for t in periods[1:] for name in _find_inputs(policy, panel, t, plans[t])]
-        read = list(dict.fromkeys(read))
-        for t in periods[:-1] if read else ():
-            blips[t] += _flexible_blocks(model, t, plans, read, blips[t][0])
+        inputs = [_find_inputs(policy, panel, t, plans[t]) for t in range(1, model.count)]
+        read = list(dict.fromkeys(name for names in inputs for name in names))
+    value = _value_of_plans(model, list(plans), read)
+    if (share := (capped != plans).any(axis=2).mean()) <= limit["share"]:
+        return value, 0.0
+    issue(caution("policy-extrapolated", "rule", share=share))
+    return value, (value - _value_of_plans(model, list(capped), read)).point.item()
+
+
+def _value_of_plans(model: PanelModel, plans: list[Floats], read: list[Label]) -> Statistic:
+    """The mean outcome under each period's planned treatments, from blips that are fitted anew. A
+    policy changes what each treatment leads to, by way of the columns that it `read`s."""
+    panel, periods = model.panel, range(model.count)
+    blips = [[blip_features(panel, t, model.blip, plans[t])[0]] for t in periods]
+    for t in periods[:-1] if read else ():
+        blips[t] += _flexible_blocks(model, t, plans, read, blips[t][0])
     (psi,) = model.solve(model.residuals(blips, model.target), blips, model.target).psi
     gaps = np.hstack([p.gap for blip in blips for p in blip])
     return policy_value(model.target(), gaps, psi, panel.weights)
-
-
-def _plan_treatments(policy: Policy, panel: Panel) -> list[Floats]:
-    """What the policy would give each unit in each period."""
-    periods = range(len(panel.periods))
-    if callable(policy):
-        plans = [_decisions(policy, panel, panel.state(t)) for t in periods]
-    else:
-        fixed = read_schedule(policy, panel.encodings["treatments"], panel.periods)
-        plans = [np.tile(row, (len(panel), 1)) for row in fixed]
-    limit = threshold("policy-extrapolated")
-    usual = (1 - limit["usual"]) / 2, (1 + limit["usual"]) / 2
-    low, high = np.quantile([panel.treatment(t) for t in periods], usual, axis=1)[:, :, None]
-    beyond = ((np.array(plans) < low) | (np.array(plans) > high)).any(axis=2).mean()
-    if beyond > limit["share"]:
-        issue(caution("policy-extrapolated", share=beyond))
-    return plans
 
 
 def read_schedule(policy: Treatments, treatments: Encoding, periods: Sequence[Label]) -> Floats:
@@ -156,13 +159,18 @@ def _independent_block(
     return BlipFeatures(dose, basis[:, new], planned, fixed=False)
 
 
-def check_schedules(
-    schedules: Floats, treatments: Encoding, ranges: Mapping[str, Any]
-) -> Iterator[Caution]:
-    """Check that no amount lies well outside the `ranges` of the data."""
-    planned = treatments.columns(schedules.reshape(-1, len(treatments.labels)))
-    for name in (variable.name for variable in treatments.variables if variable.levels is None):
-        given, (low, high) = planned[name][planned[name] != 0], ranges[name]
-        margin = threshold("schedule-extrapolated") * (high - low)
-        if ((given < low - margin) | (given > high + margin)).any():
-            yield caution("schedule-extrapolated", name=name, low=low, high=high)
+def beyond_data(schedules: Floats, treatments: Encoding, ranges: Mapping[str, Any]) -> Floats:
+    """The part of each planned amount that lies beyond the `ranges` of the data, if well beyond."""
+    planned = schedules.reshape(-1, len(treatments.labels))
+    beyond = np.zeros(planned.shape)
+    for j, name in enumerate(treatments.sources):
+        low, high = ranges[name] if isinstance(ranges[name], tuple) else (0, 1)
+        excess = (planned[:, j] - planned[:, j].clip(low, high)) * (planned[:, j] != 0)
+        if np.abs(excess).max() > threshold("policy-extrapolated", "margin") * (high - low):
+            beyond[:, j] = excess
+            issue(caution("policy-extrapolated", "schedule", name=name, low=low, high=high))
+    return beyond.reshape(schedules.shape)
+
+
+def extrapolation_allowance(biases: Floats) -> Allowance:
+    return Allowance.of("extrapolation", "effects that may change beyond the data's range", biases)

@@ -16,7 +16,7 @@ from surrokit.core.inference.record import Factored, Inference
 from surrokit.core.inputs.encoding import Encoding
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import period_name
-from surrokit.core.runtime.cautions import Caution, caution, collect, issue
+from surrokit.core.runtime.cautions import Caution, caution, collect
 from surrokit.core.runtime.errors import DataError, flag, listing, one_of
 from surrokit.core.runtime.limits import check_limit
 from surrokit.core.runtime.remembered import Remembered, recall, remember, rows_of
@@ -24,7 +24,8 @@ from surrokit.core.types import Floats, TableLike
 from surrokit.dynamic.learned import EffectModels
 from surrokit.dynamic.policies import (
     Policy,
-    check_schedules,
+    beyond_data,
+    extrapolation_allowance,
     is_observed,
     read_schedule,
     refit_value,
@@ -40,8 +41,8 @@ StaticKind: TypeAlias = Literal[
 ]
 STATIC_KINDS: tuple[StaticKind, ...] = get_args(StaticKind)
 # These cautions say how the effects were fitted, which is untrue of what they are compared with.
-_OF_THE_FIT = {"fixed-effects", "short-panel", "many-controls", "few-treated", "unit-dummies"}
-_OF_THE_FIT |= {"tangled-features", "selected-effects", "learned-effects", "resampled"}
+_OF_THE_FIT = {"fixed-effects", "many-controls", "few-treated", "unit-dummies"}
+_OF_THE_FIT |= {"tangled-features", "learned-effects", "lasting-trait", "unseen-past"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -105,7 +106,8 @@ class DynamicEffects(Estimate):
             Its terms are "treatment[period -> outcome's period]".
         """
         table = recall(self._remembered, "table", lambda: self._outcome_table)
-        if not flag("cumulative", cumulative):
+        is_summed = "running-total" in self.codes and self._each_outcome is None
+        if not flag("cumulative", cumulative) or is_summed:
             return table
         assert table._labels is not None
         key = table._labels.groupby(["treatment", "period"], sort=False).ngroup().to_numpy()
@@ -176,9 +178,13 @@ class DynamicEffects(Estimate):
         title = f"Mean of {self.outcome!r} under the policy"
         if all(is_observed(rule) or not (callable(rule) or self._own_blip) for rule in rules):
             weights = np.array([self._schedule_weights(cast(Treatments, r)) for r in rules])
-            found = check_schedules(weights[:, 2:], self._encodings["treatments"], self._choices)
             value = combine_terms(self._joint, combine @ weights, names, title)
-            return value if self._own_blip else with_findings(value, issue(found))
+            if self._own_blip:
+                return value
+            with collect() as cautions:
+                beyond = beyond_data(weights[:, 2:], self._encodings["treatments"], self._choices)
+            bias = combine @ beyond @ self._inference.values
+            return with_findings(value, [*cautions, extrapolation_allowance(bias)])
         what = "A policy that reacts to the state, or any policy with your own blip,"
         model = self._linear_model(what)
         if model.panel.units is not None and any(map(callable, rules)):
@@ -187,8 +193,10 @@ class DynamicEffects(Estimate):
                 "later depends on each unit's own level, which is taken out and not estimated."
             )
         with collect(self._inference.cautions) as cautions:
-            values = stack([refit_value(model, r, flag("flexible", flexible)) for r in rules])
+            fits = [refit_value(model, rule, flag("flexible", flexible)) for rule in rules]
+        values, beyond = stack([fit[0] for fit in fits]), np.array([fit[1] for fit in fits])
         record = model.inference(values @ combine.T, self._inference.degrees[0])
+        record = record.add([extrapolation_allowance(combine @ beyond)])
         return make_estimate(names, record.add(cautions), title, self.sample)
 
     def _schedule_weights(self, rule: Treatments) -> Floats:
@@ -321,7 +329,9 @@ class DynamicEffects(Estimate):
         names, labels = period_terms(self._encodings["treatments"].labels, self.periods)
         bias, title = caution("static-regression", kind), f"Static regression: {kind}"
         with collect([bias, *cautions_of_data(self._inference.cautions)]) as cautions:
-            record = self._model.inference(_static_effects(self._model, kind))
+            model = self._model  # a static regression knows nothing of the units' levels
+            model = replace(model, panel=model.rival) if model.rival and model.doubt < 1 else model
+            record = model.inference(_static_effects(model, kind))
         return make_estimate(names, record.add(cautions), title, self.sample, labels)
 
     def compare(self, level: float = 0.95) -> pd.DataFrame:

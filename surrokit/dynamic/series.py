@@ -1,7 +1,7 @@
 """`sk.series_effects`, and the paper's method for it: blocks, each predicted from earlier ones."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -21,11 +21,13 @@ from surrokit.core.runtime.cautions import Caution, caution, collect, issue, thr
 from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.runtime.progress import threads_for
 from surrokit.core.types import Columns, Floats, Ints, TableLike
+from surrokit.dynamic.calendar import find_controls
 from surrokit.dynamic.overlap import fit_overlap
 from surrokit.panels.equations import discount_weights
 from surrokit.panels.model import PanelModel, check_few_treated, check_outcome, check_variation
 from surrokit.panels.nuisance import PREDICTIONS, Nuisance
 from surrokit.panels.panel import LongTable, Panel, read_long_table
+from surrokit.panels.timeline import period_parts
 
 _BURN_IN = 0.5
 # For the burn-in of a series, and for the rest of it.
@@ -62,6 +64,8 @@ class SeriesEffects(Estimate):
         discount = errors.number_within("discount", discount, 0, 1)
         lag = self._labels["lag"].to_numpy()
         weights = discount_weights(dose, lag, discount)
+        if "running-total" in self.codes:  # each lag's own part is its effect less the one before
+            weights = weights * (1 - discount * (lag < lag.max()))
         title = f"Total effect over the horizon, discounted by {discount:g} a period"
         return combine_terms(self, weights, doses, title)
 
@@ -76,7 +80,8 @@ def series_effects(
     covariates: Columns = (),
     lags: int = 1,
     control: Control = None,
-    overlap: bool = False,
+    add_controls: bool = True,
+    overlap: bool = True,
     burn_in: float = _BURN_IN,
     learner: Learners = "ridge",
     seed: int = 0,
@@ -105,13 +110,16 @@ def series_effects(
         How many earlier periods of covariates, treatments and outcomes to control for.
     control : label or dict, optional
         For a categorical treatment, the level that means no treatment.
+    add_controls : bool
+        Also control for a season, a trend, a break or an older past, if one moves the estimate.
+        False says that the covariates and `lags` suffice.
     overlap : bool
         True starts a window at every date, which is far more precise. "ridge" and "ols" are then
         both least squares. False cuts the series into blocks of `horizon` periods, each predicted
         from earlier blocks only, as in the paper.
     burn_in : float
-        The share of the blocks, from the start, that only train the models. Leave it out with
-        `overlap`.
+        The share of the blocks, from the start, that only train the models. It needs
+        ``overlap=False``.
     learner : str, estimator or dict
         The model that predicts outcomes and treatments from the controls, as in `dynamic_effects`.
     seed : int
@@ -132,9 +140,7 @@ def series_effects(
     >>> import surrokit as sk
     >>> series = sk.datasets.dynamic_series(covariates=2).data
     >>> roles = {"time": "period", "treatments": "treatment", "outcome": "outcome"}
-    >>> result = sk.series_effects(
-    ...     series, **roles, covariates=["x1", "x2"], horizon=3, overlap=True
-    ... )
+    >>> result = sk.series_effects(series, **roles, covariates=["x1", "x2"], horizon=3)
     >>> result.tidy()[["estimate", "std_error"]].round(2)
                       estimate  std_error
     term
@@ -145,15 +151,22 @@ def series_effects(
     learners, seed = check_learner(learner, PREDICTIONS), errors.whole_number("seed", seed, 0)
     horizon, lags = errors.whole_number("horizon", horizon, 1), errors.whole_number("lags", lags, 0)
     if errors.flag("overlap", overlap) and burn_in != _BURN_IN:
-        raise DataError("overlap=True uses every date, so it has no burn_in. Leave that out.")
+        raise DataError(
+            "Windows from every date need no burn_in. Leave it out, or pass overlap=False."
+        )
     named = {"treatments": treatments, "covariates": covariates}
     with collect() as cautions:
         long = read_long_table(Table(data), None, time, outcome, control, **named)
         with threads_for(*long.values["covariates"].shape):
+            if period_parts(long.values["after"][:, 0], long.timeline) is not None:
+                issue(caution("running-total", name=outcome))
+            adds = errors.flag("add_controls", add_controls)
+            further = find_controls(long, lags) if adds else None
             if overlap:
-                record, sample = fit_overlap(long, lags, horizon, learners, seed)
+                record, sample = fit_overlap(long, lags, horizon, further, learners, seed)
             else:
                 blocks, training = _read_blocks(long, lags, horizon, burn_in)
+                blocks = replace(blocks, further=further)
                 record, sample = _fit_blocks(blocks, Forward(training, learners, seed))
     doses = long.encodings["treatments"].labels
     cells = [(dose, lag) for lag in range(horizon) for dose in doses]
@@ -172,11 +185,10 @@ def _fit_blocks(panel: Panel, forward: "Forward") -> tuple[Inference, str]:
     model = PanelModel(panel, forward, total=False)
     blips, doses = model.blips()
     stages, (psi,), _ = model.fit(blips, doses, model.target)
-    issue(check_outcome(panel, stages))
+    check_outcome(panel, stages)
     issue(model.dimensionality.check())
     for lag, residuals in enumerate(stage.doses[0][training:] for stage in stages[::-1]):
         issue(check_few_treated(residuals, np.arange(used), doses, f" at lag {lag}"))
-    issue(caution("series-in-blocks", spacing=len(panel) * horizon / used))
     issue(_check_drift(panel, forward))
     if not model.needs_reference:  # or else its influence is that of least squares on all blocks
         factor = np.sqrt(used / (used - max(forward.spent)))  # makes up for the lines

@@ -5,15 +5,15 @@ Gaps are never padded: the user chooses what to do about them.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc
 
-from surrokit.core.matrices import cluster_sums, join_columns, standardize
+from surrokit.core.matrices import join_columns
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, tally, whole_number
-from surrokit.core.types import Floats, Ints, Mask
+from surrokit.core.types import Ints, Mask
 from surrokit.panels.columns import find_copies, read_clusters, read_weights
 from surrokit.panels.dropout import DROPPING, Attrition, count_steps
 from surrokit.panels.fixed_effects import fixed_effect_units
@@ -52,11 +52,11 @@ def read_panel(
             "fixed_effects compares each unit with itself at other dates, so it needs a window: "
             "window=1 for the effect in the same period, window=k for those up to k - 1 later."
         )
-    parts = None if final_only else period_parts(values["after"][:, 0], timeline)
-    if parts is not None:
+    own = None if final_only else period_parts(values["after"][:, 0], timeline)
+    if own is not None:
         issue(caution("running-total", name=long.encodings["after"].names[0]))
         if total:
-            values["after"][:, 0] = parts
+            values["after"][:, 0] = own
     present = _check_gaps(long, span, total, final_only)
     rows, unused = _find_complete(timeline, np.all(present, axis=0), span)
     reached = np.full(len(rows), 3 * rows.shape[1])
@@ -82,7 +82,9 @@ def read_panel(
         rows, first = rows[complete], first[complete]
         groups = np.unique(groups[complete], return_inverse=True)[1]
     periods = timeline.periods[skip:] if window is None else list(range(1, window + 1))
-    units = fixed_effect_units(timeline.unit[first], len(periods)) if span.fixed_effects else None
+    static, units = window == 1 and not lags, None
+    if span.fixed_effects:
+        units = fixed_effect_units(timeline.unit[first], len(periods), static)
     issue(_check_left_out(timeline, span, len(rows), unused, left_out))
     given = [values["treatments"][column] for column in rows[:, lags:].T if window is not None]
     dates = None
@@ -91,7 +93,18 @@ def read_panel(
         dates = start_dates(starts, given, "windows", groups, pooling)
     weights = None if weights is None else weights[complete]
     panel = long.panel(rows, lags, periods, groups)
-    return replace(panel, dates=dates, units=units, weights=weights), attrition
+    issue(_check_heterogeneity(long, rows[:, lags:]))
+    # The last parts of a running total are known only with one more of its values.
+    further = long.older_row(lags)[:, -1:] if own is not None and lags and not total else None
+    return replace(panel, dates=dates, units=units, weights=weights, further=further), attrition
+
+
+def _check_heterogeneity(long: LongTable, rows: Ints) -> Iterator[Caution]:
+    """Check that the heterogeneity variables keep the value of a trajectory's first period."""
+    values = long.values["baseline"][rows]
+    changes = (np.abs(values - values[:, :1]) > 0).any(axis=(0, 1))
+    for name in dict.fromkeys(compress(long.encodings["baseline"].sources, changes)):
+        yield caution("first-period", "heterogeneity", name=name, warn=True)
 
 
 def _check_gaps(long: LongTable, span: Span, total: bool, final_only: bool) -> list[Mask]:
@@ -202,32 +215,3 @@ def _is_final_only(long: LongTable, window: int | None) -> bool:
         kind = "slips" if varies.any() else "panel"
         issue(caution("outcome-copied", kind, name=name, units=timeline.names(varies)))
     return True
-
-
-def check_unseen_past(panel: Panel) -> Iterator[Caution]:
-    """Check that the first period has an earlier row, or that those do not drive treatments."""
-    if not panel.lags or (seen := panel.rows[:, panel.lags - 1] >= 0).all():
-        return
-    if seen.any():
-        yield caution("unseen-past", "windows", windows=tally((~seen).sum(), "window"), warn=True)
-    elif len(panel.periods) > 1:
-        now = np.hstack([panel.at(panel.control_columns, 1), panel.baseline])
-        history, most = panel.history(1), min(threshold("unseen-past", "columns"), len(panel) / 2)
-        doses = panel.treatment(1)
-        if history.shape[1] > most or _predicts_better(history, now, doses, panel.cluster):
-            yield caution("unseen-past", "first")
-
-
-def _predicts_better(wide: Floats, narrow: Floats, treatments: Floats, cluster: Ints) -> bool:
-    """Whether `wide` predicts some treatment better than `narrow`, by an F test. Clusters can
-    inflate that by as much as their design effect."""
-    y, left, ranks = treatments - treatments.mean(axis=0), [], []
-    for x in map(standardize, (narrow, wide)):
-        weights, _, rank, _ = np.linalg.lstsq(x.T @ x, x.T @ y)
-        left.append(y - x @ weights)
-        ranks.append(int(rank))
-    extra, rest = max(ranks[1] - ranks[0], 1), len(y) - ranks[1] - 1
-    before, after = ((r**2).sum(axis=0).clip(1e-100) for r in left)
-    design = ((cluster_sums(left[0], cluster) ** 2).sum(axis=0) / before).clip(1)
-    ratio = (before - after).clip(0) / extra / (after / rest) / design
-    return bool(fdtrc(extra, rest, ratio.max()) < threshold("unseen-past", "size") / len(ratio))

@@ -84,8 +84,7 @@ def find_cluster(
     unit, period, dose = timeline.unit[known], timeline.period[known], dose[known]
     if len(pd.unique(dose)) == len(dose):
         return None
-    with np.errstate(invalid="ignore"):
-        variation = np.bincount(period, demean(dose[:, None], period)[:, 0] ** 2)
+    variation = np.bincount(period, demean(dose[:, None], period)[:, 0] ** 2)
     path, busiest = np.zeros(len(timeline.units), dtype=int), period == variation.argmax()
     for t in np.argsort(-variation, kind="stable")[:_PERIODS_COMPARED]:
         given = np.zeros_like(path)
@@ -95,14 +94,14 @@ def find_cluster(
     rows = np.zeros(len(table), dtype=bool)
     rows[known[busiest]] = path[unit[busiest]] >= 0
     some = np.flatnonzero(np.isin(timeline.unit, timeline.unit[rows][:_UNITS_SCREENED]))
-    changing = []
+    changing, units = [], pd.factorize(timeline.unit[some])[0]
+    first = np.unique(units, return_index=True)[1][units]
     for name in table.names:
         with suppress(DataError, TypeError):  # nobody asked for this column
             codes = pd.factorize(table.raw(name, "cluster").array[some])[0]
-            if len(combinations_of([timeline.unit[some], codes + 1])[0]) > 1.1 * min(
-                rows.sum(), _UNITS_SCREENED
-            ):
-                changing.append(name)
+            changing += [name] * bool(
+                np.bincount(units, codes != codes[first]).clip(0, 1).mean() > 0.1
+            )
     return choose_cluster(table, None, path[timeline.unit], rows, skip=[*skip, *changing])
 
 
@@ -132,7 +131,7 @@ def read_weights(
     if not kept.all():
         issue(caution("zero-weights", rows=tally((~kept).sum(), noun)))
     if (np.abs(each - each[:, :1]) > 0).any():
-        issue(caution("weights-change", noun=noun, warn=noun == "unit"))
+        issue(caution("first-period", "weights", noun=noun, warn=noun == "unit"))
     return kept, each[kept, 0] / each[kept, 0].mean()
 
 

@@ -19,16 +19,27 @@ from surrokit.panels.panel import Panel
 _LEAST_WINDOWS = 9
 
 
-def fixed_effect_units(unit: Ints, window: int) -> Ints:
-    """Each window's unit, numbered from 0, if units have enough windows for a mean of their own."""
+def _usual_windows(units: Ints) -> int:
+    return int(np.median(np.bincount(units)[units]))
+
+
+def is_long_enough(units: Ints, window: int) -> bool:
+    """Whether a typical unit has enough windows for the jackknife."""
+    return _usual_windows(units) >= max(_LEAST_WINDOWS, 3 * window)
+
+
+def fixed_effect_units(unit: Ints, window: int, static: bool = False) -> Ints:
+    """Each window's unit, numbered from 0, if units have enough windows for a mean of their own.
+    A `static` fit needs no jackknife."""
     units = np.unique(unit, return_inverse=True)[1]
-    usual, least = int(np.median(np.bincount(units)[units])), max(_LEAST_WINDOWS, 3 * window)
-    if usual < least:
+    if not is_long_enough(units, window) and not (static and _usual_windows(units) > 1):
         raise DataError(
             f"The panel is too short for fixed_effects. A typical unit has "
-            f"{tally(usual, 'window')} of {tally(window, 'period')}, and correcting the bias "
-            f"of its mean takes {least}. Use a shorter window or horizon, or fewer lags; or leave "
-            "out fixed_effects, and control for the past with more lags."
+            f"{tally(_usual_windows(units), 'window')} of {tally(window, 'period')}, and "
+            f"correcting the bias of its mean takes {max(_LEAST_WINDOWS, 3 * window)}. Use a "
+            "shorter window or horizon, or fewer lags; or leave out fixed_effects. If treatments "
+            "do not react to earlier outcomes, dynamic_effects with window=1 and lags=0 needs no "
+            "correction."
         )
     return units
 
@@ -57,12 +68,14 @@ def jackknife_allowance(biases: Floats) -> Allowance:
     return Allowance.of("fixed-effects", reason, biases)
 
 
-def check_fixed_effects(psi: Statistic, cluster: Ints, nonlinear: bool) -> Iterator[Caution]:
-    """Check how much bias `correct_bias` may have left."""
-    yield caution("fixed-effects", "nonlinear" if nonlinear else "linear")
+def check_fixed_effects(
+    psi: Statistic, cluster: Ints, nonlinear: bool, static: bool = False
+) -> Iterator[Caution]:
+    """Say how the bias of fixed effects was dealt with, and whether much may be left."""
+    yield caution("fixed-effects", "static" if static else "nonlinear" if nonlinear else "linear")
     errors = Clustered(cluster, corrected=True).std_errors(psi.rows)
-    if (np.abs(psi.values[-1] - psi.point) > threshold("short-panel") * errors).any():
-        yield caution("short-panel")
+    if (np.abs(psi.values[-1] - psi.point) > threshold("fixed-effects") * errors).any():
+        yield caution("fixed-effects", "reacts" if static else "short", warn=True)
 
 
 def check_dummies(panel: Panel) -> Iterator[Caution]:

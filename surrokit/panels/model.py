@@ -1,12 +1,15 @@
 """G-estimation of a panel with learners and folds, and the variation that it needs."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
+from surrokit.core.checks import allow_for, harmful
+from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.influence import Statistic
 from surrokit.core.inference.record import Allowance, Inference
 from surrokit.core.inputs.times import period_name
@@ -20,7 +23,12 @@ from surrokit.panels import equations
 from surrokit.panels.dropout import ClusteredWithDropout
 from surrokit.panels.equations import PIECES, BlipFeatures, Stage
 from surrokit.panels.features import FrameFunction, blip_features, heterogeneity_basis
-from surrokit.panels.fixed_effects import check_pieces, correct_bias, jackknife_allowance
+from surrokit.panels.fixed_effects import (
+    check_pieces,
+    correct_bias,
+    is_long_enough,
+    jackknife_allowance,
+)
 from surrokit.panels.nuisance import (
     Dimensionality,
     InSample,
@@ -30,6 +38,7 @@ from surrokit.panels.nuisance import (
     residuals_within,
 )
 from surrokit.panels.panel import Panel
+from surrokit.panels.timeline import has_small_dates
 
 # For each period, the blocks of its blip's features.
 Blips: TypeAlias = Sequence[Sequence[BlipFeatures]]
@@ -43,6 +52,8 @@ _ONLY_BETWEEN = " With fixed effects, it must change over time within units."
 _FORWARD_BEARS = 4
 # A spline adds three controls, which this many units bear without being crowded.
 _KNOTS, _UNITS_FOR_A_SPLINE = (0.05, 0.275, 0.5, 0.725, 0.95), 200
+# What is left of an outcome's variance, if the controls decide it.
+_ROUNDING = 1e-6
 
 
 class Solution(NamedTuple):
@@ -62,6 +73,11 @@ class PanelModel:
     total: bool
     blip: FrameFunction | None = None
     windows: bool = False  # whether a unit may have several trajectories
+    # The panel with or without the units' levels among its controls, whichever `panel` is not, and
+    # the share of the distance to its estimate that intervals allow for.
+    rival: Panel | None = None
+    doubt: float = 0.0
+    unseen_past: bool = False  # whether they allow for a past before the data
 
     @property
     def nuisance(self) -> Nuisance:
@@ -126,7 +142,34 @@ class PanelModel:
         limits.check_limit("periods", len(blips), needed, mend)
         with threads_for(len(panel), panel.controls):
             periods = progress(range(len(blips)), "Periods")
-            return [_stage(panel, t, blips, outcomes(t), self.residualise) for t in periods]
+            return [self.stage(t, blips, outcomes(t)) for t in periods]
+
+    def stage(self, t: int, blips: Blips, y: Floats, depth: int | None = None) -> Stage:
+        """Period t's residuals, on at most `depth` earlier rows."""
+        return _stage(self.panel, t, blips, y, self.residualise, depth)
+
+    def moves_without_past(
+        self, stages: list[Stage], blips: Blips, outcomes: Outcomes
+    ) -> list[Statistic]:
+        """For each outcome, how far psi may be off in the periods that lack earlier rows: as far as
+        a later period's moves when it is given as few."""
+        k, last = min(self.panel.lags, self.count - 1), self.count - 1
+        starts = np.cumsum([0, *(stage.present.shape[1] for stage in stages)])
+        sound, moves = equations.solve(stages[k:]), []
+        for t in range(k):
+            blind = equations.solve([self.stage(k, blips, outcomes(k), t), *stages[k + 1 :]])
+            size = (self.panel.rows[:, t] < 0).mean()
+            size *= (self.count - t) / (self.count - k) if self.total and len(sound) == 1 else 1
+            own = np.arange(blips[t][0].dose.shape[1] * blips[t][0].basis.shape[1])
+            place = np.zeros((starts[-1] - starts[k], starts[-1]))
+            place[own, starts[t] + own] = size
+            # With an outcome for each period, the one that lies as far ahead stands in.
+            ahead = [min(r + k - t, last) for r in range(last + 1)] if len(sound) > 1 else [0]
+            reach = [r >= t or len(sound) == 1 for r in range(len(sound))]
+            moves.append(
+                [(blind[s] - sound[s]) @ (place * r) for s, r in zip(ahead, reach, strict=True)]
+            )
+        return [sum(each[1:], each[0]) for each in zip(*moves, strict=True)]
 
     @cached_property
     def dimensionality(self) -> Dimensionality:
@@ -137,24 +180,46 @@ class PanelModel:
     @property
     def needs_reference(self) -> bool:
         """Whether the learners may leave a bias that least squares in sample does not."""
-        doubted = self.panel.fixed_groups is not None or self.is_nonlinear_within_units
+        doubted = self.panel.fixed_groups is not None or self.is_nonlinear_within_groups
         return (doubted or self.dimensionality.is_high) and not self.dimensionality.is_excessive
 
     @property
-    def is_nonlinear_within_units(self) -> bool:
-        """Whether fixed effects meet a flexible learner. That can read a unit's later treatments
-        off values less their mean, and the jackknife does not remove the bias that follows."""
-        return self.panel.units is not None and not all_linear(self.residualise.learners)
+    def is_nonlinear_within_groups(self) -> bool:
+        """Whether a flexible learner meets fixed effects, or dates that few units share. It can
+        read a unit's later treatments off values less their mean, and takes a date's level for its
+        controls'."""
+        small = self.panel.units is not None or has_small_dates(self.panel.dates)
+        return small and not all_linear(self.residualise.learners)
 
     def fit(self, blips: list[BlipFeatures], doses: list[str], outcomes: Outcomes) -> Solution:
         """Check, residualise and solve, for the blips that `blips` gives."""
         return self.solve(self.stages(blips, doses, outcomes), [[b] for b in blips], outcomes)
 
     def solve(self, stages: list[Stage], blips: Blips, outcomes: Outcomes) -> Solution:
+        """Solve for each outcome's psi, with further rows of values for what `allowances` names."""
+        solution, errors = self._solve_within(stages, blips, outcomes), self.panel.cluster
+        doubts: list[list[Statistic]] = []
+        if self.rival is not None:
+            other = equations.solve(replace(self, panel=self.rival).residuals(blips, outcomes))
+            share = self.doubt * np.eye(len(other[0].point))
+            doubts.append(
+                [(a - b) @ share for a, b in zip(other, equations.solve(stages), strict=True)]
+            )
+        if self.unseen_past:
+            doubts.append(self.moves_without_past(stages, blips, outcomes))
+        for moves in doubts:
+            for r, (psi, move) in enumerate(zip(solution.psi, moves, strict=True)):
+                room = allow_for("", "", Inference.from_rows(move, Clustered(errors))).biases
+                solution.psi[r] = Statistic(np.vstack([psi.values, psi.point + room]), psi.rows)
+        return solution
+
+    def _solve_within(self, stages: list[Stage], blips: Blips, outcomes: Outcomes) -> Solution:
         """Solve for each outcome's psi, and correct the bias of any fixed effects."""
         panel, fits = self.panel, [self._solve_with_reference(stages, blips, outcomes)]
         if panel.units is None:
             return Solution(stages, fits[0], None)
+        if not is_long_enough(panel.units, self.count):
+            return Solution(stages, [self._doubt_static(fits[0][0], blips, outcomes)], fits[0])
         for pieces in PIECES[1:]:
             cut = replace(self, panel=replace(panel, units=panel.within.cut(pieces).units))
             parts = cut.residuals(blips, outcomes)
@@ -164,6 +229,20 @@ class PanelModel:
         psi = [correct_bias(each, panel.within, panel.cluster) for each in zip(*fits, strict=True)]
         return Solution(stages, psi, fits[0])
 
+    def _doubt_static(self, psi: Statistic, blips: Blips, outcomes: Outcomes) -> Statistic:
+        """Fixed effects are unbiased in a short panel if treatments ignore earlier outcomes. If
+        they do not, the estimate moves when each unit's periods are halved, and that is allowed
+        for. A persistent outcome's bias hardly grows in the halves, so the move counts twice."""
+        panel, bias = self.panel, 0 * psi.point
+        cut = replace(self, panel=replace(panel, units=panel.within.cut(2).units))
+        parts, dependence = cut.residuals(blips, outcomes), Clustered(panel.cluster)
+        with suppress(DataError):  # the halves may have nothing to compare
+            check_pieces(blips[0][0].expand(blips[0][0].dose), parts[0].present)
+            move = Inference.from_rows(equations.solve(parts)[0] - psi, dependence)
+            if harmful(move, dependence.std_errors(psi.rows), 0.05).any():
+                bias = 2 * allow_for("", "", move).biases
+        return Statistic(np.vstack([psi.values, psi.point + bias]), psi.rows)
+
     def inference(self, statistic: Statistic, most: float = np.inf) -> Inference:
         """The record of a statistic of the panel, with at `most` these degrees of freedom."""
         dependence = ClusteredWithDropout(self.panel.cluster, most, staying=self.panel.staying)
@@ -171,16 +250,22 @@ class PanelModel:
 
     def allowances(self, statistic: Statistic) -> Iterator[Allowance]:
         """Name the biases that the further rows of a statistic's values show: first the distance
-        to least squares in sample, if that was fitted, and then what the jackknife may leave."""
+        to least squares in sample, if that was fitted, then what the jackknife may leave, and then
+        those of a lasting trait and an unseen past."""
         biases = statistic.values[1:] - statistic.point
         linear, left = np.split(biases, [int(self.needs_reference)])
+        left, trait, past = np.split(
+            left, np.cumsum([self.panel.units is not None, self.rival is not None])
+        )
         if self.dimensionality.is_high or self.dimensionality.is_excessive:
             yield self.dimensionality.allowance(linear)
         elif self.panel.fixed_groups is not None:
             yield Allowance.of("unit-dummies", "the fixed traits that were left out", linear)
         else:
-            yield Allowance.of("non-linear", "a non-linear learner's bias within units", linear)
+            yield Allowance.of("non-linear", "a non-linear learner's bias within groups", linear)
         yield jackknife_allowance(left)
+        yield Allowance.of("lasting-trait", "a lasting trait or an older past", trait)
+        yield Allowance.of("unseen-past", "a past before the data begin", past)
 
     def _solve_with_reference(
         self, stages: list[Stage], blips: Blips, outcomes: Outcomes
@@ -198,7 +283,9 @@ class PanelModel:
         return [Statistic(np.vstack([a.values, b.values]), b.rows) for a, b in pairs]
 
 
-def _stage(panel: Panel, t: int, blips: Blips, y: Floats, residualise: Residualiser) -> Stage:
+def _stage(
+    panel: Panel, t: int, blips: Blips, y: Floats, residualise: Residualiser, depth: int | None
+) -> Stage:
     """Residualise the outcomes, and the features of period t and all later ones, on Z_t."""
     within, ahead = panel.within, [block for blip in blips[t + 1 :] for block in blip]
     # The residual of T f(Z) is that of T, times f(Z). A line in Z would not find it.
@@ -207,7 +294,7 @@ def _stage(panel: Panel, t: int, blips: Blips, y: Floats, residualise: Residuali
     # A curved blip makes the outcome curve in the same variables, so the history gets them too.
     curved = [b.basis for b in blips[t] if not b.fixed]
     curved += [_add_splines(b.split[1]) for b in blips[t] if b.split]
-    features = join_columns([panel.history(t), *curved])
+    features = join_columns([panel.history(t, depth), *curved])
     live, left = y.any(axis=0), np.zeros(y.shape)
     stacked = np.hstack(raw)
     left[:, live], rest = residuals_within(residualise, within, features, y[:, live], stacked)
@@ -290,10 +377,17 @@ def check_few_treated(
         yield caution("few-treated", name=name, when=when, count=count, what=what)
 
 
-def check_outcome(panel: Panel, stages: list[Stage]) -> Iterator[Caution]:
-    """Check that the last outcome varies, also once the controls are held fixed."""
+def check_outcome(panel: Panel, stages: list[Stage]) -> None:
+    """Refuse a last outcome that does not vary, also once the controls are held fixed."""
     outcome = panel.outcome(len(panel.periods) - 1)
     if not np.ptp(outcome):
         raise DataError(f"The outcome {panel.outcome_name!r} does not vary in the last period.")
-    if stages[-1].outcomes[:, -1].var() < threshold("perfect-fit") * outcome.var():
-        yield caution("perfect-fit")
+    spread, last = outcome.var(), len(panel.periods) - 1
+    if panel.lags and (panel.rows[:, -2] >= 0).all():  # most of a trend's variance is in its level
+        spread = np.fmin(spread, (outcome - panel.outcome(last - 1)).var())
+    if stages[-1].outcomes[:, -1].var() < _ROUNDING * spread:
+        raise DataError(
+            f"The controls predict {panel.outcome_name!r} perfectly, which leaves nothing for the "
+            "treatment to explain. Leave out any of the covariates that was measured after its "
+            "row's treatment, or is the outcome under another name."
+        )

@@ -44,6 +44,7 @@ class Panel:
     units: Ints | None = None  # each trajectory's, if they have fixed effects
     weights: Floats | None = None
     staying: Staying | None = None  # if the weights allow for drop-out
+    further: Floats | None = None  # controls that are not lagged, a row for each of the table's
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -100,7 +101,8 @@ class Panel:
         """The most controls that any period has, lags included."""
         lagged = (self.rows[:, len(self.periods) - 1 : -1] >= 0).sum(axis=1).max()
         row = self.control_columns.shape[1] + self.treatments.shape[1] + self.after.shape[1]
-        return int(self.control_columns.shape[1] + self.baseline.shape[1] + lagged * row)
+        further = self.baseline.shape[1] + (0 if self.further is None else self.further.shape[1])
+        return int(self.control_columns.shape[1] + further + lagged * row)
 
     def choices(self) -> dict[str, Any]:
         """For each treatment, its levels as a list, or the (low, high) of nearly all its values."""
@@ -113,12 +115,14 @@ class Panel:
             choices[variable.name] = usual
         return choices
 
-    def history(self, t: int) -> Floats:
-        """Z_t: the period's covariates, the baseline variables, and `lags` earlier rows."""
+    def history(self, t: int, most: int | None = None) -> Floats:
+        """Z_t: the period's covariates, the baseline variables, and `lags` earlier rows, or at
+        `most` that many."""
         now = [self.at(self.control_columns, t), self.baseline]
+        now += [] if self.further is None else [self.at(self.further, t)]
         row, lags = (self.control_columns, self.treatments, self.after), range(1, self.lags + 1)
         earlier = [np.hstack([self.at(values, t - lag) for values in row]) for lag in lags]
-        depth = (self.rows[:, t : t + self.lags] >= 0).sum(axis=1)
+        depth = (self.rows[:, t : t + self.lags] >= 0).sum(axis=1).clip(0, most)
         if not np.ptp(depth):
             return _drop_absent(matrices.join_columns([*now, *earlier[: depth[0]]]))
         # Windows with a longer past get regressions of their own, rather than made-up values.
@@ -183,6 +187,17 @@ class LongTable:
             self.timeline, unit=self.timeline.unit[back], period=self.timeline.period[back]
         )
         return find_cluster(self.table, line, self.values["treatments"][back], cluster, skip)
+
+    def older_row(self, lags: int) -> Floats:
+        """For each row, the treatments and outcome just before its `lags`, or else their means."""
+        values = np.hstack([self.values["treatments"], self.values["after"]])
+        order, before, _ = self.timeline.runs(~np.isnan(values).any(axis=1))
+        at, older = np.flatnonzero(before > lags), np.zeros(values.shape)
+        dates = np.unique(self.timeline.period[order[at]], return_inverse=True)[1]
+        if len(at):
+            shared = dates if 2 * dates.max() < len(at) else 0 * dates
+            older[order[at]] = matrices.demean(values[order[at - lags - 1]], shared)
+        return older
 
     def panel(self, rows: Ints, lags: int, periods: list[Label], cluster: Ints) -> Panel:
         values, baseline = self.values, self.values["baseline"][rows[:, lags]]

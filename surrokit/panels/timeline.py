@@ -143,26 +143,37 @@ def period_parts(outcome: Floats, timeline: Timeline) -> Floats | None:
     order, before, _ = timeline.runs(~np.isnan(outcome))
     steps = np.where(before > 0, np.diff(outcome[order], prepend=0), np.nan)
     limit, rises, falls = threshold("running-total"), (steps > 0).sum(), (steps < 0).sum()
-    if max(rises, falls) < max(limit["share"] * (rises + falls), limit["steps"]):
+    if (most := max(rises, falls)) < max(limit["from_zero"] * (rises + falls), limit["steps"]):
         return None
     is_first = np.diff(timeline.unit[order], prepend=-1) != 0
     steps[is_first] = outcome[order[is_first]]
-    # Noise about a steep trend is undone in the next step, and a period's part is not.
     later = np.flatnonzero(before >= min(before.max(), 2))
     dates = np.unique(timeline.period[order[later]], return_inverse=True)[1]
-    pairs = np.column_stack([steps[later], np.nan_to_num(steps[later - 1])])
-    now, last = demean(pairs, dates if dates.max() < len(dates) / 2 else 0 * dates).T
-    undone = limit["undone"] + 1 / np.sqrt(len(now))
-    if len(np.unique(outcome[order])) <= 2 or now @ last < -undone * (last @ last):
+    earlier = np.column_stack([steps[later], steps[later - 1], outcome[order[later - 1]]])
+    shared = dates if dates.max() < len(dates) / 2 else 0 * dates
+    now, last, level = demean(np.nan_to_num(earlier), shared).T
+    # Noise about a steep trend is undone in the next step, and a period's part is not.
+    chance = 1 / np.sqrt(len(now))
+    if (
+        len(np.unique(outcome[order])) <= 2
+        or now @ last < -(limit["undone"] + chance) * last @ last
+    ):
+        return None
+    # A total that often falls is known by its start from zero, and by never drifting back.
+    from_zero = np.abs(steps[is_first]).mean() < 1.5 * np.abs(steps[later]).mean()
+    lasts = now @ level > -min(3 * chance, 0.1) * level @ level
+    if most < limit["share"] * (rises + falls) and not (from_zero and lasts):
         return None
     parts = np.full(len(outcome), np.nan)
     parts[order] = steps
     return parts
 
 
+def has_small_dates(dates: Ints | None) -> bool:
+    """Whether too few units share a date for a non-linear learner."""
+    return dates is not None and np.median(np.bincount(dates)[dates]) < threshold("small-dates")
+
+
 def check_date_sizes(dates: Ints | None, learners: dict[str, Learner]) -> Iterator[Caution]:
-    """Check that enough units share a date for a non-linear learner."""
-    if dates is None or all_linear(learners):
-        return
-    if (size := np.median(np.bincount(dates)[dates])) < threshold("small-dates"):
-        yield caution("small-dates", size=size)
+    if dates is not None and has_small_dates(dates) and not all_linear(learners):
+        yield caution("small-dates", size=np.median(np.bincount(dates)[dates]))

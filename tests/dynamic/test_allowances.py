@@ -19,7 +19,7 @@ DATA = SHORT.join(NOISE).assign(who=SHORT["unit"].astype("category"))
 
 
 def fit(**options):
-    return sk.dynamic_effects(DATA, **ROLES, window=2, **options)
+    return sk.dynamic_effects(DATA, **ROLES, window=2, **{"fixed_effects": False} | options)
 
 
 def widening(result):
@@ -32,6 +32,7 @@ def widening(result):
     ("options", "names"),
     [
         ({}, set()),
+        ({"fixed_effects": None}, {"lasting-trait"}),
         ({"fixed_effects": True}, {"fixed-effects"}),
         ({"covariates": list(NOISE)}, {"many-controls"}),
         ({"covariates": "who"}, {"unit-dummies"}),

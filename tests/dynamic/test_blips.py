@@ -72,7 +72,7 @@ def test_a_blip_with_a_covariate_is_recovered(chance):
 
 
 @ignore_cautions
-def test_a_blip_that_is_no_product_is_warned_of():
+def test_a_blip_that_is_no_product_is_refused_with_a_linear_learner():
     data = reacting(300, 2).assign(x=np.random.default_rng(1).normal(size=600))
-    found = sk.dynamic_effects(data, **REACTING, covariates="x", blip=lambda s: np.sin(s.d * s.x))
-    assert "tangled-features" in found.codes
+    with pytest.raises(sk.DataError, match="flexible learner"):
+        sk.dynamic_effects(data, **REACTING, covariates="x", blip=lambda s: np.sin(s.d * s.x))

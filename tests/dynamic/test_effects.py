@@ -191,21 +191,29 @@ def test_text_in_digits_is_read_as_numbers_with_a_warning():
 @pytest.mark.parametrize(
     ("change", "options", "said"),
     [
-        ("d = d * (unit > 99)", {"heterogeneity": "early"}, "In some group"),
         ("store = unit * (unit < 40) + 40 * (unit >= 40)", {"cluster": "store"}, "in effect"),
         ("d = d", {"covariates": list(range(30))}, "62 controls"),
     ],
 )
 def test_thin_evidence_warns(change, options, said):
-    frame = reacting(300, 2).eval(change).eval("early = unit < 100")
+    frame = reacting(300, 2).eval(change)
     frame = frame.join(pd.DataFrame(np.random.default_rng(1).normal(size=(600, 30))))
     with sk.monitor(warning=lambda _: None):
         assert said in " ".join(sk.dynamic_effects(frame, **REACTING, **options).notes)
 
 
+def test_an_untreated_subgroup_and_a_leaked_outcome_are_refused():
+    frame = reacting(300, 2).eval("early = unit < 100")
+    with pytest.raises(sk.DataError, match="In some group"):
+        sk.dynamic_effects(frame.eval("d = d * (unit > 99)"), **REACTING, heterogeneity="early")
+    with pytest.raises(sk.DataError, match="predict 'y' perfectly"):
+        sk.dynamic_effects(frame.eval("z = 2 * y"), **REACTING, covariates="z", learner="ols")
+
+
 def test_text_in_digits_warns_in_arrow_columns_too_but_yes_and_no_do_not():
     data = sk.datasets.dynamic_panel(200, 2).data
     roles = {"unit": "unit", "time": "period", "treatments": "treatment", "outcome": "outcome"}
+    roles |= {"baseline_periods": 0, "fixed_effects": False}
     codes = (100 + data["unit"] % 3).astype(str).astype(pd.ArrowDtype(pyarrow.string()))
     with pytest.warns(sk.SurrokitWarning, match="digits stored as text"):
         sk.dynamic_effects(data.assign(code=codes), **roles, covariates="code")
@@ -221,7 +229,7 @@ def test_dummies_for_units_are_left_out_and_the_interval_holds_the_fixed_effects
     trait = rng.normal(size=40)[data.unit]
     data = data.assign(d=rng.normal(size=len(data)) + trait, who=data.unit.astype("category"))
     data["y"] = data.d + 3 * trait + rng.normal(size=len(data))
-    roles = REACTING | {"window": 1, "lags": 0}
+    roles = REACTING | {"window": 1, "lags": 0, "fixed_effects": False}
     with pytest.warns(sk.SurrokitWarning, match="'who' marks single units"):
         row = sk.dynamic_effects(data, **roles, covariates="who").tidy().iloc[0]
     plain = sk.dynamic_effects(data, **roles).tidy().iloc[0]

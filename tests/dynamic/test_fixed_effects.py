@@ -14,7 +14,7 @@ EXACT = {"learner": "ols", "folds": 1}
 
 
 def fit(data=DATA, **options):
-    with sk.monitor(ignore=["windows", "short-panel"]):
+    with sk.monitor(ignore=["windows", "fixed-effects"]):
         return sk.dynamic_effects(data, **ROLES | {"window": 2, "fixed_effects": True} | options)
 
 
@@ -50,7 +50,7 @@ def test_it_is_least_squares_on_dummies_and_the_half_panel_jackknife(weighted):
 def test_the_democracy_references(real_data):
     roles = {"unit": "country", "time": "year", "treatments": "democracy", "outcome": "gdp"}
     given = {"lags": 4, "baseline_periods": 4, "window": 1} | roles | EXACT
-    years, both = (fit(sk.datasets.democracy(), **given, fixed_effects=on) for on in (False, True))
+    years, both = (fit(sk.datasets.democracy(), **given, fixed_effects=on) for on in (None, True))
     assert years.uncorrected is None and both.sample.startswith("6,234 windows")
     for found, (estimate, error) in (
         (years, (1.478413, 0.600)),
@@ -96,7 +96,7 @@ def test_intervals_are_widened_where_the_jackknife_overshoots():
     data = panels.countries(np.random.default_rng(0), 4000, 14, persistence=0.9)
     found = fit(data, window=3, learner="ols")
     row = found.tidy().iloc[0]
-    assert row.estimate - 0.81 > 0.04 and row.conf_low < 0.81 and "short-panel" in found.codes
+    assert row.estimate - 0.81 > 0.04 and row.conf_low < 0.81 and "is short" in str(found.notes)
 
 
 def test_follow_up_questions_are_corrected_too():

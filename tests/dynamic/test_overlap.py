@@ -39,7 +39,13 @@ def test_the_horizon_row_order_and_units_change_nothing():
 
 def test_the_last_quarters_barely_move_the_fiscal_multipliers(real_data):
     data = pd.read_csv(real_data / "fiscal.csv").reset_index()
-    roles = {"time": "index", "treatments": "Gov", "outcome": "GDP", "lags": 4}
+    roles = {
+        "time": "index",
+        "treatments": "Gov",
+        "outcome": "GDP",
+        "lags": 4,
+        "add_controls": False,
+    }
     whole, *shorter = (fit(data[: len(data) - k], **roles).tidy() for k in range(3))
     for table in shorter:
         assert ((table["estimate"] - whole["estimate"]).abs() < 0.25 * whole["std_error"]).all()
@@ -49,16 +55,14 @@ def test_a_winter_treatment_is_fitted_and_its_season_noticed():
     data = panels.series(np.random.default_rng(0), 612, winter=True)
     with pytest.raises(sk.DataError, match="pass overlap=True"):
         fit(data, horizon=12, overlap=False)
-    with pytest.warns(sk.SurrokitWarning, match="Add the season"):
-        row = fit(data, horizon=12).tidy().iloc[0]
-    assert row.conf_low < 1 < row.conf_high
+    row = (found := fit(data, horizon=12)).tidy().iloc[0]
+    assert row.conf_low < 1 < row.conf_high and "correlation over time" in found.notes[0]
     by_month = data.assign(month=(data["t"] % 12).astype("category"))
     assert not fit(by_month, horizon=12, covariates="month").notes
 
 
-def test_blocks_name_the_better_option():
+def test_blocks_are_less_precise():
     blocks = fit(horizon=2, overlap=False)
-    assert "overlap=True" in blocks.notes[blocks.codes.index("series-in-blocks")]
     assert (fit(horizon=2).tidy()["std_error"] < 0.7 * blocks.tidy()["std_error"]).all()
 
 

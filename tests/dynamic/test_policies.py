@@ -72,7 +72,7 @@ def test_bad_policies(result, policy, said):
 
 
 def test_policies_are_aligned_range_checked_and_explained():
-    found = sk.dynamic_effects(reacting(500, 3), **REACTING)
+    found = sk.dynamic_effects(reacting(500, 3), **REACTING, baseline_periods=0)
     backwards = pd.Series([0, 0, 1], index=[2, 1, 0])
     assert found.policy_value({"d": backwards}).tidy().equals(found.policy_value([1, 0, 0]).tidy())
 
@@ -81,7 +81,7 @@ def test_policies_are_aligned_range_checked_and_explained():
 
     shuffled = found.policy_value(lambda state: rule(state).sort_values(), flexible=False)
     assert shuffled.tidy().equals(found.policy_value(rule, flexible=False).tidy())
-    with pytest.warns(sk.SurrokitWarning, match="extrapolated"):
+    with pytest.warns(sk.SurrokitWarning, match="lies beyond"):
         found.policy_value(50)
     with pytest.raises(sk.DataError, match="all units at once"):
         found.policy_value(lambda state: 1 if state["y_lag1"] > 0 else 0)
@@ -93,7 +93,7 @@ def test_policies_are_aligned_range_checked_and_explained():
 
 @pytest.mark.parametrize("when", [1, 2, 3])
 def test_a_rule_that_acts_in_one_period_alone_gets_a_flexible_blip(when):
-    found = sk.dynamic_effects(reacting(300, 5), **REACTING)
+    found = sk.dynamic_effects(reacting(300, 5), **REACTING, baseline_periods=0)
 
     def rule(state):
         return 1.0 * ((state["time"] == when) & (state["y_lag1"] < 0))

@@ -9,6 +9,7 @@ SERIES = sk.datasets.dynamic_series(601, covariates=2).data
 
 
 SERIES_ROLES = {name: value for name, value in ROLES.items() if name != "unit"} | {"horizon": 3}
+SERIES_ROLES |= {"overlap": False}
 
 
 def test_a_series_is_predicted_from_its_past_alone():
@@ -57,11 +58,13 @@ def test_a_bad_series(data, said):
 def test_a_series_whose_treatment_stops_in_the_burn_in_is_refused():
     frame = reacting(1, 400).assign(d=lambda f: f["d"] * (f["time"] < 150))
     with pytest.raises(sk.DataError, match="after the burn-in"):
-        sk.series_effects(frame, time="time", treatments="d", outcome="y", horizon=2)
+        sk.series_effects(frame, time="time", treatments="d", outcome="y", horizon=2, overlap=False)
 
 
 def test_a_series_with_a_rare_treatment_warns():
     frame = reacting(1, 730).assign(d=lambda f: 1.0 * (f["time"] % 40 == 0))
     with sk.monitor(warning=lambda _: None):
-        found = sk.series_effects(frame, time="time", treatments="d", outcome="y", horizon=3)
+        found = sk.series_effects(
+            frame, time="time", treatments="d", outcome="y", horizon=3, overlap=False
+        )
     assert "rests on about 3" in " ".join(found.notes)

@@ -36,10 +36,13 @@ def test_incomplete_units_can_be_left_out_or_cut_into_windows():
         assert_same(windows, fit(runs, unit="run", cluster="unit", window=2, lags=0))
 
 
-def test_a_panel_that_starts_midstream_is_noted_and_mended_by_baseline_periods():
+def test_a_panel_that_starts_midstream_is_allowed_for_and_mended_by_baseline_periods():
     late = reacting().query("time >= 4")
-    plain = sk.dynamic_effects(late, **REACTING)
-    assert any("baseline_periods" in note for note in plain.notes)
+    with pytest.warns(sk.SurrokitWarning, match="baseline_periods=lags"):
+        plain = sk.dynamic_effects(late, **REACTING)
+    first, errors = plain.tidy().iloc[0], plain.tidy()["std_error"]
+    assert first.conf_low < 0.512 < first.conf_high
+    assert ((plain.tidy()["conf_high"] - plain.tidy()["estimate"]) < 2 * errors)[1:].all()
     assert not within_errors(plain, [0.512, 0.64, 0.8, 1])
     mended = sk.dynamic_effects(late, **REACTING, baseline_periods=1)
     assert mended.periods == (5, 6, 7) and not mended.notes

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.linear_model import LinearRegression
 
 import surrokit as sk
 from benchmarks.calibration.dynamic import index_of, seasonal, staggered_history
@@ -61,11 +61,6 @@ def test_a_season_changes_nothing_in_a_long_term_effect():
         for one in (made, calm)
     )
     assert_same(found, plain, 1e-7)
-
-
-def test_an_index_that_cannot_allow_for_dates_says_so():
-    with pytest.warns(sk.SurrokitWarning, match="pools the history's dates"):
-        index_of(staggered_history(0), learner=Ridge(), folds=2)
 
 
 def one_period(dates, units=3000):

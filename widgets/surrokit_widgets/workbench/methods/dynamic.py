@@ -31,7 +31,6 @@ from surrokit_widgets.workbench.table import Table, first, match_names
 # Beyond this, an effect for each period's treatment on the last outcome is seldom the question.
 _MANY_PERIODS = 12
 _USUAL_HORIZON = 4
-_ROWS_FOR_FIXED_EFFECTS = 20  # beyond a window; twice what the estimator takes at the least
 # A wrong control biases the estimate, so only these names are taken for covariates.
 _COVARIATE = re.compile(r"(x|cov|covariate)_?\d*", re.IGNORECASE)
 
@@ -62,27 +61,31 @@ def _ask_panel(desk: Desk) -> None:
     form.column(table, "time", "Time", "Numbers or dates.", guess=time, required=True)
     _ask_variables(desk)
     _ask_stretches(desk)
-    incomplete = ask_incomplete(
-        form,
-        "refuse them" if form["window"] is None else "use their complete windows",
-        is_guessed=form["window"] is None and _has_dropout(desk),
-    )
+    gaps = "refuse other gaps" if form["window"] is None else "else use their complete windows"
+    incomplete = ask_incomplete(form, f"reweight if all start together, and {gaps}")
 
     form.at(COLUMNS, MORE)
     form.number(
         "baseline_periods",
         "Periods that are only history",
-        "Make it as many as the lags if units were treated before the data begin.",
-        guess=form["lags"] if form["window"] and not form.fields["lags"].mistake else None,
-        blank="0",
+        "As many as the lags if units were treated before the data begin, and 0 if they were not.",
+        blank="none, but allow for such a past",
     )
-    hint = "Traits that the effects may vary with. They are read from a unit's first row."
+    if form["window"] is not None:
+        hint = "Otherwise a season, a trend or a common shock passes for an effect."
+        form.flag("date_effects", "Compare windows within dates", hint, default=True)
+    hint = "Traits that the effects may vary with. They are read from a unit's first period."
     form.columns(table, "heterogeneity", "Heterogeneity", hint)
-    form.column(table, "cluster", "Cluster", "Groups of units that are not independent.")
+    hint = "Groups of units that are not independent."
+    if form.column(table, "cluster", "Cluster", hint, blank="any that share treatments") is None:
+        hint = "Tick this if no groups of units were treated together."
+        form.flag("independent", "Units are independent", hint, cue="cluster=False")
     ask_weight(form, table)
     roles = form.values("unit", "time", "treatments", "control", "outcome", "covariates", "lags")
     roles |= form.values("baseline_periods", "window", "fixed_effects", "target") | incomplete
     roles |= form.values("heterogeneity", "cluster", "sample_weight") | ask_learning(form)
+    roles |= {"cluster": False} if form["independent"] else {}
+    roles |= {"date_effects": False} if form["date_effects"] is False else {}
     desk.script.estimate("result", call("sk.dynamic_effects", table.variable, **roles))
 
 
@@ -90,28 +93,20 @@ def _ask_stretches(desk: Desk) -> None:
     form, table = desk.form, desk.table
     targets = {"final": "The last period's outcome", "total": "The total over the periods"}
     form.ask("one", "target", "Effect on", "", targets, default="final")
-    periods = 0 if form["time"] is None else table.count(form["time"])
-    form.number(
-        "window",
-        "Window",
-        "Every run of this many periods is used. That suits long panels with gaps.",
-        guess=_USUAL_HORIZON if periods > _MANY_PERIODS else None,
-        blank="all periods, once",
+    hint = "Every run of this many periods is used. That suits long panels with gaps."
+    if form["time"] is None or table.count(form["time"]) <= _MANY_PERIODS:
+        form.number("window", "Window", hint, blank="all periods, once")
+    else:
+        spans = {"windows": "A few periods, from any date", "whole": "The whole panel, once"}
+        why = "A window assumes that an effect depends on the time since treatment, not the date."
+        details = {"required": True, "cue": "window=k|needs a window"}
+        if form.ask("one", "span", "Follow effects for", why, spans, **details) == "windows":
+            form.number("window", "Window", hint, default=_USUAL_HORIZON)
+    traits = {True: "Take them out by fixed effects", False: "There are none"}
+    hint = "Traits of a unit that drive both treatment and outcome. Fixed effects need a window."
+    form.ask(
+        "one", "fixed_effects", "Lasting traits", hint, traits, blank="allow for any that show"
     )
-    if form["window"] is not None and not form.fields["window"].mistake:
-        rows = len(table.frame) / table.count(form["unit"]) if form["unit"] else 0
-        hint = "They remove confounding by a unit's lasting traits, but need a long panel."
-        has_room = rows >= form["window"] + _ROWS_FOR_FIXED_EFFECTS
-        form.flag("fixed_effects", "Fixed effects", hint, guess=has_room or None)
-
-
-def _has_dropout(desk: Desk) -> bool:
-    """Whether all units start together, and some then end early."""
-    form, frame = desk.form, desk.table.frame
-    if None in (form["unit"], form["time"]) or frame.dtypes[form["time"]].kind not in "iufM":
-        return False
-    times = frame[form["time"]].groupby(frame[form["unit"]], observed=True)
-    return times.min().nunique() == 1 and times.max().nunique() > 1
 
 
 def _ask_series(desk: Desk) -> None:
@@ -127,8 +122,11 @@ def _ask_series(desk: Desk) -> None:
     if not form.flag("overlap", "Start a window at every date", hint, default=True):
         hint = "The share of the series, from its start, that only trains the models."
         form.number("burn_in", "Burn-in", hint, default=0.5)
+    hint = "A season, a trend, a break or an older past is added if it moves the estimate."
+    form.flag("add_controls", "Look for further controls", hint, default=True)
     time = time or _number_rows(desk)
-    roles = form.values("treatments", "outcome", "covariates", "horizon", "lags", "overlap")
+    roles = form.values("treatments", "outcome", "covariates", "horizon", "lags")
+    roles |= {name: False for name in ("overlap", "add_controls") if not form[name]}
     roles |= form.values("control", "burn_in")
     roles |= ask_learning(form, folds=False, ridge=not form["overlap"])
     desk.script.estimate("result", call("sk.series_effects", table.variable, time=time, **roles))
