@@ -28,15 +28,19 @@ if TYPE_CHECKING:
         campaigns as campaigns,
         crop_burning as crop_burning,
         democracy as democracy,
+        dhs_wealth as dhs_wealth,
         eurosat as eurosat,
         gain as gain,
+        lsms_wealth as lsms_wealth,
         mato_grosso as mato_grosso,
+        minimum_wage as minimum_wage,
         smartcards as smartcards,
     )
     from surrokit.datasets.signal_trials import (
         remote_did_trial as remote_did_trial,
         remote_late_trial as remote_late_trial,
         remote_trial as remote_trial,
+        staggered_panel as staggered_panel,
     )
     from surrokit.datasets.summary_tests import ab_results as ab_results, ab_tests as ab_tests
 

@@ -134,6 +134,22 @@ _GAIN = Source(
     "simulated%20All%20Locations%20GAIN%20data.dta",
     "sha256:4d5b534c160256fd56d31ef1cf6b21e4fb9a4b858df9c5a985de7d220e2f732d",
 )
+_AFRICA = f"{_GITHUB}/sustainlab-group/africa_poverty/a595f0d353bff8b65b7b0cd74a2bb692ef2fec06/data"
+_DHS = Source(
+    "dhs_wealth.csv",
+    f"{_AFRICA}/predictions/dhs_ooc_preds_ooc.csv",
+    "sha256:de6fdb67ccfc0348f0c5f2aa67d609b0dcba5efeae45a70f999aad31266a841e",
+)
+_LSMS = Source(
+    "lsms_wealth.csv",
+    f"{_AFRICA}/predictions/lsms_preds_ooc.csv",
+    "sha256:143f510ea73f4681b700e81250325e609e01e6ea5e8c699399ed2c474467cd4d",
+)
+_MINIMUM_WAGE = RTable(
+    "minimum_wage.csv",
+    f"{_GITHUB}/bcallaway11/did/9c930239f718c4196353aa27525c09f458f29712/data/mpdta.rda",
+    "sha256:e2a52c5336ac24f5b36826e7d10cdd1a5fc8cd4724aedbb773743a20cf533cfa",
+)
 _MATO_GROSSO = [
     Source(
         f"imagery/mato_grosso_modis/{name}",
@@ -274,6 +290,77 @@ def smartcards() -> pd.DataFrame:
     names = {"centroid_lon": "longitude", "centroid_lat": "latitude"}
     places = pd.read_csv(fetch(_COORDINATES), usecols=["shrid2", *names]).rename(columns=names)
     return pd.read_csv(fetch(_VILLAGES)).merge(places, how="left", on="shrid2", validate="1:1")
+
+
+def dhs_wealth() -> pd.DataFrame:
+    """Load 19,669 survey clusters in 23 African countries, with measured and predicted wealth.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each cluster, with `lat`, `lon`, `country`, `year` and `urban`. `label` is the
+        survey's index of wealth. The other twelve columns, such as `Resnet-18 MS+NL concat`,
+        predict it from satellite images, each without that country's labels.
+
+    References
+    ----------
+    From Yeh and others (2020), by way of the Demographic and Health Surveys; MIT licence.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> sk.datasets.dhs_wealth()["country"].nunique()
+    23
+    """
+    return pd.read_csv(fetch(_DHS))
+
+
+def lsms_wealth() -> pd.DataFrame:
+    """Load 3,020 visits to villages in five African countries, most of them visited twice.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each `village` and `year`, with `lat`, `lon` and `country`. `wealthpooled` is
+        the survey's index of wealth, and `ms` to `rgbnl_concat` predict it from satellite images.
+
+    References
+    ----------
+    From Yeh and others (2020), by way of the World Bank's LSMS surveys; MIT licence.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> sk.datasets.lsms_wealth()["village"].nunique()
+    1457
+    """
+    visits = pd.read_csv(fetch(_LSMS))
+    country, year = visits["country_year"].str[:-5], visits["country_year"].str[-4:].astype(int)
+    return visits.assign(
+        country=country, year=year, village=visits.groupby(["lat", "lon"]).ngroup()
+    )
+
+
+def minimum_wage() -> pd.DataFrame:
+    """Load teenage employment in 500 US counties, from 2003 to 2007.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each `countyreal` and `year`. `lemp` is the logarithm of employment, and
+        `first.treat` the year in which the state raised its minimum wage, or 0 for never.
+
+    References
+    ----------
+    From Callaway and Sant'Anna (2021), by way of the R package did; GPL 3.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> len(sk.datasets.minimum_wage())
+    2500
+    """
+    return pd.read_csv(fetch(_MINIMUM_WAGE))
 
 
 def asos() -> pd.DataFrame:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
-from surrokit.core.runtime.errors import number_within, one_of
+from surrokit.core.runtime.errors import number_within, one_of, whole_number
 from surrokit.core.types import Floats, Ints
 from surrokit.datasets.simulation import Trial, generator, half_of_clusters, layout
 
@@ -280,6 +280,50 @@ def remote_did_trial(
     terms = [f"mean_{arm}[period={when}]" for arm in ("control", "treated") for when in outcomes]
     truth = {"att": effect} | dict(zip(terms, chances.ravel().tolist(), strict=True))
     return Trial(data, (before, after), truth, outcomes)
+
+
+def staggered_panel(farms: int = 2000, *, signal: float = 2.0, seed: int = 0) -> Trial:
+    """Simulate farms from 2015 to 2022, whose districts ban burning in 2018, 2019, 2020 or never.
+
+    Districts that burn more ban it sooner. A fifth of the farms are surveyed, in 2016 and 2021.
+
+    Parameters
+    ----------
+    farms : int
+        The farms, which lie in 100 districts.
+    signal : float
+        How far burning moves the features, in standard deviations of their noise.
+    seed : int
+        The same seed gives the same data.
+
+    Returns
+    -------
+    Trial
+        `data` has farm, year, district, ban_year and burned, and `rsv` has each row's remotely sensed
+        variable. `truth` has the effect at each time since the ban, and their mean.
+
+    Examples
+    --------
+    >>> import surrokit as sk
+    >>> sk.datasets.staggered_panel(200)
+    <simulated trial of 1,600 units; true att = -0.16>
+    """
+    rng = generator(seed)
+    farm, t = np.indices((whole_number("farms", farms, 100), 8)).reshape(2, -1)
+    district, effects = farm * 100 // farms, np.array([-0.08, -0.12, -0.16, -0.2, -0.24])
+    start = rng.permutation(np.resize([3, 4, 5, 8, 8], 100))[district]
+    chance = 0.7 - 0.04 * start + 0.01 * t + np.where(t < start, 0, effects[(t - start).clip(0)])
+    y = 1.0 * (
+        ndtr(0.6 * _noise(district[::8], rng)[farm, 0] + 0.8 * rng.normal(size=len(t))) < chance
+    )
+    known = (rng.random(farms) < 0.2)[farm] & np.isin(t, [1, 6])
+    data = pd.DataFrame({"farm": farm, "year": 2015 + t, "district": district})
+    data["ban_year"] = np.where(start < 8, 2015 + start, np.nan)
+    data["burned"] = np.where(known, y, np.nan)
+    since = dict.fromkeys(range(-5, -1), 0.0) | dict(enumerate(effects.tolist()))
+    truth = {"att": -0.16} | {f"att[{e}]": effect for e, effect in since.items()}
+    features = _features(y[:, None], signal, farm, rng)
+    return Trial(data, features, truth, pd.DataFrame({"burned": y}))
 
 
 def _noise(cluster: Ints, rng: np.random.Generator, columns: int = 1) -> Floats:

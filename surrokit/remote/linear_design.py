@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,8 @@ from surrokit.core.runtime.errors import DataError, column_names, flag, listing
 from surrokit.core.types import Columns, Floats, Ints, Mask
 
 _MOST_WEIGHTS = 2e8
+# Lee, McCrary, Moreira and Porter: only above the second F does the usual interval always cover.
+_WEAK, _STRONG = threshold("weak-signal"), 104.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +56,7 @@ class LinearDesign:
         """The design whose small-sample factor is for these clusters, one-way or two-way."""
         return replace(self, clusters=clusters)
 
-    @property
+    @cached_property
     def spent(self) -> int:
         """The parameters, counted as by pyfixest: without fixed effects that nest in clusters."""
         free = [f for f in self.fixed_effects if not any(_nests(f, c) for c in self.clusters)]
@@ -134,11 +137,6 @@ class LinearDesign:
             yield caution(name, terms=listing([self.terms[beta]]), bar=_WEAK)
 
 
-# Lee, McCrary, Moreira and Porter: only above this F does the usual 95% interval always cover.
-_STRONG = 104.7
-_WEAK = threshold("weak-signal")
-
-
 def _nests(inner: Ints, outer: Ints) -> bool:
     some = np.empty(inner.max() + 1, dtype=outer.dtype)
     some[inner] = outer
@@ -191,17 +189,15 @@ def mean_design(
     """The mean or the total of `rows`, in each group of `by`. `weights` has a value for each row of
     the table: a sampling weight, or for a total also an area."""
     at, names = rows_in_use(table, rows, weights), column_names(by, "by")
-    kind, group, labels = "total" if flag("total", total) else "mean", 0 * at, None
-    terms = [kind]
+    group, terms = 0 * at, ["total" if flag("total", total) else "mean"]
     if names:
         read = [table.labels(name, "by", needed=False) for name in names]
         missing = np.any([codes[at] < 0 for codes, _ in read], axis=0)
         at = leave_out(table, at, missing, "missing", names=listing(names))
         cells, group = combinations_of([codes[at] for codes, _ in read])
         refuse_many_terms(len(at), len(cells), "Give as by a column with fewer groups.")
-        levels = [[read[j][1][code] for j, code in enumerate(cell)] for cell in cells]
-        terms = [f"{kind}[{', '.join(map(_name_level, names, one))}]" for one in levels]
-        labels = pd.DataFrame(levels, columns=names)
+        levels = [[f"{n}={read[j][1][cell[j]]}" for j, n in enumerate(names)] for cell in cells]
+        terms = [f"{terms[0]}[{', '.join(one)}]" for one in levels]
     weight = np.ones(len(at)) if weights is None else weights[at]
     sizes, members = np.bincount(group, weight), group[:, None] == np.arange(len(terms))
     shares = members * (weight if total else weight / sizes[group])[:, None]
@@ -210,8 +206,4 @@ def mean_design(
         means = np.bincount(group, weight * y) / sizes
         return y @ shares, shares * (y - means[group])[:, None]
 
-    return LinearDesign(tuple(terms), at, shares, solve, members[:, 1:] * 1.0, len(terms), labels)
-
-
-def _name_level(name: str, level: object) -> str:
-    return f"{name}={level}"
+    return LinearDesign(tuple(terms), at, shares, solve, members[:, 1:] * 1.0, len(terms))

@@ -38,7 +38,7 @@ class Formula:
     text: str
     remote: str
     is_regressor: bool
-    parts: Any  # formulaic's, for "x", and where they are needed for "y" and "z"
+    parts: dict[str, Any]  # formulaic's, for "x", and where they are needed for "y" and "z"
     columns: tuple[str, ...]  # those that the parts read
     fixed_effects: tuple[tuple[str, ...], ...]  # the columns of each, several for a^b
 
@@ -75,15 +75,15 @@ def read_formula(text: str, remote: str) -> Formula:
         if others or (text.count("|") == 2 and text.count("~") < 2):
             raise DataError(f"The formula {text!r} stands for several. Fit them one at a time.")
         left, right = parsed.second_stage.split("~")
-        parts = {"y": f"{left} - 1", "x": f"1 + {right}"}
+        parts = {"y": f"{left} - 1", "x": right}
         if parsed.first_stage is not None:
-            parts["z"] = "1 + " + parsed.first_stage.split("~")[1]
+            parts["z"] = parsed.first_stage.split("~")[1]
         used = {k: _find_names(v) for k, v in parts.items()}
         on_left = remote in used["y"]
         on_right = any(remote in names for part, names in used.items() if part != "y")
         if on_left:
             del parts["y"], used["y"]
-        model = formulaic.Formula(**parts)
+        model = {k: formulaic.Formula(part) for k, part in parts.items()}
     sets = [] if parsed.fixed_effects is None else parsed.fixed_effects.split("+")
     effects = [tuple(name.strip(" `") for name in one.split("^")) for one in sets]
     if on_left == on_right or any(remote in names for names in effects):
@@ -128,7 +128,7 @@ def regression_design(
     if effects:
         matrices = {k: m.drop(columns="Intercept", errors="ignore") for k, m in matrices.items()}
     if like is not None:
-        matrices["x"] = matrices["x"][list(like.terms)]
+        matrices["x"] = matrices["x"].reindex(columns=like.terms, fill_value=0.0)
     weight = np.ones(len(at)) if weights is None else weights[at] / weights[at].mean()
     design = _least_squares(matrices["x"], matrices.get("z"), tuple(effects), weight, like is None)
     design = replace(design, rows=at, encoding=encoding)
@@ -157,17 +157,20 @@ def _read_columns(
         at = leave_out(table, at, lost, "missing", names=listing(missing))
     frame = pd.DataFrame({n: column.array[at] for n, column in columns.items()}, range(len(at)))
     with _explaining(formula.text), np.errstate(all="ignore"):
-        made = (formula.parts if like is None else like.encoding).get_model_matrix(
-            frame, context={"i": factor_interaction}, na_action="ignore"
-        )
-        matrices = {k: pd.DataFrame(m, dtype=float) for k, m in made._to_dict().items()}
+        made = {
+            k: part.get_model_matrix(frame, context={"i": factor_interaction}, na_action="ignore")
+            for k, part in (formula.parts if like is None else like.encoding).items()
+        }
+        matrices = {k: pd.DataFrame(m, dtype=float) for k, m in made.items()}
     finite = pd.concat([np.isfinite(matrix) for matrix in matrices.values()], axis=1)
     if not (usable := finite.all(axis=1).to_numpy()).all():
         terms = listing(finite.columns[~finite.all()].unique())
         at = leave_out(table, at, ~usable, "infinite", names=terms)
         matrices = {part: matrix[usable] for part, matrix in matrices.items()}
     effects = [_cross([codes[name][at] for name in names]) for names in formula.fixed_effects]
-    return at, matrices, effects, made.model_spec
+    # Only the transforms' state is kept, such as a spline's knots: i() cannot reuse its levels.
+    encoding = {k: m.model_spec.update(encoder_state={}, structure=None) for k, m in made.items()}
+    return at, matrices, effects, encoding
 
 
 def _read_column(table: Table, name: str) -> pd.Series:

@@ -93,3 +93,12 @@ def test_the_real_files_load(real_data):
     assert (len(plots), plots["village_id"].nunique()) == (2875, 171)
     assert plots.loc[plots["experimental"], "Y"].isna().all()
     assert len(villages) == 8312 and villages["longitude"].between(76, 85).all()
+
+
+def test_the_wealth_and_wage_files_load(real_data):
+    clusters, visits = sk.datasets.dhs_wealth(), sk.datasets.lsms_wealth()
+    assert clusters.shape == (19_669, 18) and clusters["label"].mean() == pytest.approx(
+        0.055122, 1e-5
+    )
+    assert not visits.duplicated(["village", "year"]).any() and visits["country"].nunique() == 5
+    assert set(sk.datasets.minimum_wage()["first.treat"]) == {0, 2004, 2006, 2007}
