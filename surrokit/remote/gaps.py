@@ -38,7 +38,7 @@ def fill_gaps(features: Floats, study: Study, outcome: Outcome, learned: bool, s
             "groups cannot be compared. Check that the imagery covers all of them, over the same "
             "periods."
         )
-    if (blank := missing.all(axis=1)).any():
+    if (blank := missing.sum(axis=1) == missing.shape[1]).any():
         issue(caution("units-without-signal", rows=where(blank, study.index[study.used])))
     units = tally(missing.any(axis=1).sum(), "unit")
     issue(caution("gaps-filled", units=units, count=missing.sum(), total=missing.size))
@@ -47,7 +47,7 @@ def fill_gaps(features: Floats, study: Study, outcome: Outcome, learned: bool, s
     if (gaps := _Gaps(patterns, features, study, outcome, seed)).need_evening(learned):
         evened = gaps.top_up(patterns)
         if not gaps.explained.any() and gaps.difference(_columns(evened), gaps.groups):
-            evened = patterns[gaps.draw_donors()].any(axis=1)
+            evened = np.logical_or.reduce(patterns[gaps.draw_donors()], axis=1)
         missing = evened[:, block]
     return _fill(features, missing)
 
@@ -97,7 +97,7 @@ class _Gaps:
         group, columns = np.argmax(list(self.groups.values()), axis=0), _columns(gaps)
         self.cell = _cells(columns[:, 0], study, outcome, group)
         self.part = self.cell * len(self.groups) + group
-        self.explained = np.zeros((1, columns.shape[1]))
+        self.explained: Floats = np.zeros((1, columns.shape[1]))
         if _follow_outcome(gaps, study, outcome, self.cell):
             self.explained = _explain(columns, features, outcome, self.part)
         self.columns = columns - self.explained

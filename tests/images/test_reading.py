@@ -102,6 +102,13 @@ def test_the_thirteen_band_chips_run_from_file_to_embedding(real_data):
     assert np.asarray(Image.open(io.BytesIO(Images(paths).thumbnail(0)))).std() > 20
 
 
+def test_water_and_land_are_on_one_scale_in_every_band(real_data):
+    chips = np.stack(list(Images(sorted((real_data / "eurosat_13band").glob("*/*.tif")))))
+    for bands in ([10], [11], [12], [3, 2, 1], [12, 7, 3]):
+        features = sk.images.Mosaiks(2).fit_transform(chips[..., bands])
+        assert np.isfinite(features).all()
+
+
 @pytest.fixture(scope="module")
 def farms():
     return sk.datasets.farmland(200, 300, quality=1, size=32)

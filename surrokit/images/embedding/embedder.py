@@ -128,7 +128,8 @@ def _gap_shares(image: Floats) -> Floats:
 
 def _refuse_mixed_scales(images: Images, levels: Iterable[Level]) -> None:
     if images._scales is None and not images._format.eight_bit:
-        check_scales(list(levels), [images._name(i) for i in range(len(images))], SCALES_MEND)
+        names = [images._name(i) for i in range(len(images))]
+        check_scales(list(levels), names, SCALES_MEND, images._format.bands)
 
 
 def _memory_groups(batch: Images) -> Iterator[list[Floats]]:

@@ -139,11 +139,14 @@ class Level(NamedTuple):
         return cls(float(sizes[int(0.9 * (len(sizes) - 1))]), bool((sizes == sizes.round()).all()))
 
 
-def check_scales(levels: Sequence[Level], names: Sequence[str], mend: str) -> None:
-    """Refuse images that fall into groups far apart: of fractions, of bytes, or of counts."""
+def check_scales(levels: Sequence[Level], names: Sequence[str], mend: str, bands: int = 1) -> None:
+    """Refuse images that fall into groups far apart: of fractions, of bytes, or of counts. The last
+    two are told apart only in colour: in one band of counts, water can be as dark as a byte."""
     order = [i for i in np.argsort([level.size for level in levels]) if levels[i].size > 0]
     sizes = np.array([levels[i].size for i in order])
-    for cut in sorted({*sizes.searchsorted([FRACTIONS, 255], "right")} - {0, len(sizes)}):
+    for cut in sorted(
+        {*sizes.searchsorted([FRACTIONS] + [255] * (bands > 2), "right")} - {0, len(sizes)}
+    ):
         low, high = sizes[cut - 1 : cut + 1]
         least = np.inf if low > FRACTIONS else 1000 if levels[order[cut - 1]].whole else _FAR_APART
         if min(cut, len(sizes) - cut) >= _IN_A_GROUP and least != 1000:
