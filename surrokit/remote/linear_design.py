@@ -50,7 +50,7 @@ class LinearDesign:
     clusters: tuple[Ints, ...] = ()
     first_stage: FirstStage | None = None
     outcome: Floats | None = None  # a formula's left side, unless that is the remote variable
-    encoding: Any = None  # how a formula's columns were made, to make them again
+    encoding: Any = None  # what a formula's transforms have learned, such as a spline's knots
 
     def clustered(self, *clusters: Ints) -> Self:
         """The design whose small-sample factor is for these clusters, one-way or two-way."""

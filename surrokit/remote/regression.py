@@ -156,21 +156,24 @@ def _read_columns(
         lost = np.any(list(gaps.values()), axis=0)
         at = leave_out(table, at, lost, "missing", names=listing(missing))
     frame = pd.DataFrame({n: column.array[at] for n, column in columns.items()}, range(len(at)))
+    state = {} if like is None else like.encoding
+    options = {
+        "context": {"i": factor_interaction},
+        "na_action": "ignore",
+        "transform_state": state,
+    }
     with _explaining(formula.text), np.errstate(all="ignore"):
-        made = {
-            k: part.get_model_matrix(frame, context={"i": factor_interaction}, na_action="ignore")
-            for k, part in (formula.parts if like is None else like.encoding).items()
+        matrices = {
+            k: pd.DataFrame(part.get_model_matrix(frame, **options), dtype=float)
+            for k, part in formula.parts.items()
         }
-        matrices = {k: pd.DataFrame(m, dtype=float) for k, m in made.items()}
     finite = pd.concat([np.isfinite(matrix) for matrix in matrices.values()], axis=1)
     if not (usable := finite.all(axis=1).to_numpy()).all():
         terms = listing(finite.columns[~finite.all()].unique())
         at = leave_out(table, at, ~usable, "infinite", names=terms)
         matrices = {part: matrix[usable] for part, matrix in matrices.items()}
     effects = [_cross([codes[name][at] for name in names]) for names in formula.fixed_effects]
-    # Only the transforms' state is kept, such as a spline's knots: i() cannot reuse its levels.
-    encoding = {k: m.model_spec.update(encoder_state={}, structure=None) for k, m in made.items()}
-    return at, matrices, effects, encoding
+    return at, matrices, effects, state
 
 
 def _read_column(table: Table, name: str) -> pd.Series:

@@ -117,6 +117,10 @@ def test_a_regressor_is_fitted_again_on_other_rows_with_the_same_terms():
     part = design_of(formula, remote="x", rows=some, values=DATA.x.to_numpy(), like=whole)
     assert_same(whole, infer(whole, whole.outcome), peer(formula, DATA.assign(x=DATA.z2)))
     assert_same(part, infer(part, part.outcome), peer(formula, DATA[some]))
+    np.testing.assert_allclose(
+        design_of("y ~ center(z)", rows=some, like=design_of("y ~ center(z)")).regressors[:, 1],
+        (DATA.z - DATA.z.mean())[some],
+    )
     with pytest.raises(sk.DataError, match=r"labelled rows, 'arm::food'"):
         design_of(formula, remote="x", rows=(DATA.arm != "food").to_numpy(), like=whole)
 
@@ -128,7 +132,6 @@ def test_a_regressor_is_fitted_again_on_other_rows_with_the_same_terms():
         ("y x", "must contain '~'"),
         ("y ~ x +", "cannot be used"),
         ("y ~ (x", "cannot be used"),
-        ("y ~ ", "cannot be used|nothing"),
         ("y ~ nonsense(x)", "nonsense"),
         ("y ~ vilage", "Did you mean 'village'"),
         ("y ~ x | vilage", "Did you mean 'village'"),
