@@ -22,11 +22,29 @@ from surrokit.panels.panel import LongTable, Panel
 
 # Of the move that the units' levels make, this many parts in the number of periods stay in doubt.
 _DOUBTED = 3
+# In standard errors: how far two sound fits differ by their learners' errors, which rows omit.
+_LEARNERS_NOISE = 0.3
 # A date's mean is taken out only where this many rows share it.
 _ROWS_ON_A_DATE = 5
 
 
-def allow_for_traits(
+def allow_for_confounding(
+    long: LongTable,
+    model: PanelModel,
+    stages: list[Stage],
+    blips: Blips,
+    outcomes: Outcomes,
+    psi: Statistic,
+    *,
+    trait: bool,
+    past: bool,
+) -> PanelModel:
+    """The model that allows for a lasting `trait` and an unseen `past`, if they show."""
+    model = _allow_for_unseen_past(model, stages, blips, outcomes, psi) if past else model
+    return _allow_for_traits(model, long, stages, psi.point) if trait else model
+
+
+def _allow_for_traits(
     model: PanelModel, long: LongTable, stages: list[Stage], psi: Floats
 ) -> PanelModel:
     """The model, with each unit's level controlled or allowed for if an older past moves psi."""
@@ -107,7 +125,7 @@ def _unit_levels(long: LongTable, lags: int) -> Floats:
     return levels[timeline.unit]
 
 
-def allow_for_unseen_past(
+def _allow_for_unseen_past(
     model: PanelModel, stages: list[Stage], blips: Blips, outcomes: Outcomes, psi: Statistic
 ) -> PanelModel:
     """The model, with room for a past before the data if the lack of one moves a later period."""
@@ -116,8 +134,10 @@ def allow_for_unseen_past(
         return model
     moves, dependence = model.moves_without_past(stages, blips, outcomes), Clustered(panel.cluster)
     terms = np.flatnonzero((move := sum(moves[1:], moves[0])).point)
-    record, errors = Inference.from_rows(move[terms], dependence), dependence.std_errors(psi.rows)
-    if not len(terms) or not harmful(record, errors[terms], 0.02).any():
+    errors = dependence.std_errors(psi.rows)[terms]
+    noise = dependence.std_errors(move.rows)[terms] ** 2 + (_LEARNERS_NOISE * errors) ** 2
+    record = Inference.of(move.point[terms], np.diag(noise), dependence.count - 1)
+    if not len(terms) or not harmful(record, errors, 0.02).any():
         return model
     is_clean = _starts_clean(model, blips)
     issue(caution("unseen-past", "clean" if is_clean else "widened", warn=not is_clean))

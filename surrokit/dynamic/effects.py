@@ -1,7 +1,8 @@
 """`sk.dynamic_effects`: its steps, and the linear fit with its checks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -17,7 +18,7 @@ from surrokit.core.runtime.cautions import Caution, caution, collect, issue
 from surrokit.core.runtime.errors import DataError, flag, listing, one_of, whole_number
 from surrokit.core.runtime.progress import threads_for
 from surrokit.core.types import Cluster, Columns, Floats, TableLike
-from surrokit.dynamic.confounding import allow_for_traits, allow_for_unseen_past
+from surrokit.dynamic.confounding import allow_for_confounding
 from surrokit.dynamic.learned import learn_effects, select_effects
 from surrokit.dynamic.result import DynamicEffects, cautions_of_data, outcome_table
 from surrokit.dynamic.windows import Span, read_panel
@@ -28,7 +29,7 @@ from surrokit.panels.features import FrameFunction
 from surrokit.panels.fixed_effects import check_dummies, check_fixed_effects, is_long_enough
 from surrokit.panels.model import PanelModel, check_few_treated, check_outcome, describe_period
 from surrokit.panels.nuisance import PREDICTIONS, Nuisance, all_linear
-from surrokit.panels.panel import LongTable, period_terms, read_long_table
+from surrokit.panels.panel import period_terms, read_long_table
 from surrokit.panels.timeline import check_date_sizes
 
 Estimand: TypeAlias = Literal["final", "total"]
@@ -36,6 +37,9 @@ EffectLearner: TypeAlias = Literal["linear"] | Learner
 
 # Up to this many cells, the total is the sum of the table of effects, so that they agree exactly.
 _MOST_TABLED = 1000
+# Up to this many units, one draw of folds moves a non-linear learner's estimate by about half its
+# standard error, so its predictions are averaged over several.
+_STEADY, _DRAWS = 1000, 3
 
 
 def dynamic_effects(
@@ -137,7 +141,8 @@ def dynamic_effects(
         for "outcome" and one for "treatment".
     folds : int or str
         The number of folds for cross-fitting, or a column of fold labels. With ``learner="ols"``, 1
-        or None fits without cross-fitting.
+        or None fits without cross-fitting. With a non-linear learner and up to 1,000 units, the
+        predictions are averaged over three draws of folds.
     seed : int
         The seed of the random numbers. The same seed gives the same result.
 
@@ -192,42 +197,47 @@ def dynamic_effects(
                 panel = replace(panel, weights=weights, staying=staying)
             content = np.column_stack([panel.outcome(len(panel.periods) - 1), panel.treatment(0)])
             used = long.order[panel.rows[:, lags:]]
-            split = read_folds(long.table, used, panel.cluster, content, folds, seed, learners)
+            draw = partial(read_folds, long.table, used, panel.cluster, content, folds)
+            is_noisy = not (all_linear(learners) or isinstance(folds, str) or len(panel) > _STEADY)
+            split, *more = (draw(seed + k, learners) for k in range(_DRAWS if is_noisy else 1))
             issue(check_clusters(panel.cluster, "units" if cluster is None else "clusters"))
             issue(check_date_sizes(panel.dates, learners))
             issue(check_dummies(panel))
-            nuisance = Nuisance(split, learners, seed)
+            nuisance = Nuisance(split, learners, seed, redrawn=tuple(more))
             model = PanelModel(panel, nuisance, total, blip, window is not None)
-            unsure = long if fixed_effects is None else None, baseline_periods is None
-            return _fit(model, effect_learner, cautions, *unsure)
+            unsure = {"trait": fixed_effects is None, "past": baseline_periods is None}
+            return _fit(
+                model, effect_learner, cautions, partial(allow_for_confounding, long, **unsure)
+            )
 
 
 def _fit(
     model: PanelModel,
     effect_learner: EffectLearner,
     cautions: list[Caution],
-    long: LongTable | None,
-    past: bool,
+    doubt: Callable[..., PanelModel],
 ) -> DynamicEffects:
     """Solve for the effects, select them or learn them, with the `cautions` being collected.
-    A lasting trait is sought in any `long` table, and an unseen `past` if that is asked for."""
+    `doubt` gives the model that allows for confounding."""
     panel, (blips, doses) = model.panel, model.blips()
     # A probability curve would read a unit's later treatments off its mean.
     if panel.units is None and (panel.baseline.size or any(blip.split for blip in blips)):
         model = replace(model, residualise=replace(model.nuisance, logistic=True))
     psi, models, table, uncorrected, degrees = None, None, None, None, np.inf
+    if effect_learner != "linear" and model.blip is None:  # the averages serve the checks
+        averages = [replace(blip, basis=blip.basis[:, :1]) for blip in blips]
+        stages, (mean,), _ = model.fit(averages, doses, model.target)
+        model = doubt(model, stages, [[blip] for blip in averages], model.target, mean)
+        model = replace(model, rival=None, unseen_past=False)
     if effect_learner == "linear":
         cells = model.count**2 * len(doses) * blips[0].basis.shape[1]
         tabled = model.total and cells <= _MOST_TABLED
         _check_heterogeneity(model, len(doses))
         outcomes = model.each_outcome if tabled else model.target
         stages, fits, plain = model.fit(blips, doses, outcomes)
-        first, blocks, psi = model, [[blip] for blip in blips], sum(fits[1:], fits[0])
         check_outcome(panel, stages)
-        if past:
-            model = allow_for_unseen_past(model, stages, blocks, outcomes, psi)
-        if long is not None:
-            model = allow_for_traits(model, long, stages, psi.point)
+        blocks, first = [[blip] for blip in blips], model
+        model = doubt(model, stages, blocks, outcomes, sum(fits[1:], fits[0]))
         if model is not first:
             stages = stages if model.panel is panel else model.stages(blips, doses, outcomes)
             fits = model.solve(stages, blocks, outcomes).psi

@@ -84,6 +84,7 @@ def find_cluster(
     unit, period, dose = timeline.unit[known], timeline.period[known], dose[known]
     if len(pd.unique(dose)) == len(dose):
         return None
+    period = np.unique(period, return_inverse=True)[1]
     variation = np.bincount(period, demean(dose[:, None], period)[:, 0] ** 2)
     path, busiest = np.zeros(len(timeline.units), dtype=int), period == variation.argmax()
     for t in np.argsort(-variation, kind="stable")[:_PERIODS_COMPARED]:

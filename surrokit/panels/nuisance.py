@@ -1,7 +1,7 @@
 """Residuals on a history, out of fold, and how many controls the learners can bear."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -76,6 +76,7 @@ class Nuisance:
     learners: dict[str, Learner]
     seed: int
     logistic: bool = False
+    redrawn: tuple[Folds, ...] = ()  # further draws of folds, over which residuals are averaged
 
     @property
     def classifies(self) -> bool:
@@ -83,14 +84,17 @@ class Nuisance:
         return self.logistic or _is_classifier(self.learners["treatment"])
 
     def describe(self) -> str:
-        return f"{learner_name(self.learners)}, {self.folds.count} folds"
+        draws = f", drawn {1 + len(self.redrawn)} times" * bool(self.redrawn)
+        return f"{learner_name(self.learners)}, {self.folds.count} folds{draws}"
 
     def __call__(
         self, features: Floats, outcomes: Floats, doses: Floats, weights: Floats | None = None
     ) -> tuple[Floats, Floats]:
         values = np.hstack([outcomes, doses])
         count, everyone = outcomes.shape[1], np.ones(len(values), bool)
-        left = values - self.predict(features, values, count, everyone, weights)
+        draws = [self, *(replace(self, folds=folds) for folds in self.redrawn)]
+        fitted = [one.predict(features, values, count, everyone, weights) for one in draws]
+        left = values - (np.mean(fitted, axis=0) if self.redrawn else fitted[0])
         return left[:, :count], left[:, count:]
 
     def predict(
