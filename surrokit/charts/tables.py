@@ -2,7 +2,8 @@
 
 import html
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, product
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -10,7 +11,15 @@ import pandas as pd
 
 from surrokit.charts import latex
 from surrokit.core.inference.display import precision_of, to_precision
-from surrokit.core.inference.estimate import Estimate, inference_of, meanings, subset, term_parts
+from surrokit.core.inference.estimate import (
+    Estimate,
+    first_stages,
+    inference_of,
+    meanings,
+    subset,
+    term_parts,
+    wider_terms,
+)
 from surrokit.core.runtime import errors
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Columns
@@ -28,6 +37,11 @@ _IN_GENERAL = {
     "take_up": "Effect on take-up",
     "mean_treated": "Treated mean",
     "mean_control": "Control mean",
+}
+_COMPARISONS = {"Common practice": "common_practice", "Labels alone": "benchmark"}
+_EXPLAINED = {
+    "Common practice": "Common practice takes the predictions for measured outcomes.",
+    "Labels alone": "The labels alone are valid only if they were drawn at random from the study.",
 }
 # In the order of a table's rows: each count's label, and the words that follow it in `sample`.
 _OWN = {
@@ -65,6 +79,7 @@ def table(
     level: float = 0.95,
     digits: int | None = None,
     sizes: bool = True,
+    comparisons: bool = True,
 ) -> Any:
     """Set several results side by side, as in a paper, with one column for each.
 
@@ -86,6 +101,9 @@ def table(
         error.
     sizes : bool
         Whether the last rows give the sample sizes, such as the numbers of units and clusters.
+    comparisons : bool
+        Whether a remote outcome has rows for common practice, the labels alone and the
+        first-stage F.
 
     Returns
     -------
@@ -113,17 +131,24 @@ def table(
     errors.one_of("show", show, get_args(Show))
     digits = None if digits is None else errors.whole_number("digits", digits, 0)
     named = _name_results(results)
-    tables = {name: result.tidy(level) for name, result in named.items()}
+    tables = {name: result.tidy(level).iloc[:, :5] for name, result in named.items()}
     known = list(dict.fromkeys(term for result in named.values() for term in result.terms))
     chosen = known if terms is None else errors.column_names(terms, "terms")
     if unknown := [term for term in chosen if term not in known]:
         raise DataError(
             f"No result has the term {listing(unknown)}. They have {listing(known, 12)}."
         )
-    wider = {term for result in named.values() for term in _wider_terms(result)}
+    wider = {term for result in named.values() for term in wider_terms(result)}
+    words, beside = _row_names(list(named.values())), {}
+    compared = named if errors.flag("comparisons", comparisons) else {}
+    for name, label, term, other in _comparisons(compared, chosen):
+        beside[row := f"{label}: {term}"] = label
+        tables[name].loc[row], words[row] = other.tidy(level).loc[term], f"{label}: {words[term]}"
+        wider |= {row} if term in wider_terms(other) else set()
+    words |= {row: label for row, label in beside.items() if [*beside.values()].count(label) == 1}
     lines = [
         (term, kind)
-        for term in chosen
+        for term in (*chosen, *beside)
         for kind in dict.fromkeys(["estimate", show, *["interval"] * (term in wider)])
     ]
     index = pd.MultiIndex.from_tuples(lines, names=["term", ""])
@@ -131,25 +156,40 @@ def table(
     frame = pd.DataFrame(cells, index)
     notes = ["Standard errors in parentheses."] * (show == "std_error")
     notes += [f"{100 * level:g}% intervals in brackets."] * ("interval" in index.levels[1])
+    notes += [text for label, text in _EXPLAINED.items() if label in beside.values()]
     notes += [_footnote(name, result, chosen) for name, result in named.items()]
-    counts = _counts(named) if errors.flag("sizes", sizes) else {}
+    stages = _lines([first_stages(result) for result in compared.values()])
+    sized = named.values() if errors.flag("sizes", sizes) else ()
+    counts = stages | _lines([_sizes(result) for result in sized], _OWN | _PAST)
     if format == "frame":
-        below = pd.MultiIndex.from_product([list(counts), ["count"]], names=index.names)
-        values = [*frame.to_numpy(), *counts.values()]
-        frame = pd.DataFrame(values, index.append(below), frame.columns)
+        lines += [(label, "statistic" if label in stages else "count") for label in counts]
+        index = pd.MultiIndex.from_tuples(lines, names=index.names)
+        frame = pd.DataFrame([*frame.to_numpy(), *counts.values()], index, frame.columns)
         frame.attrs["notes"] = notes
         return frame
     rows = [["", *map(str, named)]]
-    words = _row_names(list(named.values()))
     for (term, kind), line in zip(index, frame.to_numpy(), strict=True):
         rows.append([words[term] * (kind == "estimate"), *line])
     last = [[label, *line] for label, line in counts.items()]
     return _markdown(rows + last, notes) if format == "markdown" else _latex(rows, last, notes)
 
 
-def _counts(named: Mapping[str, Estimate]) -> dict[str, list[str]]:
-    each = [_sizes(result) for result in named.values()]
-    lines = {label: [counts.get(label, "") for counts in each] for label in _OWN | _PAST}
+def _comparisons(
+    named: Mapping[str, Estimate], terms: list[str]
+) -> Iterator[tuple[str, str, str, Estimate]]:
+    """Each column's other estimates of its effects, unless they have a column of their own."""
+    for (label, member), term, (name, result) in product(
+        _COMPARISONS.items(), terms, named.items()
+    ):
+        other = getattr(result, member, None)
+        effects = set(getattr(result, "effects", ())) & set(terms) or result.terms
+        if other and other not in named.values() and term in effects and term in other.terms:
+            yield name, label, term, other
+
+
+def _lines(each: list[dict[str, str]], order: Iterable[str] = ()) -> dict[str, list[str]]:
+    """The rows at a table's foot, from each column's cells."""
+    lines = {label: [cells.get(label, "") for cells in each] for label in chain(order, *each)}
     return {label: line for label, line in lines.items() if any(line)}
 
 
@@ -180,13 +220,6 @@ def _name_results(results: Results) -> dict[str, Estimate]:
             f"table takes surrokit's results, in a dict or a list; got {listing(strays) or 'none'}."
         )
     return dict(results)
-
-
-def _wider_terms(result: Estimate) -> list[str]:
-    """The terms whose interval a reader could not work out from the standard error."""
-    record = inference_of(result)
-    wider = np.any([terms for *_, terms in record.departures()], axis=0) & ~record.unbounded
-    return [result.terms[i] for i in np.flatnonzero(wider)]
 
 
 def _footnote(name: str, result: Estimate, terms: list[str]) -> str:

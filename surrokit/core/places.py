@@ -66,7 +66,9 @@ def choose_dependence(
             f"{table.where(study)}. Fill those in, or leave those rows out."
         )
     at, unit = np.unique(plain.cluster[inside & placed], return_inverse=True)
-    if len(at) < 2:
+    if (centres[at] == centres[at[:1]]).all():
+        if asked:
+            raise DataError("All units lie at one place, so leave cluster=sk.Nearby() out.")
         return plain
     if isinstance(cluster, Nearby) and cluster.km is not None:
         reaches, why = np.full(weights.shape[1], float(cluster.km)), "given"

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import surrokit as sk
+from surrokit.core.inference.record import Allowance
 from surrokit.core.runtime.cautions import Caution
 from tests.estimators import ESTIMATORS
 from tests.helpers import estimate
@@ -53,8 +54,10 @@ def test_a_remote_table_ends_with_its_units_and_clusters(farms):
         "Units in the experiment": len(surveyed),
         "Clusters": surveyed["cluster"].nunique(),
     }
-    assert "\\midrule\nUnits in the experiment & 600" in sk.table(result, "latex")
-    assert len(sk.table(result, sizes=False)) == 2 * len(result.terms)
+    assert "\\midrule\nUnits in the experiment & 600" in sk.table(
+        result, "latex", comparisons=False
+    )
+    assert len(sk.table(result, sizes=False, comparisons=False)) == 2 * len(result.terms)
 
 
 @pytest.mark.parametrize(
@@ -105,3 +108,43 @@ def test_an_unbounded_interval_shows_no_standard_error():
 def test_bad_input(given, options):
     with pytest.raises(sk.DataError):
         sk.table(given, **options)
+
+
+def test_a_remote_outcome_stands_above_common_practice_and_the_labels_alone(farms):
+    result = farms[1]
+    cells = sk.table(result, digits=4)["(1)"]
+    others = {"Common practice": result.common_practice, "Labels alone": result.benchmark}
+    for label, other in others.items():
+        row = other.tidy().loc["ate"]
+        assert list(cells[f"{label}: ate"]) == [f"{row.estimate:.4f}", f"({row.std_error:.4f})"]
+    stage = result.relevance.tidy().iloc[0]
+    f = (stage.estimate / stage.std_error) ** 2
+    assert cells["First-stage F of the signal", "statistic"] == f"{f:,.1f}"
+    assert "| Common practice |" in sk.table(result, "markdown")
+    assert "Labels alone &" not in sk.table([result, result.benchmark], "latex")
+    assert "Labels alone: mean_control" in sk.table(result, terms="mean_control").index
+
+
+def test_an_instrument_has_its_own_first_stage():
+    late = ESTIMATORS["remote_late"]
+    stages = sk.table(late.fit(late.data())).xs("statistic", level=1)
+    assert list(stages.index) == [f"First-stage F of the {w}" for w in ("signal", "instrument")]
+
+
+@pytest.mark.slow
+def test_maketables_sets_our_intervals_and_p_values_beside_pyfixests(farms):
+    maketables, pyfixest = map(pytest.importorskip, ("maketables", "pyfixest"))
+    data, result = farms
+    theirs = pyfixest.feols("burned ~ paid", data.dropna())
+    findings = [Allowance.of("a", "a bias", [3, 0]), Allowance.without_bound("b", "b", [0, 1])]
+    wide = estimate(["paid", "lost"], [1.0, 2.0], np.eye(2) / 100, findings=findings)
+    shown = maketables.ETable([theirs, result, wide]).df
+    ate, paid = result.tidy().loc["ate"], wide.tidy().loc["paid"]
+    assert shown.loc["coef", "ate"].iloc[1].startswith(f"{ate.estimate:.3f}")
+    assert shown.loc["stats", "Observations"].iloc[1] == "600"
+    # Ten standard errors from zero, but the allowance leaves no star.
+    assert shown.loc["coef", "paid"].iloc[2].split() == ["1.000", "(0.100)"]
+    assert shown.loc["coef", "lost"].iloc[2].split() == ["2.000", "(inf)"]
+    assert shown.loc["stats", "95 percent interval of paid"].iloc[2].startswith("[-")
+    ends = maketables.ETable([theirs, wide], coef_fmt="ci95l:.4f ci95u:.4f").df
+    assert ends.loc["coef", "paid"].iloc[1] == f"{paid.conf_low:.4f} {paid.conf_high:.4f}"

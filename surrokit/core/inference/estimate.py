@@ -2,6 +2,7 @@
 
 import html
 import numbers
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
@@ -164,6 +165,40 @@ class Estimate:
         ends = self._inference.joint_band(level, chosen, whole_number("seed", seed, 0))
         return self._table(*ends).iloc[chosen].drop(columns="p_value")
 
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        """With the hooks that follow, this lets maketables set a result beside other packages'."""
+        table = self.tidy().iloc[:, :5].set_axis(["b", "se", "ci95l", "ci95u", "p"], axis=1)
+        errors = table["se"].mask(self._inference.unbounded, np.inf)
+        return table.assign(se=errors, t=table["b"] / errors)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return list(self._footer())
+
+    def __maketables_stat__(self, key: str) -> object:
+        return self._footer().get(key)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._model()[0]
+
+    @property
+    def __maketables_fixef_string__(self) -> str:
+        return "+".join(self._model()[1:])
+
+    def _model(self) -> Sequence[str]:
+        """The name of the outcome, and then those of any fixed effects."""
+        return [""]
+
+    def _footer(self) -> dict[str, str]:
+        """The rows under a table of maketables. It hides intervals, and escapes nothing."""
+        ends, rows = format_table(self.tidy()), {"N": re.sub(r"[^\d,].*", "", self.sample)}
+        for term in wider_terms(self):
+            label = f"95 percent interval of {term}".replace("_", " ")
+            rows[label] = f"[{ends.conf_low[term]}, {ends.conf_high[term]}]"
+        return rows | first_stages(self)
+
     def _positions(self, terms: Sequence[str]) -> Ints:
         unknown = [term for term in terms if term not in self.terms]
         if unknown:
@@ -293,6 +328,30 @@ def in_words(estimate: Estimate, level: float = 0.95) -> pd.DataFrame:
     """`tidy()` with each row named in words. Where that changes a name, a column keeps the term."""
     tidy, words = estimate.tidy(level), estimate._meanings()
     return tidy.assign(term=tidy.index).rename(index=words) if words else tidy
+
+
+def wider_terms(estimate: Estimate) -> list[str]:
+    """The terms whose interval a reader could not work out from the standard error."""
+    record = estimate._inference
+    wider = np.any([terms for *_, terms in record.departures()], axis=0) & ~record.unbounded
+    return [estimate.terms[i] for i in np.flatnonzero(wider)]
+
+
+def first_stages(estimate: Estimate) -> dict[str, str]:
+    """The weakest first-stage F of a remote outcome's signal, and of any instrument, as text."""
+
+    def least_f(result: Estimate | None, terms: str) -> float | None:
+        rows = [] if result is None else result.tidy().filter(regex=terms, axis=0).to_numpy()
+        return min((np.nan_to_num(b / max(se, 1e-100)) ** 2 for b, se, *_ in rows), default=None)
+
+    signal = least_f(getattr(estimate, "relevance", None), "^relevance")
+    take_up = None if signal is None else least_f(estimate, "^take_up")
+    found = {"signal": signal, "instrument": getattr(estimate, "first_stage_f", take_up)}
+    return {
+        f"First-stage F of the {what}": f"{f:,.1f}" if f < 1e6 else "over 1,000,000"
+        for what, f in found.items()
+        if f is not None
+    }
 
 
 def term_parts(term: str) -> tuple[str, str]:

@@ -9,16 +9,18 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from surrokit.core.distances import EARTH_RADIUS_KM, chord_kilometres
 from surrokit.core.inference.dependence import Clustered, Linked, satterthwaite, with_variances
-from surrokit.core.matrices import cluster_sums, combinations_of
+from surrokit.core.matrices import cluster_sums
 from surrokit.core.runtime.cautions import threshold
 from surrokit.core.runtime.errors import number_within
 from surrokit.core.types import Floats, Ints, Mask
 
 _MOST_PAIRS, _SAMPLED = 1_000_000, 1000
+_HASH = np.random.default_rng(0).integers(2**63, size=3, dtype=np.uint64) * 2 + 1
 _FOUND, _GOES_ON, _MULTIPLE = (threshold("spatial", key) for key in ("found", "goes_on", "times"))
 
 
@@ -60,7 +62,7 @@ def _pairs(points: Floats, km: float, cuts: Sequence[float]) -> tuple[Ints, Ints
     chord = 2 * np.sin(min(km / EARTH_RADIUS_KM, np.pi) / 2)
     for cut in cuts:
         side = max(min(chord, float(np.ptp(points, axis=0).max())) / cut, 1e-9)
-        cell = combinations_of(list(((points.T + 1) // side).astype(np.int64)))[1]
+        cell = pd.factorize(((points + 1) / side).astype(np.uint64) @ _HASH, sort=True)[0]
         centres = cluster_sums(points, cell) / np.bincount(cell)[:, None]
         tree, some = KDTree(centres, balanced_tree=False), centres[:: len(centres) // 200 + 1]
         near = tree.query_ball_point(some, chord, return_length=True).mean()
@@ -114,7 +116,7 @@ class Spatial(Linked):
 
     Residuals lose what neighbours have in common with the fit, so a variance is divided by
     1 - 2 mean(K), and has 1 / (2 mean(K^2)) degrees of freedom. The means weigh units by the size
-    of their rows. Each of the `samples` is taken apart, and never gets less than its plain variance.
+    of their rows. Each of the `samples` stands alone, and never gets less than its plain variance.
     """
 
     points: Floats = field(kw_only=True)
