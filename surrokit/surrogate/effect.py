@@ -332,10 +332,8 @@ def fit_effects(
     advice = " If a unit's arm is written on its baseline rows too, set it to no treatment there."
     advice *= sample.rows.shape[1] > 1
     check_residual_variation(doses.values, residuals, doses.names, "", advice)
-    balanced, linear = (
-        balance_residuals(residuals, controls, within),
-        isinstance(history, LinearHistory),
-    )
+    balanced = balance_residuals(residuals, controls, within)
+    linear = isinstance(history, LinearHistory)
     # The score form has no outcome model to absorb the controls' trace.
     t = balanced if linear and method == "score" else residuals
     g, t, residuals, balanced = map(within.whiten, (g, t, residuals, balanced))

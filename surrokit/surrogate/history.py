@@ -68,8 +68,9 @@ def is_measured_once(sample: Sample) -> bool:
         issue(caution("outcome-on-last-row", name=name))
         return True
     # A fee that is fixed for the horizon differs from a total in the rows before and after it.
-    varies = find_copies(column, sample.timeline.unit)[1]
-    if not varies.any() and name not in layout.surrogates.names:
+    is_copied, varies = find_copies(column, sample.timeline.unit)
+    slips = threshold("outcome-seldom-changes", "slips")
+    if is_copied and varies.sum() <= slips and name not in layout.surrogates.names:
         if sample.how.overlap:
             raise DataError(
                 f"overlap and fixed_effects need {name!r} (outcome) to be each period's own "

@@ -32,6 +32,7 @@ from surrokit.surrogate.curves import arms_differ
 # The order in which a row's columns become known.
 _IN_TURN = ("covariates", "treatments", "surrogates", "outcome")
 _Encodings, _Values = Mapping[str, Encoding], Mapping[str, Floats]  # by role
+_FEWEST_GROUPS = 5  # one for each of the usual folds
 
 
 class Reading(NamedTuple):
@@ -204,15 +205,15 @@ class Layout:
                 found = choose_cluster(table, None, arms, arms >= 0, skip=skip)
             else:
                 found = find_cluster(table, timeline, doses, None, skip)
-        known = [one for one in (name, found) if one is not None and one in table.names]
-        if name is not None and not known:
-            raise DataError(
-                f"The history is clustered by {name!r}, but the experiment has no such column. If "
-                "its units were assigned in groups, name them with cluster. If they were assigned "
-                "one by one, pass cluster=False."
-            )
-        if known and name == min(known, key=lambda one: table.raw(one, "cluster").nunique()):
+        sizes = {n: table.raw(n, "cluster").nunique() for n in (name, found) if n in table.names}
+        if _FEWEST_GROUPS <= sizes.get(name, 0) <= sizes.get(found, np.inf):
             found, said = name, [caution("cluster-inherited", name=name)]
+        elif name is not None and found is None:
+            raise DataError(
+                f"The history is clustered by {name!r}, but the experiment has no such column, or "
+                "too few groups in it. If its units were assigned in groups, name them with "
+                "cluster. If they were assigned one by one, pass cluster=False."
+            )
         issue(said)
         return found
 

@@ -35,7 +35,8 @@ def test_a_total_on_every_row_or_on_the_last_is_not_summed_again(treatments):
 @pytest.mark.parametrize(
     ("outcome", "said"),
     [
-        (TOTAL + (HISTORY.index == 1), "99.9% of units"),
+        (TOTAL + (HISTORY.index == 1), "not summed"),
+        (TOTAL + (HISTORY.index % 400 == 1), "99.0% of units"),
         ((OWN - OWN.min()).groupby(UNIT).cumsum(), "running"),
     ],
 )
@@ -57,8 +58,9 @@ def test_an_experiment_is_clustered_as_its_history_was(tmp_path):
     stores = MADE.experiment.assign(store=MADE.experiment["unit"] % 50)
     assert_same(effect(fitted, stores), effect(fitted, stores, cluster="store"))
     assert "clusters" not in effect(fitted, stores, cluster=False).sample.split(";")[0]
-    with pytest.raises(sk.DataError, match=r"no such column.*cluster=False"):
-        effect(fitted)
+    for experiment in (MADE.experiment, stores.assign(store=1)):
+        with pytest.raises(sk.DataError, match=r"no such column.*cluster=False"):
+            effect(fitted, experiment)
 
 
 def test_postcodes_match_whether_or_not_the_experiments_have_leading_zeros():
