@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import betaincc
 
-from surrokit.core.matrices import cluster_sums, count_clusters, standardize
+from surrokit.core.matrices import cluster_sums, effective_clusters, standardize
 from surrokit.core.runtime.cautions import threshold
 from surrokit.core.types import Floats, Ints
 from surrokit.panels.equations import Within
@@ -17,6 +17,7 @@ from surrokit.panels.equations import Within
 _PROBES, _CLEAR = (0, 0.15, 0.5, 0.85), 1e-8
 _KNOTS = (0, 0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.999)
 _ROWS_FOR_A_TERM = 15  # in all, and on either side of a knot
+_ROWS_FOR_ROBUST = 100
 _MOST_TERMS = 80  # of each kind
 _TRIED_FIRST = 6  # if so many of the strongest features show nothing, the rest are not tested
 
@@ -35,9 +36,9 @@ class Line:
     def __init__(self, design: Floats, outcome: Floats, within: Within, cluster: Ints) -> None:
         self._within, self._w = within, within.whiten(within.demean(design))
         self._inverse = np.linalg.pinv(self._w.T @ self._w, rcond=1e-11, hermitian=True)
-        # With few clusters a test by them could find nothing.
-        enough = count_clusters(cluster) >= threshold("few-clusters", "in_all")
-        self._cluster = cluster if enough else np.arange(len(cluster))
+        # With few clusters or rows, a robust test could find nothing.
+        enough = effective_clusters(cluster) >= threshold("few-clusters", "in_all")
+        self._cluster = cluster if enough and len(cluster) >= _ROWS_FOR_ROBUST else None
         self.slopes, self._residuals = self._fit(outcome - outcome[0])
 
     def _fit(self, values: Floats) -> tuple[Floats, Floats]:
@@ -48,12 +49,16 @@ class Line:
         return slopes, left * (squares[0] > 1e-14 * squares[1])  # the rest is rounding
 
     def p_value(self, columns: Floats) -> float:
-        """The clustered score test that these columns add nothing."""
+        """The score test that these columns add nothing."""
         if not columns.size:
             return 1.0
-        scores = cluster_sums(self._fit(columns)[1] * self._residuals, self._cluster)
-        slopes, _, rank, _ = np.linalg.lstsq(scores.T @ scores, scores.sum(axis=0), rcond=1e-10)
-        count, share = len(scores), min(scores.mean(axis=0) @ slopes, 1)
+        x, y = self._fit(columns)[1], self._residuals[:, 0]
+        if self._cluster is not None:
+            x = cluster_sums(x * y[:, None], self._cluster)
+            y = np.ones(len(x))
+        slopes, _, rank, _ = np.linalg.lstsq(x.T @ x, x.T @ y, rcond=1e-10)
+        count = len(x) - self._w.shape[1] * (self._cluster is None)
+        share = min(y @ x @ slopes / (y @ y or 1), 1)
         if (dates := self._within.dates) is not None:  # their means took up some of the rows
             share *= 1 - dates.max() / len(dates)
         return float(betaincc(rank / 2, (count - rank) / 2, share)) if 0 < rank < count else 1.0
