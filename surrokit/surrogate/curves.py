@@ -84,7 +84,8 @@ def find_curves(
     linear combination, and then products with the `count` surrogates."""
     if (room := len(design) // _ROWS_FOR_A_TERM) < (width := design.shape[1]):
         return None
-    line, axes, terms = Line(design, a, within, cluster), np.eye(width), []
+    line, axes = Line(design, a, within, cluster), np.eye(width)
+    terms: list[tuple[Floats, Floats, Floats]] = []
     index = line.slopes[:, 0] / (np.std(design @ line.slopes) or 1)
     ranked = 1 + np.argsort(-np.abs(index[1:]))
     if count * (width - 2) > _TRIED_FIRST:

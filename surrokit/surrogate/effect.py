@@ -35,8 +35,14 @@ from surrokit.panels.features import (
 )
 from surrokit.panels.fixed_effects import jackknife_allowance
 from surrokit.panels.model import check_few_treated, check_residual_variation, check_variation
-from surrokit.panels.nuisance import Dimensionality, InSample, Nuisance, residuals_within
-from surrokit.panels.timeline import check_date_sizes, start_dates
+from surrokit.panels.nuisance import (
+    Dimensionality,
+    InSample,
+    Nuisance,
+    all_linear,
+    residuals_within,
+)
+from surrokit.panels.timeline import check_date_sizes, has_small_dates, start_dates
 from surrokit.surrogate.equations import (
     LinearHistory,
     Method,
@@ -344,7 +350,8 @@ def fit_effects(
     few, degrees = few_cluster_correction(t, t, cluster, sample.weights)
     factor = few * date_inflation(dates, cluster, t)
     size = Dimensionality.of(nuisance.learners, controls.shape[1], len(g), len(g))
-    if in_sample := size.is_high and not size.is_excessive:  # least squares gives the errors
+    small = has_small_dates(dates) and not (all_linear(nuisance.learners) or size.is_excessive)
+    if in_sample := small or (size.is_high and not size.is_excessive):  # least squares checks it
         plain = InSample(None)
         g, t = map(within.whiten, residuals_within(plain, within, controls, index, amounts))
         t, past = t * factors, history.correction(design, within.whiten(t * factors), cluster)
@@ -365,6 +372,8 @@ def fit_effects(
     record = Inference.of(theta.ravel(), vcov, dependence.degrees(t))
     record = record.add([jackknife_allowance(left)])
     allowances = [size.allowance(bias.ravel() * in_sample)]
+    if small:
+        allowances = [Allowance.of("non-linear", "a learner's bias within dates", bias.ravel())]
     if method == "index":  # this form keeps the learner's shrinkage
         harmful = bias * (np.abs(bias) > HARMFUL_BIAS * record.total_errors.reshape(bias.shape))
         if nuisance.learners["outcome"] != "ols":

@@ -33,7 +33,7 @@ from surrokit.surrogate.layout import Sample
 
 # Every horizon is kept while its moments take fewer numbers than this.
 _MOST_MOMENTS = 10_000_000
-_ROWS_FOR_HALF = 3  # so many earlier rows are taken to show half of a trait
+_ROWS_FOR_HALF, _LEAST_SCALE = 3, 1.5  # see the caution confounded-history
 
 
 def long_term_outcome(sample: Sample, nuisance: Nuisance, fixed: bool) -> tuple[LongTerm, Within]:
@@ -247,7 +247,7 @@ def trait_move(
     sums, now = past.cumsum(axis=0) - past, np.argsort(order)[sample.rows[:, sample.layout.lags]]
     first = np.searchsorted(line.unit[order], line.unit[order[now]])
     levels = standardize((sums[now] - sums[first]) / (now - first + _ROWS_FOR_HALF)[:, None])
-    scale = 1.5 * np.eye(design.shape[1]) * (1 + _ROWS_FOR_HALF / max(np.mean(now - first), 1))
+    scale = np.eye(design.shape[1]) * (_LEAST_SCALE + _ROWS_FOR_HALF / max(np.mean(now - first), 1))
     fits = (equations.within_slopes(w, outcome, within) for w in (np.c_[design, levels], design))
     moves = [(a[np.arange(len(scale))] - b) @ scale for a, b in zip(*fits, strict=True)]
     return LinearHistory.exact(moves, Clustered(sample.cluster).covariance)

@@ -202,6 +202,7 @@ class SurrogateIndex(Estimate):
         columns = np.arange(len(from_history)).reshape(-1, len(doses.names))
         found = issue(self._check(design, levers, record, columns[last]))
         record = record.add([*cautions, *found])
+        from_history += sum((a.biases**2).sum(axis=0) for a in found if isinstance(a, Allowance))
         kinds = [True, False] if len(columns) > len(self._horizons) else [False]
         cells = [(name, h, kind) for kind in kinds for h in self._horizons for name in doses.names]
         terms = [f"{name}[{h}{'' if kind else ', unadjusted'}]" for name, h, kind in cells]

@@ -31,7 +31,8 @@ from surrokit.surrogate.curves import arms_differ
 
 # The order in which a row's columns become known.
 _IN_TURN = ("covariates", "treatments", "surrogates", "outcome")
-_Encodings, _Values = Mapping[str, Encoding], Mapping[str, Floats]  # by role
+_Encodings = Mapping[str, Encoding]  # by role
+_Values = Mapping[str, Floats]
 _FEWEST_GROUPS = 5  # one for each of the usual folds
 
 
@@ -126,8 +127,9 @@ class Layout:
         timeline = None if self.time is None else read_timeline(table, self.unit, self.time)
         if later and roles[0]["treatments"].names and how.cluster is None:
             how = how._replace(cluster=self._find_cluster(table, timeline, *roles))
-        rows, skip = np.arange(len(table))[:, None], 0
+        rows: Ints = np.arange(len(table))[:, None]
         if timeline is not None:
+            skip = 0
             if how.what == "history":
                 how = _settle_history(how, timeline, *roles, self.lags + (length or 0))
             elif later:
@@ -199,13 +201,14 @@ class Layout:
         """The coarser of the history's column and of one whose groups share their treatments."""
         name, doses = self.cluster if self.cluster != self.unit else None, values["treatments"]
         skip: list[Any] = [*encodings["treatments"].names, *self.surrogates.names, self.unit, name]
-        with collect(quiet=True) as said:
+        with collect(quiet=True) as said, np.errstate(invalid="ignore"):  # no dose at baseline
             if timeline is None:
                 arms = pd.factorize(doses @ np.sqrt(2 + np.arange(doses.shape[1])))[0]
                 found = choose_cluster(table, None, arms, arms >= 0, skip=skip)
             else:
                 found = find_cluster(table, timeline, doses, None, skip)
-        sizes = {n: table.raw(n, "cluster").nunique() for n in (name, found) if n in table.names}
+        there: list[Any] = [one for one in (name, found) if one in table.names]
+        sizes = {one: table.raw(one, "cluster").nunique() for one in there}
         if _FEWEST_GROUPS <= sizes.get(name, 0) <= sizes.get(found, np.inf):
             found, said = name, [caution("cluster-inherited", name=name)]
         elif name is not None and found is None:

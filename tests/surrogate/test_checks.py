@@ -115,3 +115,10 @@ def test_any_learner_leaves_a_season_out_of_the_index(rng, method):
     seasonal = history.assign(y=history["y"] + 5 * history["t"], s=history["s"] + history["t"] / 2)
     fitted = index(seasonal, horizon=2, learner=LinearRegression())
     assert_near(fitted.effect(TRIAL, treatments="d", method=method), "d", 1.5)
+
+
+def test_a_flexible_learner_on_dates_that_few_share_is_checked_by_least_squares(rng):
+    fitted = index(customers(rng, 300, 3), learner={"treatment": LinearRegression()})
+    fit = fitted.effect(TRIAL.assign(t=TRIAL["t"] + TRIAL["unit"] // 4), treatments="d")
+    assert_near(fit, "d", 1.5)
+    assert list(fit.allowances) == ["non-linear"]
