@@ -144,7 +144,11 @@ DECISIONS: dict[str, Case] = {
 
 def _errors(unequal: float, missing: float, seed: int) -> Rows:
     made = sk.datasets.ab_results(unequal=unequal, missing=missing, seed=seed)
-    fits = {"Equal weights": {}, "By size": {"weights": "size"}, "REML": {"method": "reml"}}
+    fits = {
+        "Equal weights": {"weights": "equal"},
+        "By size": {"weights": "size"},
+        "REML": {"method": "reml"},
+    }
     rows = []
     for label, options in fits.items():
         fit = sk.proxy_metric(made.experiments, **ROLES, **options)

@@ -1,6 +1,6 @@
 """Simulated A/B tests, as arms' summaries or as a platform's results."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -131,9 +131,11 @@ def ab_tests(
     data = pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
     data = data.reset_index()
     roles: dict[str, Any] = {"experiment": "experiment", "arm": "arm", "count": "count"}
-    tests = Experiments.from_arms(data, control="control", **roles, **named)
+    tests = Experiments.from_arms(data, control="control", verified=True, **roles, **named)
     true_effects = pd.DataFrame(effects.reshape(-1, 3), index, _METRICS)
-    return AbTests(data, tests, truth, true_effects.drop("control", level="arm"))
+    return AbTests(
+        data, replace(tests, _notes=()), truth, true_effects.drop("control", level="arm")
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -254,7 +256,7 @@ def ab_results(
     noise = pd.DataFrame(correlation, _METRICS, _METRICS)
     roles: dict[str, Any] = {name: name for name in data}
     roles |= {"control_count": "count", "noise_correlation": correlation}
-    tests = Experiments.from_results(data[test < real] if empty else data, **roles)
+    tests = Experiments.from_results(data[test < real] if empty else data, verified=True, **roles)
     covariance = loadings @ loadings.T
     truth = {"s1": 0.4, "s2": 0.3} | {
         moment_name(_METRICS, i, j): float(covariance[i, j]) for i in range(3) for j in range(i, 3)
@@ -262,7 +264,15 @@ def ab_results(
     rows = pd.DataFrame(10 + rng.standard_normal((2000, 3)) @ root.T, columns=_METRICS)
     index = pd.MultiIndex.from_product([range(real), range(1, arms + 1)], names=_KEYS)
     effects = pd.DataFrame(true[:real].reshape(-1, 3), index, _METRICS)
-    return AbResults(data, tests, noise, list(range(real, real + empty)), rows, truth, effects)
+    return AbResults(
+        data,
+        replace(tests, _notes=()),
+        noise,
+        list(range(real, real + empty)),
+        rows,
+        truth,
+        effects,
+    )
 
 
 def _wishart_root(freedom: Floats, rng: np.random.Generator) -> Floats:

@@ -1,7 +1,8 @@
 """Each arm's count, means and covariances, and how a table of arms or of effects gives them."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -12,7 +13,7 @@ from surrokit.core.inputs.labels import is_control
 from surrokit.core.inputs.table import Table
 from surrokit.core.matrices import combinations_of
 from surrokit.core.runtime import errors
-from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
+from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.runtime.limits import check_limit
 from surrokit.core.types import Columns, Floats, Ints, Label, Labels, Mask
@@ -38,6 +39,7 @@ class Arms:
     relative: bool = False  # whether the means are lifts over the control's
     # If correlations were learned: matrices whose outer products add up to their covariance.
     correlation_errors: Floats | None = None
+    source: Ints | None = None  # equal for the copies of a control that several experiments list
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -52,6 +54,30 @@ class Arms:
     def variances(self) -> Floats:
         """Each arm's variance of each metric across units."""
         return np.einsum("aii->ai", self.covariances)
+
+    @cached_property
+    def original(self) -> Ints:
+        """Each arm's own position, or that of its fullest copy."""
+        if self.source is None:
+            return np.arange(len(self))
+        order = np.lexsort([np.isnan(self.means).sum(axis=1), self.source])
+        return order[np.searchsorted(self.source[order], self.source)]
+
+    @cached_property
+    def joined(self) -> Ints:
+        """Each arm's experiment, if those that share a control count as one."""
+        first = np.arange(len(self.experiments))
+        copies = self.original != np.arange(len(self))
+        first[self.experiment[copies]] = self.experiment[self.original[copies]]
+        return np.unique(first, return_inverse=True)[1][self.experiment]
+
+    def merge_controls(self) -> "Arms":
+        """List each shared control once, in one experiment with all the arms that it serves."""
+        if self.source is None:
+            return self
+        first = self.experiment[np.unique(self.joined, return_index=True)[1]]
+        merged = replace(self, experiment=first[self.joined], source=None)
+        return merged.take(self.original == np.arange(len(self)))
 
     def keys(self, rows: Mask | Ints) -> list[tuple[Any, Any]]:
         """The labels of these arms' experiments, each with the arm's own."""
@@ -95,6 +121,7 @@ class Arms:
             means=self.means[rows],
             covariances=self.covariances[rows],
             freedom=self.freedom[rows],
+            source=None if self.source is None else self.source[rows],
         )
 
     def columns(self, names: Sequence[str], role: str) -> Ints:
@@ -233,23 +260,28 @@ def arms_from_table(
     return Arms(metrics, experiments, codes, labels, sizes, centres, spread, sizes - 1), measured
 
 
-def check_variances(arms: Arms, control: Mask) -> Iterator[Caution]:
-    """Look for variances of the mean given as those of one unit, which would leave the noise in."""
-    bar, treated = threshold("variances-of-means"), np.flatnonzero(~control)
-    effects = arms.means[treated] - arms.means[control][arms.experiment[treated]]
-    huge = np.median(effects**2 - bar["effect"] ** 2 * arms.variances[treated], axis=0) > 0
-    if np.median(arms.count) < bar["units"] or not huge.any():
-        return
-    with np.errstate(divide="ignore", invalid="ignore"):
-        falling = np.corrcoef(np.log(arms.count), np.log(arms.variances.T))[0, 1:] < bar["falling"]
-    if (huge & falling).any() and len(arms) >= 10:
-        raise DataError(
-            f"The variances of {listing(compress(arms.metrics, huge & falling))} fall as the count "
-            "rises, and are tiny beside the effects, so they are squared standard errors. Give the "
-            "variance across units: multiply each squared standard error by the arm's count."
-        )
-    if huge.all():
-        yield caution("variances-of-means")
+def mark_shared_controls(arms: Arms, candidates: Mask | bool = True) -> Arms:
+    """Give one `source` to those of the `candidates` that are copies of each other."""
+    bar, whole = threshold("shared-control"), ~np.isnan(arms.means).any(axis=0)
+    means = arms.means[:, whole]
+    # Small arms of counts can agree by chance, and made-up controls have round means.
+    sums = means * arms.count[:, None]
+    telling = (arms.count >= bar["units"]) | (np.abs(sums - sums.round()) > 1e-6).any(axis=1)
+    rows = np.flatnonzero(telling & (means != means.round()).any(axis=1))
+    if len(arms.experiments) == 1 or len(np.unique(means[rows, :1])) == len(rows):
+        return arms
+    noise = arms.variances[:, whole] / arms.count[:, None]
+    summaries = np.column_stack([means, noise.astype(np.float32)])[rows]
+    source = np.arange(len(arms))
+    source[rows] = len(arms) + np.unique(summaries, axis=0, return_inverse=True)[1].ravel()
+    shared = np.bincount(source)[source] > 1
+    repeats, each = len(arms) - len(np.unique(source)), np.bincount(arms.experiment, shared)
+    many = repeats > max(bar["repeats"] * len(arms.experiments), 1)
+    alike = repeats >= bar["alike"] and len({*compress(arms.labels, shared)}) == 1
+    if not (many or alike) or (each > 1).sum() > bar["both_arms"] * (each > 0).sum():
+        return arms
+    issue(caution("shared-control", repeats=repeats))
+    return replace(arms, source=np.where(candidates, source, np.arange(len(arms))))
 
 
 def _identify(table: Table, experiment: str, arm: str) -> tuple[Ints, list[Any], Ints, list[Any]]:

@@ -64,12 +64,13 @@ def backtest(
     fit: SurrogateWeights, tests: Experiments, scatter: NamedScatter, slopes: dict[str, Floats]
 ) -> Backtest:
     """Predict the `tests` that make up `scatter`. `slopes` has each method's `held_out_slopes`."""
-    misses = {name: held_out_errors(scatter, beta) for name, beta in slopes.items()}
+    origin = (fit._origin() or [np.zeros(len(scatter.columns))])[0]
+    misses = {name: held_out_errors(scatter, beta, origin) for name, beta in slopes.items()}
     squares = np.column_stack([missed**2 - noise for missed, noise in misses.values()])
     record = Inference.from_rows(mean_of_rows(squares, scatter.weights), Clustered(scatter.cluster))
     (missed, noise), effects = misses[fit.method], scatter.points + scatter.centre
     observed, predicted = effects[:, 0], effects[:, 0] - missed
-    vcov = replace(Factored.of(effects[:, 1:], fit._inference.covariance()), own=noise)
+    vcov = replace(Factored.of((effects - origin)[:, 1:], fit._inference.covariance()), own=noise)
     predictions = Inference.of(predicted, vcov, record.degrees[0])
     low, high = with_direct_effects(predictions, fit._direct_variance()).interval(0.95)
     columns = {"observed": observed, "predicted": predicted, "low": low, "high": high}

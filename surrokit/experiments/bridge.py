@@ -9,18 +9,19 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
+from surrokit.core.checks import FEW_IN_A_GROUP
 from surrokit.core.inference.estimate import Estimate, in_brief, make_estimate, with_findings
-from surrokit.core.inference.record import Inference
+from surrokit.core.inference.record import Allowance, Inference
 from surrokit.core.inputs.table import Table
 from surrokit.core.runtime import errors
-from surrokit.core.runtime.cautions import Caution, caution, collect, issue
+from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing
-from surrokit.core.types import Columns, Floats, Label, Labels, TableLike
+from surrokit.core.types import Cluster, Columns, Floats, Label, Labels, TableLike
 from surrokit.experiments.arms import Arms, find_controls
 from surrokit.experiments.cells import Cells, Rows, cells_from_table, describe_cells, read_rows
 from surrokit.experiments.covariance import EffectCovariance, scatter_covariance
 from surrokit.experiments.curves import Curve, Model, features_of, fit_curve, read_model
-from surrokit.experiments.kclass_equations import K_CLASS
+from surrokit.experiments.kclass_equations import K_CLASS, regress
 from surrokit.experiments.prediction import predict_effects, prediction_record, refuse_stray_size
 from surrokit.experiments.scatter import NamedScatter, check_noise
 from surrokit.experiments.summaries import Experiments, check_left_out
@@ -91,6 +92,7 @@ class Bridge(SurrogateWeights):
         experiment: str | None = None,
         count: str | None = None,
         units_per_arm: float | None = None,
+        unit: Cluster = None,
     ) -> Estimate:
         """Predict the outcome in new cells from their surrogates.
 
@@ -106,11 +108,14 @@ class Bridge(SurrogateWeights):
             The label of the control cell. With it, the terms are the other cells' effects. Without
             it, a table gives each cell's mean.
         experiment : str, optional
-            The column of the experiment, with the same default as `cell`.
+            The column of the experiment, with the same default as `cell`. If there is no such
+            column, one that tells several tests apart is used.
         count : str, optional
             The column of the number of units behind each row.
         units_per_arm : float, optional
             For effects given as a dict, the size of each arm. Without it they count as exact.
+        unit : str or False, optional
+            The column of what was randomised, as in `sk.bridge`.
 
         Returns
         -------
@@ -124,8 +129,11 @@ class Bridge(SurrogateWeights):
             return predict_effects(self, new, units_per_arm)
         with collect(self._inference.cautions) as cautions:
             table = Table(new, "new")
-            columns = self._cells.new_columns(table, cell, experiment, control is not None)
-            rows = read_rows(table, *columns, self._features(table), count)
+            columns = self._cells.new_columns(table, cell, experiment, control)
+            if unit is None and count is None and self._cells.unit in table.names:
+                unit = self._cells.unit
+            x, metrics = self._features(table), self._scatter.names
+            rows = read_rows(table, *columns, x, count, unit=unit, metrics=metrics)
         arms = rows.arms([str(j) for j in range(len(self._curve.weights))])
         if control is None:
             return self._predict_means(arms, cautions)
@@ -155,7 +163,8 @@ class Bridge(SurrogateWeights):
         return with_findings(means, [*cautions, *found])
 
     def _weights_record(self) -> Inference:
-        return self._curve.inference(self._scatter.degrees)
+        record = self._curve.inference(self._scatter.degrees)
+        return record.add(self._inference.allowances if self._settings["model"] == "linear" else ())
 
     def _direct_variance(self) -> float:
         return self._curve.direct_variance
@@ -187,7 +196,7 @@ class Bridge(SurrogateWeights):
             raise DataError("That leaves no experiment. Name fewer in leave_out.")
         plain = None if cells.plain is None else cells.plain.take(kept)
         notes = (*cells.notes, *check_left_out(leave_out))
-        cells = Cells(cells.folded.take(kept), plain, cells.cell, cells.experiment, notes)
+        cells = replace(cells, folded=cells.folded.take(kept), plain=plain, notes=notes)
         return fit_bridge(cells, None, errors.apply_changes(self._settings, changes))
 
     def _by_method(self) -> dict[str, "Bridge"]:
@@ -231,6 +240,7 @@ def bridge(
     stabilize: bool = True,
     count: str | None = None,
     seed: int = 0,
+    unit: Cluster = None,
 ) -> Bridge:
     """Learn from many past experiments how the surrogates predict an effect on the outcome.
 
@@ -274,6 +284,9 @@ def bridge(
         The column of the number of units behind each row, if the rows are means of folds.
     seed : int
         The seed of the random numbers. The same seed gives the same result.
+    unit : str or False, optional
+        The column of what was randomised, such as the user or the store. Its rows are averaged. By
+        default it is found from the table. False says that each row is a unit.
 
     Returns
     -------
@@ -307,12 +320,13 @@ def bridge(
         "stabilize": stabilize,
         "seed": seed,
     }
-    columns = {"cell": cell, "experiment": experiment, "count": count, "folds": folds}
+    columns = {"cell": cell, "experiment": experiment, "count": count, "folds": folds, "unit": unit}
     if not isinstance(data, Experiments):
         return fit_bridge(*cells_from_table(data, names, seed, **columns), settings)
     if given := [name for name, value in columns.items() if value is not None]:
         raise DataError(f"With sk.Experiments as data, leave out {listing(given)}.")
     data._require_known(data._arms.columns(names, "outcome or surrogates"), "A bridge")
+    data._refuse_stopped("a bridge")
     used = data._usable_comparisons(names).select(metrics=names)
     cells = Cells(used._arms, used._arms, None, used._column, used._notes)
     return fit_bridge(cells, None, settings)
@@ -344,12 +358,36 @@ def fit_bridge(cells: Cells, rows: Rows | None, settings: dict[str, Any]) -> Bri
     )
     with collect(earlier) as cautions:
         if kind == "linear":
-            issue(check_weights(scatter, k, method))
+            room = issue(check_weights(scatter, k, method, record, cells.cell is not None))
+            fit = _allow_for_intercept(with_findings(fit, room))
         else:
-            issue(caution("penalised"))
-            issue(caution("mean-slopes") if fit.curved else check_noise(scatter, pooled=False))
+            issue(caution("penalised", "curve" if fit.curved else "ridge"))
+            issue(() if fit.curved else check_noise(scatter))
         found = issue(fit._check_strength(fit, slopes))
     return with_findings(fit, [*cautions, *found])
+
+
+def _allow_for_intercept(fit: Bridge) -> Bridge:
+    """A bridge's line runs through the origin. Make room for the move to one that need not, if the
+    experiments' other cells share a direct effect beside their first."""
+    arms, columns = fit._scatter.arms, fit._scatter.columns
+    if K_CLASS[fit.method].is_biased or len(arms.experiments) < FEW_IN_A_GROUP + len(columns):
+        return fit
+    first = np.unique(arms.experiment, return_index=True)[1][arms.experiment]
+    others = np.flatnonzero(first != np.arange(len(arms)))
+    line = NamedScatter.of_comparisons(arms, columns, others, first[others], by_size=True)
+    if not line.is_strong or not line.mean_direct_effect.p_values[0] < threshold(
+        "shared-direct-effect"
+    ):
+        return fit
+    size, move = (
+        line.mean_direct_effect.values[0],
+        regress(line.total - line.noise) - fit._inference.values,
+    )
+    issue(caution("shared-direct-effect", "bridge", size=abs(size)))
+    curve = replace(fit._curve, direct_variance=fit._curve.direct_variance + size**2)
+    room = Allowance.of("shared-direct-effect", "a direct effect that all tests share", move)
+    return with_findings(replace(fit, _curve=curve), [room])
 
 
 def _cell_scatter(cells: Cells, names: list[str], method: str, model: Model) -> NamedScatter:
@@ -365,6 +403,12 @@ def _cell_scatter(cells: Cells, names: list[str], method: str, model: Model) -> 
     if K_CLASS[method].on_units:
         cells.folded.require_counts("method='ols'")
     arms = cells.folded if method == "jive" or cells.plain is None else cells.plain
+    if arms.source is not None and model not in ("linear", "ridge"):
+        raise DataError(
+            "Several experiments list the same control. For a curved bridge, list its rows once, "
+            "with all the cells that it serves under one experiment label."
+        )
+    arms = arms.merge_controls()
     scatter = NamedScatter.of_cells(arms, arms.columns(names, "outcome or surrogates"))
     if not scatter.freedom:
         raise DataError(

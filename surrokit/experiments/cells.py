@@ -1,9 +1,12 @@
 """A table of units, or of fold means, as the cells that a bridge is fitted on."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
+import narwhals as nw
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from surrokit.core.inputs.table import Table
@@ -12,9 +15,10 @@ from surrokit.core.matrices import cluster_sums, combinations_of
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing, tally, whole_number
 from surrokit.core.runtime.limits import check_limit
-from surrokit.core.types import Floats, Ints, TableLike
-from surrokit.experiments.arms import Arms, read_counts
+from surrokit.core.types import Cluster, Floats, Ints, Label, TableLike
+from surrokit.experiments.arms import Arms, mark_shared_controls, read_counts
 from surrokit.experiments.bridge_equations import remove_shocks
+from surrokit.experiments.grouping import find_tests, find_unit, other_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,7 @@ class Rows:
     values: Floats
     count: Floats | None
     fold: Ints | None = None
+    unit: str | None = None  # if rows are parts of units: its column. Each unit is then a fold of 1
 
     def fold_means(self, values: Floats) -> tuple[Floats, Ints, Floats, Ints]:
         """Each piece's mean, cell, count and fold."""
@@ -43,7 +48,7 @@ class Rows:
         """Summarise each cell. With folds, its noise is measured by how its folds' means differ."""
         values = self.values if values is None else values
         cell, count = self.cell, cast(Any, self.count)
-        if folded and self.fold is not None:
+        if self.fold is not None and (folded or self.unit is not None):
             values, cell, count, _ = self.fold_means(values)
         moments = summarise(values, cell, count)
         return Arms(names, self.experiments, self.experiment, self.labels, *moments)
@@ -57,6 +62,8 @@ def read_rows(
     count: str | None = None,
     folds: int | str | None = None,
     seed: int = 0,
+    unit: Cluster = None,
+    metrics: Collection[str] = (),
 ) -> Rows:
     """Place each row of `values` in its cell and fold, and leave out cells that are too small."""
     one = np.zeros(len(table), dtype=int)
@@ -65,7 +72,21 @@ def read_rows(
     keys, codes = combinations_of([outer, inner])
     sizes = None if count is None else read_counts(table, count, "count")
     fold = None
-    if isinstance(folds, str):
+    if unit is None and count is None:
+        rest = other_columns(table, [cell, experiment, folds, *metrics])
+        others = {f"x{j}": name for j, name in enumerate(rest)}
+        columns = {"experiment": outer, "arm": inner} | {x: rest[others[x]] for x in others}
+        key = find_unit(nw.from_native(pd.DataFrame(columns, copy=False)), others)
+        unit = None if key is None else others[key]
+    if unit is not None and unit is not False:
+        if folds is not None or count is not None:
+            raise DataError(
+                f"Column {unit!r} (unit) has several rows for a unit, so each unit must be a fold "
+                "of its own. Leave folds and count out, or pass unit=False."
+            )
+        fold = combinations_of([codes, table.labels(unit, "unit")[0]])[1]
+        sizes = 1 / np.bincount(fold)[fold]
+    elif isinstance(folds, str):
         fold = table.labels(folds, "folds")[0]
     elif folds is not None and count is not None:
         raise DataError(
@@ -75,7 +96,7 @@ def read_rows(
         fold = deal_within(codes, whole_number("folds", folds, 2), values.T, seed)
     # A cell needs two units, and two folds, to show its noise.
     pieces = np.bincount(codes if fold is None else combinations_of([codes, fold])[0][:, 0])
-    small = (pieces < 2) | (np.bincount(codes, sizes) < 2)
+    small = (pieces < 2) | (np.bincount(codes, sizes) < 2 - 1e-9)
     if small.any():
         pairs = [(tests[e], labels[c]) for e, c in keys[small]]
         which = listing(pair[1] if experiment is None else pair for pair in pairs)
@@ -84,13 +105,13 @@ def read_rows(
                 "A cell needs two units, in two folds or more, for its noise to be measured, but "
                 f"every cell has only one: {which}."
             )
-        issue(caution("single-units", count=tally(small.sum(), "cell"), cells=which))
+        issue(caution("incomplete-arms", "cells", count=tally(small.sum(), "cell"), cells=which))
         kept = ~small[codes]
         keys, codes, values = keys[~small], (np.cumsum(~small) - 1)[codes[kept]], values[kept]
         sizes, fold = None if sizes is None else sizes[kept], None if fold is None else fold[kept]
     present, test = np.unique(keys[:, 0], return_inverse=True)
     names = [labels[i] for i in keys[:, 1]]
-    return Rows([tests[e] for e in present], test, names, codes, values, sizes, fold)
+    return Rows([tests[e] for e in present], test, names, codes, values, sizes, fold, unit or None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,28 +124,34 @@ class Cells:
     cell: str | None
     experiment: str | None
     notes: tuple[Caution, ...] = ()
+    unit: str | None = None
 
     def new_columns(
-        self, table: Table, cell: str | None, experiment: str | None, compared: bool
+        self, table: Table, cell: str | None, experiment: str | None, control: Label
     ) -> tuple[str | None, str | None]:
         """The columns of new rows' cells and experiments, which default to those of the fit."""
         if cell is None and self.cell in table.names:
             cell = self.cell
-        if compared and cell is None:
+        if control is not None and cell is None:
             raise DataError(
                 "To compare with a control, pass cell: the column of new that holds the arms."
             )
-        if experiment is None and (tests := self.experiment) is not None and tests in table.names:
-            # A fit on summaries has no defaults, and knows their column only to warn of pooling.
-            if self.cell is not None:
-                experiment = tests
-            elif compared and table.raw(tests, "experiment").nunique() > 1:
-                issue(caution("tests-pooled", column=tests))
+        if experiment is None and self.cell is not None and self.experiment in table.names:
+            experiment = self.experiment
+        elif experiment is None and cell is not None and control is not None:
+            experiment = find_tests(table, cell, control, self.experiment)
         return cell, experiment
 
 
 def cells_from_table(
-    data: TableLike, names: list[str], seed: int, cell: Any, experiment: Any, count: Any, folds: Any
+    data: TableLike,
+    names: list[str],
+    seed: int,
+    cell: Any,
+    experiment: Any,
+    count: Any,
+    folds: Any,
+    unit: Any,
 ) -> tuple[Cells, Rows | None]:
     """The cells, and their rows if those are units. `names` has the outcome first."""
     with collect() as cautions:
@@ -134,14 +161,18 @@ def cells_from_table(
                 "cell must name the column that says which cell a unit was randomised to."
             )
         values = [table.numbers(names[0], "outcome"), table.matrix(names[1:], "surrogates")]
-        rows = read_rows(table, cell, experiment, np.column_stack(values), count, folds, seed)
+        rows = read_rows(
+            table, cell, experiment, np.column_stack(values), count, folds, seed, unit, names
+        )
         folded = rows.arms(names)
         if isinstance(folds, str):
             folded = remove_shared_shocks(rows, folded)
-    if count is not None:
-        return Cells(folded, None, cell, experiment, tuple(cautions)), None
-    plain = folded if folds is None else rows.arms(names, folded=False)
-    return Cells(folded, plain, cell, experiment, tuple(cautions)), rows
+        plain = mark_shared_controls(
+            folded if folds is None or count else rows.arms(names, folded=False)
+        )
+        folded = plain if folds is None else replace(folded, source=plain.source)
+    cells = Cells(folded, None if count else plain, cell, experiment, tuple(cautions), rows.unit)
+    return cells, None if count else rows
 
 
 def describe_cells(arms: Arms) -> str:

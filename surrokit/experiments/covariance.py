@@ -21,11 +21,20 @@ from surrokit.core.types import Floats, Ints, Labels, Mask
 from surrokit.experiments.kclass_equations import K_CLASS, choose_k, regress
 from surrokit.experiments.noise import Correlation, Matrix
 from surrokit.experiments.reml_equations import WeightedScatter
-from surrokit.experiments.scatter import BOUNDARY, NamedScatter, Weights, check_noise, comparisons
+from surrokit.experiments.scatter import (
+    BOUNDARY,
+    NamedScatter,
+    Weights,
+    allow_for_noise,
+    check_noise,
+    choose_comparisons,
+    comparisons,
+    is_pooling_biased,
+)
 from surrokit.experiments.scatter_equations import nearest_valid, shrink, skewed_sets
 from surrokit.experiments.summaries import Experiments, as_experiments, moment_name
 
-Method: TypeAlias = Literal["jackknife", "total", "naive", "reml"]
+Method: TypeAlias = Literal["auto", "jackknife", "total", "naive", "reml"]
 
 # From this many effective degrees of freedom on, a variance's t interval covers 93% or more.
 _SYMMETRIC = 150
@@ -134,10 +143,10 @@ class EffectCovariance(Estimate):
         if self.experiments is None:
             raise DataError("This is a bridge's covariance. Refit the bridge instead.")
         shares = self._scatter.weights
-        weights = "size" if np.ptp(shares) > 1e-9 * shares.max() else "equal"
-        if "reml" in (self.method, changes.get("method")):
-            weights = "equal"
-        settings: dict[str, object] = {"method": self.method, "weights": weights}
+        by_size = self.method != "reml" and np.ptp(shares) > 1e-9 * shares.max()
+        weights = "size" if by_size and changes.get("method") != "reml" else None
+        method = "auto" if self.method == "reml" and "weights" in changes else self.method
+        settings: dict[str, object] = {"method": method, "weights": weights}
         settings |= dict.fromkeys(["noise_correlation", "noise"])
         kept = self.experiments._leave_out(leave_out).select(metrics=self._scatter.names)
         return effect_covariance(kept, **apply_changes(settings, changes))
@@ -175,8 +184,8 @@ class EffectCovariance(Estimate):
 def effect_covariance(
     experiments: Experiments,
     *,
-    method: Method = "jackknife",
-    weights: Weights = "equal",
+    method: Method = "auto",
+    weights: Weights | None = None,
     noise_correlation: Correlation | None = None,
     noise: Matrix | None = None,
 ) -> EffectCovariance:
@@ -190,12 +199,13 @@ def effect_covariance(
     experiments : Experiments
         Three or more past tests.
     method : str
+        "auto" is "reml" if tests differ in size or lack some metrics, and otherwise "jackknife".
         "jackknife" subtracts each arm's own noise, "total" subtracts one pooled matrix, and "naive"
         subtracts nothing. "reml" (restricted maximum likelihood) weights tests by their precision,
         and also uses those that lack some metrics.
-    weights : str
-        "equal" counts every treated arm alike, and "size" counts larger ones more. Leave it out
-        with "reml".
+    weights : str, optional
+        For methods other than "reml": "equal" counts every treated arm alike, as they do by
+        default, and "size" counts larger ones more.
     noise_correlation : number, matrix or dict, optional
         The correlation of the metrics across units to assume, as in
         `Experiments.with_noise_correlation`.
@@ -222,22 +232,19 @@ def effect_covariance(
     s1         -0.99  1.00 -0.08
     s2          0.18 -0.08  1.00
     """
-    by_reml = one_of("method", method, get_args(Method)) == "reml"
+    one_of("method", method, get_args(Method))
     metrics = list(as_experiments(experiments).metrics)
     experiments = experiments._with_noise(metrics, noise, noise_correlation)
     if len(experiments) < 3:
         raise DataError(f"A covariance needs 3 experiments or more; got {len(experiments)}.")
-    used = experiments._usable_comparisons(metrics, by_reml, "try-reml")
+    chosen, used, scatter = choose_comparisons(experiments, metrics, method, weights)
     if len(used) < 3:
         raise DataError(
             f"A covariance needs 3 experiments or more, but only {len(used)} have all the metrics. "
             "Use method='reml', which takes missing metrics, or select fewer."
         )
-    scatter = comparisons(used, np.arange(len(metrics)), weights, by_reml)
-    used = used._check(check_count(len(used), "experiments"))
-    if method in ("jackknife", "total") and weights == "equal":
-        used = used._check(_check_precisions(scatter))
-    return replace(scatter_covariance(scatter, method, used, used._notes), experiments=experiments)
+    used = used._check(check_count(scatter.clusters, "experiments"))
+    return replace(scatter_covariance(scatter, chosen, used, used._notes), experiments=experiments)
 
 
 def scatter_covariance(
@@ -262,7 +269,11 @@ def scatter_covariance(
     with collect(earlier) as cautions:
         if experiments is not None and k:
             issue(experiments._check_assumed_noise(scatter.columns))
-            issue(check_noise(scatter, variant.pooled))
+            issue(check_noise(scatter))
+            if known.all() or (variant.pooled and is_pooling_biased(scatter)):
+                record = record.add(
+                    issue(allow_for_noise(scatter, variant.pooled, lambda m: m[i, j], record))
+                )
         issue(_check_matrix(used, k, known))
         issue(_check_tails(used, influence[:, :width], terms[:width]))
     kind = f"true effects ({method})" if k else "estimated effects, noise included"
@@ -284,16 +295,6 @@ def _check_matrix(scatter: NamedScatter, k: float, known: Mask) -> Iterator[Caut
     scale = np.sqrt(scatter.naive_covariance.diagonal()).clip(1e-300)
     if np.linalg.eigvalsh(matrix / scale / scale[:, None])[0] < -1e-9:
         yield caution("indefinite")
-
-
-def _check_precisions(scatter: NamedScatter) -> Iterator[Caution]:
-    """Suggest REML if equal weights cost much. A variance's error goes with the squares of the
-    comparisons' own."""
-    squares = np.einsum("kii->ki", scatter.point_covariances()) ** 2
-    squares = squares[:, squares.min(axis=0) > 0]
-    gains = np.sqrt(squares.mean(axis=0) * (1 / squares).mean(axis=0))
-    if (gains > threshold("unequal-sizes", "variances")).any():
-        yield caution("unequal-sizes", "variances")
 
 
 def _check_skewness(

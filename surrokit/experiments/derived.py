@@ -6,7 +6,6 @@ method; Deng, Knoblich and Lu, 2018).
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 from scipy.special import chdtrc
@@ -91,9 +90,8 @@ def check_divisors(arms: Arms, rows: Mask, columns: Ints, mend: str) -> Iterator
         yield caution("noisy-divisor", metrics=listing(names[unsteady.any(axis=0)]), arms=where)
 
 
-def check_covariates(z: Floats, names: list[str], tests: int) -> Iterator[Caution]:
-    """Look for covariates that the treatments moved. `z` has the comparisons' z statistics."""
+def moved_covariates(z: Floats, tests: int) -> Mask:
+    """The covariates that the treatments moved. `z` has the comparisons' z statistics."""
     bar, spread = threshold("covariate-moved"), (np.nan_to_num(z) ** 2).mean(axis=0)
-    unlikely = chdtrc(tests, tests * spread) < bar["chance"] / len(names)
-    if (moved := (spread > bar["mean_square"]) & unlikely).any():
-        yield caution("covariate-moved", metrics=listing(compress(names, moved)))
+    unlikely = chdtrc(tests, tests * spread) < bar["chance"] / len(spread)
+    return (spread > bar["mean_square"]) & unlikely

@@ -1,22 +1,20 @@
 """Arms from a platform's export: a row for each experiment, arm and metric."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import compress
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtr
 
 from surrokit.core.inference.record import critical_value
 from surrokit.core.inputs.labels import is_control, spelling
 from surrokit.core.inputs.table import Table
 from surrokit.core.matrices import combinations_of
-from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
+from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, column_names, listing, suggestion
 from surrokit.core.types import Columns, Floats, Ints, Label, Mask
 from surrokit.experiments.arms import Arms, metric_names, read_counts
+from surrokit.experiments.plausibility import IF_RIGHT
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,12 @@ class Layout:
 
 
 def arms_from_results(
-    table: Table, layout: Layout, control: Label, metrics: Columns | None, drop: bool
+    table: Table,
+    layout: Layout,
+    control: Label,
+    metrics: Columns | None,
+    drop: bool,
+    verified: bool,
 ) -> tuple[Arms, Mask]:
     """The arms, and which of them are controls."""
     experiment, experiments = table.labels(layout.experiment, "experiment")
@@ -108,13 +111,16 @@ def arms_from_results(
     moments = count, means, covariances, np.full(len(keys), np.inf)
     arms = Arms(names, tests, keys[:, 0], arm_labels, *moments, counted=layout.count is not None)
     if empty.any():
-        issue(caution("empty-results", rows=table.where(empty)))
+        issue(caution("missing-metrics", "rows", rows=table.where(empty)))
     if (incomplete := needed & ~empty & ~usable).any():
         issue(caution("incomplete-arms", "rows", rows=table.where(incomplete)))
     if (lopsided := lopsided & usable).any():
-        issue(caution("lopsided-intervals", rows=table.where(lopsided)))
+        found = caution("errors-off-scale", "lopsided", warn=True, rows=table.where(lopsided))
+        if 10 * lopsided.sum() > usable.sum() and not verified:
+            raise DataError(f"{found} {IF_RIGHT}")
+        issue(found)
     if not levels and np.isnan(control_sizes[np.bincount(keys[:, 0])[code] > 2]).any():
-        issue(caution("control-size"))
+        issue(caution("assumed-correlation", "control"))
     return arms, is_base
 
 
@@ -195,7 +201,9 @@ def _errors(table: Table, layout: Layout, effect: Floats, needed: Mask) -> tuple
             "on one scale, whether that is absolute or in percent."
         )
     half = (high - low) / 2
-    return half / critical, np.abs(effect - low - half) > threshold("lopsided-intervals") * half
+    return half / critical, np.abs(effect - low - half) > threshold(
+        "errors-off-scale", "lopsided"
+    ) * half
 
 
 def _refuse_incomplete(table: Table, layout: Layout, rows: Mask, effect: Floats) -> None:
@@ -231,14 +239,3 @@ def _relative_sizes(variances: Floats) -> Floats:
     """How much more precise each arm is than the typical one, to stand in for counts."""
     logs = np.log(variances)
     return np.exp(-np.nanmean(logs - np.nanmean(logs, axis=0), axis=1))
-
-
-def check_error_scale(z: Floats, metrics: list[str]) -> Iterator[Caution]:
-    """Look for standard errors on another scale than the effects. `z` has each comparison's effects
-    over their standard errors, and NaN for a missing one."""
-    bar, count, squares = threshold("errors-off-scale"), (~np.isnan(z)).sum(0), np.nansum(z**2, 0)
-    unlikely = chdtr(count, squares) < bar["chance"] / len(metrics)
-    if (narrow := (squares < bar["mean_square"] * count) & unlikely).any():
-        yield caution("errors-off-scale", "narrow", metrics=listing(compress(metrics, narrow)))
-    if (huge := (count >= bar["tests"]) & (np.nanmedian(np.abs(z), axis=0) > bar["z"])).any():
-        yield caution("errors-off-scale", "huge", metrics=listing(compress(metrics, huge)))

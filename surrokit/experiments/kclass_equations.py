@@ -17,6 +17,7 @@ from scipy.linalg import eigh, null_space
 
 from surrokit.core.matrices import effective_count, smallest_root
 from surrokit.core.types import Floats, Ints
+from surrokit.experiments.reml_equations import WeightedScatter
 from surrokit.experiments.scatter_equations import Scatter, stable_k
 
 
@@ -162,6 +163,22 @@ def least_root_strength(scatter: Scatter) -> tuple[float, float]:
     gaps = count * (roots[1:] - roots[0]) ** 2 / (roots[1:] * max(roots[0], 1)).clip(1e-300)
     variance = (vectors[0, 1:] ** 2 / gaps.clip(1e-300)).sum()
     return float(special.chdtrc(2, gaps[0] / 4)), float(vectors[0, 0] ** 2 / max(variance, 1e-300))
+
+
+def possible_noise(scatter: Scatter, z: float) -> float:
+    """The largest multiple of N that T leaves room for, if that is `z` standard errors below 1;
+    else 1. The least of m roots of noise is near (1 - sqrt(m / K))^2 (Marchenko and Pastur)."""
+    root, g = smallest_root(scatter.total, scatter.noise)
+    if not 0 < root < 1:
+        return 1.0
+    count = 2 * root**2 / max(scatter.score_covariance(g[:, None], g, root)[0, 0], 1e-300)
+    if not isinstance(scatter, WeightedScatter):
+        count = min(count, effective_count(scatter.weights * scatter.point_loads.sum(axis=1)))
+    count = min(count, scatter.freedom)
+    roots = eigh(scatter.total, scatter.noise, eigvals_only=True)
+    m = (roots < (1 + (np.sqrt(len(g)) + 1) / np.sqrt(count)) ** 2).sum()
+    least = 1 - (np.sqrt(m) - 1 + z / np.sqrt(2)) / np.sqrt(max(count - len(g) + m, 1))
+    return float(root) if np.sqrt(root) < least else 1.0
 
 
 def anderson_rubin(scatter: Scatter, beta: Floats) -> tuple[Floats, Floats, float]:

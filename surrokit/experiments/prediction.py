@@ -27,7 +27,8 @@ class PredictedEffect(Estimate):
     """The effect on the outcome that a proxy metric or a bridge predicts for new tests.
 
     It is an `Estimate` with one term for each new arm. Its intervals are for the part of the effect
-    that runs through the surrogates. `prediction_intervals` allows for direct effects too.
+    that runs through the surrogates, and any direct effect that all past tests share.
+    `prediction_intervals` allows for the arm's own direct effect too.
     """
 
     _direct_variance: float
@@ -54,8 +55,10 @@ class PredictedEffect(Estimate):
         if np.isinf(error := self._inference.total_errors[0]):
             return []
         low, high = (to_precision(x, error) for x in self.prediction_intervals().iloc[0, 1:])
+        shared = "shared-direct-effect" in self.codes
         return [
-            "The table shows only the part of the effect that runs through the surrogates. If the "
+            "The table shows only the part of the effect that runs through the surrogates"
+            f"{', and any that all past tests share' * bool(shared)}. If the "
             "treatment also has direct effects like those of past experiments, the whole effect "
             f"in the first row lies between {low} and {high} (95%). prediction_intervals() gives "
             "this range for every row."
@@ -113,18 +116,20 @@ def predict_effects(
         each = arms.covariances[np.ix_(both, columns, columns)]
         return np.tensordot(1 / arms.count[both], each, 1)
 
-    own, shared = (variances[treated], arms.freedom[treated]), (variances, arms.freedom[control])
+    start, unsure = fit._origin() or (np.zeros(len(names) + 1), 0.0)
+    x, own = x - start[1:], (variances[treated], arms.freedom[treated])
+    shared = variances + unsure, arms.freedom[control]
     effect = PredictedEffect(
         terms=tuple(arms.terms(treated)),
         title=f"Predicted effect on {fit.outcome!r}",
         sample=f"{sample or new._describe()}; weights from {fit.sample}",
-        _inference=prediction_record(fit, x, own, shared, control),
+        _inference=prediction_record(fit, x, own, shared, arms.original[control], start[0]),
         _direct_variance=fit._direct_variance(),
     )
     with collect([*fit._inference.cautions, *new._notes]) as cautions:
         if lost := given - len(treated):
             issue(caution("missing-metrics", "new", warn=True, lost=tally(lost, "new arm")))
-        found = issue(fit._check_strength(effect, x, noise))
+        found = issue(fit._check_strength(effect, x, noise, (start[0], unsure)))
     return with_findings(effect, [*cautions, *found])
 
 

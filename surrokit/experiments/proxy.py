@@ -1,6 +1,6 @@
 """Proxy metrics: from effects on surrogates to the outcome's (Bibaut, Chou, Ejdemyr and Kallus)."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +13,7 @@ from surrokit.core.checks import check_count
 from surrokit.core.inference.assumptions import SIZE, Diagnostic, diagnostic
 from surrokit.core.inference.display import p_text
 from surrokit.core.inference.estimate import in_brief, with_findings
-from surrokit.core.inference.record import Inference
+from surrokit.core.inference.record import Allowance, Inference
 from surrokit.core.matrices import collinear, smallest_root
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError, apply_changes, as_list, flag, listing, one_of
@@ -25,11 +25,17 @@ from surrokit.experiments.noise import Correlation, Matrix, name_rows, square_ma
 from surrokit.experiments.prediction import PredictedEffect, predict_effects, refuse_stray_size
 from surrokit.experiments.proxy_equations import held_out_slopes, overidentification
 from surrokit.experiments.reml_equations import WeightedScatter
-from surrokit.experiments.scatter import NamedScatter, Weights, comparisons
+from surrokit.experiments.scatter import (
+    WEAK,
+    NamedScatter,
+    Weights,
+    choose_comparisons,
+    comparisons,
+)
 from surrokit.experiments.summaries import Experiments, as_experiments
 from surrokit.experiments.weights import SurrogateWeights, check_weights, require_identified, roles
 
-Method: TypeAlias = Literal["naive", "total", "jackknife", "limlk", "tls", "reml"]
+Method: TypeAlias = Literal["auto", "naive", "total", "jackknife", "limlk", "tls", "reml"]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -98,8 +104,8 @@ class ProxyMetric(SurrogateWeights):
         Returns
         -------
         Diagnostic
-            Its `p_value` is that of a test of the overidentifying restrictions. Its term is the
-            variance of the direct effects.
+            Its terms are the variance and the mean of the direct effects. Its `p_value` is that of
+            a test of the overidentifying restrictions, unless the mean is more clearly not zero.
         """
         complete = self._complete_comparisons("The test for direct effects", 2)[1]
         if collinear(complete.pool_noise().noise, complete.names):
@@ -109,11 +115,19 @@ class ProxyMetric(SurrogateWeights):
             )
         statistic, freedom, p_value = overidentification(complete)
         test = f"chi-square {statistic:,.1f} on {freedom:,} degrees of freedom, {p_text(p_value)}"
-        if p_value < SIZE:
+        mean, bar = self._scatter.mean_direct_effect, threshold("shared-direct-effect")
+        # The mean must pass a stricter test, so that it adds little to the size.
+        varying, shared = p_value, float(mean.p_values[0]) * SIZE / bar
+        if (p_value := min(varying, shared) if shared < SIZE else varying) < SIZE:
             conclusion = (
+                f"The tests share a direct effect of {mean.values[0]:.3g} on the outcome "
+                f"({p_text(mean.p_values[0])}), which effect() includes. " * bool(shared < SIZE)
+            ) + (
                 "Treatments move the outcome in ways that the surrogates do not explain "
                 f"({test}). Do not use method='limlk', which assumes that there are no such direct "
                 "effects. For a new test, report prediction_intervals(), which allows for them."
+                if varying < SIZE
+                else f"Beyond that, the surrogates explain their effects ({test})."
             )
         else:
             conclusion = f"There is no sign of effects that bypass the surrogates ({test})."
@@ -123,9 +137,11 @@ class ProxyMetric(SurrogateWeights):
                 )
         # The test is on the complete comparisons, and the estimate on the fit's own.
         direct, variance = self._scatter.true_variance(np.array([1, *-self._inference.values]))
-        title = "Direct effects: the variance of true effects that the surrogates leave unexplained"
-        evidence = self._evidence(["direct_variance"], direct, variance, title)
-        return diagnostic(evidence, p_value, conclusion)
+        title = "Direct effects: the part of true effects that the surrogates leave unexplained"
+        values, variances = [direct, *mean.values], np.diag([variance, *mean.std_errors**2])
+        evidence = self._evidence(["direct_variance", "direct_mean"], values, variances, title)
+        weak = Allowance.without_bound(*WEAK, [False, *mean.unbounded])
+        return diagnostic(with_findings(evidence, [weak]), p_value, conclusion)
 
     def backtest(self) -> Backtest:
         """Predict each past experiment from all the others, by each method.
@@ -173,6 +189,7 @@ class ProxyMetric(SurrogateWeights):
         [0.001, 0.069]
         """
         rule = read_rule(self._scatter.names, threshold, lower_is_better, folds)
+        self._assumed._refuse_stopped("the gains of launch rules")
         tests, scatter = self._complete_comparisons("Valuing decisions", 3)
         return decisions(self, tests, scatter, self._held_out_slopes(scatter, self.method), rule)
 
@@ -241,10 +258,11 @@ class ProxyMetric(SurrogateWeights):
             tests = replace(self._assumed, _notes=kept)._usable_comparisons(scatter.names)
         if isinstance(scatter, WeightedScatter):
             scatter = comparisons(tests, scatter.columns)
-        if scatter.clusters < len(self.terms) + spare:
+        # Gains and errors share their control's noise, which the test allows for.
+        if (scatter.arms.joined.max() + 1 if spare == 3 else len(tests)) < len(self.terms) + spare:
             raise DataError(
                 f"{purpose} needs {'three' if spare == 3 else 'two'} more experiments than "
-                "surrogates, each with the outcome and all the surrogates."
+                "surrogates, each with the outcome, all the surrogates and a control of its own."
             )
         return tests, scatter
 
@@ -255,8 +273,11 @@ class ProxyMetric(SurrogateWeights):
         """This method's weights without each of the `complete` scatter's experiments."""
         scatter = self._scatter if (variant := K_CLASS[method]).weighted else complete
         slopes = held_out_slopes(scatter, variant, self._settings["stabilize"], self._metric)
-        place = {label: i for i, label in enumerate(scatter.arms.experiments)}
-        return slopes[[place[label] for label in complete.arms.experiments]]
+        ours, theirs = scatter.arms, complete.arms
+        place = dict(zip(ours.experiment.tolist(), scatter.arm_cluster.tolist(), strict=True))
+        place = {label: place[e] for e, label in enumerate(ours.experiments)}
+        first = theirs.experiment[np.unique(complete.arm_cluster, return_index=True)[1]]
+        return slopes[[place[theirs.experiments[e]] for e in first]]
 
     def _linear_scatter(self) -> NamedScatter:
         self._assumed._require_known(self._scatter.columns, "This calculation")
@@ -267,7 +288,13 @@ class ProxyMetric(SurrogateWeights):
         # Where the noise is not known, none of the scatter can be put down to it.
         known = self._assumed._knows_noise(scatter.columns)
         spread = scatter.direct_variance(g) if known else g @ scatter.total @ g
-        return float(spread + (scatter.centre @ g) ** 2)
+        return float(spread + (scatter.centre @ g) ** 2 * (self._origin() is None))
+
+    def _origin(self) -> tuple[Floats, float] | None:
+        scatter, bar = self._scatter, threshold("shared-direct-effect")
+        if K_CLASS[self.method].is_biased or not scatter.mean_direct_effect.p_values[0] < bar:
+            return None
+        return scatter.centre, scatter.mean_variance(np.array([1, *-self._inference.values]))
 
     def _remarks(self) -> list[str]:
         if K_CLASS[self.method].is_biased:
@@ -287,9 +314,9 @@ def proxy_metric(
     *,
     outcome: str,
     surrogates: Columns,
-    method: Method = "jackknife",
+    method: Method = "auto",
     stabilize: bool = True,
-    weights: Weights = "equal",
+    weights: Weights | None = None,
     noise_correlation: Correlation | None = None,
     noise: Matrix | None = None,
     tls_metric: Matrix | None = None,
@@ -309,6 +336,7 @@ def proxy_metric(
     surrogates : str or list of str
         The short-term metrics.
     method : str
+        "auto" is "reml" if tests differ in size or lack some metrics, and otherwise "jackknife".
         "jackknife" subtracts each arm's own noise, and "total" subtracts one pooled matrix. Both
         allow direct effects on the outcome that are unrelated to the effects on the surrogates.
         "reml" (restricted maximum likelihood) assumes what "jackknife" does, but weights tests by
@@ -318,9 +346,9 @@ def proxy_metric(
     stabilize : bool
         If the experiments are weak, subtract only part of the noise, which lowers the weights'
         variance. A note says when this happens.
-    weights : str
-        "equal" counts every treated arm alike, and "size" counts larger ones more. Leave it out
-        with "reml".
+    weights : str, optional
+        For methods other than "reml": "equal" counts every treated arm alike, as they do by
+        default, and "size" counts larger ones more.
     noise_correlation : number, matrix or dict, optional
         The correlation of the metrics across units to assume, as in
         `Experiments.with_noise_correlation`.
@@ -351,7 +379,7 @@ def proxy_metric(
     s1       -0.39       0.02
     s2        0.05       0.03
     """
-    variant, names = K_CLASS[one_of("method", method, get_args(Method))], roles(outcome, surrogates)
+    method, names = one_of("method", method, get_args(Method)), roles(outcome, surrogates)
     noise, noise_correlation, metric = map(name_rows, (noise, noise_correlation, tls_metric))
     settings = {
         "outcome": outcome,
@@ -363,7 +391,7 @@ def proxy_metric(
         "noise": noise,
         "tls_metric": metric,
     }
-    if variant.in_metric:
+    if method == "tls":
         given = np.eye(len(names)) if metric is None else metric
         metric = square_matrix(given, names, "tls_metric")
     elif metric is not None:
@@ -371,22 +399,21 @@ def proxy_metric(
     as_experiments(experiments)._arms.columns(names, "outcome or surrogates")
     assumed = experiments._with_noise(names, noise, noise_correlation)
     columns = assumed._arms.columns(names, "surrogates")
-    if not variant.is_biased:
+    if method != "naive":
         assumed._require_known(columns, "A proxy metric")
-    assumed = assumed._usable_comparisons(names, variant.weighted, "try-reml")
-    scatter = comparisons(assumed, columns, weights, variant.weighted)
+    chosen, assumed, scatter = choose_comparisons(assumed, names, method, weights)
     fewer = " with all of these metrics" * (len(assumed) < len(experiments))
-    require_identified(scatter, method, assumed._describe() + fewer)
+    require_identified(scatter, chosen, assumed._describe() + fewer)
     if not flag("stabilize", stabilize):
         _refuse_singular_likelihood(scatter)
-    slopes = k_class_slopes(scatter, variant, stabilize, metric)
+    slopes = k_class_slopes(scatter, K_CLASS[chosen], stabilize, metric)
     fit = ProxyMetric(
         terms=tuple(map(str, names[1:])),
-        title=f"Proxy metric for {outcome!r}: the weight of each surrogate ({method})",
+        title=f"Proxy metric for {outcome!r}: the weight of each surrogate ({chosen})",
         sample=assumed._describe(),
         _inference=Inference.of(slopes.beta, slopes.vcov, scatter.degrees),
         outcome=outcome,
-        method=method,
+        method=chosen,
         k=slopes.k,
         experiments=experiments,
         _scatter=scatter,
@@ -395,14 +422,15 @@ def proxy_metric(
         _metric=metric,
     )
     with collect(assumed._notes) as cautions:
-        issue(check_count(len(assumed), "experiments"))
+        issue(check_count(scatter.clusters, "experiments"))
         issue(assumed._check_assumed_noise(columns))
         if not isinstance(noise, pd.DataFrame | None) and list(assumed.metrics) != names:
-            issue(caution("noise-order", metrics=listing(assumed.metrics, 12)))
-        issue(check_weights(scatter, slopes.k, method))
-        if weights == "equal" and not variant.weighted:
-            issue(_check_sizes(scatter))
+            issue(caution("assumed-correlation", "order", metrics=listing(assumed.metrics, 12)))
+        fit = with_findings(fit, issue(check_weights(scatter, slopes.k, chosen, fit._inference)))
         found = issue(fit._check_strength(fit, np.eye(len(fit.terms))))
+        if fit._origin() is not None:
+            size = scatter.mean_direct_effect.values[0]
+            issue(caution("shared-direct-effect", "proxy", size=size))
     return with_findings(fit, [*cautions, *found])
 
 
@@ -414,14 +442,6 @@ def _refuse_singular_likelihood(scatter: NamedScatter) -> None:
             "The likelihood finds no true effects on some combination of the surrogates, so its "
             "weight is not defined. Leave stabilize on, or use fewer surrogates."
         )
-
-
-def _check_sizes(scatter: NamedScatter) -> Iterator[Caution]:
-    """Suggest other weights, if counting the comparisons equally costs much."""
-    bar, noise = threshold("unequal-sizes"), scatter.point_loads.sum(axis=1)
-    gain = np.sqrt(noise.mean() * (1 / noise).mean())
-    if gain > bar["weights"] and (scatter.dispersion < bar["dispersion"] or not scatter.is_strong):
-        yield caution("unequal-sizes", "weights")
 
 
 def assumes_noise(proxy: ProxyMetric) -> bool:

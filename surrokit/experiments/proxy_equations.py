@@ -29,7 +29,7 @@ def held_out_slopes(
     """The weights without each experiment in turn, by taking its terms out of the sums."""
     if isinstance(scatter, WeightedScatter):
         return _held_out_reml_slopes(scatter, stabilize)
-    arms, width = scatter.arms, len(scatter.columns)
+    arms, cluster, width = scatter.arms, scatter.arm_cluster, len(scatter.columns)
     s = scatter.arm_noise().reshape(len(arms), -1)
 
     def without(terms: Floats, cluster: np.ndarray) -> Floats:
@@ -47,13 +47,13 @@ def held_out_slopes(
 
     def noise_sum(terms: Floats) -> Floats:
         each = terms / arms.count[:, None]
-        first, second = (without(used**power * each, arms.experiment) for power in (1, 2))
+        first, second = (without(used**power * each, cluster) for power in (1, 2))
         return (first - second / left) / left
 
     if shares is None:
         noise = noise_sum(s)
     else:
-        pooled = without(shares[:, None] * s, arms.experiment) / without(shares, arms.experiment)
+        pooled = without(shares[:, None] * s, cluster) / without(shares, cluster)
         noise = noise_sum(np.ones((len(arms), 1))) * pooled
     noise = noise.reshape(total.shape)
     k = choose_k(total, noise, method, stabilize, scatter.freedom - np.bincount(scatter.cluster))
@@ -72,11 +72,11 @@ def _held_out_reml_slopes(scatter: WeightedScatter, stabilize: bool) -> Floats:
     return regress(valid + (1 - k).clip(1e-9)[:, None, None] * noise)
 
 
-def held_out_errors(scatter: Scatter, beta: Floats) -> tuple[Floats, Floats]:
-    """For each point, by how much the weights without its experiment miss its effect on the
-    outcome; and the variance that its own noise gives that miss."""
+def held_out_errors(scatter: Scatter, beta: Floats, origin: Floats) -> tuple[Floats, Floats]:
+    """For each point, by how much the plane through `origin` with the weights fitted without it
+    misses its effect on the outcome; and the variance that its own noise gives that miss."""
     g = np.column_stack([np.ones(len(beta)), -beta])[scatter.cluster]
-    missed = (g * (scatter.points + scatter.centre)).sum(axis=1)
+    missed = (g * (scatter.points + scatter.centre - origin)).sum(axis=1)
     return missed, np.einsum("ki,kij,kj->k", g, scatter.point_noise(), g)
 
 

@@ -17,7 +17,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import eigh
 
-from surrokit.core.matrices import effective_count
+from surrokit.core.matrices import cluster_sums, effective_count
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.experiments.scatter_equations import (
     ArmMoments,
@@ -31,6 +31,9 @@ _TOLERANCE = 1e-5
 _MOST_STEPS = 500
 # The observed information is held within this factor of the expected.
 _NEAR = 2
+# With fewer controls than this in effect, the experiments that share one are clusters of their own.
+# The likelihood's weights have already taken out what they have in common.
+_FEW_CONTROLS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -227,8 +230,13 @@ class WeightedScatter(Scatter):
         cls, arms: ArmMoments, columns: Ints, treated: Ints, control: Ints, diagonal: bool
     ) -> Self:
         """Fit the comparisons by REML. If `diagonal`, each metric is fitted by itself."""
-        point_arms, experiment = np.column_stack([treated, control]), arms.experiment[treated]
-        x = (arms.means[treated] - arms.means[control])[:, columns]
+        order = np.argsort(arms.original[control], kind="stable")
+        x = (arms.means[treated] - arms.means[control])[order][:, columns]
+        treated, control = treated[order], arms.original[control][order]
+        point_arms = np.column_stack([treated, control])
+        experiment = np.unique(control, return_inverse=True)[1]
+        few = effective_count(np.bincount(experiment) * 1.0) < _FEW_CONTROLS
+        cluster = arms.experiment if few else arms.joined
         noise = arms.covariances[:, columns[:, None], columns] / arms.count[:, None, None]
         noise = noise * np.eye(len(columns)) if diagonal else noise
         variances = np.einsum("aii->ai", noise)[point_arms].sum(axis=1) + 0 * x
@@ -244,11 +252,11 @@ class WeightedScatter(Scatter):
         at, converged = maximise(effects, np.eye(len(columns)), diagonal)
 
         precisions = np.nan_to_num(1 / (at.matrix.diagonal() + variances / spread**2))
-        shares = sums_by(_pair_shares(precisions), experiment)
+        shares = _cluster_sums(_pair_shares(precisions), cluster[treated])
         # L leaves out what the mean takes from the information.
         small_sample = 1 / (1 - (shares**2).sum(axis=0)).clip(0.1)
         step = solve(at, at.scores.sum(axis=0), diagonal)
-        rows = sums_by(influence(at, step, diagonal), experiment)
+        rows = _cluster_sums(influence(at, step, diagonal), cluster[treated])
         # Within the fit's tolerance there is no step to take.
         beyond = step.ravel() @ at.information @ step.ravel() > 1e-6
         units = np.eye(scale.size).reshape(-1, *scale.shape)
@@ -273,6 +281,7 @@ class WeightedScatter(Scatter):
             weights,
             point_arms,
             *comparison_loads(arms, point_arms, weights),
+            cluster,
             max(round(_effective_counts(_pair_shares(precisions))[-1].min()) - 1, 1),
             fitted=at.matrix * scale,
             unconstrained=(at.matrix + beyond * step) * scale,
@@ -295,14 +304,14 @@ class WeightedScatter(Scatter):
     @cached_property
     def pair_counts(self) -> Floats:
         """How many equal experiments each entry of Lambda rests on."""
-        return _effective_counts(sums_by(self.pair_shares, self.cluster))
+        return _effective_counts(_cluster_sums(self.pair_shares, self.cluster))
 
     @property
     def most_degrees(self) -> float:
         """Satterthwaite's degrees of freedom: an experiment's share of a slope's variance goes with
         its weight and its squared effect on that surrogate."""
         each = np.nan_to_num(self.points[:, 1:]) ** 2 * self.weights[:, None]
-        pulls = sums_by(each, self.cluster)
+        pulls = cluster_sums(each, self.cluster)
         most = ((pulls / pulls.sum(axis=0).clip(1e-300)) ** 2).sum(axis=0).max(initial=1e-300)
         return max(min(1 / most, float(self.pair_counts.min()) - 1), 1)
 
@@ -353,12 +362,24 @@ class WeightedScatter(Scatter):
         second, third = self._cumulants(i, j, self.pair_shares[:, i, j])
         return self.normal_variances[i, j], third / second.clip(1e-300), 1.0
 
+    def mean_weights(self, g: Floats) -> Floats:
+        """Those of the most nearly complete points, by their precision. The rest can only help."""
+        held = ~np.isnan(self.points) @ np.r_[len(g), np.ones(len(g) - 1)]
+        precisions = (held == held.max()) / (self.point_covariances() @ g @ g).clip(1e-300)
+        return precisions / precisions.sum()
+
     def rows(self, g: Floats, k: float) -> Floats:
         mean = (self.total - k * self.noise) @ g
         return self.influence @ g + np.outer(self.cluster_weights, mean)
 
     def entry_influence(self, k: float, i: Ints, j: Ints) -> Floats:
         return self.influence[:, i, j]
+
+
+def _cluster_sums(matrices: Floats, cluster: Ints) -> Floats:
+    return cluster_sums(matrices.reshape(len(matrices), -1), cluster).reshape(
+        -1, *matrices.shape[1:]
+    )
 
 
 def _pair_shares(precisions: Floats) -> Floats:

@@ -1,23 +1,34 @@
 """Past experiments as a scatter of noisy points, and checks of what a fit takes for noise."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
-import pandas as pd
 from scipy.special import chdtrc
 
 from surrokit.core.checks import FEW_CLUSTERS, FEW_IN_A_GROUP, check_count
+from surrokit.core.inference.assumptions import SIZE
 from surrokit.core.inference.dependence import Clustered, satterthwaite
+from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Findings, Inference
+from surrokit.core.inference.robust import RobustSet
 from surrokit.core.matrices import cluster_sums, collinear, effective_count
-from surrokit.core.runtime.cautions import Caution, caution, threshold
+from surrokit.core.runtime.cautions import Caution, caution, collect, threshold
 from surrokit.core.runtime.errors import DataError, listing, one_of
 from surrokit.core.runtime.limits import check_limit
-from surrokit.core.types import Ints
+from surrokit.core.types import Floats, Ints
 from surrokit.experiments.arms import Arms
-from surrokit.experiments.kclass_equations import FirstStage, f_with_concentration, first_stage
+from surrokit.experiments.kclass_equations import (
+    FirstStage,
+    anderson_rubin_set,
+    f_with_concentration,
+    first_stage,
+    others_p_value,
+    possible_noise,
+    regress,
+)
 from surrokit.experiments.noise import smallest_correlation_root
 from surrokit.experiments.reml_equations import WeightedScatter
 from surrokit.experiments.scatter_equations import Scatter
@@ -25,12 +36,14 @@ from surrokit.experiments.summaries import Experiments
 
 # The name and the reason of the robust sets that REML needs at its boundary.
 BOUNDARY = "at-boundary", "an estimate on the boundary of the possible covariances"
+WEAK = "weak-experiments", "experiments that move the surrogates only weakly"
 Weights: TypeAlias = Literal["equal", "size"]
 
 # A covariance needs this many experiments that measured both metrics.
 _FEWEST = 3
 # If some mix of the metrics usually has under this share of their noise, rounding stalls the fit.
 _TIED = 1e-3
+_UNEQUAL = "differ in size"
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,18 +85,66 @@ class NamedScatter(Scatter):
         """Whether the experiments move the surrogates enough for t intervals."""
         return not self.is_singular and self.first_stage.f >= self.critical_f
 
+    @cached_property
+    def mean_direct_effect(self) -> Inference:
+        """The intercept of the comparisons' true effects, with a robust set if they are weak."""
+        y, x = self.centre[0], -self.centre[1:]
+        g = np.r_[1, -regress(self.total - self.noise)]
+        centre, variance, *rest = anderson_rubin_set(self, x, np.diag(0 * x)) if x.any() else [0, 0]
+        record = Inference.of(y + centre, variance + self.mean_variance(g), self.degrees)
+        sets = RobustSet.of(*WEAK, record.values, record.std_errors**2, *rest)
+        if self.is_strong:
+            return record
+        return record.add([sets.whole_line(bool(x.any()) and others_p_value(self, x) >= SIZE)])
+
 
 @dataclass(frozen=True, eq=False)
 class NamedWeightedScatter(WeightedScatter, NamedScatter):
     arms: Arms
 
 
+def choose_comparisons(
+    tests: Experiments, names: list[str], method: str, weights: Weights | None
+) -> tuple[str, Experiments, NamedScatter]:
+    """The method, with "auto" resolved; the comparisons that it can use; and their scatter."""
+    columns = tests._arms.columns(names, "metrics")
+    if method == "auto" and weights is None and (why := _why_reml(tests, columns)):
+        bar, freedom = threshold("unequal-sizes"), tests._arms.freedom
+        measured = np.mean(freedom < bar["units"]) < 0.25 or why != _UNEQUAL
+        if measured and len(names) <= bar["metrics"]:
+            with suppress(DataError), collect(quiet=True):
+                used = tests._usable_comparisons(names, True)._check(
+                    caution("unequal-sizes", "reml", why=why)
+                )
+                return "reml", used, comparisons(used, columns, by_reml=True)
+        tests = tests._check(caution("unequal-sizes", "jackknife", why=why))
+    method = "jackknife" if method == "auto" else method
+    if method not in ("reml", "naive"):
+        tests._refuse_stopped(f"method={method!r}")
+    used = tests._usable_comparisons(names, method == "reml", "try-reml")
+    return method, used, comparisons(used, columns, weights, method == "reml")
+
+
+def _why_reml(tests: Experiments, columns: Ints) -> str | None:
+    arms, bar = tests._arms, threshold("unequal-sizes")
+    lacking, noise = np.isnan(tests._effects[:, columns]), (1 / arms.count[[*tests._pairs]]).sum(0)
+    if tests._stopped_on is not None:
+        return "seem to have been stopped early"
+    if (lacking.any(axis=1) & ~lacking.all(axis=1)).any():
+        return "do not all have every metric"
+    if arms.source is not None:
+        return "share controls"
+    return _UNEQUAL if noise.mean() * (1 / noise).mean() > bar["inequality"] else None
+
+
 def comparisons(
-    experiments: Experiments, columns: Ints, weights: Weights = "equal", by_reml: bool = False
+    experiments: Experiments, columns: Ints, weights: Weights | None = None, by_reml: bool = False
 ) -> NamedScatter:
     """The scatter of the treated arms' effects on these metrics."""
     arms, width = experiments._arms, len(columns)
-    by_size = one_of("weights", weights, get_args(Weights)) == "size"
+    by_size = (
+        one_of("weights", "equal" if weights is None else weights, get_args(Weights)) == "size"
+    )
     if not by_reml:
         return NamedScatter.of_comparisons(arms, columns, *experiments._pairs, by_size)
     if by_size:
@@ -123,7 +184,7 @@ def _require_likelihood(experiments: Experiments, columns: Ints, diagonal: bool)
         raise DataError(
             f"method='reml' needs every metric to have noise of its own, but {listing(tied)} "
             f"{fault}, in (experiment, arm) {arms.names(treated[flat])}. Leave out one such "
-            "metric or those experiments, or use the default method."
+            "metric or those experiments, or use method='jackknife'."
         )
 
 
@@ -134,13 +195,33 @@ def is_pooling_biased(scatter: NamedScatter) -> bool:
     return bool((np.abs(common - by_arm) > threshold("pooled-noise") * scale).any())
 
 
-def check_noise(scatter: NamedScatter, pooled: bool) -> Iterator[Caution]:
-    """Look for signs that the noise is not as a fit takes it."""
-    yield from _check_shared_arms(scatter)
+def allow_for_noise(
+    scatter: NamedScatter, pooled: bool, fit: Callable[[Floats], Floats], record: Inference
+) -> Findings:
+    """Make room for the move to another noise matrix, if the data contradict the one in use. `fit`
+    gives the `record`'s terms, from the covariance of true effects."""
+    used, bar = scatter.pool_noise() if pooled else scatter, threshold("errors-off-scale")
+    if pooled and is_pooling_biased(scatter):
+        found, other = caution("pooled-noise"), scatter.noise
+    elif (
+        not collinear(used.noise, used.names) and (share := possible_noise(used, bar["short"])) < 1
+    ):
+        found, other = (
+            caution("errors-off-scale", "short", warn=True, share=share),
+            share * used.noise,
+        )
+    else:
+        return
+    move = fit(scatter.total - other) - fit(scatter.total - used.noise)
+    if other is scatter.noise or (np.abs(move) > HARMFUL_BIAS * record.std_errors).any():
+        yield found
+        yield Allowance.of(str(found.code), "noise that seems to be misstated", move)
+
+
+def check_noise(scatter: NamedScatter) -> Iterator[Caution]:
+    """Check the likelihood's fit, and whether cells scatter more than their noise explains."""
     if isinstance(scatter, WeightedScatter):
         yield from _check_likelihood(scatter)
-    elif pooled and is_pooling_biased(scatter):
-        yield caution("pooled-noise")
     if scatter.of_means:
         freedom = scatter.residual_freedom
         if chdtrc(max(freedom, 1), freedom * scatter.dispersion) < threshold("extra-scatter"):
@@ -159,21 +240,3 @@ def _check_likelihood(scatter: WeightedScatter) -> Iterator[Caution]:
             "measured some metric"
         )
         yield from check_count(int(fewest), what, FEW_IN_A_GROUP)
-
-
-def _check_shared_arms(scatter: NamedScatter) -> Iterator[Caution]:
-    arms, bar = scatter.arms, threshold("shared-control")
-    # Small arms of counts can agree by chance, and controls made from effects are all zero.
-    sums = arms.means * arms.count[:, None]
-    telling = (arms.count >= bar["units"]) | (np.abs(sums - sums.round()) > 1e-6).any(axis=1)
-    telling &= np.isfinite(arms.freedom)
-    if len(np.unique(arms.means[telling, 0])) == telling.sum():
-        return
-    rows = pd.DataFrame(np.column_stack([arms.count, arms.means, arms.variances]))
-    repeats = int(rows[telling].duplicated().sum())
-    if repeats <= max(bar["repeats"] * len(arms.experiments), 1) or len(arms.experiments) == 1:
-        return
-    each = np.bincount(arms.experiment, rows.duplicated(keep=False))
-    if (each > 1).sum() <= bar["both_arms"] * (each > 0).sum():
-        points = "cells" if scatter.of_means else "comparisons"
-        yield caution("shared-control", points, repeats=repeats)

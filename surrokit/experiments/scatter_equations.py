@@ -23,7 +23,7 @@ _UNSEEN = 3
 
 class ArmMoments(Protocol):
     """For each arm: its experiment, its units' count, means and covariances S, and S's degrees of
-    freedom."""
+    freedom. Copies of a shared control have one `original`, and their experiments are `joined`."""
 
     @property
     def experiment(self) -> Ints: ...
@@ -37,6 +37,10 @@ class ArmMoments(Protocol):
     def freedom(self) -> Floats: ...
     @property
     def correlation_errors(self) -> Floats | None: ...
+    @property
+    def original(self) -> Ints: ...
+    @property
+    def joined(self) -> Ints: ...
     def __len__(self) -> int: ...
 
 
@@ -70,12 +74,14 @@ class Scatter:
         T is section 4.1's naive covariance in Bibaut, Chou, Ejdemyr and Kallus, and N the noise
         that their jackknife (4.2) subtracts, here taken within arms.
         """
-        pairs = np.column_stack([treated, control])
+        pairs = np.column_stack([treated, arms.original[control]])
         weights = 1 / (1 / arms.count[pairs]).sum(axis=1) if by_size else np.ones(len(pairs))
         weights /= weights.sum()
         effects = (arms.means[treated] - arms.means[control])[:, columns]
         centre, loads = weights @ effects, comparison_loads(arms, pairs, weights)
-        return cls(arms, columns, effects - centre, centre, weights, pairs, *loads, len(pairs) - 1)
+        # Centring removes the noise of a control that all of them share.
+        rest = arms.joined if arms.joined.any() else arms.experiment, len(pairs) - 1
+        return cls(arms, columns, effects - centre, centre, weights, pairs, *loads, *rest)
 
     @classmethod
     def of_cells(cls, arms: ArmMoments, columns: Ints) -> Self:
@@ -266,6 +272,16 @@ class Scatter:
             return max(raw, 0)
         return max(raw + error * np.sqrt(2 / np.pi) / erfcx(-raw / error / np.sqrt(2)), 0)
 
+    def mean_variance(self, g: Floats) -> float:
+        """The variance of g' times the centre of the comparisons."""
+        direct, weights = self.direct_variance(g), self.mean_weights(g)
+        used = np.bincount(self.point_arms.ravel(), weights.repeat(2), len(self.arms))
+        noise = used**2 @ (self.arm_noise_times(g) @ g / self.arms.count)
+        return float(noise + direct * (np.bincount(self.cluster, weights) ** 2).sum())
+
+    def mean_weights(self, g: Floats) -> Floats:
+        return self.weights
+
     def score_covariance(
         self, left: Floats, g: Floats, k: float, offset: Floats | None = None
     ) -> Floats:
@@ -287,10 +303,10 @@ class Scatter:
         return rows.T @ rows + learned.T @ learned
 
 
-def comparison_loads(arms: ArmMoments, pairs: Ints, weights: Floats) -> tuple[Floats, Floats, Ints]:
-    """A scatter's `point_loads`, `loads` and `arm_cluster`, for comparisons of these weights."""
+def comparison_loads(arms: ArmMoments, pairs: Ints, weights: Floats) -> tuple[Floats, Floats]:
+    """A scatter's `point_loads` and `loads`, for comparisons of these weights."""
     used = np.bincount(pairs.ravel(), weights.repeat(2), len(arms))
-    return 1 / arms.count[pairs], (used - used**2) / arms.count, arms.experiment
+    return 1 / arms.count[pairs], (used - used**2) / arms.count
 
 
 def stable_k(total: Floats, noise: Floats, freedom: int | Ints) -> Floats:

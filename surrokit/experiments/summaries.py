@@ -13,18 +13,18 @@ from surrokit.core.inputs.suspects import real_values
 from surrokit.core.inputs.table import Table
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue
 from surrokit.core.runtime.errors import DataError, as_list, flag, listing, tally
-from surrokit.core.types import Columns, Floats, Ints, Label, Labels, Mask, TableLike
+from surrokit.core.types import Cluster, Columns, Floats, Ints, Label, Labels, Mask, TableLike
 from surrokit.experiments import derived
 from surrokit.experiments.arms import (
     Arms,
     arms_from_effects,
     arms_from_table,
-    check_variances,
     drop_incomplete_arms,
     find_controls,
+    mark_shared_controls,
     metric_names,
 )
-from surrokit.experiments.exports import Layout, arms_from_results, check_error_scale
+from surrokit.experiments.exports import Layout, arms_from_results
 from surrokit.experiments.noise import (
     Correlation,
     Matrix,
@@ -35,6 +35,7 @@ from surrokit.experiments.noise import (
     square_matrix,
     with_correlations,
 )
+from surrokit.experiments.plausibility import IF_RIGHT, check_selection, refuse_wrong_scale
 from surrokit.experiments.units import arms_from_units
 
 
@@ -57,9 +58,17 @@ class Experiments:
 
     @classmethod
     def from_units(
-        cls, data: TableLike, *, experiment: str, arm: str, control: Label, metrics: Columns
+        cls,
+        data: TableLike,
+        *,
+        experiment: str,
+        arm: str,
+        control: Label,
+        metrics: Columns,
+        unit: Cluster = None,
+        verified: bool = False,
     ) -> "Experiments":
-        """Make experiments from a table with one row for each unit.
+        """Make experiments from a table with one or more rows for each unit.
 
         The rows are summarised inside the table's own engine, so they need not fit in memory.
 
@@ -76,6 +85,11 @@ class Experiments:
             The control arm's label in that column.
         metrics : str or list of str
             The columns of the metrics.
+        unit : str or False, optional
+            The column of what was randomised, such as the user or the store. Its rows are averaged.
+            By default it is found from the table. False says that each row is a unit.
+        verified : bool
+            Take the results as they stand, even if they look like the winners alone.
 
         Returns
         -------
@@ -83,8 +97,8 @@ class Experiments:
             The tests, with the measured covariance of every pair of metrics.
         """
         with collect() as cautions, real_values({"arm": control}):
-            arms = arms_from_units(data, experiment, arm, metric_names(metrics))
-        return cls._of_arms(arms, find_controls(arms, control), experiment, cautions)
+            arms = arms_from_units(data, experiment, arm, metric_names(metrics), unit)
+        return cls._of_arms(arms, find_controls(arms, control), experiment, cautions)._vet(verified)
 
     @classmethod
     def from_arms(
@@ -100,6 +114,7 @@ class Experiments:
         covariances: Mapping[tuple[str, str], str] | None = None,
         noise_correlation: Correlation | None = None,
         drop_incomplete: bool = False,
+        verified: bool = False,
     ) -> "Experiments":
         """Make experiments from a table with one row for each arm.
 
@@ -127,6 +142,9 @@ class Experiments:
             `with_noise_correlation`.
         drop_incomplete : bool
             Leave out arms with missing summaries, rather than refuse them.
+        verified : bool
+            Take the results as they stand, even if they look like the winners alone, or their
+            errors look off scale.
 
         Returns
         -------
@@ -138,8 +156,8 @@ class Experiments:
             arms, measured = arms_from_table(Table(data), *columns)
             drop = flag("drop_incomplete", drop_incomplete)
             arms, controls = drop_incomplete_arms(arms, find_controls(arms, control), drop)
-            issue(check_variances(arms, controls))
         tests = cls(arms, controls, measured, measured, tuple(cautions), experiment)
+        tests = tests._vet(verified, per_unit=True)
         if noise_correlation is not None:
             return tests.with_noise_correlation(noise_correlation)
         refuse_impossible_noise(arms, measured)
@@ -165,6 +183,7 @@ class Experiments:
         aa_tests: Labels = None,
         unit_rows: TableLike | None = None,
         drop_incomplete: bool = False,
+        verified: bool = False,
     ) -> "Experiments":
         """Make experiments from a table with one row for each experiment, arm and metric.
 
@@ -214,6 +233,9 @@ class Experiments:
             A sample of units with a column for each metric, from which to learn that correlation.
         drop_incomplete : bool
             Leave out rows that lack a usable standard error, rather than refuse them.
+        verified : bool
+            Take the results as they stand, even if they look like the winners alone, or their
+            errors look off scale.
 
         Returns
         -------
@@ -234,10 +256,12 @@ class Experiments:
         layout = Layout(*named, interval, level, count, control_count)
         drop = flag("drop_incomplete", drop_incomplete)
         with collect() as cautions, real_values({} if control is None else {"arm": control}):
-            arms, controls = arms_from_results(Table(data), layout, control, metrics, drop)
+            arms, controls = arms_from_results(
+                Table(data), layout, control, metrics, drop, verified
+            )
         alone = np.eye(len(arms.metrics), dtype=bool)
         tests = cls(arms, controls, alone, alone, tuple(cautions), experiment)
-        tests = tests._check(check_error_scale(tests._z, arms.metrics))
+        tests = tests._vet(verified, per_unit=False)
         if noise_correlation is None and aa_tests is None and unit_rows is None:
             return tests
         return tests.with_noise_correlation(
@@ -255,6 +279,7 @@ class Experiments:
         n_control: str | float,
         noise: Matrix,
         arm: str | None = None,
+        verified: bool = False,
     ) -> "Experiments":
         """Make experiments from a table with one row for each treated arm, holding its effects.
 
@@ -274,6 +299,9 @@ class Experiments:
             The covariance matrix of the metrics across units, which serves every arm.
         arm : str, optional
             The column that names the arms. By default they are numbered.
+        verified : bool
+            Take the results as they stand, even if they look like the winners alone, or their
+            errors look off scale.
 
         Returns
         -------
@@ -284,7 +312,7 @@ class Experiments:
         with collect() as cautions:
             sizes, matrix = (n_treated, n_control), square_matrix(noise, names, "noise")
             arms, control = arms_from_effects(Table(data), experiment, arm, names, *sizes, matrix)
-        return cls._of_arms(arms, control, experiment, cautions)
+        return cls._of_arms(arms, control, experiment, cautions)._vet(verified, per_unit=True)
 
     @classmethod
     def _of_arms(
@@ -295,6 +323,33 @@ class Experiments:
             arms, control = drop_incomplete_arms(arms, control, drop=True)
         everything = np.ones((len(arms.metrics),) * 2, dtype=bool)
         return cls(arms, control, everything, everything, tuple(cautions), column)
+
+    def _vet(self, verified: bool, per_unit: bool | None = None) -> "Experiments":
+        """Merge shared controls, and check the scale of the errors unless we measured them."""
+        with collect(self._notes) as cautions:
+            arms = mark_shared_controls(self._arms, self._control)
+            if flag("verified", verified):
+                issue(caution("errors-off-scale", "verified"))
+            elif per_unit is not None:
+                refuse_wrong_scale(arms, self._pairs[0], self._z, per_unit)
+        return replace(self, _arms=arms, _notes=tuple(cautions))
+
+    @cached_property
+    def _stopped_on(self) -> str | None:
+        """The metric on which tests were stopped early, if any. Winners alone are refused here,
+        and not on reading, since new tests may well be winners."""
+        if caution("errors-off-scale", "verified") in self._notes:
+            return None
+        tests = self._arms.joined.max() + 1
+        return check_selection(self._z, self._std_errors, self._arms.metrics, tests)
+
+    def _refuse_stopped(self, purpose: str) -> None:
+        if (metric := self._stopped_on) is not None:
+            raise DataError(
+                f"The smaller tests are just significant on {metric!r} too often, so they seem to "
+                f"have been stopped early, which would bias {purpose}. The weights of "
+                f"sk.proxy_metric with method='reml' still hold. {IF_RIGHT}"
+            )
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -489,7 +544,12 @@ class Experiments:
         if both := [arms.metrics[j] for j in before if j in pairs]:
             raise DataError(f"{listing(both)} cannot be both adjusted and a covariate.")
         names = [arms.metrics[j] for j in before]
-        tests = self._check(derived.check_covariates(self._z[:, before], names, len(self)))
+        tests = self
+        if len(moved := before[derived.moved_covariates(self._z[:, before], len(self))]):
+            tests = self._check(
+                caution("covariate-moved", metrics=listing(arms.metrics[j] for j in moved))
+            )
+            pairs = {j: rest for j in pairs if len(rest := np.setdiff1d(pairs[j], moved))}
         adjusted = tests._derive(derived.with_adjustment(arms, pairs), sources)
         return adjusted.select(metrics=[name for name in arms.metrics if name not in names])
 
@@ -604,7 +664,7 @@ class Experiments:
         errors, assumed = self._arms.correlation_errors, self._known & ~self._measured
         unlearned = assumed if errors is None else assumed & ~errors.any(axis=0)
         if unlearned[np.ix_(columns, columns)].any():
-            yield caution("assumed-correlation")
+            yield caution("assumed-correlation", "metrics")
 
     def _leave_out(self, leave_out: Labels) -> "Experiments":
         """Leave out experiments that were picked by hand, for a refit."""

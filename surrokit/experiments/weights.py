@@ -1,7 +1,7 @@
 """Weights on surrogates, which proxy metrics and bridges share: how strongly the experiments
 identify them, and the robust sets that weak experiments call for."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -30,9 +30,14 @@ from surrokit.experiments.kclass_equations import (
     regress,
 )
 from surrokit.experiments.reml_equations import WeightedScatter
-from surrokit.experiments.scatter import BOUNDARY, NamedScatter, check_noise, is_pooling_biased
-
-_WEAK = "weak-experiments", "experiments that move the surrogates only weakly"
+from surrokit.experiments.scatter import (
+    BOUNDARY,
+    WEAK,
+    NamedScatter,
+    allow_for_noise,
+    check_noise,
+    is_pooling_biased,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,7 +61,7 @@ class SurrogateWeights(Estimate):
         Its conclusion gives the first-stage F, and the value that these experiments need for the
         usual intervals to be valid.
         """
-        scatter = self._linear_scatter()
+        scatter = _judged_scatter(self._linear_scatter(), K_CLASS[self.method])
         f, error, p_value, _ = scatter.first_stage
         title = "Strength: the first stage, for the combination of surrogates that moves least"
         evidence = self._evidence(["signal_to_noise"], f - 1, error**2, title)
@@ -81,6 +86,7 @@ class SurrogateWeights(Estimate):
         critical_value(level, np.inf)  # refuses a bad level
         scatter, x = self._linear_scatter(), np.eye(len(self.terms))[[i]]
         record = Inference.of(self._inference.values[i], 0, scatter.degrees)
+        record = record.add(one.select(np.array([i])) for one in self._inference.allowances)
         sets = _anderson_rubin_sets(record, scatter, x, 1 - level)
         return record.add([sets]).confidence_set(0, level, self.terms[i])
 
@@ -161,6 +167,11 @@ class SurrogateWeights(Estimate):
         """The mean square of the part of true effects that the weights leave unexplained."""
         raise NotImplementedError
 
+    def _origin(self) -> tuple[Floats, float] | None:
+        """If the past tests share a direct effect: their mean effects, which predictions then start
+        from, and the variance of that start."""
+        return None
+
     def _data_cautions(self) -> tuple[Caution, ...]:
         """The cautions from reading and choosing the experiments."""
         raise NotImplementedError
@@ -179,18 +190,19 @@ class SurrogateWeights(Estimate):
         not move.
         """
         record, whole = estimate._inference, self._scatter
-        usual = RobustSet.of(*_WEAK, record.values, record.std_errors**2)
+        usual = RobustSet.of(*WEAK, record.values, record.std_errors**2)
         if (scatter := _weak_scatter(whole, K_CLASS[self.method])) is None:
             if isinstance(whole, WeightedScatter) and whole.at_boundary:
-                yield RobustSet.of(*BOUNDARY, x @ regress(whole.unconstrained), usual.variance)
+                centre = level[0] + x @ regress(whole.unconstrained)
+                yield RobustSet.of(*BOUNDARY, centre, usual.variance)
             return
         culprit, weighed = None, np.count_nonzero(x, axis=1) > 0
         linear = not getattr(self, "curved", False)
         if scatter.is_singular:
-            yield caution("weak-experiments", "singular")
+            yield caution("weak-experiments", "singular", warn=True)
             sets = usual.whole_line(weighed if linear else True)
         else:
-            yield caution("weak-experiments", "weak", measured=_describe_f(scatter))
+            yield caution("weak-experiments", "weak", warn=True, measured=_describe_f(scatter))
             stage, spread = scatter.first_stage, scatter.noise[1:, 1:]
             # With two mixes unmoved, every combination of the weights is confounded with one.
             confounded = others_p_value(scatter, spread @ stage.mix) >= SIZE
@@ -204,7 +216,7 @@ class SurrogateWeights(Estimate):
                 sets = _anderson_rubin_sets(record, scatter, x, SIZE, noise, level)
         yield sets
         if terms := listing(compress(estimate.terms, record.add([sets]).unbounded)):
-            kind = "all" if culprit is None else "one"
+            kind = "alike" if _moves_alike(scatter) else "all" if culprit is None else "one"
             yield caution("unbounded", kind, terms=terms, name=culprit)
 
     def _evidence(
@@ -259,20 +271,25 @@ def require_identified(scatter: NamedScatter, method: str, what: str) -> None:
         raise DataError(
             f"Within arms, {scatter.names[0]!r} is constant or an exact function of the "
             f"surrogates, so the noise matrix is not positive definite, which {method} needs. Use "
-            "the default method."
+            "method='jackknife'."
         )
 
 
-def check_weights(scatter: NamedScatter, k: float, method: str) -> Iterator[Caution]:
-    """Check the noise that the weights rest on, and say what their method assumes."""
+def check_weights(
+    scatter: NamedScatter, k: float, method: str, record: Inference, on_rows: bool = False
+) -> Findings:
+    """Check the noise that the weights rest on, and what their method assumes."""
     if (variant := K_CLASS[method]).is_biased:
-        yield caution("biased-method", method=method)
+        yield caution("biased-method", "always", method=method)
         return
-    yield from check_noise(scatter, variant.pooled)
+    yield from check_noise(scatter)
+    # The noise's scale is beyond doubt if we measured it, and LIML finds it for itself.
+    if (variant.k == 1 and not on_rows) or (variant.pooled and is_pooling_biased(scatter)):
+        yield from allow_for_noise(scatter, variant.pooled, regress, record)
     if variant.needs_full_mediation:
-        yield caution("full-mediation", method=method)
+        yield caution("biased-method", "mediation", method=method)
     if variant.can_be_stabilised and k < 1:
-        yield caution("stabilised", k=k)
+        yield caution("weak-experiments", "stabilised", k=k)
     many = not scatter.by_cell and scatter.clusters >= FEW_CLUSTERS
     if many and scatter.leverage.max() > threshold("one-experiment-decides"):
         experiment, arm = scatter.arms.keys(scatter.arm_cluster == scatter.leverage.argmax())[0]
@@ -285,16 +302,31 @@ def _describe_f(scatter: NamedScatter) -> str:
     return f"first-stage F = {f_text(f)}, {side} the {f_text(bar).removesuffix('.00')} needed here"
 
 
-def _weak_scatter(scatter: NamedScatter, variant: KClass) -> NamedScatter | None:
+def _judged_scatter(scatter: NamedScatter, variant: KClass) -> NamedScatter:
+    """The scatter, with the noise by which this method's strength is judged."""
+    if not variant.pooled:
+        return scatter
+    pooled = scatter.pool_noise()
+    # A pooled matrix that understates the noise would make it look strong.
+    flatters = is_pooling_biased(scatter) and pooled.is_strong and not scatter.is_strong
+    return scatter if flatters else pooled
+
+
+def _moves_alike(scatter: NamedScatter) -> bool:
+    """Whether the tests clearly move the weakest mix of the surrogates, but all alike."""
+    if scatter.of_means or scatter.is_singular:
+        return False
+    v = np.r_[0, scatter.first_stage.mix]
+    spread = v @ scatter.naive_covariance @ v * max(1, 16 / scatter.clusters)
+    return bool((scatter.centre @ v) ** 2 > spread)
+
+
+def _weak_scatter(whole: NamedScatter, variant: KClass) -> NamedScatter | None:
     """The scatter that robust sets are to be made from, or None if t intervals hold."""
     if variant.is_biased:
         return None
-    if variant.pooled:
-        pooled = scatter.pool_noise()
-        if is_pooling_biased(scatter) and pooled.is_strong and not scatter.is_strong:
-            return scatter  # a pooled matrix that understates the noise makes it look strong
-        scatter = pooled
-    if variant.k is None:
+    scatter = _judged_scatter(whole, variant)
+    if variant.k is None and scatter is not whole:
         bar, (p_value, f) = threshold("weak-experiments"), least_root_strength(scatter)
         if p_value < bar["apart"] and f >= bar["concentration"] ** 2:
             return None
@@ -314,14 +346,15 @@ def _anderson_rubin_sets(
     parts, unidentified = np.zeros((len(x), 4)), np.zeros(len(x), dtype=bool)
     parts[:, 0], parts[:, 1] = record.values, record.std_errors**2
     # These sets are about the unpenalised weights, so they hold a penalty's allowance already.
-    held = record.total_errors**2 - record.std_errors**2
+    penalties = [(a.biases**2).sum(axis=0) for a in record.allowances if a.name == "penalised"]
+    held = sum(penalties, np.zeros(len(x)))
     for i in np.flatnonzero(x.any(axis=1)).tolist():
         unidentified[i] = others_p_value(scatter, x[i]) >= size
         if not unidentified[i]:
             error = np.zeros((x.shape[1],) * 2) if noise is None else noise(i)
             parts[i] = anderson_rubin_set(scatter, x[i], error)
             parts[i, :2] += level[0], level[1] - held[i]
-    return RobustSet.of(*_WEAK, *parts.T).whole_line(unidentified)
+    return RobustSet.of(*WEAK, *parts.T).whole_line(unidentified)
 
 
 def _describe_strength(scatter: NamedScatter, p_value: float) -> str:
@@ -332,6 +365,12 @@ def _describe_strength(scatter: NamedScatter, p_value: float) -> str:
         verdict = (
             "Some combination of the surrogates never varies, so the data cannot determine its "
             "weight."
+        )
+    elif _moves_alike(scatter):
+        verdict = (
+            f"The tests move the surrogates, but their effects hardly differ ({measured}), and a "
+            "slope needs differences. If there are no direct effects, sk.bridge on the same "
+            "experiments fits the line through the origin."
         )
     elif p_value >= SIZE:
         verdict = (

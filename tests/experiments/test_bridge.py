@@ -179,4 +179,4 @@ def test_a_prediction_keeps_the_cautions_from_reading_the_new_cells():
     new = pd.concat([MADE.new, MADE.new[:1].assign(cell="lone")], ignore_index=True)
     for control in ("control", None):
         with pytest.warns(sk.SurrokitWarning, match="Left out 1 cell"):
-            assert "single-units" in fit().effect(new, control=control).codes
+            assert "incomplete-arms" in fit().effect(new, control=control).codes

@@ -37,8 +37,9 @@ def test_shrinking_brings_effects_closer_to_the_truth():
 
 
 def test_an_indefinite_matrix_is_reported_as_it_is():
-    found = sk.effect_covariance(X, noise=np.diag([0.01, 10, 1000]))
-    assert found.matrix.at["s2", "s2"] < 0 and "indefinite" in found.notes[0]
+    with pytest.warns(sk.SurrokitWarning, match="errors-off-scale"):
+        found = sk.effect_covariance(X, method="jackknife", noise=np.diag([0.01, 10, 1000]))
+    assert found.matrix.at["s2", "s2"] < 0 and "indefinite" in found.codes
     assert (
         np.isnan(found.correlation.at["s2", "s1"])
         and abs(found.correlation.at["outcome", "s1"]) <= 1

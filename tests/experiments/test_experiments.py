@@ -28,8 +28,8 @@ def units():
     return pd.DataFrame(keys | dict(zip(METRICS, columns, strict=True)))
 
 
-def assert_summarises(frame, units):
-    made = sk.Experiments.from_units(frame, **KEYS, metrics=METRICS)
+def assert_summarises(frame, units, **options):
+    made = sk.Experiments.from_units(frame, **KEYS, metrics=METRICS, **options)
     groups = units.astype(dict.fromkeys(METRICS, float)).groupby(["test", "arm"])
     assert made.arms.index.tolist() == list(groups.groups)
     np.testing.assert_array_equal(made.arms["count"], groups.size())
@@ -64,6 +64,37 @@ def far_apart(units):
 def test_every_engine_gives_the_same_summaries(engine, units, far_apart):
     for data in (units, far_apart):
         assert_summarises(ENGINES[engine](data), data)
+
+
+def assert_averages(convert, units):
+    """Each unit gets from one to three rows, whose mean is its own value."""
+    log = units.assign(who=[f"u{i}" for i in units.index]).loc[
+        units.index.repeat(1 + units.index % 3)
+    ]
+    rows = log.groupby("who").cumcount()
+    log[METRICS[1]] += 2 * rows - log.index % 3
+    log = log.sample(frac=1, random_state=0).reset_index(drop=True).assign(row=range(len(log)))
+    assert_summarises(convert(log), units)
+    assert_summarises(convert(log), units, unit="who")
+    assert_summarises(convert(log), log.drop(columns=["who", "row"]), unit=False)
+
+
+@pytest.mark.parametrize(
+    "engine", [*list(ENGINES)[:-1], pytest.param("dask", marks=pytest.mark.slow)]
+)
+def test_every_engine_averages_the_rows_of_a_unit(engine, units):
+    assert_averages(ENGINES[engine], units)
+    gap = units.assign(who=units.index // 2, bought=(units.bought * 1.0).mask(units.index == 5))
+    with pytest.raises(sk.DataError, match=r"'bought'.*missing"):
+        sk.Experiments.from_units(ENGINES[engine](gap), **KEYS, metrics=METRICS, unit="who")
+
+
+@pytest.mark.slow
+def test_a_streamed_file_shows_its_units_too(units, tmp_path, monkeypatch):
+    monkeypatch.setattr(engines, "_STREAMED_BYTES", 0)
+    assert_averages(
+        lambda log: log.to_csv(tmp_path / "log.csv", index=False) or tmp_path / "log.csv", units
+    )
 
 
 @pytest.mark.slow
@@ -182,7 +213,9 @@ def test_incomplete_arms_can_be_left_out_with_a_word():
 
 def test_variances_alone_give_the_diagonal_and_refuse_the_rest():
     made = from_arms()
-    found, full = sk.effect_covariance(made), sk.effect_covariance(TESTS.experiments)
+    found, full = (
+        sk.effect_covariance(one, method="jackknife") for one in (made, TESTS.experiments)
+    )
     pd.testing.assert_frame_equal(found.tidy(), full.tidy()[:3])
     roles = {"outcome": "outcome", "surrogates": ["s1", "s2"]}
     for call in (
@@ -194,7 +227,7 @@ def test_variances_alone_give_the_diagonal_and_refuse_the_rest():
         with pytest.raises(sk.DataError, match="noise_correlation"):
             call()
     assumed = sk.proxy_metric(made, **roles, noise_correlation=0.5)
-    assert "assumed, not measured" in assumed.notes[0]
+    assert "assumed, not measured" in assumed.notes[1]
     for same in (
         0.5,
         0.5 + 0.5 * np.eye(3),
@@ -231,7 +264,7 @@ def test_effects_with_a_noise_matrix_equal_arms_with_that_matrix():
     }
     made = sk.Experiments.from_effects(effects[::-1], **options)
     assert_same(
-        sk.effect_covariance(made),
+        sk.effect_covariance(made, method="jackknife"),
         sk.effect_covariance(TESTS.experiments, method="total", noise=noise),
     )
     for data, changes, said in [

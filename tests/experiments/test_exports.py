@@ -46,6 +46,7 @@ def test_effects_and_errors_are_those_of_the_table():
     assert tests.arms["var[s2]"].isna().sum() == tests.effects["s2"].isna().sum()
 
 
+@pytest.mark.filterwarnings("ignore:Some combination")  # these effects have no noise
 @pytest.mark.parametrize("method", ["jackknife", "limlk", "reml"])
 def test_the_same_tests_as_effects_give_the_same_fit(method):
     noise, rng = np.array([[2, 0.9, 0.2], [0.9, 1, 0.3], [0.2, 0.3, 1]]), np.random.default_rng(0)
@@ -72,7 +73,7 @@ def test_intervals_give_the_standard_errors():
     data = REAL.assign(half=half, low=REAL["effect"] - half, high=REAL["effect"] + half)
     for interval in ("half", ("low", "high")):
         assert_holds_the_table(read(data, std_error=None, interval=interval, level=0.9))
-    with pytest.warns(sk.SurrokitWarning, match="far from the middle"):
+    with pytest.raises(sk.DataError, match="far from the middle"):
         read(data.assign(high=data["high"] + half), std_error=None, interval=("low", "high"))
     with pytest.raises(sk.DataError, match="on one scale"):
         read(data.assign(effect=100 * data["effect"]), std_error=None, interval=("low", "high"))
@@ -146,9 +147,11 @@ def test_daily_rows_are_refused_with_the_column_that_tells_them_apart():
 
 
 @pytest.mark.parametrize(("factor", "message"), [(100, "vary less"), (0.01, "over 30")])
-def test_errors_on_another_scale_are_noticed(factor, message):
-    with pytest.warns(sk.SurrokitWarning, match=message):
-        read(REAL.assign(std_error=factor * REAL["std_error"]))
+def test_errors_on_another_scale_are_refused(factor, message):
+    data = REAL.assign(std_error=factor * REAL["std_error"])
+    with pytest.raises(sk.DataError, match=f"{message}.*verified=True"):
+        read(data)
+    assert "taken as they stand" in read(data, verified=True).notes[-1]
 
 
 def test_the_noise_correlation_is_never_taken_as_zero():
@@ -177,7 +180,7 @@ def test_aa_tests_give_the_correlation_and_are_set_aside():
     assert arm["cov[outcome, s1]"] / np.sqrt(arm["var[outcome]"] * arm["var[s1]"]) == pytest.approx(
         z[:, 0] @ z[:, 1] / np.linalg.norm(z[:, 0]) / np.linalg.norm(z[:, 1])
     )
-    assert "25 A/A tests" in tests.notes[-1] and "assumed-correlation" not in fitted(tests).codes
+    assert "25 A/A tests" in tests.notes[-1] and "is assumed" not in str(fitted(tests).notes)
 
 
 @pytest.mark.filterwarnings("ignore:Left out")
@@ -227,9 +230,10 @@ def test_other_methods_use_the_complete_tests_and_say_so(estimator):
     tests = read(noise_correlation=0.5)
     complete = tests.select(tests.effects.dropna().index.unique("experiment"))
     roles = {} if estimator == "effect_covariance" else ROLES
+    method = {} if estimator == "bridge" else {"method": "jackknife"}
     with pytest.warns(sk.SurrokitWarning, match=r"Left out \d+ of 160 comparisons"):
-        fit = getattr(sk, estimator)(tests, **roles)
-    assert_same(fit, getattr(sk, estimator)(complete, **roles))
+        fit = getattr(sk, estimator)(tests, **roles, **method)
+    assert_same(fit, getattr(sk, estimator)(complete, **roles, **method))
     assert "units" not in fit.sample
     if roles:
         with sk.monitor(warning=(said := []).append):

@@ -44,11 +44,14 @@ def test_a_bridge_on_effects_alone_claims_no_level():
     assert np.isfinite(fit.effect(NEW, cell="arm", control=0).tidy()["conf_high"]).all()
 
 
-def test_a_bridge_on_summaries_warns_of_pooling_new_tests():
+def test_a_bridge_on_summaries_compares_new_arms_within_their_tests():
     fit, arms = sk.bridge(experiments_of(PAST), **ROLES), {"cell": "arm", "control": 0}
-    with pytest.warns(sk.SurrokitWarning, match="pass experiment='test'"):
-        fit.effect(NEW, **arms)
-    assert fit.effect(NEW, **arms, experiment="test").terms == ("0", "1")
+    within = fit.effect(NEW, **arms, experiment="test").tidy()
+    assert within.index.tolist() == ["0", "1"]
+    named_arms = NEW.assign(arm=NEW["arm"] * (1 + NEW["test"])).rename(columns={"test": "wave"})
+    for new in (NEW, NEW.rename(columns={"test": "experiment_id"}), named_arms):
+        assert fit.effect(new, **arms).tidy().equals(within)
+    assert fit.effect(NEW.rename(columns={"test": "country"}), **arms).terms == ("1",)
     assert fit.effect(NEW[NEW["test"] == 0], **arms).terms == ("1",)
 
 

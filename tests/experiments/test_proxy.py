@@ -61,7 +61,7 @@ def test_stabilising_subtracts_less_and_says_so():
     weak = sk.datasets.ab_tests(200, 2000).experiments
     with pytest.warns(sk.SurrokitWarning, match="only weakly"):
         found = fit(weak)
-    assert "stabilised" in found.codes
+    assert "weak-experiments" in found.codes
     total, noise = matrices(weak)
     k = linalg.eigvalsh(total[1:, 1:], noise[1:, 1:])[0] - 2 * np.sqrt(2 / 199)
     matrix = total - k * noise

@@ -102,7 +102,7 @@ def test_riley_uses_all_81_studies(real_data):
     assert fit.sample == "81 experiments" and fit.shrunken().notna().sum().tolist() == [81, 81]
     np.testing.assert_allclose(fit.matrix, plain_reml(tests), atol=1e-4)
     with pytest.warns(sk.SurrokitWarning, match="Left out 64 of 81.*reml"):
-        assert sk.effect_covariance(tests).sample == "17 experiments"
+        assert sk.effect_covariance(tests, method="jackknife").sample == "17 experiments"
     # Without a correlation, each outcome is fitted by itself.
     each = [plain_reml(alone.select(metrics=name)).item() for name in alone.metrics]
     estimates = sk.effect_covariance(alone, method="reml").tidy()["estimate"]
@@ -162,17 +162,16 @@ def test_surrogates_that_never_move_give_unbounded_intervals():
     assert bounded <= 4 and refused
 
 
-def test_the_default_names_it_where_it_is_clearly_better():
-    for unequal in (0, 1.5):
-        tests = sk.datasets.ab_results(unequal=unequal, missing=0).experiments
-        with sk.monitor(warning=lambda _: None):
-            fits = (
-                sk.effect_covariance(tests),
-                sk.proxy_metric(tests, **ROLES | {"method": "jackknife"}),
-            )
-        for fit in fits:
-            assert any("method='reml'" in note for note in fit.notes) == bool(unequal)
-            assert "unequal-sizes" not in fit.refit(method="reml").codes
+@pytest.mark.parametrize(
+    ("unequal", "missing", "method"), [(0, 0, "jackknife"), (0.5, 0, "reml"), (0, 0.2, "reml")]
+)
+def test_it_is_the_default_for_unequal_or_incomplete_tests(unequal, missing, method):
+    tests = sk.datasets.ab_results(unequal=unequal, missing=missing).experiments
+    proxy = sk.proxy_metric(tests, outcome="outcome", surrogates=["s1", "s2"])
+    for fit in (proxy, sk.effect_covariance(tests)):
+        assert fit.method == method and ("unequal-sizes" in fit.codes) == (method == "reml")
+        assert fit.tidy().equals(fit.refit(method=method).tidy())
+        assert missing or fit.refit(weights="size").method == "jackknife"
 
 
 def test_a_fit_answers_every_question_and_is_saved_whole(tmp_path):

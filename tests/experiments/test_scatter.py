@@ -19,15 +19,6 @@ def test_a_bridge_on_few_experiments_covers_under_direct_effects():
     assert np.mean(covered) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 200)
 
 
-def test_one_control_listed_under_many_experiments_warns():
-    frame = units(60, 100)
-    shared = frame[(frame["test"] == 0) & (frame["arm"] == 0)]
-    copies = pd.concat([frame[frame["arm"] == 1], *(shared.assign(test=t) for t in range(60))])
-    for fit in (sk.effect_covariance, lambda found: sk.proxy_metric(found, **ROLES)):
-        with pytest.warns(sk.SurrokitWarning, match="59 arms repeat"):
-            fit(experiments_of(copies))
-
-
 def test_pooling_noise_that_varies_with_size_warns():
     frame = units(100, np.tile([20, 400], 50))
     frame.loc[frame["test"] % 2 == 0, ["s", "y"]] *= 2

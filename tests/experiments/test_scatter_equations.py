@@ -132,7 +132,7 @@ def test_the_robust_test_and_set():
     np.testing.assert_allclose(found[0], score)
     assert found[2] == pytest.approx(stats.chi2(2).sf(score @ np.linalg.solve(vcov, score)))
     x = np.array([0, -matrix[1, 2] / matrix[1, 1], 1])
-    fit = sk.proxy_metric(X, outcome="outcome", surrogates=["s1", "s2"])
+    fit = sk.proxy_metric(X, outcome="outcome", surrogates=["s1", "s2"], method="jackknife")
     for end in fit.robust_interval(1 - 2 * stats.t(39).sf(2.5), term="s2").intervals[0]:
         g = np.array([1, -(matrix[1, 0] - end * matrix[1, 2]) / matrix[1, 1], -end])
         error = np.sqrt(scatter.score_covariance(x[:, None], g, 1).item())

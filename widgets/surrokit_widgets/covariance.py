@@ -252,8 +252,8 @@ class CovarianceView(View):
 
     def _roles(self) -> dict[str, Any]:
         """Of the proxy metric that goes with a covariance."""
-        method = {"method": "reml"} if self._first.method == "reml" else {}
-        return {"outcome": self._outcome, "surrogates": self.surrogates} | method
+        method = "reml" if self._first.method == "reml" else "jackknife"
+        return {"outcome": self._outcome, "surrogates": self.surrogates, "method": method}
 
     def _weights_of(self, result: HasCovariance) -> Any:
         if isinstance(result, sk.EffectCovariance) and result.experiments is not None:
@@ -377,8 +377,7 @@ class CovarianceView(View):
         if self._given is None:
             first = name_of(self._first)
         else:
-            method = ", method='reml'" * (self._first.method == "reml")
-            first = f"sk.effect_covariance({name_of(self._given, 'experiments')}{method})"
+            first = f"sk.effect_covariance({name_of(self._given, 'experiments')})"
         if self.selection:
             left_out = literal(self.selection)
             if self._brushed and self._brushed[0].labels == self.selection:

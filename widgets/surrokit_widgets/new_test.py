@@ -51,7 +51,10 @@ class NewTest(widgets.VBox):
         self.effect = effect = fit.effect(**given)
         self._call = arguments(given)
         via, whole = effect.tidy().iloc[0], effect.prediction_intervals().iloc[0]
-        text = f"Effect on {fit.outcome} through the surrogates: {with_interval(via)}"
+        shared = ", with the direct effect that past tests share" * (
+            isinstance(fit, sk.ProxyMetric) and "shared-direct-effect" in fit.codes
+        )
+        text = f"Effect on {fit.outcome} through the surrogates{shared}: {with_interval(via)}"
         if math.isinf(via.conf_high - via.conf_low):
             text += ". The past tests are too weak. More or larger ones would bound the interval."
         else:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from surrokit_widgets.workbench.methods.layouts import ask_unit
 from surrokit_widgets.workbench.methods.record import (
     ARM,
     COLUMNS,
@@ -57,6 +58,8 @@ def _ask(desk: Desk) -> None:
     hint = "The short-term measures, and any proxies for their confounders."
     guess = table.family(rest) or rest[:10]
     form.columns(table, "surrogates", "Surrogates", hint, guess=guess, required=True)
+    if not form["count"]:
+        ask_unit(form, table)
 
     form.at(COLUMNS, MORE)
     if form.ask("one", "model", "Shape of the bridge", "", _MODELS, default="linear") == "linear":
@@ -64,7 +67,7 @@ def _ask(desk: Desk) -> None:
         form.ask("one", "method", "Noise to subtract", "", methods, default="jive")
     ask_seed(form)
     roles = form.values("outcome", "surrogates", "cell", "experiment", "count", "folds")
-    roles |= form.values("model", "method", "seed")
+    roles |= form.values("unit", "model", "method", "seed")
     desk.script.estimate("result", call("sk.bridge", table.variable, **roles))
 
 

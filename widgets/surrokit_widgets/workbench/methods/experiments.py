@@ -20,6 +20,7 @@ from surrokit_widgets.workbench.sources import Example
 from surrokit_widgets.workbench.table import Table, first, match_names
 
 _METHODS = {
+    "auto": "Chosen to suit the tests",
     "jackknife": "Jackknife: each arm's own noise",
     "reml": "REML: weighs tests by their precision",
     "total": "Total: pooled noise",
@@ -48,26 +49,25 @@ def _pick_roles(form: Form, options: Mapping[Any, str], likely: list[Any], table
     return surrogates if outcome is None else [outcome, *surrogates]
 
 
-def _ask_method(form: Form, methods: Mapping[str, str], is_uneven: bool) -> dict[str, Any]:
+def _ask_method(form: Form, methods: Mapping[str, str]) -> dict[str, Any]:
     form.at(COLUMNS, MORE)
-    hint = "REML is better if tests differ much in size, or lack some metrics."
-    details = {"guess": "reml" if is_uneven else None, "default": "jackknife"}
-    if form.ask("one", "method", "Method", hint, methods, **details) != "reml":
+    hint = "Left to choose, it takes REML if tests differ in size, or lack some metrics."
+    if form.ask("one", "method", "Method", hint, methods, default="auto") not in ("auto", "reml"):
         weights = {"equal": "Equal", "size": "By their size"}
         form.ask("one", "weights", "Weights of the tests", "", weights, default="equal")
     return form.values("method", "weights")
 
 
 def _ask_covariance(desk: Desk) -> None:
-    experiments, made = ask_experiments(desk, _pick_metrics, needs_noise=False)
-    settings = _ask_method(desk.form, _METHODS, made.is_uneven)
+    experiments, _ = ask_experiments(desk, _pick_metrics, needs_noise=False)
+    settings = _ask_method(desk.form, _METHODS)
     desk.script.estimate("result", call("sk.effect_covariance", experiments, **settings))
 
 
 def _ask_proxy(desk: Desk) -> None:
     experiments, made = ask_experiments(desk, _pick_roles, needs_noise=True)
     methods = _METHODS | {"limlk": "LIMLK: if there are no direct effects"}
-    settings = _ask_method(desk.form, methods, made.is_uneven)
+    settings = _ask_method(desk.form, methods)
     roles = {"outcome": first(made.metrics), "surrogates": made.metrics[1:]}
     desk.script.estimate("result", call("sk.proxy_metric", experiments, **roles, **settings))
 

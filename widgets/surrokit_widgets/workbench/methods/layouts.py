@@ -6,11 +6,9 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
-import pandas as pd
-
 from surrokit_widgets.source import literal
 from surrokit_widgets.workbench.form import Form, MistakeError
-from surrokit_widgets.workbench.methods.record import ARM, COLUMNS, EXPERIMENT, TIME, Desk
+from surrokit_widgets.workbench.methods.record import ARM, COLUMNS, EXPERIMENT, MORE, TIME, Desk
 from surrokit_widgets.workbench.script import Code, call, write_value
 from surrokit_widgets.workbench.sources import read
 from surrokit_widgets.workbench.table import Table, first, match_names, words
@@ -22,30 +20,18 @@ _COUNT, _MEAN, _VARIANCE = "count n units users size", "mean avg average", "vari
 _SIDES = {"treated": {"t", "treated", "treatment", "test"}, "control": {"c", "control", "ctrl"}}
 _PARTS = {"count": _COUNT, "mean": _MEAN, "variance": _VARIANCE}
 _EFFECT, _ERROR = "effect lift estimate delta difference diff yi", "se sei stderr error"
-_UNEVEN = 5  # times as many units in a large test (the ninth decile) as in a small one (the first)
 _MOST_TESTS = 5000  # that are listed, to pick the A/A tests from
 
 
 @dataclass(frozen=True)
 class Made:
-    """The call that makes the experiments. `lacks_noise` if it gives no covariances.
-    `is_uneven` if the tests differ so much in size or metrics that they are better weighed."""
+    """The call that makes the experiments. `lacks_noise` if it gives no covariances."""
 
     function: str
     table: Code
     keywords: dict[str, Any]
     metrics: list[Any]
-    is_uneven: bool
     lacks_noise: bool = False
-
-
-def _is_uneven(sizes: pd.Series) -> bool:
-    sizes = pd.to_numeric(sizes, errors="coerce").astype(float)
-    return bool(sizes.quantile(0.9) > _UNEVEN * sizes.quantile(0.1))
-
-
-def _sizes(table: Table, count: str | None) -> pd.Series:
-    return pd.Series() if count is None else table.frame[count]
 
 
 def guess_layout(table: Table) -> str:
@@ -83,9 +69,20 @@ def ask_experiments(desk: Desk, pick: Pick, needs_noise: bool) -> tuple[Code, Ma
     if layout != "units":
         hint = "These are arms with a missing or an impossible value."
         form.flag("drop_incomplete", "Leave out incomplete arms", hint)
-    keywords = made.keywords | form.values("noise_correlation", "drop_incomplete")
+    form.at(COLUMNS, MORE)
+    hint = "Even if they look like the winners alone, or their errors look off scale."
+    form.flag("verified", "Take the results as they stand", hint)
+    keywords = made.keywords | form.values("noise_correlation", "drop_incomplete", "verified")
     value = call(f"sk.Experiments.{made.function}", made.table, **keywords)
     return desk.script.estimate("experiments", value, early=True), made
+
+
+def ask_unit(form: Form, table: Table) -> None:
+    options = {False: "Each row by itself"} | {
+        name: name for name in form.free_columns(table.names)
+    }
+    hint = "Such as the user or the store. Its rows are averaged."
+    form.ask("one", "unit", "What was randomised", hint, options, blank="found from the table")
 
 
 def _ask_control(desk: Desk) -> None:
@@ -122,15 +119,15 @@ def _units(desk: Desk, pick: Pick) -> Made:
     numbers = form.free_columns(table.numbers)
     likely = [name for name in numbers if not match_names(f"id unit user {TIME}", [name])]
     metrics = pick(form, {name: name for name in numbers}, likely, table.variable)
-    keywords = form.values("experiment", "arm", "control") | {"metrics": metrics}
-    sizes = _sizes(table, form["experiment"]).value_counts()
-    return Made("from_units", table.variable, keywords, metrics, _is_uneven(sizes))
+    ask_unit(form, table)
+    keywords = form.values("experiment", "arm", "control", "unit") | {"metrics": metrics}
+    return Made("from_units", table.variable, keywords, metrics)
 
 
 def _arms(desk: Desk, pick: Pick) -> Made:
     form, table = desk.form, desk.table
     _ask_control(desk)
-    latest = _keep_latest(desk, "experiment", "arm")
+    _keep_latest(desk, "experiment", "arm")
     guess = first(match_names(_COUNT, form.free_columns(table.numbers)))
     form.column(table, "count", "Units in the arm", "", guess=guess, required=True)
     numbers = form.free_columns(table.numbers)
@@ -163,8 +160,7 @@ def _arms(desk: Desk, pick: Pick) -> Made:
     keywords = form.values("experiment", "arm", "control", "count")
     keywords |= {"means": means, "variances": variances, "covariances": covariances}
     lacks_noise = len(covariances) < len(means) * (len(means) - 1) / 2
-    is_uneven = _is_uneven(_sizes(latest, form["count"]))
-    return Made("from_arms", table.variable, keywords, list(means), is_uneven, lacks_noise)
+    return Made("from_arms", table.variable, keywords, list(means), lacks_noise)
 
 
 def _metric_name(column: str) -> str:
@@ -220,8 +216,7 @@ def _pairs(desk: Desk, pick: Pick) -> Made:
     keywords |= {
         f"{part}s": {name: f"{part} of {name}" for name in names} for part in ("mean", "variance")
     }
-    is_uneven = _is_uneven(_sizes(table, treated[0]))
-    return Made("from_arms", arms, keywords, names, is_uneven, len(names) > 1)
+    return Made("from_arms", arms, keywords, names, len(names) > 1)
 
 
 def _to_arms(desk: Desk, keys: list[str], sides: dict[str, list[str]], metrics: list[str]) -> Code:
@@ -286,9 +281,7 @@ def _results(desk: Desk, pick: Pick) -> Made:
     keywords = form.values("experiment", "arm", "control", "metric") | keywords
     noise = _ask_noise(desk, table) if len(metrics) > 1 else {}
     keywords |= {"metrics": metrics} | noise
-    return Made(
-        "from_results", table.variable, keywords, metrics, True, len(metrics) > 1 and not noise
-    )
+    return Made("from_results", table.variable, keywords, metrics, len(metrics) > 1 and not noise)
 
 
 def _ask_noise(desk: Desk, table: Table) -> dict[str, Any]:
