@@ -118,4 +118,5 @@ def _cliffs(x: Floats, cuts: Floats, widths: Floats) -> Floats:
     slope, excess = b + c + 4 * k * a, (k * a**2 - b * c).clip(0)
     t = 2 * excess / (slope + np.sqrt(slope**2 + 4 * (1 - 4 * k) * excess)).clip(1e-300)
     fitted = (counts + np.outer([1, -2, 1], t)).clip(1e-300)
-    return 2 * xlogy(counts, counts / fitted).sum(axis=0) * (2 * b < a)
+    harmful = (2 * b < a) & (15 * a > len(x))  # the fall is steep, and many tests are near it
+    return 2 * xlogy(counts, counts / fitted).sum(axis=0) * harmful
