@@ -7,10 +7,11 @@ from scipy.special import fdtrc
 
 from surrokit.core.matrices import natural_spline, standardize
 from surrokit.core.runtime.cautions import caution, issue, threshold
-from surrokit.core.types import Floats, Ints
+from surrokit.core.types import Floats
 from surrokit.panels.panel import LongTable
 
 _CYCLES, _HARMONICS, _OLDER, _MOST_ROUNDS = (2, 4, 7, 12, 24, 52), 6, (1, 3, 12), 6
+_FINER = 4  # than the Fourier frequencies, in the search for a cycle
 
 
 def find_controls(long: LongTable, lags: int) -> Floats:
@@ -18,21 +19,25 @@ def find_controls(long: LongTable, lags: int) -> Floats:
     immediate effect. The surest is taken first, and the others are then judged beside it."""
     x, d, y = (standardize(long.values[field]) for field in ("covariates", "treatments", "after"))
     row, count, limit = np.hstack([x, d, y]), len(y), threshold("predictable-treatment")
-    past = [np.vstack([0 * row[:k], row[:-k]]) for k in range(1, lags + _OLDER[-1] + 1)]
-    known, found, names = np.hstack([np.ones((count, 1)), x, *past[:lags]])[lags:], x[:, :0], []
+    own, ones, found = row[:, x.shape[1] :], np.ones((count, 1)), x[:, :0]
+    known = np.hstack([ones, x, *(_lag(row, k + 1) for k in range(lags))])[lags:]
+    past = np.hstack([_lag(own, lags + k + 1) for k in range(_OLDER[-1])])
+    older = [past[:, : most * own.shape[1]] for most in _OLDER]
+    names: list[str] = []
     for _ in range(_MOST_ROUNDS * (4 * (known.shape[1] + d.shape[1]) < count)):
         basis = _basis(np.hstack([known, found[lags:]]))
         doses, outcome = (v[lags:] - basis @ (basis.T @ v[lags:]) for v in (d, y))
         if (axes := _basis(doses)).shape[1] < d.shape[1] or np.abs(outcome).max() < 1e-6:
             break
         left, best = outcome - axes @ (axes.T @ outcome), (np.inf, "", found)
-        older = [np.hstack(past[lags : lags + k]) for k in _OLDER]
         blocks = [("an older past", block, 1) for block in older]
         for name, block, tries in [*blocks, *_calendar(left, axes, count)]:
             if 4 * (basis.shape[1] + block.shape[1]) > count:
                 continue
-            new = _basis(block[lags:] - basis @ (basis.T @ block[lags:]))
-            on_doses, on_left = new.T @ axes, new.T @ left
+            extra = block[lags:]
+            shared = basis.T @ extra
+            new = _whitening(extra.T @ extra - shared.T @ shared, count)
+            on_doses, on_left = new.T @ (extra.T @ axes), new.T @ (extra.T @ left)
             inner = np.linalg.pinv(np.eye(new.shape[1]) - on_doses @ on_doses.T, 1e-9, True)
             gain, free = (
                 (on_left.T @ inner @ on_left).item(),
@@ -52,31 +57,40 @@ def find_controls(long: LongTable, lags: int) -> Floats:
     return found
 
 
+def _lag(values: Floats, by: int) -> Floats:
+    return np.vstack([0 * values[:by], values[:-by]])
+
+
 def _calendar(left: Floats, doses: Floats, count: int) -> Iterator[tuple[str, Floats, int]]:
     """Functions of the date, each with its name and the number of its kind that were looked at."""
-    t = np.arange(count)
+    t: Floats = np.arange(count, dtype=float)
     yield "a trend", standardize(t[:, None]), 1
     yield "a trend", standardize(natural_spline(t, np.linspace(0, 1, 6).tolist())), 1
     for series, tries in ((left, count), (doses, 1)):
         sums, sizes = (series.cumsum(axis=0) ** 2).sum(axis=1)[:-1], np.arange(1, len(series))
         end = count - len(series) + (sums / sizes / sizes[::-1]).argmax()
         yield "a break", 1.0 * (t > end)[:, None], tries
-        power = (np.abs(np.fft.rfft(series, 32 * count, axis=0)) ** 2).sum(axis=1)
-        name, waves, _ = _season(t, 32 * count / (32 + power[32:].argmax()), 1)
+        power = (np.abs(np.fft.rfft(series, _FINER * count, axis=0)) ** 2).sum(axis=1)
+        name, waves, _ = _season(t, _FINER * count / (_FINER + power[_FINER:].argmax()), 1)
         # Their products with the date make up for a cycle's length being a little off.
         yield name, np.hstack([waves, waves * standardize(t[:, None])]), tries
     for cycle in _CYCLES:
         yield _season(t, cycle, min(cycle // 2, _HARMONICS))
 
 
-def _season(t: Ints, cycle: float, harmonics: int) -> tuple[str, Floats, int]:
-    angles = np.outer(2 * np.pi * t / cycle, np.arange(1, harmonics + 1))
+def _season(t: Floats, cycle: float, harmonics: int) -> tuple[str, Floats, int]:
+    once = t[: int(cycle)] if cycle % 1 == 0 else t
+    angles = np.outer(2 * np.pi * once / cycle, np.arange(1, harmonics + 1))
     waves = np.hstack([np.cos(angles), np.sin(angles)])
-    return f"a season of {cycle:.3g} periods", waves[:, np.ptp(waves, axis=0) > 1e-6], 1
+    waves = waves[:, np.ptp(waves, axis=0) > 1e-6]
+    return f"a season of {cycle:.3g} periods", np.resize(waves, (len(t), waves.shape[1])), 1
 
 
 def _basis(x: Floats) -> Floats:
     """Orthonormal columns that span those of x, which are of about unit size or rounding."""
-    spectrum, axes = np.linalg.eigh(x.T @ x)
-    kept = spectrum > 1e-9 * len(x)
-    return x @ (axes[:, kept] / np.sqrt(spectrum[kept]))
+    return x @ _whitening(x.T @ x, len(x))
+
+
+def _whitening(products: Floats, count: int) -> Floats:
+    spectrum, axes = np.linalg.eigh(products)
+    return axes[:, spectrum > 1e-9 * count] / np.sqrt(spectrum[spectrum > 1e-9 * count])

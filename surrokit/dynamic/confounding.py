@@ -28,23 +28,7 @@ _LEARNERS_NOISE = 0.3
 _ROWS_ON_A_DATE = 5
 
 
-def allow_for_confounding(
-    long: LongTable,
-    model: PanelModel,
-    stages: list[Stage],
-    blips: Blips,
-    outcomes: Outcomes,
-    psi: Statistic,
-    *,
-    trait: bool,
-    past: bool,
-) -> PanelModel:
-    """The model that allows for a lasting `trait` and an unseen `past`, if they show."""
-    model = _allow_for_unseen_past(model, stages, blips, outcomes, psi) if past else model
-    return _allow_for_traits(model, long, stages, psi.point) if trait else model
-
-
-def _allow_for_traits(
+def allow_for_traits(
     model: PanelModel, long: LongTable, stages: list[Stage], psi: Floats
 ) -> PanelModel:
     """The model, with each unit's level controlled or allowed for if an older past moves psi."""
@@ -94,14 +78,14 @@ def _move_by_older_past(
             parts.append((older, both / both.std(axis=1, keepdims=True).clip(1e-300)))
     if not parts:
         return None
-    gram, products = (sum(part[0] @ part[k].T for part in parts) for k in (0, 1))
+    gram, products = (np.sum([part[0] @ part[k].T for part in parts], 0) for k in (0, 1))
     slopes, size = np.linalg.lstsq(gram, products, rcond=1e-10)[0].T, len(panel) * len(parts)
     point, clustered = slopes[1:] @ products[:, 0] / size, Clustered(panel.cluster)
     if np.abs(point).max() * np.sqrt(len(panel)) < threshold("lasting-trait", "move"):
         return None
     # It takes an older past that predicts both, so the less certain of the two decides.
     fits = [(both, slopes @ older) for older, both in parts]
-    sides = sum(a[:1] * b[1:] for a, b in fits), sum(a[1:] * b[:1] for a, b in fits)
+    sides = np.sum([(a[:1] * b[1:], a[1:] * b[:1]) for a, b in fits], axis=0)
     errors = np.max([clustered.std_errors(mean_of_rows(one.T).rows) for one in sides], axis=0)
     return Inference.of(point, np.diag(errors / len(parts)) ** 2, clustered.count - 1)
 
@@ -110,7 +94,7 @@ def _unit_levels(long: LongTable, lags: int) -> Floats:
     """For each row, its unit's mean residuals from an autoregression of all that changes."""
     timeline = long.timeline
     values = np.hstack([long.values[field] for field in ("covariates", "treatments", "after")])
-    order, before, _ = timeline.runs(~np.isnan(values).any(axis=1))
+    order, before, _ = timeline.runs(~np.isnan(values.sum(axis=1)))
     at = np.flatnonzero(before >= min(lags, before.max()))
     units, unit = np.unique(timeline.unit[order[at]], return_inverse=True)
     dates, date = np.unique(timeline.period[order[at]], return_inverse=True)
@@ -125,7 +109,7 @@ def _unit_levels(long: LongTable, lags: int) -> Floats:
     return levels[timeline.unit]
 
 
-def _allow_for_unseen_past(
+def allow_for_unseen_past(
     model: PanelModel, stages: list[Stage], blips: Blips, outcomes: Outcomes, psi: Statistic
 ) -> PanelModel:
     """The model, with room for a past before the data if the lack of one moves a later period."""

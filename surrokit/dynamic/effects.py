@@ -1,6 +1,6 @@
 """`sk.dynamic_effects`: its steps, and the linear fit with its checks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Literal, TypeAlias, get_args
@@ -18,7 +18,7 @@ from surrokit.core.runtime.cautions import Caution, caution, collect, issue
 from surrokit.core.runtime.errors import DataError, flag, listing, one_of, whole_number
 from surrokit.core.runtime.progress import threads_for
 from surrokit.core.types import Cluster, Columns, Floats, TableLike
-from surrokit.dynamic.confounding import allow_for_confounding
+from surrokit.dynamic.confounding import allow_for_traits, allow_for_unseen_past
 from surrokit.dynamic.learned import learn_effects, select_effects
 from surrokit.dynamic.result import DynamicEffects, cautions_of_data, outcome_table
 from surrokit.dynamic.windows import Span, read_panel
@@ -29,7 +29,7 @@ from surrokit.panels.features import FrameFunction
 from surrokit.panels.fixed_effects import check_dummies, check_fixed_effects, is_long_enough
 from surrokit.panels.model import PanelModel, check_few_treated, check_outcome, describe_period
 from surrokit.panels.nuisance import PREDICTIONS, Nuisance, all_linear
-from surrokit.panels.panel import period_terms, read_long_table
+from surrokit.panels.panel import LongTable, period_terms, read_long_table
 from surrokit.panels.timeline import check_date_sizes
 
 Estimand: TypeAlias = Literal["final", "total"]
@@ -205,39 +205,38 @@ def dynamic_effects(
             issue(check_dummies(panel))
             nuisance = Nuisance(split, learners, seed, redrawn=tuple(more))
             model = PanelModel(panel, nuisance, total, blip, window is not None)
-            unsure = {"trait": fixed_effects is None, "past": baseline_periods is None}
-            return _fit(
-                model, effect_learner, cautions, partial(allow_for_confounding, long, **unsure)
-            )
+            unsure = long if fixed_effects is None else None
+            return _fit(model, effect_learner, cautions, unsure, baseline_periods is None)
 
 
 def _fit(
     model: PanelModel,
     effect_learner: EffectLearner,
     cautions: list[Caution],
-    doubt: Callable[..., PanelModel],
+    long: LongTable | None,
+    past: bool,
 ) -> DynamicEffects:
     """Solve for the effects, select them or learn them, with the `cautions` being collected.
-    `doubt` gives the model that allows for confounding."""
+    A lasting trait is sought in any `long` table, and an unseen `past` if that is asked for."""
     panel, (blips, doses) = model.panel, model.blips()
     # A probability curve would read a unit's later treatments off its mean.
     if panel.units is None and (panel.baseline.size or any(blip.split for blip in blips)):
         model = replace(model, residualise=replace(model.nuisance, logistic=True))
     psi, models, table, uncorrected, degrees = None, None, None, None, np.inf
-    if effect_learner != "linear" and model.blip is None:  # the averages serve the checks
-        averages = [replace(blip, basis=blip.basis[:, :1]) for blip in blips]
-        stages, (mean,), _ = model.fit(averages, doses, model.target)
-        model = doubt(model, stages, [[blip] for blip in averages], model.target, mean)
-        model = replace(model, rival=None, unseen_past=False)
-    if effect_learner == "linear":
-        cells = model.count**2 * len(doses) * blips[0].basis.shape[1]
-        tabled = model.total and cells <= _MOST_TABLED
+    is_linear = effect_learner == "linear"
+    cells = model.count**2 * len(doses) * blips[0].basis.shape[1]
+    tabled = is_linear and model.total and cells <= _MOST_TABLED
+    outcomes, first = model.each_outcome if tabled else model.target, model
+    if is_linear:
         _check_heterogeneity(model, len(doses))
-        outcomes = model.each_outcome if tabled else model.target
-        stages, fits, plain = model.fit(blips, doses, outcomes)
+    if is_linear or model.blip is None:  # learned effects are checked by their averages
+        blocks = [[b if is_linear else replace(b, basis=b.basis[:, :1])] for b in blips]
+        stages, fits, plain = model.fit([b for (b,) in blocks], doses, outcomes)
         check_outcome(panel, stages)
-        blocks, first = [[blip] for blip in blips], model
-        model = doubt(model, stages, blocks, outcomes, sum(fits[1:], fits[0]))
+        whole = sum(fits[1:], fits[0])
+        model = allow_for_unseen_past(model, stages, blocks, outcomes, whole) if past else model
+        model = model if long is None else allow_for_traits(model, long, stages, whole.point)
+    if effect_learner == "linear":
         if model is not first:
             stages = stages if model.panel is panel else model.stages(blips, doses, outcomes)
             fits = model.solve(stages, blocks, outcomes).psi

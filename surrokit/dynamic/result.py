@@ -106,7 +106,7 @@ class DynamicEffects(Estimate):
             Its terms are "treatment[period -> outcome's period]".
         """
         table = recall(self._remembered, "table", lambda: self._outcome_table)
-        is_summed = "running-total" in self.codes and self._each_outcome is None
+        is_summed = "running-total" in self.codes and f"final {self.outcome!r}" in self.title
         if not flag("cumulative", cumulative) or is_summed:
             return table
         assert table._labels is not None

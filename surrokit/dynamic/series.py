@@ -1,6 +1,5 @@
 """`sk.series_effects`, and the paper's method for it: blocks, each predicted from earlier ones."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -17,8 +16,8 @@ from surrokit.core.learning.folds import Folds
 from surrokit.core.learning.learners import Learner, Learners, check_learner, learner_name
 from surrokit.core.matrices import standardize
 from surrokit.core.runtime import errors
-from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
-from surrokit.core.runtime.errors import DataError, listing, tally
+from surrokit.core.runtime.cautions import caution, collect, issue
+from surrokit.core.runtime.errors import DataError, tally
 from surrokit.core.runtime.progress import threads_for
 from surrokit.core.types import Columns, Floats, Ints, TableLike
 from surrokit.dynamic.calendar import find_controls
@@ -189,7 +188,8 @@ def _fit_blocks(panel: Panel, forward: "Forward") -> tuple[Inference, str]:
     issue(model.dimensionality.check())
     for lag, residuals in enumerate(stage.doses[0][training:] for stage in stages[::-1]):
         issue(check_few_treated(residuals, np.arange(used), doses, f" at lag {lag}"))
-    issue(_check_drift(panel, forward))
+    if max(forward.spent):
+        issue(caution("drift"))
     if not model.needs_reference:  # or else its influence is that of least squares on all blocks
         factor = np.sqrt(used / (used - max(forward.spent)))  # makes up for the lines
         psi = Statistic(psi.values, psi.rows[training:] * factor)
@@ -268,7 +268,7 @@ class Forward:
         return np.array_split(np.arange(self.burn_in, blocks), _REFITS)
 
 
-def _drifting_columns(features: Floats, chunk: Ints, doubt: float = 0) -> Ints:
+def _drifting_columns(features: Floats, chunk: Ints) -> Ints:
     """The columns that lie far from their past, the farthest first. The mean squared distance is
     about 1 for a steady series, and 3 or more for a trend."""
     past = features[: chunk[0]] - features[0]
@@ -276,17 +276,4 @@ def _drifting_columns(features: Floats, chunk: Ints, doubt: float = 0) -> Ints:
     with np.errstate(divide="ignore", invalid="ignore"):
         distance = squares / past.var(axis=0)
     order = np.argsort(-distance, kind="stable")
-    return order[distance[order] > _DRIFT + doubt + _CHANCE / np.sqrt(len(chunk))]
-
-
-def _check_drift(panel: Panel, forward: Forward) -> Iterator[Caution]:
-    """Check that no column leaves the range that the models were trained on."""
-    moved = [
-        panel.encodings[part].sources[j]
-        for part in ("covariates", "treatments", "after")
-        for values in (panel.at(getattr(panel, part), t) for t in range(len(panel.periods)))
-        for chunk in forward.chunks(len(panel))
-        for j in _drifting_columns(values, chunk, threshold("drift") / chunk[0])
-    ]
-    if moved:
-        yield caution("drift", names=listing(dict.fromkeys(moved)))
+    return order[distance[order] > _DRIFT + _CHANCE / np.sqrt(len(chunk))]

@@ -89,8 +89,8 @@ def read_panel(
     given = [values["treatments"][column] for column in rows[:, lags:].T if window is not None]
     dates = None
     if span.date_effects:
-        starts, pooling = timeline.clock[timeline.period[first]], "pass date_effects=False"
-        dates = start_dates(starts, given, "windows", groups, pooling)
+        clock = timeline.clock[timeline.period[first]]
+        dates = start_dates(clock, given, "windows", groups, "pass date_effects=False")
     weights = None if weights is None else weights[complete]
     panel = long.panel(rows, lags, periods, groups)
     issue(_check_heterogeneity(long, rows[:, lags:]))
@@ -102,7 +102,7 @@ def read_panel(
 def _check_heterogeneity(long: LongTable, rows: Ints) -> Iterator[Caution]:
     """Check that the heterogeneity variables keep the value of a trajectory's first period."""
     values = long.values["baseline"][rows]
-    changes = (np.abs(values - values[:, :1]) > 0).any(axis=(0, 1))
+    changes = np.array((np.abs(values - values[:, :1]) > 0).any(axis=(0, 1)))
     for name in dict.fromkeys(compress(long.encodings["baseline"].sources, changes)):
         yield caution("first-period", "heterogeneity", name=name, warn=True)
 

@@ -51,6 +51,7 @@ def test_the_recursive_lasso_finds_the_one_variable_that_matters():
         heterogeneity=["size", *noise],
         effect_learner="lasso",
         learner="lasso",
+        baseline_periods=0,
     )
     last = found.coefficients.tidy().query("lag == 0").set_index("feature")
     assert last["estimate"].abs().nlargest(2).index.tolist() == ["intercept", "size"]

@@ -24,12 +24,9 @@ def test_a_series_is_predicted_from_its_past_alone():
             seen.append((self.latest_, x[:, 0].max()))
             return super().predict(x)
 
-    with pytest.warns(sk.SurrokitWarning, match="earlier range of 'clock'"):
-        found = sk.series_effects(
-            SERIES.assign(clock=SERIES["period"]),
-            **SERIES_ROLES | {"covariates": ["clock", "x1", "x2"]},
-            learner=Spy(),
-        )
+    data, roles = SERIES.assign(clock=SERIES["period"]), {"covariates": ["clock", "x1", "x2"]}
+    found = sk.series_effects(data, **SERIES_ROLES | roles, learner=Spy())
+    assert "drift" in found.codes
     # In each of three periods, three stretches of about 100 periods are predicted.
     assert max(latest for latest, _ in seen) < 505
     assert len({newest for latest, newest in seen if latest + 80 < newest}) == 9
