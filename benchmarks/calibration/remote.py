@@ -60,7 +60,9 @@ def clustered(clusters: int, seed: int, bootstrap: bool = False) -> Rows:
         return rows + intervals(result.bootstrap(200, seed=seed), trial.truth, label="bootstrap")
     rows += event("robust interval", trial.truth["ate"] in result.robust_interval())
     if seed < COMPARATOR_RUNS:
-        rows += intervals(fit(trial, seed), trial.truth, label="*ate, without that option*")
+        rows += intervals(
+            fit(trial, seed, cluster=False), trial.truth, label="*with cluster=False*"
+        )
     return rows
 
 
@@ -176,7 +178,10 @@ def checks(violation: dict[str, Any], seed: int, clusters: int = 60) -> Rows:
         ),
         *event("stability by sample", stability["sample"] < 0.05),
         *event("stability by arm", stability["arm"] < 0.05),
-        *event("the fit warns that samples differ", "stability fails" in " ".join(result.notes)),
+        *event(
+            "the fit acts",
+            not {"samples-differ", "signal-misleads", "survey-disagrees"}.isdisjoint(result.codes),
+        ),
     ]
 
 
@@ -216,7 +221,6 @@ DESIGNS: dict[str, Case] = {
         {"direct_effect": 0.5, "surveyed": 0.4, "labelled": 0},
         {"direct_effects": True},
         MEANS,
-        True,
     ),
     "Instrument, 50% compliers": partial(late, 0.5),
     "Instrument, 3% compliers": partial(late, 0.03),

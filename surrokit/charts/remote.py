@@ -40,9 +40,10 @@ def strata(result: RemoteEffect, options: Options) -> Any:
 def _beside_others(
     result: RemoteEffect, terms: Sequence[str], heading: str, options: Options
 ) -> Any:
-    pooled = roles_of(result).surveyed
+    alone = result.title.endswith("from the survey")
+    pooled = roles_of(result).surveyed and not alone
     methods = {
-        "surrokit, pooled" if pooled else "surrokit": (result, style.OURS),
+        "surrokit" + (", survey" if alone else ", pooled" if pooled else ""): (result, style.OURS),
         "Common practice": (result.common_practice, style.USUAL),
     }
     if result.benchmark is not None:

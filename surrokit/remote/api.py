@@ -1,4 +1,4 @@
-"""The three designs with a remotely sensed outcome, and the steps from a table to a result."""
+"""The three designs with a remotely sensed outcome."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -6,24 +6,23 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from surrokit.core.inference.estimate import estimate_fields, inference_of, with_findings
 from surrokit.core.inputs.suspects import keep_real_values
-from surrokit.core.inputs.table import Table, find_coordinates
+from surrokit.core.inputs.table import Table
 from surrokit.core.learning.learners import Learners, learner_name
-from surrokit.core.runtime.cautions import caution, collect, from_reading, issue
+from surrokit.core.runtime.cautions import collect, from_reading, issue
 from surrokit.core.runtime.errors import DataError, apply_changes, column_names
-from surrokit.core.types import Columns, Mask, TableLike, Transformer
+from surrokit.core.types import Cluster, Columns, TableLike, Transformer
 from surrokit.remote import estimation
-from surrokit.remote.covariates import add_covariates, check_confounding
+from surrokit.remote.covariates import check_confounding
 from surrokit.remote.designs import DESIGNS, BlockWeights
 from surrokit.remote.estimation import Fit
-from surrokit.remote.representation import Settings, Source, read_signals, represent, select_units
+from surrokit.remote.representation import Settings, Source
 from surrokit.remote.result import RemoteEffect
-from surrokit.remote.signals import Ground, Rsv, Signal, Values
-from surrokit.remote.study import Roles, Study, Surveyed, check_sizes, read_roles, read_study
-from surrokit.remote.survey import Pool, check_pool
+from surrokit.remote.signals import Rsv, Signal, Values
+from surrokit.remote.steps import Run
+from surrokit.remote.study import Roles, Surveyed, check_sizes, read_roles
+from surrokit.remote.survey import Pool, reconcile
 
 
 def remote_effect(
@@ -32,7 +31,7 @@ def remote_effect(
     treatment: str,
     outcome: Columns,
     rsv: Rsv | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     strata: Columns = (),
     covariates: Columns = (),
     experimental: str | None = None,
@@ -48,7 +47,7 @@ def remote_effect(
     embedder: Transformer | None = None,
     learner: Learners = "ridge",
     folds: int | str = 5,
-    repeats: int = 1,
+    repeats: int | None = None,
     seed: int = 0,
 ) -> RemoteEffect:
     """The average effect of a randomised treatment on an outcome that is seen only remotely.
@@ -71,16 +70,17 @@ def remote_effect(
         The column of the treatment, as 0/1, booleans or yes/no. A missing value means that the unit
         is not in the experiment.
     outcome : str or list of str
-        The column of the outcome. It may have two or more classes, or be continuous if you pass
-        `bins` or `degree`. A missing value means that the unit is not labelled. Several outcomes
-        are estimated through their joint classes.
+        The column of the outcome. It may have two or more classes, or be a score or continuous.
+        A missing value means that the unit is not labelled. Several outcomes are estimated
+        through their joint classes.
     rsv : column names, array or images
         The remotely sensed variable. It is either features or images. Features have a row for each
         row of `data` and NaN for gaps, as `sk.images.summaries` gives them. Images are paths, a
         column of paths, an (n, height, width, bands) array, or chips.
-    cluster : str, optional
+    cluster : str or False, optional
         The column of the groups that were randomised or sampled together, such as villages.
-        Standard errors are clustered by it, and a cluster is never split across folds.
+        Standard errors are clustered by it, and a cluster is never split across folds. By default
+        the fit looks for such groups in the table. Pass False if units are independent.
     strata : str or list of str
         Discrete columns to condition on. The treatment need only be random, and the signal stable,
         within each stratum. Each stratum needs its own labelled units.
@@ -110,6 +110,7 @@ def remote_effect(
         Cut a continuous outcome into this many bins at its quantiles, or at these edges.
     degree : int, optional
         In place of `bins`, model the signal as a polynomial of this degree in a continuous outcome.
+        It is 1 for a number with over 12 values, or with more than the signal can tell apart.
     predictions : dict, optional
         Your own out-of-fold predicted probabilities, in place of a learner. The keys are "outcome",
         "treatment", "experimental" (being in the experiment) and, if the samples overlap,
@@ -127,8 +128,9 @@ def remote_effect(
         The number of folds for cross-fitting, or a column of fold labels. Each fold is predicted by
         models fitted on the others. Your own predictions or representation count as one fold unless
         you name a column.
-    repeats : int
-        Average the estimate over this many random splits into folds.
+    repeats : int, optional
+        Average the estimate over this many random splits into folds. By default there are up to
+        ten where the split matters, and one otherwise.
     seed : int
         The seed of the random numbers. The same seed gives the same result.
 
@@ -167,13 +169,14 @@ def remote_late(
     treatment: str,
     outcome: Columns,
     rsv: Rsv | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     strata: Columns = (),
     covariates: Columns = (),
     experimental: str | None = None,
     blocks: Columns | None = None,
     block_weights: BlockWeights = "size",
     sample_weight: str | None = None,
+    surveyed: Surveyed | None = None,
     bins: int | Sequence[float] | None = None,
     degree: int | None = None,
     predictions: Mapping[str, Values] | None = None,
@@ -181,7 +184,7 @@ def remote_late(
     embedder: Transformer | None = None,
     learner: Learners = "ridge",
     folds: int | str = 5,
-    repeats: int = 1,
+    repeats: int | None = None,
     seed: int = 0,
 ) -> RemoteEffect:
     """The effect on compliers, when an offer was randomised but taking the treatment was not.
@@ -203,9 +206,9 @@ def remote_late(
         The column of the outcome. A missing value means that the unit is not labelled.
     rsv : column names, array or images
         The remotely sensed variable: features or images, with one for each row of `data`.
-    cluster : str, optional
+    cluster : str or False, optional
         The column of the groups that were assigned or sampled together. Standard errors are
-        clustered by it.
+        clustered by it. By default the fit looks for them, and False says that there are none.
     strata, covariates : str or list of str
         Discrete and continuous columns, respectively, to condition on.
     experimental : str, optional
@@ -213,6 +216,8 @@ def remote_late(
         elsewhere.
     sample_weight : str, optional
         A column of sampling weights.
+    surveyed : str, optional
+        Pass "random" if the study's labelled units are a random sample of each arm.
     bins : int or list of float, optional
         Cut a continuous outcome into this many bins, or at these edges.
     degree : int, optional
@@ -232,8 +237,9 @@ def remote_late(
         What turns images into features.
     folds : int or str
         The number of folds for cross-fitting, or a column of fold labels.
-    repeats : int
-        Average the estimate over this many random splits into folds.
+    repeats : int, optional
+        Average the estimate over this many random splits into folds. By default there are up to
+        ten where the split matters, and one otherwise.
     seed : int
         The seed of the random numbers. The same seed gives the same result.
 
@@ -272,11 +278,12 @@ def remote_did(
     treatment: str,
     outcome: Sequence[str],
     rsv: Sequence[Rsv] | None = None,
-    cluster: str | None = None,
+    cluster: Cluster = None,
     strata: Columns = (),
     covariates: Columns = (),
     experimental: str | None = None,
     sample_weight: str | None = None,
+    surveyed: Surveyed | None = None,
     direct_effects: bool = False,
     bins: int | Sequence[float] | None = None,
     degree: int | None = None,
@@ -285,7 +292,7 @@ def remote_did(
     embedder: Transformer | None = None,
     learner: Learners = "ridge",
     folds: int | str = 5,
-    repeats: int = 1,
+    repeats: int | None = None,
     seed: int = 0,
 ) -> RemoteEffect:
     """The effect on the treated by difference in differences, with a remotely sensed outcome.
@@ -307,9 +314,9 @@ def remote_did(
     rsv : pair
         The remotely sensed variable, as (before, after). Each is features or images. A period's
         predictions come from that period's signal alone.
-    cluster : str, optional
+    cluster : str or False, optional
         The column of the groups that were assigned or sampled together. Standard errors are
-        clustered by it.
+        clustered by it. By default the fit looks for them, and False says that there are none.
     strata, covariates : str or list of str
         Discrete and continuous columns, respectively, to condition on.
     experimental : str, optional
@@ -317,6 +324,8 @@ def remote_did(
         elsewhere.
     sample_weight : str, optional
         A column of sampling weights.
+    surveyed : str, optional
+        Pass "random" if the study's labelled units are a random sample of each arm.
     bins : int or list of float, optional
         Cut a continuous outcome into this many bins, or at these edges.
     degree : int, optional
@@ -333,8 +342,9 @@ def remote_did(
         What turns images into features.
     folds : int or str
         The number of folds for cross-fitting, or a column of fold labels.
-    repeats : int
-        Average the estimate over this many random splits into folds.
+    repeats : int, optional
+        Average the estimate over this many random splits into folds. By default there are up to
+        ten where the split matters, and one otherwise.
     seed : int
         The seed of the random numbers. The same seed gives the same result.
 
@@ -387,55 +397,39 @@ def _estimate(estimand: str, arguments: Mapping[str, Any]) -> RemoteEffect:
 
 
 def _run(data: TableLike, roles: Roles, settings: Settings, embedded: list[Signal]) -> RemoteEffect:
-    """Read, measure, fit and check. A refit may pass the signals that it has `embedded` already."""
+    """Fit, check and gather the result. A refit may pass the signals that it has `embedded`."""
     with collect() as cautions:
-        table, sources = Table(data), settings.sources
-        study = _read(table, roles)
-        signals = read_signals(table, study, settings, embedded)
-        if (empty := np.any([signal.is_empty(study.used) for signal in signals], axis=0)).any():
-            issue(caution("units-without-pixels", rows=table.where(empty)))
-            study = _read(table, roles, ~empty)
-        periods = zip(signals, study.outcomes, strict=True)
-        in_use = [select_units(signal, study, outcome, settings) for signal, outcome in periods]
-        fit = estimation.final_step(study, represent(table, study, in_use, settings))
-
+        table = Table(data)
+        run = Run(table, roles, settings, embedded)
+        fit, found = run.fit()
         pool = Pool(fit)
-        effect = pool.estimate if roles.surveyed else fit.estimate
+        effect, weight = reconcile(pool, found)
         issue(inference_of(effect).cautions)
-        if roles.surveyed:
-            effect = with_findings(effect, issue(check_pool(pool)))
         if roles.covariates:
             effect = with_findings(effect, issue(check_confounding(table, fit, effect)))
         relevance = estimation.first_stage(fit)
-        issue(estimation.check_relevance(fit, relevance, all(one.predictions for one in sources)))
-        issue(check_sizes(study))
-        issue(estimation.check_randomisation(fit))
-        issue(estimation.check_means(fit, effect))
+        issue(estimation.check_relevance(fit, relevance))
+        issue(check_sizes(fit.study))
 
     # A default embedding made only for the diagnostics is too small for another learner.
-    kept = signals if settings.reads_features or settings.embedder is not None else []
+    kept = run.signals if settings.reads_features or settings.embedder is not None else []
     sample = effect.sample + (_describe_learning(fit, settings) if settings.learns else "")
     result = RemoteEffect(
         **estimate_fields(with_findings(effect, cautions), sample=sample),
         effects=tuple(fit.terms[i].name for i in fit.effects),
         relevance=with_findings(relevance, from_reading(cautions)),
-        images=signals[-1].images,
-        _roles=roles,
+        images=run.signals[-1].images,
+        _roles=fit.study.roles,
         _rows=fit,
         _refit=partial(keep_real_values(_refit), copy.copy(data), roles, settings, kept),
-        _ground=Ground.of(table, sources[-1].rsv, signals[-1]),
+        _ground=run.ground,
         _learned=settings.learns,
-        _survey_weight=pool.weight if roles.surveyed else 0.0,
-        _places=find_coordinates(table),
-        _components=[signal.principal_components() for signal in in_use],
+        _survey_weight=weight,
+        _places=run.coordinates,
+        _components=run.components,
     )
     vars(result)["_pool"] = pool  # what it has computed serves the result's questions too
     return result
-
-
-def _read(table: Table, roles: Roles, seen: Mask | bool = True) -> Study:
-    study = read_study(table, roles, seen)
-    return add_covariates(table, study) if roles.covariates else study
 
 
 def _refit(

@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
+from scipy.special import expit
 from scipy.stats import rankdata
 
 from surrokit.core import matrices
@@ -23,6 +24,8 @@ _FINE_KNOTS = (0.025, 0.18, 0.34, 0.5, 0.66, 0.82, 0.975)
 _MOST_INTERACTED, _MOST_IN_A_LINK, _MOST_CHECKED_TERMS = 6, 3, 120
 # Independent values that a fold's arm or class needs for each term of a series.
 _PER_TERM = threshold("many-covariates")
+# A unit has no overlap if its chance of the other arm is under this part of that arm's share.
+_NO_OVERLAP, _MOST_WITHOUT_OVERLAP = 0.02, 0.25
 
 
 def add_covariates(table: Table, study: Study) -> Study:
@@ -66,12 +69,13 @@ def add_covariates(table: Table, study: Study) -> Study:
     slopes = _add_constant(np.hstack([ranks, ranks**2]) if curved else ranks)
     folds = max(min(size // (_PER_TERM * link), in_arm // (_PER_TERM * levels.shape[1])), 2)
 
+    _refuse_separate_arms(study, levels)
     thin = size < _PER_TERM * link
     if terms == widths[0] and not curved:
-        variant = "imprecise" if thin else "plain"
-        issue(caution("linear-covariates", variant, warn=thin, count=size, rarest=rarest))
+        variant = "imprecise_lines" if thin else "lines"
+        issue(caution("many-covariates", variant, warn=thin, count=size, rarest=rarest))
     elif thin:
-        issue(caution("many-covariates", count=size, rarest=rarest))
+        issue(caution("many-covariates", "imprecise", warn=True, count=size, rarest=rarest))
     return replace(study, levels=levels, slopes=slopes, most_folds=folds, link_terms=link)
 
 
@@ -99,6 +103,28 @@ def check_confounding(table: Table, fit: Fit, estimate: Estimate) -> Findings:
         reason = "the confounding that the adjustment for the covariates leaves"
         yield caution("confounding-left", size=np.nanmax(np.abs(sizes[effects])))
         yield Allowance.of("confounding-left", reason, biases)
+
+
+def _refuse_separate_arms(study: Study, levels: Floats) -> None:
+    """Refuse covariates that all but decide the arm, by a logistic regression on their series."""
+    inside = study.experimental
+    x, d, slopes = levels[inside], study.arm[inside], np.zeros(levels.shape[1])
+    if np.var(x @ np.linalg.lstsq(x, d)[0]) < 0.25 * np.var(d):
+        return
+    for _ in range(12):  # Newton's method
+        p = expit(x @ slopes)
+        slopes += np.linalg.solve(
+            (x.T * (p - p * p)) @ x + 1e-3 * np.eye(len(slopes)), x.T @ (d - p)
+        )
+    # Each unit's chance of the other arm, beside that arm's share.
+    other = np.where(d == 1, (1 - p) / (1 - d.mean()), p / d.mean())[study.population[inside]]
+    if (share := np.mean(other < _NO_OVERLAP)) > _MOST_WITHOUT_OVERLAP:
+        raise DataError(
+            f"The arms do not overlap in the covariates {listing(study.roles.covariates)}: for "
+            f"{share:.0%} of the units, hardly any unit of the other arm has such values, so the "
+            "effect could only be extrapolated. Keep the rows whose values occur in both arms, or "
+            "leave out of covariates what decides the treatment, such as the distance to a border."
+        )
 
 
 def _read(table: Table, study: Study) -> Floats:

@@ -243,10 +243,17 @@ def weigh_blocks(
     weights, cell, shares = weights.copy(), np.full(len(block), -1), np.zeros((3, len(block)))
     weights[inside], cell[inside] = p * of_cell, np.where(thin, -1, 2 * b + d)
     shares[:, inside] = of_cell, w * slopes[b, d] / p, factor
-    count = cluster.max() + 1
-    links = sparse.coo_array((w[thin], (g[thin], count + b[thin])), (count + len(n),) * 2)
-    merged = np.unique(connected_components(links, directed=False)[1][cluster], return_inverse=True)
-    return Blocks(len(n), cluster, cell, *shares), weights, merged[1]
+    whole = np.where(inside & (cell < 0), len(cell) + block, np.arange(len(cell)))
+    return Blocks(len(n), cluster, cell, *shares), weights, merge_groups(cluster, whole)
+
+
+def merge_groups(first: Ints, second: Ints) -> Ints:
+    """The smallest groups that split neither the `first` groups nor the `second`."""
+    count = first.max() + 1
+    links = sparse.coo_array(
+        (np.ones(len(first)), (first, count + second)), (count + second.max() + 1,) * 2
+    )
+    return np.unique(connected_components(links, directed=False)[1][first], return_inverse=True)[1]
 
 
 def near_opposite_arm(

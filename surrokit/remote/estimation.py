@@ -19,7 +19,6 @@ from surrokit.core.inference.estimate import Estimate, inference_of, make_estima
 from surrokit.core.inference.influence import FoldRegression, Sampling, Statistic, average, stack
 from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Finding, Findings, Inference
 from surrokit.core.inference.robust import WHOLE_LINE, ConfidenceSet, RobustSet
-from surrokit.core.matrices import count_clusters
 from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Mask
@@ -33,6 +32,8 @@ Means: TypeAlias = Sequence[Sequence[Arms]]
 
 # The caution for each kind of divisor that may be zero.
 _ZERO_DIVISOR = {"relevance": "no-signal", "take_up": "weak-instrument"}
+# Where the response is under this share of its mean, units get over ten times their usual weight.
+_FADED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Fit:
         for repeat in repeats:
             sampling = study.sampling(repeat.fold, draws)
             means, relevance, response = _remote_means(study, repeat, sampling)
-            estimates.append(terms := _combine(study, means, study.experimental, sampling))
+            estimates.append(terms := combine(study, means, study.experimental, sampling))
             divisors.append(join_terms([*relevance, terms.only(lambda t: t.kind == "take_up")]))
             responses.append(response)
         return cls(study, repeats, estimates, divisors, min(responses))
@@ -78,6 +79,22 @@ class Fit:
         headline = self.study.roles.estimand, None
         return [i for i, term in enumerate(self.terms) if (term.kind, term.stratum) == headline]
 
+    @property
+    def is_level(self) -> Mask:
+        """For each term, whether it is an arm's mean."""
+        return np.array([term.kind.startswith("mean_") for term in self.terms])
+
+    def record(self, statistic: Statistic) -> Inference:
+        """The record of some terms, with NaN for those that have no value."""
+        return Inference.from_rows(_known(statistic), self.study.dependence(self.folds))
+
+    def move(self, values: Sequence[Floats]) -> Statistic:
+        """How far the terms would move if each period's outcome rose by these `values`."""
+        study, sampling = self.study, self.study.sampling()
+        both = values, [0 * one for one in values]
+        raised, nil = (plain_terms(study, x, study.experimental, sampling).statistic for x in both)
+        return _known(raised) - _known(nil)
+
     @cached_property
     def mean(self) -> NamedTerms:
         """The terms, averaged over the repeats."""
@@ -86,9 +103,31 @@ class Fit:
     @cached_property
     def estimate(self) -> Estimate:
         roles, findings = self.study.roles, [*check_divisors(self), *check_basis(self)]
+        findings += self._robust_sets()
         outcome = listing(roles.outcomes[-1])
         title = f"{roles.design.title} of {roles.treatment!r} on {outcome}, remotely sensed"
         return summarise(self.study, self.mean, title, self.folds, *findings)
+
+    def _robust_sets(self) -> list[RobustSet]:
+        """Fieller's sets, for the terms whose divisor is weak but not plainly zero."""
+        weak, record = (
+            [*compress(self.divisors[0].terms, self.weak)],
+            self.record(self.mean.statistic),
+        )
+        sets = RobustSet.of(
+            "weak-signal", "a weak first stage", record.values, record.std_errors**2
+        )
+        at = [
+            i
+            for i, t in enumerate(self.terms)
+            if any(map(t.divides_by, weak)) and not self.is_unidentified(t)
+        ]
+        for i in at:
+            pair = self._pair(i)
+            one = RobustSet.of_ratio("", "", pair.values, pair.covariance())
+            for part in ("centre", "variance", "slope", "curvature"):
+                getattr(sets, part)[i] = getattr(one, part)[0]
+        return [sets] if at else []
 
     @cached_property
     def biases(self) -> Floats:
@@ -105,7 +144,7 @@ class Fit:
                 [link.correct_means(stratum[i], *of, tilt) for i, of in enumerate(labelled)]
                 for stratum in means
             ]
-            other = _combine(study, less_bias, study.experimental, sampling)
+            other = combine(study, less_bias, study.experimental, sampling)
             move += statistic.point - other.statistic.point
         worst = np.copysign(np.abs(moves).max(axis=0), moves[np.abs(moves).max(axis=1).argmax()])
         errors = study.dependence().std_errors(statistic.rows)
@@ -126,10 +165,15 @@ class Fit:
         return summarise(self.study, widened, title, self.folds)
 
     @property
+    def first_stage_f(self) -> Floats:
+        """Each divisor's F."""
+        record = inference_of(self.relevance)
+        return np.nan_to_num(record.values**2 / record.std_errors.clip(1e-100) ** 2)
+
+    @property
     def weak(self) -> Mask:
         """For each divisor, whether it is too near zero for the ratio to be normal."""
-        record = inference_of(self.relevance)
-        return ~(record.values**2 > threshold("weak-signal") * record.std_errors**2)
+        return self.first_stage_f <= threshold("weak-signal")
 
     def p_values_below(self, term: Term) -> dict[Term, float]:
         """The p-value of each divisor that this term divides by."""
@@ -140,7 +184,7 @@ class Fit:
         """Whether the term divides by something of these kinds that may well be zero."""
         return any(d.kind in kinds and not p < SIZE for d, p in self.p_values_below(term).items())
 
-    def ratio(self, position: int) -> "Ratio":
+    def _pair(self, position: int) -> Inference:
         """The term with its weakest divisor below the line. For a binary outcome the numerator,
         estimate times M, is exactly the contrast of H."""
         below, pairs = self.p_values_below(self.terms[position]), []
@@ -150,7 +194,11 @@ class Fit:
             if below:
                 bottom = divisors.statistic[divisors.terms.index(max(below, key=below.__getitem__))]
             pairs.append(stack([top * bottom, bottom]))
-        pair = Inference.from_rows(average(pairs), Clustered(self.study.cluster, corrected=True))
+        return Inference.from_rows(average(pairs), Clustered(self.study.cluster, corrected=True))
+
+    def ratio(self, position: int) -> "Ratio":
+        """That pair, with all that its confidence set needs."""
+        pair, below = self._pair(position), self.p_values_below(self.terms[position])
         pair = pair.add([basis_allowance(np.r_[self.biases[position] * pair.values[1], 0])])
         degrees = float(inference_of(self.estimate).degrees[position])
         relevance = np.max([0, *(p for d, p in below.items() if d.kind == "relevance")])
@@ -173,7 +221,11 @@ class Ratio:
 
         It makes room for the term's biases. That of the basis is in `vcov` already.
         """
-        biases = [a for a in allowances if a.name != "coarse-basis" and not a.unbounded.any()]
+        biases = [
+            a
+            for a in allowances
+            if a.name not in ("coarse-basis", "unbounded", *_ZERO_DIVISOR.values())
+        ]
         sets = RobustSet.of_ratio("weak-signal", "a weak first stage", self.values, self.vcov)
         record = Inference.of(sets.centre, sets.variance, self.degrees).add([sets, *biases])
         found = record.confidence_set(0, level, term)
@@ -195,10 +247,15 @@ def summarise(
     study: Study, named: NamedTerms, title: str, folds: int, *found: Finding, survey: bool = False
 ) -> Estimate:
     """The terms as an estimate from a fit in these folds, with what checks have `found`."""
-    statistic, lost = named.statistic, ~np.isfinite(named.statistic.point)
-    known = Statistic(*(np.where(lost, np.nan, x) for x in (statistic.values, statistic.rows)))
-    record = Inference.from_rows(known, study.dependence(folds, survey)).add(found)
+    record = Inference.from_rows(_known(named.statistic), study.dependence(folds, survey)).add(
+        found
+    )
     return make_estimate((term.name for term in named.terms), record, title, study.describe())
+
+
+def _known(statistic: Statistic) -> Statistic:
+    lost = ~np.isfinite(statistic.point)
+    return Statistic(*(np.where(lost, np.nan, x) for x in (statistic.values, statistic.rows)))
 
 
 def first_stage(fit: Fit) -> Diagnostic:
@@ -225,22 +282,35 @@ def first_stage(fit: Fit) -> Diagnostic:
     return diagnostic(slopes, p_value, conclusion)
 
 
-def check_relevance(fit: Fit, test: Diagnostic, predictions_given: bool) -> Iterator[Caution]:
-    """Check for a signal that is weak, faded or reversed, and for a weak instrument.
-
-    A fold's model is trained on the other folds, so its level goes against that fold's own
-    outcomes. Pooled over folds, that makes even a useless prediction look reversed.
-    """
+def check_relevance(fit: Fit, test: Diagnostic) -> Iterator[Caution]:
+    """Check for a signal that is weak or faded, and for a weak instrument."""
     if isinstance(test.conclusion, Caution):
         yield test.conclusion
     divisors = compress(fit.divisors[0].terms, fit.weak)
     width = fit.study.outcomes[0].basis.shape[1]
     if names := [term.name for term in divisors if term.kind == "take_up"]:
         yield caution("weak-instrument", terms=listing(names), bar=threshold("weak-signal"))
-    if fit.least_response < threshold("faded-signal") ** width and test.p_value < SIZE:
-        yield caution("faded-signal")
-    if predictions_given and width == 1 and (test.tidy()["conf_high"] < 0).any():
-        yield caution("reversed-predictions")
+    if fit.least_response < _FADED**width and test.p_value < SIZE:
+        yield caution("weak-signal", "faded")
+
+
+def check_direction(fit: Fit, given: Floats, are_predictions: bool) -> Findings:
+    """Check for predictions that fall as the outcome rises. The signal as it was `given` is a
+    prediction too if it hardly strays from the outcome's mean.
+
+    A fold's model is trained on the other folds, so its level goes against that fold's own
+    outcomes. Pooled over folds, that makes even a useless prediction look reversed.
+    """
+    if given.shape[1] > 1 or fit.is_unidentified(fit.terms[0], ["relevance"]):
+        return
+    outcome = fit.study.outcomes[0]
+    y, p = outcome.observed[outcome.labelled, 0], given[outcome.labelled, 0]
+    if p @ (y - y.mean()) < 0 and (are_predictions or np.abs(p - y.mean()).max() < y.std() / 2):
+        yield caution("no-signal", "reversed")
+        divided = [term.kind != "take_up" for term in fit.terms]
+        yield Allowance.without_bound(
+            "reversed-predictions", "predictions that run the wrong way", divided
+        )
 
 
 def check_divisors(fit: Fit) -> Findings:
@@ -260,51 +330,6 @@ def check_basis(fit: Fit, share: float = 1.0) -> Findings:
         yield caution("coarse-basis", variant, term=fit.terms[worst].name, bias=biases[worst])
 
 
-def check_means(fit: Fit, estimate: Estimate) -> Iterator[Caution]:
-    """Check for an arm's mean beyond every labelled outcome, which shows a failed assumption."""
-    record, outcomes = inference_of(estimate), fit.study.outcomes
-    reaches = record.interval(threshold("impossible-mean", "level"))[1] - record.values
-    known = np.vstack([outcome.observed[outcome.labelled] for outcome in outcomes])
-    for term, mean, reach in zip(fit.terms, record.values, reaches, strict=True):
-        if term.kind.startswith("mean_") and np.isfinite(reach):
-            values = known[:, outcomes[0].quantities.index(term.labels[0])]
-            low, high = values.min(), values.max()
-            far = threshold("impossible-mean", "share") * (high - low)
-            if max(low - mean, mean - high) > min(reach, far) + 1e-9:
-                yield caution("impossible-mean", term=term.name, mean=mean, low=low, high=high)
-                return
-
-
-def check_randomisation(fit: Fit) -> Iterator[Caution]:
-    """Check for labelled units from elsewhere that pass for randomised, by having a treatment."""
-    study, (name, role) = fit.study, fit.study.roles.arm
-    arms = np.unique(study.arm[study.is_labelled & study.experimental])
-    if study.roles.experimental is not None or study.roles.surveyed or not len(arms):
-        return
-    sides = [(study.arm == d) & (study.is_labelled == side) for d in arms for side in (0, 1)]
-    fewest = min(count_clusters(study.cluster[rows]) for rows in sides)
-    dependence = Clustered(study.cluster, most=fewest - 1, corrected=True)
-    if len(arms) == 2 and fewest > 1:
-        test = Inference.from_rows(_labelled_gap(fit, 1) - _labelled_gap(fit, 0), dependence)
-        if test.p_values[0] < threshold("labels-not-randomised"):
-            yield caution("labels-not-randomised", name=name, role=role)
-    elif len(arms) == 1 and study.experimental[study.is_labelled].all():
-        unlike = False
-        if fewest > 1:
-            test = Inference.from_rows(_labelled_gap(fit, arms[0]), dependence)
-            unlike = abs(test.values[0]) > threshold("labels-in-one-arm") * test.std_errors[0]
-        variant, warn = "unlike" if unlike else "plain", unlike or fewest < 2
-        yield caution("labels-in-one-arm", variant, warn=warn, arm=arms[0], name=name, role=role)
-
-
-def _labelled_gap(fit: Fit, arm: float) -> Statistic:
-    """An arm's labelled units' predicted outcome, less that of its other units."""
-    study, predicted = fit.study, fit.repeats[0].representations[0].predicted[:, :1]
-    side, rows = study.is_labelled * 1, study.arm == arm
-    design = np.column_stack([np.ones(len(side)), side])
-    return FoldRegression(design, predicted, rows, study.sampling(), side).coefficient(1)
-
-
 def weak_allowance(terms: Sequence[bool], name: str = "no-signal") -> Allowance:
     return Allowance.without_bound(name, "a first stage that may be zero", terms)
 
@@ -317,10 +342,12 @@ def plain_terms(
     study: Study, values: Sequence[Floats], rows: Mask, sampling: Sampling
 ) -> NamedTerms:
     """The design on the experimental `rows`, taking each period's `values` for the outcome."""
-    return _combine(study, _plain_means(study, values, rows, sampling), rows, sampling)
+    return combine(study, plain_means(study, values, rows, sampling), rows, sampling)
 
 
-def _plain_means(study: Study, values: Sequence[Floats], rows: Mask, sampling: Sampling) -> Means:
+def plain_means(study: Study, values: Sequence[Floats], rows: Mask, sampling: Sampling) -> Means:
+    """The arms' means of each period's `values`, among the experimental `rows`."""
+
     def arms(of: Floats, stratum: Mask, population: paper.Population) -> Arms:
         regressions = _arm_regressions(study, of, rows & stratum, sampling)
         return [paper.plain_arm_mean(d, regressions[d], population) for d in (0, 1)]
@@ -343,9 +370,10 @@ def _remote_means(
         for period, outcome in enumerate(study.outcomes):
             h, b, y, links = repeat.representations[period].values, outcome.basis, outcome.group, []
             sets = [outcome.labelled & stratum & sample for sample in samples.values()]
+            weighted = outcome.weigh(sampling)
             for d in range(max(len(sets), len(shares))):  # one link, unless the arms need their own
                 rows, share = sets[d % len(sets)], shares[d % len(shares)]
-                one = paper.labelled_link(h, b, y, rows, *series, population, sampling, share)
+                one = paper.labelled_link(h, b, y, rows, *series, population, weighted, share)
                 _refuse_singular(one.regression, "labelled units")
                 links.append(one)
             for arm, rows, one in zip(samples, sets, links, strict=False):
@@ -400,10 +428,10 @@ def _fold_shares(study: Study, rows: Mask, sampling: Sampling) -> list[Floats | 
     return [np.bincount(sampling.fold[a], sampling.of(a)) / sampling.of(a).sum() for a in arms]
 
 
-def _combine(study: Study, means: Means, rows: Mask, sampling: Sampling) -> NamedTerms:
+def combine(study: Study, means: Means, rows: Mask, sampling: Sampling) -> NamedTerms:
     """The design's terms over all strata, and then its effects in each."""
     if study.take_up is not None:
-        take_up = _plain_means(study, [study.take_up[:, None]], rows, sampling)
+        take_up = plain_means(study, [study.take_up[:, None]], rows, sampling)
         means = [[*outcomes, *taken] for outcomes, taken in zip(means, take_up, strict=True)]
     if not study.roles.strata:
         return _name_terms(study, means[0], None)

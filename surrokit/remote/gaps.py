@@ -68,11 +68,6 @@ def even_image_gaps(
     return embed(Signal(images=Occluded(signal.images, donors)), study.used, *how)
 
 
-def check_image_gaps(shares: Floats, study: Study, outcome: Outcome) -> tuple[()]:
-    """Nothing: `even_image_gaps` takes its place."""
-    return ()
-
-
 def find_unseen(signal: Signal, study: Study, outcome: Outcome) -> Mask:
     """The rows to leave out for their empty images. Where the outcome empties images, that would
     select on it, so they all stay, as gaps."""

@@ -1,7 +1,7 @@
 """An outcome as a basis B(Y): class indicators, bin indicators or polynomials."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -20,7 +20,7 @@ Kind: TypeAlias = Literal["classes", "bins", "sieve"]
 Bins: TypeAlias = int | Sequence[float] | None
 
 # A numeric outcome with more values than this is taken to be continuous.
-_MOST_NUMERIC_CLASSES = 12
+MOST_NUMERIC_CLASSES = 12
 _MOST_CLASSES = 40
 _HIGHEST_DEGREE = 8
 
@@ -40,6 +40,13 @@ class Outcome:
     group_names: list[str]
     quantities: list[str]
     observed: Floats
+    weights: Floats | None = None  # in the link, to undo unequal chances of being labelled
+
+    def weigh(self, sampling: Sampling) -> Sampling:
+        """The sampling by which the labelled units count."""
+        if self.weights is None:
+            return sampling
+        return replace(sampling, weights=self.weights * sampling.of(np.arange(len(self.weights))))
 
     @property
     def regressors(self) -> Floats:
@@ -76,17 +83,23 @@ class _Variable:
 
 
 def read_outcomes(
-    table: Table, names: list[list[str]], rows: Mask, bins: Bins, degree: int | None
+    table: Table,
+    names: list[list[str]],
+    known: list[Mask],
+    rows: Mask,
+    bins: Bins,
+    degree: int | None,
 ) -> list[Outcome]:
-    """One Outcome for each period's `names`, for `rows`. Periods share their classes or bins."""
+    """One Outcome for each period's `names`, for `rows`, of which those that are `known` in that
+    period are labelled. Periods share their classes or bins."""
     if bins is not None and degree is not None:
         raise DataError(
             "Give bins or degree, not both: they are alternative ways to model a continuous "
             "outcome."
         )
     if degree is not None:
-        return _read_polynomials(table, names, rows, whole_number("degree", degree, 1))
-    labelled = np.concatenate([is_labelled(table, period)[rows] for period in names])
+        return _read_polynomials(table, names, known, rows, whole_number("degree", degree, 1))
+    labelled = np.concatenate([period[rows] for period in known])
     variables = [list(columns) for columns in zip(*names, strict=True)]
     coded = [_read_variable(table, columns, rows, labelled, bins) for columns in variables]
     joint, inverse = combinations_of([c.codes[labelled] for c in coded])
@@ -112,6 +125,15 @@ def read_outcomes(
 
 def is_labelled(table: Table, names: list[str]) -> Mask:
     return np.all([table.labels(name, "outcome", False)[0] >= 0 for name in names], axis=0)
+
+
+def count_values(table: Table, names: list[list[str]]) -> int:
+    """The number of values of a lone outcome that may be a quantity, or else 0."""
+    labels = as_numbers(
+        [v for period in names for v in table.labels(period[0], "outcome", False)[1]]
+    )
+    named = table.column(names[0][0], "outcome").dtype == "category"
+    return len({*labels}) if len(names[0]) == 1 and not named and all(map(is_number, labels)) else 0
 
 
 def _quantities(coded: list[_Variable], names: list[str]) -> dict[str, Any]:
@@ -179,12 +201,11 @@ def _code_numbers(name: str, values: Floats, labelled: Mask, bins: Bins) -> _Var
     known = values[labelled]
     distinct = np.unique(known)
     if bins is None or len(distinct) <= 2:
-        if len(distinct) > _MOST_NUMERIC_CLASSES:
+        if len(distinct) > MOST_NUMERIC_CLASSES:
             raise DataError(
                 f"Column {name!r} (outcome) has {len(distinct):,} different values, so it is "
-                "taken as continuous. Say how the signal responds to it: degree=1 for a straight "
-                "line, a higher degree for a curve, or bins=4 for steps at its quantiles. Finer "
-                "choices need a richer signal."
+                "taken as continuous. For several outcomes at once, cut them into steps with "
+                "bins=4, or estimate one at a time. For classes, use text."
             )
         return _Variable(np.searchsorted(distinct, values), [f"{v:.12g}" for v in distinct], values)
     cuts = _cut_points(name, known, bins)
@@ -192,9 +213,11 @@ def _code_numbers(name: str, values: Floats, labelled: Mask, bins: Bins) -> _Var
     used = np.unique(codes[labelled])
     ends = [(known[codes[labelled] == b].min(), known[codes[labelled] == b].max()) for b in used]
     if len(ends) <= len(cuts):
-        issue(caution("empty-bins", count=len(ends), name=name))
+        issue(caution("binned", "empty", warn=True, count=len(ends), name=name))
     low, high = max(ends, key=lambda pair: pair[1] - pair[0])
-    issue(caution("binned", name=name, count=len(ends), span=high - low, low=low, high=high))
+    issue(
+        caution("binned", "plain", name=name, count=len(ends), span=high - low, low=low, high=high)
+    )
     labels = range_labels(cuts[used[1:] - 1])
     return _Variable(np.searchsorted(used, codes), labels, values, binned=True)
 
@@ -219,14 +242,14 @@ def _cut_points(name: str, known: Floats, bins: int | Sequence[float]) -> Floats
 
 
 def _read_polynomials(
-    table: Table, names: list[list[str]], rows: Mask, degree: int
+    table: Table, names: list[list[str]], masks: list[Mask], rows: Mask, degree: int
 ) -> list[Outcome]:
     """Each period's outcome as polynomials that are orthonormal among the labelled units."""
     if len(names[0]) > 1:
         raise DataError("degree takes one outcome. For several continuous outcomes, use bins.")
     outcomes = []
-    for (name,) in names:
-        values = table.numbers(name, "outcome", False)[rows]
+    for (name,), mask in zip(names, masks, strict=True):
+        values = np.where(mask, table.numbers(name, "outcome", False), np.nan)[rows]
         labelled = ~np.isnan(values)
         known = values[labelled]
         _refuse_suspect_labels(name, np.unique(known).tolist())
@@ -241,5 +264,4 @@ def _read_polynomials(
         basis[labelled] = (orthogonal * np.sign(np.diag(triangle)))[:, 1:] * np.sqrt(len(known))
         group, observed = np.zeros(len(values), dtype=int), np.nan_to_num(values)[:, None]
         outcomes.append(Outcome("sieve", labelled, basis, group, [str(name)], [""], observed))
-    issue(caution("polynomial", degree=degree))
     return outcomes

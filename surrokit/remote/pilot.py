@@ -161,7 +161,7 @@ def pilot_moments(fit: Fit) -> dict[str, Any]:
         "guessed_split": bool(shared > 0 and not split),
         "learned": fit.folds > 1,
         "units": int(inside.sum()),
-        "clusters": None if study.roles.cluster is None else count_clusters(cluster),
+        "clusters": count_clusters(cluster) if study.is_clustered else None,
         "labels": len(e),
         "treated": float(arm.mean()),
     }

@@ -351,11 +351,11 @@ def _check_plan(table: pd.DataFrame, pilot: Pilot, roles: Roles) -> Iterator[Cau
     if pilot.guessed_split:
         yield caution("rough-pilot", "clusters")
     labels = table["labels"][table["design"] != "survey alone"]
-    if pilot.learned and (labels < threshold("fewer-labels") * pilot.labels).any():
-        yield caution("fewer-labels", count=pilot.labels)
+    if pilot.learned and (labels < threshold("simple-plan") * pilot.labels).any():
+        yield caution("simple-plan", "labels", warn=True, count=pilot.labels)
     used = ("strata", "covariates", "blocks", "sample_weight")
     if ignored := [name for name in used if getattr(roles, name)]:
-        yield caution("simple-plan", roles=listing(ignored))
+        yield caution("simple-plan", "design", roles=listing(ignored))
 
 
 def _verdict(table: pd.DataFrame, budget: float | None) -> str:

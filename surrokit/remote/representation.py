@@ -12,24 +12,23 @@ from surrokit.core.checks import check_folds
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Folds, Splitter
-from surrokit.core.learning.learners import Learner, Learners, Neural, Target, check_learner
-from surrokit.core.matrices import demean, independent_columns
-from surrokit.core.runtime.cautions import caution, issue, threshold
+from surrokit.core.learning.learners import (
+    Learner,
+    Learners,
+    Neural,
+    Target,
+    check_learner,
+    is_linear,
+)
+from surrokit.core.matrices import independent_columns, standardize
+from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, listing, tally, whole_number
 from surrokit.core.runtime.progress import run_all
 from surrokit.core.types import Floats, Ints, Transformer
 from surrokit.remote import equations as paper
-from surrokit.remote.gaps import check_image_gaps, fill_gaps
+from surrokit.remote.gaps import even_image_gaps, fill_gaps
 from surrokit.remote.outcome import Outcome
-from surrokit.remote.signals import (
-    Rsv,
-    Signal,
-    Values,
-    check_shared_signals,
-    columns_or_values,
-    embed,
-    read_signal,
-)
+from surrokit.remote.signals import Rsv, Signal, Values, columns_or_values, embed, read_signal
 from surrokit.remote.study import Study
 
 PREDICTIONS = ("outcome", "treatment", "experimental", "observational")
@@ -56,7 +55,7 @@ class Settings:
     embedder: Transformer | None
     learner: Learners
     folds: int | str
-    repeats: int
+    repeats: int | None
     seed: int
 
     def __post_init__(self) -> None:
@@ -74,7 +73,7 @@ class Settings:
                 raise DataError(
                     "Give your own predictions or representation for both periods, or neither."
                 )
-        repeats = whole_number("repeats", self.repeats, 1)
+        repeats = 1 if self.repeats is None else whole_number("repeats", self.repeats, 1)
         if repeats > 1 and (isinstance(self.folds, str) or not self.learns):
             raise DataError(
                 "repeats draws new folds and learns the predictions again, so it must be 1 with a "
@@ -103,11 +102,13 @@ class Settings:
 @dataclass(frozen=True, eq=False)
 class Representation:
     """H, and the predictions behind it. `predicted` is the outcome's quantities, as common
-    practice would plug them in."""
+    practice would plug them in. `score` is a plainer H for the checks, linear in the features
+    where that predicts nearly as well. It is not saved."""
 
     values: Floats
     predicted: Floats
     others: dict[str, Floats]
+    score: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,13 +118,14 @@ class Repeat:
 
 
 def read_signals(
-    table: Table, study: Study, settings: Settings, kept: list[Signal]
+    table: Table, study: Study, settings: Settings, kept: list[Signal], is_score: bool
 ) -> list[Signal]:
-    """Each period's signal. Its images are embedded last, unless an earlier fit `kept` them."""
+    """Each period's signal. Its images are embedded last, unless an earlier fit `kept` them. The
+    classes of an outcome that `is_score` need not fill the folds."""
     signals = [read_signal(table, s.rsv, study.used, settings.embedder) for s in settings.sources]
     if settings.learns and settings.trunks and any(signal.images is None for signal in signals):
         raise DataError("This learner works on pixels, so rsv must be images, not features.")
-    if any(signal.images is not None for signal in signals):
+    if any(signal.images is not None for signal in signals) and not is_score:
         _read_folds(table, study, settings, None)
     how = settings.embedder, settings.reads_features, settings.seed
     return kept or [embed(signal, study.used, *how) for signal in signals]
@@ -134,12 +136,12 @@ def select_units(signal: Signal, study: Study, outcome: Outcome, settings: Setti
     if signal.features is None:
         return signal
     issue(signal.cautions)
-    if signal.gaps is not None and signal.gaps[study.used].any():
-        issue(check_image_gaps(signal.gaps[study.used], study, outcome))
+    how = settings.embedder, settings.reads_features, settings.seed
+    signal = even_image_gaps(signal, study, outcome, settings.learns, how)
+    assert signal.features is not None
     x = signal.features if study.used.all() else signal.features[study.used]
     if np.isnan(x).any():
         x = fill_gaps(x, study, outcome, settings.learns, settings.seed)
-    issue(check_shared_signals(x, study.cluster))
     return replace(signal, features=x)
 
 
@@ -163,13 +165,13 @@ def represent(
         else:
             predicted = _predict(study, outcome, signal, folds, settings)
         for repeat, predictions in zip(repeats, predicted, strict=True):
-            if differ := _samples_differ(study, outcome, predictions):
-                issue(caution("samples-differ" if learned else "predictions-separate"))
-            # Weighted by the chance of each sample, H would all but vanish in the experiment and
-            # give a precise zero; or vanish for the covariates that are typical of the experiment.
-            flat = learned and (differ or bool(study.roles.covariates))
+            # Weighted by the chance of each sample, H would all but vanish for the covariates that
+            # are typical of the experiment.
+            flat, linear = learned and bool(study.roles.covariates), predictions.pop("linear", None)
             h = _from_predictions(study, outcome, predictions, repeat.fold, flat)
-            repeat.representations.append(h)
+            if learned and signal.features is not None and signal.features.shape == h.values.shape:
+                linear = signal.features.astype(float) if h.values.shape[1] == 1 else linear
+            repeat.representations.append(_prefer_linear(h, linear, outcome))
     return repeats
 
 
@@ -191,8 +193,8 @@ def _read_folds(
     if content is None:
         return []
     if (used := min(count, study.most_folds or count)) < count:
-        issue(caution("folds-for-covariates", count=used, asked=count))
-    return splitter.draw(used, settings.repeats, settings.seed)
+        issue(caution("many-covariates", "folds", count=used, asked=count))
+    return splitter.draw(used, settings.repeats or 1, settings.seed)
 
 
 def _targets(study: Study, outcome: Outcome) -> list[Target]:
@@ -227,8 +229,12 @@ def _predict(
         images = signal.images[study.used]
         inputs = {trunk: PixelInputs(images, trunk) for trunk in {*trunks.values()}}
         pixels = {name: inputs[trunk] for name, trunk in trunks.items()}
-    fit = partial(cross_fit, cast(Floats, signal.features), _targets(study, outcome), pixels=pixels)
-    tasks = [partial(fit, one, settings.learners, settings.seed + i) for i, one in enumerate(folds)]
+    targets, learners = _targets(study, outcome), settings.learners
+    if "outcome" not in trunks and (outcome.kind != "sieve" or not is_linear(learners["outcome"])):
+        targets.append(Target("linear", outcome.basis, outcome.labelled))
+        learners["linear"] = learners["outcome"] if is_linear(learners["outcome"]) else "ridge"
+    fit = partial(cross_fit, cast(Floats, signal.features), targets, pixels=pixels)
+    tasks = [partial(fit, one, learners, settings.seed + i) for i, one in enumerate(folds)]
     return list(run_all(operator.call, tasks, "Repeats")) if len(tasks) > 1 else [tasks[0]()]
 
 
@@ -237,7 +243,7 @@ def _read_predictions(
 ) -> dict[str, Floats]:
     if outcome.kind == "sieve":
         raise DataError(
-            "With degree, pass your predictions as representation: one column for each degree."
+            "For a continuous outcome, pass predictions as representation, one for each degree."
         )
     if not isinstance(given, Mapping) or any(name not in PREDICTIONS for name in given):
         got = listing(given) if isinstance(given, Mapping) else f"a {type(given).__name__}"
@@ -290,7 +296,7 @@ def _from_predictions(
         if not np.ptp(basis[fold == v], axis=0).any():
             h[fold == v] = 0
     loadings = outcome.loadings()
-    return Representation(h, loadings[0] + basis @ loadings[1:], others)
+    return Representation(h, loadings[0] + basis @ loadings[1:], others, basis)
 
 
 def _read_representation(
@@ -311,37 +317,16 @@ def _read_representation(
     known = outcome.observed[outcome.labelled]
     within = known.shape[1] == h.shape[1] == 1 and known.min() <= h.min() <= h.max() <= known.max()
     if within and (h[outcome.labelled] * (known - known.mean())).sum() > 0:
-        return Representation(h, h, {})  # already a prediction of the outcome
+        return Representation(h, h, {}, h)  # already a prediction of the outcome
     design = np.column_stack([np.ones(len(h)), h - h.mean(axis=0)])
-    return Representation(h, design @ np.linalg.lstsq(design[outcome.labelled], known)[0], {})
+    return Representation(h, design @ np.linalg.lstsq(design[outcome.labelled], known)[0], {}, h)
 
 
-def _samples_differ(study: Study, outcome: Outcome, predictions: Mapping[str, Floats]) -> bool:
-    """Whether the signal tells the two samples apart, beyond what the outcome does.
-
-    Under stability the experiment is a mixture of the labelled classes, so its mean predicted
-    chance of being in the experiment cannot lie above all of theirs. Unlike the stability test,
-    this needs no outcomes from the experiment.
-    """
-    if "experimental" not in predictions:
-        return False
-    chance = predictions["experimental"][:, 0]
-    cell = 2 * study.stratum + ((study.arm == 1) & study.roles.direct_effects)
-    if study.roles.covariates:  # less what they explain within the experiment and within each class
-        group = np.where(study.experimental, 0, outcome.group + 1) * outcome.labelled
-        group = np.unique(group + (group.max() + 1) * study.stratum, return_inverse=True)[1]
-        x = study.levels[:, 1:]
-        chance = chance - x @ np.linalg.lstsq(demean(x, group), chance)[0]
-    gap, influence = 0.0, np.zeros(len(chance))
-    for code in np.unique(cell[study.experimental]):
-        inside, labelled = study.experimental & (cell == code), outcome.labelled & (cell == code)
-        classes = [labelled & (outcome.group == g) for g in np.unique(outcome.group[labelled])]
-        nearest = max(classes, key=lambda rows: chance[rows].mean())
-        share = inside.sum() / study.experimental.sum()
-        for rows, weight in ((inside, share), (nearest, -share)):
-            (each,) = study.sampling().shares(rows)
-            gap += weight * (mean := each @ chance[rows])
-            influence[rows] += weight * (chance[rows] - mean) * each
-    (error,) = study.dependence().std_errors(influence[:, None])
-    least = threshold("samples-differ", "with_covariates" if study.roles.covariates else "gap")
-    return bool(gap > max(least, threshold("samples-differ", "errors") * error))
+def _prefer_linear(h: Representation, linear: Floats | None, outcome: Outcome) -> Representation:
+    """Take the linear score, unless it explains under half as much of the outcome."""
+    if linear is None or h.score is None:
+        return h
+    rows = outcome.labelled
+    axes = [np.linalg.qr(standardize(x[rows]))[0] for x in (outcome.basis, linear, h.score)]
+    ours, theirs = (np.linalg.svd(axes[0].T @ x, compute_uv=False).min() ** 2 for x in axes[1:])
+    return replace(h, score=linear) if 2 * ours >= theirs else h

@@ -84,6 +84,10 @@ class RemoteEffect(Estimate):
     def _pool(self) -> Pool:
         return Pool(self._fit)
 
+    @property
+    def _uses_survey(self) -> bool:
+        return bool(self._roles.surveyed or self._survey_weight)
+
     def _ask(self, question: str) -> Any:
         ask = partial(_QUESTIONS[question], self)
         return self._add_reading(recall(self._remembered, question, ask))
@@ -165,8 +169,8 @@ class RemoteEffect(Estimate):
         return self._places or self._ground.centres()
 
     def _terms(self, draws: Floats | None = None) -> NamedTerms:
-        if self._roles.surveyed:
-            return self._pool.mix(draws)
+        if self._uses_survey:
+            return self._pool.mix(self._survey_weight, draws)
         fit = self._fit
         return (fit if draws is None else Fit.run(fit.study, fit.repeats, draws)).mean
 
@@ -188,7 +192,7 @@ class RemoteEffect(Estimate):
         """
         term = self.terms[0] if term is None else term
         i = int(self._positions([term])[0])
-        if self._roles.surveyed:  # a weak signal has no part in a pooled estimate
+        if self._uses_survey:  # a weak signal has no part in a pooled estimate
             return self._inference.confidence_set(i, level, term)
         ratio = recall(self._remembered, f"ratio {i}", lambda: self._fit.ratio(i))
         return ratio.confidence_set(level, term, self._inference.select(np.array([i])).allowances)
@@ -334,9 +338,12 @@ class RemoteEffect(Estimate):
         if self.benchmark is not None:
             measured = in_brief(self.benchmark, term, self)
             remarks.append(f"The measured outcomes alone give {measured}.")
-        if {"weak-signal", "no-signal"}.isdisjoint(self.codes):
+        if {"weak-signal", "no-signal", "signal-misleads", "survey-disagrees"}.isdisjoint(
+            self.codes
+        ):
             remarks.append(self.relevance.conclusion)
-        return remarks + ([] if self._rows is None else pooling_hint(self._pool, self))
+        settled = self._rows is None or self._uses_survey
+        return remarks + ([] if settled else pooling_hint(self._pool, self))
 
 
 def _unit_table(fit: Fit, influence: Floats) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """The user's table as checked arrays: who is in which sample, arm, cluster and stratum."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from typing import Any, Literal, TypeAlias, get_args
@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.checks import check_clusters
+from surrokit.core.clusters import choose_cluster
 from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.influence import Sampling
 from surrokit.core.inputs.table import Table
 from surrokit.core.matrices import combinations_of, count_clusters
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, column_names, flag, listing, one_of, tally
-from surrokit.core.types import Columns, Floats, Ints, Mask
+from surrokit.core.types import Cluster, Columns, Floats, Ints, Mask
 from surrokit.remote import designs
 from surrokit.remote.designs import DESIGNS, Blocks, BlockWeights, Design
 from surrokit.remote.outcome import Bins, Outcome, is_labelled, read_outcomes
@@ -34,7 +35,7 @@ class Roles:
     estimand: str  # a key of DESIGNS
     treatment: str
     outcomes: list[list[str]]
-    cluster: str | None
+    cluster: Cluster
     strata: list[str]
     covariates: list[str]
     experimental: str | None
@@ -103,6 +104,10 @@ class Study:
     @property
     def given_cluster(self) -> Ints:
         return self.cluster if self.blocks is None else self.blocks.cluster
+
+    @property
+    def is_clustered(self) -> bool:
+        return bool(self.roles.cluster) or count_clusters(self.given_cluster) < len(self.cluster)
 
     def sampling(self, fold: Ints | None = None, draws: Floats | None = None) -> Sampling:
         fold = np.zeros_like(self.cluster) if fold is None else fold
@@ -186,7 +191,7 @@ class Study:
         inside, labelled = self.experimental.sum(), self.is_labelled.sum()
         text = f"{inside:,} experimental and {labelled:,} labelled units"
         text += f" ({both:,} are both)" if both else ""
-        if self.roles.cluster is not None:
+        if self.is_clustered:
             text += f" in {count_clusters(self.given_cluster):,} clusters"
         if self.blocks is not None:
             text += f"; {tally(self.blocks.count, 'block')}"
@@ -195,15 +200,23 @@ class Study:
         return text
 
 
-def read_study(table: Table, roles: Roles, seen: Mask | bool = True) -> Study:
-    """Read everything but the covariates, and say which rows are left out.
+@dataclass(frozen=True, eq=False)
+class Mends:
+    """What a fit has found out about the table's rows, and reads them again with."""
 
-    `seen` is false for rows whose image turned out to be empty.
-    """
+    seen: Mask | bool = True  # false where the image is empty
+    outside: Mask | bool = False  # not in the experiment, although they have an arm
+    together: Ints | None = None  # groups that are not independent, beside the clusters
+    features: Sequence[str] = ()  # the columns that hold the signal
+
+
+def read_study(table: Table, roles: Roles, mends: Mends) -> Study:
+    """Read everything but the covariates, and say which rows are left out."""
     _refuse_shared_columns(roles)
-    arm = table.binary(*roles.arm, needed=False)
+    arm, seen = table.binary(*roles.arm, needed=False), mends.seen
     experimental = _read_experimental(table, roles, arm)
-    labelled = _read_labelled(table, roles)
+    known = _read_labelled(table, roles, experimental)
+    labelled, experimental = np.any(known, axis=0), experimental & np.logical_not(mends.outside)
     used, neither = (experimental | labelled) & seen, ~(experimental | labelled)
     weights: Floats = np.ones(len(table))
     if roles.sample_weight is not None:
@@ -215,27 +228,29 @@ def read_study(table: Table, roles: Roles, seen: Mask | bool = True) -> Study:
     if roles.blocks:
         block = designs.read_blocks(table, roles.blocks, roles.strata, arm, experimental & used)
         if (one_armed := experimental & used & (block < 0)).any():
-            issue(caution("one-armed-blocks", rows=table.where(one_armed)))
+            issue(caution("blocks", "one_arm", warn=True, rows=table.where(one_armed)))
         experimental, used = block >= 0, used & (labelled | ~one_armed)
     if not (labelled & used).any():
         raise DataError("Every labelled unit's image is empty, so there is nothing to learn from.")
     take_up = None
     if roles.design.instrumented:
         take_up = np.nan_to_num(table.binary(roles.treatment, "treatment", experimental))[used]
-    cluster = _read_clusters(table, roles.cluster, used, experimental)
+    name, cluster = _read_clusters(table, roles, arm, used, experimental, mends)
+    roles = replace(roles, cluster=name)
     arm, experimental, weights, blocks = arm[used], experimental[used], weights[used], None
     if roles.blocks:
         block, averaging = block[used], roles.block_weights
         blocks, weights, cluster = designs.weigh_blocks(block, arm, cluster, weights, averaging)
     if neither.any():
         issue(caution("in-neither-sample", rows=table.where(neither)))
-    outcomes = read_outcomes(table, roles.outcomes, used, roles.bins, roles.degree)
+    outcomes = read_outcomes(table, roles.outcomes, known, used, roles.bins, roles.degree)
     strata, ones = _read_strata(table, roles.strata, used), np.ones((used.sum(), 1))
     units = table.index, used, experimental, arm, take_up, outcomes, cluster, *strata
     scaled = designs.normalise_weights(weights, experimental) if blocks or np.ptp(weights) else None
     study = Study(roles, *units, levels=ones, slopes=ones, weights=scaled, blocks=blocks)
     _refuse_missing_groups(study)
-    issue(_check_labels(study))
+    if roles.direct_effects and (unknown := (study.is_labelled & np.isnan(arm)).sum()):
+        issue(caution("unused-labels", "without_arm", count=unknown))
     return study
 
 
@@ -264,7 +279,8 @@ def _read_experimental(table: Table, roles: Roles, arm: Floats) -> Mask:
     return experimental
 
 
-def _read_labelled(table: Table, roles: Roles) -> Mask:
+def _read_labelled(table: Table, roles: Roles, experimental: Mask) -> list[Mask]:
+    """Each period's labelled rows. One value throughout the experiment is taken for a filler."""
     periods = [is_labelled(table, names) for names in roles.outcomes]
     for names, labelled in zip(roles.outcomes, periods, strict=True):
         if not labelled.any():
@@ -274,21 +290,46 @@ def _read_labelled(table: Table, roles: Roles) -> Mask:
             )
         some = np.any([is_labelled(table, [name]) for name in names], axis=0)
         if (partly := some & ~labelled).any():
-            issue(caution("partly-labelled", names=listing(names), rows=table.where(partly)))
-    return np.any(periods, axis=0)
+            issue(
+                caution("unused-labels", "partly", names=listing(names), rows=table.where(partly))
+            )
+        codes = np.column_stack([table.labels(name, "outcome", False)[0] for name in names])
+        inside, rest = codes[labelled & experimental], codes[labelled & ~experimental]
+        # A random survey may well see no rare event, but one of every unit would need no signal.
+        enough = experimental.sum() if roles.surveyed else threshold("unused-labels")
+        if len(inside) < enough or not len(rest) or np.ptp(inside, axis=0).any():
+            continue
+        # Any other value that no labelled unit elsewhere has is refused as a code.
+        if (
+            inside[0, 0] in rest[:, 0]
+            or table.labels(names[0], "outcome", False)[1][inside[0, 0]] == 0
+        ):
+            issue(caution("unused-labels", "constant", names=listing(names), count=len(inside)))
+            labelled &= ~experimental
+    return periods
 
 
-def _read_clusters(table: Table, name: str | None, used: Mask, experimental: Mask) -> Ints:
-    if name is None:
-        return np.arange(used.sum())
-    cluster = table.labels(name, "cluster", used & experimental)[0]
-    if (missing := used & (cluster < 0)).any():
-        raise DataError(
-            f"Column {name!r} (cluster) is missing in {table.where(missing)} outside the "
-            "experiment. Give labelled units that were sampled together the same cluster, and "
-            "give every other unit a cluster of its own."
-        )
-    return np.unique(cluster[used], return_inverse=True)[1]
+def _read_clusters(
+    table: Table, roles: Roles, arm: Floats, used: Mask, experimental: Mask, mends: Mends
+) -> tuple[str | None, Ints]:
+    """The column of clusters, whether named or found, and the codes of the units in use."""
+    outcomes = [name for period in roles.outcomes for name in period]
+    skip = {roles.treatment, roles.arm[0], *outcomes, *mends.features}
+    inside, what = used & experimental, f"the {roles.arm[1]}"
+    name = choose_cluster(table, roles.cluster, (arm == 1) * 1, inside, skip=skip, what=what)
+    cluster = np.arange(len(table))
+    if name is not None:
+        codes = table.labels(name, "cluster", inside)[0]
+        if roles.cluster and (missing := used & (codes < 0)).any():
+            raise DataError(
+                f"Column {name!r} (cluster) is missing in {table.where(missing)} outside the "
+                "experiment. Give labelled units that were sampled together the same cluster, and "
+                "give every other unit a cluster of its own."
+            )
+        cluster = np.where(codes < 0, len(table) + cluster, codes)
+    if mends.together is not None:
+        return name, designs.merge_groups(cluster[used], mends.together[used])
+    return name, np.unique(cluster[used], return_inverse=True)[1]
 
 
 def _read_strata(table: Table, names: list[str], used: Mask) -> tuple[Ints, list[str]]:
@@ -331,7 +372,7 @@ def _refuse_missing_groups(study: Study) -> None:
     if roles.surveyed is not None:
         for name, count in study.surveyed_clusters().items():
             if count < LEAST_SURVEYED:
-                noun = "unit" if roles.cluster is None else "cluster"
+                noun = "cluster" if study.is_clustered else "unit"
                 raise DataError(
                     f"surveyed='random' needs outcomes from {LEAST_SURVEYED} {noun}s or more among "
                     f"the {name}, and there are {count}. Leave surveyed out."
@@ -345,20 +386,9 @@ def _refuse_missing_groups(study: Study) -> None:
             )
 
 
-def _check_labels(study: Study) -> Iterator[Caution]:
-    """Check for labels that cannot be used, or that stand for "not measured"."""
-    roles = study.roles
-    if roles.direct_effects and (unknown := (study.is_labelled & np.isnan(study.arm)).sum()):
-        yield caution("labelled-without-arm", count=unknown)
-    for names, outcome in zip(roles.outcomes, study.outcomes, strict=True):
-        inside = outcome.observed[outcome.labelled & study.experimental]
-        if len(inside) >= threshold("constant-survey") and not np.ptp(inside, axis=0).any():
-            yield caution("constant-survey", names=listing(names), count=len(inside))
-
-
 def check_sizes(study: Study) -> Iterator[Caution]:
     """Check that the experiment, and each arm and class, has enough units or clusters."""
-    alone = study.roles.cluster is None and count_clusters(study.cluster) == len(study.cluster)
+    alone = not study.roles.cluster and count_clusters(study.cluster) == len(study.cluster)
     noun, among = ("units", "") if alone else ("clusters", "clusters among the ")
     groups = {among + name: study.cluster[rows] for name, rows in study.groups.items()}
     return check_clusters(study.cluster[study.experimental], f"{noun} in the experiment", groups)

@@ -4,17 +4,21 @@ This is not in Rambachan, Singh and Viviano. The second estimate is the predicti
 Angelopoulos, Bates, Fannjiang, Jordan and Zrnic, with the tuning of Angelopoulos, Duchi and Zrnic.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress, product
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
+from scipy.stats import rankdata
 
 from surrokit.core.inference.assumptions import SIZE, Diagnostic, any_nonzero, diagnostic
 from surrokit.core.inference.display import p_text
 from surrokit.core.inference.estimate import Estimate, in_brief, inference_of, with_findings
-from surrokit.core.inference.influence import Statistic
-from surrokit.core.inference.record import Allowance, Findings
+from surrokit.core.inference.influence import Statistic, stack
+from surrokit.core.inference.record import Allowance, Finding, Findings, Inference
 from surrokit.core.matrices import cluster_sums, combinations_of, count_clusters
 from surrokit.core.runtime.cautions import caution, threshold
 from surrokit.core.runtime.errors import DataError
@@ -22,8 +26,11 @@ from surrokit.core.types import Floats, Ints
 from surrokit.remote.designs import NamedTerms
 from surrokit.remote.estimation import (
     Fit,
+    Means,
     basis_allowance,
     check_basis,
+    combine,
+    plain_means,
     plain_terms,
     summarise,
     weak_allowance,
@@ -36,6 +43,8 @@ _RARE = 10
 _UNEQUAL_RATES = 0.001
 # Pooling is worth a word if it would narrow the interval by this share.
 _WORTH_POOLING = 0.05
+# Pooling is not suggested for a survey that a random one would match with a chance under this.
+_DOUBTFUL = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,94 +56,137 @@ class Pool:
 
     @property
     def is_possible(self) -> bool:
-        fewest = min(self.fit.study.surveyed_clusters().values())
-        return self.fit.study.roles.estimand == "ate" and fewest >= LEAST_SURVEYED
+        return min(self.fit.study.surveyed_clusters().values()) >= LEAST_SURVEYED
 
     @cached_property
     def _survey(self) -> Study:
         return _survey_design(self.fit.study)
 
     @cached_property
-    def _adjustment(self) -> tuple[Floats, float]:
-        """p b for each unit, and the share of the degrees of freedom that b has spent."""
-        study, (outcome,) = self._survey, self._survey.outcomes
-        p = np.mean([repeat.representations[0].predicted for repeat in self.fit.repeats], axis=0)
+    def _predicted(self) -> Floats:
+        """Every period's predictions, side by side."""
+        repeats = [[h.predicted for h in repeat.representations] for repeat in self.fit.repeats]
+        return np.hstack(list(np.mean(repeats, axis=0)))
+
+    @cached_property
+    def _adjustment(self) -> tuple[list[Floats], float]:
+        """p b for each period and unit, and the share of the degrees of freedom spent on b."""
+        study, p = self._survey, self._predicted
+        observed = np.hstack([outcome.observed for outcome in study.outcomes])
         fitted, spent = np.zeros(p.shape), 0.0
         for arm in study.arms:
             rows = arm & study.is_surveyed
             if (rows == arm).all():
                 continue
             (shares,) = study.sampling().shares(rows)
-            b, rank = _prediction_slopes(outcome.observed[rows], p[rows], shares)
+            b, rank = _prediction_slopes(observed[rows], p[rows], shares)
             fitted[arm] = p[arm] @ b
             seen, every = (count_clusters(study.cluster[among]) for among in (rows, arm))
             spent = max(spent, rank / ((seen if 2 * seen < every else rows.sum()) - 1))
-        return fitted, min(spent, 0.9)
+        return np.split(fitted, len(study.outcomes), axis=1), min(spent, 0.9)
 
-    def _in_experiment(self, values: Floats, draws: Floats | None = None) -> Statistic:
-        """The design's terms for `values` that the whole experiment has."""
-        study = replace(self.fit.study, levels=self._survey.levels)
-        sampling = study.sampling(draws=draws)
-        return plain_terms(study, [values], study.experimental, sampling).statistic
-
-    def _fit_powered(self, draws: Floats | None = None) -> NamedTerms:
-        study, (fitted, spent) = self._survey, self._adjustment
-        values = study.outcomes[0].observed - fitted
+    def _means(
+        self, surveyed: Sequence[Floats], whole: Sequence[Floats], draws: Floats | None = None
+    ) -> list[Means]:
+        """The arms' means of some values among the surveyed units, and of others among all."""
+        survey, study = self._survey, replace(self.fit.study, levels=self._survey.levels)
         try:
-            left = plain_terms(study, [values], study.is_surveyed, study.sampling(draws=draws))
+            among = plain_means(survey, surveyed, survey.is_surveyed, survey.sampling(draws=draws))
         except DataError as error:
             raise DataError(
                 "Too few units of the experiment were surveyed to adjust for the covariates among "
                 "them. Use fewer covariates, or leave surveyed out."
             ) from error
-        # The slopes were fitted to these same residuals, and their own error adds as much again.
-        residual = Statistic(left.statistic.values, left.statistic.rows / (1 - spent))
-        return NamedTerms(left.terms, residual + self._in_experiment(fitted, draws))
+        return [among, plain_means(study, whole, study.experimental, study.sampling(draws=draws))]
+
+    def _fit_powered(self, draws: Floats | None = None) -> NamedTerms:
+        study, (fitted, spent) = (
+            replace(self.fit.study, levels=self._survey.levels),
+            self._adjustment,
+        )
+        left = [outcome.observed - p for outcome, p in zip(study.outcomes, fitted, strict=True)]
+
+        def add(residual: Statistic, prediction: Statistic) -> Statistic:
+            # The slopes were fitted to these residuals, and their own error adds as much again.
+            return Statistic(residual.values, residual.rows / (1 - spent)) + prediction
+
+        strata = zip(*self._means(left, fitted, draws), strict=True)
+        means = [[[*map(add, *period)] for period in zip(*one, strict=True)] for one in strata]
+        return combine(study, means, study.experimental, study.sampling(draws=draws))
+
+    @cached_property
+    def chance_if_random(self) -> float:
+        """The p-value for "the surveyed units' predictions lie and spread as their whole arm's"."""
+        study = self.fit.study
+        ranks = rankdata(self._predicted.round(9), axis=0) / len(study.arm)
+        values = [np.hstack([ranks, np.abs(2 * ranks - 1)])]
+        gaps = stack(
+            [
+                one[0][d] - other[0][d]
+                for one, other in zip(*self._means(values, values), strict=True)
+                for d in (0, 1)
+            ]
+        )
+        test = Inference.from_rows(gaps, study.dependence(of_survey=True))
+        # With few surveyed units the spread is far from normal, and a gap of rounding is none.
+        test = replace(
+            test, degrees=np.minimum(test.degrees, min(study.surveyed_clusters().values()) / 2)
+        )
+        return any_nonzero([1.0, *test.p_values[np.abs(test.values) > 1e-9]])
+
+    @property
+    def looks_random(self) -> bool:
+        """A survey of every unit that is mostly zeros may have 0 for "not measured"."""
+        study, y = self.fit.study, self.fit.study.outcomes[-1].observed[:, 0]
+        if (study.is_surveyed == study.experimental).all():
+            return bool((y[study.experimental] == 0).mean() < 0.5)
+        return self.chance_if_random > threshold("survey-disagrees", "looks_random")
 
     @cached_property
     def unseen_errors(self) -> Floats:
-        """For each arm, the further error of the prediction-powered terms for rare events."""
-        study, (outcome,) = self.fit.study, self.fit.study.outcomes
-        spread = np.ptp(outcome.observed[outcome.labelled], axis=0)
-        errors = np.zeros((2, len(self.fit.terms)))
-        for d, arm in enumerate(study.arms):
+        """For each arm and period, the prediction-powered terms' further error for rare events."""
+        study = self.fit.study
+        errors: list[Floats] = [np.zeros(len(self.fit.terms))]
+        for (period, outcome), arm in product(enumerate(study.outcomes), study.arms):
             y = outcome.observed[rows := arm & study.is_surveyed]
-            left = y - self._adjustment[0][rows]
+            left = y - self._adjustment[0][period][rows]
+            spread = np.ptp(outcome.observed[outcome.labelled], axis=0)
             error = _unseen_error(y, None if (rows == arm).all() else left - left.mean(0), spread)
             if error.any():
-                errors[d] = self._in_experiment(arm[:, None] * error).point
-        return errors
+                raised = [np.outer(arm, error) * (t == period) for t in range(len(study.outcomes))]
+                errors.append(self.fit.move(raised).point)
+        return np.array(errors)
 
     @cached_property
     def powered_terms(self) -> NamedTerms:
         return self._fit_powered()
 
-    @cached_property
-    def weight(self) -> float:
+    def weight(self, doubts: Sequence[Allowance] = ()) -> float:
         """The prediction-powered estimate's weight, from 0 to 1, at which the mix varies least.
 
         It is -<r, g> / <g, g>, for each cluster's influence r on the remote estimate and g on their
         difference. A likely bias counts as one more cluster. The effects share one weight, each
         counting by its own precision, so that shares still sum to one. A remote estimate that is
-        far from normal, because its signal is weak, gets no weight.
+        far from normal, because its signal is weak, gets no weight; nor does an unbounded one.
         """
         fit, effects = self.fit, self.fit.effects
-        if fit.weak.any():
+        if fit.weak.any() or any(one.unbounded[effects].any() for one in doubts):
             return 1.0
         remote, powered = (
             cluster_sums(named.statistic.rows[:, effects], fit.study.cluster)
             for named in (fit.mean, self.powered_terms)
         )
-        bias, unseen = fit.biases[effects], self.unseen_errors[:, effects]
+        bias = np.vstack([fit.biases, *(one.biases for one in doubts)])[:, effects]
+        unseen = self.unseen_errors[:, effects]
         r = np.vstack([remote, bias, 0 * unseen])
         scale = np.linalg.norm(r, axis=0).clip(1e-300)
         r, g = r / scale, np.vstack([powered - remote, -bias, unseen]) / scale
         squares = float((g**2).sum())
         return float(np.clip(-(r * g).sum() / squares, 0, 1)) if squares > 1e-18 else 1.0
 
-    def mix(self, draws: Floats | None = None) -> NamedTerms:
+    def mix(self, w: float, draws: Floats | None = None) -> NamedTerms:
         """The pooled terms. In bootstrap draws, the weight and the slopes stay as they are."""
-        w, fit = self.weight, self.fit
+        fit = self.fit
         powered = self.powered_terms if draws is None else self._fit_powered(draws)
         if w == 1:
             return powered
@@ -145,17 +197,26 @@ class Pool:
         rows = ((1 - w) * first.rows + w * second.rows) * count / (count - 1)
         return NamedTerms(remote.terms, Statistic((1 - w) * first.values + w * second.values, rows))
 
-    @cached_property
-    def estimate(self) -> Estimate:
-        fit, w = self.fit, self.weight
-        title, folds = f"{fit.estimate.title} and pooled with the survey", fit.folds if w < 1 else 1
-        findings = *check_basis(fit, 1 - w), _rare_allowance(w * self.unseen_errors)
-        return summarise(fit.study, self.mix(), title, folds, *findings, survey=True)
+    def estimate(self, w: float, doubts: Sequence[Allowance] = ()) -> Estimate:
+        """The mix in which the survey has the weight `w`. The survey itself tests the means."""
+        fit, how = self.fit, "remotely sensed and pooled with the survey"
+        title = fit.estimate.title.replace("remotely sensed", how if w < 1 else "from the survey")
+        kept = [replace(a, biases=(1 - w) * a.biases) for a in doubts if not a.unbounded.any()]
+        findings = *check_basis(fit, 1 - w), *self._own_findings(w), *kept
+        return summarise(
+            fit.study, self.mix(w), title, fit.folds if w < 1 else 1, *findings, survey=True
+        )
+
+    def _own_findings(self, w: float = 1) -> Findings:
+        fit = self.fit
+        weak = [d for d in compress(fit.divisors[0].terms, fit.weak) if d.kind == "take_up"]
+        yield weak_allowance([any(map(t.divides_by, weak)) for t in fit.terms], "weak-instrument")
+        yield _rare_allowance(w * self.unseen_errors)
 
     @cached_property
     def powered_estimate(self) -> Estimate:
         title = "Prediction-powered: the survey's estimate, made more precise with the predictions"
-        findings = _rare_allowance(self.unseen_errors), *_check_randomness(self.fit.study)
+        findings = *self._own_findings(), *_check_randomness(self.fit.study)
         return summarise(self.fit.study, self.powered_terms, title, 1, *findings, survey=True)
 
     def gap(self, at: list[int]) -> Estimate:
@@ -179,7 +240,7 @@ def survey_test(pool: Pool) -> Diagnostic:
     """Test whether the remote estimate of the effect agrees with the prediction-powered one."""
     if not pool.is_possible:
         raise DataError(
-            "The survey test needs a fit of remote_effect in which the outcome was measured for "
+            "The survey test needs a fit in which the outcome was measured for "
             f"{LEAST_SURVEYED} or more units or clusters in each arm and stratum of the "
             "experiment."
         )
@@ -196,8 +257,7 @@ def survey_test(pool: Pool) -> Diagnostic:
         conclusion = (
             f"The remote estimate and the survey's disagree ({p_text(p_value)}). Either the "
             "treatment changes the signal directly, or the same outcome looks different in the "
-            "two samples, or the survey was not random. If the survey was random, report "
-            "prediction_powered instead."
+            "two samples, or the survey was not random."
         )
     else:
         conclusion = (
@@ -207,39 +267,74 @@ def survey_test(pool: Pool) -> Diagnostic:
     return diagnostic(with_findings(gap, _check_randomness(pool.fit.study)), p_value, conclusion)
 
 
-def check_pool(pool: Pool) -> Findings:
-    """Say what was pooled, and check that the two estimates agree. Where they do not, allow for
-    as much as makes the intervals reach the prediction-powered ones."""
-    estimate, w = pool.estimate, pool.weight
-    if w == 1:
-        return
-    parts = pool.fit.estimate, pool.powered_estimate
-    remote, powered = (in_brief(part, estimate.terms[0], estimate) for part in parts)
-    yield caution("pooled", remote=remote, powered=powered, weight=w)
-    if (test := survey_test(pool)).p_value < threshold("survey-disagrees", "effect"):
-        doubted = np.ones(len(estimate.terms), dtype=bool)
-        yield caution("survey-disagrees", "effect", conclusion=test.conclusion)
-    else:  # a signal that is shifted throughout the experiment moves both arms' means alike
-        doubted = np.array([term.kind.startswith("mean_") for term in pool.fit.terms])
+def reconcile(pool: Pool, found: list[Finding]) -> tuple[Estimate, float]:
+    """The estimate to report, given what the checks of the signal have `found`; and the survey's
+    weight in it.
+
+    Where the measured outcomes contradict the remote estimate, it gives way to theirs if they are
+    a random sample. Otherwise its intervals are widened to reach theirs.
+    """
+    fit, declared = pool.fit, bool(pool.fit.study.roles.surveyed)
+    doubts, w = [one for one in found if isinstance(one, Allowance)], 0.0
+    reweighted = any(outcome.weights is not None for outcome in fit.study.outcomes)
+    if not declared and (reweighted or prediction_powered(pool) is None):
+        return with_findings(fit.estimate, found), w
+    if declared and pool.chance_if_random < threshold("survey-disagrees", "not_random"):
+        raise DataError(
+            "surveyed='random' says that the surveyed units are a random sample of each arm, but "
+            f"their predicted outcomes are unlike the others' ({p_text(pool.chance_if_random)}). "
+            "If they were chosen, as by a map's classes, leave surveyed out. If the signal is a "
+            "score that was trained on them, make it out of fold."
+        )
+    p_value, bars = survey_test(pool).p_value, threshold("survey-disagrees")
+    remote = in_brief(fit.estimate, fit.estimate.terms[0])
+    words: dict[str, Any] = {
+        "remote": remote,
+        "powered": in_brief(pool.powered_estimate, fit.estimate.terms[0], fit.estimate),
+        "p": p_text(p_value),
+    }
+    suspect = declared or any(one.affected[fit.effects].any() for one in doubts)
+    if p_value < bars["effect" if suspect else "unasked"] and (declared or pool.looks_random):
+        said = caution("survey-disagrees", "replaced" if declared else "unasked", **words)
+        return with_findings(pool.estimate(1), [said]), 1.0
+    if not declared:
+        estimate = with_findings(fit.estimate, found)
+    elif (w := pool.weight(doubts)) == 1:
+        return with_findings(pool.estimate(1), [caution("pooled", "alone", **words)]), w
+    else:
+        notes = [one for one in found if not isinstance(one, Allowance)]
+        estimate = with_findings(
+            pool.estimate(w, doubts), [*notes, caution("pooled", "mixed", **words, weight=w)]
+        )
+    doubted, variant = np.array([term.kind != "take_up" for term in fit.terms]), "widened"
+    if not p_value < bars["effect"]:
+        # A signal that is shifted throughout the experiment moves both arms' means alike.
+        doubted, variant = fit.is_level, "means"
+        if not doubted.any() or not (declared or pool.looks_random):
+            return estimate, w
         p_values = inference_of(pool.gap(np.flatnonzero(doubted).tolist())).p_values
-        if not any_nonzero(p_values.tolist()) < threshold("survey-disagrees", "means"):
-            return
-        yield caution("survey-disagrees", "means")
-    pooled, alone = inference_of(estimate), inference_of(pool.powered_estimate)
-    beyond = np.sqrt((alone.total_errors**2 - pooled.total_errors**2).clip(0))
-    gap = alone.values - pooled.values
-    reason = "the disagreement between the remote estimate and the survey's"
-    yield Allowance.of("survey-disagrees", reason, doubted * (gap + np.copysign(beyond, gap)))
+        shifted = declared and any(one.unbounded.any() for one in doubts)
+        if not (shifted or any_nonzero(p_values.tolist()) < bars["means"]):
+            return estimate, w
+    ours, alone = inference_of(estimate), inference_of(pool.powered_estimate)
+    beyond = np.sqrt((alone.total_errors**2 - ours.total_errors**2).clip(0))
+    gap, reason = (
+        alone.values - ours.values,
+        "the disagreement between the remote estimate and the survey's",
+    )
+    room = Allowance.of(
+        "survey-disagrees", reason, np.where(doubted, gap + np.copysign(beyond, gap), 0)
+    )
+    return with_findings(estimate, [caution("survey-disagrees", variant, **words), room]), w
 
 
 def pooling_hint(pool: Pool, estimate: Estimate) -> list[str]:
-    """A sentence on what pooling would gain, unless that is little or the fit is pooled already."""
-    if pool.fit.study.roles.surveyed or not pool.is_possible:
+    """A sentence on what pooling would gain, if that is much and the survey looks random."""
+    if prediction_powered(pool) is None or pool.chance_if_random < _DOUBTFUL:
         return []
-    try:
-        now, then = (one.tidy().iloc[0] for one in (estimate, pool.estimate))
-    except DataError:  # too few were surveyed for the covariates or the blocks
-        return []
+    doubts = inference_of(estimate).allowances
+    w = 1.0 if "survey-disagrees" in estimate.allowances else pool.weight(doubts)
+    now, then = (one.tidy().iloc[0] for one in (estimate, pool.estimate(w, doubts)))
     gain = 1 - (then.conf_high - then.conf_low) / (now.conf_high - now.conf_low or np.nan)
     if not gain >= _WORTH_POOLING:
         return []
@@ -262,7 +357,7 @@ def benchmark(study: Study) -> Estimate | None:
         return None
     title = "Benchmark: the difference in measured outcomes"
     sample = f"{rows.sum():,} experimental units with an outcome"
-    if study.roles.cluster is not None:
+    if study.is_clustered:
         sample += f" in {count_clusters(study.given_cluster[rows]):,} clusters"
     # An arm whose outcomes are all alike shows no error but rounding, which is no certainty.
     flat = np.abs(influence).max(axis=0) < 1e-9 * np.abs(influence).max()

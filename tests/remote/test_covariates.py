@@ -56,7 +56,7 @@ def test_a_rare_pair_of_covariates_is_left_out_of_the_series():
 def test_a_covariate_does_not_hide_that_the_samples_differ_unless_it_explains_it():
     rng = np.random.default_rng(0)
     treated, y, noise = rng.random(8000) < 0.5, rng.random(8000) < 0.4, rng.normal(size=8000)
-    with pytest.warns(sk.SurrokitWarning, match="stability fails"):
+    with pytest.warns(sk.SurrokitWarning, match="differs from the labelled|no mixture"):
         fit(treated, y, shift=1.5, columns={"x": noise}, covariates="x")
     x = noise + INSIDE
     data = pd.DataFrame({"treatment": np.where(INSIDE, treated, np.nan), "x": x})

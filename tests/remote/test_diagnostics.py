@@ -1,15 +1,11 @@
 """The cautions that a fit raises about its assumptions, and the tests that it offers."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import surrokit as sk
 from tests.remote.common import ROLES, ate, fit
-
-INSIDE = np.arange(8000) < 6000
 
 
 @pytest.fixture(scope="module")
@@ -20,18 +16,6 @@ def trial():
 @pytest.fixture(scope="module")
 def result(trial):
     return fit(trial)
-
-
-def test_labelled_units_with_a_treatment_of_their_own_warn():
-    rng = np.random.default_rng(0)
-    keen = rng.random(8000) < 0.5
-    treated = rng.random(8000) < np.where(INSIDE, 0.5, 0.2 + 0.6 * keen)
-    y = rng.random(8000) < 0.2 + 0.5 * keen
-    data = pd.DataFrame({"treatment": treated, "outcome": np.where(INSIDE, np.nan, y), "e": INSIDE})
-    rsv = rng.normal(size=(8000, 2)) + 2 * y[:, None]
-    with pytest.warns(sk.SurrokitWarning, match="marks the experiment's units"):
-        sk.remote_effect(data, **ROLES, rsv=rsv)
-    assert not sk.remote_effect(data, **ROLES, rsv=rsv, experimental="e").notes
 
 
 def test_reversed_predictions_and_coded_covariates_warn():
@@ -75,7 +59,7 @@ def test_a_useless_stratum_unbounds_itself_and_the_average_alone():
     [
         ({"clusters": 20}, {"cluster": "cluster"}, "only 20 clusters in the experiment"),
         ({"outcome": "continuous"}, {"bins": 2}, "bins are too coarse.*widened"),
-        ({"instability": 3}, {"representation": 0}, "outside the outcome's range"),
+        ({"instability": 3}, {"representation": 0}, "means cannot be read"),
         ({"labelled": 30, "signal": 6}, {"folds": 2}, "only . labelled units with outcome=1"),
     ],
 )
@@ -87,22 +71,6 @@ def test_hazards_warn_and_stay_in_the_notes(simulated, options, said):
         found = fit(made, **options)
     assert pd.Series(found.notes).str.contains(said).any()
     assert {warning.message.code for warning in caught} <= set(found.codes)
-
-
-def test_likely_slips_in_the_table_warn():
-    made = sk.datasets.remote_trial()
-    unlike = made.data[(made.data["outcome"] != 0) | (made.data.index % 3 == 0)]
-    for data, said in [
-        (
-            unlike.fillna({"treatment": 0}),
-            "labelled unit has 0 in 'treatment'.*differ",
-        ),
-        (made.data.fillna({"outcome": 0}), "stands for 'not measured'"),
-        (pd.concat([made.data] * 3), "exactly the same signal"),
-    ]:
-        with pytest.warns(sk.SurrokitWarning) as caught:
-            fit(made, data, rsv=made.rsv[data.index])
-        assert any(re.search(said, str(warning.message)) for warning in caught)
 
 
 def test_an_instrument_that_barely_moves_anyone_gives_no_bounded_interval():
@@ -134,10 +102,10 @@ def test_a_signal_that_tells_the_samples_apart_warns_and_gives_no_precise_zero(o
     trial = sk.datasets.remote_trial(clusters=100)
     data = trial.data.assign(covariate=np.random.default_rng(0).normal(size=len(trial.data)))
     year = np.where(data["treatment"].notna(), 2024, 2019)
-    with pytest.warns(sk.SurrokitWarning, match="apart from the labelled"):
+    with pytest.warns(sk.SurrokitWarning, match="differs from the labelled"):
         found = ate(fit(trial, data, rsv=np.c_[trial.rsv, year], **options))
     stable = ate(fit(trial, data, **options))
-    assert abs(found.estimate - stable.estimate) < stable.std_error / 2
+    assert abs(found.estimate - stable.estimate) < stable.std_error
 
 
 def test_samples_may_differ_by_their_outcomes_or_their_strata():

@@ -181,7 +181,8 @@ def test_cautions_from_reading_a_file_stay_in_the_result_and_its_refits(trial, t
 @pytest.mark.filterwarnings("ignore::surrokit.SurrokitWarning")
 def test_cautions_from_reading_images_stay_in_the_result_and_its_refits():
     farms = sk.datasets.farmland(100, 100, quality=1, size=16)
-    embedder = sk.images.Mosaiks(16).fit(1000.0 * farms.rsv)
+    images, embedder = farms.rsv.astype(float), sk.images.Mosaiks(16)
+    images[:, :2] = -9999
     roles = {"treatment": "paid", "outcome": "burned"}
-    first = sk.remote_effect(farms.data, **roles, rsv=farms.rsv, embedder=embedder)
-    assert "other-scale" in first.codes and "other-scale" in first.refit(folds=3).codes
+    first = sk.remote_effect(farms.data, **roles, rsv=images, embedder=embedder)
+    assert "fill-as-gap" in first.codes and "fill-as-gap" in first.refit(folds=3).codes

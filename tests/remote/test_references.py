@@ -76,9 +76,30 @@ def test_crop_burning_within_its_blocks(plots):
 
 @pytest.mark.slow
 def test_crop_burning_learned_is_within_the_spread_of_folds_of_the_authors_run(plots):
-    runs = pd.DataFrame([ate(crop_fit(plots, rsv="R_prob", seed=seed)) for seed in range(20)])
+    runs = pd.DataFrame(
+        [ate(crop_fit(plots, rsv="R_prob", seed=seed, repeats=1)) for seed in range(20)]
+    )
     assert abs(runs.estimate.mean() - 0.142) < 2 * runs.estimate.std() < 0.04
     assert abs(runs.std_error.mean() - 0.078) < 2 * runs.std_error.std() < 0.012
+
+
+@pytest.mark.slow
+def test_crop_burning_hardly_depends_on_the_seed_by_default(plots):
+    runs = pd.DataFrame([ate(crop_fit(plots, rsv="R_prob", seed=seed)) for seed in range(4)])
+    assert np.ptp(runs.estimate) < runs.std_error.mean() / 4
+
+
+def test_a_wealth_map_that_misses_changes_gives_way_to_the_survey(real_data):
+    visits = sk.datasets.lsms_wealth().sort_values("year").groupby("village")
+    first, last = (one[visits.size() > 1] for one in (visits.first(), visits.last()))
+    data = pd.DataFrame({"tanzania": first.country.str.lower() == "tanzania"})
+    data = data.assign(y0=first.wealthpooled, y1=last.wealthpooled)
+    data[np.random.default_rng(0).random(len(data)) > 0.3] = data.assign(y0=np.nan, y1=np.nan)
+    rsv = first.msnl_concat, last.msnl_concat
+    with pytest.warns(sk.SurrokitWarning, match="contradict"):
+        result = sk.remote_did(data, treatment="tanzania", outcome=("y0", "y1"), rsv=rsv)
+    assert result.title.endswith("from the survey")
+    assert abs(ate(result, "att").estimate + 0.359) < 3 * ate(result, "att").std_error < 0.15
 
 
 @pytest.fixture(scope="module")
@@ -87,14 +108,18 @@ def villages(real_data):
 
 
 def smartcards_fit(villages, **options):
-    return sk.remote_effect(villages, treatment="D", outcome="Y", cluster="clusters", **options)
+    """The authors fitted their predictions in sample, which the fit sees."""
+    with pytest.warns(sk.SurrokitWarning) as caught:
+        result = sk.remote_effect(
+            villages, treatment="D", outcome="Y", cluster="clusters", **options
+        )
+    assert any("saw the same units" in str(warning.message) for warning in caught)
+    return result
 
 
 @pytest.fixture(scope="module")
 def from_predictions(villages):
-    """The authors fitted these in sample."""
-    with pytest.warns(sk.SurrokitWarning, match="saw the same units"):
-        return smartcards_fit(villages, predictions=PREDICTIONS)
+    return smartcards_fit(villages, predictions=PREDICTIONS)
 
 
 def test_smartcards(from_predictions):

@@ -72,13 +72,44 @@ def test_a_useless_signal_leaves_the_surveys_bounded_interval():
     assert np.isnan(result.survey_test().p_value) and result.robust_interval().bounded
 
 
-def test_a_direct_effect_is_caught_and_the_interval_reaches_the_surveys():
+@pytest.mark.parametrize("surveyed", ["random", None])
+def test_a_survey_that_contradicts_the_remote_estimate_replaces_it(surveyed):
     trial = sk.datasets.remote_trial(surveyed=0.4, direct_effect=1)
-    with pytest.warns(sk.SurrokitWarning, match="disagree.*widened"):
-        result = fit(trial, surveyed="random")
-    assert ate(result).conf_low < ate(result.prediction_powered).conf_low < trial.truth["ate"]
-    assert "survey-disagrees" in result.allowances
+    with pytest.warns(sk.SurrokitWarning, match="contradict"):
+        result = fit(trial, surveyed=surveyed)
+    assert_same(result, result.prediction_powered)
+    assert result.title.endswith("from the survey") and result.robust_interval().bounded
+    assert abs(ate(result).estimate - trial.truth["ate"]) < 3 * ate(result).std_error
     assert ate(result).std_error == pytest.approx(np.linalg.norm(result.units.influence))
+
+
+@pytest.mark.filterwarnings("ignore::surrokit.SurrokitWarning")
+def test_spot_checks_that_do_not_look_random_are_neither_advertised_nor_pooled():
+    y, luck = TRIAL.outcomes.outcome, np.random.default_rng(0).random(len(DATA))
+    data = DATA.assign(outcome=y.where(luck < 0.2 + 0.6 * y * (DATA.treatment == 1)))
+    result = fit(TRIAL, data.assign(e=DATA.treatment.notna()), **GIVEN, experimental="e")
+    assert "surveyed='random' would" not in repr(result) and "remotely" in result.title
+    assert ate(result).conf_low < TRIAL.truth["ate"] < ate(result).conf_high
+    with pytest.raises(sk.DataError, match="unlike the others"):
+        fit(TRIAL, data, **GIVEN, surveyed="random")
+
+
+def test_two_periods_and_instruments_pool_too():
+    for trial, fit_design, roles in (
+        (sk.datasets.remote_did_trial(), sk.remote_did, {"outcome": ("before", "after")}),
+        (
+            sk.datasets.remote_late_trial(),
+            sk.remote_late,
+            {"outcome": "outcome", "instrument": "instrument"},
+        ),
+    ):
+        data = trial.data.fillna(trial.outcomes[trial.data.index % 5 < 2])
+        options = roles | {"treatment": "treatment", "rsv": trial.rsv}
+        remote, pooled = (fit_design(data, **options, surveyed=s) for s in (None, "random"))
+        term = pooled.terms[0]
+        row = ate(pooled, term)
+        assert abs(row.estimate - trial.truth[term]) < 3 * row.std_error
+        assert row.std_error < min(ate(x, term).std_error for x in (remote, pooled.benchmark))
 
 
 def test_the_order_of_the_rows_changes_nothing():

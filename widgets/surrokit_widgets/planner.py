@@ -180,7 +180,8 @@ class Planner(View):
         if self._curve[0] != others:
             labels = sorted({*np.geomspace(*limits, _STEPS).astype(int).tolist(), asked["units"]})
             plan = sk.plan(self._first, **others, labels=labels)
-            self._curve = others, _in_words(plan.tidy()), "fewer-labels" in plan.codes
+            optimistic = any("too optimistic" in note for note in plan.notes)
+            self._curve = others, _in_words(plan.tidy()), optimistic
         limits = min(limits[0], asked["labels"]), max(limits[1], asked["labels"])
         frames = {"curves": self._curve[1], "chosen": _in_words(designs)}
         return style.Sketch(_curves, (limits, self._curve[2]), frames)

@@ -109,7 +109,8 @@ class Splitter:
         if len(split):
             raise DataError(
                 f"The folds column splits {tally(len(split), 'cluster')} across folds. Give all "
-                "units of a cluster the same fold, or pass a number of folds."
+                "units of a cluster the same fold, or pass a number of folds. If units are "
+                "independent, pass cluster=False."
             )
         spread = self._clusters_per_fold(of_cluster)
         if spread.min() < 2:

@@ -25,7 +25,6 @@ from surrokit_widgets.workbench.script import call
 from surrokit_widgets.workbench.sources import Example
 from surrokit_widgets.workbench.table import Table, first, match_names
 
-_MOST_CLASSES = 12  # as in sk.remote_effect, which takes a number with more values as continuous
 _SHAPES = {
     ("degree", 1): "Along a straight line (degree=1)",
     ("degree", 2): "Along a curve (degree=2)",
@@ -54,8 +53,8 @@ def _ask(desk: Desk) -> None:
         form.number(
             "repeats",
             "Repeats",
-            "The estimate is averaged over this many random splits into folds.",
-            default=1,
+            "The estimate is averaged over this many random splits into folds. Left empty, "
+            "there are several if the split matters.",
         )
 
     if form["treated"] is not None:
@@ -69,6 +68,7 @@ def _ask(desk: Desk) -> None:
     roles = form.values("instrument", "treatment", "outcome") | signal
     roles |= dict([form["shape"]] if form["shape"] else [])
     roles |= form.values("cluster", "blocks", "block_weights", "sample_weight", "experimental")
+    roles |= {"cluster": False} if form["independent"] else {}
     roles |= form.values("strata", "covariates", "direct_effects")
     roles |= form.values("surveyed") if form["surveyed"] == "random" else {}
     roles |= form.values("learner", "folds", "repeats", "seed")
@@ -106,12 +106,12 @@ def _ask_treatment_and_outcome(desk: Desk) -> None:
         required=True,
         guess=first(match_names(OUTCOME, rest), table.binary(table.incomplete(rest))),
     )
-    if outcome in table.numbers and table.count(outcome) > _MOST_CLASSES:
+    if outcome in table.numbers and table.count(outcome) > 2:
         label, hint = (
             "The signal follows the outcome",
             "More flexible shapes need a more informative signal.",
         )
-        details = {"guess": ("degree", 1), "required": True, "cue": r"\b(bins|degree)\b"}
+        details = {"blank": "as the data suggest", "cue": r"\b(bins|degree)\b"}
         form.ask("one", "shape", label, hint, _SHAPES, keyword="", **details)
     hint = "Use this if only some of its values are real measurements."
     survey = form.column(
@@ -141,7 +141,7 @@ def _ask_design(desk: Desk) -> None:
 
 def _ask_sampling(desk: Desk) -> None:
     form, table = desk.form, desk.table
-    if _has_survey(desk) and not form["instrument"]:
+    if _has_survey(desk):
         form.ask(
             "one",
             "surveyed",
@@ -168,6 +168,9 @@ def _ask_sampling(desk: Desk) -> None:
     ):
         guesses = table.grouping_columns(match_names(cues, form.free_columns(table.names)))
         ask(table, name, label, hint, guess=guesses[:1] if name == "blocks" else first(guesses))
+    if not form["cluster"]:
+        hint = "Otherwise the fit looks in the table for groups that were assigned together."
+        form.flag("independent", "Units are independent", hint, keyword="", cue="cluster=False")
     ask_weight(form, table)
 
 
