@@ -43,6 +43,8 @@ from surrokit.surrogate.history import (
 )
 from surrokit.surrogate.layout import Layout, Reading, Sample
 
+_UNSEEN = 1.5  # an effect of so many standard errors is too faint to show which row is treated
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SurrogateIndex(Estimate):
@@ -202,6 +204,9 @@ class SurrogateIndex(Estimate):
         columns = np.arange(len(from_history)).reshape(-1, len(doses.names))
         found = issue(self._check(design, levers, record, columns[last]))
         record = record.add([*cautions, *found])
+        if any(one.code == "later-rows-unused" and one.warns for one in cautions):
+            unseen = _UNSEEN * record.std_errors
+            record = record.add([Allowance.of("treated-row", "an effect in another row", unseen)])
         from_history += sum((a.biases**2).sum(axis=0) for a in found if isinstance(a, Allowance))
         kinds = [True, False] if len(columns) > len(self._horizons) else [False]
         cells = [(name, h, kind) for kind in kinds for h in self._horizons for name in doses.names]

@@ -275,7 +275,8 @@ def _pre_period(table: Table, line: Timeline, values: _Values, cluster: Cluster,
     if len(p) < 2 or p[first] < level:
         return first - lags
     start = min((k for k in p if p[k] < level / (len(p) - 1)), default=first)
-    issue(caution("later-rows-unused", "unclear", first=first + 1, row=start + 1, warn=True))
+    kind, warn = ("moved", False) if p[start] < limits[0] else ("unclear", True)
+    issue(caution("later-rows-unused", kind, first=first + 1, row=start + 1, warn=warn))
     if start > first:
         values["treatments"][rows[:, :start][rows[:, :start] >= 0]] = np.nan
     return start - lags

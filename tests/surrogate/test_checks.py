@@ -122,3 +122,7 @@ def test_a_flexible_learner_on_dates_that_few_share_is_checked_by_least_squares(
     fit = fitted.effect(TRIAL.assign(t=TRIAL["t"] + TRIAL["unit"] // 4), treatments="d")
     assert_near(fit, "d", 1.5)
     assert list(fit.allowances) == ["non-linear"]
+
+
+def test_an_effect_too_faint_to_show_its_row_is_allowed_for(rng):
+    assert list(faults.early_arm(rng, 0)[0].allowances) == ["treated-row"]
