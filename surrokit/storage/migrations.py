@@ -39,7 +39,13 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
         "surrogate.LearnedHistory": {"weights": None},
     },
     6: {
-        "surrogate.SurrogateIndex": {"_identifiers": ()},
+        "surrogate.SurrogateIndex": {
+            "_identifiers": (),
+            "_terms": None,
+            "_traits": None,
+            "_is_share": False,
+        },
+        "surrogate.LearnedHistory": {"dates": None},
         "experiments.Curve": {"biases": None},
         "surrogate.LinearHistory": {"biases": None},
     },

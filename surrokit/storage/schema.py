@@ -76,14 +76,15 @@ _FIELDS = {
     "stratum_names levels slopes most_folds link_terms weights blocks",
     "remote.Term": "kind labels stratum",
     "surrogate.Layout": "unit time lags surrogates covariates cluster",
-    "surrogate.LearnedHistory": "design outcome residuals cluster nuisance weights",
+    "surrogate.LearnedHistory": "design outcome residuals cluster nuisance weights dates",
     "surrogate.LinearHistory": "coefficients inverses errors deviations spreads later biases",
     "surrogate.LongTerm": "horizons values later effects",
     "surrogate.LongTermEffect": f"{_ESTIMATE} method unadjusted _from_history _by_horizon "
     "_treatments _features _kept _bypass",
     "surrogate.Support": "low high whiten radius",
     "surrogate.SurrogateIndex": f"{_ESTIMATE} outcome surrogates later_effects _layout _centre "
-    "_spread _support _history _horizons _learners _folds _seed _unexplained _identifiers",
+    "_spread _support _history _horizons _learners _folds _seed _unexplained _identifiers "
+    "_terms _traits _is_share",
 }
 FIELDS = {kind: tuple(names.split()) for kind, names in _FIELDS.items()}
 
