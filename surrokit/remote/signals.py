@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,10 +20,10 @@ from surrokit.core.inputs.table import (
     same_length,
 )
 from surrokit.core.learning.linear import principal_axes
-from surrokit.core.matrices import combinations_of, standardize
-from surrokit.core.runtime.cautions import Caution, caution, collect, threshold
+from surrokit.core.matrices import standardize
+from surrokit.core.runtime.cautions import Caution, collect
 from surrokit.core.runtime.errors import DataError, column_names
-from surrokit.core.types import Columns, Floats, Frame, Ints, Mask, Transformer
+from surrokit.core.types import Columns, Floats, Frame, Mask, Transformer
 
 if TYPE_CHECKING:
     from surrokit.images import Images
@@ -37,8 +37,6 @@ Rsv: TypeAlias = Values | Iterable[object]
 # The default embedding's width. Where no learner reads it, it only serves the diagnostics.
 _FEATURES, _DIAGNOSTIC_FEATURES = 1024, 128
 _COMPONENTS = 3
-# Fewer features can agree by chance, as can rounded ones. The first few are enough to tell.
-_FEW_FEATURES = 4
 # A table without a column of such a name needs none of the code for places.
 _MAY_HOLD_SHAPES = re.compile("geo|wkt", re.IGNORECASE)
 # How sk.images.summaries names a band's level at a step in time.
@@ -151,18 +149,6 @@ def embed(
         spread = np.full((len(used), embedded.shape[1]), np.nan, np.result_type(embedded, "f4"))
         spread[used], embedded = embedded, spread
     return Signal(embedded, signal.images, gaps, tuple(cautions))
-
-
-def check_shared_signals(features: Floats, cluster: Ints) -> Iterator[Caution]:
-    """Check that units in different clusters do not have one signal, as households do that were
-    merged onto their village's image."""
-    x, least = features[:, :16], threshold("shared-signals")
-    if x.shape[1] < _FEW_FEATURES or (x[:20] == x[:20].round(2)).all():
-        return
-    key = np.unique(x @ np.random.default_rng(0).random(x.shape[1]), return_inverse=True)[1]
-    sharing = np.bincount(combinations_of([key, cluster])[0][:, 0])[key] > 1
-    if sharing.mean() > least["share"] and len(np.unique(key[sharing])) >= least["signals"]:
-        yield caution("shared-signals", share=sharing.mean())
 
 
 @dataclass(frozen=True, eq=False)
