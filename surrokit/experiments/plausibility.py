@@ -73,7 +73,7 @@ def check_selection(z: Floats, errors: Floats, metrics: list[str], tests: int) -
     """Refuse comparisons that were picked by their z statistics. Gives the metric on which tests
     were stopped early, if any: the z statistics then pile up too, but in the smaller tests."""
     bar, stopped = threshold("errors-off-scale"), None
-    cliff = bar["cliff"] + 2 * np.log(len(metrics))
+    many = 2 * np.log(len(metrics))
     for name, column, error in zip(metrics, z.T, errors.T, strict=True):
         values, at = np.unique(column[~np.isnan(column)], return_index=True)  # rounding makes ties
         logs = np.log(error[~np.isnan(column)][at])
@@ -86,8 +86,9 @@ def check_selection(z: Floats, errors: Floats, metrics: list[str], tests: int) -
                 0.15, 1.4 * ndtr(-cuts).clip(max=0.5)
             )
             evidence[usual | ((cuts < widths) & (side == 2))] = 0
-            all_won = (cuts == x.min()) & (cuts > _CUTS[1] - 0.01)
-            if not (evidence > np.where(all_won, bar["all_won"], cliff)).any():
+            likely = ((cuts == x.min()) & (cuts > 1.64)) | ((cuts == 1.96) & (widths < 1))
+            evidence -= many + np.where(likely, bar["usual_cut"], bar["cliff"])
+            if evidence.max() <= 0:
                 continue
             cut = cuts[evidence.argmax()]
             above, below = (
