@@ -46,6 +46,8 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
             "_is_share": False,
         },
         "surrogate.LearnedHistory": {"dates": None},
+        "experiments.Arms": {"source": None},
+        "experiments.Cells": {"unit": None},
         "experiments.Curve": {"biases": None},
         "surrogate.LinearHistory": {"biases": None},
     },

@@ -39,10 +39,10 @@ _FIELDS = {
     "dynamic.Staying": "slopes influence",
     "dynamic.Study": "panel residualise total blip windows",
     "experiments.Arms": "metrics experiments experiment labels count means covariances freedom "
-    "counted relative correlation_errors",
+    "counted relative correlation_errors source",
     "experiments.Backtest": f"{_ESTIMATE} coverage _predictions",
     "experiments.Bridge": f"{_WEIGHTS} _cells _curve _settings",
-    "experiments.Cells": "folded plain cell experiment notes",
+    "experiments.Cells": "folded plain cell experiment notes unit",
     "experiments.Curve": "feature_map weights vcov biases centre level level_variance "
     "direct_variance",
     "experiments.Decisions": f"{_ESTIMATE} outcome threshold differences _proxy _settings",

@@ -42,6 +42,7 @@ def test_the_covariance_view_refits_and_its_code_reproduces_it(proxy):
 
 @pytest.mark.parametrize("whiten", [False, True])
 @pytest.mark.parametrize("kind", ["proxy", "covariance", "experiments", "bridge"])
+@pytest.mark.filterwarnings("ignore:Some combination")  # what a brush leaves varies too little
 def test_a_brush_is_exported_as_a_short_rule(proxy, kind, whiten):
     given = {"proxy": proxy, "covariance": proxy.covariance, "experiments": proxy.experiments}
     result = lessons.bridge(2, 50, seed=0)[0] if kind == "bridge" else given[kind]
@@ -104,6 +105,7 @@ def test_a_failed_refit_keeps_the_last_good_result(proxy):
     assert_same(view.result, proxy)
 
 
+@pytest.mark.filterwarnings("ignore:Some combination")  # what a brush leaves varies too little
 def test_bridges_and_covariances_share_the_view(proxy):
     cells = sk.datasets.surrogate_paradox().data
     bridge = sk.bridge(

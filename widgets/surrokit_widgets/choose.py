@@ -60,9 +60,7 @@ def explore(result: sk.Estimate | sk.Experiments, **options: Any) -> widgets.DOM
             f"{type(result).__name__}."
         )
     if isinstance(result, sk.Experiments):
-        # Only REML uses the tests that lack a metric.
-        lacks = result.effects.isna().any(axis=None)
-        view = CovarianceView(sk.effect_covariance(result, method="reml" if lacks else "jackknife"))
+        view = CovarianceView(sk.effect_covariance(result))
         view._given = result
         return view
     return (

@@ -34,7 +34,10 @@ _MEANINGS = {
     },
     "Survey": {"difference": "Remote minus prediction-powered"},
     "Strength": {"signal_to_noise": "Variance of true effects over variance of noise"},
-    "Direct": {"direct_variance": "Variance of direct effects"},
+    "Direct": {
+        "direct_variance": "Variance of direct effects",
+        "direct_mean": "Mean of direct effects",
+    },
 }
 # How to read each test's table, by the start of its title too.
 _GUIDES = {
@@ -50,8 +53,8 @@ _GUIDES = {
     "ranks lie from the middle. The overall p-values allow for the number of rows (Bonferroni).",
     "Strength": "The estimate in the table is F minus 1. The table's p-value comes from a t test, "
     "which is cruder than the test in the verdict.",
-    "Direct": "The p-value in the table tests this variance alone. The verdict comes from a test "
-    "of the overidentifying restrictions, so the two p-values differ.",
+    "Direct": "The p-values in the table test each row alone. The verdict on the variance comes "
+    "from a test of the overidentifying restrictions, so its p-value differs.",
 }
 
 

@@ -97,7 +97,7 @@ def _reason(error: Exception) -> str:
 def _open_folder(connection: "Connection", path: Path, roles: dict[str, str]) -> Frame:
     try:
         if root := delta_root(path):
-            source = DeltaScan(root, path, list(roles))
+            source = DeltaScan(root, path, DeltaScan(root, path).names)
             absent = [name for name in roles if name not in source.names]
             doubts: cells.Doubts = {n: missing_column(n, roles[n], source.names) for n in absent}
         else:
@@ -159,7 +159,7 @@ def refuse_codes_in(frame: nw.DataFrame | nw.LazyFrame, column: str, name: str, 
 
 
 def _stream_text(connection: "Connection", path: Path, roles: dict[str, str]) -> "Relation":
-    """The columns in use, with the metrics as numbers."""
+    """The table, with the metrics as numbers, and the columns that have no role as text."""
     keys = [name for name, role in roles.items() if role != "metrics"]
     metrics = [name for name in roles if name not in keys]
     with path.open("rb") as file:
@@ -182,6 +182,8 @@ def _stream_text(connection: "Connection", path: Path, roles: dict[str, str]) ->
         text = text.join(labels, f"coalesce({cell[name]}, '') = written{j}")
     chosen = [f"label{j} as {quote(name)}" for j, name in enumerate(keys)]
     chosen += [f"{rule.number} as {quote(name)}" for name, rule in rules.items()]
+    others = [n for n in layout.names if n and n not in roles and layout.names.count(n) == 1]
+    chosen += [f"nullif(trim(c{layout.names.index(n)}), '') as {quote(n)}" for n in others]
     return text.project(", ".join(chosen))
 
 

@@ -71,6 +71,15 @@ def test_a_proxy_metric_from_unit_rows(start, log):
     assert_same(user.fit(), sk.proxy_metric(tests, outcome="outcome", surrogates="clicks"))
 
 
+@pytest.mark.parametrize("choice", [(), ("user_id",), ("Each row",)])
+def test_a_logs_units_are_found_unless_they_are_chosen(start, log, choice):
+    user = start(log=log.loc[log.index.repeat(2)].reset_index(names="user_id"))
+    result = user.press("Next", "Next").choose("What was randomised", *choice).fit()
+    assert ("grouped-rows" in result.codes) == (not choice)
+    assert result.experiments.arms["count"].sum() == len(log) * (1 + (choice == ("Each row",)))
+    user.rerun()
+
+
 def test_a_bridge_from_the_means_of_folds(start):
     folds = sk.datasets.weak_cells(200, 40, surrogates=2, strength=0.5, folds=4)
     user = start(folds=folds.data).press("Check")
