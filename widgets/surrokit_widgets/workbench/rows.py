@@ -63,7 +63,7 @@ def _ask_suspects(form: Form, script: Script, table: Table) -> None:
     if needed := form.columns(table, "complete", "Leave out rows that lack", "", **details):
         script.assign("data", f"{table.variable}.dropna(subset={literal(needed)})", "complete")
     hint = "Use this if a value is refused as a likely code or misspelling, but is correct."
-    details = {"keyword": "", "cue": "If they do differ|If none were merged"}
+    details = {"keyword": "", "cue": "If they do differ|If none were merged|If this order is"}
     if suspects := form.columns(table, "suspects", "Odd values are real in", hint, **details):
         real = form.texts(
             "real", "Those values", "Separate them with commas.", keyword="", required=True
