@@ -161,7 +161,7 @@ def test_a_score_needs_no_further_argument(rng):
     data, x = worlds.trial(rng)[0], rng.normal(size=(3000, 6))
     y = rng.binomial(5, 0.4 + EFFECT / 5 * (data.d == 1))
     data["y"] = np.where(data.d.isna(), y, np.nan)
-    for options in ({"rsv": x + y[:, None]}, {"representation": y + x[:, -1]}):
+    for options in ({"rsv": x[:, 0] + y}, {"representation": y + x[:, -1]}):
         result = fit(data, **options)
         assert "polynomial" in result.codes and is_right(result)
     assert "ate[y=5]" in fit(data, 4 * (y[:, None] == np.arange(6)) + x).terms
