@@ -5,6 +5,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyproj
 import pytest
 import shapely
 import xarray as xr
@@ -283,3 +284,103 @@ def test_a_misspelt_feature_is_not_passed_over(scene, tmp_path):
     (tmp_path / "a.geojson").write_text(PLOTS.to_json().replace('"Feature"', '"feature"', 1))
     with pytest.raises(sk.DataError, match="some have 'feature'"):
         summaries(scene, tmp_path / "a.geojson")
+
+
+@pytest.mark.parametrize("chunks", [{}, {"x": 7, "y": 11}])
+def test_shares_of_classes_equal_exactextracts(chunks, tmp_path, monkeypatch):
+    loss = np.where(COUNTS[0] < 4000, 0, COUNTS[1] // 400).astype(np.uint8)  # 0 is "no loss"
+    loss[::5] = 255
+    path = write(tmp_path / "lossyear.tif", loss, nodata=255)
+    monkeypatch.setattr(module, "_HELD_VALUES", 5)
+    found = summaries(sk.images.cube(path, ["loss"]).chunk(chunks), PLOTS, ["shares", "count"])
+    theirs = exact_extract(str(path), PLOTS, ["unique", "frac"], output="pandas")
+    rows = [dict(zip(*pair, strict=True)) for pair in theirs[["unique", "frac"]].to_numpy()]
+    expected = pd.DataFrame(rows).fillna(0).sort_index(axis=1)
+    assert list(found) == [*(f"loss_share_{code}" for code in expected), "loss_count"]
+    assert_allclose(found.iloc[:, :-1], expected, atol=1e-6)
+
+
+def test_shares_are_zero_for_an_absent_class_and_missing_without_pixels():
+    cover = np.ones((4, 40, 48))
+    cover[1, :, :5], cover[2], cover[3] = 7, np.nan, 9
+    scene, plot = labelled(cover).rename("cover"), boxes((0, 2, 0, 20))
+    found = summaries(scene, plot, "shares", "date", end="2020-02-28", long=True)
+    assert list(found.filter(like="share")) == ["cover_share_1", "cover_share_7"]
+    assert_allclose(found.filter(like="share"), [[1, 0], [0.75, 0.25], [np.nan, np.nan]])
+
+
+@pytest.mark.parametrize(
+    ("crs", "longitude", "latitude", "side"),
+    [
+        ("EPSG:4326", 30, 0, 0.001),
+        ("EPSG:4326", 180, 70, 0.001),
+        ("EPSG:3857", 10, -60, 100),
+        ("EPSG:3031", 0, -90, 50),
+        ("EPSG:2263", -74, 40.7, 150),  # in feet
+    ],
+)
+def test_a_buffer_holds_the_pixels_within_that_many_metres(crs, longitude, latitude, side):
+    place = gpd.GeoSeries.from_xy([longitude], [latitude], crs=4326).to_crs(crs)
+    x, y = (at[0] + side * np.arange(-99.7, 100) for at in (place.x, place.y))
+    ground = pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform(*np.meshgrid(x, y))
+    centre = np.full((200, 200), float(longitude)), np.full((200, 200), float(latitude))
+    metres = pyproj.Geod(ellps="WGS84").inv(*centre, *ground)[2]
+    scene = xr.DataArray(metres, {"y": y, "x": x}, ("y", "x"), "far", {"crs": crs})
+    columns = pd.DataFrame({"longitude": [longitude], "latitude": [latitude], "radius": [3000]})
+    for places, buffer in ((place, 3000), (columns, "radius")):
+        found = summaries(scene, places, ["mean", "count"], buffer=buffer)
+        assert_allclose(found.iloc[0], [2000, (metres < 3000).sum()], rtol=0.005)
+
+
+def test_a_long_table_has_the_wide_ones_values_at_real_dates(scene):
+    since = ["2020-01-05", "2019-12-31"]
+    places = boxes((0, 5, 0, 5), (9, 12, 9, 12), name=["a", "b"], since=since).set_axis([7, 3])
+    before = places.copy()
+    wide = summaries(scene, places, every="month", start="since")
+    long = summaries(scene, places, every="month", start="since", long=True)
+    assert list(long) == ["place", "name", "since", "longitude", "latitude", "date", "red_mean"]
+    assert list(long["place"]) == [7] * 3 + [3] * 3 and places.equals(before)
+    days = ["2020-01-05", "2020-02-05", "2020-03-05", "2019-12-31", "2020-01-31", "2020-02-29"]
+    assert list(long["date"]) == list(pd.to_datetime(days))
+    assert_allclose(long["red_mean"], wide.to_numpy().ravel())
+    survey = pd.DataFrame({"name": ["b"], "date": pd.to_datetime(["2020-01-31"]), "y": [1]})
+    assert long.merge(survey, how="left")["y"].notna().tolist() == [0, 0, 0, 0, 1, 0]
+    years = summaries(scene, places.set_index("name"), every="year", long=True)
+    assert years[["name", "date"]].astype(str).to_numpy().tolist() == [
+        [name, "2020-01-01"] for name in "ab"
+    ]
+
+
+def test_in_a_long_table_places_need_not_share_their_dates(scene):
+    places = pl.from_pandas(points((0, 1), (0, 1), since=["2020-01-01", "2020-02-01"]))
+    long = summaries(scene, places, every="date", start="since", long=True)
+    assert list(long["date"]) == [*DATES, *DATES[2:]]
+    assert_allclose(long["red_mean"], CLOUDY[[0, 1, 2, 3, 2, 3], 0, 1])
+    steps = summaries(scene, places, every="30 days", start="since", long=True)
+    assert steps["date"].dt.strftime("%m-%d").tolist() == [
+        "01-01",
+        "01-31",
+        "03-01",
+        "02-01",
+        "03-02",
+    ]
+
+
+def test_bad_buffers_classes_and_long_tables(scene):
+    place = points((5, 5), radius=[-1])
+    grid = {"lat": [89.95, 89.85], "lon": [0.0, 0.1]}
+    arctic = xr.DataArray(np.ones((2, 2)), grid, ("lat", "lon"), "ice")
+    pole = pd.DataFrame({"longitude": [0], "latitude": [89.95]})
+    for source, places, options, words in [
+        (scene, place, {"buffer": 0}, "in metres"),
+        (scene, place, {"buffer": "radius"}, "in metres"),
+        (scene, place, {"buffer": "5 km"}, "no column"),
+        (scene, PLOTS, {"buffer": 10}, "single points"),
+        (arctic, pole, {"buffer": 20_000}, "cross a pole"),
+        (arctic, pole, {"long": True}, "need dates"),
+        (scene, place, {"long": "yes"}, "True or False"),
+        (scene, place.assign(date=1), {"long": True}, "Rename"),
+        (scene / 7, PLOTS, {"statistics": "shares"}, "whole numbers"),
+    ]:
+        with pytest.raises(sk.DataError, match=words):
+            summaries(source, places, **options)

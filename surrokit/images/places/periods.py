@@ -21,17 +21,19 @@ _MONTHS |= {"y": 12, "ys": 12, "ye": 12, "year": 12}
 
 
 def steps_of(
-    table: Table, times: pd.Index, every: Every, start: When, end: When
-) -> tuple[Ints, int]:
-    """For each place and date its step, or -1 outside the place's range; and how many steps."""
+    table: Table, times: pd.Index, every: Every, start: When, end: When, long: bool = False
+) -> tuple[Ints, np.ndarray]:
+    """For each place and date its step, or -1 outside the place's range; and for each place and
+    step its first day, or NaT. In a `long` table, the places' steps need not line up."""
     if not isinstance(times, pd.DatetimeIndex):
-        if start is not None or end is not None or every not in (None, "date"):
+        if long or start is not None or end is not None or every not in (None, "date"):
             raise DataError(
-                "start, end and every need dates, and this imagery has none. Give them with "
+                "start, end, every and long need dates, and this imagery has none. Give them with "
                 "sk.images.cube(..., dates=...)."
             )
         steps = np.arange(len(times)) * (every == "date")
-        return np.broadcast_to(steps, (len(table), len(times))), int(steps[-1]) + 1
+        undated = np.full((len(table), steps[-1] + 1), None, "M8[D]")
+        return np.broadcast_to(steps, (len(table), len(times))), undated
     days = _days(times.tz_localize(None))
     months, length = (0, 0) if every in (None, "date") else _length(every)
     first = _days(_read_dates(table, start, "start", times.min()))
@@ -53,7 +55,7 @@ def steps_of(
     if every == "date":
         order = np.argsort(times, kind="stable")
         steps = (np.cumsum(inside[:, order], axis=1) - 1)[:, np.argsort(order)]
-        if np.ptp(inside.sum(axis=1)[inside.any(axis=1)]):
+        if not long and np.ptp(inside.sum(axis=1)[inside.any(axis=1)]):
             since = (days - np.maximum(first, days.min())).astype(int)
             by_step = pd.Series(since[inside]).groupby(steps[inside])
             apart = (by_step.max() - by_step.min()).max()
@@ -62,16 +64,20 @@ def steps_of(
                     f"With every='date', one column would hold images up to {apart} days apart in "
                     "the places' own ranges. Pass a length of time, such as every='month'."
                 )
-        count = int(steps.max()) + 1
+        starts = np.full((len(steps), steps.max() + 1), None, "M8[s]")
+        row, image = np.nonzero(inside)
+        starts[row, steps[inside]] = times.tz_localize(None).to_numpy()[image]
     elif every is None:
-        steps, count = np.zeros(inside.shape, int), 1
+        steps, starts = np.zeros(inside.shape, int), first
     else:
         # From one 1 September to the next is twelve months, not twelve and a day.
         spare = (months or length > 1) and end is not None
         final = _count_steps(first, np.maximum(last - int(spare), first), months, length)
         steps = np.minimum(_count_steps(first, days, months, length), final)
-        count = int(final.max()) + 1
-    return np.where(inside, steps, -1).astype(np.int32)[span], count
+        k = np.arange(final.max() + 1)
+        starts = _due(first, first.astype("M8[M]") + k * months) + k * length
+        starts[k > final] = None
+    return np.where(inside, steps, -1).astype(np.int32)[span], starts[span]
 
 
 def _days(dates: pd.DatetimeIndex) -> np.ndarray:
@@ -104,9 +110,12 @@ def _count_steps(first: np.ndarray, days: np.ndarray, months: int, length: int) 
     if not months:
         return (days - first).astype(int) // length
     start, month = first.astype("M8[M]"), days.astype("M8[M]")
-    # A month that begins on the 31st begins on the last day of a shorter one.
-    due = np.minimum(month + (first - start), (month + 1).astype("M8[D]") - 1)
-    return ((month - start).astype(int) - (days < due)) // months
+    return ((month - start).astype(int) - (days < _due(first, month))) // months
+
+
+def _due(first: np.ndarray, month: np.ndarray) -> np.ndarray:
+    """The day of `first` in another month. The 31st falls on the last day of a shorter one."""
+    return np.minimum(month + (first - first.astype("M8[M]")), (month + 1).astype("M8[D]") - 1)
 
 
 def _read_dates(table: Table, when: When, role: str, default: pd.Timestamp) -> pd.DatetimeIndex:

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 import pandas as pd
 
-from surrokit.core.inputs.table import Table, coordinates, refuse_other_order
+from surrokit.core.inputs.table import Table, coordinates, find_coordinates, refuse_other_order
 from surrokit.core.runtime.cautions import attach, collect
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.errors import DataError, listing, number_within
 from surrokit.core.runtime.extras import require
 from surrokit.core.types import Floats, Ints, Mask, TableLike
 from surrokit.images.sources import grids
@@ -105,6 +105,39 @@ class Places:
         import shapely
 
         return shapely.segmentize(shapes, _LONGEST_EDGE[as_crs(self.crs).geographic])
+
+    def circles(self, buffer: float | str, crs: "CRS") -> "Places":
+        """Circles on the ground around the points, drawn in `crs`. `buffer` gives their radii."""
+        import pyproj
+        import shapely
+
+        radii = self.table.numbers(buffer, "buffer") if isinstance(buffer, str) else [buffer]
+        for radius in (min(radii), max(radii)):
+            number_within("buffer, in metres,", radius, 0.01, 1e6)
+        if self.shapes is not None and (areas := shapely.get_type_id(self.shapes) != 0).any():
+            raise DataError(
+                f"buffer is for single points, and there are other shapes in "
+                f"{self.table.where(areas)}. Leave it out, or pass sk.images.centres(places)."
+            )
+        # A polygon with 64 sides has the circle's area if its corners lie this much further out.
+        lines = (
+            *np.c_[self.degrees()].T[:, :, None],
+            np.arange(65) % 64 * 5.625,
+            np.c_[radii] * 1.0008,
+        )
+        east, north, _ = pyproj.Geod(ellps="WGS84").fwd(*np.broadcast_arrays(*lines))
+        ring = np.stack(project(WGS84, crs, east, north), axis=2)
+        if crs.geographic:
+            ring[..., 0] = ring[:, :1, 0] + (ring[..., 0] - ring[:, :1, 0] + 180) % 360 - 180
+        sides = np.linalg.norm(np.diff(ring, axis=1), axis=2)
+        if (torn := sides.max(axis=1) > 12 * sides.mean(axis=1)).any():
+            raise DataError(
+                f"The buffers of {self.table.where(torn)} cross a pole or the edge of the "
+                "imagery's projection. Use a smaller buffer, or imagery in another projection."
+            )
+        shapes = shapely.polygons(np.nan_to_num(ring))
+        shapes[np.isnan(ring).any(axis=(1, 2))] = None
+        return replace(self, crs=crs, shapes=shapes)
 
     def in_pixels(self, grid: "GeoBox") -> np.ndarray:
         """The shapes in the grid's pixels, as (column, row); None where it cannot show one."""
@@ -252,6 +285,18 @@ def _as_table(places: object) -> object:
     if len(shapes) and all(hasattr(x, "geom_type") and hasattr(x, "wkb") for x in shapes):
         return pd.DataFrame({"geometry": list(shapes)})
     return places
+
+
+def repeat_places(places: Places, rows: Ints) -> pd.DataFrame:
+    """These rows of the places' table, with its index as a column and centres for its shapes."""
+    table, shapes = places.table, _shape_column(places.table)
+    names = [name for name in table.names if name != shapes]
+    labels = [name for name in table.index.names if name is not None]
+    columns = {} if labels else {"place": table.index.to_flat_index()}
+    columns |= {name: table.raw(name, "places").array for name in (*labels, *names)}
+    if places.shapes is not None and not find_coordinates(table):
+        columns = columns | dict(zip(("longitude", "latitude"), places.degrees(), strict=True))
+    return pd.DataFrame({name: values[rows] for name, values in columns.items()})
 
 
 def copy_shapes(table: Table) -> tuple[pd.DataFrame, object] | None:

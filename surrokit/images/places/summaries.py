@@ -1,22 +1,24 @@
 """`sk.images.summaries`: zonal statistics across dates, from sums that merge across chunks."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Literal, NamedTuple, TypeAlias
+from itertools import product
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from surrokit.core.runtime.cautions import attach, caution, collect, issue
-from surrokit.core.runtime.errors import DataError, as_list, listing
+from surrokit.core.runtime.errors import DataError, as_list, flag, listing
 from surrokit.core.runtime.extras import require
 from surrokit.core.runtime.limits import check_limit
 from surrokit.core.types import Floats, Ints
 from surrokit.images.places.periods import Every, When, steps_of
-from surrokit.images.places.shapes import Places, read_places
+from surrokit.images.places.shapes import Places, read_places, repeat_places
 from surrokit.images.sources.cube import Chunks
-from surrokit.images.sources.grids import Window
+from surrokit.images.sources.grids import Window, as_crs
 from surrokit.images.sources.names import find_band
 from surrokit.images.sources.products import Asset
 
@@ -33,12 +35,13 @@ _INDICES = {
     "ndwi": ("green", "nir"),
     "ndbi": ("swir16", "nir"),
 }
-_PLAIN = ("mean", "std", "min", "max", "sum", "count", "median")
+_PLAIN = ("mean", "std", "min", "max", "sum", "count", "median", "shares")
 _STD = ("std", "stdev", "sd")
 # Places are taken in batches that hold about this many values, or partial sums, at once.
 _HELD_VALUES = 2e7
 # A smaller share is the rounding of an edge that runs along the pixel's side.
 _LEAST_SHARE = 1e-8
+_MOST_CLASSES = 256
 
 
 def summaries(
@@ -50,6 +53,8 @@ def summaries(
     end: When = None,
     *,
     indices: Indices = (),
+    buffer: float | str | None = None,
+    long: bool = False,
     longitude: str = "longitude",
     latitude: str = "latitude",
     crs: object = None,
@@ -70,7 +75,8 @@ def summaries(
         GeoDataFrame; or a GeoJSON, shapefile, GeoPackage, KML or GeoParquet file.
     statistics : str or list of str
         "mean", "std", "min", "max", "sum", "median", a percentile such as "p90", and "count":
-        the number of clear pixels that the others rest on.
+        the number of clear pixels that the others rest on. "shares" gives the share of those
+        pixels in each class, as of land cover, in columns such as "cover_share_10".
     every : str
         The length of a step, counted from each place's start: "16 days", "2 weeks", "month",
         "year"; or "date", for each image. By default the whole range is one step.
@@ -80,6 +86,11 @@ def summaries(
     indices : str, list or dict
         "ndvi", "nbr", "ndmi", "ndwi" or "ndbi", taken pixel by pixel and summarised as bands
         are; or `{name: (band, band)}` for another normalised difference.
+    buffer : float or str, optional
+        The radius in metres of a circle around each point, or the name of a column of radii.
+    long : bool
+        Whether to give a row for each place and step, as in a panel. It has the places' own
+        columns, their index as "place", and the step's first day as "date".
     longitude, latitude : str
         The columns of coordinates, if they have other names.
     crs : str, optional
@@ -115,26 +126,43 @@ def summaries(
     with collect() as cautions:
         located, chunks = read_places(places, longitude, latitude, crs), Chunks(cube)
         pairs = index_bands(indices, chunks)
-        steps, count = steps_of(located.table, chunks.times, every, start, end)
-        table = _summarise(chunks, located, pairs, names, steps, count)
-    return attach(table, cautions)
+        steps, dates = steps_of(located.table, chunks.times, every, start, end, flag("long", long))
+        drawn = located if buffer is None else located.circles(buffer, as_crs(chunks.grid.crs))
+        count, shapes = dates.shape[1], drawn.in_pixels(chunks.grid)
+        found = _summarise(chunks, located, shapes, pairs, names, steps, count)
+    if not long:
+        columns = [name + f"_{step}" * (count > 1) for name in found for step in range(count)]
+        wide = pd.DataFrame(np.hstack([*found.values()]), located.table.index, columns)
+        return attach(wide, cautions)
+    kept = np.nonzero(~np.isnat(dates))
+    own = repeat_places(located, kept[0])
+    new = pd.DataFrame({name: values[kept] for name, values in ({"date": dates} | found).items()})
+    if len(taken := own.columns.intersection(new.columns)):
+        raise DataError(f"The places have a column {listing(taken)}, as the result has. Rename it.")
+    return attach(own.join(new), cautions)
 
 
 def _summarise(
-    chunks: Chunks, places: Places, pairs: Pairs, names: list[str], steps: Ints, count: int
-) -> pd.DataFrame:
-    """The table of statistics. `steps` has each place's step at each date, out of `count`."""
+    chunks: Chunks,
+    places: Places,
+    shapes: np.ndarray,
+    pairs: Pairs,
+    names: list[str],
+    steps: Ints,
+    count: int,
+) -> dict[str, Floats]:
+    """Each band's statistics, as (places, steps). `shapes` are in pixels, and `steps` has each
+    place's step at each date, out of `count`."""
     import shapely
 
     bands = [*chunks.bands, *pairs]
     width = len(bands) * len(names) * count
     check_limit("features", width, 8 * width * len(places), "Use longer steps, or fewer bands.")
-    shapes = places.in_pixels(chunks.grid)
     inside = shapely.intersects(shapes, shapely.box(0, 0, *chunks.grid.shape.wh))
     shapes[~inside] = None
     swapped = places.check_inside(inside, chunks.grid)
 
-    out = np.empty((len(places), len(bands), len(names), count))
+    out: list[dict] = [defaultdict(lambda: np.zeros((len(places), count))) for _ in bands]
     seen, dated = np.zeros(len(places), dtype=bool), steps.max(axis=1) >= 0
     for batch in _batches(shapes, steps, len(bands), any(map(_quantile_level, names))):
         slots = np.where(steps[batch] >= 0, count * np.c_[: len(batch)] + steps[batch], -1)
@@ -142,8 +170,8 @@ def _summarise(
         for b in range(len(bands)):
             merged = _merge([part[b] for part in parts], len(batch) * count, names)
             seen[batch] |= merged["count"].reshape(-1, count).any(axis=1)
-            for s, name in enumerate(names):
-                out[batch, b, s] = merged[name].reshape(-1, count)
+            for name in merged.keys() - ({"mean", "sum", *_STD} - {*names}):
+                out[b][name][batch] = merged[name].reshape(-1, count)
     causes = {
         "outside the imagery": ~inside,
         "with no image between start and end": inside & ~dated,
@@ -151,9 +179,16 @@ def _summarise(
     }
     if found := places.name_rows(causes):
         issue(caution("places-without-values", places="; ".join(found), swapped=swapped))
-    suffixes = [f"_{step}" for step in range(count)] if count > 1 else [""]
-    columns = [f"{band}_{name}{suffix}" for band in bands for name in names for suffix in suffixes]
-    return pd.DataFrame(out.reshape(len(places), -1), places.table.index, columns)
+    columns = {}
+    for (band, own), name in product(zip(bands, out, strict=True), names):
+        if name != "shares":
+            columns[f"{band}_{name}"] = own[name]
+            continue
+        for code in sorted(key for key in own if isinstance(key, int) and own[key].any()):
+            columns[f"{band}_share_{code}"] = _ratio(own[code], own["count"])
+    if not columns:
+        raise DataError("No place has a clear pixel, so there are no classes to take shares of.")
+    return columns
 
 
 def _read_statistics(statistics: str | Iterable[str]) -> list[str]:
@@ -227,11 +262,12 @@ class _Sums(NamedTuple):
     """One band, in groups of pixels that each belong to a `slot`: a place at a step in time.
 
     `sums` has the groups' "count" and "sum", and as needed "squares" about their own mean, "min"
-    and "max". `pixels` has each clear pixel's slot, value and weight, if quantiles need them.
+    and "max", and under its code each class's count. `pixels` has each clear pixel's slot, value
+    and weight, if quantiles need them.
     """
 
     slot: Ints
-    sums: dict[str, Floats]
+    sums: dict[Any, Floats]
     pixels: tuple[Ints, Floats, Floats] | None
 
 
@@ -315,7 +351,16 @@ def _sum_band(
     weights, filled = clear * share, np.where(clear, values, 0)
     sizes = np.diff(starts, append=values.shape[1])
     add_up = partial(np.add.reduceat, indices=starts, axis=1)
-    sums = {"count": add_up(weights), "sum": add_up(weights * filled)}
+    sums: dict = {"count": add_up(weights), "sum": add_up(weights * filled)}
+    if "shares" in statistics:
+        codes = pd.unique(values[clear])
+        if len(codes) > _MOST_CLASSES or (codes % 1).any():
+            raise DataError(
+                f"'shares' needs up to {_MOST_CLASSES} classes with whole numbers as codes, but a "
+                f"band holds {listing(codes.tolist(), 3)}. Keep only the bands of classes, with "
+                "sk.images.cube(..., bands=...), and neither scale nor coarsen them."
+            )
+        sums |= {int(code): add_up(weights * (values == code)) for code in codes}
     if any(name in _STD for name in statistics):
         centred = filled - np.repeat(_ratio(sums["sum"], sums["count"], 0), sizes, axis=1)
         sums["squares"] = np.add.reduceat(weights * centred**2, starts, axis=1)
@@ -330,14 +375,18 @@ def _sum_band(
     return _Sums(slot[wanted], {name: total[wanted] for name, total in sums.items()}, pixels)
 
 
-def _merge(parts: Sequence[_Sums], slots: int, statistics: Sequence[str]) -> dict[str, Floats]:
+def _merge(parts: Sequence[_Sums], slots: int, statistics: Sequence[str]) -> dict[Any, Floats]:
     """Each statistic for each slot, and "count" in any case. NaN where no pixel is clear."""
     if not parts:
         return {name: np.full(slots, np.nan) for name in statistics} | {"count": np.zeros(slots)}
     slot = np.concatenate([part.slot for part in parts])
-    sums = {name: np.concatenate([part.sums[name] for part in parts]) for name in parts[0].sums}
+    sums = {
+        name: np.concatenate([part.sums.get(name, np.zeros(len(part.slot))) for part in parts])
+        for name in {name for part in parts for name in part.sums}
+    }
     count, total = (np.bincount(slot, sums[name], slots).astype(float) for name in ("count", "sum"))
-    stats = {"count": count, "mean": _ratio(total, count), "sum": np.where(count, total, np.nan)}
+    stats: dict = {key: np.bincount(slot, sums[key], slots) for key in sums if isinstance(key, int)}
+    stats |= {"count": count, "mean": _ratio(total, count), "sum": np.where(count, total, np.nan)}
     if "squares" in sums:
         apart = _ratio(sums["sum"], sums["count"], 0.0) - np.nan_to_num(stats["mean"])[slot]
         squares = np.bincount(slot, sums["squares"] + sums["count"] * apart**2, slots).astype(float)
