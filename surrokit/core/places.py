@@ -7,16 +7,10 @@ import numpy as np
 
 from surrokit.core.distances import on_sphere
 from surrokit.core.inference.dependence import Clustered, TwoWay
-from surrokit.core.inference.spatial import (
-    Nearby,
-    Spatial,
-    distances_holding,
-    find_reach,
-    split_areas,
-)
+from surrokit.core.inference.spatial import Nearby, Spatial, find_reach, pair_distances, split_areas
 from surrokit.core.inputs.table import Table, find_coordinates
 from surrokit.core.matrices import cluster_sums, count_clusters
-from surrokit.core.runtime.cautions import caution, issue, threshold
+from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.runtime.extras import require
 from surrokit.core.types import Cluster, Floats, Ints, Mask
@@ -84,7 +78,7 @@ def choose_dependence(
             reaches[seen] = find_reach(centres[at], [w.reshape(-1, count) for w in sums.T[seen]])
             reaches[~seen] = reaches.max()
         elif asked:
-            reaches += distances_holding(centres[at], np.array([threshold("spatial", "level")]))
+            reaches += pair_distances(centres[at])
     if not reaches.any():
         issue([caution("spatial", "none")] * asked)
         return plain

@@ -19,7 +19,7 @@ from surrokit.core.runtime.cautions import threshold
 from surrokit.core.runtime.errors import number_within
 from surrokit.core.types import Floats, Ints, Mask
 
-_MOST_PAIRS, _SAMPLED = 1_000_000, 1000
+_MOST_PAIRS, _SAMPLED = 400_000, 1000
 _HASH = np.random.default_rng(0).integers(2**63, size=3, dtype=np.uint64) * 2 + 1
 _FOUND, _GOES_ON, _MULTIPLE = (threshold("spatial", key) for key in ("found", "goes_on", "times"))
 
@@ -72,12 +72,14 @@ def _pairs(points: Floats, km: float, cuts: Sequence[float]) -> tuple[Ints, Ints
     return cell, i, j, chord_kilometres(np.sqrt(sum((x[i] - x[j]) ** 2 for x in centres.T)))
 
 
-def distances_holding(points: Floats, shares: Floats) -> Floats:
-    """The distances, to two digits, within which these shares of all pairs of points lie."""
+def pair_distances(points: Floats, shares: Sequence[float] = ()) -> Floats:
+    """The distances, to two digits, within which these shares of all pairs of points lie; and last,
+    the longest reach that leaves a few degrees of freedom."""
     from scipy.spatial.distance import pdist
 
     order = np.random.default_rng(0).permutation(np.argsort(points @ np.sqrt([2, 3, 5])))
-    km = chord_kilometres(np.quantile(pdist(points[order[:_SAMPLED]]), shares)).clip(0.001)
+    chords = np.quantile(pdist(points[order[:_SAMPLED]]), [*shares, threshold("spatial", "widest")])
+    km = chord_kilometres(chords).clip(0.001)
     digit = 10 ** (np.floor(np.log10(km)) - 1)
     return np.ceil(km / digit + 1e-6) * digit
 
@@ -89,8 +91,8 @@ def find_reach(points: Floats, weights: Sequence[Floats]) -> Floats:
     Each ring of distances holds as many pairs as all before it. Its test takes the signs of whole
     cells as random, so that a village does not pass for many pairs.
     """
-    shares = 2.0 ** np.arange(-9, -2)
-    *rings, most = distances_holding(points, np.r_[shares[shares * len(points) > 1], 0.25, 0.5])
+    shares = [2.0**-k for k in range(2, 10) if 2**k < len(points)]
+    *rings, most = pair_distances(points, shares)
     found, inner = np.zeros(len(weights)), 0.0
     for outer in np.unique(rings):
         cell, i, j, km = _pairs(points, outer, [4])

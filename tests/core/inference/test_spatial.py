@@ -93,7 +93,7 @@ def test_a_mean_changes_only_if_asked():
     data = country()
     assert fit(data, None, [])[2] == []
     chosen, rows, notes = fit(data, Nearby(), [])
-    assert "no contrast" in notes[0] and 5 < chosen.degrees(rows)[0] < 15
+    assert "no contrast" in notes[0] and 3 < chosen.degrees(rows)[0] < 6
     assert "not needed" in fit(data, Nearby(), ["coin"])[2][0]
 
 
