@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from surrokit.core.inference.assumptions import Diagnostic as Diagnostic
     from surrokit.core.inference.estimate import Estimate as Estimate
     from surrokit.core.inference.robust import ConfidenceSet as ConfidenceSet
+    from surrokit.core.inference.spatial import Nearby as Nearby
     from surrokit.core.inputs.reading import read_table as read_table
     from surrokit.core.inputs.suspects import real_values as real_values
     from surrokit.core.learning.learners import Neural as Neural
@@ -35,6 +36,11 @@ if TYPE_CHECKING:
     )
     from surrokit.experiments.proxy import ProxyMetric as ProxyMetric, proxy_metric as proxy_metric
     from surrokit.experiments.summaries import Experiments as Experiments
+    from surrokit.remote.any_design import (
+        RemoteEstimate as RemoteEstimate,
+        RemoteOutcome as RemoteOutcome,
+        remote_outcome as remote_outcome,
+    )
     from surrokit.remote.api import (
         remote_did as remote_did,
         remote_effect as remote_effect,

@@ -101,7 +101,27 @@ def _pooled():
     return Entry(data, entry.fit, entry.measured, ["cluster", "block"])
 
 
+def _any_design(ask, **fixed):
+    def fit(data, **options):
+        roles = {"outcome": "outcome", "rsv": SIGNAL, "cluster": "cluster"}
+        return ask(sk.remote_outcome(data, **roles | fixed | options))
+
+    def data():
+        made = _with_signal(sk.datasets.remote_trial(900, 0, clusters=90, signal=3, surveyed=0.4))
+        period = made.groupby("cluster").cumcount() + 1
+        return made.assign(plot=made["cluster"], period=period, start=made["cluster"] % 3 * 3)
+
+    return Entry(data, fit, SIGNAL[:2], ["cluster"])
+
+
 ESTIMATORS = {
+    "remote_outcome, regress": _any_design(lambda seen: seen.regress("outcome ~ treatment")),
+    "remote_outcome, regressor": _any_design(
+        lambda seen: seen.regress("treatment ~ outcome"), surveyed="random"
+    ),
+    "remote_outcome, event study": _any_design(
+        lambda seen: seen.event_study("start", window=(-2, 1)), unit="plot", time="period"
+    ),
     "remote_effect, pooled in blocks": _pooled(),
     "dynamic_effects": Entry(
         _panel,

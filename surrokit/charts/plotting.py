@@ -6,7 +6,7 @@ from typing import Any
 
 import altair as alt
 
-from surrokit.charts import dynamic, experiments, remote, scatter, sensitivity
+from surrokit.charts import any_design, dynamic, experiments, remote, scatter, sensitivity
 from surrokit.charts.intervals import Options, estimates
 from surrokit.charts.style import figure
 from surrokit.core.inference.assumptions import Sensitivity
@@ -19,6 +19,7 @@ from surrokit.experiments.backtest import Backtest, Decisions
 from surrokit.experiments.bridge import Bridge
 from surrokit.experiments.covariance import EffectCovariance
 from surrokit.experiments.proxy import ProxyMetric
+from surrokit.remote.any_design import RemoteEstimate
 from surrokit.remote.diagnostics import Stability
 from surrokit.remote.result import RemoteEffect
 from surrokit.surrogate.effect import LongTermEffect
@@ -42,6 +43,12 @@ _CHARTS: dict[type, dict[str, Draw]] = {
         "sensitivity": sensitivity.curves,
         "predictions": remote.predictions,
         "representation": remote.representation,
+    },
+    RemoteEstimate: {
+        "effect": any_design.effect,
+        "relevance": lambda result, options: estimates(result.relevance, options),
+        "survey": lambda result, options: estimates(result.survey_test(), options),
+        "sensitivity": sensitivity.curves,
     },
     Stability: {"stability": remote.stability},
     EffectCovariance: _OF_COVARIANCE,

@@ -16,6 +16,7 @@ from surrokit.experiments.backtest import Decisions
 from surrokit.experiments.bridge import Bridge
 from surrokit.experiments.covariance import EffectCovariance
 from surrokit.experiments.proxy import ProxyMetric, assumes_noise
+from surrokit.remote.any_design import RemoteEstimate
 from surrokit.remote.result import RemoteEffect, has_units, roles_of
 from surrokit.surrogate.effect import LongTermEffect
 from surrokit.surrogate.index import SurrogateIndex
@@ -100,6 +101,19 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
             "a model that was fitted without that unit."
         )
         yield Section("The predictions", text, "predictions")
+
+
+@sections.register
+def _any_design(result: RemoteEstimate, level: float) -> Iterator[Section]:
+    robust = result.robust_interval(level)
+    text = f"The robust interval for {robust.term} is {values_in(robust)}."
+    yield Section("The estimates", f"{' '.join(remarks(result))} {text}", "effect", result)
+    yield _ask("Does the signal respond to the outcome?", "", "relevance", lambda: result.relevance)
+    yield _ask("Do the study's own labels agree?", "", "survey", result.survey_test)
+    if "event_time" in result.tidy():
+        yield _ask("Were the trends parallel?", "", None, result.pretrend_test)
+    text = "No test can detect every failure of stability. The charts show what two kinds would do."
+    yield Section("How large would a failure have to be?", text, "sensitivity")
 
 
 def unit_sections(result: Estimate) -> Iterator[Section]:

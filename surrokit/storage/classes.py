@@ -51,6 +51,7 @@ _CLASSES = {
     "remote.Outcome": "remote.outcome.Outcome",
     "remote.Ratio": "remote.estimation.Ratio",
     "remote.RemoteEffect": "remote.result.RemoteEffect",
+    "remote.RemoteEstimate": "remote.any_design.RemoteEstimate",
     "remote.Repeat": "remote.representation.Repeat",
     "remote.Representation": "remote.representation.Representation",
     "remote.Roles": "remote.study.Roles",

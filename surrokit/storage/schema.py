@@ -67,6 +67,8 @@ _FIELDS = {
     "remote.Ratio": "values vcov degrees relevance",
     "remote.RemoteEffect": f"{_ESTIMATE} effects relevance images _roles _rows _remembered "
     "_components _places _survey_weight",
+    "remote.RemoteEstimate": f"{_ESTIMATE} outcome relevance common_practice benchmark "
+    "first_stage_f _absorbed _robust _gaps _anchors",
     "remote.Repeat": "fold representations",
     "remote.Representation": "values predicted others",
     "remote.Roles": "design treatment outcomes cluster strata covariates experimental bins degree "

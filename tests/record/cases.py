@@ -235,7 +235,42 @@ def daily(data):
     return data.assign(day=day, s1=data["s1"] + noise(5)[day])
 
 
+def any_design(ask, made=None, **options):
+    trial = datasets.remote_trial(900, 400, **{"signal": 3, "surveyed": 0.3} | (made or {}))
+    data = trial.data.assign(study=trial.data["treatment"].notna(), x=noise(1300))
+    seen = sk.remote_outcome(
+        data, outcome="outcome", rsv=trial.rsv, experimental="study", **options
+    )
+    return any_design_answers(ask(seen))
+
+
+def any_design_answers(result):
+    return asked(
+        result,
+        lambda r: r.relevance,
+        lambda r: r.common_practice,
+        lambda r: r.benchmark,
+        lambda r: r.robust_interval(),
+        lambda r: r.survey_test(),
+    )
+
+
+def event_study():
+    panel = datasets.staggered_panel(600)
+    seen = sk.remote_outcome(panel.data, outcome="burned", rsv=panel.rsv, unit="farm", time="year")
+    return any_design_answers(seen.event_study("ban_year"))
+
+
 CASES = {
+    "any design, classes": lambda: any_design(lambda y: y.mean(), {"outcome": "classes"}),
+    "any design, regression": lambda: any_design(lambda y: y.regress("outcome ~ treatment + x")),
+    "any design, surveyed": lambda: any_design(
+        lambda y: y.regress("outcome ~ treatment"), {"outcome": "continuous"}, surveyed="random"
+    ),
+    "any design, regressor": lambda: any_design(
+        lambda y: y.regress("x ~ outcome + treatment"), surveyed="random"
+    ),
+    "any design, event study": event_study,
     "remote, pooled": lambda: remote(made={"surveyed": 0.4}, surveyed="random"),
     "remote, blocks and weights": lambda: remote(
         lambda data: data.assign(block=data.index % 4, weight=1 + data.index % 3),

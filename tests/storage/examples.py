@@ -60,7 +60,9 @@ def objects():
     leaving = leaving.assign(weight=1 + leaving["unit"] % 2)
     weighted = {"dropout": "weight", "sample_weight": "weight"}
     past = sk.datasets.surrogate_history(40, 20, horizon=14, surrogates=2).history
+    seen = sk.remote_outcome(trial.data[:200], outcome="outcome", rsv=trial.rsv[:200])
     return {
+        "any design": seen.regress("outcome ~ treatment"),
         "fixed effects with units": sk.dynamic_effects(
             long, unit="unit", **timed, **dosed, window=2, fixed_effects=True
         ),
@@ -121,6 +123,7 @@ def _of_pooled(result):
 
 
 QUESTIONS = {
+    "any design": lambda r: [r.common_practice, r.benchmark, r.survey_test(), r.sensitivity()],
     "fixed effects with units": lambda d: [d.uncorrected, d.by_outcome(), d.policy_value(1, 0)],
     "drop-out with units": lambda d: [d.by_outcome(), d.policy_value([1, 0, 1])],
     "overlap": lambda series: [series.discounted(0.9)],

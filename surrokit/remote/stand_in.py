@@ -1,0 +1,197 @@
+"""A stand-in for the outcome, to which any design may apply its weights.
+
+A design estimates w'Y. Its stand-in comes from stability (`StandIn`) or from labels that were drawn
+with known chances (`impute`). Either way, the labelled units add influence rows of their own.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from surrokit.core.inference.dependence import Dependence, satterthwaite
+from surrokit.core.inference.influence import FoldRegression, Sampling, Statistic, stack
+from surrokit.core.inference.record import Inference
+from surrokit.core.matrices import cluster_sums, demean, independent_columns, standardize
+from surrokit.core.types import Floats, Ints, Mask
+from surrokit.remote import equations as paper
+from surrokit.remote.outcome import Outcome
+
+# The link is learned from changes if this many units' labels change unlike most.
+_LEAST_CHANGES = 10
+
+
+class Parts(NamedTuple):
+    """An estimate, as the design's fit to a stand-in plus what the labelled units add."""
+
+    design: Statistic
+    labels: Statistic
+
+    @classmethod
+    def of(cls, design: Statistic, rows: Floats) -> "Parts":
+        return cls(design, Statistic(0 * design.values, rows))
+
+    @property
+    def total(self) -> Statistic:
+        return self.design + self.labels
+
+    def record(self, dependence: Dependence, cluster: Ints) -> Inference:
+        """The labels' share of the variance has fewer degrees of freedom if a few clusters make it:
+        3 (sum r^2)^2 / sum r^4 - 2 is about their number where the rows r are normal."""
+        record = Inference.from_rows(self.total, dependence)
+        squares = cluster_sums(self.labels.rows, cluster) ** 2
+        own = squares.sum(axis=0)
+        count = 3 / ((squares / own.clip(1e-300)) ** 2).sum(axis=0).clip(1e-300) - 2
+        count = np.minimum(count, np.count_nonzero(squares, axis=0) - 1).clip(1)
+        rest = (record.std_errors**2 - own).clip(0)
+        degrees = satterthwaite([(own, count), (rest, record.degrees)])
+        return Inference.of(record.values, record.vcov, np.fmin(degrees, record.degrees))
+
+
+def _with_intercept(columns: Floats, rows: Ints) -> Floats:
+    """A constant, and those of the columns that vary independently in these rows."""
+    return np.column_stack([np.ones(len(columns)), columns[:, independent_columns(columns[rows])]])
+
+
+def spread_rows(rows: Floats, at: Ints, count: int) -> Floats:
+    everywhere = np.zeros((count, rows.shape[1]))
+    everywhere[at] = rows
+    return everywhere
+
+
+class Link:
+    """E(H | Y, z) = z'c + M B(Y) among the `known` rows, and the B that H implies in every row.
+
+    With `unit`, c and M come from the changes within units. `part` maps a column to what this link
+    answers for: all of it, or its units' means, or its changes.
+    """
+
+    def __init__(
+        self,
+        h: Floats,
+        b: Floats,
+        z: Floats,
+        known: Ints,
+        sampling: Sampling,
+        part: Callable[[Floats], Floats],
+        unit: Ints | None = None,
+    ) -> None:
+        self.known, self.part = known, part
+        seen = [demean(x[known], unit, sampling.weights) for x in (h, b, z)]
+        kept, every = independent_columns(seen[2]), np.ones(len(known), dtype=bool)
+        z, levels = (np.column_stack([np.ones(len(x)), x[:, kept]]) for x in (z, seen[2]))
+        point, ones = paper.Population(every, levels[:1], *np.ones((2, 1, 1))), levels[:, :1]
+        link = paper.labelled_link(*seen[:2], every * 0, every, levels, ones, point, sampling, None)
+        self._regression, self.strength = link.regression, paper.strength(link, *seen[:2])
+        c, m = np.split(np.nan_to_num(link.regression.coefficients[0]), [z.shape[1]])
+        self._inverse = np.linalg.pinv(m)
+        self.implied = (h - z @ c) @ self._inverse
+        self._design = np.hstack([z, self.implied])
+
+    def influence(self, weights: Floats, loadings: Floats) -> Floats:
+        """The known rows' influence on weights' (implied @ loadings)."""
+        gradient = np.multiply.outer(self.part(weights).T @ self._design, self._inverse @ loadings)
+        return -self._regression.influence(gradient)
+
+
+class StandIn:
+    """Y* = M^-1 (H - c), whose mean given Y is Y wherever the signal is stable.
+
+    Each stratum has a link, with an intercept for each fold and a slope on each of the `controls`.
+    Where a panel's units are labelled twice, their changes have a link of their own, since a signal
+    can rank units well and still miss how they change.
+    """
+
+    def __init__(
+        self,
+        h: Floats,
+        outcome: Outcome,
+        sampling: Sampling,
+        stratum: Ints,
+        controls: Floats,
+        unit: Ints | None = None,
+    ) -> None:
+        self.outcome, self.cluster, self.loadings = outcome, sampling.cluster, outcome.loadings()
+        self.links: dict[tuple[int, bool], Link] = {}  # by stratum, and whether it is of changes
+        self._rows = [np.flatnonzero(stratum == code) for code in range(stratum.max() + 1)]
+        self.implied = np.zeros(h.shape)
+        folds = sampling.fold[:, None] == np.arange(1, sampling.fold.max() + 1)
+        z, weights = np.hstack([folds, controls]), sampling.of(np.arange(len(h)))
+        for code, at in enumerate(self._rows):
+            arrays, known = (h[at], outcome.basis[at], z[at]), np.flatnonzero(outcome.labelled[at])
+            among = Sampling(self.cluster[at[known]], 0 * known, weights=weights[at[known]])
+            own = None if unit is None else np.unique(unit[at], return_inverse=True)[1]
+            seen = None if own is None else np.unique(own[known], return_inverse=True)[1]
+            if seen is None or not _has_changes(arrays[1][known], arrays[2][known], seen):
+                self.links[code, False] = Link(*arrays, known, among, lambda x: x)
+                continue
+            changes = partial(demean, groups=own)
+            self.links[code, False] = Link(*arrays, known, among, partial(_unit_means, own))
+            self.links[code, True] = Link(*arrays, known, among, changes, seen)
+        for (code, _), link in self.links.items():
+            self.implied[self._rows[code]] += link.part(link.implied)
+        self.values = self.loadings[0] + self.implied @ self.loadings[1:]
+
+    def influence(self, weights: Floats, quantity: int) -> Floats:
+        """The labelled units' influence on weights' values[:, quantity]."""
+        rows, outcome = np.zeros(weights.shape), self.outcome
+        for (code, _), link in self.links.items():
+            at = self._rows[code]
+            rows[at[link.known]] += link.influence(weights[at], self.loadings[1:, quantity])
+        if outcome.kind == "bins":  # a bin's value is its labelled mean, with an error of its own
+            y, sampling = outcome.observed[:, [quantity]], Sampling(self.cluster, 0 * self.cluster)
+            means = FoldRegression(outcome.regressors, y, outcome.labelled, sampling, outcome.group)
+            rows += means.influence((weights.T @ np.c_[np.ones(len(y)), self.implied])[..., None])
+        return rows
+
+    def strengths(self) -> Statistic:
+        """How far each link's M is from zero."""
+        parts = []
+        for (code, _), link in self.links.items():
+            rows = spread_rows(link.strength.rows, self._rows[code][link.known], len(self.cluster))
+            parts.append(Statistic(link.strength.values, rows))
+        return stack(parts)
+
+    def divides(self, weights: Floats) -> Mask:
+        """For each link (row), the terms that rest on it."""
+        parts = (link.part(weights[self._rows[code]]) for (code, _), link in self.links.items())
+        return np.array([(w**2).sum(axis=0) > 1e-9 * (weights**2).sum(axis=0) for w in parts])
+
+
+def _unit_means(unit: Ints, values: Floats) -> Floats:
+    return values - demean(values, unit)
+
+
+def _has_changes(b: Floats, z: Floats, unit: Ints) -> bool:
+    """Whether enough units' labels change, and other than all together."""
+    change, shared = demean(b, unit), demean(z, unit)
+    changed = (cluster_sums(change**2, unit) > 0).sum(axis=0).min() >= _LEAST_CHANGES
+    return changed and independent_columns(np.hstack([shared, change]))[z.shape[1] :].all()
+
+
+def impute(
+    weights: Floats, y: Floats, predictors: Floats, chance: Floats, seen: Mask, cluster: Ints
+) -> tuple[Floats, Floats]:
+    """The stand-in from labels with a known `chance`, and their influence on weights' stand-in.
+
+    It is the fit p of y on the predictors and the design's own weights, among the `seen` rows
+    weighted by 1 / chance. The correction of p + seen (y - p) / chance sums to zero, so this is
+    the prediction-powered estimate. A row that was sure to be labelled keeps its y.
+    """
+    unsure = (chance < 1) & weights.any(axis=1)
+    if not len(at := np.flatnonzero(seen & unsure)):
+        return np.where(seen, y, y[seen].mean()), np.zeros(weights.shape)
+    x = _with_intercept(standardize(np.hstack([weights, predictors])), at)
+    sampling = Sampling(cluster[at], 0 * at, weights=1 / chance[at])
+    fit = FoldRegression(x[at], y[at, None], seen[at], sampling)
+    rows = fit.influence(((weights * unsure[:, None]).T @ x)[..., None])
+    fitted = x @ fit.coefficients[0, :, 0]
+    return np.where(seen & (chance == 1), y, fitted), spread_rows(rows, at, len(y))
+
+
+def best_step(start: Statistic, step: Statistic, cluster: Ints) -> Floats:
+    """For each term, the multiple of `step` with which `start` plus that step varies least."""
+    r, g = (cluster_sums(one.rows, cluster) for one in (start, step))
+    squares = (g**2).sum(axis=0)
+    return -(r * g).sum(axis=0) / np.where(squares > 1e-18 * (r**2).sum(axis=0), squares, np.inf)
