@@ -187,7 +187,7 @@ def test_a_useless_signal_is_unbounded_unless_the_labels_were_drawn():
 
 def test_the_robust_set_is_fiellers():
     data = plots(600, binary=True, noise=1).assign(study=lambda d: d["y"].isna())
-    result = seen(data, experimental="study").regress("y ~ x")
+    result = seen(data, representation="r", experimental="study").regress("y ~ x")
     m, error = result.relevance.tidy().iloc[0][:2]
     value, se = result.tidy().loc["x", NUMBERS[:2]]
     (ends,) = result.robust_interval().intervals
