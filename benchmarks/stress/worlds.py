@@ -290,7 +290,7 @@ def series(
     y = d + 0.5 * np.r_[0, d[:-1]] + 2 * risk + noise(rng, periods, tails)
     data = pd.DataFrame(x).add_prefix("x").assign(t=range(periods), d=d, y=y)
     roles = {"time": "t", "treatments": "d", "outcome": "y", "covariates": list(data)[:-3]}
-    fit = sk.series_effects(data, **roles, horizon=2)
+    fit = sk.series_effects(data, **roles, horizon=2, overlap=False)
     return {"lag 0": (fit, "d[lag 0]", 1), "lag 1": (fit, "d[lag 1]", 0.5)}
 
 

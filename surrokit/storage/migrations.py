@@ -39,6 +39,9 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
         "surrogate.LearnedHistory": {"weights": None},
     },
     6: {
+        "dynamic.Nuisance": {"redrawn": ()},
+        "dynamic.Panel": {"further": None},
+        "dynamic.Study": {"rival": None, "doubt": 0.0, "unseen_past": False},
         "surrogate.SurrogateIndex": {
             "_identifiers": (),
             "_terms": None,

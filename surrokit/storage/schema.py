@@ -32,12 +32,12 @@ _FIELDS = {
     "dynamic.DynamicEffects": f"{_ESTIMATE} outcome treatments periods _rows _remembered "
     "_encodings _joint _psi _centre _choices _models _each_outcome "
     "_own_blip uncorrected",
-    "dynamic.Nuisance": "folds learners seed logistic",
+    "dynamic.Nuisance": "folds learners seed logistic redrawn",
     "dynamic.Panel": "rows lags periods time treatments covariates after baseline encodings "
-    "cluster dates units weights staying",
+    "cluster dates units weights staying further",
     "dynamic.SeriesEffects": _ESTIMATE,
     "dynamic.Staying": "slopes influence",
-    "dynamic.Study": "panel residualise total blip windows",
+    "dynamic.Study": "panel residualise total blip windows rival doubt unseen_past",
     "experiments.Arms": "metrics experiments experiment labels count means covariances freedom "
     "counted relative correlation_errors source",
     "experiments.Backtest": f"{_ESTIMATE} coverage _predictions",

@@ -64,7 +64,7 @@ def test_a_remote_table_ends_with_its_units_and_clusters(farms):
     ("name", "expected"),
     [
         ("dynamic_effects", {"Units": 300, "Periods": 3}),
-        ("series_effects", {"Blocks": 99}),
+        ("series_effects", {"Dates": 599}),
         ("surrogate_index", {"Units in the experiment": 300, "Units in the history": 300}),
         ("proxy_metric", {"Treated arms": 150, "Experiments": 50}),
         ("bridge", {"Units": 6000, "Cells": 200, "Experiments": 50}),

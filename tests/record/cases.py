@@ -367,11 +367,13 @@ CASES = {
     ),
     "dynamic, a gap": lambda: dynamic(lambda d: d.drop(index=4)),
     "dynamic, constant": lambda: dynamic(lambda d: d.assign(treatment=1)),
-    "series": series,
-    "series, overlap": lambda: series(overlap=True),
-    "series, short": lambda: series(periods=150),
-    "series, trend": lambda: series(lambda d: d.assign(x1=d["x1"] + d["period"] / 30)),
-    "series, too short": lambda: series(periods=40),
+    "series": lambda: series(overlap=False),
+    "series, overlap": lambda: series(),
+    "series, short": lambda: series(periods=150, overlap=False),
+    "series, trend": lambda: series(
+        lambda d: d.assign(x1=d["x1"] + d["period"] / 30), overlap=False
+    ),
+    "series, too short": lambda: series(periods=40, overlap=False),
     "surrogate": surrogate,
     "surrogate, weights and drop-out": lambda: surrogate(
         leaving, dropout="weight", sample_weight="weight"

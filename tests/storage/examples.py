@@ -105,7 +105,7 @@ def objects():
         "dynamic": dynamic,
         "dynamic with units": dynamic,
         "series": sk.series_effects(
-            sk.datasets.dynamic_series(300).data, **timed, **dosed, horizon=2
+            sk.datasets.dynamic_series(300).data, **timed, **dosed, horizon=2, overlap=False
         ),
         "index": index,
         "long-term effect": index.effect(made.experiment, treatments="new_1"),

@@ -130,12 +130,25 @@ def test_a_panel_with_drop_out_is_weighted_unless_the_user_objects(start):
     assert_same(user.fit(), sk.dynamic_effects(panel, **roles, drop_incomplete=True))
 
 
-def test_a_long_panel_of_countries_gets_windows_and_fixed_effects(start, real_data):
+def test_a_long_panel_of_countries_is_asked_about_a_window(start, real_data):
     user = start(real_data / "democracy.csv").press("Next", "Next")
     roles = {"unit": "wbcode2", "time": "year", "treatments": "dem", "outcome": "y"}
     settings = {"lags": 4, "baseline_periods": 4, "window": 5, "fixed_effects": True}
     expected = sk.dynamic_effects(real_data / "democracy.csv", **roles, **settings)
-    assert_same(user.type("Lags", "4").type("Window", "5").fit(), expected)
+    user.choose("Follow effects for", "A few periods, from any date").type("Lags", "4")
+    user.type("Window", "5").choose("Lasting traits", "Take them out by fixed effects")
+    assert_same(user.type("Periods that are only history", "4").fit(), expected)
+
+
+def test_a_panel_whose_units_seem_to_be_treated_together_is_no_dead_end(start):
+    panel = sk.datasets.dynamic_panel(300, 2, covariates=1).data
+    panel["region"] = panel.unit % 6
+    panel["treatment"] = panel.groupby(["region", "period"])["treatment"].transform("first")
+    user = start(panel=panel).press("Check", "Fit")
+    assert [*user.errors] == ["Units are independent"]
+    roles = {"unit": "unit", "time": "period", "treatments": "treatment", "outcome": "outcome"}
+    expected = sk.dynamic_effects(panel, **roles, covariates="x1", cluster=False)
+    assert_same(user.tick("Units are independent", True).fit(), expected)
 
 
 def test_a_series_without_a_time_follows_its_rows_but_not_over_a_gap(start):
