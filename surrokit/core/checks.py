@@ -6,12 +6,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Inference
-from surrokit.core.inputs.encoding import MOST_LEVELS
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.folds import Folds
 from surrokit.core.matrices import count_clusters, effective_clusters
 from surrokit.core.runtime.cautions import Caution, caution, threshold
-from surrokit.core.runtime.errors import listing
+from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Ints, Mask
 
 FEW_CLUSTERS = threshold("few-clusters", "in_all")
@@ -64,21 +63,19 @@ def check_folds(folds: Folds) -> Iterator[Caution]:
         yield caution("fewer-folds", count=folds.count, asked=asked, rarest=rarest)
 
 
-def check_digits(table: Table, name: str, role: str, advice: str = "") -> Iterator[Caution]:
-    """Check that a column which was taken as numbers does not hold codes for groups."""
+def holds_codes(table: Table, name: str, role: str) -> bool:
+    """Whether a column's digits are codes for groups, through which a straight line would control
+    for nothing. Digits stored as text are refused if neither a name nor a leading zero tells."""
     is_text = table.column(name, role).dtype.kind in "OU"
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[ .-]", "_", str(name)).lower()
-    if not is_text and not _NAMES_THINGS.search(words):
-        return
-    levels = table.labels(name, role, needed=False)[1]
-    if len(levels) <= 2:
-        return
-    merge = f"merge them into {MOST_LEVELS} or fewer, and " * (len(levels) > MOST_LEVELS)
-    advice = advice or f"{merge}use astype('category')"
-    if all(isinstance(v, str) and v.strip().isdecimal() for v in levels):
-        code = "text-in-digits"
-    elif _NAMES_THINGS.search(words) and all(isinstance(v, int) for v in levels):
-        code = "identifier-as-number"
-    else:
-        return
-    yield caution(code, name=name, role=role, values=listing(levels, 3), advice=advice)
+    is_named = _NAMES_THINGS.search(re.sub(r"(?<=[a-z])(?=[A-Z])|[ .-]", "_", str(name)).lower())
+    if not (is_text or is_named) or len(levels := table.labels(name, role, needed=False)[1]) <= 2:
+        return False
+    if not all(isinstance(v, str) and v.strip().isdecimal() for v in levels):
+        return bool(is_named) and all(isinstance(v, int) for v in levels)
+    if is_named or any(len(v) > 1 and v.startswith("0") for v in levels):
+        return True
+    raise DataError(
+        f"Column {name!r} ({role}) holds digits stored as text ({listing(levels, 3)}). If they are "
+        "quantities, convert them with pd.to_numeric. If they are codes for groups, use "
+        "astype('category'), or for a remotely sensed outcome pass them as strata."
+    )

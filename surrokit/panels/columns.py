@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrokit.core.checks import check_digits, check_folds
+from surrokit.core.checks import check_folds, holds_codes
 from surrokit.core.clusters import choose_cluster
 from surrokit.core.inputs.encoding import Control, Encoding
 from surrokit.core.inputs.table import Table
@@ -39,12 +39,18 @@ def encode(table: Table, names: list[str], role: str, control: Control = None) -
     """Encode columns for their role. Outcomes and surrogates must be numbers, or yes and no. A
     categorical treatment is compared with its `control` level."""
     encoding = Encoding.of(table, names, role, control)
+    if role in ("covariates", "heterogeneity"):
+        numbers = (v.name for v in encoding.variables if v.levels is None and not v.yes_no)
+        if not (coded := [name for name in numbers if holds_codes(table, name, role)]):
+            return encoding
+        issue(caution("codes-as-groups", names=listing(coded), role=role))
+        first = {name: table.labels(name, role, needed=False)[1][0] for name in coded}
+        return Encoding.of(table, names, role, first)
     for variable in encoding.variables:
         name, levels = variable.name, variable.levels
         if levels is None:
-            if role in ("covariates", "heterogeneity") and not variable.yes_no:
-                issue(check_digits(table, name, role))
-        elif role in ("outcome", "surrogates"):
+            continue
+        if role in ("outcome", "surrogates"):
             table.numbers(name, role, needed=False)
             raise DataError(f"Column {name!r} ({role}) must hold numbers, not categories.")
         elif role == "treatments":

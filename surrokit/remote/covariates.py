@@ -9,7 +9,7 @@ from scipy.special import expit
 from scipy.stats import rankdata
 
 from surrokit.core import matrices
-from surrokit.core.checks import check_digits
+from surrokit.core.checks import holds_codes
 from surrokit.core.inference.estimate import Estimate, inference_of
 from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Findings
 from surrokit.core.inputs.table import Table
@@ -45,8 +45,11 @@ def add_covariates(table: Table, study: Study) -> Study:
             f"The covariate {listing(redundant)} is constant, or a linear combination of those "
             "before it. Leave it out."
         )
-    for name in names:
-        issue(check_digits(table, name, "covariates", "pass them as strata"))
+    if coded := [name for name in names if holds_codes(table, name, "covariates")]:
+        raise DataError(
+            f"The covariate {listing(coded)} seems to hold codes for groups. Pass codes as strata. "
+            "If they are quantities, store them as numbers, under a name unlike an identifier's."
+        )
     x, arms = matrices.standardize(_winsorise(covariates)), dict(study.arm_groups())
     parts = [x, _spline_terms(x, _KNOTS)]
     if len(names) <= _MOST_INTERACTED:

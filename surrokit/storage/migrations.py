@@ -61,6 +61,9 @@ _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"|[^'"()]"""
 _NAMED_UNITS = re.compile(rf"(\d (?:unit|row)s?) \((?:{_QUOTED}|\((?:{_QUOTED})*\))*\)")
 # Notes without a code may also list a column's values, or quote the name of an image's file.
 _LISTS = re.compile(r" \([^()]* and [\d,]+ more\)| '[^']*\.(?:tiff?|png|jpe?g|jp2|nc)'", re.I)
+# The cautions that quoted a file's name or a column's values, and have since left the registry.
+_QUOTED_DATA = """alphabetical-times cluster-not-inherited identifier-as-number impossible-mean
+mixed-scales numbers-as-dates single-units text-in-digits two-digit-years"""
 
 
 def migrate(
@@ -80,6 +83,8 @@ def migrate(
 def _caution(code: str | None, text: str) -> Caution:
     """An old note as a caution. Files did not say which had warned, so any that may have does.
     Nor did they mark what a note quotes of single units, so its entry's words stand in for it."""
+    if code in _QUOTED_DATA.split():
+        return Caution(code, text, True, "This caution quoted the data, so its text is left out.")
     if (entry := registry().get(code or "")) is None:
         return Caution(code, text, True, _LISTS.sub("", _NAMED_UNITS.sub(r"\1", text)))
     bare = _NAMED_UNITS.sub(r"\1", text)

@@ -183,9 +183,9 @@ def test_text_in_digits_is_read_as_numbers_with_a_warning():
 
     assert within_errors(fit(frame["code"].astype("category")), 1)
     assert not within_errors(fit(frame["code"]), 1)
-    for text in ("{}", "{:02}"):
-        with pytest.warns(sk.SurrokitWarning, match="digits stored as text.*astype"):
-            assert_same(fit(frame["code"].map(text.format)), fit(frame["code"]))
+    assert within_errors(fit(frame["code"].map("{:03}".format)), 1)
+    with pytest.raises(sk.DataError, match=r"digits stored as text.*astype"):
+        fit(frame["code"].map(str))
 
 
 @pytest.mark.parametrize(
@@ -210,12 +210,12 @@ def test_an_untreated_subgroup_and_a_leaked_outcome_are_refused():
         sk.dynamic_effects(frame.eval("z = 2 * y"), **REACTING, covariates="z", learner="ols")
 
 
-def test_text_in_digits_warns_in_arrow_columns_too_but_yes_and_no_do_not():
+def test_text_in_digits_is_refused_in_arrow_columns_too_but_yes_and_no_are_not():
     data = sk.datasets.dynamic_panel(200, 2).data
     roles = {"unit": "unit", "time": "period", "treatments": "treatment", "outcome": "outcome"}
     roles |= {"baseline_periods": 0, "fixed_effects": False}
     codes = (100 + data["unit"] % 3).astype(str).astype(pd.ArrowDtype(pyarrow.string()))
-    with pytest.warns(sk.SurrokitWarning, match="digits stored as text"):
+    with pytest.raises(sk.DataError, match="digits stored as text"):
         sk.dynamic_effects(data.assign(code=codes), **roles, covariates="code")
     answers = np.array(["0", "1", " 1"])[data["unit"] % 3]
     assert not sk.dynamic_effects(

@@ -60,5 +60,5 @@ def test_an_effect_keeps_the_cautions_from_reading_both_tables(tmp_path):
     fitted = sk.surrogate_index(tmp_path / "past.csv", **ROLES, surrogates="s", horizon=3)
     coded = NEW.assign(zip=(NEW["unit"] % 5).astype(str))
     effect = fitted.effect(coded, treatments="d", covariates="zip")
-    assert {"guessed-encoding", "text-in-digits"} <= {*effect.codes}
-    assert "text-in-digits" not in fitted.codes
+    assert {"guessed-encoding", "codes-as-groups"} <= {*effect.codes}
+    assert "codes-as-groups" not in fitted.codes

@@ -148,7 +148,8 @@ def _variable_for(table: Table, name: str, role: str, control: Label) -> Variabl
     if len(levels) > MOST_LEVELS:
         raise DataError(
             f"Column {name!r} ({role}) has {len(levels):,} different labels, too many for a "
-            "category. Convert it to numbers, or merge labels."
+            "category. Merge labels, or if they are quantities, store them as numbers under "
+            "a name unlike an identifier's."
         )
     control = usual_control(levels) if control is None else control
     if control not in levels:

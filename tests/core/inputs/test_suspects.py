@@ -254,8 +254,10 @@ def test_the_control_may_be_named_like_a_code():
     assert tests.effects["y"].tolist() == [-2, -1]
 
 
-def test_a_control_named_like_an_identifier_gets_a_warning():
-    with pytest.warns(sk.SurrokitWarning, match="'village_id'.*named like an identifier"):
-        sk.dynamic_effects(
-            PANEL.assign(village_id=PANEL["unit"] % 9), **DYNAMIC, covariates="village_id"
-        )
+def test_a_control_named_like_an_identifier_is_a_category():
+    data = PANEL.assign(village_id=PANEL["unit"] % 9)
+    found, told = (
+        sk.dynamic_effects(frame, **DYNAMIC, covariates="village_id")
+        for frame in (data, data.astype({"village_id": "category"}))
+    )
+    assert found.tidy().equals(told.tidy()) and "codes-as-groups" in found.codes

@@ -47,7 +47,7 @@ def test_every_entry_is_raised_somewhere_and_explains_its_threshold():
 
 
 def digits(values):
-    return caution("text-in-digits", name="zip", role="covariates", values=values, advice="mend it")
+    return caution("row-below-table", rows="1 row", cells=values)
 
 
 def test_cautions_that_differ_only_in_their_units_warn_once_and_reach_every_block():
@@ -69,7 +69,7 @@ def test_a_frame_carries_cautions_through_parquet_and_warns_no_more(tmp_path):
     attach(pd.DataFrame({"a": [1]}), [digits("'01'")]).to_parquet(tmp_path / "frame")
     with collect(cautions_in(pd.read_parquet(tmp_path / "frame"))) as kept:
         pass
-    assert [(one.code, one.warns) for one in kept] == [("text-in-digits", True)]
+    assert [(one.code, one.warns) for one in kept] == [("row-below-table", True)]
 
 
 def test_the_manual_has_every_entry_as_the_registry_does():
