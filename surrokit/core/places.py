@@ -67,7 +67,7 @@ def choose_dependence(
     if isinstance(cluster, Nearby) and cluster.km is not None:
         reaches, why = np.full(weights.shape[1], float(cluster.km)), "given"
     else:
-        period = np.zeros(len(inside), dtype=int) if periods is None else periods % 32  # at most
+        period = 0 * plain.cluster if periods is None else periods % 32  # at most
         sizes, count = np.abs(weights).sum(axis=0), period.max() + 1
         key, kept = unit * count + period[inside & placed], weights[inside & placed]
         sums = cluster_sums(kept / sizes.clip(1e-300), key, len(at) * count)
@@ -98,7 +98,7 @@ def nearby_groups(
     found = _read_points(table, True)
     assert found is not None
     points = _centres(found[rows], cluster)
-    sizes = np.bincount(cluster, sum(group / max(group.sum(), 1) for group in groups) + 1e-12)
+    sizes = np.bincount(cluster, sum(group / max(group.sum(), 1) for group in groups)) + 1e-12
     placed, area = np.isfinite(points[:, 0]), np.arange(len(points)) + 128
     depth = int(np.log2(placed.sum() / 10 + 1).clip(5, 7))
     area[placed] = split_areas(points[placed], sizes[placed], depth)
@@ -107,7 +107,7 @@ def nearby_groups(
 
 def _centres(points: Floats, cluster: Ints) -> Floats:
     """The middle of each cluster's places, or NaN if it has none."""
-    sums = cluster_sums(np.where(np.isfinite(points).all(axis=1)[:, None], points, 0), cluster)
+    sums = cluster_sums(np.where(np.isfinite(points[:, :1]), points, 0), cluster)
     length = np.linalg.norm(sums, axis=1, keepdims=True)
     return (sums / np.where(length > 0, length, np.nan)).round(12)
 

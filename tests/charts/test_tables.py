@@ -148,3 +148,11 @@ def test_maketables_sets_our_intervals_and_p_values_beside_pyfixests(farms):
     assert shown.loc["stats", "95 percent interval of paid"].iloc[2].startswith("[-")
     ends = maketables.ETable([theirs, wide], coef_fmt="ci95l:.4f ci95u:.4f").df
     assert ends.loc["coef", "paid"].iloc[1] == f"{paid.conf_low:.4f} {paid.conf_high:.4f}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["dynamic_effects", "surrogate_index", "proxy_metric"])
+def test_maketables_reads_every_method(name):
+    result = ESTIMATORS[name].fit(ESTIMATORS[name].data())
+    shown = pytest.importorskip("maketables").ETable([result]).df
+    assert len(shown.loc["coef"]) == len(result.terms)

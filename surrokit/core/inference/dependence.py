@@ -145,8 +145,9 @@ class TwoWay(Linked):
         one, other, both = (Clustered(way, corrected=True).covariance(rows) for way in ways)
         total = one + other - both
         larger = np.maximum(one, other).diagonal()
-        total = with_variances(total, np.where(total.diagonal() > 0, total.diagonal(), larger))
-        return total * self.fewest / (self.fewest - 1) * (1 - self.corrected / self.count)
+        variances = np.where(total.diagonal() > 0, total.diagonal(), larger)
+        factor = self.fewest / (self.fewest - 1) * (1 - self.corrected / self.count)
+        return factor * with_variances(total, variances)
 
     def degrees(self, rows: Floats) -> Floats | float:
         return np.fmin(super().degrees(rows), self.fewest - 1)

@@ -181,19 +181,18 @@ class Estimate:
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._model()[0]
+        return str(getattr(self, "outcome", ""))
 
     @property
     def __maketables_fixef_string__(self) -> str:
-        return "+".join(self._model()[1:])
-
-    def _model(self) -> Sequence[str]:
-        """The name of the outcome, and then those of any fixed effects."""
-        return [""]
+        return "+".join(getattr(self, "_absorbed", ()))
 
     def _footer(self) -> dict[str, str]:
         """The rows under a table of maketables. It hides intervals, and escapes nothing."""
-        ends, rows = format_table(self.tidy()), {"N": re.sub(r"[^\d,].*", "", self.sample)}
+        ends, rows = (
+            format_table(self.tidy()),
+            {"N": "".join(re.findall(r"\d[\d,]*", self.sample)[:1])},
+        )
         for term in wider_terms(self):
             label = f"95 percent interval of {term}".replace("_", " ")
             rows[label] = f"[{ends.conf_low[term]}, {ends.conf_high[term]}]"

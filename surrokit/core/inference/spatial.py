@@ -98,7 +98,7 @@ def find_reach(points: Floats, weights: Sequence[Floats]) -> Floats:
         cell, i, j, km = _pairs(points, outer, [4])
         for term, w in enumerate(weights):
             sums, own = cluster_sums(w, cell), (w**2).sum(axis=1)
-            products = sum(column[i] * column[j] for column in sums.T)
+            products = np.einsum("pt,pt->p", sums[i], sums[j])
             ring = products[km > inner]
             if found[term]:
                 z = _GOES_ON if found[term] == inner else _FOUND

@@ -120,12 +120,9 @@ class Places:
                 f"{self.table.where(areas)}. Leave it out, or pass sk.images.centres(places)."
             )
         # A polygon with 64 sides has the circle's area if its corners lie this much further out.
-        lines = (
-            *np.c_[self.degrees()].T[:, :, None],
-            np.arange(65) % 64 * 5.625,
-            np.c_[radii] * 1.0008,
-        )
-        east, north, _ = pyproj.Geod(ellps="WGS84").fwd(*np.broadcast_arrays(*lines))
+        columns = (np.c_[values] for values in (*self.degrees(), np.multiply(radii, 1.0008)))
+        x, y, metres, angle = np.broadcast_arrays(*columns, np.arange(65) % 64 * 5.625)
+        east, north, _ = pyproj.Geod(ellps="WGS84").fwd(x, y, angle, metres)
         ring = np.stack(project(WGS84, crs, east, north), axis=2)
         if crs.geographic:
             ring[..., 0] = ring[:, :1, 0] + (ring[..., 0] - ring[:, :1, 0] + 180) % 360 - 180
