@@ -46,6 +46,7 @@ _EXPLAINED = {
 # In the order of a table's rows: each count's label, and the words that follow it in `sample`.
 _OWN = {
     "Units in the experiment": "experimental",
+    "Rows": "rows",
     "Labelled units": "labelled units",
     "Units": "(?:weighted )?units?(?! per)",
     "Units per arm": "units per arm",

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import surrokit as sk
@@ -156,3 +157,20 @@ def test_maketables_reads_every_method(name):
     result = ESTIMATORS[name].fit(ESTIMATORS[name].data())
     shown = pytest.importorskip("maketables").ETable([result]).df
     assert len(shown.loc["coef"]) == len(result.terms)
+
+
+@pytest.mark.slow
+def test_a_regression_on_a_remote_outcome_has_all_its_rows():
+    maketables, rng = pytest.importorskip("maketables"), np.random.default_rng(0)
+    z, noise, blur, error = rng.normal(size=(4, 900))
+    data = pd.DataFrame({"z": z, "dose": z + noise, "site": np.arange(900) % 9})
+    y = data["dose"] + error
+    data = data.assign(signal=y + blur, y=y.where(data.index < 300))
+    fit = sk.remote_outcome(data, outcome="y", rsv="signal", surveyed="random")
+    result = fit.regress("y ~ 1 | site | dose ~ z")
+    cells = sk.table(result)["(1)"]
+    assert {"Common practice: dose", "Labels alone: dose"} < set(cells.index.get_level_values(0))
+    assert cells["First-stage F of the instrument"].item() == f"{result.first_stage_f:,.1f}"
+    assert cells["Rows"].item() == "900" and cells["Labelled units"].item() == "300"
+    shown = maketables.ETable([result]).df
+    assert shown.columns[0][0] == "y" and list(shown.loc["fe"].index) == ["site"]

@@ -384,3 +384,19 @@ def test_bad_buffers_classes_and_long_tables(scene):
     ]:
         with pytest.raises(sk.DataError, match=words):
             summaries(source, places, **options)
+
+
+@pytest.mark.slow
+def test_a_long_table_goes_straight_into_an_event_study():
+    rng = np.random.default_rng(0)
+    banned, dates = rng.random((20, 20)) < 0.5, pd.date_range("2018-07-01", periods=4, freq="365D")
+    cleared = rng.random((4, 20, 20)) < 0.6 - 0.4 * banned * (np.arange(4) >= 2)[:, None, None]
+    scene = labelled(cleared + rng.normal(0, 0.3, cleared.shape), dates).rename("red")
+    first = pd.Series(pd.Timestamp("2020-01-01"), range(400)).where(banned.ravel())
+    panel = summaries(scene, points(*np.ndindex(20, 20), ban=first), every="year", long=True)
+    survey = {"place": range(400), "date": pd.Timestamp("2018-01-01"), "y": cleared[0].ravel() * 1}
+    panel = panel.merge(pd.DataFrame(survey), how="left")
+    with sk.monitor(warning=print):
+        fit = sk.remote_outcome(panel, outcome="y", rsv="red_mean", unit="place", time="date")
+        att = fit.event_study(first_treated="ban").tidy().loc["att"]
+    assert att.conf_low < -0.4 < att.conf_high < 0

@@ -189,10 +189,8 @@ class Estimate:
 
     def _footer(self) -> dict[str, str]:
         """The rows under a table of maketables. It hides intervals, and escapes nothing."""
-        ends, rows = (
-            format_table(self.tidy()),
-            {"N": "".join(re.findall(r"\d[\d,]*", self.sample)[:1])},
-        )
+        ends, counts = format_table(self.tidy()), re.findall(r"\d[\d,]*", self.sample)
+        rows = {"N": "".join(counts[:1])}
         for term in wider_terms(self):
             label = f"95 percent interval of {term}".replace("_", " ")
             rows[label] = f"[{ends.conf_low[term]}, {ends.conf_high[term]}]"
