@@ -12,35 +12,30 @@ from surrokit.remote.any_design import RemoteEstimate
 
 def effect(result: RemoteEstimate, options: Options) -> Any:
     """The terms beside their comparisons; or for an event study, the effects over time."""
-    methods = {
-        "surrokit": (result, style.OURS),
-        "Common practice": (result.common_practice, style.USUAL),
-    }
+    colours = {"surrokit": style.OURS, "Common practice": style.USUAL}
     table, up = result.tidy(options.level), f"Estimate for {result.outcome}"
-    if "event_time" not in table or table["event_time"].isna().sum() > 1:
-        methods |= {"Labels alone": (result.benchmark, style.BENCHMARK)} if result.benchmark else {}
+    if "event_time" not in table or result.terms[0] != "att":
+        colours["Labels alone"], found = (
+            style.BENCHMARK,
+            (result, result.common_practice, result.benchmark),
+        )
+        methods = {k: (one, colours[k]) for k, one in zip(colours, found, strict=True) if one}
         return intervals(methods, result.effects, result.title, options.reading, up, options)
-    bands = result.joint_bands(options.level, terms=list(table.dropna(subset="event_time").index))
-    usual = (
-        result.common_practice.tidy()
-        .loc[bands.index]
-        .assign(conf_low=lambda t: t["estimate"], conf_high=lambda t: t["estimate"])
+    bands = result.joint_bands(options.level, terms=result.terms[1:]).assign(line="surrokit")
+    usual = result.common_practice.tidy().iloc[1:][["estimate", "event_time"]]
+    usual = usual.assign(conf_low=usual["estimate"], conf_high=usual["estimate"])
+    base = pd.DataFrame({"line": [*colours], "event_time": -1}).assign(
+        estimate=0, conf_low=0, conf_high=0
     )
-    base = pd.DataFrame(0.0, ["att[-1]"], ["estimate", "conf_low", "conf_high"]).assign(
-        event_time=-1
-    )
-    lines = [
-        pd.concat([one, base]).assign(line=name)
-        for name, one in zip(methods, (bands, usual), strict=True)
-    ]
-    points = pd.concat(lines).sort_values("event_time", kind="stable")
-    points = points[["estimate", "conf_low", "conf_high", "line"]].assign(
-        x=points["event_time"].astype(str).array, panel=""
+    points = pd.concat([bands, usual.assign(line="Common practice"), base])[[*base]]
+    points = (
+        points.sort_values("event_time", kind="stable")
+        .astype({"event_time": int})
+        .astype({"event_time": str})
     )
     reading = f"The {100 * options.level:g}% band covers all the effects together."
     if (bands["event_time"] < 0).any():
         reading += f" {result.pretrend_test().conclusion}"
     texts = result.title, reading, "Time since adoption", f"Effect on {result.outcome}"
-    return curves(
-        points, {name: colour for name, (_, colour) in methods.items()}, texts, options
-    ).chart()
+    points = points.rename(columns={"event_time": "x"}).assign(panel="")
+    return curves(points, colours, texts, options).chart()

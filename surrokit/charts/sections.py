@@ -110,7 +110,7 @@ def _any_design(result: RemoteEstimate, level: float) -> Iterator[Section]:
     yield Section("The estimates", f"{' '.join(remarks(result))} {text}", "effect", result)
     yield _ask("Does the signal respond to the outcome?", "", "relevance", lambda: result.relevance)
     yield _ask("Do the study's own labels agree?", "", "survey", result.survey_test)
-    if "event_time" in result.tidy():
+    if result.terms[0].startswith("att") and "event_time" in result.tidy():
         yield _ask("Were the trends parallel?", "", None, result.pretrend_test)
     text = "No test can detect every failure of stability. The charts show what two kinds would do."
     yield Section("How large would a failure have to be?", text, "sensitivity")

@@ -1,16 +1,15 @@
 """A design applied to a measured outcome: the estimate, its comparisons and its checks."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property, partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from surrokit.core.checks import allow_for, harmful
-from surrokit.core.inference.assumptions import SIZE
+from surrokit.core.inference.assumptions import SIZE, any_nonzero
 from surrokit.core.inference.dependence import Clustered, TwoWay
 from surrokit.core.inference.display import p_text
 from surrokit.core.inference.estimate import in_brief, make_estimate
@@ -19,21 +18,21 @@ from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Finding, Fin
 from surrokit.core.inference.robust import RobustSet
 from surrokit.core.matrices import cluster_sums, count_clusters, demean
 from surrokit.core.places import choose_dependence
-from surrokit.core.runtime.cautions import caution, collect, threshold
+from surrokit.core.runtime.cautions import Caution, caution, collect, threshold
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Mask
-from surrokit.remote import labelling, link
-from surrokit.remote.estimation import basis_allowance, weak_allowance
-from surrokit.remote.linear_design import LinearDesign
+from surrokit.remote import link
+from surrokit.remote.estimation import weak_allowance
+from surrokit.remote.linear_design import LinearDesign, _nests
 from surrokit.remote.measuring import Measurement
+from surrokit.remote.neighbours import _exposure, _in_chips
 from surrokit.remote.regions import is_level
 from surrokit.remote.stand_in import Parts, best_step, impute, spread_rows
 from surrokit.remote.study import LEAST_SURVEYED
 from surrokit.remote.survey import _rare_allowance
 
-# The design on some of the table's rows, with a weight for each row of the table.
-Build = Callable[[Mask, Floats], LinearDesign]
-_LABELS_PER_LEVEL, _MOST_CELLS = 20, 1e7
+_OVERRULES = threshold("survey-disagrees", "unasked")
+_LABELS_PER_LEVEL, _MOST_CELLS, _PER_GROUP = 20, 1e7, 8
 # The labels are averaged in at most this many steps, to follow the signal's curve.
 _STEPS = 400
 
@@ -52,53 +51,38 @@ class Piece(NamedTuple):
 class Placed:
     """A design among all the rows in use, with their dependence."""
 
-    def __init__(
-        self, design: LinearDesign, measured: Measurement, like: Self | None = None
-    ) -> None:
-        study, asked = measured.study, measured.roles.clusters
+    def __init__(self, design: LinearDesign, measured: Measurement, like: Self | None = None):
+        study, table, asked = measured.study, measured.table, measured.roles.clusters
         self.at, self.cluster = (np.cumsum(study.used) - 1)[design.rows], study.cluster
-        self.weights = spread_rows(design.weights, self.at, len(self.cluster))
-        if (count := count_clusters(self.cluster[self.at])) < 2:
-            raise DataError(
-                "The study has only one cluster. Name smaller groups as cluster, or none."
-            )
-        if like is None:
-            plain, periods = Clustered(self.cluster, corrected=True), measured.period
-            if periods is None and len(design.fixed_effects) > 1:
-                periods = np.zeros_like(self.cluster)
-                periods[self.at] = min(design.fixed_effects, key=np.max)
-            kind = choose_dependence(
-                measured.table, asked, plain, self.weights, study.used, periods
-            )
-            self.terms = np.arange(len(design.terms))
-        else:
-            kind, names = like.dependence, like.design.terms
-            self.terms = np.array([names.index(t) if t in names else 0 for t in design.terms])
+        self._spread = partial(spread_rows, at=self.at, count=len(self.cluster))
+        self.weights, own = self._spread(design.weights), self.cluster[self.at]
+        if (count := count_clusters(own)) < 2:
+            raise DataError("The study has only one cluster. Name smaller groups as cluster.")
+        plain, periods = Clustered(self.cluster, corrected=True), measured.period
+        if periods is None and len(design.fixed_effects) > 1:
+            periods = np.zeros_like(self.cluster)
+            periods[self.at] = min(design.fixed_effects, key=np.max)
+        choose = partial(choose_dependence, table, asked, plain, self.weights, study.used, periods)
+        kind, names = (like.dependence, like.design.terms) if like else (choose(), design.terms)
+        self.terms = np.array([names.index(t) if t in names else 0 for t in design.terms])
         if isinstance(kind, TwoWay):
-            design, count = (
-                design.clustered(self.cluster[self.at], kind.second[self.at]),
-                kind.count,
-            )
-        elif count < len(self.at):
-            design = design.clustered(self.cluster[self.at])
+            design, count = design.clustered(own, kind.second[self.at]), kind.count
+        elif count < len(own):
+            design = design.clustered(own)
         self.design, self._scale = design, np.sqrt(count / (count - 1))
         self.dependence: Clustered = replace(kind, most=design.degrees)
 
-    def fit(self, y: Floats | None) -> Statistic:
-        """The terms for `y`, or else for the formula's own left side."""
-        own = self.design.fit(self.outcome(y))
-        return Statistic(
-            own.values, spread_rows(own.rows * self._scale, self.at, len(self.cluster))
-        )
+    def outcome(self, y: Floats) -> Floats:
+        """The formula's own left side if the remote variable is a regressor, or else `y`."""
+        return y[self.at] if self.design.outcome is None else self.design.outcome
 
-    def outcome(self, y: Floats | None) -> Floats:
-        return np.asarray(self.design.outcome) if y is None else y[self.at]
+    def fit(self, y: Floats) -> Statistic:
+        own = self.design.fit(self.outcome(y))
+        return Statistic(own.values, self._spread(own.rows * self._scale))
 
     def covariance(self, rows: Floats) -> Floats:
         """That of influence rows which cover just the design's own."""
-        return self.dependence.covariance(
-            spread_rows(rows * self._scale, self.at, len(self.cluster))
-        )
+        return self.dependence.covariance(self._spread(rows * self._scale))
 
     def degrees(self, rows: Floats) -> float:
         return self.design.degrees
@@ -106,12 +90,12 @@ class Placed:
     def piece(self, parts: Parts) -> Piece:
         return Piece(parts.total, parts.record(self.dependence.of_terms(self.terms), self.cluster))
 
-    def check(self, piece: Piece, y: Floats | None, *found: Finding) -> Piece:
+    def check(self, piece: Piece, y: Floats, *found: Finding) -> Piece:
         """With what was `found`, and then with the design's own checks."""
         record = piece.record.add(found)
         return Piece(piece.statistic, record.add(self.design.check(record, self.outcome(y), self)))
 
-    def plain(self, y: Floats | None) -> Piece:
+    def plain(self, y: Floats) -> Piece:
         """The design on `y`, taken as if it were the outcome."""
         return self.check(self.piece(Parts.of(self.fit(y), 0 * self.weights)), y)
 
@@ -123,15 +107,14 @@ class Placed:
         joint = stack([piece.statistic for piece in pieces])
         vcov = self.dependence.of_terms(np.tile(self.terms, len(pieces))).covariance(joint.rows)
         found: list[Finding] = [one for record in records for one in record.cautions]
-        for unit, a in ((u, a) for u, r in zip(units, records, strict=True) for a in r.allowances):
-            found += [
-                replace(a, biases=np.kron(unit, a.biases), unbounded=np.kron(unit, a.unbounded))
-            ]
-        if sets := [r.robust for r in records if r.robust is not None]:
+        for unit, record in zip(units, records, strict=True):
+            for a in record.allowances:
+                biases, unbounded = np.kron(unit, a.biases), np.kron(unit, a.unbounded)
+                found.append(replace(a, biases=biases, unbounded=unbounded))
+        if any(record.robust for record in records):
             sets = [r.robust or RobustSet.of("", "", r.values, r.std_errors**2) for r in records]
-            name, reason = max((s.name, s.reason) for s in sets)
             parts = np.hstack([[s.centre, s.variance, s.slope, s.curvature] for s in sets])
-            found.append(RobustSet(name, reason, *parts))
+            found.append(RobustSet(*max((s.name, s.reason) for s in sets), *parts))
         return Inference.of(joint.point, vcov, np.hstack([r.degrees for r in records])).add(found)
 
 
@@ -149,31 +132,17 @@ class Analysis:
         self.is_sampled = self.is_census or bool(
             measured.roles.chances and not self.unreached.any()
         )
-
-    @cached_property
-    def strengths(self) -> Piece:
-        """The links' first stages. Cross-fitting a useless signal doubles their variance."""
-        found = average([one.strengths() for one in self.measured.stand_ins])
-        rows = found.rows * (np.sqrt(2) if self.measured.repeats[0].fold.any() else 1)
-        parts = Parts.of(Statistic(found.values, 0 * rows), rows)
-        return Piece(
-            found, parts.record(replace(self.placed.dependence, most=np.inf), self.cluster)
+        self.divides = measured.stand_ins[0].divides(self.weights)
+        self._strengths = average([one.strengths() for one in measured.stand_ins])
+        # Cross-fitting a useless signal doubles the first stage's variance.
+        rows = self._strengths.rows * (np.sqrt(2) if measured.repeats[0].fold.any() else 1)
+        parts = Parts.of(Statistic(self._strengths.values, 0 * rows), rows)
+        self.relevance = m = parts.record(
+            replace(self.placed.dependence, most=np.inf), self.cluster
         )
-
-    @cached_property
-    def divides(self) -> Mask:
-        return self.measured.stand_ins[0].divides(self.weights)
-
-    @property
-    def first_stage_f(self) -> Floats:
-        record = self.strengths.record
-        return np.nan_to_num(record.values**2 / record.std_errors.clip(1e-100) ** 2)
-
-    @property
-    def is_weak(self) -> bool:
-        return bool(
-            (self.first_stage_f[self.divides.any(axis=1)] <= threshold("weak-signal")).any()
-        )
+        self.f = np.nan_to_num(m.values**2 / m.std_errors.clip(1e-100) ** 2)
+        self.is_weak = (self.f[self.divides.any(axis=1)] <= threshold("weak-signal")).any()
+        self._unidentified = weak_allowance(~(m.p_values < SIZE) @ self.divides)
 
     def estimate(self, q: int) -> Piece:
         """Quantity q's estimate: from the labels if their chances are known, else from stability.
@@ -184,40 +153,37 @@ class Analysis:
         placed, y = self.placed, self.measured.implied[:, q]
         rows = np.mean([one.influence(self.weights, q) for one in self.measured.stand_ins], axis=0)
         piece, gap = placed.piece(Parts.of(placed.fit(y), rows)), self.gap(q)
-        found = [self._unidentified, *self._check_signal(q, piece)]
+        found: list[Finding] = [self._unidentified]
+        if not self._unidentified.unbounded.all():
+            for check in (self._check_samples, self._check_parts, self._check_link):
+                found += check(q, piece)
         if gap is not None and (off := harmful(gap.record, piece.record.std_errors)).any():
             survey, at = self._from_sample(q), np.where(off, gap.record.p_values, 1).argmin()
-            p_value, bars = gap.record.p_values[at], threshold("survey-disagrees")
-            words = {"remote": piece.brief(at), "powered": survey.brief(at), "p": p_text(p_value)}
-            if p_value < bars["unasked"] and self.measured.looks_random:
+            p_value, is_random = gap.record.p_values[at], self.measured.looks_random
+            words: Any = {
+                "remote": piece.brief(at),
+                "powered": survey.brief(at),
+                "p": p_text(p_value),
+            }
+            if is_random and p_value < _OVERRULES and not self.unreached.any():
                 said = caution("survey-disagrees", "unasked", **words)
                 return Piece(survey.statistic, survey.record.add([said]))
-            reason = "the disagreement between the remote estimate and the measured outcomes"
-            room = self._if_harmful(piece, "survey-disagrees", reason, gap.record)
-            found += [caution("survey-disagrees", "widened", **words), room]
-        robust = placed.check(piece, y, *found, self._fieller(piece))
-        return (robust if self.is_weak else placed.check(piece, y, *found))._replace(
-            robust=robust.record
-        )
-
-    @cached_property
-    def _unidentified(self) -> Allowance:
-        return weak_allowance(~(self.strengths.record.p_values < SIZE) @ self.divides)
+            said, reason = (
+                caution("survey-disagrees", "widened", **words),
+                "the labels' disagreement",
+            )
+            found += _room(piece, said, reason, allow_for("", "", gap.record).biases)
+        robust = placed.check(piece, y, *found, self._fieller(piece)).record
+        record = robust if self.is_weak else placed.check(piece, y, *found).record
+        return Piece(piece.statistic, record, robust)
 
     def _fieller(self, piece: Piece) -> RobustSet:
         """Each term's set, with its variance at the hypothesis about its weakest link."""
-        weakest = np.where(self.divides, self.first_stage_f[:, None], np.inf).argmin(axis=0)
-        m, record = self.strengths.record.values[weakest], piece.record
-        ours, its = (
-            cluster_sums(one.statistic.rows, self.cluster) for one in (piece, self.strengths)
-        )
-        slope = -2 * (ours * its[:, weakest]).sum(axis=0) / np.where(m == 0, np.inf, m)
-        parts = (
-            record.values,
-            record.std_errors**2,
-            slope,
-            1 / self.first_stage_f[weakest].clip(1e-9),
-        )
+        weakest = np.where(self.divides, self.f[:, None], np.inf).argmin(axis=0)
+        m, record = self._strengths[weakest], piece.record
+        ours, its = (cluster_sums(one.rows, self.cluster) for one in (piece.statistic, m))
+        slope = -2 * (ours * its).sum(axis=0) / np.where(m.point == 0, np.inf, m.point)
+        parts = record.values, record.std_errors**2, slope, 1 / self.f[weakest].clip(1e-9)
         return RobustSet.of("weak-signal", "a weak first stage", *parts)
 
     @cached_property
@@ -228,8 +194,7 @@ class Analysis:
         h = np.mean([one.representations[0].values for one in measured.repeats], axis=0)
         columns = [h, *([] if measured.unit is None else [demean(h, measured.unit)])]
         most = min(self.seen.sum() / _LABELS_PER_LEVEL, _MOST_CELLS / len(h))
-        drawn_by = pd.factorize(self.chance[at])[0]
-        for codes in (drawn_by, *self.placed.design.fixed_effects):
+        for codes in (pd.factorize(self.chance[at])[0], *self.placed.design.fixed_effects):
             if codes.max() < most:
                 columns.append(spread_rows(codes[:, None] == np.arange(codes.max()), at, len(h)))
         return np.hstack([*columns, self.chance[:, None]])
@@ -240,162 +205,144 @@ class Analysis:
     @cached_property
     def _unsupported(self) -> Allowance:
         """The terms with too few labelled clusters on one side of their contrast."""
-        few = np.zeros(self.weights.shape[1], dtype=bool)
+        few, rows = np.zeros(self.weights.shape[1], dtype=bool), self.seen & (self.chance < 1)
         for side in (self.weights > 0, self.weights < 0):
-            rows = self.seen & (self.chance < 1)
-            count = np.count_nonzero(
-                cluster_sums(side[rows] * 1.0, self.cluster[rows], len(rows)), 0
-            )
-            few |= side[self.chance < 1].any(axis=0) & (count < LEAST_SURVEYED)
-        return Allowance.without_bound(
-            "few-labels", f"fewer than {LEAST_SURVEYED} labelled units or clusters in a group", few
-        )
+            held = cluster_sums(side[rows] * 1.0, self.cluster[rows], len(rows)) > 0
+            few |= side[self.chance < 1].any(axis=0) & (held.sum(axis=0) < LEAST_SURVEYED)
+        reason = f"a group with fewer than {LEAST_SURVEYED} labelled units or clusters"
+        return Allowance.without_bound("few-labels", reason, few)
 
     def _from_sample(self, q: int) -> Piece:
-        y = self.outcome.observed[:, q]
-        fitted, rows = (
-            (y, 0 * self.weights) if self.is_census else self._impute(y, self._predictors)
-        )
-        piece = self.placed.piece(Parts.of(self.placed.fit(fitted), rows))
-        return self.placed.check(piece, fitted, *self._check_sample(y, fitted, piece))
-
-    def _check_sample(self, y: Floats, fitted: Floats, piece: Piece) -> Findings:
-        """Check for groups with too few labels, and for errors too rare to be seen. Those add
-        what two more would among the labels that weigh most, as in Agresti and Coull's interval."""
-        yield self._unsupported
-        rows = self.seen & (self.chance < 1) & (self.chance > 0)
-        if rows.any() and len(np.unique(y[self.seen])) <= 2:
-            chance, spread = (
-                self.chance[rows, None],
-                np.ptp(self.outcome.observed[self.outcome.labelled]),
+        """The estimate from known chances. Errors in a class may be too rare to have been seen, so
+        two more count among the labels that weigh most, as in Agresti and Coull's interval."""
+        y, drawn = self.outcome.observed[:, q], self.seen & (self.chance < 1)
+        if self.is_census:
+            return self.placed.plain(y)
+        fitted, rows = self._impute(y, self._predictors)
+        piece, found = self.placed.piece(Parts.of(self.placed.fit(fitted), rows)), []
+        if drawn.any() and len(np.unique(y[self.seen])) <= 2:
+            chance, errors = self.chance[drawn, None], (y - fitted)[drawn, None]
+            squares = (self.weights[drawn] / chance) ** 2 * (1 - chance) + 1e-150
+            heavy, wrong = ((x * squares).sum(0) / squares.sum(0) for x in (squares, errors**2))
+            unseen = np.sqrt(
+                2 * heavy * (np.ptp(y[self.outcome.labelled]) ** 2 - 4 * wrong).clip(0)
             )
-            squares = (self.weights[rows] / chance) ** 2 * (1 - chance) + 1e-150
-            heavy, wrong = (
-                (x * squares).sum(0) / squares.sum(0)
-                for x in (squares, (y - fitted)[rows, None] ** 2)
-            )
-            unseen = np.sqrt(2 * heavy * (spread**2 - 4 * wrong).clip(0))
-            errors = piece.record.std_errors
-            yield _rare_allowance(np.diag(unseen * (unseen > HARMFUL_BIAS * errors)))
+            # From three errors on, the degrees of freedom keep the coverage.
+            found = [
+                _rare_allowance(np.diag(unseen * (3 * unseen**2 > 2 * piece.record.std_errors**2)))
+            ]
+        return self.placed.check(piece, fitted, self._unsupported, *found)
 
     def _gap(self, q: int) -> Piece | None:
-        """The design on Y* - Y, which the study's own labels estimate. Stability makes it zero."""
-        if self.unreached.any() or self._unsupported.unbounded.all() or self.is_census:
-            return None
-        errors = self.measured.implied[:, q]
-        fitted, rows = self._impute(errors - self.outcome.observed[:, q], self.weights[:, :0])
-        piece = self.placed.piece(
-            Parts.of(Statistic((fitted @ self.weights)[None], 0 * rows), rows)
+        """The design on Y* - Y, which the study's own labels estimate. Stability makes it zero. In
+        a panel it takes labels at every time, for lasting errors to cancel."""
+        period = self.measured.period
+        lacks_times = (
+            period is not None and not np.isin(period[self.unreached], period[self.seen]).all()
         )
-        return piece._replace(record=piece.record.add([self._unsupported, self._unidentified]))
+        if lacks_times or self._unsupported.unbounded.all() or self.is_census:
+            return None
+        errors = self.measured.implied[:, q] - self.outcome.observed[:, q]
+        fitted, rows = self._impute(errors, self.weights[:, :0])
+        gap = self.placed.piece(Parts.of(Statistic(fitted[None] @ self.weights, 0 * rows), rows))
+        return Piece(gap.statistic, gap.record.add([self._unsupported, self._unidentified]))
 
-    def _if_harmful(self, piece: Piece, name: str, reason: str, move: Inference) -> Allowance:
-        found, least = allow_for(name, reason, move), HARMFUL_BIAS * piece.record.std_errors
-        return replace(found, biases=np.where(np.abs(found.biases) > least, found.biases, 0))
-
-    def _check_signal(self, q: int, piece: Piece) -> Findings:
-        """Check what the estimate from stability assumes."""
-        measured, y = self.measured, self.outcome.observed[:, q]
-        if self._unidentified.unbounded.all():
-            return
-        implied, errors = measured.stand_ins[0].values[:, q], piece.record.std_errors
-        yield from self._check_samples(q, piece)
-        yield from self._check_directions(q, piece)
-        if measured.regions is not None:
-            yield from measured.regions.allow(
-                implied - y, self.weights, errors, measured.repeats[0].fold
+    def _check_link(self, q: int, piece: Piece) -> Findings:
+        """Check Y* - Y among the labels for a scatter between regions and for a curve; and for
+        predictions that fall as the outcome rises, as useless ones from unnamed folds do."""
+        measured, y, known = self.measured, self.outcome.observed[:, q], self.outcome.labelled
+        implied, first = measured.stand_ins[0].values[:, q], measured.repeats[0]
+        if (regions := measured.regions) is not None:
+            yield from regions.allow(implied - y, self.weights, piece.record.std_errors, first.fold)
+        if not measured.measure(None)._usable((implied - y)[:, None]).all():
+            biases = _basis_biases(implied, y, known, self.weights)
+            worst, terms = (
+                np.abs(biases / piece.record.std_errors).argmax(),
+                self.placed.design.terms,
             )
-        if not measured.measure(None)._usable((implied - y)[:, None]).all():  # it is curved
-            biases = _basis_biases(implied, y, self.outcome.labelled, self.weights)
-            if (biases := biases * (np.abs(biases) > HARMFUL_BIAS * errors)).any():
-                term, bias = (
-                    self.placed.design.terms[(worst := np.abs(biases / errors).argmax())],
-                    biases[worst],
-                )
-                yield from (
-                    basis_allowance(biases),
-                    caution("coarse-basis", self.outcome.kind, term=term, bias=bias),
-                )
+            said = caution("coarse-basis", self.outcome.kind, term=terms[worst], bias=biases[worst])
+            yield from _room(piece, said, "the likely bias of the bins or the polynomial", biases)
+        is_near = (
+            np.abs(first.representations[0].values - y[known].mean()).max() < y[known].std() / 2
+        )
+        if is_near and not measured.learned and self.relevance.values[0] < 0:
+            said, reason = caution("no-signal", "reversed"), "predictions that run the wrong way"
+            yield from (said, Allowance.without_bound("reversed", reason, self.divides.any(axis=0)))
 
     def _check_samples(self, q: int, piece: Piece) -> Findings:
         """Check that the labels were not chosen by their signal, and that the study's signal is a
         mixture of theirs. If not, levels are unknown and contrasts may be off in proportion."""
-        measured = self.measured
-        measure, chosen, first = measured.samples, measured.chosen, measured.repeats[0]
-        if chosen and measured.measure(None).spread.p_values.min() < labelling._UNLIKE_MIXTURE:
+        measured, first = self.measured, self.measured.repeats[0]
+        if measured.chosen and any_nonzero([*measured.measure(None).spread.p_values]) < SIZE:
             yield caution("labels-by-signal", "weighted")
-        elif chosen:
+        elif measured.chosen:
             plain = measured.stand_in(first.representations[0].values, first.fold, None)
-            move = self.placed.fit(plain.values[:, q]) - piece.statistic
-            move = self.placed.piece(Parts.of(move, plain.influence(self.weights, q))).record
-            room = self._if_harmful(
-                piece, "labels-by-signal", "labels that were not drawn at random", move
-            )
-            yield from (caution("labels-by-signal", "unclear"), room)
-        if measure is not None and not measure.is_mixture:
-            reason = (
-                "a signal that may respond otherwise in the study than among the labelled units"
-            )
-            move = piece.record.combine(measure.distortion * np.eye(self.weights.shape[1]))
-            room, levels = (
-                self._if_harmful(piece, "samples-differ", reason, move),
-                is_level(self.weights),
-            )
-            yield caution("samples-differ", "response" if room.affected.any() else "level")
+            move = plain.values[:, q] @ self.weights - piece.record.values
+            said, reason = caution("labels-by-signal", "unclear"), "labels not drawn at random"
+            yield from _room(piece, said, reason, np.hypot(move, piece.record.std_errors / 2))
+        if measured.samples is not None and not measured.samples.is_mixture:
+            said, reason = caution("samples-differ", "response"), "a signal that may be unstable"
+            biases = measured.samples.distortion * allow_for("", "", piece.record).biases
+            yield from [*_room(piece, said, reason, biases)] or [caution("samples-differ", "level")]
             reason = "a signal whose level is not comparable between the samples"
-            yield from (room, Allowance.without_bound("level-unknown", reason, levels))
+            yield Allowance.without_bound("level-unknown", reason, is_level(self.weights))
 
-    def _check_directions(self, q: int, piece: Piece) -> Findings:
-        """Check that each contrast moves every part of the signal as the outcome does. Its positive
-        weights count as one arm, and its negative ones as another."""
-        measured, biases = self.measured, np.zeros(self.weights.shape[1])
-        for t in np.flatnonzero(~is_level(self.weights) & measured.learned):
-            w, own = self.weights[:, t], measured.weights
-            sizes = np.where(w == 0, 1, (np.abs(w) / np.abs(w[w != 0]).mean()).clip(1e-6))
-            study = replace(measured.study, experimental=w != 0, arm=(w > 0) * 1.0, weights=sizes)
-            measure = measured.measure((1 if own is None else own) / sizes, study)
-            biases[t] = measure.direct_effect[q] * w.clip(0).sum()
-        if (biases := biases * (biases > HARMFUL_BIAS * piece.record.std_errors)).any():
-            reason = "parts of the signal that disagree about the effect"
-            yield from (
-                caution("signal-misleads", "arms"),
-                Allowance.of("signal-misleads", reason, np.diag(biases)),
-            )
+    def _check_parts(self, q: int, piece: Piece) -> Findings:
+        """Check that each contrast moves every part of the signal as the outcome does, and that
+        chips do not blur it. Its positive weights count as one arm, and its negative as another."""
+        measured, (biases, blur) = self.measured, np.zeros((2, self.weights.shape[1]))
+        study, own = measured.study, 1 if measured.weights is None else measured.weights
+        places = _in_chips(measured.signal.images, study.used) if measured.unit is None else None
+        for t in np.flatnonzero(~is_level(self.weights)):
+            w = self.weights[:, t]
+            if measured.probes.any():
+                sizes = np.where(w == 0, 1, (np.abs(w) / np.abs(w[w != 0]).mean()).clip(1e-6))
+                arms = replace(study, experimental=w != 0, arm=(w > 0) * 1.0, weights=sizes)
+                biases[t] = measured.measure(own / sizes, arms).direct_effect[q] * w.clip(0).sum()
+            if places is not None:
+                blur[t] = 1 / max(_exposure(places, w, w != 0), 1e-3)
+        reason = "parts of the signal that disagree about the effect"
+        yield from _room(piece, caution("signal-misleads", "arms"), reason, np.diag(biases))
+        if places is not None and blur.any():
+            seen = _exposure(places, self.outcome.observed[:, q], self.outcome.labelled)
+            said = caution("shared-signals", "arms", warn=True, arm=1 / blur.max(), outcome=seen)
+            biases = (blur > 0) * (seen * blur - 1) * allow_for("", "", piece.record).biases
+            yield from _room(piece, said, "images that show other units too", biases)
 
-    def labels_alone(
-        self, build: Build, weights: Floats, quantities: Sequence[int]
-    ) -> tuple[Placed, list[Piece]] | None:
+    def on_labels(self, build: Callable[..., LinearDesign], weights: Floats) -> Placed:
         """The design on the study's labelled rows, each of which stands for 1 / chance rows."""
-        with suppress(DataError), collect(quiet=True):
-            alone = Placed(self._on_labels(build, weights), self.measured, self.placed)
-            if not self.unreached.any():
-                return alone, [
-                    alone.plain(
-                        None if alone.design.outcome is not None else self.outcome.observed[:, q]
-                    )
-                    for q in quantities
-                ]
-        return None
-
-    def _on_labels(self, build: Build, weights: Floats) -> LinearDesign:
         rows, chance = np.zeros(len(weights), dtype=bool), np.ones(len(weights))
         rows[self.placed.design.rows] = (self.seen & (self.chance > 0))[self.placed.at]
         chance[rows] = self.chance[rows[self.measured.study.used]]
-        return build(rows, weights / chance)
+        with collect(quiet=True):
+            return Placed(build(rows, weights / chance), self.measured, self.placed)
 
     def debias(self, build: Callable[..., LinearDesign], weights: Floats) -> Piece:
         """Predict-then-debias (Kluger et al.), for the remote variable as a regressor: a + omega
         (c - b). Here c fits all rows on the predictions, b the labelled ones likewise, and
-        a those on the labels. As b's mean given the data is c, omega needs only a - b and c - b."""
-        measured, designs = self.measured, []
-        for values in (self.outcome.observed, measured.predicted):
-            given = partial(build, values=measured.in_table(values[:, 0]), like=self.placed.design)
-            with collect(quiet=True):
-                designs.append(Placed(self._on_labels(given, weights), measured, self.placed))
-        a, b, c = (one.fit(None) for one in (*designs, self.placed))
-        omega = np.diag(1 + best_step(a - b, c - b, self.cluster))
+        a those on the labels. Where the predictions are the labels, omega is one."""
+        measured, y, like = self.measured, self.outcome.observed[:, 0], self.placed.design
+        both = measured.in_table(y), measured.in_table(measured.predicted[:, 0])
+        designs = [self.on_labels(partial(build, values=x, like=like), weights) for x in both]
+        a, b, c = (one.fit(y) for one in (*designs, self.placed))
+        is_exact = np.abs((a - b).rows).max() < 1e-9 * np.abs(a.rows).max()
+        omega = np.diag(np.where(is_exact, 1, best_step(a, c - b, self.cluster)))
+        for codes in designs[0].design.fixed_effects:
+            is_even = _nests(codes, pd.factorize(self.chance[designs[0].at])[0])
+            if not is_even and len(codes) < _PER_GROUP * count_clusters(codes):
+                raise DataError(
+                    f"With {measured.name!r} as a regressor and unequal chances of a label, "
+                    f"a fixed effect needs {_PER_GROUP} labelled rows for each of its groups, or it "
+                    "biases the fit. Use coarser fixed effects, or label whole groups."
+                )
         parts = Parts.of(a, 0 * a.rows) if self.is_census else Parts(c @ omega, a - b @ omega)
-        return designs[0].check(self.placed.piece(parts), None)
+        return designs[0].check(self.placed.piece(parts), y)
+
+
+def _room(piece: Piece, said: Caution, reason: str, biases: Floats) -> Findings:
+    """A caution with room for these biases, if any is large beside its standard error."""
+    if (biases := biases * (np.abs(biases) > HARMFUL_BIAS * piece.record.std_errors)).any():
+        yield from (said, Allowance.of(str(said.code), reason, biases))
 
 
 def _basis_biases(implied: Floats, y: Floats, labelled: Mask, weights: Floats) -> Floats:
@@ -404,11 +351,9 @@ def _basis_biases(implied: Floats, y: Floats, labelled: Mask, weights: Floats) -
     order = np.flatnonzero(labelled)[np.argsort(y[labelled], kind="stable")]
     step = np.arange(len(order)) * min(len(order), _STEPS) // len(order)
     seen, known = (np.bincount(step, x[order]) / np.bincount(step) for x in (implied, y))
-    biases = np.zeros((link.TILTS, weights.shape[1]))
+    biases, tilts = np.zeros((link.TILTS, weights.shape[1])), link.tilts(known)
     for side in (weights.clip(0), weights.clip(None, 0)):
         for t in np.flatnonzero(sizes := side.sum(axis=0)):
             mean = implied @ side[:, t] / sizes[t]
-            biases[:, t] += [
-                sizes[t] * link.bias_at(mean, seen, known, s) for s in link.tilts(known)
-            ]
+            biases[:, t] += [sizes[t] * link.bias_at(mean, seen, known, s) for s in tilts]
     return np.take_along_axis(biases, np.abs(biases).argmax(axis=0)[None], axis=0)[0]

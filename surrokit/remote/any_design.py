@@ -12,21 +12,13 @@ import pandas as pd
 
 from surrokit.core.checks import FEW_IN_A_GROUP, check_clusters, check_count
 from surrokit.core.clusters import choose_cluster
-from surrokit.core.inference.assumptions import (
-    SIZE,
-    Departure,
-    Diagnostic,
-    Sensitivity,
-    any_nonzero,
-    diagnostic,
-    under_departures,
-)
+from surrokit.core.inference import assumptions
+from surrokit.core.inference.assumptions import SIZE, Departure, Diagnostic, Sensitivity, diagnostic
 from surrokit.core.inference.display import f_text, p_text
 from surrokit.core.inference.estimate import (
     Estimate,
     estimate_fields,
     in_brief,
-    inference_of,
     make_estimate,
     subset,
 )
@@ -34,15 +26,16 @@ from surrokit.core.inference.record import Inference
 from surrokit.core.inference.robust import ConfidenceSet
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.learners import Learners, learner_name
-from surrokit.core.matrices import count_clusters, demean
+from surrokit.core.matrices import count_clusters
 from surrokit.core.places import Clusters, first_cluster
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError, column_names
-from surrokit.core.types import Columns, Floats, TableLike, Transformer
-from surrokit.remote import designs, diagnostics
+from surrokit.core.types import Columns, Floats, Ints, TableLike, Transformer
+from surrokit.remote import diagnostics
 from surrokit.remote.analysis import Analysis, Placed
+from surrokit.remote.designs import Term
 from surrokit.remote.events import Controls, event_design
-from surrokit.remote.linear_design import mean_design
+from surrokit.remote.linear_design import LinearDesign, mean_design
 from surrokit.remote.measuring import Measurement, OutcomeRoles, measure_outcome
 from surrokit.remote.regression import Formula, read_formula, regression_design
 from surrokit.remote.representation import Settings, Source
@@ -137,7 +130,7 @@ def remote_outcome(
     if predictions is not None and representation is None:
         if not isinstance(predictions, Mapping) or [*predictions] != ["outcome"]:
             raise DataError("Here predictions takes only the outcome's, as {'outcome': column}.")
-        predictions, representation = None, predictions["outcome"]
+        representation, predictions = predictions["outcome"], None
     if isinstance(learner, Mapping) and [*learner] != ["outcome"]:
         raise DataError("Only the outcome is predicted here, so pass one learner.")
     source = Source(rsv, predictions, representation)
@@ -160,13 +153,13 @@ class RemoteOutcome:
 
     def __init__(self, measured: Measurement, cautions: list[Caution]) -> None:
         self._measured, self._cautions = measured, cautions
+        self._name, self._table = measured.name, measured.table
 
     def __repr__(self) -> str:
-        name, sample = (
-            self._measured.name,
-            _describe(self._measured, self._measured.study.experimental),
+        sample = _describe(self._measured, np.flatnonzero(self._measured.study.experimental))
+        return (
+            f"{self._name!r}, remotely sensed: {sample}.\nCall mean(), regress() or event_study()."
         )
-        return f"{name!r}, remotely sensed: {sample}.\nCall mean(), regress() or event_study()."
 
     def mean(
         self, by: Columns | None = None, *, total: bool = False, weights: str | None = None
@@ -187,10 +180,8 @@ class RemoteOutcome:
         RemoteEstimate
             Its terms are "mean" or "total", with any group and class in brackets.
         """
-        build = partial(mean_design, self._measured.table, by=by, total=total)
-        return self._run(
-            build, f"{'Total' if total else 'Mean'} of {self._measured.name!r}", weights
-        )
+        build = partial(mean_design, self._table, by=by, total=total)
+        return self._run(build, f"{'Total' if total else 'Mean'} of {self._name!r}", weights)
 
     def regress(self, formula: str, *, weights: str | None = None) -> "RemoteEstimate":
         """A regression with the remote variable as its outcome, or with `surveyed` as a regressor.
@@ -207,17 +198,15 @@ class RemoteOutcome:
         RemoteEstimate
             Its terms are named as by pyfixest.
         """
-        read = read_formula(formula, self._measured.name)
-        build, text = (
-            partial(regression_design, self._measured.table, read),
-            formula.split("~", 1)[1],
-        )
-        text = re.sub(r".*~", "", text) + text  # instruments first, and then as they are written
-        found = {
-            c: m.start() for c in read.columns if (m := re.search(rf"\b{re.escape(c)}\b", text))
-        }
-        assigned = sorted(found.keys() - {read.remote}, key=found.__getitem__)
-        return self._run(build, f"Regression: {formula}", weights, assigned, read)
+        read, name = read_formula(formula, self._name), re.escape(self._name)
+        is_number = "" in self._measured.outcome.quantities
+        if read.is_regressor and (not is_number or re.search(rf"\b[Ci]\(`?{name}\b", formula)):
+            raise DataError(f"As a regressor, {self._name!r} must be a number or 0/1, not classes.")
+        right = "".join(formula.split("~")[:0:-1])  # instruments first, then as written
+        found = {c: re.search(rf"(?<!\w){re.escape(c)}(?!\w)", right) for c in read.columns}
+        order = sorted((m.start(), c) for c, m in found.items() if m and c != self._name)
+        build = partial(regression_design, self._table, read)
+        return self._run(build, f"Regression: {formula}", weights, [c for _, c in order], read)
 
     def event_study(
         self,
@@ -245,123 +234,120 @@ class RemoteOutcome:
         RemoteEstimate
             Its terms are "att[-2]", "att[0]" and so on, and "att", their mean from adoption on.
         """
-        table, roles = self._measured.table, self._measured.roles
-        if roles.unit is None or roles.time is None:
+        unit, time = self._measured.roles.unit, self._measured.roles.time
+        if unit is None or time is None:
             raise DataError("An event study needs a long panel. Give remote_outcome unit and time.")
-        build = partial(
-            event_design,
-            table,
-            roles.unit,
-            roles.time,
-            first_treated,
-            controls=controls,
-            window=window,
+        build = partial(event_design, self._table, unit, time, first_treated)
+        build = partial(build, controls=controls, window=window)
+        return self._run(build, f"Event study of {self._name!r}", weights, [first_treated])
+
+    def _measure(self, assigned: Sequence[str], is_regression: bool) -> Measurement:
+        """The measurement as a design's `assigned` columns show it. Labels that alone lack the
+        first are from elsewhere, and groups that share one are clusters."""
+        measured, table, roles = self._measured, self._table, self._measured.roles
+        inside, chosen = measured.in_table(measured.study.experimental) > 0, None
+        outside = inside & (
+            is_regression
+            and bool(assigned)
+            and table.column(assigned[0], "formula").isna().to_numpy()
         )
-        return self._run(build, f"Event study of {self._measured.name!r}", weights, [first_treated])
-
-    def _read_weights(self, column: str | None) -> Floats:
-        measured, weights = self._measured, np.ones(len(self._measured.table))
-        inside = measured.in_table(measured.study.experimental) > 0
-        for role, name in {
-            "sample_weight": measured.roles.sample_weight,
-            "weights": column,
-        }.items():
-            if name is not None:
-                weights = weights * measured.table.numbers(name, role, inside)
-                measured.table.refuse_negative_weights(weights, inside, name)
-        return weights
-
-    def _clustered(self, assigned: Sequence[str]) -> Measurement:
-        """The measurement, with folds and errors by any groups that share one of these columns."""
-        measured, table, roles = self._measured, self._measured.table, self._measured.roles
+        outside &= (
+            roles.experimental is None
+            and measured.in_table(measured.outcome.labelled)[outside].all()
+        )
+        if outside.any():
+            issue(caution("stand-in", "elsewhere", count=outside.sum(), name=assigned[0]))
+        skip, units = {*measured.skip, *assigned, roles.unit}, None
         for place, name in enumerate(assigned if roles.clusters is None else ()):
-            codes, units = table.column(name, "formula").factorize()[0], None
-            rows = measured.in_table(measured.study.experimental) > 0
-            if roles.unit is not None:  # a unit's mean stands for its path; some are never treated
+            codes = table.column(name, "formula" if is_regression else "first_treated").factorize()[
+                0
+            ]
+            if roles.unit is not None:  # a unit's mean stands for its path
                 units = pd.factorize(table.labels(roles.unit, "unit", False)[0])[0]
-                codes = pd.factorize((codes - demean(codes[:, None] * 1.0, units)[:, 0]).round(9))[
-                    0
-                ]
-            skip = {*measured.skip, *assigned, roles.unit}
+                codes = pd.factorize(np.bincount(units, codes) / np.bincount(units))[0][units]
+            rows, what = inside & ~outside & (codes >= 0), f"the value of {name!r}"
             with suppress(*[DataError] * bool(place)):  # a control's few groups are no matter
-                if chosen := choose_cluster(
-                    table, None, codes, rows & (codes >= 0), units, skip, f"the value of {name!r}"
-                ):
-                    return Measurement(
-                        table, replace(roles, cluster=chosen), measured.settings, measured.signals
-                    )
+                chosen = chosen or choose_cluster(table, None, codes, rows, units, skip, what)
+        if chosen or outside.any():
+            roles = replace(roles, cluster=chosen or roles.cluster)
+            return Measurement(table, roles, measured.settings, measured.signals, outside)
         return measured
 
     def _run(
         self,
-        build: Callable[..., Any],
+        build: Callable[..., LinearDesign],
         title: str,
         column: str | None,
         assigned: Sequence[str] = (),
         formula: Formula | None = None,
     ) -> "RemoteEstimate":
-        is_regressor = formula is not None and formula.is_regressor
-        with collect(self._cautions) as cautions:
-            measured, weights = self._clustered(assigned), self._read_weights(column)
-            outcome, inside = measured.outcome, measured.in_table(measured.study.experimental) > 0
-            # A number has the shares of its values only beside its mean.
-            names = outcome.quantities[
-                : 1 if (formula or assigned) and "" in outcome.quantities else None
-            ]
-            given = {"values": measured.in_table(measured.predicted[:, 0])} if is_regressor else {}
-            analysis = Analysis(measured, build(inside, weights, **given))
-            placed, each = analysis.placed, range(len(names))
-            if is_regressor:
-                _refuse_regressor(analysis, names)
-                fits = [analysis.debias(build, weights)]
-                build = partial(build, values=measured.in_table(outcome.observed[:, 0]))
-            else:
-                fits = [analysis.estimate(q) for q in each]
-            record = placed.join(fits)
-            robust = placed.join([fit._replace(record=fit.robust or fit.record) for fit in fits])
-            share, sample = (
-                float(all(f.robust is None for f in fits)),
-                _describe(measured, placed.at),
-            )
-            relevance = _first_stage(analysis, sample, uses_link=share < 1)
-            issue(
-                [*record.cautions, *_explain(analysis, share, is_regressor), relevance.conclusion]
-            )
-
-        def name(record: Inference, title: str, of: Placed = placed) -> Estimate:
-            terms = [_with_class(term, one) for one in names for term in of.design.terms]
-            labels = of.design.labels
-            labels = None if labels is None else pd.concat([labels] * len(names), ignore_index=True)
-            return make_estimate(terms, record, title, _describe(measured, of.at), labels)
-
-        usual = placed.join(
-            [placed.plain(None if is_regressor else measured.predicted[:, q]) for q in each]
+        is_regressor, weights = (
+            formula is not None and formula.is_regressor,
+            np.ones(len(self._table)),
         )
-        alone, benchmark, test = analysis.labels_alone(build, weights, each), None, None
-        if alone is not None:
-            found = [caution("partial-survey")] * (not analysis.is_sampled)
-            benchmark = name(alone[0].join(alone[1]).add(found), "The labels alone", alone[0])
-        if not is_regressor and analysis.gap(0) is not None:
-            gaps = placed.join([analysis.gap(q) for q in each])
-            test = name(gaps, "Survey test: the estimate from stability, less the labels' own")
+        with collect(self._cautions) as cautions:
+            measured = self._measure(assigned, formula is not None)
+            outcome, inside = measured.outcome, measured.in_table(measured.study.experimental) > 0
+            for role, given in ("sample_weight", measured.roles.sample_weight), ("weights", column):
+                if given is not None:
+                    weights = weights * self._table.numbers(given, role, inside)
+                    self._table.refuse_negative_weights(weights, inside, given)
+            # A number has the shares of its values only beside its mean.
+            names = (
+                [""] if (formula or assigned) and "" in outcome.quantities else outcome.quantities
+            )
+            if is_regressor:
+                build = partial(build, values=measured.in_table(measured.predicted[:, 0]))
+            analysis, each = Analysis(measured, build(inside, weights)), range(len(names))
+            if is_regressor:
+                _refuse_regressor(analysis)
+                build = partial(build, values=measured.in_table(outcome.observed[:, 0]))
+            fits = (
+                [analysis.debias(build, weights)]
+                if is_regressor
+                else [*map(analysis.estimate, each)]
+            )
+            placed, uses_link = analysis.placed, any(fit.robust for fit in fits)
+            relevance = _first_stage(analysis, uses_link)
+            issue([one for fit in fits for one in fit.record.cautions])
+            issue([*_explain(analysis, uses_link, is_regressor), relevance.conclusion])
+
+        def name(
+            pieces: Sequence[Any], title: str, found: Any = (), of: Placed = placed
+        ) -> Estimate:
+            terms = [_with_class(term, one) for one in names for term in of.design.terms]
+            if (labels := of.design.labels) is not None:  # as a saved file gives them back
+                labels = labels.astype(dict.fromkeys(labels.select_dtypes("Int64"), float))
+                labels = pd.concat([labels] * len(names), ignore_index=True)
+            return make_estimate(
+                terms, of.join(pieces).add(found), title, _describe(measured, of.at), labels
+            )
+
+        benchmark, gaps = None, [not is_regressor and analysis.gap(q) for q in each]
+        if not analysis.unreached.any():
+            with suppress(DataError):
+                alone, found = analysis.on_labels(build, weights), [caution("partial-survey")]
+                pieces = [alone.plain(outcome.observed[:, q]) for q in each]
+                benchmark = name(
+                    pieces, "The labels alone", found * (not analysis.is_sampled), alone
+                )
+        usual = [placed.plain(measured.predicted[:, q]) for q in each]
+        means = outcome.observed[outcome.labelled].mean(axis=0)[each]
         return RemoteEstimate(
-            **estimate_fields(name(record.add(cautions), f"{title}, remotely sensed")),
+            **estimate_fields(name(fits, f"{title}, remotely sensed", cautions)),
+            outcome=formula.text.split("~")[0].strip(" `") if formula else self._name,
             relevance=relevance,
-            common_practice=name(usual.add([caution("common-practice")]), _COMMON_PRACTICE),
+            common_practice=name(usual, _COMMON_PRACTICE, [caution("common-practice")]),
             benchmark=benchmark,
             first_stage_f=placed.design.first_stage_f(placed),
-            _robust=robust,
-            _gaps=test,
-            _anchors=None
-            if share
-            else np.kron(
-                outcome.observed[outcome.labelled].mean(axis=0)[each], placed.weights.sum(axis=0)
-            ),
-            outcome=formula.text.split("~")[0].strip(" `") if formula else measured.name,
+            _robust=placed.join([fit._replace(record=fit.robust or fit.record) for fit in fits]),
+            _gaps=name(gaps, _SURVEY_TEST) if gaps[0] else None,
             _absorbed=tuple(map("^".join, formula.fixed_effects if formula else ())),
+            _anchors=np.kron(means, placed.weights.sum(axis=0)) if uses_link else None,
         )
 
 
+_SURVEY_TEST = "Survey test: the estimate from stability, less the labels' own"
 _COMMON_PRACTICE = "Common practice: the predictions, taken as if they were measured"
 
 
@@ -371,21 +357,24 @@ def _with_class(term: str, name: str) -> str:
     return f"{term[:-1]}, {name}]" if term.endswith("]") else f"{term}[{name}]"
 
 
-def _describe(measured: Measurement, rows: Any) -> str:
-    study, cluster = measured.study, measured.study.cluster[rows]
-    text, count = f"{len(cluster):,} rows", count_clusters(cluster)
-    text += f" in {count:,} clusters" * (count < len(cluster))
-    own = measured.is_surveyed[rows].sum()
-    text += f"; {study.is_labelled.sum():,} labelled units"
-    text += f" ({own:,} among them)" * bool(0 < own < study.is_labelled.sum())
+def _describe(measured: Measurement, rows: Ints) -> str:
+    unit = np.arange(len(measured.chance)) if measured.unit is None else measured.unit
+    units, labelled = count_clusters(unit[rows]), count_clusters(unit[measured.outcome.labelled])
+    clusters, own = (
+        count_clusters(measured.study.cluster[rows]),
+        unit[rows][measured.is_surveyed[rows]],
+    )
+    text = f"{len(unit[rows]):,} rows of " * (measured.unit is not None) + f"{units:,} units"
+    text += f" in {clusters:,} clusters" * (clusters < units) + f"; {labelled:,} labelled units"
+    text += f" ({count_clusters(own):,} among them)" * (0 < count_clusters(own) < labelled)
     learner = learner_name({"outcome": measured.settings.learners["outcome"]})
     return text + f"; {learner}, {measured.repeats[0].fold.max() + 1} folds" * measured.learned
 
 
-def _refuse_regressor(analysis: Analysis, names: list[str]) -> None:
+def _refuse_regressor(analysis: Analysis) -> None:
     name = analysis.measured.name
-    if names != [""]:
-        raise DataError(f"As a regressor, {name!r} must be a number or 0/1. Mark one class as 1.")
+    if not np.ptp(analysis.measured.predicted[:, 0]):
+        raise DataError(f"The signal predicts one {name!r} for all. Regress on the labelled rows.")
     if not analysis.is_sampled:
         raise DataError(
             f"With {name!r} as a regressor, every row needs a known chance of being labelled. Give "
@@ -393,62 +382,53 @@ def _refuse_regressor(analysis: Analysis, names: list[str]) -> None:
         )
 
 
-def _explain(analysis: Analysis, share: float, is_regressor: bool) -> Iterator[Caution]:
+def _explain(analysis: Analysis, uses_link: bool, is_regressor: bool) -> Iterator[Caution]:
     """Say what the estimate rests on, and check that there are enough clusters."""
     measured, cluster = analysis.measured, analysis.cluster
     yield from check_clusters(cluster[analysis.placed.at], "units or clusters")
-    if analysis.is_census or share == 1:
-        yield caution(
-            "stand-in",
-            "census" if analysis.is_census else "regressor" if is_regressor else "survey",
-        )
+    if not uses_link:
+        kind = "census" if analysis.is_census else "regressor" if is_regressor else "survey"
+        yield caution("stand-in", kind)
         return
     if measured.roles.chances and not analysis.is_sampled:
         yield caution("stand-in", "no_chance", warn=True, count=analysis.unreached.sum())
-    yield caution("stand-in", "stability")
+    else:
+        yield caution("stand-in", "stability")
     if measured.unit is not None:
         changes = any(of_changes for _, of_changes in measured.stand_ins[0].links)
         yield caution("stand-in", "changes" if changes else "levels")
     if measured.outcome.kind == "sieve":
         yield caution("stand-in", "curve", degree=measured.outcome.basis.shape[1])
-    name, rows = min(measured.study.groups.items(), key=lambda group: group[1].sum())
-    yield from check_count(
-        count_clusters(cluster[rows]), f"units or clusters among the {name}", FEW_IN_A_GROUP
-    )
+    count, name = min((count_clusters(cluster[r]), n) for n, r in measured.study.groups.items())
+    yield from check_count(count, f"units or clusters among the {name}", FEW_IN_A_GROUP)
 
 
-def _first_stage(analysis: Analysis, sample: str, uses_link: bool) -> Diagnostic:
+def _first_stage(analysis: Analysis, uses_link: bool) -> Diagnostic:
     """Test that the signal responds to the outcome. If that matters and is in doubt, the conclusion
     is a caution."""
-    strata, links = analysis.measured.study.stratum_names, analysis.measured.stand_ins[0].links
-    terms = [
-        designs.Term("relevance", ("changes" * changes, strata[code])).name
-        for code, changes in links
-    ]
+    measured, used = analysis.measured, np.flatnonzero(analysis.divides.any(axis=1))
+    strata, links = measured.study.stratum_names, measured.stand_ins[0].links
+    terms = [Term("relevance", ("changes" * changes, strata[code])).name for code, changes in links]
     title = "Relevance: how strongly the representation responds to the outcome"
-    used = np.flatnonzero(analysis.divides.any(axis=1))
-    slopes = subset(make_estimate(terms, analysis.strengths.record, title, sample), used)
-    f, p_value = (
-        analysis.first_stage_f[used],
-        float(np.nan_to_num(inference_of(slopes).p_values, nan=1).max()),
+    slopes = make_estimate(
+        terms, analysis.relevance, title, _describe(measured, analysis.placed.at)
     )
-    bar = f"{'under' if analysis.is_weak else 'above'} the usual bar of {threshold('weak-signal')}"
-    evidence = f"first-stage F = {f_text(f.min())}, {bar}; {p_text(p_value)}"
-    worst = slopes.terms[f.argmin()]
-    subject = "predict changes in the outcome" if "[changes" in worst else "predict the outcome"
-    words = {
-        "evidence": evidence,
-        "subject": subject,
-        "where": f", in the row {worst} of relevance" * (len(used) > 1),
-    }
+    worst, side = used[analysis.f[used].argmin()], "under" if analysis.is_weak else "above"
+    p_value = float(np.nan_to_num(analysis.relevance.p_values[used], nan=1).max())
+    bar, f = (
+        threshold("weak-signal"),
+        f"= {f_text(analysis.f[worst])}" if analysis.f[worst] < 1e6 else "> 1,000,000",
+    )
+    evidence = f"first-stage F {f}, {side} the usual bar of {bar}; {p_text(p_value)}"
+    subject = f"predict {'changes in ' * [*links][worst][1]}the outcome"
     conclusion = f"The signal is strong enough to {subject} ({evidence})."
     if analysis.is_weak and not uses_link:
         conclusion = f"The signal is weak ({evidence}), which costs this estimate only precision."
     elif analysis.is_weak:
-        conclusion = caution(
-            *(("weak-signal", "alone") if p_value < SIZE else ("no-signal", "one")), **words
-        )
-    return diagnostic(slopes, p_value, conclusion)
+        code, kind = ("weak-signal", "alone") if p_value < SIZE else ("no-signal", "one")
+        where = f", as the row {terms[worst]} of the result's relevance shows" * (len(used) > 1)
+        conclusion = caution(code, kind, evidence=evidence, subject=subject, where=where)
+    return diagnostic(subset(slopes, used), p_value, conclusion)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -485,8 +465,14 @@ class RemoteEstimate(Estimate):
     @property
     def effects(self) -> tuple[str, ...]:
         """The terms that tables and charts compare: not an intercept, nor single times."""
-        kept = self.tidy().get("event_time", pd.Series(np.nan, self.terms)).isna()
-        return tuple(t for t in kept.index[kept] if not t.startswith("Intercept")) or self.terms
+        kept = [t for t, time in zip(self.terms, self._times(), strict=True) if np.isnan(time)]
+        return tuple(t for t in kept if not t.startswith("Intercept")) or self.terms
+
+    def _times(self) -> Floats:
+        labels = self._labels if self.terms[0].startswith("att") else None
+        return (
+            np.full(len(self.terms), np.nan) if labels is None else labels["event_time"].to_numpy()
+        )
 
     def _model(self) -> Sequence[str]:
         return self.outcome, *self._absorbed
@@ -531,25 +517,12 @@ class RemoteEstimate(Estimate):
         if anchors is None or abs(anchors[at]) < 1e-6 * self._inference.std_errors[at]:
             return found
         # A level pivots on the labels' mean, and moves with any shift of the study's signal.
-        (rho, delta), axis = (
-            (np.array(s) for _, s in found.tidy().groupby("departure", sort=False)["size"]),
-            found.axes["response"],
-        )
-        shift = Departure(
-            "direct",
-            "The study's shift of the signal, in units of the outcome",
-            delta,
-            delta,
-            delta * 0 + 1,
-        )
+        rho, delta = (np.array(s) for _, s in found.tidy().groupby("departure", sort=False)["size"])
+        axis = "The shift of the study's signal, in units of the outcome"
+        moves = [Departure("response", found.axes["response"], rho, anchors[at] * (1 - rho), rho)]
+        moves.append(Departure("direct", axis, delta, delta, np.ones(len(delta))))
         text = "A shift of the study's signal moves this level one for one."
-        return under_departures(
-            self,
-            self.terms[at],
-            [Departure("response", axis, rho, anchors[at] * (1 - rho), rho), shift],
-            text,
-            found.tipping_point,
-        )
+        return assumptions.under_departures(self, self.terms[at], moves, text, found.tipping_point)
 
     def survey_test(self) -> Diagnostic:
         """Test whether the study's own labels agree with the estimate from stability.
@@ -574,8 +547,7 @@ class RemoteEstimate(Estimate):
         Diagnostic
             Its terms are those effects. Its p-value allows for their number (Bonferroni).
         """
-        times = self.tidy().get("event_time", pd.Series(dtype="Int64")).astype("Float64")
-        if not len(before := np.flatnonzero(times.fillna(0) < 0)):
+        if not len(before := np.flatnonzero(self._times() < 0)):
             raise DataError("This needs an event study with two or more times before adoption.")
         early = replace(subset(self, before), title="Pre-trends: the effects before adoption")
         return _test(early, "The times before adoption", "parallel trends")
@@ -594,11 +566,9 @@ class RemoteEstimate(Estimate):
 
 def _test(evidence: Estimate, who: str, claim: str) -> Diagnostic:
     """The test that all of these terms are zero."""
-    p_values = inference_of(evidence).p_values
+    p_values = evidence._inference.p_values
     if np.isnan(p_values).all():
-        return diagnostic(
-            evidence, np.nan, f"{who} cannot test {claim}: every interval is unbounded."
-        )
-    p_value = any_nonzero(p_values[~np.isnan(p_values)].tolist())
+        return diagnostic(evidence, np.nan, f"{who} are too uncertain to test {claim}.")
+    p_value = assumptions.any_nonzero(p_values[~np.isnan(p_values)].tolist())
     verdict = "contradict" if p_value < SIZE else "agree with"
     return diagnostic(evidence, p_value, f"{who} {verdict} {claim} ({p_text(p_value)}).")

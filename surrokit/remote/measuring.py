@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import ndtr
@@ -65,13 +65,19 @@ class Measurement:
     """The table's rows in use, with their predictions and each repeat's stand-in."""
 
     def __init__(
-        self, table: Table, roles: OutcomeRoles, settings: Settings, kept: list[Signal]
+        self,
+        table: Table,
+        roles: OutcomeRoles,
+        settings: Settings,
+        kept: list[Signal],
+        outside: Any = False,
     ) -> None:
-        self.table, self.roles, self.settings = table, roles, settings
+        self.table, self.roles, self.settings, self._outside = table, roles, settings, outside
         (source,), (self.name,) = settings.sources, roles.outcomes[0]
         named = [[x] if isinstance(x, str) else x for x in (source.rsv, source.representation)]
         named += [[self.name, roles.chances, roles.time, roles.experimental, settings.folds]]
-        self.skip = {n for x in named if isinstance(x, list | tuple) for n in x if np.isscalar(n)}
+        lists = [x for x in named if isinstance(x, list | tuple)]
+        self.skip: set[Any] = {n for x in lists for n in x if np.isscalar(n)}
         self._read(True)
         self.signals = learning.read_signals(table, self.study, settings, kept, False)
         if (empty := find_unseen(self.signals[0], self.study, self.outcome)).any():
@@ -88,6 +94,7 @@ class Measurement:
         table, roles, inside = self.table, self.roles, np.ones(len(self.table), dtype=bool)
         if roles.experimental is not None:
             inside = table.binary(roles.experimental, "experimental") == 1
+        inside &= np.logical_not(self._outside)
         (labelled,) = _read_labelled(table, roles, inside)
         if (column := None if roles.chances == "random" else roles.chances) is not None:
             chance = _read_chances(table, column, inside, labelled)
@@ -110,9 +117,8 @@ class Measurement:
                     f"Column {name!r} (cluster) changes within the units of {roles.unit!r}. For "
                     f"two-way clusters, pass cluster={[roles.unit, name]}."
                 )
-        levels = np.hstack(
-            [ones, standardize(table.matrix(roles.covariates, "covariates", used)[used])]
-        )
+        covariates = table.matrix(roles.covariates, "covariates", used)[used]
+        levels = np.hstack([ones, standardize(covariates)])
         units = table.index, used, inside, 0 * ones[:, 0], None, [outcome], cluster
         self.study = Sample(roles, *units, *_read_strata(table, roles.strata, used), levels, ones)
         self.outcome, self.is_surveyed = outcome, self.study.is_surveyed
@@ -125,10 +131,8 @@ class Measurement:
     def _join_neighbours(self) -> None:
         """Cluster the rows that share a signal, and outside labels that lie in clumps. With no
         arms to tell by, a signal of a few features may repeat by chance."""
-        x, places = (
-            self.signal.features,
-            {} if self.is_surveyed.any() else find_coordinates(self.table),
-        )
+        x = self.signal.features
+        places = {} if self.is_surveyed.any() else find_coordinates(self.table)
         if x is not None and (places or x.shape[1] >= _FEW_FEATURES):
             study = replace(self.study, arm=np.arange(len(x)) % 2)
             glimpse = x[:, :: x.shape[1] // _GLIMPSE + 1].astype(float)
@@ -141,7 +145,7 @@ class Measurement:
             return None
         return np.unique(self.table.labels(name, role, used)[0][used], return_inverse=True)[1]
 
-    def in_table(self, values: Floats) -> Floats:
+    def in_table(self, values: np.ndarray) -> Floats:
         """These values of the rows in use, with one for each row of the table."""
         return spread_rows(values[:, None], np.flatnonzero(self.study.used), len(self.table))[:, 0]
 
@@ -168,15 +172,11 @@ class Measurement:
         drawn = learning._read_folds(table, replace(study, cluster=groups), settings, [*x.T[:16]])
         issue(check_folds(drawn[0]))
         classes, width, pixels = outcome.kind != "sieve", outcome.basis.shape[1], {}
-        wanted = (
-            learning._add_first_class(outcome.basis) if classes and width > 1 else outcome.basis
-        )
-        if "outcome" in settings.trunks and self.signal.images is not None:
+        if "outcome" in settings.trunks and (images := self.signal.images) is not None:
             from surrokit.images.embedding.pixels import PixelInputs
 
-            pixels["outcome"] = PixelInputs(
-                self.signal.images[study.used], settings.trunks["outcome"]
-            )
+            pixels["outcome"] = PixelInputs(images[study.used], settings.trunks["outcome"])
+        wanted = np.eye(width + 1)[outcome.group] if classes and width > 1 else outcome.basis
         targets = [Target("outcome", wanted, outcome.labelled, classes)]
         learners, loadings = settings.learners | {"linear": "ridge"}, outcome.loadings()
         if not pixels and (classes or not is_linear(learners["outcome"])):
@@ -185,9 +185,8 @@ class Measurement:
             found = cross_fit(x, targets, folds, learners, settings.seed + i, pixels)
             h = found["outcome"][:, -width:].astype(float)
             made = Representation(h, loadings[0] + h @ loadings[1:], {}, h)
-            repeats.append(
-                Repeat(folds.fold, [learning._prefer_linear(made, found.get("linear"), outcome)])
-            )
+            made = learning._prefer_linear(made, found.get("linear"), outcome)
+            repeats.append(Repeat(folds.fold, [made]))
         return repeats
 
     @property
@@ -195,13 +194,12 @@ class Measurement:
         return isinstance(self.settings.folds, str)
 
     def _without_learning(self, x: Floats) -> Floats | None:
-        """H, where a linear learner could add only noise: the features give the labels exactly, or
-        there is one, and a line through it is all that could be fitted."""
+        """H, where a linear learner has nothing to learn: there is one feature, or the features
+        give the labels exactly."""
         rows, b = self.outcome.labelled, self.outcome.basis
         if not is_linear(self.settings.learners["outcome"]) or x.shape[1] > min(rows.sum() / 4, 40):
             return None
-        is_line = self.outcome.kind == "sieve" or ((x == x.min()) | (x == x.max())).all()
-        if x.shape[1] == b.shape[1] == 1 and is_line:
+        if x.shape[1] == b.shape[1] == 1:
             return x
         known, centred = b[rows] - b[rows].mean(axis=0), x[rows] - x[rows].mean(axis=0, dtype=float)
         slopes = np.linalg.lstsq(centred, known)[0]
@@ -243,22 +241,18 @@ class Measurement:
 
     def measure(self, weights: Floats | None, study: Study | None = None) -> Measure:
         """The tests of whether other summaries of the signal agree with the score."""
-        first, outcome = self.repeats[0], replace(self.outcome, weights=weights)
-        return Measure(
-            study or self.study, outcome, first.representations[0], self.probes, first.fold
-        )
+        (h,), outcome = self.repeats[0].representations, replace(self.outcome, weights=weights)
+        return Measure(study or self.study, outcome, h, self.probes, self.repeats[0].fold)
 
     @cached_property
     def probes(self) -> Floats:
-        """If H was learned, a few directions of the signal, and the share of it that is missing."""
+        """The share of the signal that is missing; and if H was learned, some directions of it."""
         x, given = self.signal.features, self.signals[0].features
-        if x is None or given is None or not self.learned:
-            return np.zeros((len(self.chance), 1))
-        gaps, some = (
-            np.isnan(given).mean(axis=1)[self.study.used],
-            x[:, :: x.shape[1] // _GLIMPSE + 1],
-        )
-        return np.column_stack([self.signal.principal_components(), some, gaps])
+        gaps = 0 * self.chance if given is None else np.isnan(given).mean(axis=1)[self.study.used]
+        if x is None or not self.learned:
+            return gaps[:, None]
+        axes = cast(Floats, self.signal.principal_components())
+        return np.column_stack([axes, x[:, :: x.shape[1] // _GLIMPSE + 1], gaps])
 
     def _weigh_labels(self) -> None:
         """Weigh the labels in the link by their chances: the user's, or estimated ones if they seem
@@ -272,7 +266,8 @@ class Measurement:
                 f"The labelled rows do not look as surveyed={declared!r} says they were drawn, "
                 f"in their number or their predictions ({p_text(p_value)}). Give as surveyed the "
                 "column of each row's chance of being labelled. If whole groups were drawn, name "
-                "them as cluster. If the signal was trained on these labels, make it out of fold."
+                "them as cluster. If some labels are from elsewhere, mark the study as "
+                "experimental. If the signal was trained on these labels, make it out of fold."
             )
         if reached.any() and not self.looks_random:
             fit = Fit(replace(self.study, experimental=reached), self.repeats, [], [])
@@ -290,14 +285,9 @@ class Measurement:
     @cached_property
     def stand_ins(self) -> list[StandIn]:
         """Each repeat's. If the samples differ, H is the linear score, in which a shift cancels."""
-        is_linear = self.chosen or bool(
-            self.learned and self.samples and not self.samples.is_mixture
-        )
-        pairs = ((one.representations[0], one.fold) for one in self.repeats)
-        return [
-            self.stand_in(cast(Floats, h.score if is_linear else h.values), fold, self.weights)
-            for h, fold in pairs
-        ]
+        differ = self.chosen or (self.learned and self.samples and not self.samples.is_mixture)
+        pairs: Any = [(one.representations[0], one.fold) for one in self.repeats]
+        return [self.stand_in(h.score if differ else h.values, v, self.weights) for h, v in pairs]
 
 
 def measure_outcome(table: Table, roles: OutcomeRoles, settings: Settings) -> Measurement:

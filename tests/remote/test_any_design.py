@@ -271,6 +271,28 @@ def test_groups_that_share_a_regressor_are_found_and_neighbours_too():
     assert "spatial" in seen(placed, rsv=["r", "size"], cluster=sk.Nearby(50)).mean().codes
 
 
+def test_labels_without_the_first_regressor_are_from_elsewhere():
+    data = plots().assign(study=lambda d: d["y"].isna(), x=lambda d: d["x"].where(d["study"]))
+    found, told = (seen(data, experimental=e).regress("y ~ x + w") for e in (None, "study"))
+    pd.testing.assert_frame_equal(found.tidy(), told.tidy())
+    assert not found.warnings
+
+
+def test_a_useless_signal_leaves_a_regressor_as_precise_as_the_labels_alone():
+    result = seen(plots(), rsv=["w", "size"], surveyed="random").regress("x ~ y")
+    ours, alone = (one.tidy().loc["y"] for one in (result, result.benchmark))
+    assert ours["std_error"] <= alone["std_error"]
+    assert abs(ours["estimate"] - alone["estimate"]) < alone["std_error"] / 2
+
+
+def test_a_saved_event_study_reads_and_draws_the_same(tmp_path):
+    result = seen(panel(300), unit="unit", time="time").event_study("start")
+    loaded = sk.load(sk.save(result, tmp_path / "study.surrokit"))
+    assert repr(loaded) == repr(result)
+    assert loaded.robust_interval() == result.robust_interval()
+    assert sk.plot(loaded).to_dict()["datasets"] == sk.plot(result).to_dict()["datasets"]
+
+
 def test_a_group_with_too_few_labels_is_unbounded():
     data = plots().assign(group=lambda d: d.index < 8)
     table = seen(data, surveyed="random").mean("group").tidy()
@@ -306,6 +328,8 @@ def test_the_sensitivity_of_a_level_pivots_on_the_labels_mean():
         ({"experimental": "none"}, None, "No row is in the study"),
         ({"cluster": "none"}, lambda y: y.mean(), "only one cluster"),
         ({}, lambda y: y.regress("x ~ y"), "known chance"),
+        ({"surveyed": "random"}, lambda y: y.regress("x ~ C(y)"), "not classes"),
+        ({"surveyed": "uneven"}, lambda y: y.regress("x ~ y | a^b"), "coarser fixed effects"),
         ({}, lambda y: y.event_study("a"), "unit and time"),
         ({}, lambda y: y.mean(weights="x"), "negative"),
         ({}, lambda y: y.mean().pretrend_test(), "event study"),
@@ -313,6 +337,7 @@ def test_the_sensitivity_of_a_level_pivots_on_the_labels_mean():
 )
 def test_a_mistake_is_refused_with_its_mend(options, ask, said):
     data = plots().assign(low=0.05, none=False, chosen=lambda d: d["y"].where(d["r"] > 2))
+    data["uneven"] = np.where(data["w"] > 0, 0.29, 0.31)
     with pytest.raises(sk.DataError, match=said):
         ask(seen(data, **options))
 
