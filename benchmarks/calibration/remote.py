@@ -58,12 +58,7 @@ def clustered(clusters: int, seed: int, bootstrap: bool = False) -> Rows:
     rows = intervals(result, trial.truth)
     if bootstrap:
         return rows + intervals(result.bootstrap(200, seed=seed), trial.truth, label="bootstrap")
-    rows += event("robust interval", trial.truth["ate"] in result.robust_interval())
-    if seed < COMPARATOR_RUNS:
-        rows += intervals(
-            fit(trial, seed, cluster=False), trial.truth, label="*with cluster=False*"
-        )
-    return rows
+    return rows + event("robust interval", trial.truth["ate"] in result.robust_interval())
 
 
 def awkward_clusters(kind: str, seed: int) -> Rows:

@@ -162,7 +162,7 @@ class Measure:
     def _spread_of_noise(self) -> Inference:
         """The gap in the variance of the directions that do not show the outcome."""
         inside = self.study.experimental
-        squares = demean(self._between_samples[1], inside * 1).clip(-4, 4) ** 2
+        squares = demean(self._between_samples[1], (inside != inside[0]) * 1).clip(-4, 4) ** 2
         total = squares.sum(axis=1, keepdims=True)
         gap, left = self.mismatch(total / (total[inside].mean() or 1))
         return Inference.from_rows(gap @ np.diag(self._usable(left) * 1.0), self.study.dependence())

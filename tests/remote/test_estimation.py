@@ -103,6 +103,7 @@ DESIGNS = {
 def test_estimate_influence_and_bootstrap_draw(design, monkeypatch):
     monkeypatch.setattr(influence, "_small_sample", lambda cluster, *_: np.ones(len(cluster)))
     result = DESIGNS[design]()
+    result = result.refit(repeats=1) if result.learned else result
     rows, rng = result.units["influence"].to_numpy(), np.random.default_rng(0)
     ones = np.ones(len(rows))
     assert result.tidy().estimate.iloc[0] == pytest.approx(plain_effect(result, ones), abs=1e-9)
