@@ -13,14 +13,14 @@ from surrokit.core.inference.assumptions import SIZE, any_nonzero
 from surrokit.core.inference.dependence import Clustered, TwoWay
 from surrokit.core.inference.display import p_text
 from surrokit.core.inference.estimate import in_brief, make_estimate
-from surrokit.core.inference.influence import Statistic, average, stack
+from surrokit.core.inference.influence import FoldRegression, Sampling, Statistic, average, stack
 from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Finding, Findings, Inference
 from surrokit.core.inference.robust import RobustSet
-from surrokit.core.matrices import cluster_sums, count_clusters, demean
+from surrokit.core.matrices import cluster_sums, count_clusters, demean, independent_columns
 from surrokit.core.places import choose_dependence
 from surrokit.core.runtime.cautions import Caution, caution, collect, threshold
 from surrokit.core.runtime.errors import DataError
-from surrokit.core.types import Floats, Mask
+from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote import link
 from surrokit.remote.estimation import weak_allowance
 from surrokit.remote.linear_design import LinearDesign, _nests
@@ -32,7 +32,7 @@ from surrokit.remote.study import LEAST_SURVEYED
 from surrokit.remote.survey import _rare_allowance
 
 _OVERRULES = threshold("survey-disagrees", "unasked")
-_LABELS_PER_LEVEL, _MOST_CELLS, _PER_GROUP = 20, 1e7, 8
+_LABELS_PER_LEVEL, _MOST_CELLS, _PER_GROUP = 20, 2e6, 8
 # The labels are averaged in at most this many steps, to follow the signal's curve.
 _STEPS = 400
 
@@ -158,21 +158,17 @@ class Analysis:
             for check in (self._check_samples, self._check_parts, self._check_link):
                 found += check(q, piece)
         if gap is not None and (off := harmful(gap.record, piece.record.std_errors)).any():
-            survey, at = self._from_sample(q), np.where(off, gap.record.p_values, 1).argmin()
-            p_value, is_random = gap.record.p_values[at], self.measured.looks_random
-            words: Any = {
-                "remote": piece.brief(at),
-                "powered": survey.brief(at),
-                "p": p_text(p_value),
-            }
-            if is_random and p_value < _OVERRULES and not self.unreached.any():
-                said = caution("survey-disagrees", "unasked", **words)
+            at = int(np.where(off, gap.record.p_values, 1).argmin())
+            p_value, powered = gap.record.p_values[at], piece.record.values - gap.record.values
+            words: Any = {"remote": piece.brief(at), "powered": f"{powered[at]:.3g}"}
+            words["p"] = p_text(p_value)
+            if self.measured.looks_random and p_value < _OVERRULES and not self.unreached.any():
+                survey, said = self._from_sample(q), caution("survey-disagrees", "unasked", **words)
                 return Piece(survey.statistic, survey.record.add([said]))
-            said, reason = (
-                caution("survey-disagrees", "widened", **words),
-                "the labels' disagreement",
+            said = caution("survey-disagrees", "widened", **words)
+            found += _room(
+                piece, said, "the labels' disagreement", allow_for("", "", gap.record).biases
             )
-            found += _room(piece, said, reason, allow_for("", "", gap.record).biases)
         robust = placed.check(piece, y, *found, self._fieller(piece)).record
         record = robust if self.is_weak else placed.check(piece, y, *found).record
         return Piece(piece.statistic, record, robust)
@@ -234,18 +230,34 @@ class Analysis:
         return self.placed.check(piece, fitted, self._unsupported, *found)
 
     def _gap(self, q: int) -> Piece | None:
-        """The design on Y* - Y, which the study's own labels estimate. Stability makes it zero. In
-        a panel it takes labels at every time, for lasting errors to cancel."""
-        period = self.measured.period
-        lacks_times = (
-            period is not None and not np.isin(period[self.unreached], period[self.seen]).all()
-        )
-        if lacks_times or self._unsupported.unbounded.all() or self.is_census:
+        """The design on Y* - Y, which the study's own labels estimate. Stability makes it zero."""
+        period, errors = self.measured.period, self.measured.implied - self.outcome.observed
+        if period is not None and not np.isin(period[self.unreached], period[self.seen]).all():
+            return self._gap_in_changes(errors[:, [q]], period)
+        if self._unsupported.unbounded.all() or self.is_census:
             return None
-        errors = self.measured.implied[:, q] - self.outcome.observed[:, q]
-        fitted, rows = self._impute(errors, self.weights[:, :0])
+        fitted, rows = self._impute(errors[:, q], self.weights[:, :0])
         gap = self.placed.piece(Parts.of(Statistic(fitted[None] @ self.weights, 0 * rows), rows))
         return Piece(gap.statistic, gap.record.add([self._unsupported, self._unidentified]))
+
+    def _gap_in_changes(self, errors: Floats, period: Ints) -> Piece | None:
+        """The same where some times have no labels, from how Y* - Y changes with the regressors. A
+        unit's lasting error cancels in the design, so it must not count."""
+        design, seen = self.placed.design, self.seen[self.placed.at]
+        if self.measured.unit is None or not len(at := self.placed.at[seen]):
+            return None
+        unit, times = pd.factorize(self.measured.unit[at])[0], np.unique(period[at])
+        x = demean(np.hstack([period[at, None] == times, design.regressors[seen]]), unit)
+        kept, moves = independent_columns(x), np.zeros((self.weights.shape[1], x.shape[1]))
+        moves[:, len(times) :] = design.weights.T @ design.regressors
+        if not kept[len(times) :].any():
+            return None
+        x, sampling = np.c_[np.ones(len(at)), x[:, kept]], Sampling(self.cluster[at], 0 * at)
+        fit = FoldRegression(x, demean(errors[at], unit), self.seen[at], sampling)
+        gap = stack([fit.coefficient(j) for j in range(1, x.shape[1])]) @ moves[:, kept].T
+        rows = spread_rows(gap.rows, at, len(errors))
+        piece = self.placed.piece(Parts.of(Statistic(gap.values, 0 * rows), rows))
+        return Piece(piece.statistic, piece.record.add([self._unidentified]))
 
     def _check_link(self, q: int, piece: Piece) -> Findings:
         """Check Y* - Y among the labels for a scatter between regions and for a curve; and for
@@ -332,7 +344,7 @@ class Analysis:
             if not is_even and len(codes) < _PER_GROUP * count_clusters(codes):
                 raise DataError(
                     f"With {measured.name!r} as a regressor and unequal chances of a label, "
-                    f"a fixed effect needs {_PER_GROUP} labelled rows for each of its groups, or it "
+                    f"a fixed effect needs {_PER_GROUP} labelled rows for each group, or it "
                     "biases the fit. Use coarser fixed effects, or label whole groups."
                 )
         parts = Parts.of(a, 0 * a.rows) if self.is_census else Parts(c @ omega, a - b @ omega)

@@ -535,7 +535,7 @@ class RemoteEstimate(Estimate):
         if self._gaps is None:
             raise DataError(
                 "The survey test needs the remote variable as the outcome, and labels for some of "
-                "the study's rows, but not all, in every group and at every time that is compared."
+                "the study's rows, but not all, on both sides of what is compared."
             )
         return _test(self._gaps, "The study's labels", "the estimate from stability")
 

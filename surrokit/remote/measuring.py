@@ -169,7 +169,8 @@ class Measurement:
             groups = nearby_groups(table, groups, study.groups.values(), study.used)
         elif self.regions is not None and not self._has_folds:
             groups = self.regions.keep_whole(groups, study)
-        drawn = learning._read_folds(table, replace(study, cluster=groups), settings, [*x.T[:16]])
+        every = replace(study, cluster=groups, experimental=groups >= 0)  # no fold needs the study
+        drawn = learning._read_folds(table, every, settings, [*x.T[:16]])
         issue(check_folds(drawn[0]))
         classes, width, pixels = outcome.kind != "sieve", outcome.basis.shape[1], {}
         if "outcome" in settings.trunks and (images := self.signal.images) is not None:

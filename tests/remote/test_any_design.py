@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
+from sklearn.preprocessing import FunctionTransformer
 
 import surrokit as sk
 
@@ -224,6 +225,41 @@ def test_a_signal_that_is_blind_to_change_bounds_levels_alone():
     measured = seen(data, unit="unit", time="time")
     assert np.isinf(measured.event_study("start").tidy()["conf_high"]).all()
     assert np.isfinite(measured.mean().tidy()["conf_high"]).all()
+
+
+def test_labels_at_two_times_tell_a_direct_effect_from_a_lasting_difference():
+    data = panel(3000)
+    direct, lasting = (
+        seen(data.assign(r=data["r"] + 0.4 * shown), unit="unit", time="time").event_study("start")
+        for shown in (data["on"], data["start"].notna())
+    )
+    assert "survey-disagrees" in direct.allowances
+    assert covers(direct, "att", 0.5)
+    assert not lasting.warnings
+
+
+@pytest.mark.slow
+def test_images_are_a_signal_too():
+    trial = sk.datasets.farmland(300, 300, size=32)
+    embedder = sk.images.Mosaiks(32)
+    measured = sk.remote_outcome(trial.data, outcome="burned", rsv=trial.rsv, embedder=embedder)
+    assert covers(measured.regress("burned ~ paid"), "paid", trial.truth["ate"])
+
+
+@pytest.mark.slow
+def test_chips_that_show_their_neighbours_are_allowed_for():
+    xr, g = pytest.importorskip("xarray"), np.random.default_rng(0)
+    row, column = np.divmod(np.arange(1600), 40)
+    d, inside = g.integers(2, size=1600), row < 28
+    y = 1.0 * (g.random(1600) < np.where(inside, 0.3 + 0.4 * d, column / 40))
+    grid = {"lat": 1 - np.arange(42) / 1e3, "lon": np.arange(42) / 1e3}
+    image = xr.DataArray(np.pad(y.reshape(40, 40), 1), grid, ("lat", "lon"), "burn")
+    data = pd.DataFrame({"d": np.where(inside, d, np.nan), "y": np.where(inside, np.nan, y)})
+    data = data.assign(longitude=(column + 1) / 1e3, latitude=1 - (row + 1) / 1e3)
+    mean = FunctionTransformer(lambda chips: np.array([[chip.mean()] for chip in chips]))
+    result = seen(data, rsv=sk.images.chips(image, data, 3), embedder=mean).regress("y ~ d")
+    assert "shared-signals" in result.allowances
+    assert covers(result, "d", 0.4)
 
 
 def test_labels_at_one_time_say_what_is_assumed():
