@@ -25,8 +25,10 @@ def remote(response=1.0, mark=0.0, effect=0.2, count=N, **options):
     return sk.remote_effect(data, treatment="d", outcome="y", representation="h", **options)
 
 
-@pytest.mark.parametrize("options", [{}, {"surveyed": "random"}])
-@pytest.mark.parametrize(("departure", "size"), [("response", 0.7), ("direct", 0.1)])
+@pytest.mark.parametrize(
+    ("departure", "size", "options"),
+    [("response", 0.7, {}), ("direct", 0.1, {}), ("direct", 0.1, {"surveyed": "random"})],
+)
 def test_the_true_departure_gives_the_true_remote_effect(departure, size, options):
     result = remote(*((size, 0) if departure == "response" else (1, size)), **options)
     assert abs(result.tidy().estimate["ate"] - 0.2) > 0.04

@@ -54,7 +54,8 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
     assumed = roles.design.assumption
     assumed += " (given the strata and covariates)" if roles.strata or roles.covariates else ""
     assumed += " within blocks" * bool(roles.blocks)
-    assumed += ", that the survey was random" * bool(roles.surveyed)
+    surveyed = bool(roles.surveyed) or result.title.endswith("from the survey")
+    assumed += ", that the survey was random" * surveyed
     indirect = ", and that the treatment changes the signal only through the outcome"
     direct = "" if roles.direct_effects else indirect
     yield Section(
@@ -84,7 +85,7 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
     yield _ask(heading, text, "specification", result.specification_test)
     text = "Units with the same outcome should look alike, whichever sample and arm they are in."
     yield _ask("Check 3: is the signal stable?", text, "stability", result.stability)
-    if roles.surveyed:
+    if surveyed:
         text = (
             "A random survey gives a second estimate, which stays valid if stability fails or the "
             "treatment changes the signal directly."

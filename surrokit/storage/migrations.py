@@ -52,6 +52,7 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
         "experiments.Arms": {"source": None},
         "experiments.Cells": {"unit": None},
         "experiments.Curve": {"biases": None},
+        "remote.Outcome": {"weights": None},
         "surrogate.LinearHistory": {"biases": None},
     },
 }

@@ -63,7 +63,7 @@ _FIELDS = {
     "remote.Blocks": "count cluster cell of_cell of_block factor",
     "remote.Fit": "study repeats estimates divisors",
     "remote.Named": "terms statistic",
-    "remote.Outcome": "kind labelled basis group group_names quantities observed",
+    "remote.Outcome": "kind labelled basis group group_names quantities observed weights",
     "remote.Ratio": "values vcov degrees relevance",
     "remote.RemoteEffect": f"{_ESTIMATE} effects relevance images _roles _rows _remembered "
     "_components _places _survey_weight",

@@ -51,7 +51,8 @@ def test_bias_and_coverage(name):
     summary = replicate(gaps.CASES[name], 40)
     ate = summary.loc["ate"]
     assert rate_is_plausible(ate, 0.95) and abs(ate.bias) < 3.5 * ate.sd / np.sqrt(40)
-    assert (summary.rate.filter(like="*") < 0.5).all()
+    plain = summary.filter(like="*", axis=0)
+    assert (plain.bias.abs() > 2 * plain.sd).all()
     if name.startswith(("30%", "The same", "The outcome")):
         assert rate_is_plausible(summary.loc[gaps.WARNED], 0.01)
 

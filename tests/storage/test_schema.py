@@ -25,6 +25,7 @@ NOT_STORED = {
     "cuts",
     "least_response",
     "one_armed",
+    "score",
     "shortfall",
     "weightless",
 }
