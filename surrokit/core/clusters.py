@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,10 @@ import pandas as pd
 from surrokit.core.inputs.table import Table
 from surrokit.core.matrices import combinations_of, effective_clusters
 from surrokit.core.runtime.cautions import caution, issue, threshold
-from surrokit.core.runtime.errors import DataError
+from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Cluster, Ints, Mask
 
-_SCREENED_UNITS = 5000
+_SCREENED_UNITS, _MOST_PLACES = 5000, 6
 _NAMES_GROUPS = re.compile(
     "cluster|village|communit|school|class|store|clinic|hospital|market|site|town|city|county|"
     "district|province|region|state|country",
@@ -48,6 +49,7 @@ def choose_cluster(
         if _shares_treatment(found[name][first], arm[first]):
             chosen, first = name, np.unique(found[name], return_index=True)[1]
     if chosen is None:
+        _refuse_nested_numbers(table, [name for name in names if _is_place(name)], at, arm, what)
         return None
     group = found[chosen]
     count, has_gaps = int(group.max()) + 1, bool((group < 0).any())
@@ -64,6 +66,27 @@ def choose_cluster(
     return chosen
 
 
+def _refuse_nested_numbers(table: Table, names: list[str], at: Ints, arm: Ints, what: str) -> None:
+    """Refuse groups that take two columns to name, as villages numbered within districts do."""
+    codes = {name: _codes(table, name, at) + 1 for name in names[:_MOST_PLACES]}
+    for pair in combinations(codes, 2):
+        if _shares_treatment(combinations_of([codes[name] for name in pair])[1], arm):
+            raise DataError(
+                f"{what.capitalize()} hardly varies within the combinations of {listing(pair)}, so "
+                "they seem to have been assigned as wholes. If so, make a column that names each, "
+                f"such as data.groupby({list(pair)}).ngroup(), and pass it as cluster. If units "
+                "were assigned one by one, pass cluster=False."
+            )
+
+
+def _codes(table: Table, name: str, at: Ints) -> Ints:
+    """These rows' codes, with -1 for gaps. Nobody asked for the column, so it may hold anything."""
+    try:
+        return pd.factorize(table.raw(name, "cluster").array[at])[0]
+    except (DataError, TypeError):
+        return np.full(len(at), -1)
+
+
 def _is_place(name: str) -> bool:
     return bool(_NAMES_GROUPS.search(str(name)))
 
@@ -72,14 +95,9 @@ def _groups(table: Table, name: str, at: Ints, arm: Ints) -> Ints | None:
     """The column's codes, if its groups share a treatment and do not just name the arms."""
     some = np.random.default_rng(0).integers(len(at), size=_SCREENED_UNITS)
     some = np.unique(some) if len(at) > _SCREENED_UNITS else np.arange(len(at))
-    try:
-        column = table.raw(name, "cluster")
-        if not _agreement(pd.factorize(column.array[at[some]])[0], arm[some]) > 0.5:
-            return None
-        group = pd.factorize(column.array[at])[0]
-    except (DataError, TypeError):  # nobody asked for this column, so it may hold anything
+    if _agreement(_codes(table, name, at[some]), arm[some]) <= 0.5:
         return None
-    if not _shares_treatment(group, arm):
+    if not _shares_treatment(group := _codes(table, name, at), arm):
         return None
     known = group >= 0
     pairs, pair = combinations_of([group[known], arm[known]])

@@ -87,6 +87,13 @@ def test_doubtful_groups_are_asked_about(data):
         chosen(data)
 
 
+def test_villages_that_are_numbered_within_districts_are_asked_about():
+    data = trial().eval("district = g // 8").eval("village = g % 8").drop(columns="g")
+    with pytest.raises(sk.DataError, match=r"'district'.*'village'.*cluster=False"):
+        chosen(data)
+    assert chosen(data.assign(d=np.random.default_rng(0).permutation(data.d))) is None
+
+
 def test_a_move_counts_if_it_is_both_sure_and_large():
     move = Inference.of([1.0, 0.04, 1.0], np.diag([0.1, 0.001, 1.0]) ** 2, 100)
     assert harmful(move, np.full(3, 0.1)).tolist() == [True, False, False]
