@@ -1,7 +1,7 @@
 """Cautions: their registry, and how they reach the user and the result.
 
 The registry is the folder `core/cautions`. An entry is named by its section of the manual and by
-its code, which never changes once released. It holds:
+its code. Removing or renaming a code needs an upgrade step. An entry holds:
 
 - `warns`: true, false for a routine note, or "sometimes" if the check decides;
 - `message`: a template for `str.format`, or a table of them. What stands in [[double brackets]] is
