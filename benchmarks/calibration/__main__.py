@@ -1,6 +1,7 @@
 from functools import partial
 
 from benchmarks.calibration import (
+    designs,
     dynamic,
     experiments,
     gaps,
@@ -28,6 +29,8 @@ SECTIONS = {
     "planner": surveys.planner,
     "remote-noise": lambda scale: table(images.noise_cases() | remote.NOISE, 1000, scale),
     "remote-checks": partial(table, remote.CHECKS, 1000),
+    "designs-eurosat": lambda scale: table(designs.cases(designs.eurosat()), 1000, scale),
+    "designs-dhs": lambda scale: table(designs.cases(designs.dhs()), 1000, scale),
     "proxy": partial(table, experiments.PROXY, 2000),
     "proxy-direct": partial(table, experiments.DIRECT, 1000),
     "proxy-figures": experiments.figures,

@@ -20,6 +20,7 @@ SECTIONS = {
     "embedding": section("images", "embedding"),
     "backbones": section("backbones", "backbones"),
     "remote": section("remote", "full_fit"),
+    "designs": section("designs", "designs"),
     "experiments": section("experiments", "experiments"),
     "reml": section("experiments", "reml"),
     "dynamic": section("dynamic", "against_econml"),

@@ -61,6 +61,7 @@ def tutorials(_: float) -> pd.DataFrame:
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {min(cores)})  # the kernels inherit it
     try:
-        return pd.DataFrame([measure(path) for path in sorted(NOTEBOOKS.glob("*.ipynb"))])
+        paths = sorted(NOTEBOOKS.glob("*.ipynb"), key=lambda path: (path.name[1] != "_", path))
+        return pd.DataFrame([measure(path) for path in paths])
     finally:
         os.sched_setaffinity(0, cores)

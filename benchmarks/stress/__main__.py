@@ -5,7 +5,7 @@ import pandas as pd
 import vl_convert
 from joblib import Parallel, delayed
 
-from benchmarks.stress import panels, worlds
+from benchmarks.stress import designs, panels, worlds
 from benchmarks.stress.faults import sweep as faults
 from benchmarks.stress.sweep import cell, picture, sweep
 from benchmarks.tables import DOCS, main
@@ -13,6 +13,9 @@ from benchmarks.tables import DOCS, main
 RUNS = 200
 TITLES = {
     worlds.remote: "Remotely sensed outcomes",
+    designs.regressions: "Means and regressions of a remote outcome",
+    designs.events: "Event studies of a remote outcome",
+    designs.chances: "Labels with known chances",
     worlds.covariance: "Covariance of effects",
     worlds.proxy: "Proxy metrics",
     worlds.reml: "REML on a table of results",

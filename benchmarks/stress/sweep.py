@@ -8,9 +8,9 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import surrokit as sk
-from benchmarks.stress import panels, worlds
+from benchmarks.stress import designs, panels, worlds
 
-SWEEPS = worlds.SWEEPS | panels.SWEEPS
+SWEEPS = worlds.SWEEPS | designs.SWEEPS | panels.SWEEPS
 
 
 def cell(world, runs, **settings):

@@ -36,10 +36,10 @@ NOTEBOOKS = sorted([*ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("notebooks/case_
 # The sidebar. A page that is missing here fails the build.
 CONTENTS = {
     "Getting started": "start install upgrading results glossary",
-    "Methods": "remote planning proxy bridge dynamic surrogate",
+    "Methods": "remote designs planning proxy bridge dynamic surrogate",
     "Your data": "images exports files scale migrating",
     "In Jupyter": "jupyter workbench views map",
-    "Tutorials": "notebooks/start notebooks/[0-9]* teaching",
+    "Tutorials": "notebooks/start notebooks/[0-9]_* notebooks/[0-9][0-9]_* teaching",
     "Case studies": "notebooks/case_studies/*",
     "Evidence": "calibration stress speed",
     "Look up": "reference cautions papers",
