@@ -32,7 +32,10 @@ from surrokit.remote.study import LEAST_SURVEYED
 from surrokit.remote.survey import _rare_allowance
 
 _OVERRULES = threshold("survey-disagrees", "unasked")
+_UNLIKE = threshold("samples-differ", "level")
 _LABELS_PER_LEVEL, _MOST_CELLS, _PER_GROUP = 20, 2e6, 8
+# A side of a contrast needs labels if it has this share of the weight.
+_LEAST_SIDE = 0.05
 # The labels are averaged in at most this many steps, to follow the signal's curve.
 _STEPS = 400
 
@@ -202,9 +205,10 @@ class Analysis:
     def _unsupported(self) -> Allowance:
         """The terms with too few labelled clusters on one side of their contrast."""
         few, rows = np.zeros(self.weights.shape[1], dtype=bool), self.seen & (self.chance < 1)
-        for side in (self.weights > 0, self.weights < 0):
-            held = cluster_sums(side[rows] * 1.0, self.cluster[rows], len(rows)) > 0
-            few |= side[self.chance < 1].any(axis=0) & (held.sum(axis=0) < LEAST_SURVEYED)
+        least = _LEAST_SIDE * np.abs(self.weights).sum(axis=0)
+        for side in (self.weights.clip(0), (-self.weights).clip(0)):
+            held = cluster_sums(side[rows], self.cluster[rows], len(rows)) > 1e-9 * side.max(axis=0)
+            few |= ((self.chance < 1) @ side > least) & (held.sum(axis=0) < LEAST_SURVEYED)
         reason = f"a group with fewer than {LEAST_SURVEYED} labelled units or clusters"
         return Allowance.without_bound("few-labels", reason, few)
 
@@ -285,7 +289,7 @@ class Analysis:
         """Check that the labels were not chosen by their signal, and that the study's signal is a
         mixture of theirs. If not, levels are unknown and contrasts may be off in proportion."""
         measured, first = self.measured, self.measured.repeats[0]
-        if measured.chosen and any_nonzero([*measured.measure(None).spread.p_values]) < SIZE:
+        if measured.chosen and any_nonzero([*measured.measure(None).spread.p_values]) < _UNLIKE:
             yield caution("labels-by-signal", "weighted")
         elif measured.chosen:
             plain = measured.stand_in(first.representations[0].values, first.fold, None)

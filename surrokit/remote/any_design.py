@@ -257,7 +257,7 @@ class RemoteOutcome:
         )
         if outside.any():
             issue(caution("stand-in", "elsewhere", count=outside.sum(), name=assigned[0]))
-        skip, units = {*measured.skip, *assigned, roles.unit}, None
+        skip, units = {*measured.skip, *assigned, roles.unit or ""}, None
         for place, name in enumerate(assigned if roles.clusters is None else ()):
             codes = table.column(name, "formula" if is_regression else "first_treated").factorize()[
                 0

@@ -85,6 +85,10 @@ class Link:
         link = paper.labelled_link(*seen[:2], every * 0, every, levels, ones, point, sampling, None)
         self._regression, self.strength = link.regression, paper.strength(link, *seen[:2])
         c, m = np.split(np.nan_to_num(link.regression.coefficients[0]), [z.shape[1]])
+        left = seen[0] - levels @ np.linalg.lstsq(levels, seen[0])[0]
+        if (left.std(axis=0) <= 1e-9 * np.abs(h[known]).max(axis=0)).any():
+            # H is constant in each fold, as for a useless signal, so M and its error are rounding.
+            m, self.strength = 0 * m, self.strength @ np.zeros((1, 1))
         self._inverse = np.linalg.pinv(m)
         self.implied = (h - z @ c) @ self._inverse
         self._design = np.hstack([z, self.implied])

@@ -186,6 +186,14 @@ def test_a_useless_signal_is_unbounded_unless_the_labels_were_drawn():
     assert covers(seen(data, surveyed="random").regress("y ~ x"), "x", 0.5)
 
 
+def test_predictions_that_are_constant_in_each_fold_are_never_a_precise_zero():
+    for seed in range(10):
+        data = plots(400, seed).assign(study=lambda d: d["y"].isna(), fold=lambda d: d["a"] % 5)
+        data["r"] = np.random.default_rng(seed).random(5)[data["fold"]]
+        result = seen(data, representation="r", folds="fold", experimental="study").regress("y ~ x")
+        assert np.isinf(result.tidy()["conf_high"]).all()
+
+
 def test_the_robust_set_is_fiellers():
     data = plots(600, binary=True, noise=1).assign(study=lambda d: d["y"].isna())
     result = seen(data, representation="r", experimental="study").regress("y ~ x")
@@ -333,6 +341,11 @@ def test_a_group_with_too_few_labels_is_unbounded():
     data = plots().assign(group=lambda d: d.index < 8)
     table = seen(data, surveyed="random").mean("group").tidy()
     assert list(np.isinf(table["conf_high"])) == [False, True]
+
+
+def test_an_intercepts_few_negative_weights_need_no_labels():
+    data = plots().assign(x=lambda d: 1.0 * (d["x"] > 0) + (d.index < 3) * 5)
+    assert np.isfinite(seen(data, surveyed="random").regress("y ~ x").tidy()["conf_high"]).all()
 
 
 def test_a_curved_signal_widens_a_level_far_from_the_labels():
