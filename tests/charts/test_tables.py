@@ -171,6 +171,6 @@ def test_a_regression_on_a_remote_outcome_has_all_its_rows():
     cells = sk.table(result)["(1)"]
     assert {"Common practice: dose", "Labels alone: dose"} < set(cells.index.get_level_values(0))
     assert cells["First-stage F of the instrument"].item() == f"{result.first_stage_f:,.1f}"
-    assert cells["Rows"].item() == "900" and cells["Labelled units"].item() == "300"
+    assert cells["Units"].item() == "900" and cells["Labelled units"].item() == "300"
     shown = maketables.ETable([result]).df
     assert shown.columns[0][0] == "y" and list(shown.loc["fe"].index) == ["site"]
