@@ -222,7 +222,7 @@ class Measurement:
         if not rows.any():
             return 0.0
         z, chance = standardize(self.predicted[rows]).clip(-2.5, 2.5), self.chance[rows]
-        z = np.column_stack([np.ones(len(z)), z, standardize(z**2)])
+        z = np.asfortranarray(np.column_stack([np.ones(len(z)), z, standardize(z**2)]))
         gaps = z * (self.is_surveyed[rows] / chance - 1)[:, None]
         centred = cluster_sums(gaps - gaps.mean(axis=0), self.study.cluster[rows])
         variance = np.maximum((centred**2).sum(axis=0), (1 / chance - 1) @ z**2).clip(1e-12)

@@ -55,7 +55,7 @@ def _with_intercept(columns: Floats, rows: Ints) -> Floats:
 
 
 def spread_rows(rows: Floats, at: Ints, count: int) -> Floats:
-    everywhere = np.zeros((count, rows.shape[1]))
+    everywhere = np.zeros((count, rows.shape[1]), order="F")  # sums down columns are then quick
     everywhere[at] = rows
     return everywhere
 
@@ -139,7 +139,7 @@ class StandIn:
 
     def influence(self, weights: Floats, quantity: int) -> Floats:
         """The labelled units' influence on weights' values[:, quantity]."""
-        rows, outcome = np.zeros(weights.shape), self.outcome
+        rows, outcome = np.zeros_like(weights), self.outcome
         for (code, _), link in self.links.items():
             at = self._rows[code]
             rows[at[link.known]] += link.influence(weights[at], self.loadings[1:, quantity])
@@ -159,6 +159,8 @@ class StandIn:
 
     def divides(self, weights: Floats) -> Mask:
         """For each link (row), the terms that rest on it."""
+        if len(self.links) == 1:
+            return weights.any(axis=0)[None]
         parts = (link.part(weights[self._rows[code]]) for (code, _), link in self.links.items())
         return np.array([(w**2).sum(axis=0) > 1e-9 * (weights**2).sum(axis=0) for w in parts])
 

@@ -302,6 +302,7 @@ def test_a_level_allows_for_the_scatter_between_regions():
     assert (high - low) / 4 == pytest.approx(0.3 / 0.8, rel=0.4)
 
 
+@pytest.mark.slow
 def test_groups_that_share_a_regressor_are_found_and_neighbours_too():
     data = plots().assign(x=lambda d: d["a"] % 2).rename(columns={"a": "village"})
     found, named = (seen(data, cluster=c).regress("y ~ x + w") for c in (None, "village"))
@@ -329,6 +330,7 @@ def test_a_useless_signal_leaves_a_regressor_as_precise_as_the_labels_alone():
     assert abs(ours["estimate"] - alone["estimate"]) < alone["std_error"] / 2
 
 
+@pytest.mark.slow
 def test_a_saved_event_study_reads_and_draws_the_same(tmp_path):
     result = seen(panel(300), unit="unit", time="time").event_study("start")
     loaded = sk.load(sk.save(result, tmp_path / "study.surrokit"))
