@@ -25,9 +25,9 @@ def find_controls(long: LongTable, lags: int) -> Floats:
     older = [past[:, : most * own.shape[1]] for most in _OLDER]
     names: list[str] = []
     for _ in range(_MOST_ROUNDS * (4 * (known.shape[1] + d.shape[1]) < count)):
-        basis = _basis(np.hstack([known, found[lags:]]))
+        basis = orthonormal(np.hstack([known, found[lags:]]))
         doses, outcome = (v[lags:] - basis @ (basis.T @ v[lags:]) for v in (d, y))
-        if (axes := _basis(doses)).shape[1] < d.shape[1] or np.abs(outcome).max() < 1e-6:
+        if (axes := orthonormal(doses)).shape[1] < d.shape[1] or np.abs(outcome).max() < 1e-6:
             break
         left, best = outcome - axes @ (axes.T @ outcome), (np.inf, "", found)
         blocks = [("an older past", block, 1) for block in older]
@@ -39,10 +39,8 @@ def find_controls(long: LongTable, lags: int) -> Floats:
             new = _whitening(extra.T @ extra - shared.T @ shared, count)
             on_doses, on_left = new.T @ (extra.T @ axes), new.T @ (extra.T @ left)
             inner = np.linalg.pinv(np.eye(new.shape[1]) - on_doses @ on_doses.T, 1e-9, True)
-            gain, free = (
-                (on_left.T @ inner @ on_left).item(),
-                len(left) - basis.shape[1] - len(inner),
-            )
+            gain = (on_left.T @ inner @ on_left).item()
+            free = len(left) - basis.shape[1] - len(inner)
             noise = max(((left**2).sum() - gain) / free, 1e-12)
             p = tries * fdtrc(max(len(inner), 1), free, gain / max(len(inner), 1) / noise)
             move = np.abs(on_doses.T @ inner @ on_left).max() / np.sqrt(noise)
@@ -83,10 +81,10 @@ def _season(t: Floats, cycle: float, harmonics: int) -> tuple[str, Floats, int]:
     angles = np.outer(2 * np.pi * once / cycle, np.arange(1, harmonics + 1))
     waves = np.hstack([np.cos(angles), np.sin(angles)])
     waves = waves[:, np.ptp(waves, axis=0) > 1e-6]
-    return f"a season of {cycle:.3g} periods", np.resize(waves, (len(t), waves.shape[1])), 1
+    return f"a season of {cycle:.3g} periods", waves.take(np.arange(len(t)) % len(once), 0), 1
 
 
-def _basis(x: Floats) -> Floats:
+def orthonormal(x: Floats) -> Floats:
     """Orthonormal columns that span those of x, which are of about unit size or rounding."""
     return x @ _whitening(x.T @ x, len(x))
 

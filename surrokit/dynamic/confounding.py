@@ -17,6 +17,7 @@ from surrokit.core.matrices import cluster_sums, demean, join_columns, standardi
 from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.types import Floats
 from surrokit.panels.equations import Stage, solve
+from surrokit.panels.fixed_effects import shared_cause
 from surrokit.panels.model import Blips, Outcomes, PanelModel
 from surrokit.panels.panel import LongTable, Panel
 
@@ -33,8 +34,7 @@ def allow_for_traits(
 ) -> PanelModel:
     """The model, with each unit's level controlled or allowed for if an older past moves psi."""
     panel, limit = model.panel, threshold("lasting-trait")
-    move = _move_by_older_past(panel, long, stages, psi)
-    if move is None or move.p_values.min() * len(move.values) > limit["size"]:
+    if not _older_past_matters(panel, long, stages, psi):
         return model
     sizes = np.bincount(long.timeline.unit)
     periods = np.median(sizes[long.timeline.unit])
@@ -49,45 +49,29 @@ def allow_for_traits(
     return replace(model, rival=cautious, doubt=1.0)
 
 
-def _move_by_older_past(
-    panel: Panel, long: LongTable, stages: list[Stage], psi: Floats
-) -> Inference | None:
-    """How far the unit's older treatments and outcomes would move the effects, as controls: the
-    part of the correlation of each dose's residual with the outcome's that they explain. The
-    periods are pooled. None if there are no such rows, or the move is too small to matter."""
-    values = np.vstack([long.values["after"].T, long.values["treatments"].T])
-    order = long.timeline.runs(~np.isnan(values.sum(axis=0)))[0]
-    unit, place = long.timeline.unit[order], np.zeros(values.shape[1], dtype=int)
-    sizes, place[order] = np.bincount(unit), np.arange(len(order))
-    # Variables are rows here, since a few long rows are far quicker to reduce than columns.
-    values = standardize(values.take(order, axis=1).T).T.copy()
-    sums, first = values.cumsum(axis=1) - values, (sizes.cumsum() - sizes)[unit]
-    within, parts, start = panel.within, [], 0
+def _older_past_matters(panel: Panel, long: LongTable, stages: list[Stage], psi: Floats) -> bool:
+    """Whether a unit's older treatments and outcomes would move the effects, as controls. The
+    periods are pooled."""
+    values = np.hstack([long.values["after"], long.values["treatments"]])
+    values = (values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0).clip(1e-300)
+    sums, counts = long.timeline.earlier_sums(values, panel.lags)
+    older = np.c_[sums / counts.clip(1)[:, None], standardize(long.older_row(panel.lags)), counts]
+    within, parts, start, limit = panel.within, [], 0, threshold("lasting-trait")
     for t, stage in enumerate(stages):
-        at, psi, start = place[panel.rows[:, panel.lags + t]], psi[start:], stage.present.shape[1]
-        if (count := (at - first[at] - panel.lags).clip(0)).any():
-            mean = (sums.take(first[at] + count, 1) - sums.take(first[at], 1)) / count.clip(1)
-            seen = [values.take(at - lag, 1, mode="clip") for lag in range(1, panel.lags + 2)]
-            older = np.vstack([mean, seen.pop()]) * (count > 0)
-            if seen:  # the controls already hold these
-                recent = standardize((np.vstack(seen) * (count > 0)).T).T
-                older -= np.linalg.lstsq(recent @ recent.T, recent @ older.T)[0].T @ recent
-            older = within.whiten(within.demean(older.T - within.mean(older.T))).T
+        psi, start, past = psi[start:], stage.present.shape[1], panel.at(older, t)
+        if (has := past[:, -1:] > 0).any():
+            seen = [panel.at(values, t - lag - 1) for lag in range(panel.lags)]
+            recent = np.nan_to_num(np.hstack([has, *seen])) * has  # the controls already hold these
+            past = past[:, :-1] - recent @ np.linalg.lstsq(recent, past[:, :-1])[0]
             left = stage.outcomes.sum(axis=1) - np.hstack([stage.present, *stage.later]) @ psi
-            both = np.vstack([left, stage.doses[0].T])
-            parts.append((older, both / both.std(axis=1, keepdims=True).clip(1e-300)))
+            both = np.c_[left, stage.doses[0]]
+            parts.append((within.whiten(within.demean(past)), both / both.std(0).clip(1e-300)))
     if not parts:
-        return None
-    gram, products = (np.sum([part[0] @ part[k].T for part in parts], 0) for k in (0, 1))
-    slopes, size = np.linalg.lstsq(gram, products, rcond=1e-10)[0].T, len(panel) * len(parts)
-    point, clustered = slopes[1:] @ products[:, 0] / size, Clustered(panel.cluster)
-    if np.abs(point).max() * np.sqrt(len(panel)) < threshold("lasting-trait", "move"):
-        return None
-    # It takes an older past that predicts both, so the less certain of the two decides.
-    fits = [(both, slopes @ older) for older, both in parts]
-    sides = np.sum([(a[:1] * b[1:], a[1:] * b[:1]) for a, b in fits], axis=0)
-    errors = np.max([clustered.std_errors(mean_of_rows(one.T).rows) for one in sides], axis=0)
-    return Inference.of(point, np.diag(errors / len(parts)) ** 2, clustered.count - 1)
+        return False
+    past, both = map(np.vstack, zip(*parts, strict=True))
+    move = shared_cause(past, both, np.tile(panel.cluster, len(parts)))
+    is_large = np.abs(move.values).max() * np.sqrt(len(panel)) > limit["move"]
+    return bool(is_large and move.p_values.min() * len(move.values) < limit["size"])
 
 
 def _unit_levels(long: LongTable, lags: int) -> Floats:

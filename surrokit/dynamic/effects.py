@@ -23,14 +23,14 @@ from surrokit.dynamic.learned import learn_effects, select_effects
 from surrokit.dynamic.result import DynamicEffects, cautions_of_data, outcome_table
 from surrokit.dynamic.windows import Span, read_panel
 from surrokit.panels.columns import read_folds
-from surrokit.panels.dropout import check_dropout, fit_dropout
+from surrokit.panels.dropout import Reading
 from surrokit.panels.equations import BlipFeatures, Stage, policy_value
 from surrokit.panels.features import FrameFunction
 from surrokit.panels.fixed_effects import check_dummies, check_fixed_effects, is_long_enough
-from surrokit.panels.model import PanelModel, check_few_treated, check_outcome, describe_period
+from surrokit.panels.model import PanelModel, check_few_treated, check_outcome, check_tangled
 from surrokit.panels.nuisance import PREDICTIONS, Nuisance, all_linear
+from surrokit.panels.outcomes import OutcomeKind
 from surrokit.panels.panel import LongTable, period_terms, read_long_table
-from surrokit.panels.timeline import check_date_sizes
 
 Estimand: TypeAlias = Literal["final", "total"]
 EffectLearner: TypeAlias = Literal["linear"] | Learner
@@ -50,6 +50,7 @@ def dynamic_effects(
     treatments: Columns,
     outcome: str,
     covariates: Columns = (),
+    outcome_is: OutcomeKind | None = None,
     lags: int = 1,
     baseline_periods: int | None = None,
     target: Estimand = "final",
@@ -89,6 +90,9 @@ def dynamic_effects(
         The column of the outcome. For ``target="final"`` it may be given on the last row alone.
     covariates : str or list of str
         The columns of what is known before the row's treatment and may affect it.
+    outcome_is : str, optional
+        "own" says that a row's outcome is that period's own value, "cumulative" that it is a
+        running total, and "once" that it was measured at the end. By default the data decide.
     lags : int
         How many earlier periods of covariates, treatments and outcomes to control for.
     baseline_periods : int, optional
@@ -174,34 +178,28 @@ def dynamic_effects(
     if blip is not None and not callable(blip):
         raise DataError(f"blip must be a function from a frame to its features; got {blip!r}.")
     named = {"treatments": treatments, "covariates": covariates, "heterogeneity": heterogeneity}
-    drop = flag("drop_incomplete", drop_incomplete)
     skip = 0 if baseline_periods is None else whole_number("baseline_periods", baseline_periods, 0)
-    weighs = check_dropout(dropout, drop)
     fixed = fixed_effects is not None and flag("fixed_effects", fixed_effects)
-    dated = flag("date_effects", date_effects)
-    span = Span(whole_number("lags", lags, 0), skip, window, drop, weighs, fixed, dated)
+    lags, dated = whole_number("lags", lags, 0), flag("date_effects", date_effects)
+    span = Span(lags, skip, window, total, fixed, dated)
+    weighting = drop_incomplete, dropout, sample_weight, learners["treatment"], seed
+    how = Reading("panel", cluster, *weighting, window is not None, outcome_is).checked()
     if fixed and effect_learner != "linear":
         raise DataError("The bias of fixed_effects is corrected only for effect_learner='linear'.")
 
     with collect() as cautions:
         long = read_long_table(Table(data), unit, time, outcome, control, **named)
-        span = span._replace(dropout=weighs or (not drop and long.timeline.has_dropout))
         roles = [unit, time, outcome, *long.encodings["treatments"].names]
         cluster = long.find_cluster(cluster, [*roles, folds] if isinstance(folds, str) else roles)
         rows, columns = long.values["covariates"].shape
         with threads_for(rows // len(long.timeline.periods), columns):
-            panel, attrition = read_panel(long, span, cluster, sample_weight, total)
-            if attrition is not None:
-                what = "units" if window is None else "windows"
-                weights, staying = fit_dropout(attrition, learners["treatment"], seed, what)
-                panel = replace(panel, weights=weights, staying=staying)
+            panel = read_panel(long, span, how.for_leavers(long.timeline)._replace(cluster=cluster))
             content = np.column_stack([panel.outcome(len(panel.periods) - 1), panel.treatment(0)])
             used = long.order[panel.rows[:, lags:]]
             draw = partial(read_folds, long.table, used, panel.cluster, content, folds)
             is_noisy = not (all_linear(learners) or isinstance(folds, str) or len(panel) > _STEADY)
             split, *more = (draw(seed + k, learners) for k in range(_DRAWS if is_noisy else 1))
             issue(check_clusters(panel.cluster, "units" if cluster is None else "clusters"))
-            issue(check_date_sizes(panel.dates, learners))
             issue(check_dummies(panel))
             nuisance = Nuisance(split, learners, seed, redrawn=tuple(more))
             model = PanelModel(panel, nuisance, total, blip, window is not None)
@@ -247,7 +245,7 @@ def _fit(
         if plain is not None and panel.units is not None:
             uncorrected = model.average(sum(plain[1:], plain[0]))
             static = not is_long_enough(panel.units, model.count)
-            issue(check_fixed_effects(psi, panel.cluster, model.is_nonlinear_within_groups, static))
+            issue(check_fixed_effects(psi, panel.cluster, model.dimensionality.is_grouped, static))
     elif effect_learner == "lasso":
         psi = _without_errors(select_effects(model, blips, doses), len(panel))
         joint = _without_errors(_joint_statistic(model, blips, psi).point, len(panel))
@@ -318,16 +316,9 @@ def _check_stages(
 ) -> Iterator[Caution]:
     yield from model.dimensionality.check()
     if any(blip.tangled for blip in blips):
-        if all_linear(model.nuisance.learners):
-            raise DataError(
-                "A feature of blip is not the product of a function of the treatments and a "
-                "function of what was known before them, and a linear learner would bias its "
-                "effect. Write it as a sum of such products, with one feature for each, or pass a "
-                "flexible learner, such as 'boosting'."
-            )
-        yield caution("tangled-features", role="blip")
+        yield check_tangled("blip", model.nuisance.learners)
     for t, (blip, stage) in enumerate(zip(blips, stages, strict=True)):
-        when, x = describe_period(model.panel, t), blip.basis[:, 1:]
+        when, x = model.panel.when(t), blip.basis[:, 1:]
         if x.size and not independent_columns(np.hstack([x, blip.expand(blip.dose)])).all():
             raise DataError(
                 f"In some group of the heterogeneity variables, a treatment does not vary{when}. "

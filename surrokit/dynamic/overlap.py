@@ -21,6 +21,7 @@ from surrokit.core.matrices import standardize
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.types import Floats
+from surrokit.dynamic.calendar import orthonormal
 from surrokit.panels import model
 from surrokit.panels.equations import Stage, effective_shares, few_cluster_correction, solve
 from surrokit.panels.nuisance import Dimensionality, Nuisance, all_linear
@@ -90,7 +91,8 @@ def fit_overlap(
     in_sample, spent = all(learner in ("ols", "ridge") for learner in learners.values()), None
     if not in_sample:
         outcomes, doses, spent = _cross_fit_residuals(x, outcomes, doses, learners, seed)
-    stages = [_stage(panel, x, outcomes, doses, lag, spent) for lag in range(horizon)[::-1]]
+    axes = _orthonormal_basis(x) * np.sqrt(count) if in_sample else x
+    stages = [_stage(panel, axes, outcomes, doses, lag, spent) for lag in range(horizon)[::-1]]
     (psi,) = solve(stages)
     size = Dimensionality.of(learners, x.shape[1], count - horizon, count)._replace(is_high=False)
     issue(check_count(count - horizon + 1, "dates"))
@@ -113,9 +115,9 @@ def _stage(
     left, leverage = np.zeros((len(x), 1 + (lag + 1) * len(names))), np.zeros((len(x), 1))
     left[:used] = np.hstack([outcomes[:used, lag], doses[:used, : lag + 1].reshape(used, -1)])
     if spent is None:
-        basis = _orthonormal_basis(x[:used])
+        basis = orthonormal(x[:used])
         left[:used] -= basis @ (basis.T @ left[:used])
-        leverage[:used, 0] = (basis**2).sum(axis=1)
+        leverage[:used, 0] = np.einsum("ij,ij->i", basis, basis)
     else:
         leverage[:used] = spent / used
     present, *later = np.split(left[:, 1:], lag + 1, axis=1)

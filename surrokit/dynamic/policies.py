@@ -39,7 +39,7 @@ def is_observed(policy: Policy) -> bool:
 def refit_value(model: PanelModel, policy: Policy, flexible: bool) -> tuple[Statistic, float]:
     """The mean outcome under a policy, and the part of it that comes from treatments beyond those
     in the data."""
-    panel, limit = model.panel, threshold("policy-extrapolated")
+    panel = model.panel
     if is_observed(policy):
         return mean_of_rows(model.target(), panel.weights), 0.0
     if callable(policy):
@@ -47,18 +47,15 @@ def refit_value(model: PanelModel, policy: Policy, flexible: bool) -> tuple[Stat
     else:
         fixed = read_schedule(policy, panel.encodings["treatments"], panel.periods)
         plans = np.repeat(fixed[:, None], len(panel), axis=1)
-    given = [panel.treatment(t) for t in range(model.count)]
-    usual = np.quantile(given, [(1 - limit["usual"]) / 2, (1 + limit["usual"]) / 2], axis=1)
-    capped = np.where(plans == 0, 0, plans.clip(*usual[:, :, None]))
+    beyond = beyond_data(plans.swapaxes(0, 1), panel.encodings["treatments"], panel.choices())
     read: list[Label] = []
     if callable(policy) and flexible:
         inputs = [_find_inputs(policy, panel, t, plans[t]) for t in range(1, model.count)]
         read = list(dict.fromkeys(name for names in inputs for name in names))
     value = _value_of_plans(model, list(plans), read)
-    if (share := (capped != plans).any(axis=2).mean()) <= limit["share"]:
-        return value, 0.0
-    issue(caution("policy-extrapolated", "rule", share=share))
-    return value, (value - _value_of_plans(model, list(capped), read)).point.item()
+    inside = list(plans - beyond.swapaxes(0, 1))
+    capped = _value_of_plans(model, inside, read) if beyond.any() else value
+    return value, (value - capped).point.item()
 
 
 def _value_of_plans(model: PanelModel, plans: list[Floats], read: list[Label]) -> Statistic:
@@ -161,14 +158,14 @@ def _independent_block(
 
 def beyond_data(schedules: Floats, treatments: Encoding, ranges: Mapping[str, Any]) -> Floats:
     """The part of each planned amount that lies beyond the `ranges` of the data, if well beyond."""
-    planned = schedules.reshape(-1, len(treatments.labels))
-    beyond = np.zeros(planned.shape)
+    planned = schedules.reshape(len(schedules), -1, len(treatments.labels))
+    beyond, limit = np.zeros(planned.shape), threshold("policy-extrapolated")
     for j, name in enumerate(treatments.sources):
         low, high = ranges[name] if isinstance(ranges[name], tuple) else (0, 1)
-        excess = (planned[:, j] - planned[:, j].clip(low, high)) * (planned[:, j] != 0)
-        if np.abs(excess).max() > threshold("policy-extrapolated", "margin") * (high - low):
-            beyond[:, j] = excess
-            issue(caution("policy-extrapolated", "schedule", name=name, low=low, high=high))
+        excess = (planned[..., j] - planned[..., j].clip(low, high)) * (planned[..., j] != 0)
+        if (np.abs(excess).max(axis=1) > limit["margin"] * (high - low)).mean() > limit["share"]:
+            beyond[..., j] = excess
+            issue(caution("policy-extrapolated", name=name, low=low, high=high))
     return beyond.reshape(schedules.shape)
 
 

@@ -21,19 +21,14 @@ from surrokit.core.runtime.errors import DataError, flag, listing, one_of
 from surrokit.core.runtime.limits import check_limit
 from surrokit.core.runtime.remembered import Remembered, recall, remember, rows_of
 from surrokit.core.types import Floats, TableLike
+from surrokit.dynamic import policies
 from surrokit.dynamic.learned import EffectModels
-from surrokit.dynamic.policies import (
-    Policy,
-    beyond_data,
-    extrapolation_allowance,
-    is_observed,
-    read_schedule,
-    refit_value,
-)
+from surrokit.dynamic.policies import Policy
 from surrokit.panels.equations import Stage, Within, solve
 from surrokit.panels.features import Treatments
 from surrokit.panels.model import PanelModel
 from surrokit.panels.nuisance import residuals_within
+from surrokit.panels.outcomes import choose_sum
 from surrokit.panels.panel import period_terms
 
 StaticKind: TypeAlias = Literal[
@@ -92,6 +87,12 @@ class DynamicEffects(Estimate):
         """The names of the variables that the effects may depend on."""
         return tuple(self._encodings["baseline"].names)
 
+    @property
+    def _as_of(self) -> str:
+        """The end of a title, if a heterogeneity variable changes over time."""
+        changes = any("(heterogeneity) changes" in note for note in self.notes)
+        return f" ({listing(self.heterogeneity)} as of the first period)" * changes
+
     def by_outcome(self, *, cumulative: bool = False) -> Estimate:
         """Each period's effect on the outcome of that period and of each later one.
 
@@ -106,15 +107,15 @@ class DynamicEffects(Estimate):
             Its terms are "treatment[period -> outcome's period]".
         """
         table = recall(self._remembered, "table", lambda: self._outcome_table)
-        is_summed = "running-total" in self.codes and f"final {self.outcome!r}" in self.title
-        if not flag("cumulative", cumulative) or is_summed:
+        if not flag("cumulative", cumulative):
             return table
         assert table._labels is not None
         key = table._labels.groupby(["treatment", "period"], sort=False).ngroup().to_numpy()
         lag = table._labels["lag"].to_numpy()
         sums = (key[:, None] == key) & (lag[:, None] >= lag)
         title = f"Cumulative effects on {self.outcome!r}"
-        return combine_terms(table, sums, table.terms, title, table._labels)
+        summed = combine_terms(table, sums, table.terms, title, table._labels)
+        return choose_sum(summed, table) if f"final {self.outcome!r}" in self.title else summed
 
     @cached_property
     def _outcome_table(self) -> Estimate:
@@ -176,15 +177,19 @@ class DynamicEffects(Estimate):
         names = ["value"] if baseline is None else ["value", "baseline", "difference"]
         combine = np.array([[1]]) if baseline is None else np.array([[1, 0], [0, 1], [1, -1]])
         title = f"Mean of {self.outcome!r} under the policy"
-        if all(is_observed(rule) or not (callable(rule) or self._own_blip) for rule in rules):
+        if all(
+            policies.is_observed(rule) or not (callable(rule) or self._own_blip) for rule in rules
+        ):
             weights = np.array([self._schedule_weights(cast(Treatments, r)) for r in rules])
             value = combine_terms(self._joint, combine @ weights, names, title)
             if self._own_blip:
                 return value
             with collect() as cautions:
-                beyond = beyond_data(weights[:, 2:], self._encodings["treatments"], self._choices)
+                beyond = policies.beyond_data(
+                    weights[:, 2:], self._encodings["treatments"], self._choices
+                )
             bias = combine @ beyond @ self._inference.values
-            return with_findings(value, [*cautions, extrapolation_allowance(bias)])
+            return with_findings(value, [*cautions, policies.extrapolation_allowance(bias)])
         what = "A policy that reacts to the state, or any policy with your own blip,"
         model = self._linear_model(what)
         if model.panel.units is not None and any(map(callable, rules)):
@@ -193,17 +198,17 @@ class DynamicEffects(Estimate):
                 "later depends on each unit's own level, which is taken out and not estimated."
             )
         with collect(self._inference.cautions) as cautions:
-            fits = [refit_value(model, rule, flag("flexible", flexible)) for rule in rules]
+            fits = [policies.refit_value(model, rule, flag("flexible", flexible)) for rule in rules]
         values, beyond = stack([fit[0] for fit in fits]), np.array([fit[1] for fit in fits])
         record = model.inference(values @ combine.T, self._inference.degrees[0])
-        record = record.add([extrapolation_allowance(combine @ beyond)])
+        record = record.add([policies.extrapolation_allowance(combine @ beyond)])
         return make_estimate(names, record.add(cautions), title, self.sample)
 
     def _schedule_weights(self, rule: Treatments) -> Floats:
         """The weights on the terms of `_joint` that give a fixed schedule's value."""
-        if is_observed(rule):
+        if policies.is_observed(rule):
             return np.eye(len(self._joint.terms))[0]
-        schedule = read_schedule(rule, self._encodings["treatments"], list(self.periods))
+        schedule = policies.read_schedule(rule, self._encodings["treatments"], list(self.periods))
         return np.r_[0, 1, schedule.ravel()]
 
     @property
@@ -298,14 +303,14 @@ class DynamicEffects(Estimate):
         names, columns = _cross_terms(self, labels)
         unknown = Factored.of(values[:, None], np.full((1, 1), np.nan))
         record = Inference.of(values, unknown, np.inf).add(self._inference.cautions)
-        return make_estimate(names, record, title, self.sample, columns)
+        return make_estimate(names, record, title + self._as_of, self.sample, columns)
 
     def _linear_effects(self, basis: Floats, labels: pd.Series, title: str) -> Estimate:
         """Each effect's coefficients times each row of `basis`."""
         assert self._psi is not None
         names, columns = _cross_terms(self, labels)
         weights = np.kron(np.eye(len(self.terms)), basis)
-        return combine_terms(self._psi, weights, names, title, columns)
+        return combine_terms(self._psi, weights, names, title + self._as_of, columns)
 
     def static(self, kind: StaticKind = "controls at the time") -> Estimate:
         """What a static regression would report. These are biased, and are for comparison.

@@ -1,6 +1,7 @@
 """`sk.series_effects`, and the paper's method for it: blocks, each predicted from earlier ones."""
 
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -25,8 +26,8 @@ from surrokit.dynamic.overlap import fit_overlap
 from surrokit.panels.equations import discount_weights
 from surrokit.panels.model import PanelModel, check_few_treated, check_outcome, check_variation
 from surrokit.panels.nuisance import PREDICTIONS, Nuisance
+from surrokit.panels.outcomes import choose_sum, period_parts
 from surrokit.panels.panel import LongTable, Panel, read_long_table
-from surrokit.panels.timeline import period_parts
 
 _BURN_IN = 0.5
 # For the burn-in of a series, and for the rest of it.
@@ -63,10 +64,10 @@ class SeriesEffects(Estimate):
         discount = errors.number_within("discount", discount, 0, 1)
         lag = self._labels["lag"].to_numpy()
         weights = discount_weights(dose, lag, discount)
-        if "running-total" in self.codes:  # each lag's own part is its effect less the one before
-            weights = weights * (1 - discount * (lag < lag.max()))
+        # Of a running total, each lag's own part is its effect less the one before.
+        parts = weights * (1 - discount * (lag < lag.max()))
         title = f"Total effect over the horizon, discounted by {discount:g} a period"
-        return combine_terms(self, weights, doses, title)
+        return choose_sum(*(combine_terms(self, w, doses, title) for w in (weights, parts)))
 
 
 def series_effects(
@@ -77,6 +78,7 @@ def series_effects(
     outcome: str,
     horizon: int,
     covariates: Columns = (),
+    outcome_is: Literal["own", "cumulative"] | None = None,
     lags: int = 1,
     control: Control = None,
     add_controls: bool = True,
@@ -105,6 +107,8 @@ def series_effects(
         than this.
     covariates : str or list of str
         The columns of what is known before the row's treatment and may affect it.
+    outcome_is : str, optional
+        "own" or "cumulative", as in `dynamic_effects`. It matters only to `discounted`.
     lags : int
         How many earlier periods of covariates, treatments and outcomes to control for.
     control : label or dict, optional
@@ -153,12 +157,12 @@ def series_effects(
         raise DataError(
             "Windows from every date need no burn_in. Leave it out, or pass overlap=False."
         )
+    kind = outcome_is and errors.one_of("outcome_is", outcome_is, ("own", "cumulative"))
     named = {"treatments": treatments, "covariates": covariates}
     with collect() as cautions:
         long = read_long_table(Table(data), None, time, outcome, control, **named)
         with threads_for(*long.values["covariates"].shape):
-            if period_parts(long.values["after"][:, 0], long.timeline) is not None:
-                issue(caution("running-total", name=outcome))
+            period_parts(long.values["after"][:, 0], long.timeline, outcome, kind, is_summed=False)
             adds = errors.flag("add_controls", add_controls)
             further = find_controls(long, lags) if adds else None
             if overlap:
@@ -190,7 +194,7 @@ def _fit_blocks(panel: Panel, forward: "Forward") -> tuple[Inference, str]:
         issue(check_few_treated(residuals, np.arange(used), doses, f" at lag {lag}"))
     if max(forward.spent):
         issue(caution("drift"))
-    if not model.needs_reference:  # or else its influence is that of least squares on all blocks
+    if not model.dimensionality.needs_reference:  # or else it has least squares' influence
         factor = np.sqrt(used / (used - max(forward.spent)))  # makes up for the lines
         psi = Statistic(psi.values, psi.rows[training:] * factor)
     dependence = Clustered(np.arange(len(psi.rows)), min(stage.degrees for stage in stages))

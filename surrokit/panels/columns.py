@@ -16,12 +16,13 @@ from surrokit.core.learning.learners import Learner
 from surrokit.core.matrices import combinations_of, demean
 from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing, tally, whole_number
-from surrokit.core.types import Cluster, Floats, Ints, Mask
+from surrokit.core.types import Cluster, Floats, Ints
 from surrokit.panels.timeline import Timeline
 
 # Groups that were treated together are sought in this many periods, and columns that change within
 # units in this many units.
 _PERIODS_COMPARED, _UNITS_SCREENED = 24, 200
+_FEWEST_REGIONS = threshold("clustered", "fewest")
 
 
 def refuse_double_roles(roles: dict[str, list[str]]) -> None:
@@ -79,37 +80,45 @@ def trajectory_labels(table: Table, name: str, role: str, rows: Ints) -> tuple[I
 
 
 def find_cluster(
-    table: Table, timeline: Timeline, treatments: Floats, cluster: Cluster, skip: Collection[str]
+    table: Table, timeline: Timeline, treatments: Floats, skip: Collection[str]
 ) -> str | None:
-    """The column to cluster by: the user's, or one whose units share their path of treatments.
-    `timeline` and `treatments` have the rows in the table's order."""
-    if cluster is not None:
-        return None if cluster is False else cluster
+    """A column whose units share their path of treatments. Rows are in the table's order."""
     dose = treatments @ np.sqrt(np.arange(2, 2 + treatments.shape[1]))
-    known = np.flatnonzero(~np.isnan(dose))
-    unit, period, dose = timeline.unit[known], timeline.period[known], dose[known]
-    if len(pd.unique(dose)) == len(dose):
+    given, levels = pd.factorize(dose)
+    if len(levels) == (known := given >= 0).sum():
         return None
-    period = np.unique(period, return_inverse=True)[1]
-    variation = np.bincount(period, demean(dose[:, None], period)[:, 0] ** 2)
-    path, busiest = np.zeros(len(timeline.units), dtype=int), period == variation.argmax()
-    for t in np.argsort(-variation, kind="stable")[:_PERIODS_COMPARED]:
-        given = np.zeros_like(path)
-        given[unit[period == t]] = 1 + pd.factorize(dose[period == t])[0]
-        if 2 * (kept := (path >= 0) & (given > 0)).sum() >= busiest.sum():
-            path = np.where(kept, combinations_of([path + 1, given])[1], -1)
-    rows = np.zeros(len(table), dtype=bool)
-    rows[known[busiest]] = path[unit[busiest]] >= 0
-    some = np.flatnonzero(np.isin(timeline.unit, timeline.unit[rows][:_UNITS_SCREENED]))
-    changing, units = [], pd.factorize(timeline.unit[some])[0]
-    first = np.unique(units, return_index=True)[1][units]
+    if len(timeline.periods) == 1:
+        return choose_cluster(table, None, given, known, skip=skip)
+    unit, period = timeline.unit, np.where(known, timeline.period, -1)
+    dates, date = np.unique(period[known], return_inverse=True)
+    variation = np.bincount(date, demean(dose[known, None], date)[:, 0] ** 2)
+    busiest = dates[np.argsort(-variation, kind="stable")[:_PERIODS_COMPARED]]
+    path, rows = np.zeros(len(timeline.units), dtype=int), period == busiest[0]
+    for t in busiest:
+        then = np.zeros_like(path)
+        then[unit[period == t]] = 1 + given[period == t]
+        if 2 * (kept := (path >= 0) & (then > 0)).sum() >= rows.sum():
+            path = np.where(kept, combinations_of([path + 1, then])[1], -1)
+    rows &= path[unit] >= 0
+    screened = np.random.default_rng(0).choice(unit[rows], _UNITS_SCREENED)
+    some = np.flatnonzero(np.isin(unit, screened))
+    some = some[np.lexsort((timeline.period[some], unit[some]))]
+    _, firsts, units = np.unique(unit[some], return_index=True, return_inverse=True)
+    skip, paths, regions = {*skip}, path[unit[some]], set()
     for name in table.names:
         with suppress(DataError, TypeError):  # nobody asked for this column
-            codes = pd.factorize(table.raw(name, "cluster").array[some])[0]
-            changing += [name] * bool(
-                np.bincount(units, codes != codes[first]).clip(0, 1).mean() > 0.1
-            )
-    return choose_cluster(table, None, path[timeline.unit], rows, skip=[*skip, *changing])
+            codes = 1 + pd.factorize(table.raw(name, "cluster").array[some])[0]
+            if np.bincount(units, codes != codes[firsts][units]).clip(0, 1).mean() > 0.1:
+                skip.add(name)
+            elif len(combinations_of([codes, paths])[0]) == codes.max() >= _FEWEST_REGIONS:
+                regions.add(name)
+    found = choose_cluster(table, None, path[unit], rows, skip=skip)
+    # Each region may have a path of its own, and so seem only to name an arm. Cohorts of adopters
+    # and fixed doses do just that, but their treatments never fall.
+    if found is None and regions and (np.diff(dose[some])[np.diff(units) == 0] < 0).any():
+        arm, others = 1 * (dose > dose[rows].mean()), {*table.names, *table.index.names} - regions
+        return choose_cluster(table, None, arm, rows, skip=skip | others)
+    return found
 
 
 def read_clusters(table: Table, unit: Ints, rows: Ints, cluster: Cluster) -> Ints:
@@ -119,27 +128,17 @@ def read_clusters(table: Table, unit: Ints, rows: Ints, cluster: Cluster) -> Int
     return np.unique(unit, return_inverse=True)[1]
 
 
-def read_weights(
-    table: Table, name: str | None, rows: Ints, first: int, noun: str
-) -> tuple[Mask, Floats | None]:
-    """Which trajectories have a sampling weight above zero, and their weights, with mean 1.
-
-    Each is read from row number `first`, since a later one may have been moved by the treatment.
-    """
-    if name is None or not len(rows):
-        return np.ones(len(rows), dtype=bool), None
+def read_weights(table: Table, name: str, rows: Ints, noun: str) -> Floats:
+    """Each trajectory's sampling weight. It is read from the first of its `rows`, since a later one
+    may have been moved by the treatment."""
     needed = np.zeros(len(table), dtype=bool)
-    needed[rows[:, first]] = True
+    needed[rows[:, 0]] = True
     column = table.numbers(name, "sample_weight", needed)
     table.refuse_negative_weights(column, needed, name)
-    each = np.where(rows < 0, np.nan, column[rows])[:, first:]
-    if not (kept := each[:, 0] > 0).any():
-        raise DataError(f"Column {name!r} (sample_weight) is zero for every unit that can be used.")
-    if not kept.all():
-        issue(caution("zero-weights", rows=tally((~kept).sum(), noun)))
+    each = np.where(rows < 0, np.nan, column[rows])
     if (np.abs(each - each[:, :1]) > 0).any():
         issue(caution("first-period", "weights", noun=noun, warn=noun == "unit"))
-    return kept, each[kept, 0] / each[kept, 0].mean()
+    return each[:, 0]
 
 
 def read_folds(
@@ -167,14 +166,3 @@ def read_folds(
         )
     issue(check_folds(split))
     return split
-
-
-def find_copies(outcome: Floats, unit: Ints) -> tuple[bool, Mask]:
-    """Whether an outcome is one value for each unit, copied to its rows with at most a few slips.
-    Also the units within which it varies."""
-    known, one_value = ~np.isnan(outcome), np.zeros(unit.max() + 1)
-    one_value[unit[known]] = outcome[known]
-    varies = np.bincount(unit, known & (outcome != one_value[unit])) > 0
-    limit = threshold("outcome-seldom-changes")
-    slips = varies.mean() < limit["share"] and len(np.unique(one_value[~varies])) > limit["values"]
-    return bool(slips or not varies.any()), varies

@@ -1,20 +1,25 @@
-"""Drop-out: how far each trajectory got, its chance of staying, and the weights that follow."""
+"""Which trajectories are used and how they count: their clusters, and weights for any drop-out."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple, get_args
 
 import numpy as np
 from scipy.special import chdtrc, logit
 
 from surrokit.core.inference.dependence import Clustered
+from surrokit.core.inputs.table import Table
 from surrokit.core.learning.crossfit import cross_fit
 from surrokit.core.learning.folds import Splitter
 from surrokit.core.learning.learners import Learner, Target, is_linear
 from surrokit.core.matrices import cluster_sums, natural_spline, row_products, standardize
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
-from surrokit.core.runtime.errors import DataError
-from surrokit.core.types import Floats, Ints, Mask
+from surrokit.core.runtime.errors import DataError, flag, one_of, tally
+from surrokit.core.types import Cluster, Floats, Ints, Mask
+from surrokit.panels.columns import read_clusters, read_weights
 from surrokit.panels.equations import Staying, logistic
+from surrokit.panels.outcomes import OutcomeKind
+from surrokit.panels.timeline import Timeline
 
 DROPPING = (
     "Pass dropout='weight' to let the units that stay stand in for similar ones that leave. Or "
@@ -45,20 +50,44 @@ class ClusteredWithDropout(Clustered):
         return everyone.covariance(np.vstack([rows, moved]))
 
 
-def check_dropout(dropout: object, drop_incomplete: bool) -> bool:
-    """Check the two arguments about drop-out, and say whether to weight for it."""
-    if dropout is not None and not (isinstance(dropout, str) and dropout == "weight"):
-        raise DataError(f"dropout must be None or 'weight'; got {dropout!r}.")
-    if dropout and drop_incomplete:
-        raise DataError(
-            "Give drop_incomplete=True or dropout='weight', not both. The first ignores the units "
-            "that leave, and the second lets similar units stand in for them."
-        )
-    return dropout is not None
+class Reading(NamedTuple):
+    """The user's choices on how a table is read."""
+
+    what: str  # the table's name in messages
+    cluster: Cluster = None
+    drop: bool = False
+    dropout: str | None = None
+    weight: str | None = None
+    learner: Learner = "ridge"  # of drop-out
+    seed: int = 0
+    overlap: bool | None = False  # whether a unit has several windows; None leaves it to the data
+    outcome_is: OutcomeKind | None = None
+
+    def checked(self) -> "Reading":
+        if self.outcome_is is not None:
+            one_of("outcome_is", self.outcome_is, get_args(OutcomeKind))
+        if self.dropout is not None and str(self.dropout) != "weight":
+            raise DataError(f"dropout must be None or 'weight'; got {self.dropout!r}.")
+        if flag("drop_incomplete", self.drop) and self.dropout:
+            raise DataError(
+                "Give drop_incomplete=True or dropout='weight', not both. The first ignores the "
+                "units that leave, and the second lets similar units stand in for them."
+            )
+        return self
+
+    def for_leavers(self, timeline: Timeline) -> "Reading":
+        """The same, weighting for drop-out if all units start together and some are gone by the
+        end."""
+        present = np.bincount(timeline.period)
+        leave = present[0] == len(timeline.units) > present[-1]
+        return self._replace(dropout="weight") if leave and not self.drop else self
+
+    @property
+    def allows_gaps(self) -> bool:
+        return bool(self.drop or self.dropout or self.overlap)
 
 
-@dataclass(frozen=True, eq=False)
-class Attrition:
+class Attrition(NamedTuple):
     """Every trajectory that began, the complete ones first, and how far it got.
 
     A row's `parts` become known in turn: its covariates, its treatments, and then what is measured
@@ -68,10 +97,9 @@ class Attrition:
     rows: Ints  # (trajectories, rows); -1 where there is none
     parts: list[Floats]
     reached: Ints  # the number of steps taken
+    period: Ints  # each row's
+    first: int  # the row from which on weights and clusters are read
     memory: int  # how many earlier rows the chance of staying may depend on
-    starts: Ints
-    cluster: Ints
-    weights: Floats | None
 
     @property
     def complete(self) -> Mask:
@@ -104,24 +132,64 @@ def count_steps(passed: list[Mask]) -> Ints:
     return np.logical_and.accumulate(steps, axis=1).sum(axis=1)
 
 
-def fit_dropout(
-    attrition: Attrition, learner: Learner, seed: int, what: str
-) -> tuple[Floats | None, Staying | None]:
-    """The complete trajectories' weights, with mean 1 and any sampling weights included. Also how
-    their error reaches an estimate, unless nobody left."""
+def weigh(
+    table: Table, timeline: Timeline, began: Attrition, how: Reading, order: Ints
+) -> tuple[Ints, Ints, Floats | None, Staying | None]:
+    """The complete trajectories' rows, clusters and weights, and the error of any for drop-out.
+    `order` has each row's place in the table."""
+    noun, weights = "window" if how.overlap else "unit", None
+    used = np.where(began.rows < 0, -1, order[began.rows])[:, began.first :]
+    if how.weight is not None:
+        kept = (weights := read_weights(table, how.weight, used, noun)) > 0
+        if not (kept & began.complete).any():
+            raise DataError(f"{how.weight!r} (sample_weight) is zero for every unit that is used.")
+        if not kept.all():
+            issue(caution("zero-weights", rows=tally((~kept).sum(), noun)))
+        began = began._replace(rows=began.rows[kept], reached=began.reached[kept])
+        used, weights = used[kept], weights[kept] / weights[kept].mean()
+    used = np.where(began.complete[:, None], used, used[:, :1])
+    cluster = read_clusters(table, timeline.unit[began.rows[:, began.first]], used, how.cluster)
+    if not how.dropout:
+        return began.rows, cluster, weights, None
+    what = f"{noun}s" + f" in the {how.what}" * (how.what != "panel")
+    return _fit_dropout(began, weights, cluster, how, what)
+
+
+def check_left_out(
+    timeline: Timeline, how: Reading, began: Attrition, used: Ints, history: Ints | None = None
+) -> Iterator[Caution]:
+    """Say how many rows are in no window that is `used` and no `history`, or else which units are
+    not among those that `began`."""
+    starts = began.rows[:, began.first]
+    if how.overlap:
+        unused = np.ones(len(timeline.unit), dtype=bool)
+        unused[used[used >= 0]] = unused[[] if history is None else history] = False
+        gaps = ", and that gaps and drop-out have nothing to do with treatments or outcomes"
+        words = {"rows": tally(unused.sum(), "row"), "gaps": "" if how.dropout else gaps}
+        words["periods"], warn = tally(used.shape[1] - began.first, "period"), unused.any()
+        yield caution("windows", how.what, count=len(used), **words, warn=warn and not how.dropout)
+    elif (lost := np.bincount(timeline.unit[starts], minlength=len(timeline.units)) == 0).any():
+        kind = "late" if how.dropout and how.what == "panel" else "gaps"
+        yield caution("incomplete-units", kind, what=how.what, units=timeline.names(lost))
+
+
+def _fit_dropout(
+    attrition: Attrition, sampled: Floats | None, own: Ints, how: Reading, what: str
+) -> tuple[Ints, Ints, Floats | None, Staying | None]:
+    """What `weigh` gives, from everyone's `sampled` weights and `own` clusters."""
     count, complete = len(attrition.rows), attrition.complete
     if complete.all():
         issue(caution("dropout-weights", "complete", began=count, what=what))
-        return attrition.weights, None
-    sampled = np.ones(count) if attrition.weights is None else attrition.weights
-    kept, own = np.unique(attrition.cluster[complete]), attrition.cluster
+        return attrition.rows, own, sampled, None
+    sampled = np.ones(count) if sampled is None else sampled
+    kept = np.unique(own[complete])
     position = np.argsort(np.r_[kept, np.setdiff1d(own, kept)])
     cluster = position[np.unique(own, return_inverse=True)[1]]
     chances, least, slopes, influence = np.ones(count), np.ones(count), [], []
     for step in np.unique(attrition.reached[~complete]).tolist():
         present = attrition.reached >= step
         stayed, w = attrition.reached[present] > step, sampled[present] / sampled[present].mean()
-        x = _features(attrition, step, stayed, cluster[present], learner, seed)
+        x = _features(attrition, step, stayed, cluster[present], how.learner, how.seed)
         p, inverse = logistic(x, stayed, w)
         chances[present] *= p
         least[present] = np.minimum(least[present], p)
@@ -130,7 +198,8 @@ def fit_dropout(
         influence.append(cluster_sums(scores, cluster[present], cluster.max() + 1) @ inverse)
     issue(_check_chances(chances[complete], least, what))
     weights = sampled[complete] / chances[complete]
-    return weights / weights.mean(), Staying(np.hstack(slopes), np.hstack(influence))
+    staying = Staying(np.hstack(slopes), np.hstack(influence))
+    return attrition.rows[complete], cluster[complete], weights / weights.mean(), staying
 
 
 def _check_chances(chances: Floats, least: Floats, what: str) -> Iterator[Caution]:
@@ -162,7 +231,8 @@ def _features(
     the likeliest causes first. What is left over, and any curve that the learner finds, enters as
     one prediction, made out of fold."""
     doses, results, rest = map(standardize, attrition.past(step))
-    dates = np.unique(attrition.starts[attrition.reached >= step], return_inverse=True)[1]
+    starts = attrition.period[attrition.rows[attrition.reached >= step, attrition.first]]
+    dates = np.unique(starts, return_inverse=True)[1]
     shares = (np.bincount(dates, stayed) + stayed.mean()) / (np.bincount(dates) + 1)
     by_date = logit(shares)[dates, None] if _differs_by_date(stayed, dates) else results[:, :0]
     bends = [natural_spline(x, _KNOTS)[:, 1:] for x in results.T if len(np.unique(x)) > len(_KNOTS)]

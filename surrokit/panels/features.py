@@ -17,6 +17,8 @@ from surrokit.panels.equations import BlipFeatures
 from surrokit.panels.panel import Panel
 
 FrameFunction: TypeAlias = Callable[[pd.DataFrame], Any]
+# From treatments to features. With a unit's number, all rows have that unit's state.
+Dose: TypeAlias = Callable[[Floats, int | None], Floats]
 # One value, one for each row, a matrix, or a mapping from treatments to those.
 Treatments: TypeAlias = ArrayLike | Frame | Mapping[str, ArrayLike]
 
@@ -108,13 +110,9 @@ def read_treatments(given: Treatments, encoding: Encoding, rows: int, noun: str)
     return encoding.read(table, complete=True)
 
 
-def factor_features(
-    features: Callable[[Floats, int | None], Floats], treatment: Floats
-) -> tuple[tuple[Floats, Floats] | None, bool]:
+def factor_features(features: Dose, treatment: Floats) -> tuple[tuple[Floats, Floats] | None, bool]:
     """Each feature as an amount, which depends on the treatment alone, times a factor that is known
     before it; None if no feature has such a factor. Also whether some feature is no such product.
-
-    `features(given, unit)` is zero at no treatment, and with a unit gives all rows its state.
     """
     actual = features(treatment, None)
     amounts, factors = actual.copy(), np.ones(actual.shape)
@@ -135,9 +133,31 @@ def factor_features(
     return ((amounts, factors) if (factors != 1).any() else None), bool(tangled.any())
 
 
-def repeat_unit(frame: pd.DataFrame, unit: int | None) -> pd.DataFrame:
-    """The frame with that unit's values in every row."""
-    return frame if unit is None else frame.iloc[np.full(len(frame), unit)].set_axis(frame.index)
+def frame_features(
+    function: FrameFunction, role: str, frame: pd.DataFrame, treatments: Encoding, given: Floats
+) -> tuple[Floats, list[str]]:
+    """The features of a frame's units under the `given` treatments, and their names."""
+    raw = call_on(frame.assign(**treatments.columns(given)), function, role)
+    return feature_matrix(raw, len(frame), role)
+
+
+def dose_function(
+    function: FrameFunction, role: str, frame: pd.DataFrame, treatments: Encoding, names: list[str]
+) -> Dose:
+    """From treatments to the features with these `names`, less those under no treatment."""
+
+    def dose(given: Floats, unit: int | None) -> Floats:
+        rows = frame if unit is None else frame.iloc[[unit] * len(frame)].set_axis(frame.index)
+        both = [frame_features(function, role, rows, treatments, t) for t in (given, 0 * given)]
+        if other := [later for _, later in both if len(later) != len(names)]:
+            raise DataError(
+                f"{role} must return the same features whatever the treatments are, but gave "
+                f"{listing(names)} and then {listing(other[0]) or 'none'}. Write each indicator "
+                "out, as in frame['arm'] == 'call', rather than with get_dummies."
+            )
+        return both[0][0] - both[1][0]
+
+    return dose
 
 
 def heterogeneity_basis(panel: Panel) -> Floats:
@@ -156,28 +176,8 @@ def blip_features(
     if blip is None:
         return BlipFeatures(treatment, basis, 0.0 if planned is None else planned), encoding.labels
     state = panel.state(t)
-
-    def features(given: Floats, unit: int | None = None) -> tuple[Floats, list[str]]:
-        frame = repeat_unit(state, unit).assign(**encoding.columns(given))
-        return feature_matrix(call_on(frame, blip, "blip"), len(panel), "blip")
-
-    names = features(treatment)[1]
-
-    def under(given: Floats, unit: int | None = None) -> Floats:
-        values, later = features(given, unit)
-        if len(later) != len(names):
-            raise DataError(
-                f"blip must return the same features whatever the treatments are, but gave "
-                f"{listing(names)} and then {listing(later) or 'none'}. Write each indicator out, "
-                "as in frame['arm'] == 'call', rather than with get_dummies."
-            )
-        return values
-
-    nothing = under(0 * treatment)
-
-    def dose(given: Floats, unit: int | None = None) -> Floats:
-        return under(given, unit) - (nothing if unit is None else under(0 * treatment, unit))
-
+    names = frame_features(blip, "blip", state, encoding, treatment)[1]
+    dose = dose_function(blip, "blip", state, encoding, names)
     split, tangled = factor_features(dose, treatment)
-    policy = 0.0 if planned is None else dose(planned)
-    return BlipFeatures(dose(treatment), basis, policy, split=split, tangled=tangled), names
+    policy = 0.0 if planned is None else dose(planned, None)
+    return BlipFeatures(dose(treatment, None), basis, policy, split=split, tangled=tangled), names

@@ -1,13 +1,14 @@
-"""Unit fixed effects: when a panel is long enough for them, and what their bias is corrected by."""
+"""Lasting traits: their trace, when a panel is long enough for fixed effects, and their bias."""
 
 from collections.abc import Iterator, Sequence
-from itertools import compress
+from itertools import compress, permutations
 
 import numpy as np
 
 from surrokit.core.inference.dependence import Clustered
-from surrokit.core.inference.influence import Statistic
-from surrokit.core.inference.record import Allowance
+from surrokit.core.inference.influence import Statistic, mean_of_rows
+from surrokit.core.inference.record import Allowance, Inference
+from surrokit.core.matrices import count_clusters
 from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.types import Floats, Ints
@@ -76,6 +77,15 @@ def check_fixed_effects(
     errors = Clustered(cluster, corrected=True).std_errors(psi.rows)
     if (np.abs(psi.values[-1] - psi.point) > threshold("fixed-effects") * errors).any():
         yield caution("fixed-effects", "reacts" if static else "short", warn=True)
+
+
+def shared_cause(older: Floats, residuals: Floats, cluster: Ints) -> Inference:
+    """How much of the covariance of the first of the `residuals` with each other one an `older`
+    past explains. That takes a past which predicts both, so the less certain of the two decides."""
+    fitted = older @ np.linalg.lstsq(older.T @ older, older.T @ residuals, rcond=1e-10)[0]
+    sides = [mean_of_rows(a[:, :1] * b[:, 1:]) for a, b in permutations((residuals, fitted))]
+    errors = np.max([Clustered(cluster).std_errors(side.rows) for side in sides], axis=0)
+    return Inference.of(sides[0].point, np.diag(errors**2), count_clusters(cluster) - 1)
 
 
 def check_dummies(panel: Panel) -> Iterator[Caution]:

@@ -1,6 +1,6 @@
 """G-estimation of a panel with learners and folds, and the variation that it needs."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,23 +12,17 @@ from surrokit.core.checks import allow_for, harmful
 from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.influence import Statistic
 from surrokit.core.inference.record import Allowance, Inference
-from surrokit.core.inputs.times import period_name
+from surrokit.core.learning.learners import Learner
 from surrokit.core.matrices import collinear, count_clusters, join_columns, natural_spline
 from surrokit.core.runtime import limits
 from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.runtime.progress import progress, threads_for
 from surrokit.core.types import Floats, Ints
-from surrokit.panels import equations
+from surrokit.panels import equations, fixed_effects
 from surrokit.panels.dropout import ClusteredWithDropout
 from surrokit.panels.equations import PIECES, BlipFeatures, Stage
 from surrokit.panels.features import FrameFunction, blip_features, heterogeneity_basis
-from surrokit.panels.fixed_effects import (
-    check_pieces,
-    correct_bias,
-    is_long_enough,
-    jackknife_allowance,
-)
 from surrokit.panels.nuisance import (
     Dimensionality,
     InSample,
@@ -114,8 +108,7 @@ class PanelModel:
         """Each period's blip under "never treat", checked, and the names of its doses."""
         panel, blips = self.panel, []
         for t in range(self.count):
-            when = describe_period(panel, t)
-            check_variation(panel.treatment(t), panel.encodings["treatments"].labels, when)
+            check_variation(panel.treatment(t), panel.encodings["treatments"].labels, panel.when(t))
             block, names = blip_features(panel, t, self.blip)
             blips.append(block)
         return blips, names
@@ -124,7 +117,7 @@ class PanelModel:
         self, blips: list[BlipFeatures], doses: list[str], outcomes: Outcomes
     ) -> list[Stage]:
         """Each period's residuals, checked for variation in every dose."""
-        whens = [describe_period(self.panel, t) for t in range(self.count)]
+        whens = [self.panel.when(t) for t in range(self.count)]
         for block, when in zip(blips, whens, strict=True) if self.blip else ():
             check_variation(block.dose, doses, when, "blip feature", _LAGGED_FEATURE)
         stages = self.residuals([[block] for block in blips], outcomes)
@@ -145,8 +138,35 @@ class PanelModel:
             return [self.stage(t, blips, outcomes(t)) for t in periods]
 
     def stage(self, t: int, blips: Blips, y: Floats, depth: int | None = None) -> Stage:
-        """Period t's residuals, on at most `depth` earlier rows."""
-        return _stage(self.panel, t, blips, y, self.residualise, depth)
+        """Residualise the outcomes, and the features of period t and all later ones, on Z_t with at
+        most `depth` earlier rows."""
+        panel, residualise = self.panel, self.residualise
+        within, ahead = panel.within, [block for blip in blips[t + 1 :] for block in blip]
+        # The residual of T f(Z) is that of T, times f(Z). A line in Z would not find it.
+        raw = [block.split[0] if block.split else block.dose for block in blips[t]]
+        raw += [block.dose - block.planned if block.fixed else block.gap for block in ahead]
+        # A curved blip makes the outcome curve in the same variables, so the history gets them too.
+        curved = [b.basis for b in blips[t] if not b.fixed]
+        curved += [_add_splines(b.split[1]) for b in blips[t] if b.split]
+        features = join_columns([panel.history(t, depth), *curved])
+        live, left = y.any(axis=0), np.zeros(y.shape)
+        stacked = np.hstack(raw)
+        left[:, live], rest = residuals_within(residualise, within, features, y[:, live], stacked)
+        parts = iter(np.split(rest, np.cumsum([r.shape[1] for r in raw])[:-1], axis=1))
+        doses = [next(parts) * (block.split[1] if block.split else 1) for block in blips[t]]
+        present = np.hstack(
+            [block.expand(dose) for block, dose in zip(blips[t], doses, strict=True)]
+        )
+        later = [
+            np.hstack([block.expand(next(parts)) if block.fixed else next(parts) for block in blip])
+            for blip in blips[t + 1 :]
+        ]
+        present, *later = (within.whiten(within.demean(part)) for part in (present, *later))
+        doses = [within.whiten(dose) for dose in doses]
+        units = panel.cluster, panel.weights
+        factor, degrees = equations.few_cluster_correction(doses[0], present, *units)
+        factor = factor * equations.date_inflation(panel.dates, panel.cluster, present)
+        return Stage(within.whiten(left), doses, present, later, factor, degrees)
 
     def moves_without_past(
         self, stages: list[Stage], blips: Blips, outcomes: Outcomes
@@ -173,23 +193,14 @@ class PanelModel:
 
     @cached_property
     def dimensionality(self) -> Dimensionality:
-        burn_in, panel = getattr(self.residualise, "burn_in", None), self.panel
+        """A flexible learner can read a unit's later treatments off values less their mean, and
+        takes the level of a date that few units share for its controls'."""
+        panel, learners = self.panel, self.residualise.learners
+        burn_in = getattr(self.residualise, "burn_in", None)
         training = len(panel) if burn_in is None else _FORWARD_BEARS * burn_in
-        return Dimensionality.of(self.residualise.learners, panel.controls, len(panel), training)
-
-    @property
-    def needs_reference(self) -> bool:
-        """Whether the learners may leave a bias that least squares in sample does not."""
-        doubted = self.panel.fixed_groups is not None or self.is_nonlinear_within_groups
-        return (doubted or self.dimensionality.is_high) and not self.dimensionality.is_excessive
-
-    @property
-    def is_nonlinear_within_groups(self) -> bool:
-        """Whether a flexible learner meets fixed effects, or dates that few units share. It can
-        read a unit's later treatments off values less their mean, and takes a date's level for its
-        controls'."""
-        small = self.panel.units is not None or has_small_dates(self.panel.dates)
-        return small and not all_linear(self.residualise.learners)
+        small = panel.units is not None or has_small_dates(panel.dates)
+        grouped = panel.fixed_groups is not None or (small and not all_linear(learners))
+        return Dimensionality.of(learners, panel.controls, len(panel), training, grouped)
 
     def fit(self, blips: list[BlipFeatures], doses: list[str], outcomes: Outcomes) -> Solution:
         """Check, residualise and solve, for the blips that `blips` gives."""
@@ -218,15 +229,20 @@ class PanelModel:
         panel, fits = self.panel, [self._solve_with_reference(stages, blips, outcomes)]
         if panel.units is None:
             return Solution(stages, fits[0], None)
-        if not is_long_enough(panel.units, self.count):
+        if not fixed_effects.is_long_enough(panel.units, self.count):
             return Solution(stages, [self._doubt_static(fits[0][0], blips, outcomes)], fits[0])
         for pieces in PIECES[1:]:
             cut = replace(self, panel=replace(panel, units=panel.within.cut(pieces).units))
             parts = cut.residuals(blips, outcomes)
             for blip, stage in zip(blips, parts, strict=True):
-                check_pieces(np.hstack([block.expand(block.dose) for block in blip]), stage.present)
+                fixed_effects.check_pieces(
+                    np.hstack([block.expand(block.dose) for block in blip]), stage.present
+                )
             fits.append(cut._solve_with_reference(parts, blips, outcomes))
-        psi = [correct_bias(each, panel.within, panel.cluster) for each in zip(*fits, strict=True)]
+        psi = [
+            fixed_effects.correct_bias(each, panel.within, panel.cluster)
+            for each in zip(*fits, strict=True)
+        ]
         return Solution(stages, psi, fits[0])
 
     def _doubt_static(self, psi: Statistic, blips: Blips, outcomes: Outcomes) -> Statistic:
@@ -237,7 +253,7 @@ class PanelModel:
         cut = replace(self, panel=replace(panel, units=panel.within.cut(2).units))
         parts, dependence = cut.residuals(blips, outcomes), Clustered(panel.cluster)
         with suppress(DataError):  # the halves may have nothing to compare
-            check_pieces(blips[0][0].expand(blips[0][0].dose), parts[0].present)
+            fixed_effects.check_pieces(blips[0][0].expand(blips[0][0].dose), parts[0].present)
             move = Inference.from_rows(equations.solve(parts)[0] - psi, dependence)
             if harmful(move, dependence.std_errors(psi.rows), 0.05).any():
                 bias = 2 * allow_for("", "", move).biases
@@ -253,17 +269,16 @@ class PanelModel:
         to least squares in sample, if that was fitted, then what the jackknife may leave, and then
         those of a lasting trait and an unseen past."""
         biases = statistic.values[1:] - statistic.point
-        linear, left = np.split(biases, [int(self.needs_reference)])
+        linear, left = np.split(biases, [int(self.dimensionality.needs_reference)])
         left, trait, past = np.split(
             left, np.cumsum([self.panel.units is not None, self.rival is not None])
         )
-        if self.dimensionality.is_high or self.dimensionality.is_excessive:
-            yield self.dimensionality.allowance(linear)
-        elif self.panel.fixed_groups is not None:
-            yield Allowance.of("unit-dummies", "the fixed traits that were left out", linear)
+        size = self.dimensionality
+        if self.panel.fixed_groups is None or size.is_high or size.is_excessive:
+            yield size.allowance(linear)
         else:
-            yield Allowance.of("non-linear", "a non-linear learner's bias within groups", linear)
-        yield jackknife_allowance(left)
+            yield Allowance.of("unit-dummies", "the fixed traits that were left out", linear)
+        yield fixed_effects.jackknife_allowance(left)
         yield Allowance.of("lasting-trait", "a lasting trait or an older past", trait)
         yield Allowance.of("unseen-past", "a past before the data begin", past)
 
@@ -273,7 +288,7 @@ class PanelModel:
         """Solve for each outcome's psi. Where the learners may leave a bias, it also carries the
         estimate of least squares in sample, which leaves none, and takes that one's influence."""
         fitted = equations.solve(stages)
-        if not self.needs_reference:
+        if not self.dimensionality.needs_reference:
             return fitted
         plain = InSample(self.panel.fixed_groups)
         stages = replace(self, residualise=plain).residuals(blips, outcomes)
@@ -281,36 +296,6 @@ class PanelModel:
         reference = equations.solve([replace(s, inflation=s.inflation * k) for s, k in factors])
         pairs = zip(fitted, reference, strict=True)
         return [Statistic(np.vstack([a.values, b.values]), b.rows) for a, b in pairs]
-
-
-def _stage(
-    panel: Panel, t: int, blips: Blips, y: Floats, residualise: Residualiser, depth: int | None
-) -> Stage:
-    """Residualise the outcomes, and the features of period t and all later ones, on Z_t."""
-    within, ahead = panel.within, [block for blip in blips[t + 1 :] for block in blip]
-    # The residual of T f(Z) is that of T, times f(Z). A line in Z would not find it.
-    raw = [block.split[0] if block.split else block.dose for block in blips[t]]
-    raw += [block.dose - block.planned if block.fixed else block.gap for block in ahead]
-    # A curved blip makes the outcome curve in the same variables, so the history gets them too.
-    curved = [b.basis for b in blips[t] if not b.fixed]
-    curved += [_add_splines(b.split[1]) for b in blips[t] if b.split]
-    features = join_columns([panel.history(t, depth), *curved])
-    live, left = y.any(axis=0), np.zeros(y.shape)
-    stacked = np.hstack(raw)
-    left[:, live], rest = residuals_within(residualise, within, features, y[:, live], stacked)
-    parts = iter(np.split(rest, np.cumsum([r.shape[1] for r in raw])[:-1], axis=1))
-    doses = [next(parts) * (block.split[1] if block.split else 1) for block in blips[t]]
-    present = np.hstack([block.expand(dose) for block, dose in zip(blips[t], doses, strict=True)])
-    later = [
-        np.hstack([block.expand(next(parts)) if block.fixed else next(parts) for block in blip])
-        for blip in blips[t + 1 :]
-    ]
-    present, *later = (within.whiten(within.demean(part)) for part in (present, *later))
-    doses = [within.whiten(dose) for dose in doses]
-    units = panel.cluster, panel.weights
-    factor, degrees = equations.few_cluster_correction(doses[0], present, *units)
-    factor = factor * equations.date_inflation(panel.dates, panel.cluster, present)
-    return Stage(within.whiten(left), doses, present, later, factor, degrees)
 
 
 def _add_splines(factors: Floats) -> Floats:
@@ -362,8 +347,16 @@ def check_residual_variation(
         )
 
 
-def describe_period(panel: Panel, t: int) -> str:
-    return f" in period {period_name(panel.periods[t])}"
+def check_tangled(role: str, learners: Mapping[str, Learner]) -> Caution:
+    """Refuse a linear learner for a feature that is no product of treatment and state."""
+    if all_linear(learners):
+        raise DataError(
+            f"A feature of {role} is not the product of a function of the treatments and a "
+            "function of what was known before them, and a linear learner would bias its effect. "
+            "Write it as a sum of such products, with one feature for each, or pass a flexible "
+            "learner, such as 'boosting'."
+        )
+    return caution("tangled-features", role=role)
 
 
 def check_few_treated(

@@ -32,17 +32,31 @@ class Dimensionality(NamedTuple):
     units: int
     is_high: bool  # too many for these learners
     is_excessive: bool  # too many for least squares to check them by
+    is_grouped: bool = False  # whether small groups may mislead a non-linear learner
 
     @classmethod
-    def of(cls, learners: Mapping[str, Learner], controls: int, units: int, training: int) -> Self:
+    def of(
+        cls,
+        learners: Mapping[str, Learner],
+        controls: int,
+        units: int,
+        training: int,
+        grouped: bool = False,
+    ) -> Self:
         limit = threshold("many-controls")
         shares = [limit[name] for name in ("ridge", "ols") if name in learners.values()]
         high = any(controls > max(share * training, limit["few"]) for share in shares)
-        return cls(controls, units, high, bool(shares) and controls > limit["unbounded"] * units)
+        excessive = bool(shares) and controls > limit["unbounded"] * units
+        return cls(controls, units, high, excessive, grouped)
+
+    @property
+    def needs_reference(self) -> bool:
+        """Whether the learners may leave a bias that least squares in sample does not."""
+        return (self.is_grouped or self.is_high) and not self.is_excessive
 
     def check(self) -> Iterator[Caution]:
         if self.is_high or self.is_excessive:
-            controls, units, _, excessive = self
+            controls, units, _, excessive, _ = self
             warn = controls > threshold("many-controls", "warning") * units
             kind = "unbounded" if excessive else "widened"
             yield caution("many-controls", kind, controls=controls, units=units, warn=warn)
@@ -53,7 +67,9 @@ class Dimensionality(NamedTuple):
         reason = "the bias that so many controls may leave"
         if self.is_excessive:
             return Allowance.without_bound("many-controls", reason, np.ones(biases.shape[-1]))
-        return Allowance.of("many-controls", reason, biases)
+        if self.is_high:
+            return Allowance.of("many-controls", reason, biases)
+        return Allowance.of("non-linear", "a non-linear learner's bias within groups", biases)
 
 
 class Residualiser(Protocol):

@@ -60,6 +60,9 @@ class Panel:
     def within(self) -> Within:
         return Within(self.dates, self.units, self.weights)
 
+    def when(self, t: int) -> str:
+        return f" in period {period_name(self.periods[t])}"
+
     def treatment(self, t: int) -> Floats:
         return self.at(self.treatments, t)
 
@@ -181,12 +184,11 @@ class LongTable:
 
     def find_cluster(self, cluster: Cluster, skip: Sequence[str]) -> str | None:
         """The user's column of clusters, or one whose units were treated together."""
-        back = np.empty_like(self.order)
-        back[self.order] = np.arange(len(back))
-        line = replace(
-            self.timeline, unit=self.timeline.unit[back], period=self.timeline.period[back]
-        )
-        return find_cluster(self.table, line, self.values["treatments"][back], cluster, skip)
+        if cluster is not None:
+            return None if cluster is False else cluster
+        back, line = np.argsort(self.order, kind="stable"), self.timeline
+        line = replace(line, unit=line.unit[back], period=line.period[back])
+        return find_cluster(self.table, line, self.values["treatments"][back], skip)
 
     def older_row(self, lags: int) -> Floats:
         """For each row, the treatments and outcome just before its `lags`, or else their means."""

@@ -1,6 +1,6 @@
 """Which rows of a long table follow each other, and on which dates trajectories start."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +9,13 @@ import pandas as pd
 
 from surrokit.core.inputs.table import Table
 from surrokit.core.inputs.times import has_named_order, is_uneven, sortable_times
-from surrokit.core.learning.learners import Learner
 from surrokit.core.matrices import combinations_of, demean, independent_columns
-from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
+from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing, private, tally
 from surrokit.core.types import Floats, Ints, Mask
-from surrokit.panels.nuisance import all_linear
+
+# With fewer units on a date, a non-linear learner takes the date's level for its controls'.
+_SMALL_DATE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,16 +23,10 @@ class Timeline:
     """Each row's unit and period. The periods are the distinct times, in order."""
 
     unit: Ints
-    units: list[Any]
+    units: list[Any] | pd.Index
     period: Ints
     periods: list[Any]
     clock: Floats  # each period's time, as a number
-
-    @property
-    def has_dropout(self) -> bool:
-        """Whether all units start together, and some are gone by the end."""
-        present = np.bincount(self.period)
-        return bool(present[0] == len(self.units) > present[-1])
 
     def runs(self, usable: Mask) -> tuple[Ints, Ints, Ints]:
         """The usable rows by unit and period; and for each, how many come directly before it and
@@ -52,15 +47,28 @@ class Timeline:
         found = order[np.searchsorted(key, wanted, sorter=order).clip(0, len(key) - 1)]
         return np.where(key[found] == wanted, found, -1)
 
+    def earlier_sums(self, values: Floats, skipped: int = 0) -> tuple[Floats, Ints]:
+        """For each row, the sum of its unit's earlier rows but for the `skipped` latest, as
+        deviations from the mean; and their number. Rows with a missing value are passed over."""
+        order = np.lexsort((self.period, self.unit))
+        values = values[order] - np.nanmean(values, axis=0)
+        known = ~np.isnan(values).any(axis=1, keepdims=True)
+        rows = np.where(known, np.c_[values, known], 0)
+        first, sums = np.searchsorted(self.unit[order], self.unit[order]), rows.cumsum(0) - rows
+        rows[order] = sums[np.maximum(np.arange(len(rows)) - skipped, first)] - sums[first]
+        return rows[:, :-1], rows[:, -1].round().astype(int)
+
     def names(self, units: Mask) -> str:
         """How many units these are and which, for a message."""
         which = listing(self.units[u] for u in np.flatnonzero(units))
         return tally(units.sum(), "unit") + private(f" ({which})")
 
 
-def read_timeline(table: Table, unit: str | None, time: str) -> Timeline:
-    """Number each row's unit and period. A single series has no `unit`."""
+def read_timeline(table: Table, unit: str | None, time: str | None) -> Timeline:
+    """Number each row's unit and period. A series has no `unit`, and a cross-section no `time`."""
     lone = np.zeros(len(table), dtype=int), [None]
+    if time is None:
+        return Timeline(np.arange(len(table)), table.index, *lone, np.zeros(1))
     codes, units = lone if unit is None else table.labels(unit, "unit")
     period, periods, clock, uneven = _periods(table, time, lone=unit is None)
     key = codes * len(periods) + period
@@ -119,7 +127,8 @@ def start_dates(
         place = np.arange(count - 1)  # equal gaps are closed in pairs, and not in one long run
         closest = np.lexsort((place % 4, place % 2, np.diff(distinct)))[:excess]
         dates = np.r_[0, np.cumsum(~np.isin(place, closest))][dates]
-    if any(_is_determined(x, dates) for x in needed):
+    ranks = ([independent_columns(v).sum() for v in (x, demean(x, dates))] for x in needed)
+    if any(within < whole for whole, within in ranks):
         raise DataError(
             f"The {what} start on {count:,} dates, and the date decides a treatment or a "
             "surrogate. Its effect cannot be told from a season, a trend or a common shock. Leave "
@@ -131,49 +140,6 @@ def start_dates(
     return dates
 
 
-def _is_determined(values: Floats, dates: Ints) -> bool:
-    """Whether the date decides some combination of these columns."""
-    rank = independent_columns(values).sum()
-    return bool(independent_columns(demean(values, dates)).sum() < rank)
-
-
-def period_parts(outcome: Floats, timeline: Timeline) -> Floats | None:
-    """Each row's own part of the outcome, if that is a running total; else None. A unit's first
-    value is its own part, and the part after a gap is unknown."""
-    order, before, _ = timeline.runs(~np.isnan(outcome))
-    steps = np.where(before > 0, np.diff(outcome[order], prepend=0), np.nan)
-    limit, rises, falls = threshold("running-total"), (steps > 0).sum(), (steps < 0).sum()
-    if (most := max(rises, falls)) < max(limit["from_zero"] * (rises + falls), limit["steps"]):
-        return None
-    is_first = np.diff(timeline.unit[order], prepend=-1) != 0
-    steps[is_first] = outcome[order[is_first]]
-    later = np.flatnonzero(before >= min(before.max(), 2))
-    dates = np.unique(timeline.period[order[later]], return_inverse=True)[1]
-    earlier = np.column_stack([steps[later], steps[later - 1], outcome[order[later - 1]]])
-    shared = dates if dates.max() < len(dates) / 2 else 0 * dates
-    now, last, level = demean(np.nan_to_num(earlier), shared).T
-    # Noise about a steep trend is undone in the next step, and a period's part is not.
-    chance = 1 / np.sqrt(len(now))
-    if (
-        len(np.unique(outcome[order])) <= 2
-        or now @ last < -(limit["undone"] + chance) * last @ last
-    ):
-        return None
-    # A total that often falls is known by its start from zero, and by never drifting back.
-    from_zero = np.abs(steps[is_first]).mean() < 1.5 * np.abs(steps[later]).mean()
-    lasts = now @ level > -min(3 * chance, 0.1) * level @ level
-    if most < limit["share"] * (rises + falls) and not (from_zero and lasts):
-        return None
-    parts = np.full(len(outcome), np.nan)
-    parts[order] = steps
-    return parts
-
-
 def has_small_dates(dates: Ints | None) -> bool:
     """Whether too few units share a date for a non-linear learner."""
-    return dates is not None and np.median(np.bincount(dates)[dates]) < threshold("small-dates")
-
-
-def check_date_sizes(dates: Ints | None, learners: dict[str, Learner]) -> Iterator[Caution]:
-    if dates is not None and has_small_dates(dates) and not all_linear(learners):
-        yield caution("small-dates", size=np.median(np.bincount(dates)[dates]))
+    return dates is not None and np.median(np.bincount(dates)[dates]) < _SMALL_DATE

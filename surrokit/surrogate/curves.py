@@ -39,7 +39,7 @@ class Line:
         # With few clusters or rows, a robust test could find nothing.
         enough = effective_clusters(cluster) >= threshold("few-clusters", "in_all")
         self._cluster = cluster if enough and len(cluster) >= _ROWS_FOR_ROBUST else None
-        self.slopes, self._residuals = self._fit(outcome - outcome[0])
+        self.slopes, self.residuals = self._fit(outcome - outcome[0])
 
     def _fit(self, values: Floats) -> tuple[Floats, Floats]:
         left = self._within.whiten(self._within.demean(values))
@@ -52,7 +52,7 @@ class Line:
         """The score test that these columns add nothing."""
         if not columns.size:
             return 1.0
-        x, y = self._fit(columns)[1], self._residuals[:, 0]
+        x, y = self._fit(columns)[1], self.residuals[:, 0]
         if self._cluster is not None:
             x = cluster_sums(x * y[:, None], self._cluster)
             y = np.ones(len(x))

@@ -22,19 +22,19 @@ from surrokit.core.matrices import independent_columns
 from surrokit.core.runtime.cautions import caution, issue
 from surrokit.core.runtime.errors import DataError, flag, one_of
 from surrokit.core.types import Floats, Ints, Mask, Transformer
+from surrokit.panels import model
 from surrokit.panels.dropout import ClusteredWithDropout
 from surrokit.panels.equations import Within, date_inflation, few_cluster_correction
 from surrokit.panels.features import (
     FrameFunction,
     Treatments,
-    call_on,
+    dose_function,
     factor_features,
     feature_matrix,
+    frame_features,
     read_treatments,
-    repeat_unit,
 )
 from surrokit.panels.fixed_effects import jackknife_allowance
-from surrokit.panels.model import check_few_treated, check_residual_variation, check_variation
 from surrokit.panels.nuisance import (
     Dimensionality,
     InSample,
@@ -42,15 +42,9 @@ from surrokit.panels.nuisance import (
     all_linear,
     residuals_within,
 )
-from surrokit.panels.timeline import check_date_sizes, has_small_dates, start_dates
-from surrokit.surrogate.equations import (
-    LinearHistory,
-    Method,
-    balance_residuals,
-    effect,
-    effect_errors,
-    treatment_spreads,
-)
+from surrokit.panels.timeline import has_small_dates, start_dates
+from surrokit.surrogate import equations
+from surrokit.surrogate.equations import LinearHistory, Method
 from surrokit.surrogate.history import LearnedHistory
 from surrokit.surrogate.layout import Sample
 
@@ -67,10 +61,9 @@ class FeatureMap:
     cluster: Ints
     weights: Floats | None
 
-    def __call__(self, doses: Floats, unit: int | None = None) -> tuple[Floats, list[str]]:
+    def __call__(self, doses: Floats) -> tuple[Floats, list[str]]:
         if not hasattr(self.function, "transform"):
-            frame = repeat_unit(self.frame, unit).assign(**self.treatments.columns(doses))
-            return feature_matrix(call_on(frame, self.function, "features"), len(doses), "features")
+            return frame_features(self.function, "features", self.frame, self.treatments, doses)
         values, names = feature_matrix(self.function.transform(doses), len(doses), "features")
         if hasattr(self.function, "get_feature_names_out"):
             names = list(self.function.get_feature_names_out(self.treatments.labels))
@@ -88,7 +81,7 @@ class Doses:
     split: tuple[Floats, Floats] | None = None  # see `factor_features`
 
 
-def dose_features(sample: Sample, features: Features | None, seed: int) -> Doses:
+def dose_features(sample: Sample, features: Features | None, nuisance: Nuisance) -> Doses:
     """The experiment's treatments, or the `features` of them, checked for variation."""
     treatments = sample.encodings["treatments"]
     doses = sample.values["treatments"][sample.rows[:, -1]]
@@ -96,13 +89,15 @@ def dose_features(sample: Sample, features: Features | None, seed: int) -> Doses
         f"Only {sample.rows.shape[1]} rows of a unit are read: its baseline (lags), then the "
         "treated one. Drop earlier rows, or leave out that treatment."
     )
-    check_variation(doses, treatments.labels, "", advice=read if sample.rows.shape[1] > 1 else "")
+    model.check_variation(
+        doses, treatments.labels, "", advice=read if sample.rows.shape[1] > 1 else ""
+    )
     if features is None:
         return Doses(doses, treatments.labels)
     if hasattr(features, "transform"):
         from surrokit.core.learning.scikit import clone_with_seed
 
-        features = clone_with_seed(features, seed).fit(doses)
+        features = clone_with_seed(features, nuisance.seed).fit(doses)
         frame = pd.DataFrame(index=range(len(doses)))
     elif callable(features):
         frame = _units_frame(sample)
@@ -117,22 +112,11 @@ def dose_features(sample: Sample, features: Features | None, seed: int) -> Doses
     kept = independent_columns(values)
     if not kept.any():
         raise DataError("No column of features varies with the treatments.")
-
-    def dose(given: Floats, unit: int | None) -> Floats:
-        under, nothing = mapping(given, unit)[0], mapping(0 * given, unit)[0]
-        if not under.shape == nothing.shape == values.shape:
-            raise DataError(
-                "features must return the same columns whatever the treatments are, but they "
-                "change with the treatments."
-            )
-        return (under - nothing)[:, kept]
-
-    split, used = None, values[:, kept]
+    split, tangled, used = None, False, values[:, kept]
     if len(frame.columns):  # a transformer sees the treatments alone
         with suppress(DataError), np.errstate(all="ignore"):  # such as the logarithm of a dose
-            split, tangled = factor_features(dose, doses)
-            if tangled:
-                issue(caution("tangled-features", role="features"))
+            dose = dose_function(mapping.function, "features", frame, treatments, names)
+            split, tangled = factor_features(lambda *given: dose(*given)[:, kept], doses)
         rolled = frame.copy()
         for name in sample.layout.surrogates.names:
             rolled[name] = np.roll(frame[name], 1)
@@ -142,6 +126,8 @@ def dose_features(sample: Sample, features: Features | None, seed: int) -> Doses
                 "the effects. Use what was known before: covariates, or in a panel the baseline's "
                 "surrogates, whose names end in _lag1."
             )
+    if tangled:
+        issue(model.check_tangled("features", nuisance.learners))
     return Doses(used, list(compress(names, kept)), mapping, kept, split)
 
 
@@ -323,7 +309,6 @@ def fit_effects(
     with at `most` these degrees of freedom. Also the history's part of each one's variance, the
     `treatment_spreads`, and the units' weights in the effects on anything else."""
     dates = start_dates(sample.starts, [doses.values], "experiment's units", sample.cluster)
-    issue(check_date_sizes(dates, nuisance.learners))
     # Treatments that units already had in the baseline are controlled for, where recorded.
     earlier = sample.values["treatments"][sample.rows[:, :-1]].reshape(len(sample.rows), -1)
     further = sample.values["covariates"][sample.rows[:, -1]]
@@ -337,31 +322,36 @@ def fit_effects(
     residuals = within.demean(residuals * factors) if doses.split else residuals
     advice = " If a unit's arm is written on its baseline rows too, set it to no treatment there."
     advice *= sample.rows.shape[1] > 1
-    check_residual_variation(doses.values, residuals, doses.names, "", advice)
-    balanced = balance_residuals(residuals, controls, within)
+    model.check_residual_variation(doses.values, residuals, doses.names, "", advice)
+    balanced = equations.balance_residuals(residuals, controls, within)
     linear = isinstance(history, LinearHistory)
     # The score form has no outcome model to absorb the controls' trace.
     t = balanced if linear and method == "score" else residuals
     g, t, residuals, balanced = map(within.whiten, (g, t, residuals, balanced))
     past = history.correction(design, within.whiten(t), cluster)
-    theta, reference = effect(method, g, t, past), effect("orthogonal", g, t, past)
+    theta, reference = (
+        equations.effect(method, g, t, past),
+        equations.effect("orthogonal", g, t, past),
+    )
     # The score form's error is the orthogonal form's, to first order, if the learners are linear.
     centre = reference if method == "score" else theta
     few, degrees = few_cluster_correction(t, t, cluster, sample.weights)
     factor = few * date_inflation(dates, cluster, t)
-    size = Dimensionality.of(nuisance.learners, controls.shape[1], len(g), len(g))
-    small = has_small_dates(dates) and not (all_linear(nuisance.learners) or size.is_excessive)
-    if in_sample := small or (size.is_high and not size.is_excessive):  # least squares checks it
+    small = has_small_dates(dates) and not all_linear(nuisance.learners)
+    size = Dimensionality.of(nuisance.learners, controls.shape[1], len(g), len(g), small)
+    if in_sample := size.needs_reference:
         plain = InSample(None)
         g, t = map(within.whiten, residuals_within(plain, within, controls, index, amounts))
         t, past = t * factors, history.correction(design, within.whiten(t * factors), cluster)
-        centre = reference = effect("orthogonal", g, t, past)
+        centre = reference = equations.effect("orthogonal", g, t, past)
         factor = factor * plain.factors[0]
-    issue(check_few_treated(residuals, cluster, doses.names, ""))
+    issue(model.check_few_treated(residuals, cluster, doses.names, ""))
     issue(size.check())
 
     dependence = ClusteredWithDropout(cluster, min(most, degrees), staying=sample.staying)
-    errors = effect_errors(centre, g, t, past, lambda rows: dependence.covariance(rows * factor))
+    errors = equations.effect_errors(
+        centre, g, t, past, lambda rows: dependence.covariance(rows * factor)
+    )
     own, from_history, left = errors
     # Covariances between columns are not kept, and must not pass for zero.
     vcov = np.where(block_diag(*np.ones(own.shape)), block_diag(*own + from_history), np.nan)
@@ -372,8 +362,6 @@ def fit_effects(
     record = Inference.of(theta.ravel(), vcov, dependence.degrees(t))
     record = record.add([jackknife_allowance(left)])
     allowances = [size.allowance(bias.ravel() * in_sample)]
-    if small:
-        allowances = [Allowance.of("non-linear", "a learner's bias within dates", bias.ravel())]
     if method == "index":  # this form keeps the learner's shrinkage
         harmful = bias * (np.abs(bias) > HARMFUL_BIAS * record.total_errors.reshape(bias.shape))
         if nuisance.learners["outcome"] != "ols":
@@ -382,7 +370,7 @@ def fit_effects(
             reason = "the learner's shrinkage of the index"
             allowances.append(Allowance.of("index-shrinkage", reason, harmful.ravel()))
     given = within.demean(np.hstack([design[:, 1:], further]))
-    spreads = treatment_spreads(residuals, within.whiten(given - within.mean(given)))
+    spreads = equations.treatment_spreads(residuals, within.whiten(given - within.mean(given)))
     variances = np.einsum("cjj->cj", from_history).ravel() + left**2
     levers = within.whiten(balanced) @ np.linalg.pinv(balanced.T @ residuals)
     return record.add(allowances), variances, spreads, levers

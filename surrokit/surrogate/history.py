@@ -19,11 +19,11 @@ from surrokit.core.matrices import count_clusters, independent_columns, standard
 from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Ints
-from surrokit.panels.columns import find_copies
+from surrokit.panels import fixed_effects
 from surrokit.panels.equations import PIECES, Within, date_inflation, solve
-from surrokit.panels.fixed_effects import check_fixed_effects, correct_bias, fixed_effect_units
 from surrokit.panels.model import PanelModel
 from surrokit.panels.nuisance import Nuisance
+from surrokit.panels.outcomes import find_copies
 from surrokit.panels.panel import Panel
 from surrokit.panels.timeline import start_dates
 from surrokit.surrogate import equations
@@ -33,14 +33,16 @@ from surrokit.surrogate.layout import Sample
 
 # Every horizon is kept while its moments take fewer numbers than this.
 _MOST_MOMENTS = 10_000_000
-_ROWS_FOR_HALF, _LEAST_SCALE = 3, 1.5  # see the caution confounded-history
+_ROWS_FOR_HALF, _LEAST_SCALE, _SHORT = 3, 1.5, 6  # see the caution confounded-history
 
 
 def long_term_outcome(sample: Sample, nuisance: Nuisance, fixed: bool) -> tuple[LongTerm, Within]:
     """The adjusted outcome, and the dates and units within which stretches are compared."""
     rows, layout, units = sample.rows, sample.layout, None
-    if fixed and sample.timeline is not None:
-        units = fixed_effect_units(sample.timeline.unit[rows[:, 0]], rows.shape[1] - layout.lags)
+    if fixed:
+        units = fixed_effects.fixed_effect_units(
+            sample.timeline.unit[rows[:, 0]], rows.shape[1] - layout.lags
+        )
     first = sample.features[:, : len(layout.surrogates.names)]
     later = sample.values["treatments"][rows[:, layout.lags + 1 :].T]
     dates = start_dates(sample.starts, [first, *later], "history's units", sample.cluster)
@@ -56,38 +58,22 @@ def long_term_outcome(sample: Sample, nuisance: Nuisance, fixed: bool) -> tuple[
     return outcome, within
 
 
-def is_measured_once(sample: Sample) -> bool:
-    """Whether the outcome is a total, copied to every row or given on the last alone. Such a one
-    must not be summed again."""
-    layout, (name,) = sample.layout, sample.encodings["outcome"].names
-    column = sample.values["outcome"][:, 0]
-    values = column[sample.rows[:, layout.lags :]]
-    if sample.timeline is None or values.shape[1] == 1 or np.ptp(values) == 0:
-        return False
-    if np.isnan(values[:, :-1]).all():
-        issue(caution("outcome-on-last-row", name=name))
+def _is_measured_once(sample: Sample) -> bool:
+    """Whether the outcome on a unit's last row is the whole of it, and must not be summed again."""
+    (name,), how = sample.encodings["outcome"].names, sample.how
+    values = sample.values["outcome"][sample.rows[:, sample.layout.lags :], 0]
+    if values.shape[1] > 1 and np.isnan(values[:, :-1]).all():
+        issue(caution("outcome-copied", "last", name=name))
         return True
-    # A fee that is fixed for the horizon differs from a total in the rows before and after it.
-    is_copied, varies = find_copies(column, sample.timeline.unit)
-    slips = threshold("outcome-seldom-changes", "slips")
-    if is_copied and varies.sum() <= slips and name not in layout.surrogates.names:
-        if sample.how.overlap:
-            raise DataError(
-                f"overlap and fixed_effects need {name!r} (outcome) to be each period's own "
-                "value, but it is the same in all rows of a unit."
-            )
-        issue(caution("outcome-copied", "history", name=name, warn=True))
-        return True
-    is_copied, varies = find_copies(values.ravel(), np.arange(values.size) // values.shape[1])
-    if is_copied:
-        issue(caution("outcome-seldom-changes", "history", name=name, share=(~varies).mean()))
-    return False
+    if not (how.outcome_is or how.overlap or name in sample.layout.surrogates.names):
+        find_copies(values.ravel(), np.arange(values.size) // values.shape[1], name, is_whole=False)
+    return how.outcome_is == "once"
 
 
 def _adjust(sample: Sample, nuisance: Nuisance, within: Within) -> LongTerm:
     """Sum the outcome to each horizon, and take the later treatments' effects out."""
     rows, layout, outcomes = sample.rows, sample.layout, sample.values["outcome"].copy()
-    if once := sample.measured_once:  # its copies on earlier rows must not be controlled for
+    if once := _is_measured_once(sample):  # its copies on earlier rows must not be controlled for
         outcomes[rows[:, :-1]] = np.nan
     totals = np.nancumsum(outcomes[rows[:, layout.lags :], 0], axis=1)
     count = totals.shape[1]
@@ -134,15 +120,15 @@ class LearnedHistory:
         rank = np.argsort(np.argsort(design[:, 1], kind="stable"))
         values = np.pad(self.outcome.values, [(0, len(design)), (0, 0)])
         past = np.arange(len(values)) < len(self.design)
-        target = Target("long-term outcome", values, past, weights=self._joint_weights(len(design)))
+        target = Target("long-term outcome", values, past)
         return self._cross_fit_jointly(design, rank, [target])[target.name][len(self.design) :]
 
     def correction(self, design: Floats, doses: Floats, cluster: Ints) -> Correction:
         past = len(self.design)
-        inside, weights = np.arange(past + len(design)) >= past, self._joint_weights(len(design))
+        inside = np.arange(past + len(design)) >= past
         targets = [
-            Target("sample", inside[:, None] * 1.0, np.ones(len(inside), bool), True, weights),
-            Target("treatment", np.pad(doses, [(past, 0), (0, 0)]), inside, False, weights),
+            Target("sample", inside[:, None] * 1.0, np.ones(len(inside), bool), classes=True),
+            Target("treatment", np.pad(doses, [(past, 0), (0, 0)]), inside),
         ]
         fitted = self._cross_fit_jointly(design, cluster, targets)
         q = equations.q_from_odds(fitted["sample"][:past], fitted["treatment"][:past])
@@ -151,9 +137,6 @@ class LearnedHistory:
         return equations.reweighting_correction(
             q, self.residuals, self.outcome, self.design, design, doses, within, covariance
         )
-
-    def _joint_weights(self, count: int) -> Floats | None:
-        return None if self.weights is None else np.r_[self.weights, np.ones(count)]
 
     def _cross_fit_jointly(
         self, design: Floats, cluster: Ints, targets: list[Target]
@@ -164,6 +147,8 @@ class LearnedHistory:
         new = pairs[cluster % len(pairs)]
         both = Folds(np.r_[folds.fold, new[:, 0]], np.r_[folds.part, new[:, 1]])
         learners = {target.name: self.nuisance.learners["outcome"] for target in targets}
+        weights = None if self.weights is None else np.r_[self.weights, np.ones(len(design))]
+        targets = [replace(target, weights=weights) for target in targets]
         features = np.vstack([self.design, design])[:, 1:]
         return cross_fit(features, targets, both, learners, self.nuisance.seed)
 
@@ -219,15 +204,19 @@ def _fit_fixed_effects(
     last = len(outcome.horizons) - 1
     pieces = zip(outcomes, PIECES, strict=True)
     fits = [equations.within_slopes(design, one, within.cut(k)) for one, k in pieces]
-    slopes = [correct_bias(each, within, cluster) for each in zip(*fits, strict=True)]
+    slopes = [fixed_effects.correct_bias(each, within, cluster) for each in zip(*fits, strict=True)]
     effects = [
-        None if each[0] is None else correct_bias(each, within, cluster)
+        None if each[0] is None else fixed_effects.correct_bias(each, within, cluster)
         for each in zip(*(one.effects[: last + 1] for one in outcomes), strict=True)
     ]
     if outcome.adjusted:
         totals = outcome.values[:, last + 1 :]
         outcome = equations.adjust_outcome(outcome.horizons, totals, outcome.later, effects)
-    issue(check_fixed_effects(slopes[last][np.arange(len(surrogates)) + 1], cluster, False))
+    issue(
+        fixed_effects.check_fixed_effects(
+            slopes[last][np.arange(len(surrogates)) + 1], cluster, False
+        )
+    )
     history = LinearHistory.exact(slopes, Clustered(cluster).covariance)
     history.coefficients[0, 0] += within.mean(outcome.values - history.predict(design))
     return outcome, history, history.predict(design)
@@ -239,15 +228,24 @@ def trait_move(
     """The bias that a lasting trait or an older past may give the slopes. Without either, a unit's
     earlier outcomes and surrogates cannot move them. A few rows show only a part of a trait, so the
     move is scaled up."""
-    if (line := sample.timeline) is None or 4 * design.shape[1] > len(design):
+    layout, now = sample.layout, sample.rows[:, sample.layout.lags]
+    if layout.time is None or 4 * design.shape[1] > len(design):
         return None
-    order = line.runs(np.ones(len(line.unit), dtype=bool))[0]
-    past = np.hstack([sample.values["outcome"], sample.values["surrogates"]])[order]
-    past = np.nan_to_num(past - np.nanmean(past, axis=0))[:, int(sample.measured_once) :]
-    sums, now = past.cumsum(axis=0) - past, np.argsort(order)[sample.rows[:, sample.layout.lags]]
-    first = np.searchsorted(line.unit[order], line.unit[order[now]])
-    levels = standardize((sums[now] - sums[first]) / (now - first + _ROWS_FOR_HALF)[:, None])
-    scale = np.eye(design.shape[1]) * (_LEAST_SCALE + _ROWS_FOR_HALF / max(np.mean(now - first), 1))
+    own = [] if sample.how.outcome_is == "once" else sample.values["outcome"].T
+    each = [
+        sample.timeline.earlier_sums(x[:, None]) for x in (*own, *sample.values["surrogates"].T)
+    ]
+    levels = standardize(
+        np.hstack([sums[now] / (n[now, None] + _ROWS_FOR_HALF) for sums, n in each])
+    )
+    a, count = outcome.values[:, [len(outcome.horizons) - 1]], len(layout.surrogates.names)
+    controls, s = np.delete(design, np.s_[1 : 1 + count], 1), design[:, 1 : 1 + count]
+    pairs = (controls, levels), (design, a), (controls, s)
+    older, *left = (Line(w, y, within, sample.cluster).residuals for w, y in pairs)
+    p_values = fixed_effects.shared_cause(older, np.hstack(left), sample.cluster).p_values
+    if not p_values.min() * count < threshold("confounded-history"):
+        return None
+    scale = np.eye(design.shape[1]) * (_LEAST_SCALE + _SHORT / max(each[-1][1][now].mean(), 1))
     fits = (equations.within_slopes(w, outcome, within) for w in (np.c_[design, levels], design))
     moves = [(a[np.arange(len(scale))] - b) @ scale for a, b in zip(*fits, strict=True)]
     return LinearHistory.exact(moves, Clustered(sample.cluster).covariance)
@@ -256,7 +254,7 @@ def trait_move(
 def check_traits(moved: Correction, record: Inference, terms: Ints) -> Findings:
     """Allow for the effects' part of a `trait_move`, if it is harmful to these `terms`."""
     move = Inference.of(moved.score.ravel(), block_diag(*moved.covariance), record.degrees)
-    if harmful(move.select(terms), record.std_errors[terms]).any():
+    if harmful(move.select(terms), record.std_errors[terms], level=0.5).any():
         yield caution("confounded-history")
         yield allow_for("confounded-history", "a lasting trait or an older past", move)
 

@@ -24,9 +24,10 @@ from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.runtime.progress import threads_for
 from surrokit.core.types import Cluster, Columns, Floats, Ints, TableLike
 from surrokit.panels.columns import encode, refuse_double_roles
-from surrokit.panels.dropout import ClusteredWithDropout, check_dropout
+from surrokit.panels.dropout import ClusteredWithDropout, Reading
 from surrokit.panels.fixed_effects import jackknife_allowance
 from surrokit.panels.nuisance import PREDICTIONS, Nuisance, all_linear
+from surrokit.panels.outcomes import OutcomeKind
 from surrokit.panels.panel import period_terms
 from surrokit.surrogate.curves import Line, add_terms, find_curves, is_predictive
 from surrokit.surrogate.effect import Doses, Features, LongTermEffect, dose_features, fit_effects
@@ -37,11 +38,10 @@ from surrokit.surrogate.history import (
     check_traits,
     design_matrix,
     fit_index,
-    is_measured_once,
     long_term_outcome,
     trait_move,
 )
-from surrokit.surrogate.layout import Layout, Reading, Sample
+from surrokit.surrogate.layout import Layout, Sample
 
 _UNSEEN = 1.5  # an effect of so many standard errors is too faint to show which row is treated
 
@@ -171,29 +171,22 @@ class SurrogateIndex(Estimate):
             raise DataError("treatments must name at least one column.")
         fitted, controls = layout.surrogates.names, [*layout.covariates.names, *extra]
         refuse_double_roles({"treatments": names, "surrogates": fitted, "covariates": controls})
-        drop = errors.flag("drop_incomplete", drop_incomplete)
-        how = Reading("experiment", cluster, drop, check_dropout(dropout, drop), sample_weight)
+        weighting = drop_incomplete, dropout, sample_weight, self._learners["treatment"], seed
+        how = Reading("experiment", cluster, *weighting).checked()
         folds = self._folds if folds is None else folds
         with collect(self._inference.cautions) as cautions:
             table = Table(experiment, "experiment")
             treated = encode(table, names, "treatments", control)
             further = encode(table, extra, "covariates")
             sample = layout.read(table, 1, [treated, further], how)
-            drawn = sample.folds(folds, seed, self._learners)
-            sample = sample.weight_for_dropout(self._learners["treatment"], seed)
-            doses = dose_features(sample, features, seed)
-            nuisance = Nuisance(drawn, self._learners, seed)
+            nuisance = sample.nuisance(folds, self._learners)
+            doses = dose_features(sample, features, nuisance)
             return self._estimate(method, sample, doses, nuisance, cautions)
 
     def _estimate(
-        self,
-        method: Method,
-        sample: Sample,
-        doses: Doses,
-        nuisance: Nuisance,
-        cautions: list[Caution],
+        self, method: Method, sample: Sample, doses: Doses, nuisance: Nuisance, said: list[Caution]
     ) -> LongTermEffect:
-        """Fit the effects and put the result together, with the `cautions` being collected."""
+        """Fit the effects and put the result together, with the cautions being `said`."""
         design = design_matrix(sample.features, self._centre, self._spread)
         curved = add_terms(design, self._terms)
         most, last = self._inference.degrees[0], len(self._horizons) - 1
@@ -203,8 +196,8 @@ class SurrogateIndex(Estimate):
             )
         columns = np.arange(len(from_history)).reshape(-1, len(doses.names))
         found = issue(self._check(design, levers, record, columns[last]))
-        record = record.add([*cautions, *found])
-        if any(one.code == "later-rows-unused" and one.warns for one in cautions):
+        record = record.add([*said, *found])
+        if any(one.code == "later-rows-unused" and "allows for" in one for one in said):
             unseen = _UNSEEN * record.std_errors
             record = record.add([Allowance.of("treated-row", "an effect in another row", unseen)])
         from_history += sum((a.biases**2).sum(axis=0) for a in found if isinstance(a, Allowance))
@@ -281,6 +274,7 @@ def surrogate_index(
     time: str | None = None,
     treatments: Columns = (),
     horizon: int | None = None,
+    outcome_is: OutcomeKind | None = None,
     lags: int = 1,
     cluster: Cluster = None,
     control: Control = None,
@@ -322,6 +316,9 @@ def surrogate_index(
     horizon : int, optional
         The number of periods after the baseline over which the outcome is summed. By default it is
         all of them.
+    outcome_is : str, optional
+        "own" says that a row's outcome is that period's own value, "cumulative" that it is a
+        running total, and "once" that it was measured at the end. By default the data decide.
     lags : int
         How many of a unit's first rows are its baseline, which is controlled for.
     cluster : str or False, optional
@@ -405,8 +402,8 @@ def surrogate_index(
         raise DataError("With fixed_effects the index is linear. Use learner='ridge' or 'ols'.")
     lags = 0 if time is None else errors.whole_number("lags", lags, 0)
     horizon = None if horizon is None else errors.whole_number("horizon", horizon, 1)
-    drop = errors.flag("drop_incomplete", drop_incomplete)
-    how = Reading("history", cluster, drop, check_dropout(dropout, drop), sample_weight, overlap)
+    weighting = drop_incomplete, dropout, sample_weight, learners["treatment"], seed
+    how = Reading("history", cluster, *weighting, overlap, outcome_is).checked()
 
     with collect() as cautions:
         table = Table(history, "history")
@@ -415,12 +412,9 @@ def surrogate_index(
         layout = Layout(unit, time, lags, short_term, controls)
         later = encode(table, lists["treatments"], "treatments", control)
         sample = layout.read(table, horizon, [encode(table, [outcome], "outcome"), later], how)
-        layout = replace(layout, cluster=sample.how.cluster or None)
-        sample = replace(sample, layout=layout, measured_once=is_measured_once(sample))
+        sample = replace(sample, layout=replace(layout, cluster=sample.how.cluster or None))
         with threads_for(*sample.features.shape):
-            sample = sample.weight_for_dropout(learners["treatment"], seed)
-            nuisance = Nuisance(sample.folds(folds, seed, learners), learners, seed)
-            return _fit(sample, nuisance, fixed, cautions)
+            return _fit(sample, sample.nuisance(folds, learners), fixed, cautions)
 
 
 def _fit(

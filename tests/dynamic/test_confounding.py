@@ -102,13 +102,43 @@ def test_a_static_fit_makes_room_for_feedback(rng):
     assert covers(found, 0.5) and "fixed-effects" in found.allowances
 
 
-@pytest.mark.parametrize("mean", [10, -10, 1])
-def test_a_running_total_is_not_summed_again(rng, mean):
+@pytest.mark.parametrize(("mean", "kind"), [(10, None), (-10, None), (1, "cumulative")])
+def test_a_running_total_is_not_summed_again(rng, mean, kind):
     d = rng.normal(size=(3, 500))
     parts = mean + d / 2 + rng.normal(size=d.shape)
     totals, own = (panels.long(d=d, y=y) for y in (parts.cumsum(axis=0), parts))
-    assert_same(fit(totals, target="total"), fit(own, target="total"), 1e-6)
-    assert_same(fit(totals).by_outcome(cumulative=True), fit(totals).by_outcome())
+    assert_same(fit(totals, target="total", outcome_is=kind), fit(own, target="total"), 1e-6)
+    final = fit(totals, outcome_is=kind)
+    assert_same(final.by_outcome(cumulative=True), final.by_outcome())
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda steps: 80 + steps.cumsum(axis=0),
+        lambda steps: np.exp(steps[0] + 0.05 * steps.cumsum(axis=0)),
+        lambda steps: steps.reshape(2, 3, -1).cumsum(axis=1).reshape(6, -1),
+        lambda steps: (steps - 5).cumsum(axis=0),
+    ],
+    ids=["height", "revenue", "resets", "refunds"],
+)
+def test_an_outcome_that_may_be_a_running_total_is_summed_only_when_told(rng, shape):
+    d = rng.normal(size=(6, 300))
+    data = panels.long(d=d, y=shape(6 + d / 2 + rng.normal(size=d.shape)))
+    with pytest.raises(sk.DataError, match="outcome_is='own'"):
+        fit(data, target="total")
+    unsure, told = fit(data), fit(data, outcome_is="own")
+    assert_same(unsure, told)
+    assert "running-total" in unsure.by_outcome(cumulative=True).allowances
+    assert "running-total" not in fit(data, target="total", outcome_is="own").codes
+
+
+@pytest.mark.parametrize("is_binary", [True, False])
+def test_regions_with_a_path_each_are_clusters_whatever_their_name(rng, is_binary):
+    group, d = np.arange(600) // 40, rng.normal(size=(6, 15))
+    d = (1.0 * (d > 0) if is_binary else d)[:, group]
+    data = panels.long(d=d, y=d + rng.normal(size=d.shape)).eval("k = unit // 40")
+    assert_same(fit(data), fit(data, cluster="k"))
 
 
 def test_a_steep_trend_is_no_running_total(rng):
@@ -149,7 +179,8 @@ def test_heterogeneity_that_changes_is_warned_of_and_a_blip_reads_each_period(rn
     x, d = rng.normal(size=(2, 2000)), 1.0 * (rng.random((2, 2000)) < 0.5)
     data = panels.long(x=x, d=d, y=np.tile((d * x).sum(axis=0) + rng.normal(size=2000), (2, 1)))
     with pytest.warns(sk.SurrokitWarning, match="'x' .heterogeneity. changes over time"):
-        fit(data, heterogeneity="x")
+        frozen = fit(data, heterogeneity="x")
+    assert "'x' as of the first period" in frozen.coefficients.title
     own = fit(data, covariates="x", blip=lambda s: {"d": s["d"], "dx": s["d"] * s["x"]})
     assert within_errors(own, [0, 1, 0, 1])
 

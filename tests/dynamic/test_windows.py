@@ -25,7 +25,7 @@ def test_a_final_outcome_may_be_on_the_last_row_or_repeated_on_all():
 
 def test_incomplete_units_can_be_left_out_or_cut_into_windows():
     gapped = DATA.drop(index=[4, 9])
-    with pytest.warns(sk.SurrokitWarning, match=r"Left out 2 units \(1, 3\)"):
+    with pytest.warns(sk.SurrokitWarning, match=r"Left out .* 2 units \(1, 3\)"):
         assert_same(fit(gapped, drop_incomplete=True), fit(DATA[~DATA["unit"].isin([1, 3])]))
     assert_same(fit(window=3), fit())
     with pytest.warns(sk.SurrokitWarning, match="1,197 windows of 2 periods, leaving out 2 rows"):
@@ -67,8 +67,11 @@ def test_a_final_outcome_copied_to_every_row_is_noticed_despite_a_slip():
     slipped = sk.dynamic_effects(copied, **REACTING)
     assert slipped.tidy().equals(clean.tidy()) and "differs only within" in slipped.notes[0]
     copied.loc[:9, "y"] += 1
-    with pytest.warns(sk.SurrokitWarning, match="seldom changes"):
+    with pytest.raises(sk.DataError, match="outcome_is='once'"):
         sk.dynamic_effects(copied, **REACTING)
+    last = copied.assign(y=copied["y"].where(copied["time"] == copied["time"].max()))
+    told = sk.dynamic_effects(copied, **REACTING, outcome_is="once")
+    assert_same(told, sk.dynamic_effects(last, **REACTING))
 
 
 @ignore_cautions

@@ -80,10 +80,11 @@ def test_small_dates_do_not_shrink_heterogeneous_effects():
     assert abs(slope.estimate - 0.5) < 3.5 * slope.std_error < 0.15
 
 
-def test_another_linear_learner_agrees_with_least_squares_and_warns_of_small_dates():
+def test_another_linear_learner_agrees_with_least_squares_on_small_dates():
     data, options = one_period(1000), {"covariates": "x", "window": 1}
-    with pytest.warns(sk.SurrokitWarning, match="about 3 units share"):
-        other = fit(data, **options, learner=LinearRegression()).tidy().iloc[0]
+    found = fit(data, **options, learner=LinearRegression())
+    assert list(found.allowances) == ["non-linear"]
+    other = found.tidy().iloc[0]
     ours = fit(data, **options, learner="ols").tidy().iloc[0]
     assert abs(other.estimate - ours.estimate) < ours.std_error / 4
 

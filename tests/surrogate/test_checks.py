@@ -126,3 +126,9 @@ def test_a_flexible_learner_on_dates_that_few_share_is_checked_by_least_squares(
 
 def test_an_effect_too_faint_to_show_its_row_is_allowed_for(rng):
     assert list(faults.early_arm(rng, 0)[0].allowances) == ["treated-row"]
+
+
+def test_treatments_that_are_drawn_anew_in_each_row_are_read_from_the_first(rng):
+    trial = customers(rng, 1000, 4).assign(d=lambda f: rng.integers(2, size=len(f)) * (f["t"] > 0))
+    fitted = index(customers(rng, 300, 3))
+    assert_same(*(fitted.effect(one, treatments="d") for one in (trial, trial.query("t < 2"))))

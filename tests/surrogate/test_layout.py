@@ -36,7 +36,6 @@ def test_a_total_on_every_row_or_on_the_last_is_not_summed_again(treatments):
     ("outcome", "said"),
     [
         (TOTAL + (HISTORY.index == 1), "not summed"),
-        (TOTAL + (HISTORY.index % 400 == 1), "99.0% of units"),
         ((OWN - OWN.min()).groupby(UNIT).cumsum(), "running"),
     ],
 )
@@ -45,9 +44,19 @@ def test_outcomes_that_look_like_totals_warn(outcome, said):
         index(HISTORY.assign(outcome=outcome))
 
 
-def test_a_fee_that_is_fixed_for_the_horizon_is_still_summed():
-    with pytest.warns(sk.SurrokitWarning, match="is summed"):
-        fees = index(HISTORY.assign(outcome=(TOTAL / 3).where(OWN.notna(), 0)))
+def test_a_total_with_many_slips_is_asked_about():
+    slipped = HISTORY.assign(outcome=TOTAL + (HISTORY.index % 400 == 1))
+    with pytest.raises(sk.DataError, match="outcome_is='once'"):
+        index(slipped)
+    last = HISTORY.assign(outcome=TOTAL.where(LAST))
+    assert_same(effect(index(slipped, outcome_is="once")), effect(index(last)))
+
+
+def test_a_fee_that_is_fixed_for_the_horizon_is_summed_once_that_is_said():
+    history = HISTORY.assign(outcome=(TOTAL / 3).where(OWN.notna(), 0))
+    with pytest.raises(sk.DataError, match="outcome_is='own'"):
+        index(history)
+    fees = index(history, outcome_is="own")
     np.testing.assert_allclose(effect(fees).tidy()["estimate"], effect(index()).tidy()["estimate"])
 
 

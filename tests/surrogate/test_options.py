@@ -148,6 +148,13 @@ def test_leaving_an_experiment_may_depend_on_the_arm_times_a_covariate():
     assert abs(row.estimate - 1) < 3 * row.std_error < 0.04
 
 
-def test_leavers_without_a_treated_row_draw_a_warning():
-    with pytest.warns(sk.SurrokitWarning, match="40 units of the experiment have no treated row"):
-        index(SHORT).effect(TRIAL[:-40], treatments="d", dropout="weight")
+def test_leaving_an_arm_without_a_treated_row_does_not_bias_its_effect():
+    rng = np.random.default_rng(0)
+    trial = panels.customers(rng, 10_000, 2, new=True)
+    poor = trial.groupby("unit")["s"].transform("first") < 0
+    leaves = (trial["d"] > 0) & poor & (rng.random(len(trial)) < 0.6)
+    fitted = index(SHORT)
+    found = fitted.effect(trial[~leaves], treatments="d", dropout="weight")
+    assert any("have no treated row" in note for note in found.notes)
+    whole = fitted.effect(trial, treatments="d").tidy().iloc[0]
+    assert abs(found.tidy()["estimate"].item() - whole.estimate) < whole.std_error

@@ -21,6 +21,7 @@ from surrokit_widgets.workbench.methods.record import (
     ask_control,
     ask_incomplete,
     ask_learning,
+    ask_outcome_kind,
     ask_weight,
     panel_columns,
 )
@@ -83,7 +84,8 @@ def _ask_panel(desk: Desk) -> None:
     ask_weight(form, table)
     roles = form.values("unit", "time", "treatments", "control", "outcome", "covariates", "lags")
     roles |= form.values("baseline_periods", "window", "fixed_effects", "target") | incomplete
-    roles |= form.values("heterogeneity", "cluster", "sample_weight") | ask_learning(form)
+    roles |= form.values("heterogeneity", "cluster", "sample_weight")
+    roles |= ask_outcome_kind(form) | ask_learning(form)
     roles |= {"cluster": False} if form["independent"] else {}
     roles |= {"date_effects": False} if form["date_effects"] is False else {}
     desk.script.estimate("result", call("sk.dynamic_effects", table.variable, **roles))
@@ -127,7 +129,7 @@ def _ask_series(desk: Desk) -> None:
     time = time or _number_rows(desk)
     roles = form.values("treatments", "outcome", "covariates", "horizon", "lags")
     roles |= {name: False for name in ("overlap", "add_controls") if not form[name]}
-    roles |= form.values("control", "burn_in")
+    roles |= form.values("control", "burn_in") | ask_outcome_kind(form, once=False)
     roles |= ask_learning(form, folds=False, ridge=not form["overlap"])
     desk.script.estimate("result", call("sk.series_effects", table.variable, time=time, **roles))
 

@@ -128,6 +128,13 @@ def ask_incomplete(form: Form, blank: str, is_guessed: bool = False) -> dict[str
     return {"drop_incomplete": True} if way == "drop" else {"dropout": way}
 
 
+def ask_outcome_kind(form: Form, once: bool = True) -> dict[str, Any]:
+    kinds = {"own": "Each period's own value", "cumulative": "A running total"}
+    kinds |= {"once": "One measurement, at the end"} if once else {}
+    form.ask("one", "outcome_is", "The outcome is", "", kinds, blank="told from the data")
+    return form.values("outcome_is")
+
+
 def panel_columns(table: Table) -> tuple[str | None, str | None]:
     """A guess of the unit and the time, which together tell the rows apart."""
     for time in table.grouping_columns(match_names(TIME, table.names))[:3]:

@@ -16,6 +16,7 @@ from surrokit_widgets.workbench.methods.record import (
     ask_control,
     ask_incomplete,
     ask_learning,
+    ask_outcome_kind,
     ask_weight,
     panel_columns,
 )
@@ -46,6 +47,7 @@ def _ask(desk: Desk) -> None:
             "The number of a unit's first periods that serve as its baseline.",
             default=1,
         )
+        ask_outcome_kind(form)
         ways = {False: "There are none"}
         if form["horizon"] is not None:
             first_only = {False: "Only each unit's first"}
@@ -74,7 +76,7 @@ def _ask(desk: Desk) -> None:
         )
     roles = form.values("surrogates", "covariates", "unit", "time", "past treatments", "horizon")
     roles |= form.values("lags", "overlap", "fixed_effects", "history cluster", "history weight")
-    roles |= incomplete | ask_learning(form)
+    roles |= form.values("outcome_is") | incomplete | ask_learning(form)
     fitted = call("sk.surrogate_index", history.variable, outcome=outcome, **roles)
     index = script.estimate("index", fitted, "outcome", "past treatments", "history cluster")
     given = form.values("treatments", "control", "experiment cluster", "experiment weight")
