@@ -136,7 +136,10 @@ def _stage(
 
 def _orthonormal_basis(x: Floats) -> Floats:
     """Orthonormal columns that span a constant and x."""
-    axes, spread, _ = np.linalg.svd(np.column_stack([np.ones(len(x)), standardize(x)]), False)
+    x = np.column_stack([np.ones(len(x)), standardize(x)])
+    if (axes := orthonormal(x)).shape == x.shape:  # that is quicker, but blind to a faint column
+        return axes
+    axes, spread, _ = np.linalg.svd(x, False)
     return axes[:, spread > 1e-9 * spread[0]]
 
 

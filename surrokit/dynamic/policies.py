@@ -14,14 +14,9 @@ from surrokit.core.learning.learners import Learner
 from surrokit.core.matrices import independent_columns, natural_spline, standardize
 from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.types import Floats, Label
+from surrokit.panels import features
 from surrokit.panels.equations import BlipFeatures, policy_value
-from surrokit.panels.features import (
-    FrameFunction,
-    Treatments,
-    blip_features,
-    call_on,
-    read_treatments,
-)
+from surrokit.panels.features import FrameFunction, Treatments
 from surrokit.panels.model import PanelModel
 from surrokit.panels.nuisance import Nuisance
 from surrokit.panels.panel import Panel
@@ -62,7 +57,7 @@ def _value_of_plans(model: PanelModel, plans: list[Floats], read: list[Label]) -
     """The mean outcome under each period's planned treatments, from blips that are fitted anew. A
     policy changes what each treatment leads to, by way of the columns that it `read`s."""
     panel, periods = model.panel, range(model.count)
-    blips = [[blip_features(panel, t, model.blip, plans[t])[0]] for t in periods]
+    blips = [[features.blip_features(panel, t, model.blip, plans[t])[0]] for t in periods]
     for t in periods[:-1] if read else ():
         blips[t] += _flexible_blocks(model, t, plans, read, blips[t][0])
     (psi,) = model.solve(model.residuals(blips, model.target), blips, model.target).psi
@@ -72,12 +67,12 @@ def _value_of_plans(model: PanelModel, plans: list[Floats], read: list[Label]) -
 
 def read_schedule(policy: Treatments, treatments: Encoding, periods: Sequence[Label]) -> Floats:
     """A fixed policy as a row of treatments for each period."""
-    return read_treatments(_align(policy, periods), treatments, len(periods), "period")
+    return features.read_treatments(_align(policy, periods), treatments, len(periods), "period")
 
 
 def _decisions(policy: FrameFunction, panel: Panel, state: pd.DataFrame) -> Floats:
-    chosen = _align(call_on(state.copy(), policy, "The policy"), state.index)
-    return read_treatments(chosen, panel.encodings["treatments"], len(panel), "unit")
+    chosen = _align(features.call_on(state.copy(), policy, "The policy"), state.index)
+    return features.read_treatments(chosen, panel.encodings["treatments"], len(panel), "unit")
 
 
 def _align(given: Treatments | pd.Series, index: Sequence[Label] | pd.Index) -> Any:
@@ -148,9 +143,9 @@ def _independent_block(
     dose: Floats, planned: Floats, basis: Floats, earlier: list[BlipFeatures]
 ) -> BlipFeatures:
     """A block of features, less the basis columns that would repeat one which the blip has."""
-    features = [block.expand(block.dose) for block in earlier]
-    features += [dose * column[:, None] for column in basis.T]
-    kept = independent_columns(np.hstack(features))
+    columns = [block.expand(block.dose) for block in earlier]
+    columns += [dose * column[:, None] for column in basis.T]
+    kept = independent_columns(np.hstack(columns))
     added = kept[len(kept) - basis.shape[1] * dose.shape[1] :]
     new = added.reshape(basis.shape[1], dose.shape[1]).all(axis=1)
     return BlipFeatures(dose, basis[:, new], planned, fixed=False)

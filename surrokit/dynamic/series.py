@@ -157,12 +157,12 @@ def series_effects(
         raise DataError(
             "Windows from every date need no burn_in. Leave it out, or pass overlap=False."
         )
-    kind = outcome_is and errors.one_of("outcome_is", outcome_is, ("own", "cumulative"))
+    errors.one_of("outcome_is", outcome_is or "own", ("own", "cumulative"))
     named = {"treatments": treatments, "covariates": covariates}
     with collect() as cautions:
         long = read_long_table(Table(data), None, time, outcome, control, **named)
         with threads_for(*long.values["covariates"].shape):
-            period_parts(long.values["after"][:, 0], long.timeline, outcome, kind, is_summed=False)
+            period_parts(long.values["after"][:, 0], long.timeline, outcome, outcome_is, False)
             adds = errors.flag("add_controls", add_controls)
             further = find_controls(long, lags) if adds else None
             if overlap:

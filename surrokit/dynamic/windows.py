@@ -81,7 +81,7 @@ def read_panel(long: LongTable, span: Span, how: Reading) -> Panel:
         dates = start_dates(clock, given, "windows", groups, "pass date_effects=False")
     panel = long.panel(rows, lags, periods, groups)
     changes = (np.abs(values["baseline"][rows[:, lags:]] - panel.baseline[:, None]) > 0).any((0, 1))
-    for name in compress(long.encodings["baseline"].sources, changes):
+    for name in compress(long.encodings["baseline"].sources, np.array(changes)):
         issue(caution("first-period", "heterogeneity", name=name, warn=True))
     # The last parts of a running total are known only with one more of its values.
     further = long.older_row(lags)[:, -1:] if own is not None and lags and not span.total else None

@@ -166,7 +166,7 @@ def check_left_out(
         unused[used[used >= 0]] = unused[[] if history is None else history] = False
         gaps = ", and that gaps and drop-out have nothing to do with treatments or outcomes"
         words = {"rows": tally(unused.sum(), "row"), "gaps": "" if how.dropout else gaps}
-        words["periods"], warn = tally(used.shape[1] - began.first, "period"), unused.any()
+        words["periods"], warn = tally(used.shape[1] - began.first, "period"), bool(unused.any())
         yield caution("windows", how.what, count=len(used), **words, warn=warn and not how.dropout)
     elif (lost := np.bincount(timeline.unit[starts], minlength=len(timeline.units)) == 0).any():
         kind = "late" if how.dropout and how.what == "panel" else "gaps"

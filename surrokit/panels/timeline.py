@@ -142,4 +142,4 @@ def start_dates(
 
 def has_small_dates(dates: Ints | None) -> bool:
     """Whether too few units share a date for a non-linear learner."""
-    return dates is not None and np.median(np.bincount(dates)[dates]) < _SMALL_DATE
+    return dates is not None and bool(np.median(np.bincount(dates)[dates]) < _SMALL_DATE)

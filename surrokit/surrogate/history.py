@@ -231,13 +231,10 @@ def trait_move(
     layout, now = sample.layout, sample.rows[:, sample.layout.lags]
     if layout.time is None or 4 * design.shape[1] > len(design):
         return None
-    own = [] if sample.how.outcome_is == "once" else sample.values["outcome"].T
-    each = [
-        sample.timeline.earlier_sums(x[:, None]) for x in (*own, *sample.values["surrogates"].T)
-    ]
-    levels = standardize(
-        np.hstack([sums[now] / (n[now, None] + _ROWS_FOR_HALF) for sums, n in each])
-    )
+    past = np.c_[sample.values["outcome"], sample.values["surrogates"]]
+    past = past[:, int(sample.how.outcome_is == "once") :]
+    each = [sample.timeline.earlier_sums(column[:, None]) for column in past.T]
+    levels = standardize(np.hstack([x[now] / (n[now, None] + _ROWS_FOR_HALF) for x, n in each]))
     a, count = outcome.values[:, [len(outcome.horizons) - 1]], len(layout.surrogates.names)
     controls, s = np.delete(design, np.s_[1 : 1 + count], 1), design[:, 1 : 1 + count]
     pairs = (controls, levels), (design, a), (controls, s)

@@ -11,13 +11,7 @@ from surrokit.core.inference.estimate import Estimate, estimate_fields, make_est
 from surrokit.core.inference.record import Allowance, Findings, Inference
 from surrokit.core.inputs.encoding import Control
 from surrokit.core.inputs.table import Table
-from surrokit.core.learning.learners import (
-    Learner,
-    Learners,
-    check_learner,
-    is_linear,
-    learner_name,
-)
+from surrokit.core.learning.learners import Learner, Learners, check_learner, learner_name
 from surrokit.core.runtime import errors
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue
 from surrokit.core.runtime.errors import DataError, listing, tally
@@ -427,12 +421,13 @@ def _fit(
     design = design_matrix(x, centre, spread)
     outcome, within = long_term_outcome(sample, nuisance, bool(fixed))
     horizons, last, count = outcome.horizons, len(outcome.horizons) - 1, len(surrogates)
-    total, linear = outcome.values[:, [last]], is_linear(nuisance.learners["outcome"])
+    total = outcome.values[:, [last]]
     terms = find_curves(design, total, count, within, cluster) if nuisance.folds.count > 1 else None
     outcome, history, g = fit_index(sample, add_terms(design, terms), outcome, nuisance, within)
     is_wide, moved = 2 * design.shape[1] > len(design), np.s_[1 : 1 + count]
     known = None if terms is None else terms[~terms[:, :, moved].any(axis=(1, 2))]
     controls = design[:, :1] if is_wide else np.delete(add_terms(design, known), moved, 1)
+    linear = isinstance(history, LinearHistory)
     learned = None if linear and not is_wide else g[:, [last]]
     if not is_predictive(Line(controls, total, within, cluster), design[:, moved], learned):
         issue(caution("useless-surrogates", name=name))

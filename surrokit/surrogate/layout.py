@@ -232,7 +232,8 @@ def _pre_period(table: Table, line: Timeline, values: _Values, cluster: Cluster,
     if ahead.max() <= lags + 1:
         return 0
     rows = line.rows_around(order[np.diff(line.unit[order], prepend=-1) != 0], 0, ahead.max())
-    groups, p = read_clusters(table, line.unit[rows[:, 0]], rows[:, :1], cluster), {}
+    groups = read_clusters(table, line.unit[rows[:, 0]], rows[:, :1], cluster)
+    p: dict[int, float] = {}
     for k in range(lags, rows.shape[1]):
         pair = rows[:, max(k - 1, 0) : k + 1]
         s, t = values["surrogates"][pair], values["treatments"][pair[:, -1]]

@@ -52,7 +52,7 @@ def test_a_threshold_rule_needs_the_flexible_blip():
     found, truth = fit(panel.data), panel.policy_value(policy)
     assert within_errors(found.policy_value(policy), truth)
     assert not within_errors(found.policy_value(policy, flexible=False), truth)
-    with pytest.warns(sk.SurrokitWarning, match="beyond the treatments that occur"):
+    with pytest.warns(sk.SurrokitWarning, match="policy lies beyond"):
         found.policy_value(lambda state: 2 * policy(state))
 
 

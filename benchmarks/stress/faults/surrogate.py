@@ -85,7 +85,7 @@ FAULTS = [
     Fault("A useless surrogate, with a true effect of", useless, [0, 0.03, 0.3]),
     Fault("A lasting trait in a long history (SD)", trait, [0, 0.1, 0.2, 0.4, 1]),
     Fault("The same, in 8 periods", lambda *a: trait(*a, 300, 8), [0, 0.1, 0.2, 0.4, 1]),
-    Fault("The same, in 3 periods", lambda *a: trait(*a, 1000, 3), [0, 0.1, 0.2, 0.4, 1]),
+    Fault("The same, in 3 periods", lambda *a: trait(*a, 1000, 3), [0, 0.2, 0.3, 0.4, 1]),
     Fault("Stores assigned as wholes, with shocks (SD)", stores, [0, 0.1, 0.2, 0.5]),
     Fault("An arm recorded early, with an effect of", early_arm, [0, 0.08, 0.15, 0.25, 1]),
 ]
