@@ -193,7 +193,9 @@ class Analysis:
         h = np.mean([one.representations[0].values for one in measured.repeats], axis=0)
         columns = [h, *([] if measured.unit is None else [demean(h, measured.unit)])]
         most = min(self.seen.sum() / _LABELS_PER_LEVEL, _MOST_CELLS / len(h))
-        for codes in (pd.factorize(self.chance[at])[0], *self.placed.design.fixed_effects):
+        # An effect for each cluster would give it all the leverage, and inflate the error.
+        free = [f for f in self.placed.design.fixed_effects if not _nests(f, self.cluster[at])]
+        for codes in (pd.factorize(self.chance[at])[0], *free):
             if codes.max() < most:
                 columns.append(spread_rows(codes[:, None] == np.arange(codes.max()), at, len(h)))
         return np.hstack([*columns, self.chance[:, None]])

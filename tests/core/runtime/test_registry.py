@@ -35,6 +35,9 @@ def test_every_call_fills_in_its_message():
         assert bool(variant) == isinstance(entry.message, dict), code.value
         if variant and isinstance(variant[0], ast.Constant):
             templates = {"": templates[variant[0].value]}
+        elif variant:  # chosen as it runs, from among those that no other call names
+            named = {ast.unparse(c.args[1]) for c in CALLS if c.args[0].value == code.value}
+            templates = {name: text for name, text in templates.items() if repr(name) not in named}
         for template in templates.values():
             assert template and (None in given or fields_of(template) <= given), code.value
         assert "warn" not in given or entry.warns == "sometimes", code.value
