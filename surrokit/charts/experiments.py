@@ -16,7 +16,7 @@ from surrokit.core.runtime.cautions import monitor
 from surrokit.core.runtime.errors import DataError
 from surrokit.experiments.backtest import Backtest, Decisions
 from surrokit.experiments.bridge import Bridge
-from surrokit.experiments.covariance import EffectCovariance, true_variances
+from surrokit.experiments.covariance import EffectCovariance
 from surrokit.experiments.proxy import ProxyMetric, assumes_noise
 from surrokit.experiments.weights import SurrogateWeights, by_method
 
@@ -52,7 +52,7 @@ def matrix_cells(covariance: EffectCovariance) -> pd.DataFrame:
     if covariance.method != "naive" and covariance.complete:
         panels[_CORRECTED] = covariance.matrix, covariance.correlation
     elif covariance.method != "naive":
-        panels[_CORRECTED] = pd.DataFrame(np.diag(true_variances(covariance))), naive * np.nan
+        panels[_CORRECTED] = pd.DataFrame(np.diag(covariance.tidy()["estimate"])), naive * np.nan
     cells = []
     for panel, (matrix, correlation) in panels.items():
         for (i, j), value in np.ndenumerate(correlation.to_numpy()):

@@ -16,7 +16,7 @@ from surrokit.core.matrices import collinear
 from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.types import Floats, Mask
 from surrokit.experiments.bridge import Bridge
-from surrokit.experiments.covariance import EffectCovariance, pair_effects, pair_line, pair_noise
+from surrokit.experiments.covariance import EffectCovariance, pair_line, pair_noise
 from surrokit.experiments.proxy import ProxyMetric
 
 HasCovariance = EffectCovariance | ProxyMetric | Bridge
@@ -59,7 +59,7 @@ class Plane:
 
     @cached_property
     def effects(self) -> pd.DataFrame:
-        return pair_effects(self.covariance, self.pair)
+        return self.covariance.effects[[*self.pair]].dropna()
 
     @cached_property
     def transform(self) -> Floats:

@@ -1,8 +1,8 @@
 """Each arm's count, means and covariances, and how a table of arms or of effects gives them."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -17,10 +17,11 @@ from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing, tally
 from surrokit.core.runtime.limits import check_limit
 from surrokit.core.types import Columns, Floats, Ints, Label, Labels, Mask
+from surrokit.experiments.scatter_equations import ArmMoments
 
 
 @dataclass(frozen=True, eq=False)
-class Arms:
+class Arms(ArmMoments):
     """One entry for each arm (or cell), ordered by experiment.
 
     `covariances` are those of one unit's metrics, and `freedom` their degrees of freedom. A
@@ -41,35 +42,11 @@ class Arms:
     correlation_errors: Floats | None = None
     source: Ints | None = None  # equal for the copies of a control that several experiments list
 
-    def __len__(self) -> int:
-        return len(self.labels)
-
     @property
     def only_effects(self) -> bool:
         """Whether these were made from effects, with controls of zero in place of real levels."""
         made_up = np.isinf(self.freedom) & ~self.means.any(axis=1)
         return self.relative or bool(np.bincount(self.experiment, made_up).all())
-
-    @property
-    def variances(self) -> Floats:
-        """Each arm's variance of each metric across units."""
-        return np.einsum("aii->ai", self.covariances)
-
-    @cached_property
-    def original(self) -> Ints:
-        """Each arm's own position, or that of its fullest copy."""
-        if self.source is None:
-            return np.arange(len(self))
-        order = np.lexsort([np.isnan(self.means).sum(axis=1), self.source])
-        return order[np.searchsorted(self.source[order], self.source)]
-
-    @cached_property
-    def joined(self) -> Ints:
-        """Each arm's experiment, if those that share a control count as one."""
-        first = np.arange(len(self.experiments))
-        copies = self.original != np.arange(len(self))
-        first[self.experiment[copies]] = self.experiment[self.original[copies]]
-        return np.unique(first, return_inverse=True)[1][self.experiment]
 
     def merge_controls(self) -> "Arms":
         """List each shared control once, in one experiment with all the arms that it serves."""
@@ -125,14 +102,7 @@ class Arms:
         )
 
     def columns(self, names: Sequence[str], role: str) -> Ints:
-        unknown = [name for name in names if name not in self.metrics]
-        if unknown:
-            hint = (
-                errors.suggestion(unknown[0], self.metrics)
-                or f"They are {listing(self.metrics, 12)}."
-            )
-            raise DataError(f"There is no metric {listing(unknown)}, given as {role}. {hint}")
-        return np.array([self.metrics.index(name) for name in names], dtype=int)
+        return positions(names, self.metrics, "metric", role)
 
     def with_metrics(self, columns: Ints) -> "Arms":
         shifts = self.correlation_errors
@@ -145,15 +115,17 @@ class Arms:
         )
 
     def in_experiments(self, labels: Labels, role: str) -> Mask:
-        labels = errors.as_list(labels)
-        place = {label: i for i, label in enumerate(self.experiments)}
-        unknown = [label for label in labels if label not in place]
-        if unknown:
-            raise DataError(
-                f"There is no experiment {listing(unknown)}, given in {role}. The experiments are "
-                f"{listing(self.experiments)}."
-            )
-        return np.isin(self.experiment, [place[label] for label in labels])
+        chosen = positions(errors.as_list(labels), self.experiments, "experiment", role)
+        return np.isin(self.experiment, chosen)
+
+
+def positions(names: Sequence[Any], known: Sequence[Any], what: str, role: str) -> Ints:
+    """Where these names stand among the `known` ones."""
+    place = {name: i for i, name in enumerate(known)}
+    if unknown := [name for name in names if name not in place]:
+        hint = errors.suggestion(unknown[0], known) or f"They are {listing(known, 12)}."
+        raise DataError(f"There is no {what} {listing(unknown)}, given as {role}. {hint}")
+    return np.array([place[name] for name in names], dtype=int)
 
 
 def metric_names(metrics: Columns) -> list[str]:
@@ -284,18 +256,31 @@ def mark_shared_controls(arms: Arms, candidates: Mask | bool = True) -> Arms:
     return replace(arms, source=np.where(candidates, source, np.arange(len(arms))))
 
 
+def refuse_repeats(table: Table, keys: list[Ints], used: Mask, what: str, advice: str = "") -> None:
+    """Refuse `used` rows that have the same `keys`, and name the columns that tell them apart."""
+    group, apart = combinations_of(keys)[1], []
+    if not (repeated := used & (np.bincount(group)[group] > 1)).any():
+        return
+    for name in table.names:
+        with suppress(DataError, TypeError):
+            column = table.column(name, "data")[repeated]
+            if column.dtype.kind != "f" and column.groupby(group[repeated]).nunique().max() > 1:
+                apart.append(name)
+    raise DataError(
+        f"The same {what} come more than once, in {table.where(repeated)}."
+        + f" Those rows differ in {listing(apart)}." * bool(apart)
+        + f"{advice} If they are daily results, keep the last day. If they are segments, keep the "
+        "total. If they are duplicated, keep one."
+    )
+
+
 def _identify(table: Table, experiment: str, arm: str) -> tuple[Ints, list[Any], Ints, list[Any]]:
     """The order of the rows; then the experiments, each arm's experiment, and its label."""
     codes, experiments = table.labels(experiment, "experiment")
     arms, labels = table.labels(arm, "arm")
-    keys, group = combinations_of([codes, arms])
-    if len(keys) < len(table):
-        twice = [(experiments[e], labels[a]) for e, a in keys[np.bincount(group) > 1]]
-        raise DataError(
-            f"Some arms are duplicated: (experiment, arm) {listing(twice)}. Keep one row for each "
-            "arm. If the rows are cumulative snapshots, keep the last."
-        )
-    return np.argsort(group), experiments, keys[:, 0], [labels[a] for a in keys[:, 1]]
+    refuse_repeats(table, [codes, arms], codes >= 0, "experiment and arm")
+    order = np.lexsort([arms, codes])
+    return order, experiments, codes[order], [labels[a] for a in arms[order]]
 
 
 def arms_from_effects(
@@ -315,12 +300,8 @@ def arms_from_effects(
         order, experiments, codes, labels = _identify(table, experiment, arm)
     else:
         codes, experiments = table.labels(experiment, "experiment")
-        twice = pd.DataFrame(effects).assign(experiment=codes).duplicated().to_numpy()
-        if twice.any():
-            raise DataError(
-                f"Some arms are duplicated: {table.where(twice)} repeat an earlier row's "
-                "experiment and effects. Keep one row for each treated arm."
-            )
+        same = np.unique(effects, axis=0, return_inverse=True)[1].ravel()
+        refuse_repeats(table, [codes, same], codes >= 0, "experiment and effects")
         order = np.argsort(codes, kind="stable")
         codes = codes[order]
         labels = (np.arange(len(codes)) - np.searchsorted(codes, codes) + 1).tolist()

@@ -13,11 +13,13 @@ from surrokit.core.inference.record import Allowance, Factored, Inference
 from surrokit.core.inference.robust import RobustSet
 from surrokit.core.runtime import errors
 from surrokit.core.runtime.cautions import caution, threshold
-from surrokit.core.runtime.errors import DataError, listing
+from surrokit.core.runtime.errors import listing
 from surrokit.core.types import Columns, Floats, Ints
+from surrokit.experiments.arms import positions
+from surrokit.experiments.plausibility import VERIFIED
 from surrokit.experiments.prediction import with_direct_effects
 from surrokit.experiments.proxy_equations import Launches, held_out_errors, launches, simulate_tests
-from surrokit.experiments.scatter import NamedScatter
+from surrokit.experiments.scatter import LEFT_OUT, NamedScatter
 from surrokit.experiments.scatter_equations import nearest_valid
 from surrokit.experiments.summaries import Experiments
 from surrokit.experiments.weights import SurrogateWeights
@@ -171,11 +173,7 @@ def read_rule(
 ) -> dict[str, Any]:
     """The settings of a launch rule on these metrics."""
     lower = errors.column_names(lower_is_better, "lower_is_better")
-    if unknown := [name for name in lower if name not in names]:
-        raise DataError(
-            f"lower_is_better names {listing(unknown)}, but the outcome and the surrogates are "
-            f"{listing(names, 12)}."
-        )
+    positions(lower, names, "outcome or surrogate", "lower_is_better")
     return {
         "threshold": errors.number_within("threshold, in standard errors,", threshold, -10, 10),
         "lower_is_better": [name for name in names if name in lower],
@@ -222,6 +220,9 @@ def decisions(
         # their gains adds at most the square of the optimism of not holding it out.
         reason = "the optimism of judging weights on the tests that they came from"
         record = record.add([Allowance.of("shared-weights", reason, optimism * mix[0])])
+        if scatter.selection and VERIFIED not in tests._notes:
+            move = np.average(seen @ mix, 0, scatter.selection.weights) - record.values
+            record = record.add([Allowance.of(*LEFT_OUT, move)])
         return make_estimate(names, record.add(tests._notes), title, tests._describe())
 
     each = np.eye(len(terms))

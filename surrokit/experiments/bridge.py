@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -11,19 +12,19 @@ import pandas as pd
 
 from surrokit.core.checks import FEW_IN_A_GROUP
 from surrokit.core.inference.estimate import Estimate, in_brief, make_estimate, with_findings
-from surrokit.core.inference.record import Allowance, Inference
+from surrokit.core.inference.record import Allowance, Findings, Inference
 from surrokit.core.inputs.table import Table
 from surrokit.core.runtime import errors
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing
-from surrokit.core.types import Cluster, Columns, Floats, Label, Labels, TableLike
+from surrokit.core.types import Cluster, Columns, Floats, Label, Labels, Mask, TableLike
 from surrokit.experiments.arms import Arms, find_controls
-from surrokit.experiments.cells import Cells, Rows, cells_from_table, describe_cells, read_rows
+from surrokit.experiments.cells import Cells, Design, Rows, describe_cells, read_cells, read_rows
 from surrokit.experiments.covariance import EffectCovariance, scatter_covariance
 from surrokit.experiments.curves import Curve, Model, features_of, fit_curve, read_model
 from surrokit.experiments.kclass_equations import K_CLASS, regress
 from surrokit.experiments.prediction import predict_effects, prediction_record, refuse_stray_size
-from surrokit.experiments.scatter import NamedScatter, check_noise
+from surrokit.experiments.scatter import NamedScatter, allow_for_losers, comparisons
 from surrokit.experiments.summaries import Experiments, check_left_out
 from surrokit.experiments.weights import SurrogateWeights, check_weights, require_identified, roles
 
@@ -129,16 +130,31 @@ class Bridge(SurrogateWeights):
             return predict_effects(self, new, units_per_arm)
         with collect(self._inference.cautions) as cautions:
             table = Table(new, "new")
-            columns = self._cells.new_columns(table, cell, experiment, control)
-            if unit is None and count is None and self._cells.unit in table.names:
-                unit = self._cells.unit
-            x, metrics = self._features(table), self._scatter.names
-            rows = read_rows(table, *columns, x, count, unit=unit, metrics=metrics)
-        arms = rows.arms([str(j) for j in range(len(self._curve.weights))])
+            design = self._cells.new_design(table, Design(cell, experiment, count, unit), control)
+            x = np.c_[self._features(table), self._outside(table)]
+            rows = read_rows(table, design, x, self._scatter.names)
+        arms = rows.arms([str(j) for j in range(x.shape[1])])
+        outside = arms.means[:, -1] > threshold("penalised", "share")
+        arms = arms.with_metrics(np.arange(x.shape[1] - 1))
         if control is None:
-            return self._predict_means(arms, cautions)
-        tests = Experiments._of_arms(arms, find_controls(arms, control), None, cautions)
-        return predict_effects(self, tests, None, arms.metrics)
+            result = self._predict_means(arms, cautions)
+        else:
+            tests = Experiments._of_arms(arms, find_controls(arms, control), None, cautions)
+            result = predict_effects(self, tests, None, arms.metrics)
+            outside = outside[np.array(tests._pairs)].any(axis=0)
+        if not outside.any():
+            return result
+        terms = listing(compress(result.terms, outside))
+        found = caution("penalised", "range", warn=True, terms=terms)
+        room = Allowance.without_bound("penalised", "a curve beyond its range", outside)
+        return with_findings(result, issue([found, room]))
+
+    def _outside(self, table: Table) -> Mask:
+        """The rows that lie beyond the past cells' units, where a curve is not known."""
+        past, columns = self._cells.plain or self._cells.folded, self._scatter.columns[1:]
+        means, x = past.means[:, columns], table.matrix(self._scatter.names[1:], "surrogates")
+        reach = threshold("penalised", "reach") * np.sqrt(past.variances[:, columns])
+        return self.curved & ((x < (means - reach).min(0)) | (x > (means + reach).max(0))).any(1)
 
     def _features(self, table: Table) -> Floats:
         surrogates = table.matrix(self._scatter.names[1:], "surrogates")
@@ -163,8 +179,26 @@ class Bridge(SurrogateWeights):
         return with_findings(means, [*cautions, *found])
 
     def _weights_record(self) -> Inference:
-        record = self._curve.inference(self._scatter.degrees)
-        return record.add(self._inference.allowances if self._settings["model"] == "linear" else ())
+        degrees = self._scatter.degrees
+        return self._curve.inference(degrees) if self.curved else super()._weights_record()
+
+    @cached_property
+    def _line(self) -> NamedScatter | None:
+        """Each experiment's other cells beside its first, if there are enough to fit a line."""
+        arms, columns = self._scatter.arms, self._scatter.columns
+        few = len(arms.experiments) < FEW_IN_A_GROUP + len(columns)
+        if few or self.curved or K_CLASS[self.method].is_biased:
+            return None
+        first = np.unique(arms.experiment, return_index=True)[1][arms.experiment]
+        others = np.flatnonzero(first != np.arange(len(arms)))
+        line = NamedScatter.of_comparisons(arms, columns, others, first[others], by_size=True)
+        return line if line.is_strong else None
+
+    def _origin(self) -> tuple[Floats, float] | None:
+        """A bridge's line runs through the origin, so a shared direct effect is an error in it."""
+        if self._line is None or not self._line.shares_direct_effect:
+            return None
+        return 0 * self._line.centre, self._line.mean_direct_effect.values[0] ** 2
 
     def _direct_variance(self) -> float:
         return self._curve.direct_variance
@@ -200,13 +234,11 @@ class Bridge(SurrogateWeights):
         return fit_bridge(cells, None, errors.apply_changes(self._settings, changes))
 
     def _by_method(self) -> dict[str, "Bridge"]:
-        fits = {}
+        fits, model = {}, self._settings["model"]
         for method in get_args(Method):
             # Fold means allow no ols, and many surrogates only ridge.
             with suppress(DataError), collect(quiet=True):
-                settings = self._settings | {"method": method, "model": "linear"}
-                fits[method] = fit_bridge(self._cells, None, settings)
-        model = self._settings["model"]
+                fits[method] = self.refit(method=method, model="linear")
         return fits | {self.method if model == "linear" else model: self}
 
     def _linear_scatter(self) -> NamedScatter:
@@ -320,14 +352,15 @@ def bridge(
         "stabilize": stabilize,
         "seed": seed,
     }
-    columns = {"cell": cell, "experiment": experiment, "count": count, "folds": folds, "unit": unit}
+    design = Design(cell, experiment, count, unit, folds)
     if not isinstance(data, Experiments):
-        return fit_bridge(*cells_from_table(data, names, seed, **columns), settings)
-    if given := [name for name, value in columns.items() if value is not None]:
+        return fit_bridge(*read_cells(data, design, names, seed), settings)
+    if given := [name for name, value in vars(design).items() if value is not None]:
         raise DataError(f"With sk.Experiments as data, leave out {listing(given)}.")
     data._require_known(data._arms.columns(names, "outcome or surrogates"), "A bridge")
-    data._refuse_stopped("a bridge")
-    used = data._usable_comparisons(names).select(metrics=names)
+    used = data._usable_comparisons(names)
+    comparisons(used, used._arms.columns(names, "metrics")).refuse_picked(used._notes, "a bridge")
+    used = used.select(metrics=names)
     cells = Cells(used._arms, used._arms, None, used._column, used._notes)
     return fit_bridge(cells, None, settings)
 
@@ -357,37 +390,25 @@ def fit_bridge(cells: Cells, rows: Rows | None, settings: dict[str, Any]) -> Bri
         _settings=settings | {"surrogates": names[1:], "model": kind},
     )
     with collect(earlier) as cautions:
-        if kind == "linear":
-            room = issue(check_weights(scatter, k, method, record, cells.cell is not None))
-            fit = _allow_for_intercept(with_findings(fit, room))
-        else:
+        if kind != "linear":
             issue(caution("penalised", "curve" if fit.curved else "ridge"))
-            issue(() if fit.curved else check_noise(scatter))
+        if not fit.curved:
+            record = fit._inference.add(cautions)
+            room = check_weights(scatter, k, method, record, cells.cell is not None)
+            fit = with_findings(fit, issue([*room, *_check_line(fit, record)]))
         found = issue(fit._check_strength(fit, slopes))
     return with_findings(fit, [*cautions, *found])
 
 
-def _allow_for_intercept(fit: Bridge) -> Bridge:
-    """A bridge's line runs through the origin. Make room for the move to one that need not, if the
-    experiments' other cells share a direct effect beside their first."""
-    arms, columns = fit._scatter.arms, fit._scatter.columns
-    if K_CLASS[fit.method].is_biased or len(arms.experiments) < FEW_IN_A_GROUP + len(columns):
-        return fit
-    first = np.unique(arms.experiment, return_index=True)[1][arms.experiment]
-    others = np.flatnonzero(first != np.arange(len(arms)))
-    line = NamedScatter.of_comparisons(arms, columns, others, first[others], by_size=True)
-    if not line.is_strong or not line.mean_direct_effect.p_values[0] < threshold(
-        "shared-direct-effect"
-    ):
-        return fit
-    size, move = (
-        line.mean_direct_effect.values[0],
-        regress(line.total - line.noise) - fit._inference.values,
-    )
-    issue(caution("shared-direct-effect", "bridge", size=abs(size)))
-    curve = replace(fit._curve, direct_variance=fit._curve.direct_variance + size**2)
-    room = Allowance.of("shared-direct-effect", "a direct effect that all tests share", move)
-    return with_findings(replace(fit, _curve=curve), [room])
+def _check_line(fit: Bridge, record: Inference) -> Findings:
+    """Allow for missing losers, and for the move to a line that need not run through the origin."""
+    if (line := fit._line) is None:
+        return
+    yield from allow_for_losers(line, regress, record)
+    if line.shares_direct_effect:
+        move = regress(line.total - line.noise) - record.values
+        yield caution("shared-direct-effect", "bridge", size=abs(line.mean_direct_effect.values[0]))
+        yield Allowance.of("shared-direct-effect", "a direct effect that all tests share", move)
 
 
 def _cell_scatter(cells: Cells, names: list[str], method: str, model: Model) -> NamedScatter:
@@ -416,5 +437,5 @@ def _cell_scatter(cells: Cells, names: list[str], method: str, model: Model) -> 
             "column that tells the arms of an experiment apart."
         )
     if model == "linear":
-        require_identified(scatter, method, describe_cells(arms))
+        require_identified(scatter, method, describe_cells(arms), stabilize=True)
     return scatter

@@ -1,12 +1,9 @@
 """A table of units, or of fold means, as the cells that a bridge is fitted on."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
-import narwhals as nw
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
 from surrokit.core.inputs.table import Table
@@ -18,7 +15,18 @@ from surrokit.core.runtime.limits import check_limit
 from surrokit.core.types import Cluster, Floats, Ints, Label, TableLike
 from surrokit.experiments.arms import Arms, mark_shared_controls, read_counts
 from surrokit.experiments.bridge_equations import remove_shocks
-from surrokit.experiments.grouping import find_tests, find_unit, other_columns
+from surrokit.experiments.grouping import as_frame, find_tests, find_unit, other_columns
+
+
+@dataclass(frozen=True)
+class Design:
+    """How a table's rows were randomised and are to be folded, in the terms of `sk.bridge`."""
+
+    cell: str | None
+    experiment: str | None
+    count: str | None
+    unit: Cluster
+    folds: int | str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,18 +62,10 @@ class Rows:
         return Arms(names, self.experiments, self.experiment, self.labels, *moments)
 
 
-def read_rows(
-    table: Table,
-    cell: str | None,
-    experiment: str | None,
-    values: Floats,
-    count: str | None = None,
-    folds: int | str | None = None,
-    seed: int = 0,
-    unit: Cluster = None,
-    metrics: Collection[str] = (),
-) -> Rows:
-    """Place each row of `values` in its cell and fold, and leave out cells that are too small."""
+def read_rows(table: Table, design: Design, values: Floats, used: list[str], seed: int = 0) -> Rows:
+    """Place each row of `values` in its cell and fold, and leave out cells that are too small. They
+    were made from the `used` columns."""
+    cell, experiment, count, unit, folds = vars(design).values()
     one = np.zeros(len(table), dtype=int)
     outer, tests = (one, [None]) if experiment is None else table.labels(experiment, "experiment")
     inner, labels = (one, ["mean"]) if cell is None else table.labels(cell, "cell")
@@ -73,11 +73,9 @@ def read_rows(
     sizes = None if count is None else read_counts(table, count, "count")
     fold = None
     if unit is None and count is None:
-        rest = other_columns(table, [cell, experiment, folds, *metrics])
-        others = {f"x{j}": name for j, name in enumerate(rest)}
-        columns = {"experiment": outer, "arm": inner} | {x: rest[others[x]] for x in others}
-        key = find_unit(nw.from_native(pd.DataFrame(columns, copy=False)), others)
-        unit = None if key is None else others[key]
+        rest = other_columns(table, [cell, experiment, folds, *used])
+        frame, others = as_frame({"experiment": outer, "arm": inner}, rest)
+        unit = others.get(find_unit(frame, others) or "")
     if unit is not None and unit is not False:
         if folds is not None or count is not None:
             raise DataError(
@@ -126,10 +124,9 @@ class Cells:
     notes: tuple[Caution, ...] = ()
     unit: str | None = None
 
-    def new_columns(
-        self, table: Table, cell: str | None, experiment: str | None, control: Label
-    ) -> tuple[str | None, str | None]:
-        """The columns of new rows' cells and experiments, which default to those of the fit."""
+    def new_design(self, table: Table, given: Design, control: Label) -> Design:
+        """The design of new rows, whose columns default to those of the fit."""
+        cell, experiment, count, unit, _ = vars(given).values()
         if cell is None and self.cell in table.names:
             cell = self.cell
         if control is not None and cell is None:
@@ -140,36 +137,28 @@ class Cells:
             experiment = self.experiment
         elif experiment is None and cell is not None and control is not None:
             experiment = find_tests(table, cell, control, self.experiment)
-        return cell, experiment
+        if unit is None and count is None and self.unit in table.names:
+            unit = self.unit
+        return Design(cell, experiment, count, unit)
 
 
-def cells_from_table(
-    data: TableLike,
-    names: list[str],
-    seed: int,
-    cell: Any,
-    experiment: Any,
-    count: Any,
-    folds: Any,
-    unit: Any,
+def read_cells(
+    data: TableLike, design: Design, names: list[str], seed: int
 ) -> tuple[Cells, Rows | None]:
     """The cells, and their rows if those are units. `names` has the outcome first."""
+    cell, experiment, count, _, folds = vars(design).values()
+    if cell is None:
+        raise DataError("cell must name the column that says which cell a unit was randomised to.")
     with collect() as cautions:
         table = Table(data)
-        if cell is None:
-            raise DataError(
-                "cell must name the column that says which cell a unit was randomised to."
-            )
         values = [table.numbers(names[0], "outcome"), table.matrix(names[1:], "surrogates")]
-        rows = read_rows(
-            table, cell, experiment, np.column_stack(values), count, folds, seed, unit, names
-        )
-        folded = rows.arms(names)
+        rows = read_rows(table, design, np.column_stack(values), names, seed)
+        folded = plain = rows.arms(names)
         if isinstance(folds, str):
-            folded = remove_shared_shocks(rows, folded)
-        plain = mark_shared_controls(
-            folded if folds is None or count else rows.arms(names, folded=False)
-        )
+            folded = plain = remove_shared_shocks(rows, folded)
+        if folds is not None and count is None:
+            plain = rows.arms(names, folded=False)
+        plain = mark_shared_controls(plain)
         folded = plain if folds is None else replace(folded, source=plain.source)
     cells = Cells(folded, None if count else plain, cell, experiment, tuple(cautions), rows.unit)
     return cells, None if count else rows

@@ -25,11 +25,9 @@ from surrokit.experiments.scatter import (
     BOUNDARY,
     NamedScatter,
     Weights,
-    allow_for_noise,
-    check_noise,
+    check_scatter,
     choose_comparisons,
     comparisons,
-    is_pooling_biased,
 )
 from surrokit.experiments.scatter_equations import nearest_valid, shrink, skewed_sets
 from surrokit.experiments.summaries import Experiments, as_experiments, moment_name
@@ -123,7 +121,7 @@ class EffectCovariance(Estimate):
         if not self.complete:
             prior = np.diag(self._true_matrix.diagonal().clip(0))
             noise = noise * np.eye(len(prior))
-        return self._by_point(shrink(scatter.points, prior, noise, scatter.naive_covariance))
+        return self._by_point(shrink(scatter.points, prior, noise))
 
     def refit(self, *, leave_out: Labels = (), **changes: object) -> "EffectCovariance":
         """Estimate the covariance again with other settings, or without some experiments.
@@ -269,11 +267,8 @@ def scatter_covariance(
     with collect(earlier) as cautions:
         if experiments is not None and k:
             issue(experiments._check_assumed_noise(scatter.columns))
-            issue(check_noise(scatter))
-            if known.all() or (variant.pooled and is_pooling_biased(scatter)):
-                record = record.add(
-                    issue(allow_for_noise(scatter, variant.pooled, lambda m: m[i, j], record))
-                )
+            checked = variant.pooled, bool(known.all()), lambda m: m[i, j], record.add(cautions)
+            record = record.add(issue(check_scatter(scatter, *checked)))
         issue(_check_matrix(used, k, known))
         issue(_check_tails(used, influence[:, :width], terms[:width]))
     kind = f"true effects ({method})" if k else "estimated effects, noise included"
@@ -325,16 +320,6 @@ def _check_tails(scatter: NamedScatter, influence: Floats, terms: list[str]) -> 
     ruled = (squares.max(axis=0) > bar["share"] * squares.sum(axis=0)) & (chance < bar["chance"])
     if ruled.any():
         yield caution("heavy-tails", terms=listing(compress(terms, ruled)))
-
-
-def true_variances(covariance: EffectCovariance) -> Floats:
-    """The matrix's diagonal, which is known even where the rest is not."""
-    return covariance._true_matrix.diagonal()
-
-
-def pair_effects(covariance: EffectCovariance, pair: tuple[str, str]) -> pd.DataFrame:
-    """The estimated effects on two metrics, for the points that have both."""
-    return covariance.effects[[*pair]].dropna()
 
 
 def pair_noise(covariance: EffectCovariance, pair: tuple[str, str]) -> tuple[Floats, Floats]:

@@ -4,23 +4,21 @@ Each is a function of an arm's means, with Jacobian J, so its covariance matrix 
 method; Deng, Knoblich and Lu, 2018).
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
 
-from surrokit.core.matrices import cluster_sums
-from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.experiments.arms import Arms
+from surrokit.experiments.scatter_equations import scaled_inverse, sums_by
 
 
 def with_ratio(arms: Arms, name: str, numerator: int, denominator: int) -> Arms:
     """Add the ratio of two metrics' means as a further metric."""
-    bottom = arms.means[:, denominator]
-    ratio, width = arms.means[:, numerator] / bottom, len(arms.metrics)
+    mend, width = "Leave those experiments out.", len(arms.metrics)
+    (bottom,) = _divisors(arms, np.arange(len(arms)), np.array([denominator]), mend).T
+    ratio = arms.means[:, numerator] / arms.means[:, denominator]
     jacobian = np.tile(np.eye(width + 1, width), (len(arms), 1, 1))
     jacobian[:, -1, numerator], jacobian[:, -1, denominator] = 1 / bottom, -ratio / bottom
     means, spread = np.column_stack([arms.means, ratio]), _delta_method(jacobian, arms.covariances)
@@ -34,8 +32,9 @@ def as_lifts(arms: Arms, control: Mask) -> Arms:
     bears the rest of its own, so that the covariance matrix of every comparison is exact.
     """
     base = np.flatnonzero(control)[arms.experiment]
-    level = arms.means[base]
-    ratio = arms.means / level
+    mend = "Leave that metric or those experiments out, with select."
+    level = _divisors(arms, base, np.arange(len(arms.metrics)), mend)
+    ratio = arms.means / arms.means[base]
     least = np.full((len(arms.experiments), len(arms.metrics)), np.nan)
     np.fmin.at(least, arms.experiment[~control], np.abs(ratio[~control]))
     scaled, shared = arms.covariances / _outer(level), _outer(least)[arms.experiment]
@@ -48,16 +47,13 @@ def with_adjustment(arms: Arms, covariates: dict[int, Ints]) -> Arms:
     """Each of these metrics less its regression on its covariates, among all the units of the
     experiment (CUPED; Deng, Xu, Kohavi and Walker, 2013)."""
     experiment, count, width = arms.experiment, arms.count[:, None], len(arms.metrics)
-    overall = cluster_sums(arms.means * count, experiment) / cluster_sums(count, experiment)
+    overall = sums_by(arms.means * count, experiment) / sums_by(count, experiment)
     gaps = arms.means - overall[experiment]
     of_arms = arms.covariances * (count - 1)[..., None] + _outer(gaps) * count[..., None]
-    products = cluster_sums(of_arms.reshape(len(arms), -1), experiment).reshape(-1, width, width)
+    products = sums_by(of_arms, experiment)
     slopes = np.zeros(products.shape)
     for metric, before in covariates.items():
-        among = products[:, before[:, None], before]
-        spread = np.sqrt(np.einsum("eii->ei", among))
-        spread[spread == 0] = 1
-        inverse = np.linalg.pinv(among / _outer(spread), 1e-10, hermitian=True) / _outer(spread)
+        inverse = scaled_inverse(products[:, before[:, None], before])
         slopes[:, metric, before] = np.einsum("eij,ej->ei", inverse, products[:, metric, before])
     means = arms.means - np.einsum("aij,aj->ai", slopes[experiment], gaps)
     jacobian = np.eye(width) - slopes[experiment]
@@ -74,24 +70,15 @@ def _delta_method(jacobian: Floats, covariances: Floats) -> Floats:
     return result
 
 
-def check_divisors(arms: Arms, rows: Mask, columns: Ints, mend: str) -> Iterator[Caution]:
-    """Check that these arms' means of these metrics are safe to divide by."""
-    means, names = arms.means[:, columns], np.array(arms.metrics, object)[columns]
-    errors = np.sqrt(arms.variances[:, columns] / arms.count[:, None])
-    bar = threshold("noisy-divisor")
-    low, unsteady = (rows[:, None] & (means <= bar[key] * errors) for key in ("refused", "warned"))
-    if low.any():
+def _divisors(arms: Arms, rows: Ints, columns: Ints, mend: str) -> Floats:
+    """These arms' means of these metrics, as errors are to be divided by them. The delta method
+    overstates the noise if a mean is within ten standard errors of zero, so that is undone."""
+    means, errors = arms.means[rows][:, columns], arms.variances[rows][:, columns]
+    errors = np.sqrt(errors / arms.count[rows, None])
+    if (low := means <= 3 * errors).any():
+        names = listing(arms.metrics[j] for j in columns[low.any(axis=0)])
         raise DataError(
-            f"Cannot divide by the mean of {listing(names[low.any(axis=0)])}: it is not clearly "
-            f"above zero in (experiment, arm) {arms.names(low.sum(axis=1) > 0)}. {mend}"
+            f"Cannot divide by the mean of {names}: it is not clearly above zero in "
+            f"(experiment, arm) {arms.names(np.unique(rows[low.any(axis=1)]))}. {mend}"
         )
-    if unsteady.any():
-        where = arms.names(unsteady.sum(axis=1) > 0)
-        yield caution("noisy-divisor", metrics=listing(names[unsteady.any(axis=0)]), arms=where)
-
-
-def moved_covariates(z: Floats, tests: int) -> Mask:
-    """The covariates that the treatments moved. `z` has the comparisons' z statistics."""
-    bar, spread = threshold("covariate-moved"), (np.nan_to_num(z) ** 2).mean(axis=0)
-    unlikely = chdtrc(tests, tests * spread) < bar["chance"] / len(spread)
-    return (spread > bar["mean_square"]) & unlikely
+    return means * np.sqrt(1 + 2 * ((errors / means) ** 2 - 0.01).clip(0))

@@ -1,6 +1,5 @@
 """Arms from a platform's export: a row for each experiment, arm and metric."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,15 +10,15 @@ from surrokit.core.inputs.labels import is_control, spelling
 from surrokit.core.inputs.table import Table
 from surrokit.core.matrices import combinations_of
 from surrokit.core.runtime.cautions import caution, issue, threshold
-from surrokit.core.runtime.errors import DataError, column_names, listing, suggestion
+from surrokit.core.runtime.errors import DataError, column_names, listing
 from surrokit.core.types import Columns, Floats, Ints, Label, Mask
-from surrokit.experiments.arms import Arms, metric_names, read_counts
+from surrokit.experiments.arms import Arms, metric_names, positions, read_counts, refuse_repeats
 from surrokit.experiments.plausibility import IF_RIGHT
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns of the table, as `Experiments.from_results` names them."""
+    """How to read the table, in the terms of `Experiments.from_results`."""
 
     experiment: str
     arm: str | None
@@ -30,25 +29,22 @@ class Layout:
     level: float
     count: str | None
     control_count: str | None
+    control: Label
+    metrics: Columns | None
 
 
-def arms_from_results(
-    table: Table,
-    layout: Layout,
-    control: Label,
-    metrics: Columns | None,
-    drop: bool,
-    verified: bool,
-) -> tuple[Arms, Mask]:
+def read_results(table: Table, layout: Layout, drop: bool, verified: bool) -> tuple[Arms, Mask]:
     """The arms, and which of them are controls."""
     experiment, experiments = table.labels(layout.experiment, "experiment")
     arm, labels = np.zeros(len(table), dtype=int), ["treated"]
     if layout.arm is not None:
         arm, labels = table.labels(layout.arm, "arm")
-    metric, names = _metric_codes(table, layout.metric, metrics)
-    used = metric >= 0
-    _refuse_repeats(table, layout, [experiment, arm, metric + 1], used)
-    controls = used & _control_labels(layout, labels, control)[arm]
+    metric, names = _metric_codes(table, layout.metric, layout.metrics)
+    used, control = metric >= 0, layout.control
+    what, advice = "experiment and metric", " If they are different arms, name their column as arm."
+    words = (what, advice) if layout.arm is None else ("experiment, arm and metric",)
+    refuse_repeats(table, [experiment, arm, metric + 1], used, *words)
+    controls = used & _control_labels(layout, labels)[arm]
 
     effect = table.numbers(layout.effect, "effect", used, gaps=True)
     # Controls with nothing to subtract stand beside effects. Otherwise the rows are arms' means.
@@ -59,6 +55,12 @@ def arms_from_results(
     usable = needed & ~np.isnan(effect) & (error > 0)
     if not drop:
         _refuse_incomplete(table, layout, needed & ~empty & ~usable, effect)
+    if (lopsided := lopsided & usable & (not verified)).any():
+        found = caution("errors-off-scale", "lopsided", warn=True, rows=table.where(lopsided))
+        if 10 * lopsided.sum() > usable.sum():
+            raise DataError(f"{found} {IF_RIGHT}")
+        issue(found)
+        needed, usable = needed & ~lopsided, usable & ~lopsided
     cell = experiment * len(names) + metric
     if levels:
         served = np.isin(cell, cell[usable & controls])
@@ -114,11 +116,6 @@ def arms_from_results(
         issue(caution("missing-metrics", "rows", rows=table.where(empty)))
     if (incomplete := needed & ~empty & ~usable).any():
         issue(caution("incomplete-arms", "rows", rows=table.where(incomplete)))
-    if (lopsided := lopsided & usable).any():
-        found = caution("errors-off-scale", "lopsided", warn=True, rows=table.where(lopsided))
-        if 10 * lopsided.sum() > usable.sum() and not verified:
-            raise DataError(f"{found} {IF_RIGHT}")
-        issue(found)
     if not levels and np.isnan(control_sizes[np.bincount(keys[:, 0])[code] > 2]).any():
         issue(caution("assumed-correlation", "control"))
     return arms, is_base
@@ -129,35 +126,13 @@ def _metric_codes(table: Table, column: str, metrics: Columns | None) -> tuple[I
     codes, labels = table.labels(column, "metric")
     held = [str(label) for label in labels]
     names = held if metrics is None else [str(name) for name in column_names(metrics, "metrics")]
-    if unknown := [name for name in names if name not in held]:
-        hint = suggestion(unknown[0], held) or f"It has {listing(held, 12)}."
-        raise DataError(f"Column {column!r} (metric) has no {listing(unknown)}. {hint}")
-    places = {name: j for j, name in enumerate(metric_names(names))}
-    return np.array([places.get(name, -1) for name in held])[codes], names
+    places = np.full(len(held), -1)
+    places[positions(metric_names(names), held, "metric", "metrics")] = range(len(names))
+    return places[codes], names
 
 
-def _refuse_repeats(table: Table, layout: Layout, codes: list[Ints], used: Mask) -> None:
-    group = combinations_of(codes)[1]
-    repeated = used & (np.bincount(group)[group] > 1)
-    if not repeated.any():
-        return
-    apart = []  # columns of labels or dates that differ between such rows
-    for name in table.names:
-        with suppress(DataError, TypeError):
-            column = table.column(name, "data")[repeated]
-            if column.dtype.kind != "f" and column.groupby(group[repeated]).nunique().max() > 1:
-                apart.append(name)
-    what = "experiment and metric" if layout.arm is None else "experiment, arm and metric"
-    raise DataError(
-        f"The same {what} come more than once, in {table.where(repeated)}."
-        + f" Those rows differ in {listing(apart)}." * bool(apart)
-        + " If they are different arms, name their column as arm." * (layout.arm is None)
-        + " If they are daily results, keep the last day. If they are segments, keep the total."
-    )
-
-
-def _control_labels(layout: Layout, labels: list[str], control: Label) -> Mask:
-    if control is None:
+def _control_labels(layout: Layout, labels: list[str]) -> Mask:
+    if (control := layout.control) is None:
         if named := [label for label in labels if spelling(label) in ("control", "ctrl")]:
             raise DataError(
                 f"Column {layout.arm!r} (arm) has rows for {named[0]!r}, which look like the "
@@ -201,9 +176,8 @@ def _errors(table: Table, layout: Layout, effect: Floats, needed: Mask) -> tuple
             "on one scale, whether that is absolute or in percent."
         )
     half = (high - low) / 2
-    return half / critical, np.abs(effect - low - half) > threshold(
-        "errors-off-scale", "lopsided"
-    ) * half
+    off_centre = np.abs(effect - low - half) > threshold("errors-off-scale", "lopsided") * half
+    return half / critical, off_centre
 
 
 def _refuse_incomplete(table: Table, layout: Layout, rows: Mask, effect: Floats) -> None:

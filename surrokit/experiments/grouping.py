@@ -19,6 +19,7 @@ from surrokit.core.types import Label
 KEYS = ["experiment", "arm"]
 # The first rows rule most columns out. The values in fewer are then followed through the table.
 _SCREENED, _FOLLOWED = 10_000, 2000
+_LABELS = nw.String, nw.Categorical, nw.Enum, nw.Date, nw.Datetime, nw.Binary
 
 
 def other_columns(table: Table, used: Collection[object]) -> dict[str, Any]:
@@ -30,20 +31,32 @@ def other_columns(table: Table, used: Collection[object]) -> dict[str, Any]:
     return found
 
 
+def as_frame(columns: dict[str, Any], rest: dict[str, Any]) -> tuple[Any, dict[str, str]]:
+    """A frame that has the `rest` too, under names of our own; and the user's names for those."""
+    others = {f"x{j}": name for j, name in enumerate(rest)}
+    columns = columns | {ours: rest[name] for ours, name in others.items()}
+    return nw.from_native(pd.DataFrame(columns, copy=False)), others
+
+
 def find_unit(frame: Any, others: Mapping[str, str]) -> str | None:
     """The column of the largest groups that were assigned as wholes, such as users or stores.
 
     `frame` is narwhals's, with the `KEYS`, and `others` has the user's names for its other columns.
     """
-    schema, texts = frame.collect_schema(), (nw.String, nw.Categorical, nw.Enum)
-    if not (names := [n for n in others if schema[n].is_numeric() or schema[n] in texts]):
+    schema = frame.collect_schema()
+    labels = _LABELS + (nw.Object,) * frame.implementation.is_pandas()
+    if not (names := [n for n in others if schema[n].is_numeric() or schema[n] in labels]):
         return None
     head = frame.select(*KEYS, *names).head(_SCREENED)
     head = head.collect() if isinstance(head, nw.LazyFrame) else head
-    found = {name: _group_size(frame, name) for name in names if _may_be_unit(head, name)}
-    if not any(found.values()):
+    found = {name: _groups_per_arm(frame, name) for name in names if _may_be_unit(head, name)}
+    if (chosen := min(found, key=found.__getitem__, default="")) == "" or np.isinf(found[chosen]):
         return None
-    chosen = max(found, key=found.__getitem__)
+    if found[chosen] < threshold("grouped-rows", "fewest"):  # it may only describe the treatment
+        raise DataError(
+            f"Rows with the same {others[chosen]!r} share their arm, but an arm has few of its "
+            "values. Pass what was randomised as unit, or unit=False if each row was."
+        )
     issue(caution("grouped-rows", "unit", name=others[chosen]))
     return chosen
 
@@ -58,13 +71,13 @@ def _may_be_unit(head: Any, name: str) -> bool:
     return False
 
 
-def _group_size(frame: Any, name: str) -> float:
-    """The mean size of the column's groups, if they keep to one arm beyond chance; else 0."""
+def _groups_per_arm(frame: Any, name: str) -> float:
+    """How many of the column's groups fill an arm, if they keep to one beyond chance; else inf."""
     bar, some = threshold("grouped-rows"), frame.select(name).head(_FOLLOWED).drop_nulls().unique()
     followed = frame.select(*KEYS, name).join(some, on=name).group_by(*KEYS, name)
     parts = to_pandas(followed.agg(nw.len().alias("rows"))).dropna()
     if not (parts["rows"] > 1).any():
-        return 0
+        return np.inf
     sizes = to_pandas(frame.group_by(KEYS).agg(nw.len().alias("size"))).dropna()
     sizes["share"] = sizes["size"] / _totals(sizes, "size", "experiment")
     parts = parts.assign(total=_totals(parts, "rows", "experiment", name)).merge(sizes)
@@ -73,8 +86,10 @@ def _group_size(frame: Any, name: str) -> float:
     rows, total, size, share = main[["rows", "total", "size", "share"]].to_numpy(float).T
     whole, chance = rows >= bar["whole"] * total, (share ** (rows - 1)).clip(1e-300)
     naming = rows[rows > 0.9 * size].sum() > rows.sum() / 5  # one group in each arm just names it
+    naming |= parts["arm"].nunique() < min(sizes["arm"].nunique(), 2)  # only one arm has it
     agree = (~whole).sum() <= (1 - bar["agreement"]) * (1 - chance).sum()
-    return total.mean() * (agree and not naming and chance[whole].prod() < bar["chance"])
+    assigned = agree and not naming and chance[whole].prod() < bar["chance"]
+    return size.sum() / total.sum() if assigned else np.inf
 
 
 def _totals(table: pd.DataFrame, column: str, *keys: str) -> pd.Series:

@@ -9,13 +9,14 @@ that hold however weak it is, are not theirs.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 from scipy.linalg import eigh, null_space
 
-from surrokit.core.matrices import effective_count, smallest_root
+from surrokit.core.matrices import collinear, effective_count, smallest_root
 from surrokit.core.types import Floats, Ints
 from surrokit.experiments.reml_equations import WeightedScatter
 from surrokit.experiments.scatter_equations import Scatter, stable_k
@@ -127,94 +128,98 @@ class FirstStage(NamedTuple):
     mix: Floats
 
 
-def first_stage(scatter: Scatter, mixes: Floats | None = None) -> FirstStage:
-    """The first stage for the mix of the surrogates that experiments move least. It is sought among
-    the combinations of the columns of `mixes`, if they are given."""
-    mixes = np.eye(len(scatter.columns) - 1) if mixes is None else mixes
-    t, n = (mixes.T @ matrix[1:, 1:] @ mixes for matrix in (scatter.total, scatter.noise))
-    root, vector = smallest_root(t, n)
-    root = max(root, 0.0)
-    v = np.r_[0, mixes @ vector]
-    error = float(np.sqrt(scatter.score_covariance(v[:, None], v, root)[0, 0]))
-    # Under the null the spread is that of noise alone, which is `root` times smaller.
-    p_value = special.chdtrc(freedom := 2 * (root / error) ** 2, freedom * root) if error else 0.0
-    if root < 1:  # a weighted scatter's error need not shrink with its root, as that takes it to
-        p_value = np.fmax(p_value, special.chdtrc(1, 1))
-    return FirstStage(float(root), error, float(p_value), v[1:])
+class Instruments(Scatter):
+    """A scatter whose experiments are instruments for the surrogates."""
 
+    @cached_property
+    def first_stage(self) -> FirstStage:
+        """The first stage for the mix of the surrogates that experiments move least."""
+        return self._weakest(np.eye(len(self.columns) - 1))
 
-def f_with_concentration(scatter: Scatter, stage: FirstStage, wanted: float) -> float:
-    """The first-stage F at which the weakest mix's true variance would be `wanted` standard errors
-    of the noise in its estimate. The weights are ratios with that variance below the line, and are
-    close to normal only if this concentration is large."""
-    of_noise_alone = np.sqrt(2 / scatter.freedom)
-    if not scatter.by_cell and stage.f > 1:  # unequal noise, or heavy tails, make it larger
-        of_noise_alone = max(of_noise_alone, stage.error / stage.f)
-    c = (wanted * of_noise_alone) ** 2
-    return float(1 + c + np.sqrt(c**2 + c))
+    def _weakest(self, mixes: Floats) -> FirstStage:
+        """The same, among the combinations of the columns of `mixes`."""
+        t, n = (mixes.T @ matrix[1:, 1:] @ mixes for matrix in (self.total, self.noise))
+        root, vector = smallest_root(t, n)
+        root = max(root, 0.0)
+        v = np.r_[0, mixes @ vector]
+        error = float(np.sqrt(self.score_covariance(v[:, None], v, root)[0, 0]))
+        # Under the null the spread is that of noise alone, which is `root` times smaller.
+        freedom = 2 * (root / error) ** 2 if error else 0
+        p_value = special.chdtrc(freedom, freedom * root) if error else 0.0
+        if root < 1:  # a weighted scatter's error need not shrink with its root
+            p_value = np.fmax(p_value, special.chdtrc(1, 1))
+        return FirstStage(float(root), error, float(p_value), v[1:])
 
+    def f_with_concentration(self, wanted: float) -> float:
+        """The first-stage F at which the weakest mix's true variance would be `wanted` standard
+        errors of the noise in its estimate. The weights are ratios with that variance below the
+        line, and are close to normal only if this concentration is large."""
+        stage, of_noise_alone = self.first_stage, np.sqrt(2 / self.freedom)
+        if not self.by_cell and stage.f > 1:  # unequal noise, or heavy tails, make it larger
+            of_noise_alone = max(of_noise_alone, stage.error / stage.f)
+        c = (wanted * of_noise_alone) ** 2
+        return float(1 + c + np.sqrt(c**2 + c))
 
-def least_root_strength(scatter: Scatter) -> tuple[float, float]:
-    """How sharply the least root of (T, N) gives LIML's weights g_S / g_Y: the p-value for "the
-    next root is no larger", and g_Y's squared t statistic, both under normality. The outcome helps
-    to find the eigenvector g, so it can be sharp where the surrogates alone are weak."""
-    roots, vectors = eigh(scatter.total, scatter.noise)
-    count = min(scatter.freedom, effective_count(scatter.weights * scatter.point_loads.sum(axis=1)))
-    gaps = count * (roots[1:] - roots[0]) ** 2 / (roots[1:] * max(roots[0], 1)).clip(1e-300)
-    variance = (vectors[0, 1:] ** 2 / gaps.clip(1e-300)).sum()
-    return float(special.chdtrc(2, gaps[0] / 4)), float(vectors[0, 0] ** 2 / max(variance, 1e-300))
+    def least_root_strength(self) -> tuple[float, float]:
+        """How sharply the least root of (T, N) gives LIML's weights g_S / g_Y: the p-value for "the
+        next root is no larger", and g_Y's squared t statistic, both under normality. The outcome
+        helps to find the eigenvector g, so it can be sharp where the surrogates alone are weak."""
+        roots, vectors = eigh(self.total, self.noise)
+        count = min(self.freedom, effective_count(self.weights * self.point_loads.sum(axis=1)))
+        gaps = count * (roots[1:] - roots[0]) ** 2 / (roots[1:] * max(roots[0], 1)).clip(1e-300)
+        variance = max((vectors[0, 1:] ** 2 / gaps.clip(1e-300)).sum(), 1e-300)
+        return float(special.chdtrc(2, gaps[0] / 4)), float(vectors[0, 0] ** 2 / variance)
 
+    def possible_noise(self, z: float) -> float:
+        """The largest multiple of N that T leaves room for, if that is `z` standard errors below 1;
+        else 1. The least of m roots of noise is near (1 - sqrt(m / K))^2 (Marchenko and Pastur)."""
+        if collinear(self.noise, range(len(self.columns))):
+            return 1.0
+        root, g = smallest_root(self.total, self.noise)
+        if not 0 < root < 1:
+            return 1.0
+        count = 2 * root**2 / max(self.score_covariance(g[:, None], g, root)[0, 0], 1e-300)
+        if not isinstance(self, WeightedScatter):
+            count = min(count, effective_count(self.weights * self.point_loads.sum(axis=1)))
+        count = min(count, self.freedom)
+        roots = eigh(self.total, self.noise, eigvals_only=True)
+        m = (roots < (1 + (np.sqrt(len(g)) + 1) / np.sqrt(count)) ** 2).sum()
+        least = 1 - (np.sqrt(m) - 1 + z / np.sqrt(2)) / np.sqrt(max(count - len(g) + m, 1))
+        return float(root) if np.sqrt(root) < least else 1.0
 
-def possible_noise(scatter: Scatter, z: float) -> float:
-    """The largest multiple of N that T leaves room for, if that is `z` standard errors below 1;
-    else 1. The least of m roots of noise is near (1 - sqrt(m / K))^2 (Marchenko and Pastur)."""
-    root, g = smallest_root(scatter.total, scatter.noise)
-    if not 0 < root < 1:
-        return 1.0
-    count = 2 * root**2 / max(scatter.score_covariance(g[:, None], g, root)[0, 0], 1e-300)
-    if not isinstance(scatter, WeightedScatter):
-        count = min(count, effective_count(scatter.weights * scatter.point_loads.sum(axis=1)))
-    count = min(count, scatter.freedom)
-    roots = eigh(scatter.total, scatter.noise, eigvals_only=True)
-    m = (roots < (1 + (np.sqrt(len(g)) + 1) / np.sqrt(count)) ** 2).sum()
-    least = 1 - (np.sqrt(m) - 1 + z / np.sqrt(2)) / np.sqrt(max(count - len(g) + m, 1))
-    return float(root) if np.sqrt(root) < least else 1.0
+    def anderson_rubin(self, beta: Floats) -> tuple[Floats, Floats, float]:
+        """Anderson and Rubin's test on the jackknifed score [(T - N)(1, -beta)]_S: the score, its
+        covariance, and the p-value from a chi-square with a degree of freedom for each surrogate.
 
+        The variance is taken at the hypothesis, so the size does not depend on the first stage. And
+        unlike the test on the residual's own variance, it does not reject because of direct
+        effects.
+        """
+        g, left = np.array([1, *-beta]), np.eye(len(beta) + 1)[:, 1:]
+        score, vcov = left.T @ (self.total - self.noise) @ g, self.score_covariance(left, g, 1)
+        return score, vcov, float(special.chdtrc(len(beta), score @ np.linalg.solve(vcov, score)))
 
-def anderson_rubin(scatter: Scatter, beta: Floats) -> tuple[Floats, Floats, float]:
-    """Anderson and Rubin's test on the jackknifed score [(T - N)(1, -beta)]_S: the score, its
-    covariance, and the p-value from a chi-square with a degree of freedom for each surrogate.
+    def others_p_value(self, x: Floats) -> float:
+        """The p-value for: the experiments leave unmoved some change in the weights that keeps
+        x'beta the same."""
+        if len(x) == 1:
+            return 0.0
+        scale = np.sqrt(self.noise.diagonal()[1:])
+        return self._weakest(null_space((x / scale)[None]) / scale[:, None]).p_value
 
-    The variance is taken at the hypothesis, so the size does not depend on the first stage. And
-    unlike the test on the residual's own variance, it does not reject because of direct effects.
-    """
-    g, left = np.array([1, *-beta]), np.eye(len(beta) + 1)[:, 1:]
-    score, vcov = left.T @ (scatter.total - scatter.noise) @ g, scatter.score_covariance(left, g, 1)
-    return score, vcov, float(special.chdtrc(len(beta), score @ np.linalg.solve(vcov, score)))
+    def anderson_rubin_set(self, x: Floats, noise: Floats) -> Floats:
+        """The centre, variance, slope and curvature of that test's confidence set for x'beta. The
+        other directions of beta are partialled out, so they must be identified. `noise` is the
+        covariance of x's error."""
+        matrix = self.total - self.noise
+        beta, along = np.linalg.solve(matrix[1:, 1:], np.column_stack([matrix[1:, 0], x])).T
+        left = np.r_[0, along][:, None]  # with this, the score at x'beta + d is -d
 
+        def variance(d: float) -> float:
+            moved = beta + d * along / (x @ along)
+            return self.score_covariance(left, np.r_[1, -moved], 1)[0, 0] + moved @ noise @ moved
 
-def others_p_value(scatter: Scatter, x: Floats) -> float:
-    """The p-value for: the experiments leave unmoved some change in the weights that keeps x'beta
-    the same."""
-    if len(x) == 1:
-        return 0.0
-    scale = np.sqrt(scatter.noise.diagonal()[1:])
-    return first_stage(scatter, null_space((x / scale)[None]) / scale[:, None]).p_value
-
-
-def anderson_rubin_set(scatter: Scatter, x: Floats, noise: Floats) -> Floats:
-    """The centre, variance, slope and curvature of that test's confidence set for x'beta. The other
-    directions of beta are partialled out, so they must be identified. `noise` is the covariance of
-    x's error."""
-    matrix = scatter.total - scatter.noise
-    beta, along = np.linalg.solve(matrix[1:, 1:], np.column_stack([matrix[1:, 0], x])).T
-    left = np.r_[0, along][:, None]  # with this, the score at x'beta + d is -d
-
-    def variance(d: float) -> float:
-        moved = beta + d * along / (x @ along)
-        return scatter.score_covariance(left, np.r_[1, -moved], 1)[0, 0] + moved @ noise @ moved
-
-    step = np.sqrt(at := variance(0)) or 1.0
-    below, above = variance(-step), variance(step)
-    slope, curvature = (above - below) / (2 * step), (above + below - 2 * at) / (2 * step**2)
-    return np.array([x @ beta, at, slope, curvature])
+        step = np.sqrt(at := variance(0)) or 1.0
+        below, above = variance(-step), variance(step)
+        slope, curvature = (above - below) / (2 * step), (above + below - 2 * at) / (2 * step**2)
+        return np.array([x @ beta, at, slope, curvature])

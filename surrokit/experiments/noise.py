@@ -9,21 +9,21 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc
 
 from surrokit.core.inputs.table import Table, as_pandas
 from surrokit.core.matrices import cluster_sums
 from surrokit.core.runtime.errors import DataError, listing, number_within, tally
 from surrokit.core.types import Floats, Frame, Ints, Mask, TableLike
 from surrokit.experiments.arms import Arms, pair_positions
+from surrokit.experiments.plausibility import are_moved
+from surrokit.experiments.scatter_equations import correlations_of
 
 # A frame that names its rows, or numbers in the metrics' order.
 Matrix: TypeAlias = ArrayLike | Frame
 Correlation: TypeAlias = float | Matrix | Mapping[tuple[str, str], float]
 # With fewer, a correlation's standard error is itself too unsure to build an interval on.
 _FEWEST = 20
-# A/A tests are refused if their squared z statistics average this, and chance is ruled out.
-_TOO_WIDE, _BY_CHANCE = 1.5, 1e-6
+_BY_CHANCE = 1e-6  # of refusing sound A/A tests
 _NUMBERS_AT_ONCE = 5_000_000
 
 
@@ -68,9 +68,7 @@ def square_matrix(given: Matrix, metrics: list[str], role: str) -> Floats:
 
 def smallest_correlation_root(matrices: Floats) -> Any:
     """The least eigenvalue of each covariance matrix, once scaled to unit variances."""
-    spread = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
-    spread = np.where(spread > 0, spread, 1)
-    return np.linalg.eigvalsh(matrices / spread[..., None] / spread[..., None, :])[..., 0]
+    return np.linalg.eigvalsh(correlations_of(matrices))[..., 0]
 
 
 def correlations(given: Correlation, metrics: list[str], open_pairs: Mask) -> Floats:
@@ -106,8 +104,8 @@ def from_aa_tests(z: Floats, experiment: Ints, metrics: list[str]) -> tuple[Floa
             f"A noise correlation needs {_FEWEST} A/A tests with both metrics, but there are fewer "
             f"for {listing(few, 3)}. Add tests, or give unit_rows or noise_correlation instead."
         )
-    spread, count = np.nanmean(z**2, axis=0), tests.diagonal()
-    if (moved := (spread > _TOO_WIDE) & (chdtrc(count, count * spread) < _BY_CHANCE)).any():
+    if (moved := are_moved(z, tests.diagonal(), _BY_CHANCE)).any():
+        spread = np.nanmean(z**2, axis=0)
         raise DataError(
             f"In aa_tests, {listing(compress(metrics, moved))} varies "
             f"{spread[moved].min():.1f} times as much as its standard errors allow. Either some "

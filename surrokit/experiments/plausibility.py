@@ -5,119 +5,131 @@ that noise, and their histogram is at least as smooth.
 """
 
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtr, ndtr, xlogy
+from scipy.special import chdtr, ndtri
 
-from surrokit.core.runtime.cautions import threshold
+from surrokit.core.runtime.cautions import caution, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.experiments.arms import Arms
 
 IF_RIGHT = "If the results are right as they stand, pass verified=True when you read them."
-# Where tests are often cut off, in standard errors; and the widths of the bins beside such a cut.
-_CUTS, _WIDTHS = (0, 1.645, 1.96, 2.576), (0.5, 1.0)
+VERIFIED = caution("errors-off-scale", "verified")
+# Where tests are often cut off, in standard errors; and the edges of the bins around such a cut.
+_CUTS, _EDGES = (1.96, 0, 1.645, 2.576), np.linspace(-1.96, 1.96, 17)
 _SIDES = "upwards", "downwards", "on either side"
 
 
-def refuse_wrong_scale(arms: Arms, treated: Ints, z: Floats, per_unit: bool) -> None:
-    """Refuse errors that do not fit the effects. `z` has the `treated` arms' z statistics, and the
-    user gave variances `per_unit`, or else standard errors."""
-    bar, seen = threshold("errors-off-scale"), ~np.isnan(z)
+def mean_squares(z: Floats, tests: Ints | int) -> tuple[Floats, Floats]:
+    """Each column's mean square, and the chance that noise alone would give so many tests less."""
+    square = np.nansum(z**2, axis=0) / (~np.isnan(z)).sum(axis=0).clip(1)
+    return square, chdtr(tests, tests * square)
+
+
+def are_moved(z: Floats, tests: Ints | int, chance: float = 0) -> Mask:
+    """The columns of z statistics that vary clearly more than noise."""
+    bar, (square, less) = threshold("covariate-moved"), mean_squares(z, tests)
+    return (square > bar["mean_square"]) & (1 - less < (chance or bar["chance"] / len(square)))
+
+
+def refuse_wrong_scale(arms: Arms, treated: Ints, control: Ints, per_unit: bool) -> None:
+    """Refuse errors that do not fit the effects. The user gave variances `per_unit`, or else
+    standard errors."""
+    bar, z = threshold("errors-off-scale"), arms.z(treated, control)
+    seen = ~np.isnan(z)
     # Arms that share a control count as one.
     tests = np.array([len(np.unique(arms.joined[treated[rows]])) for rows in seen.T])
-    square = np.nansum(z**2, axis=0) / seen.sum(axis=0).clip(1)
-    narrow = (square < bar["mean_square"]) & (
-        chdtr(tests, tests * square) < bar["chance"] / len(tests)
-    )
+
+    def is_narrow(z: Floats) -> Mask:
+        square, chance = mean_squares(z, tests)
+        return (square < bar["mean_square"]) & (chance < bar["chance"] / len(tests))
+
     huge = 2 * (np.abs(z) > bar["z"]).sum(axis=0) > seen.sum(axis=0)
-    if per_unit:
-        huge = _are_variances_of_means(arms, treated, z, huge)
-        fault = (
-            "are huge beside the variances, so those seem to be squared standard errors. Give the "
-            "variance across units: multiply each squared standard error by the arm's count."
-        )
-    else:
-        huge &= tests >= bar["tests"]
-        fault = (
-            f"are mostly over {bar['z']} standard errors. If they are in percent and the errors "
-            "are not, put both on one scale. If they are arms' means, pass control. If the errors "
-            "are variances, take their square roots."
-        )
-    if narrow.any():
+    if (wrong := is_narrow(z)).any():
         fault = (
             "vary less than their noise alone would make them. This happens with sequential or "
             "multiplicity-adjusted intervals, with Bayesian estimates, and when only the errors "
             "are in percent. Export fixed-sample results, or leave those metrics out."
         )
-    if which := listing(compress(arms.metrics, narrow if narrow.any() else huge)):
+    elif per_unit:
+        # If the variances are those of means, these are the true z statistics.
+        mended = np.nan_to_num(z) / np.sqrt(arms.count[treated, None])
+        fits = ~is_narrow(mended) & (np.median(np.abs(mended), axis=0) > bar["effect"])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            falling = np.corrcoef(np.log(arms.count), np.log(arms.variances.T))[0, 1:]
+        falls = (falling < bar["falling"]) & np.isfinite(arms.freedom).any()
+        large = fits.all() and np.median(arms.count) >= bar["units"]
+        wrong = fits & np.where(len(z) >= bar["tests"], huge | falls | large, huge.all())
+        fault = (
+            "are huge beside the variances, so those seem to be squared standard errors. Give the "
+            "variance across units: multiply each squared standard error by the arm's count."
+        )
+    else:
+        wrong = huge & (tests >= bar["tests"])
+        fault = (
+            f"are mostly over {bar['z']} standard errors. If they are in percent and the errors "
+            "are not, put both on one scale. If they are arms' means, pass control. If the errors "
+            "are variances, take their square roots."
+        )
+    if which := listing(compress(arms.metrics, wrong)):
         raise DataError(f"The effects on {which} {fault} {IF_RIGHT}")
 
 
-def _are_variances_of_means(arms: Arms, treated: Ints, z: Floats, huge: Mask) -> Mask:
-    """Effects as large as the units' own spread, with one more sign of that mistake."""
-    bar, count = threshold("errors-off-scale"), arms.count[treated, None]
-    effects = np.sqrt(np.median(np.nan_to_num(z) ** 2 * 2 / count, axis=0))
-    large = (effects > bar["effect"]) & (np.median(count) >= bar["units"])
-    huge = huge & large & (effects > 2 * bar["effect"])
-    if len(arms) < bar["tests"]:
-        return huge & huge.all()
-    if np.isinf(arms.freedom).all() or not large.any():
-        return huge
-    with np.errstate(divide="ignore", invalid="ignore"):
-        falling = np.corrcoef(np.log(arms.count), np.log(arms.variances.T))[0, 1:] < bar["falling"]
-    return large & (huge | falling | large.all())
+class Selection(NamedTuple):
+    """A jump in the histogram of a metric's z statistics."""
+
+    words: str
+    weights: Floats  # how many tests each one stands for, if some that lost were left out
+    total: bool  # too few losers are left to stand for the rest
+    stopped: bool  # the jump is in the smaller tests, so they were stopped early instead
 
 
-def check_selection(z: Floats, errors: Floats, metrics: list[str], tests: int) -> str | None:
-    """Refuse comparisons that were picked by their z statistics. Gives the metric on which tests
-    were stopped early, if any: the z statistics then pile up too, but in the smaller tests."""
-    bar, stopped = threshold("errors-off-scale"), None
-    many = 2 * np.log(len(metrics))
-    for name, column, error in zip(metrics, z.T, errors.T, strict=True):
-        values, at = np.unique(column[~np.isnan(column)], return_index=True)  # rounding makes ties
-        logs = np.log(error[~np.isnan(column)][at])
-        sides = (values, -values, np.abs(values)) if len(values) >= bar["tests"] else ()
-        for side, x in enumerate(sides):
-            cuts, widths = (grid.ravel() for grid in np.meshgrid([x.min(), *_CUTS], _WIDTHS))
-            evidence = _cliffs(np.sort(x), cuts, widths) * tests / len(z)
-            # A chance bump among tests that mostly fall short of the cut is no selection.
-            usual = (x >= cuts[:, None]).mean(axis=1) < np.maximum(
-                0.15, 1.4 * ndtr(-cuts).clip(max=0.5)
-            )
-            evidence[usual | ((cuts < widths) & (side == 2))] = 0
-            likely = ((cuts == x.min()) & (cuts > 1.64)) | ((cuts == 1.96) & (widths < 1))
-            evidence -= many + np.where(likely, bar["usual_cut"], bar["cliff"])
-            if evidence.max() <= 0:
-                continue
-            cut = cuts[evidence.argmax()]
-            above, below = (
-                logs[abs(x - mid) < 0.5] for mid in (cut + 0.5, min(cut, _CUTS[1]) - 0.5)
-            )
-            unsure = logs.std() * np.sqrt(1 / len(above) + 1 / max(len(below), 1))
-            if len(below) < 3 or above.mean() - below.mean() <= 2 * unsure + 1e-9:
-                raise DataError(
-                    f"The z statistics of {name!r} pile up just beyond {cut:z.2f} {_SIDES[side]}, "
-                    "with too few short of it, so these seem to be mostly the tests that won. "
-                    "Their luck would be taken for true effects. Export every test, whatever its "
-                    f"result. {IF_RIGHT}"
-                )
-            stopped = name
-    return stopped
+def find_selection(arms: Arms, treated: Ints, control: Ints) -> Selection | None:
+    """The clearest jump, if chance cannot explain it: at a usual cut, or at the least z of all."""
+    bar, z, places, counts = threshold("errors-off-scale"), arms.z(treated, control), [], []
+    sides = np.stack([z, -z, np.abs(z)])
+    for side, j in np.ndindex(len(sides), len(arms.metrics)):
+        x = np.unique(sides[side, ~np.isnan(z[:, j]), j])  # rounding makes ties
+        if len(x) >= bar["tests"]:
+            edges = np.add.outer(cuts := [*_CUTS, x[0]], _EDGES)
+            folded = (side == 2) & (edges[:, :-1] < 0)
+            counts.append(np.where(folded, np.nan, np.diff(np.searchsorted(x, edges))))
+            places += [(side, j, cut) for cut in cuts]
+    if not places:
+        return None
+    evidence, jumps = _fit_jumps(np.vstack(counts))
+    at = np.array(places)[:, 2]
+    # A cut below zero is rare, and skewed errors look like one.
+    chance = np.where(at == _CUTS[0], bar["usual_cut"], bar["other_cut"] ** (1 + (at < 0)))
+    if (excess := evidence + ndtri(chance / len(arms.metrics))).max() <= 0:
+        return None
+    (side, j, cut), jump = places[excess.argmax()], min(jumps[excess.argmax()], bar["jump"])
+    x, logs = sides[side, :, j], np.log(arms.errors(treated, control)[:, j].clip(1e-300))
+    above, below = (logs[abs(x - mid) < 0.5] for mid in (cut + 0.5, min(cut, _CUTS[2]) - 0.5))
+    unsure = logs[~np.isnan(x)].std() * np.sqrt(1 / max(len(above), 1) + 1 / max(len(below), 1))
+    stopped = min(len(above), len(below)) >= 3 and above.mean() - below.mean() > 3 * unsure + 0.03
+    total = not (x < cut).any() or (jump == bar["jump"] and 10 * (x < cut).sum() < (x >= cut).sum())
+    words = f"The z statistics of {arms.metrics[j]!r} pile up just beyond {cut:z.2f} {_SIDES[side]}"
+    return Selection(words, np.where(x < cut, jump, 1), total and not stopped, stopped)
 
 
-def _cliffs(x: Floats, cuts: Floats, widths: Floats) -> Floats:
-    """The likelihood ratio statistic for a steeper fall below each cut than noise allows.
+def _fit_jumps(counts: Floats) -> tuple[Floats, Floats]:
+    """For each histogram, the signed root of the likelihood ratio for a jump in its middle, and the
+    factor of that jump. A count of NaN is left out.
 
-    Whatever the true effects, z's density times exp(z^2 / 2) is log-convex. So the expected counts
-    in three adjacent bins of width w have b c >= exp(-w^2) a^2. The best fit on that boundary moves
-    t from the middle bin to either side. `x` is sorted.
+    These are Poisson regressions on a quadratic. Whatever the true effects, the log density's
+    curvature is at least -1, and it is rarely above 0. A prior says so, which helps small samples.
     """
-    edges = np.searchsorted(x, cuts + np.outer([-1, 0, 1, 2], widths), "right")
-    b, a, c = counts = np.diff(edges, axis=0) - np.outer([1, 0, 0], cuts == x[0])
-    k = np.exp(-(widths**2))
-    slope, excess = b + c + 4 * k * a, (k * a**2 - b * c).clip(0)
-    t = 2 * excess / (slope + np.sqrt(slope**2 + 4 * (1 - 4 * k) * excess)).clip(1e-300)
-    fitted = (counts + np.outer([1, -2, 1], t)).clip(1e-300)
-    harmful = (2 * b < a) & (15 * a > len(x))  # the fall is steep, and many tests are near it
-    return 2 * xlogy(counts, counts / fitted).sum(axis=0) * harmful
+    t, used, counts = (_EDGES[1:] + _EDGES[:-1]) / 2, ~np.isnan(counts), np.nan_to_num(counts)
+    design, offset, logs = np.c_[t**0, t, t**2 / 2, t > 0], -(t**2) / 4, np.log(counts + 0.5)
+    priors = np.array([np.diag([1e-6, 1e-3, 6, on_jump]) for on_jump in (1e6, 0.02)])[:, None]
+    for _ in range(7):
+        means = np.exp(logs) * used
+        score = design.T @ (means * (logs - offset - 1) + counts)[..., None]
+        fitted = np.linalg.solve(design.T @ (means[..., None] * design) + priors, score)
+        logs = ((design @ fitted)[..., 0] + offset).clip(-30, 15)
+    likelihoods = 2 * (counts * logs - np.exp(logs) * used).sum(axis=2)
+    (smooth, cut), jump = likelihoods - (priors @ fitted**2).sum(axis=(2, 3)), fitted[1, :, 3, 0]
+    return np.sqrt((cut - smooth).clip(0)) * np.sign(jump), np.exp(jump)

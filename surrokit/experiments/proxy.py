@@ -14,7 +14,7 @@ from surrokit.core.inference.assumptions import SIZE, Diagnostic, diagnostic
 from surrokit.core.inference.display import p_text
 from surrokit.core.inference.estimate import in_brief, with_findings
 from surrokit.core.inference.record import Allowance, Inference
-from surrokit.core.matrices import collinear, smallest_root
+from surrokit.core.matrices import collinear
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError, apply_changes, as_list, flag, listing, one_of
 from surrokit.core.types import Columns, Floats, Labels
@@ -151,6 +151,7 @@ class ProxyMetric(SurrogateWeights):
         Backtest
             Each method's mean squared error, and the predictions.
         """
+        self._scatter.refuse_picked(self._assumed._notes, "a backtest")
         tests, scatter = self._complete_comparisons("A backtest", 3)
         slopes = {method: self._held_out_slopes(scatter, method) for method in self._by_method()}
         return backtest(self, tests, scatter, slopes)
@@ -189,7 +190,7 @@ class ProxyMetric(SurrogateWeights):
         [0.001, 0.069]
         """
         rule = read_rule(self._scatter.names, threshold, lower_is_better, folds)
-        self._assumed._refuse_stopped("the gains of launch rules")
+        self._scatter.refuse_picked(self._assumed._notes, "the gains of launch rules")
         tests, scatter = self._complete_comparisons("Valuing decisions", 3)
         return decisions(self, tests, scatter, self._held_out_slopes(scatter, self.method), rule)
 
@@ -213,8 +214,8 @@ class ProxyMetric(SurrogateWeights):
         """
         given, tables = noise_correlations is not None, {}
         for value in as_list(noise_correlations) if given else np.linspace(-0.9, 0.9, 19).round(1):
-            with suppress(*[] if given else [DataError]):
-                fit = self._side_fit(noise=None, noise_correlation=value)
+            with suppress(*[] if given else [DataError]), collect(quiet=True):
+                fit = self.refit(noise=None, noise_correlation=value)
                 tables[value + 0.0] = fit.tidy(level).assign(k=fit.k)
         return pd.concat(tables, names=["noise_correlation"])
 
@@ -236,17 +237,12 @@ class ProxyMetric(SurrogateWeights):
         kept = self.experiments._leave_out(leave_out)
         return proxy_metric(kept, **apply_changes(self._settings, changes))
 
-    def _side_fit(self, **changes: Any) -> "ProxyMetric":
-        """A fit to stand beside this one, which raises no warning."""
-        with collect(quiet=True):
-            return proxy_metric(self.experiments, **self._settings | changes)
-
     def _by_method(self) -> dict[str, "ProxyMetric"]:
         self._linear_scatter()
         fits = {}
         for method in ("naive", "total", "jackknife", "limlk"):
-            with suppress(DataError):  # limlk needs more of the noise than the others do
-                fits[method] = self._side_fit(method=method, tls_metric=None)
+            with suppress(DataError), collect(quiet=True):  # limlk needs more of the noise
+                fits[method] = self.refit(method=method, tls_metric=None)
         return fits | {self.method: self}
 
     def _complete_comparisons(self, purpose: str, spare: int) -> tuple[Experiments, NamedScatter]:
@@ -291,8 +287,7 @@ class ProxyMetric(SurrogateWeights):
         return float(spread + (scatter.centre @ g) ** 2 * (self._origin() is None))
 
     def _origin(self) -> tuple[Floats, float] | None:
-        scatter, bar = self._scatter, threshold("shared-direct-effect")
-        if K_CLASS[self.method].is_biased or not scatter.mean_direct_effect.p_values[0] < bar:
+        if K_CLASS[self.method].is_biased or not (scatter := self._scatter).shares_direct_effect:
             return None
         return scatter.centre, scatter.mean_variance(np.array([1, *-self._inference.values]))
 
@@ -403,9 +398,7 @@ def proxy_metric(
         assumed._require_known(columns, "A proxy metric")
     chosen, assumed, scatter = choose_comparisons(assumed, names, method, weights)
     fewer = " with all of these metrics" * (len(assumed) < len(experiments))
-    require_identified(scatter, chosen, assumed._describe() + fewer)
-    if not flag("stabilize", stabilize):
-        _refuse_singular_likelihood(scatter)
+    require_identified(scatter, chosen, assumed._describe() + fewer, flag("stabilize", stabilize))
     slopes = k_class_slopes(scatter, K_CLASS[chosen], stabilize, metric)
     fit = ProxyMetric(
         terms=tuple(map(str, names[1:])),
@@ -426,22 +419,13 @@ def proxy_metric(
         issue(assumed._check_assumed_noise(columns))
         if not isinstance(noise, pd.DataFrame | None) and list(assumed.metrics) != names:
             issue(caution("assumed-correlation", "order", metrics=listing(assumed.metrics, 12)))
-        fit = with_findings(fit, issue(check_weights(scatter, slopes.k, chosen, fit._inference)))
+        record = fit._inference.add(cautions)
+        fit = with_findings(fit, issue(check_weights(scatter, slopes.k, chosen, record)))
         found = issue(fit._check_strength(fit, np.eye(len(fit.terms))))
         if fit._origin() is not None:
             size = scatter.mean_direct_effect.values[0]
             issue(caution("shared-direct-effect", "proxy", size=size))
     return with_findings(fit, [*cautions, *found])
-
-
-def _refuse_singular_likelihood(scatter: NamedScatter) -> None:
-    if not isinstance(scatter, WeightedScatter):
-        return
-    if smallest_root(scatter.fitted[1:, 1:], scatter.noise[1:, 1:])[0] < 1e-6:
-        raise DataError(
-            "The likelihood finds no true effects on some combination of the surrogates, so its "
-            "weight is not defined. Leave stabilize on, or use fewer surrogates."
-        )
 
 
 def assumes_noise(proxy: ProxyMetric) -> bool:

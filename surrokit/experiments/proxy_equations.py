@@ -13,11 +13,11 @@ from math import isqrt
 import numpy as np
 from scipy import optimize, special
 
-from surrokit.core.matrices import cluster_sums, smallest_root
-from surrokit.core.types import Floats
+from surrokit.core.matrices import smallest_root
+from surrokit.core.types import Floats, Ints
 from surrokit.experiments.kclass_equations import KClass, choose_k, regress, tls_shift
 from surrokit.experiments.reml_equations import WeightedScatter
-from surrokit.experiments.scatter_equations import Scatter, positive_part, stable_k
+from surrokit.experiments.scatter_equations import Scatter, positive_part, stable_k, sums_by
 
 # Enough to give the variance of a rule's gain to within a few percent.
 _SIMULATED_TESTS = 4096
@@ -29,33 +29,27 @@ def held_out_slopes(
     """The weights without each experiment in turn, by taking its terms out of the sums."""
     if isinstance(scatter, WeightedScatter):
         return _held_out_reml_slopes(scatter, stabilize)
-    arms, cluster, width = scatter.arms, scatter.arm_cluster, len(scatter.columns)
-    s = scatter.arm_noise().reshape(len(arms), -1)
+    arms, cluster, s = scatter.arms, scatter.arm_cluster, scatter.arm_noise()
 
-    def without(terms: Floats, cluster: np.ndarray) -> Floats:
-        sums = cluster_sums(terms.reshape(len(terms), -1), cluster)
+    def without(terms: Floats, cluster: Ints) -> Floats:
+        sums = sums_by(terms, cluster)
         return sums.sum(axis=0) - sums
 
-    z, w = scatter.points, scatter.weights[:, None]
+    z, w = scatter.points[:, :, None], scatter.weights[:, None, None]
     left = without(w, scatter.cluster)
     mean = without(w * z, scatter.cluster) / left
-    total = without((w * z)[:, :, None] * z[:, None, :], scatter.cluster) / left
-    total = total.reshape(-1, width, width) - mean[:, :, None] * mean[:, None, :]
+    total = without(w * z * z.swapaxes(1, 2), scatter.cluster) / left - mean * mean.swapaxes(1, 2)
+    used = np.bincount(scatter.point_arms.ravel(), w.repeat(2), len(arms))[:, None, None]
 
-    used = np.bincount(scatter.point_arms.ravel(), scatter.weights.repeat(2), len(arms))[:, None]
-    shares = scatter.pool_noise().shares if method.pooled else None
-
-    def noise_sum(terms: Floats) -> Floats:
-        each = terms / arms.count[:, None]
+    def noise_sum(terms: Floats | float) -> Floats:
+        each = terms / arms.count[:, None, None]
         first, second = (without(used**power * each, cluster) for power in (1, 2))
         return (first - second / left) / left
 
-    if shares is None:
-        noise = noise_sum(s)
-    else:
-        pooled = without(shares[:, None] * s, cluster) / without(shares, cluster)
-        noise = noise_sum(np.ones((len(arms), 1))) * pooled
-    noise = noise.reshape(total.shape)
+    noise: Floats = noise_sum(s)
+    if method.pooled and (shares := scatter.pool_noise().shares) is not None:
+        shares = shares[:, None, None]
+        noise = noise_sum(1) * without(shares * s, cluster) / without(shares, cluster)
     k = choose_k(total, noise, method, stabilize, scatter.freedom - np.bincount(scatter.cluster))
     matrix = total - k[:, None, None] * noise
     return regress(matrix - tls_shift(matrix, metric if method.in_metric else None))

@@ -24,6 +24,7 @@ from surrokit.experiments.scatter_equations import (
     Scatter,
     comparison_loads,
     positive_part,
+    sums_by,
 )
 
 # The fit ends when a step is shorter than this many standard errors.
@@ -56,11 +57,6 @@ class Effects:
         """The comparisons that share a control, their experiments, and each one's among those."""
         rows = np.flatnonzero(np.bincount(self.experiment)[self.experiment] > 1)
         return rows, *np.unique(self.experiment[rows], return_inverse=True)
-
-
-def sums_by(terms: Floats, group: Ints) -> Floats:
-    """Sum the terms by group, for groups that are in order and leave no number out."""
-    return np.add.reduceat(terms, np.flatnonzero(np.diff(group, prepend=-1)))
 
 
 class Likelihood:
@@ -239,7 +235,7 @@ class WeightedScatter(Scatter):
         cluster = arms.experiment if few else arms.joined
         noise = arms.covariances[:, columns[:, None], columns] / arms.count[:, None, None]
         noise = noise * np.eye(len(columns)) if diagonal else noise
-        variances = np.einsum("aii->ai", noise)[point_arms].sum(axis=1) + 0 * x
+        variances = arms.errors(treated, control)[:, columns] ** 2 + 0 * x
 
         # Work near unit scale, and about zero.
         shift = np.nanmedian(x, axis=0)
@@ -252,11 +248,11 @@ class WeightedScatter(Scatter):
         at, converged = maximise(effects, np.eye(len(columns)), diagonal)
 
         precisions = np.nan_to_num(1 / (at.matrix.diagonal() + variances / spread**2))
-        shares = _cluster_sums(_pair_shares(precisions), cluster[treated])
+        shares = sums_by(_pair_shares(precisions), cluster[treated])
         # L leaves out what the mean takes from the information.
         small_sample = 1 / (1 - (shares**2).sum(axis=0)).clip(0.1)
         step = solve(at, at.scores.sum(axis=0), diagonal)
-        rows = _cluster_sums(influence(at, step, diagonal), cluster[treated])
+        rows = sums_by(influence(at, step, diagonal), cluster[treated])
         # Within the fit's tolerance there is no step to take.
         beyond = step.ravel() @ at.information @ step.ravel() > 1e-6
         units = np.eye(scale.size).reshape(-1, *scale.shape)
@@ -304,7 +300,7 @@ class WeightedScatter(Scatter):
     @cached_property
     def pair_counts(self) -> Floats:
         """How many equal experiments each entry of Lambda rests on."""
-        return _effective_counts(_cluster_sums(self.pair_shares, self.cluster))
+        return _effective_counts(sums_by(self.pair_shares, self.cluster))
 
     @property
     def most_degrees(self) -> float:
@@ -343,7 +339,7 @@ class WeightedScatter(Scatter):
 
     def unit_noise(self) -> Floats:
         present = ~np.isnan(self.arms.means[:, self.columns])
-        present &= np.einsum("aii->ai", self.arms.covariances)[:, self.columns] > 0
+        present &= self.arms.variances[:, self.columns] > 0
         units = (present.T * self.arms.count) @ present
         return self._sum_of(self.arms.count) / np.where(units, units, 1)
 
@@ -374,12 +370,6 @@ class WeightedScatter(Scatter):
 
     def entry_influence(self, k: float, i: Ints, j: Ints) -> Floats:
         return self.influence[:, i, j]
-
-
-def _cluster_sums(matrices: Floats, cluster: Ints) -> Floats:
-    return cluster_sums(matrices.reshape(len(matrices), -1), cluster).reshape(
-        -1, *matrices.shape[1:]
-    )
 
 
 def _pair_shares(precisions: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """Past experiments as a scatter of noisy points, and checks of what a fit takes for noise."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,49 +14,44 @@ from surrokit.core.inference.assumptions import SIZE
 from surrokit.core.inference.dependence import Clustered, satterthwaite
 from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Findings, Inference
 from surrokit.core.inference.robust import RobustSet
-from surrokit.core.matrices import cluster_sums, collinear, effective_count
+from surrokit.core.matrices import collinear, effective_count
 from surrokit.core.runtime.cautions import Caution, caution, collect, threshold
 from surrokit.core.runtime.errors import DataError, listing, one_of
 from surrokit.core.runtime.limits import check_limit
 from surrokit.core.types import Floats, Ints
 from surrokit.experiments.arms import Arms
-from surrokit.experiments.kclass_equations import (
-    FirstStage,
-    anderson_rubin_set,
-    f_with_concentration,
-    first_stage,
-    others_p_value,
-    possible_noise,
-    regress,
-)
+from surrokit.experiments.kclass_equations import Instruments, regress
 from surrokit.experiments.noise import smallest_correlation_root
+from surrokit.experiments.plausibility import IF_RIGHT, VERIFIED, Selection, find_selection
 from surrokit.experiments.reml_equations import WeightedScatter
-from surrokit.experiments.scatter_equations import Scatter
+from surrokit.experiments.scatter_equations import correlations_of, sums_by
 from surrokit.experiments.summaries import Experiments
 
 # The name and the reason of the robust sets that REML needs at its boundary.
 BOUNDARY = "at-boundary", "an estimate on the boundary of the possible covariances"
 WEAK = "weak-experiments", "experiments that move the surrogates only weakly"
+LEFT_OUT = "errors-off-scale", "tests that seem to have been left out"
 Weights: TypeAlias = Literal["equal", "size"]
+Fit: TypeAlias = Callable[[Floats], Floats]  # an estimate, from the covariance of true effects
 
 # A covariance needs this many experiments that measured both metrics.
 _FEWEST = 3
 # If some mix of the metrics usually has under this share of their noise, rounding stalls the fit.
 _TIED = 1e-3
 _UNEQUAL = "differ in size"
+_IN_EFFECT = (
+    "experiments in effect, because a few precise ones outweigh the rest or few of them measured "
+    "some metric"
+)
 
 
 @dataclass(frozen=True, eq=False)
-class NamedScatter(Scatter):
+class NamedScatter(Instruments):
     arms: Arms
 
     @property
     def names(self) -> list[str]:
         return [self.arms.metrics[j] for j in self.columns]
-
-    @cached_property
-    def first_stage(self) -> FirstStage:
-        return first_stage(self)
 
     @cached_property
     def degrees(self) -> float:
@@ -77,7 +72,7 @@ class NamedScatter(Scatter):
     def critical_f(self) -> float:
         """The first-stage F from which these experiments count as strong."""
         bar = threshold("weak-experiments")
-        f = f_with_concentration(self, self.first_stage, bar["concentration"])
+        f = self.f_with_concentration(bar["concentration"])
         return min(f, bar["f"]) if self.freedom >= bar["freedom"] else f
 
     @property
@@ -86,16 +81,42 @@ class NamedScatter(Scatter):
         return not self.is_singular and self.first_stage.f >= self.critical_f
 
     @cached_property
+    def selection(self) -> Selection | None:
+        """The sign, on any metric, that the comparisons were picked or stopped by their results."""
+        return find_selection(self.arms, *self.point_arms.T)
+
+    def refuse_picked(self, notes: Collection[Caution], purpose: str | None) -> None:
+        """Refuse winners alone; and tests that were stopped early, if they bias some `purpose`."""
+        if VERIFIED in notes or (found := self.selection) is None:
+            return
+        if found.total:
+            raise DataError(
+                f"{found.words}, with too few short of it, so these seem to be mostly the tests "
+                "that won. Their luck would be taken for true effects. Export every test, whatever "
+                f"its result. {IF_RIGHT}"
+            )
+        if found.stopped and purpose:
+            raise DataError(
+                f"{found.words} in the smaller tests, so those seem to have been stopped early, "
+                f"which would bias {purpose}. The weights of sk.proxy_metric with method='reml' "
+                f"still hold. {IF_RIGHT}"
+            )
+
+    @cached_property
     def mean_direct_effect(self) -> Inference:
         """The intercept of the comparisons' true effects, with a robust set if they are weak."""
         y, x = self.centre[0], -self.centre[1:]
         g = np.r_[1, -regress(self.total - self.noise)]
-        centre, variance, *rest = anderson_rubin_set(self, x, np.diag(0 * x)) if x.any() else [0, 0]
+        centre, variance, *rest = self.anderson_rubin_set(x, np.diag(0 * x)) if x.any() else [0, 0]
         record = Inference.of(y + centre, variance + self.mean_variance(g), self.degrees)
         sets = RobustSet.of(*WEAK, record.values, record.std_errors**2, *rest)
         if self.is_strong:
             return record
-        return record.add([sets.whole_line(bool(x.any()) and others_p_value(self, x) >= SIZE)])
+        return record.add([sets.whole_line(bool(x.any()) and self.others_p_value(x) >= SIZE)])
+
+    @property
+    def shares_direct_effect(self) -> bool:
+        return bool(self.mean_direct_effect.p_values[0] < threshold("shared-direct-effect"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,29 +128,29 @@ def choose_comparisons(
     tests: Experiments, names: list[str], method: str, weights: Weights | None
 ) -> tuple[str, Experiments, NamedScatter]:
     """The method, with "auto" resolved; the comparisons that it can use; and their scatter."""
-    columns = tests._arms.columns(names, "metrics")
+    columns, scatter = tests._arms.columns(names, "metrics"), None
     if method == "auto" and weights is None and (why := _why_reml(tests, columns)):
         bar, freedom = threshold("unequal-sizes"), tests._arms.freedom
         measured = np.mean(freedom < bar["units"]) < 0.25 or why != _UNEQUAL
         if measured and len(names) <= bar["metrics"]:
             with suppress(DataError), collect(quiet=True):
-                used = tests._usable_comparisons(names, True)._check(
-                    caution("unequal-sizes", "reml", why=why)
-                )
-                return "reml", used, comparisons(used, columns, by_reml=True)
-        tests = tests._check(caution("unequal-sizes", "jackknife", why=why))
-    method = "jackknife" if method == "auto" else method
-    if method not in ("reml", "naive"):
-        tests._refuse_stopped(f"method={method!r}")
-    used = tests._usable_comparisons(names, method == "reml", "try-reml")
-    return method, used, comparisons(used, columns, weights, method == "reml")
+                used = tests._usable_comparisons(names, True)
+                scatter, method, tests = comparisons(used, columns, by_reml=True), "reml", used
+        if scatter is not None and scatter.selection and scatter.selection.stopped:
+            why = "seem to have been stopped early"
+        tests = tests._check(caution("unequal-sizes", "reml" if scatter else "jackknife", why=why))
+    if scatter is None:
+        method = "jackknife" if method == "auto" else method
+        tests = tests._usable_comparisons(names, method == "reml", "try-reml")
+        scatter = comparisons(tests, columns, weights, method == "reml")
+    if method != "naive":
+        scatter.refuse_picked(tests._notes, None if method == "reml" else f"method={method!r}")
+    return method, tests, scatter
 
 
 def _why_reml(tests: Experiments, columns: Ints) -> str | None:
     arms, bar = tests._arms, threshold("unequal-sizes")
     lacking, noise = np.isnan(tests._effects[:, columns]), (1 / arms.count[[*tests._pairs]]).sum(0)
-    if tests._stopped_on is not None:
-        return "seem to have been stopped early"
     if (lacking.any(axis=1) & ~lacking.all(axis=1)).any():
         return "do not all have every metric"
     if arms.source is not None:
@@ -142,9 +163,7 @@ def comparisons(
 ) -> NamedScatter:
     """The scatter of the treated arms' effects on these metrics."""
     arms, width = experiments._arms, len(columns)
-    by_size = (
-        one_of("weights", "equal" if weights is None else weights, get_args(Weights)) == "size"
-    )
+    by_size = weights is not None and one_of("weights", weights, get_args(Weights)) == "size"
     if not by_reml:
         return NamedScatter.of_comparisons(arms, columns, *experiments._pairs, by_size)
     if by_size:
@@ -154,7 +173,13 @@ def comparisons(
     check_limit("metrics", width, 8 * (6 * width**4 + 16 * len(arms) * width**2), "Choose fewer.")
     diagonal = not experiments._knows_noise(columns)
     _require_likelihood(experiments, columns, diagonal)
-    return NamedWeightedScatter.of_likelihood(arms, columns, *experiments._pairs, diagonal)
+    fitted = NamedWeightedScatter.of_likelihood(arms, columns, *experiments._pairs, diagonal)
+    if not fitted.converged:
+        raise DataError(
+            "The likelihood was still rising when the fit stopped. Use fewer metrics, or "
+            "method='jackknife'."
+        )
+    return fitted
 
 
 def _require_likelihood(experiments: Experiments, columns: Ints, diagonal: bool) -> None:
@@ -162,8 +187,8 @@ def _require_likelihood(experiments: Experiments, columns: Ints, diagonal: bool)
     names, identity = [arms.metrics[j] for j in columns], np.eye(len(columns), dtype=bool)
     present, experiment = ~np.isnan(arms.means[treated][:, columns]), arms.experiment[treated]
     both, fitted = present[:, :, None] & present[:, None, :], identity | (not diagonal)
-    tests = (cluster_sums(1.0 * both.reshape(len(both), -1), experiment) > 0).sum(axis=0)
-    if len(few := np.argwhere(np.triu(tests.reshape(identity.shape) < _FEWEST) & fitted)):
+    tests = (sums_by(1.0 * both, experiment) > 0).sum(axis=0)
+    if len(few := np.argwhere(np.triu(tests < _FEWEST) & fitted)):
         lone = [names[i] for i, j in few if i == j]
         which = listing(lone or [(names[i], names[j]) for i, j in few])
         raise DataError(
@@ -175,9 +200,7 @@ def _require_likelihood(experiments: Experiments, columns: Ints, diagonal: bool)
     own = np.where(both & fitted, noise[treated] + alone * noise[control], identity)
     roots = smallest_correlation_root(own)
     if (flat := roots < (_TIED if np.median(roots) < _TIED else 1e-9)).any():
-        example = own[flat.argmax()]
-        spread = np.sqrt(example.diagonal()).clip(1e-150)
-        mix = np.linalg.eigh(example / spread / spread[:, None])[1][:, 0]
+        mix = np.linalg.eigh(correlations_of(own[flat.argmax()]))[1][:, 0]
         tied = [names[j] for j in np.flatnonzero(np.abs(mix) > 0.05)]
         relation = "are tied by an exact relation, as a ratio is to its parts"
         fault = "does not vary" if len(tied) == 1 else relation
@@ -195,21 +218,35 @@ def is_pooling_biased(scatter: NamedScatter) -> bool:
     return bool((np.abs(common - by_arm) > threshold("pooled-noise") * scale).any())
 
 
-def allow_for_noise(
-    scatter: NamedScatter, pooled: bool, fit: Callable[[Floats], Floats], record: Inference
+def check_scatter(
+    scatter: NamedScatter, pooled: bool, doubted: bool, fit: Fit, record: Inference
 ) -> Findings:
-    """Make room for the move to another noise matrix, if the data contradict the one in use. `fit`
-    gives the `record`'s terms, from the covariance of true effects."""
-    used, bar = scatter.pool_noise() if pooled else scatter, threshold("errors-off-scale")
+    """Check what a fit rests on. Its noise may be `pooled`, and that noise's size `doubted`."""
+    yield from _allow_for_noise(scatter, pooled, doubted, fit, record)
+    if scatter.of_means:
+        freedom = scatter.residual_freedom
+        if chdtrc(max(freedom, 1), freedom * scatter.dispersion) < threshold("extra-scatter"):
+            yield caution("extra-scatter", dispersion=scatter.dispersion)
+    else:
+        yield from allow_for_losers(scatter, fit, record)
+    if isinstance(scatter, WeightedScatter):
+        if scatter.at_boundary:
+            yield caution("at-boundary")
+        fewest = scatter.pair_counts[scatter.normal_variances > 0].min()
+        if scatter.clusters >= FEW_CLUSTERS:
+            yield from check_count(int(fewest), _IN_EFFECT, FEW_IN_A_GROUP)
+
+
+def _allow_for_noise(
+    scatter: NamedScatter, pooled: bool, doubted: bool, fit: Fit, record: Inference
+) -> Findings:
+    """Make room for the move to another noise matrix, if the data contradict the one in use."""
+    used, bar = scatter.pool_noise() if pooled else scatter, threshold("errors-off-scale", "short")
     if pooled and is_pooling_biased(scatter):
         found, other = caution("pooled-noise"), scatter.noise
-    elif (
-        not collinear(used.noise, used.names) and (share := possible_noise(used, bar["short"])) < 1
-    ):
-        found, other = (
-            caution("errors-off-scale", "short", warn=True, share=share),
-            share * used.noise,
-        )
+    elif doubted and (share := used.possible_noise(bar)) < 1:
+        found = caution("errors-off-scale", "short", warn=True, share=share)
+        other = share * used.noise
     else:
         return
     move = fit(scatter.total - other) - fit(scatter.total - used.noise)
@@ -218,25 +255,18 @@ def allow_for_noise(
         yield Allowance.of(str(found.code), "noise that seems to be misstated", move)
 
 
-def check_noise(scatter: NamedScatter) -> Iterator[Caution]:
-    """Check the likelihood's fit, and whether cells scatter more than their noise explains."""
-    if isinstance(scatter, WeightedScatter):
-        yield from _check_likelihood(scatter)
-    if scatter.of_means:
-        freedom = scatter.residual_freedom
-        if chdtrc(max(freedom, 1), freedom * scatter.dispersion) < threshold("extra-scatter"):
-            yield caution("extra-scatter", dispersion=scatter.dispersion)
-
-
-def _check_likelihood(scatter: WeightedScatter) -> Iterator[Caution]:
-    if not scatter.converged:
-        yield caution("not-converged")
-    if scatter.at_boundary:
-        yield caution("at-boundary")
-    fewest = scatter.pair_counts[scatter.normal_variances > 0].min()
-    if fewest < FEW_IN_A_GROUP and scatter.clusters >= FEW_CLUSTERS:
-        what = (
-            "experiments in effect, because a few precise ones outweigh the rest or few of them "
-            "measured some metric"
-        )
-        yield from check_count(int(fewest), what, FEW_IN_A_GROUP)
+def allow_for_losers(scatter: NamedScatter, fit: Fit, record: Inference) -> Findings:
+    """Make room for the move to a fit in which the tests that lost stand for those left out."""
+    if VERIFIED in record.cautions or (found := scatter.selection) is None or found.stopped:
+        return
+    z, noise = np.nan_to_num(scatter.points), scatter.point_noise()
+    plain = scatter.weights * ~np.isnan(scatter.points).any(axis=1) + 1e-12
+    before, after = (
+        np.cov(z.T, aweights=w, ddof=0) - np.average(noise, 0, w)
+        for w in (plain, plain * found.weights)
+    )
+    true = scatter.total - scatter.noise
+    move = fit(true + after - before) - fit(true)
+    if found.total or (np.abs(move) > HARMFUL_BIAS * record.std_errors).any():
+        yield caution("errors-off-scale", "losers", warn=True, words=found.words)
+        yield Allowance(*LEFT_OUT, move[None], np.full(len(move), found.total))

@@ -6,7 +6,7 @@ bridges). Everything linear is a function of T and N, and of each cluster's shar
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import erfcx
@@ -21,27 +21,49 @@ _ENOUGH_CLUSTERS = 40
 _UNSEEN = 3
 
 
-class ArmMoments(Protocol):
-    """For each arm: its experiment, its units' count, means and covariances S, and S's degrees of
-    freedom. Copies of a shared control have one `original`, and their experiments are `joined`."""
+class ArmMoments:
+    """The arms' arrays, and what follows from them alone. `Arms` says what they hold."""
+
+    experiment: Ints
+    count: Floats
+    means: Floats
+    covariances: Floats
+    freedom: Floats
+    correlation_errors: Floats | None
+    source: Ints | None
+
+    def __len__(self) -> int:
+        return len(self.count)
 
     @property
-    def experiment(self) -> Ints: ...
-    @property
-    def count(self) -> Floats: ...
-    @property
-    def means(self) -> Floats: ...
-    @property
-    def covariances(self) -> Floats: ...
-    @property
-    def freedom(self) -> Floats: ...
-    @property
-    def correlation_errors(self) -> Floats | None: ...
-    @property
-    def original(self) -> Ints: ...
-    @property
-    def joined(self) -> Ints: ...
-    def __len__(self) -> int: ...
+    def variances(self) -> Floats:
+        """Each arm's variance of each metric across units."""
+        return np.einsum("aii->ai", self.covariances)
+
+    @cached_property
+    def original(self) -> Ints:
+        """Each arm's own position, or that of its fullest copy."""
+        if self.source is None:
+            return np.arange(len(self))
+        order = np.lexsort([np.isnan(self.means).sum(axis=1), self.source])
+        return order[np.searchsorted(self.source[order], self.source)]
+
+    @cached_property
+    def joined(self) -> Ints:
+        """Each arm's experiment, if those that share a control count as one."""
+        first, copies = np.arange(self.experiment.max() + 1), self.original != np.arange(len(self))
+        first[self.experiment[copies]] = self.experiment[self.original[copies]]
+        return np.unique(first, return_inverse=True)[1][self.experiment]
+
+    def errors(self, treated: Ints, control: Ints) -> Floats:
+        """The standard errors of these comparisons, and NaN for a metric that one lacks."""
+        variances = self.variances / self.count[:, None] + 0 * self.means
+        return np.sqrt(variances[treated] + variances[control])
+
+    def z(self, treated: Ints, control: Ints) -> Floats:
+        """Each effect over its standard error."""
+        errors = self.errors(treated, control)
+        return (self.means[treated] - self.means[control]) / np.where(errors > 0, errors, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +198,7 @@ class Scatter:
         errors, columns = self.arms.correlation_errors, self.columns
         if errors is None:
             return np.zeros((0, len(columns), len(columns)))
-        spreads = np.sqrt(np.einsum("aii->ai", self.arms.covariances)[:, columns])
+        spreads = np.sqrt(self.arms.variances[:, columns])
         return errors[:, columns[:, None], columns] * ((spreads.T * self.loads) @ spreads)
 
     def _sum_of(self, loads: Floats) -> Floats:
@@ -253,10 +275,8 @@ class Scatter:
     @cached_property
     def leverage(self) -> Floats:
         """Each cluster's pull on a regression on all metrics but the first, with its intercept."""
-        spread = np.sqrt(self.naive_covariance.diagonal()[1:]).clip(1e-300)
-        z = np.nan_to_num(self.points[:, 1:]) / spread
-        inverse = np.linalg.pinv((z.T * self.weights) @ z, hermitian=True)
-        each = self.weights * ((z @ inverse) * z).sum(axis=1)
+        z = np.nan_to_num(self.points[:, 1:])
+        each = self.weights * ((z @ scaled_inverse((z.T * self.weights) @ z)) * z).sum(axis=1)
         return np.bincount(self.cluster, each + self.weights / self.weights.sum()).astype(float)
 
     def true_variance(self, g: Floats) -> tuple[float, float]:
@@ -303,6 +323,17 @@ class Scatter:
         return rows.T @ rows + learned.T @ learned
 
 
+def sums_by(terms: Floats, group: Ints) -> Floats:
+    """`cluster_sums`, for terms of any shape."""
+    return cluster_sums(terms.reshape(len(terms), -1), group).reshape(-1, *terms.shape[1:])
+
+
+def scaled_inverse(matrices: Floats) -> Floats:
+    """Generalised inverses of covariance matrices, whatever their units."""
+    scale = _scales(matrices)
+    return np.linalg.pinv(matrices / scale, 1e-10, hermitian=True) / scale
+
+
 def comparison_loads(arms: ArmMoments, pairs: Ints, weights: Floats) -> tuple[Floats, Floats]:
     """A scatter's `point_loads` and `loads`, for comparisons of these weights."""
     used = np.bincount(pairs.ravel(), weights.repeat(2), len(arms))
@@ -346,19 +377,23 @@ def positive_part(matrices: Floats) -> Floats:
 
 def nearest_valid(matrix: Floats, total: Floats) -> Floats:
     """The nearest positive semidefinite matrix, scaled first so that units do not matter."""
-    scale = np.outer(_spread(total), _spread(total))
-    return positive_part(matrix / scale) * scale
+    return positive_part(matrix / _scales(total)) * _scales(total)
 
 
-def shrink(effects: Floats, prior: Floats, noise: Floats, total: Floats) -> Floats:
+def shrink(effects: Floats, prior: Floats, noise: Floats) -> Floats:
     """Lambda (Lambda + C)^-1 x for each centred effect x, whose own noise is C. The inverse
     is over the metrics that it has."""
-    scale, present = _spread(total), ~np.isnan(effects)
-    variance = (prior + noise) * present[:, :, None] * present[:, None, :]
-    precision = np.linalg.pinv(variance / np.outer(scale, scale), hermitian=True)
-    return np.einsum("kij,kj->ki", precision, np.nan_to_num(effects) / scale) / scale @ prior
+    present = ~np.isnan(effects)
+    precision = scaled_inverse((prior + noise) * present[:, :, None] * present[:, None, :])
+    return np.einsum("kij,kj->ki", precision, np.nan_to_num(effects)) @ prior
 
 
-def _spread(total: Floats) -> Floats:
-    spread = np.sqrt(total.diagonal())
-    return np.where(spread > 0, spread, 1)
+def correlations_of(matrices: Floats) -> Floats:
+    return matrices / _scales(matrices)
+
+
+def _scales(matrices: Floats) -> Floats:
+    """The products of the standard deviations, with 1 in place of any that is zero."""
+    spread = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1).clip(0))
+    spread = np.where(spread > 0, spread, 1)
+    return spread[..., :, None] * spread[..., None, :]

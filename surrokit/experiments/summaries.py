@@ -24,7 +24,7 @@ from surrokit.experiments.arms import (
     mark_shared_controls,
     metric_names,
 )
-from surrokit.experiments.exports import Layout, arms_from_results
+from surrokit.experiments.exports import Layout, read_results
 from surrokit.experiments.noise import (
     Correlation,
     Matrix,
@@ -35,7 +35,7 @@ from surrokit.experiments.noise import (
     square_matrix,
     with_correlations,
 )
-from surrokit.experiments.plausibility import IF_RIGHT, check_selection, refuse_wrong_scale
+from surrokit.experiments.plausibility import VERIFIED, are_moved, refuse_wrong_scale
 from surrokit.experiments.units import arms_from_units
 
 
@@ -98,7 +98,8 @@ class Experiments:
         """
         with collect() as cautions, real_values({"arm": control}):
             arms = arms_from_units(data, experiment, arm, metric_names(metrics), unit)
-        return cls._of_arms(arms, find_controls(arms, control), experiment, cautions)._vet(verified)
+            arms, controls = drop_incomplete_arms(arms, find_controls(arms, control), drop=True)
+        return cls._of_arms(arms, controls, experiment, cautions, verified)
 
     @classmethod
     def from_arms(
@@ -156,8 +157,7 @@ class Experiments:
             arms, measured = arms_from_table(Table(data), *columns)
             drop = flag("drop_incomplete", drop_incomplete)
             arms, controls = drop_incomplete_arms(arms, find_controls(arms, control), drop)
-        tests = cls(arms, controls, measured, measured, tuple(cautions), experiment)
-        tests = tests._vet(verified, per_unit=True)
+        tests = cls._of_arms(arms, controls, experiment, cautions, verified, True, measured)
         if noise_correlation is not None:
             return tests.with_noise_correlation(noise_correlation)
         refuse_impossible_noise(arms, measured)
@@ -252,16 +252,13 @@ class Experiments:
         ... )
         <200 experiments; metrics 'outcome', 's1', 's2'; some are missing from some tests>
         """
-        named = experiment, arm, metric, effect, std_error
-        layout = Layout(*named, interval, level, count, control_count)
+        named = experiment, arm, metric, effect, std_error, interval, level
+        layout = Layout(*named, count, control_count, control, metrics)
         drop = flag("drop_incomplete", drop_incomplete)
         with collect() as cautions, real_values({} if control is None else {"arm": control}):
-            arms, controls = arms_from_results(
-                Table(data), layout, control, metrics, drop, verified
-            )
+            arms, controls = read_results(Table(data), layout, drop, verified)
         alone = np.eye(len(arms.metrics), dtype=bool)
-        tests = cls(arms, controls, alone, alone, tuple(cautions), experiment)
-        tests = tests._vet(verified, per_unit=False)
+        tests = cls._of_arms(arms, controls, experiment, cautions, verified, False, alone)
         if noise_correlation is None and aa_tests is None and unit_rows is None:
             return tests
         return tests.with_noise_correlation(
@@ -312,44 +309,29 @@ class Experiments:
         with collect() as cautions:
             sizes, matrix = (n_treated, n_control), square_matrix(noise, names, "noise")
             arms, control = arms_from_effects(Table(data), experiment, arm, names, *sizes, matrix)
-        return cls._of_arms(arms, control, experiment, cautions)._vet(verified, per_unit=True)
+            arms, control = drop_incomplete_arms(arms, control, drop=True)
+        return cls._of_arms(arms, control, experiment, cautions, verified, per_unit=True)
 
     @classmethod
     def _of_arms(
-        cls, arms: Arms, control: Mask, column: str | None = None, earlier: Iterable[Caution] = ()
+        cls,
+        arms: Arms,
+        control: Mask,
+        column: str | None,
+        earlier: Iterable[Caution],
+        verified: bool = False,
+        per_unit: bool | None = None,
+        measured: Mask | None = None,
     ) -> "Experiments":
-        """Experiments from arms whose covariances were all measured."""
-        with collect(earlier) as cautions:
-            arms, control = drop_incomplete_arms(arms, control, drop=True)
-        everything = np.ones((len(arms.metrics),) * 2, dtype=bool)
-        return cls(arms, control, everything, everything, tuple(cautions), column)
-
-    def _vet(self, verified: bool, per_unit: bool | None = None) -> "Experiments":
         """Merge shared controls, and check the scale of the errors unless we measured them."""
-        with collect(self._notes) as cautions:
-            arms = mark_shared_controls(self._arms, self._control)
+        pairs = np.ones((len(arms.metrics),) * 2, dtype=bool) if measured is None else measured
+        with collect(earlier) as cautions:
+            tests = cls(mark_shared_controls(arms, control), control, pairs, pairs, (), column)
             if flag("verified", verified):
-                issue(caution("errors-off-scale", "verified"))
+                issue(VERIFIED)
             elif per_unit is not None:
-                refuse_wrong_scale(arms, self._pairs[0], self._z, per_unit)
-        return replace(self, _arms=arms, _notes=tuple(cautions))
-
-    @cached_property
-    def _stopped_on(self) -> str | None:
-        """The metric on which tests were stopped early, if any. Winners alone are refused here,
-        and not on reading, since new tests may well be winners."""
-        if caution("errors-off-scale", "verified") in self._notes:
-            return None
-        tests = self._arms.joined.max() + 1
-        return check_selection(self._z, self._std_errors, self._arms.metrics, tests)
-
-    def _refuse_stopped(self, purpose: str) -> None:
-        if (metric := self._stopped_on) is not None:
-            raise DataError(
-                f"The smaller tests are just significant on {metric!r} too often, so they seem to "
-                f"have been stopped early, which would bias {purpose}. The weights of "
-                f"sk.proxy_metric with method='reml' still hold. {IF_RIGHT}"
-            )
+                refuse_wrong_scale(tests._arms, *tests._pairs, per_unit)
+        return replace(tests, _notes=tuple(cautions))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -403,7 +385,8 @@ class Experiments:
     @property
     def std_errors(self) -> pd.DataFrame:
         """The standard errors of `effects`."""
-        return pd.DataFrame(self._std_errors, self._arms.index(~self._control), list(self.metrics))
+        errors = self._arms.errors(*self._pairs)
+        return pd.DataFrame(errors, self._arms.index(~self._control), list(self.metrics))
 
     def select(
         self, experiments: Labels = None, *, metrics: Columns | None = None, leave_out: Labels = ()
@@ -469,11 +452,9 @@ class Experiments:
         parts = arms.columns([numerator, denominator], "numerator or denominator")
         self._require_levels("A ratio")
         self._require_measured(parts, "A ratio")
-        everyone, mend = np.ones(len(arms), dtype=bool), "Leave those experiments out."
-        tests = self._check(derived.check_divisors(arms, everyone, parts[1:], mend))
         sources = np.eye(len(arms.metrics) + 1, len(arms.metrics), dtype=bool)
         sources[-1, parts] = True
-        return tests._derive(derived.with_ratio(arms, name, *parts), sources)
+        return self._derive(derived.with_ratio(arms, name, *parts), sources)
 
     def relative(self) -> "Experiments":
         """Express every effect as a lift: a share of the control's mean, so that 0.02 is 2%.
@@ -493,10 +474,7 @@ class Experiments:
         20.0
         """
         self._require_levels("A lift")
-        arms, mend = self._arms, "Leave that metric or those experiments out, with select."
-        every = np.arange(len(arms.metrics))
-        tests = self._check(derived.check_divisors(arms, self._control, every, mend))
-        return replace(tests, _arms=derived.as_lifts(arms, self._control))
+        return replace(self, _arms=derived.as_lifts(self._arms, self._control))
 
     def adjusted(self, covariates: Mapping[str, Columns]) -> "Experiments":
         """Reduce the noise in some metrics, by regression on what was measured before (CUPED).
@@ -545,10 +523,9 @@ class Experiments:
             raise DataError(f"{listing(both)} cannot be both adjusted and a covariate.")
         names = [arms.metrics[j] for j in before]
         tests = self
-        if len(moved := before[derived.moved_covariates(self._z[:, before], len(self))]):
-            tests = self._check(
-                caution("covariate-moved", metrics=listing(arms.metrics[j] for j in moved))
-            )
+        if len(moved := before[are_moved(arms.z(*self._pairs)[:, before], len(self))]):
+            which = listing(arms.metrics[j] for j in moved)
+            tests = self._check(caution("covariate-moved", metrics=which))
             pairs = {j: rest for j in pairs if len(rest := np.setdiff1d(pairs[j], moved))}
         adjusted = tests._derive(derived.with_adjustment(arms, pairs), sources)
         return adjusted.select(metrics=[name for name in arms.metrics if name not in names])
@@ -609,7 +586,7 @@ class Experiments:
                 learned = from_unit_rows(unit_rows, arms.metrics)
             else:
                 rows = arms.in_experiments(aa_tests, "aa_tests") & ~self._control
-                z = self._z[rows[~self._control]]
+                z = arms.z(*self._pairs)[rows[~self._control]]
                 learned = from_aa_tests(z, arms.experiment[rows], arms.metrics)
                 tests = self.select(leave_out=aa_tests)
                 source = f"{tally(len(self) - len(tests), 'A/A test')}, which are set aside"
@@ -733,17 +710,6 @@ class Experiments:
     def _effects(self) -> Floats:
         treated, control = self._pairs
         return self._arms.means[treated] - self._arms.means[control]
-
-    @property
-    def _std_errors(self) -> Floats:
-        variances = self._arms.variances / self._arms.count[:, None]
-        return 0 * self._effects + np.sqrt(variances[np.array(self._pairs)].sum(axis=0))
-
-    @property
-    def _z(self) -> Floats:
-        """Each effect over its standard error."""
-        errors = self._std_errors
-        return self._effects / np.where(errors > 0, errors, np.nan)
 
     @cached_property
     def _pairs(self) -> tuple[Ints, Ints]:

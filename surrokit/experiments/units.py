@@ -16,7 +16,7 @@ from surrokit.core.runtime.errors import DataError, missing_column
 from surrokit.core.runtime.progress import progress
 from surrokit.core.types import Cluster, Frame, TableLike
 from surrokit.experiments.arms import Arms
-from surrokit.experiments.grouping import KEYS, find_unit, other_columns
+from surrokit.experiments.grouping import KEYS, as_frame, find_unit, other_columns
 
 # An eager engine holds every product column at once, so it gets this many numbers at a time.
 _NUMBERS_AT_ONCE = 20_000_000
@@ -103,10 +103,7 @@ def _select_columns(
         for j, name in enumerate(metrics):
             columns[f"m{j}"] = table.numbers(name, "metrics")
         rest = {name: table.column(name, "unit").array for name in named}
-        rest = other_columns(table, roles) if unit is None else rest
-        others = {f"x{j}": name for j, name in enumerate(rest)}
-        columns |= {ours: rest[name] for ours, name in others.items()}
-        return nw.from_native(pd.DataFrame(columns, copy=False)), others
+        return as_frame(columns, other_columns(table, roles) if unit is None else rest)
     frame = nw.from_native(native, pass_through=True)
     if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
         raise DataError(

@@ -10,32 +10,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from surrokit.core.checks import FEW_CLUSTERS
+from surrokit.core.checks import FEW_CLUSTERS, allow_for
 from surrokit.core.inference.assumptions import SIZE, Diagnostic, diagnostic
 from surrokit.core.inference.display import f_text, p_text
 from surrokit.core.inference.estimate import Estimate, make_estimate, with_findings
-from surrokit.core.inference.record import Findings, Inference, critical_value
+from surrokit.core.inference.record import HARMFUL_BIAS, Findings, Inference, critical_value
 from surrokit.core.inference.robust import ConfidenceSet, RobustSet
-from surrokit.core.matrices import collinear
+from surrokit.core.matrices import collinear, smallest_root
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError, column_names, listing, number_within
 from surrokit.core.types import Columns, Floats
-from surrokit.experiments.kclass_equations import (
-    K_CLASS,
-    KClass,
-    anderson_rubin,
-    anderson_rubin_set,
-    least_root_strength,
-    others_p_value,
-    regress,
-)
+from surrokit.experiments.kclass_equations import K_CLASS, KClass, k_class_slopes, regress
 from surrokit.experiments.reml_equations import WeightedScatter
 from surrokit.experiments.scatter import (
     BOUNDARY,
     WEAK,
     NamedScatter,
-    allow_for_noise,
-    check_noise,
+    check_scatter,
     is_pooling_biased,
 )
 
@@ -106,7 +97,7 @@ class SurrogateWeights(Estimate):
         beta = np.zeros(len(self.terms))
         for term, weight in dict({} if weights is None else weights).items():
             beta[self._positions([term])] = number_within("A weight", weight, -1e300, 1e300)
-        score, vcov, p_value = anderson_rubin(self._linear_scatter(), beta)
+        score, vcov, p_value = self._linear_scatter().anderson_rubin(beta)
         named = [f"{w:g} for {name!r}" for name, w in zip(self.terms, beta, strict=True) if w]
         rest = "0 for every other surrogate" if named else "0 for every surrogate"
         tested = ", ".join(named + [rest] * (len(named) < len(beta)))
@@ -205,7 +196,7 @@ class SurrogateWeights(Estimate):
             yield caution("weak-experiments", "weak", warn=True, measured=_describe_f(scatter))
             stage, spread = scatter.first_stage, scatter.noise[1:, 1:]
             # With two mixes unmoved, every combination of the weights is confounded with one.
-            confounded = others_p_value(scatter, spread @ stage.mix) >= SIZE
+            confounded = scatter.others_p_value(spread @ stage.mix) >= SIZE
             if len(stage.mix) > 1 and not confounded:  # the others would do better alone
                 culprit = scatter.names[1 + np.argmax(stage.mix**2 * spread.diagonal())]
             if not linear:
@@ -242,7 +233,7 @@ def roles(outcome: str, surrogates: Columns) -> list[str]:
     return [outcome, *names]
 
 
-def require_identified(scatter: NamedScatter, method: str, what: str) -> None:
+def require_identified(scatter: NamedScatter, method: str, what: str, stabilize: bool) -> None:
     """Refuse a scatter on which this method cannot fit weights. `what` describes it."""
     surrogates = scatter.names[1:]
     # Clusters' rows have to leave something over to measure the error by.
@@ -256,7 +247,12 @@ def require_identified(scatter: NamedScatter, method: str, what: str) -> None:
             f"of {len(surrogates)} surrogates and measure their error. Add experiments, or use "
             "fewer surrogates."
         )
-    if K_CLASS[method].weighted:  # its noise was checked before the fit
+    if isinstance(scatter, WeightedScatter):  # its noise was checked before the fit
+        if not stabilize and smallest_root(scatter.fitted[1:, 1:], scatter.noise[1:, 1:])[0] < 1e-6:
+            raise DataError(
+                "The likelihood finds no true effects on some combination of the surrogates, so "
+                "its weight is not defined. Leave stabilize on, or use fewer surrogates."
+            )
         return
     for matrix in (scatter.noise, scatter.total):
         tied = collinear(matrix[1:, 1:], surrogates)
@@ -282,18 +278,29 @@ def check_weights(
     if (variant := K_CLASS[method]).is_biased:
         yield caution("biased-method", "always", method=method)
         return
-    yield from check_noise(scatter)
     # The noise's scale is beyond doubt if we measured it, and LIML finds it for itself.
-    if (variant.k == 1 and not on_rows) or (variant.pooled and is_pooling_biased(scatter)):
-        yield from allow_for_noise(scatter, variant.pooled, regress, record)
+    doubted = variant.k == 1 and not on_rows
+    yield from check_scatter(scatter, variant.pooled, doubted, regress, record)
     if variant.needs_full_mediation:
-        yield caution("biased-method", "mediation", method=method)
+        yield from _allow_for_direct_effects(scatter, method, record)
     if variant.can_be_stabilised and k < 1:
         yield caution("weak-experiments", "stabilised", k=k)
     many = not scatter.by_cell and scatter.clusters >= FEW_CLUSTERS
     if many and scatter.leverage.max() > threshold("one-experiment-decides"):
         experiment, arm = scatter.arms.keys(scatter.arm_cluster == scatter.leverage.argmax())[0]
         yield caution("one-experiment-decides", name=arm if experiment is None else experiment)
+
+
+def _allow_for_direct_effects(scatter: NamedScatter, method: str, record: Inference) -> Findings:
+    """Make room for the move to the jackknife's weights, if those leave true effects over."""
+    cautious = k_class_slopes(scatter, K_CLASS["jackknife"], True)
+    direct, variance = scatter.true_variance(np.r_[1, -cautious.beta])
+    move = Inference.of(cautious.beta - record.values, cautious.vcov, scatter.degrees)
+    large = any(np.abs(move.values) > HARMFUL_BIAS * record.std_errors)
+    found = large and direct > threshold("biased-method") * np.sqrt(variance)
+    yield caution("biased-method", "direct" if found else "mediation", warn=found, method=method)
+    if found:
+        yield allow_for("biased-method", "direct effects", move)
 
 
 def _describe_f(scatter: NamedScatter) -> str:
@@ -304,12 +311,7 @@ def _describe_f(scatter: NamedScatter) -> str:
 
 def _judged_scatter(scatter: NamedScatter, variant: KClass) -> NamedScatter:
     """The scatter, with the noise by which this method's strength is judged."""
-    if not variant.pooled:
-        return scatter
-    pooled = scatter.pool_noise()
-    # A pooled matrix that understates the noise would make it look strong.
-    flatters = is_pooling_biased(scatter) and pooled.is_strong and not scatter.is_strong
-    return scatter if flatters else pooled
+    return scatter.pool_noise() if variant.pooled and not is_pooling_biased(scatter) else scatter
 
 
 def _moves_alike(scatter: NamedScatter) -> bool:
@@ -327,7 +329,7 @@ def _weak_scatter(whole: NamedScatter, variant: KClass) -> NamedScatter | None:
         return None
     scatter = _judged_scatter(whole, variant)
     if variant.k is None and scatter is not whole:
-        bar, (p_value, f) = threshold("weak-experiments"), least_root_strength(scatter)
+        bar, (p_value, f) = threshold("weak-experiments"), scatter.least_root_strength()
         if p_value < bar["apart"] and f >= bar["concentration"] ** 2:
             return None
     return None if scatter.is_strong else scatter
@@ -349,10 +351,10 @@ def _anderson_rubin_sets(
     penalties = [(a.biases**2).sum(axis=0) for a in record.allowances if a.name == "penalised"]
     held = sum(penalties, np.zeros(len(x)))
     for i in np.flatnonzero(x.any(axis=1)).tolist():
-        unidentified[i] = others_p_value(scatter, x[i]) >= size
+        unidentified[i] = scatter.others_p_value(x[i]) >= size
         if not unidentified[i]:
             error = np.zeros((x.shape[1],) * 2) if noise is None else noise(i)
-            parts[i] = anderson_rubin_set(scatter, x[i], error)
+            parts[i] = scatter.anderson_rubin_set(x[i], error)
             parts[i, :2] += level[0], level[1] - held[i]
     return RobustSet.of(*WEAK, *parts.T).whole_line(unidentified)
 

@@ -97,7 +97,7 @@ def test_mistakes_and_hazards_are_named():
     for options, message in [
         ({"threshold": "high"}, "threshold, in standard errors"),
         ({"folds": 1}, "at least 2"),
-        ({"lower_is_better": "churn"}, "lower_is_better names 'churn'"),
+        ({"lower_is_better": "churn"}, "'churn', given as lower_is_better"),
     ]:
         with pytest.raises(sk.DataError, match=message):
             PROXY.decisions(**options)

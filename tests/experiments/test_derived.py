@@ -135,11 +135,20 @@ def test_mistakes_are_named(call, message):
         call(summarised(data, ["orders", "sessions", "revenue", "centred"]))
 
 
-def test_hazards_are_said():
-    with pytest.warns(sk.SurrokitWarning, match="within 10 standard errors"):
-        summarised(USERS[:200], "orders").relative()
-    with pytest.warns(sk.SurrokitWarning, match="arms differ in 's1'"):
-        sk.datasets.ab_tests(50, 10**6).experiments.adjusted({"outcome": "s1"})
+def test_the_noise_of_lifts_is_right_on_average_when_the_divisor_is_noisy():
+    level, errors = 1 / 0.15, np.random.default_rng(0).normal(size=200_000).clip(-3.5, 3.5)
+    rows = pd.DataFrame({"mean": level + errors, "count": 1000, "variance": 1000})
+    rows = rows.assign(test=rows.index // 2, arm=rows.index % 2)
+    lifts = sk.Experiments.from_arms(
+        rows,
+        experiment="test",
+        arm="arm",
+        control=0,
+        count="count",
+        means={"m": "mean"},
+        variances={"m": "variance"},
+    ).relative()
+    assert (lifts.std_errors["m"] ** 2).mean() == pytest.approx(lifts.effects["m"].var(), rel=0.02)
 
 
 def test_a_proxy_of_lifts_takes_no_differences():

@@ -176,7 +176,7 @@ def apply_changes(column, value, row=4):
 @pytest.mark.parametrize(
     ("data", "options", "said"),
     [
-        (pd.concat([TESTS.data, TESTS.data[4:5]]), {}, r"duplicated.*\(1, 'treated 1'\)"),
+        (pd.concat([TESTS.data, TESTS.data[4:5]]), {}, "more than once, in 2 rows.*duplicated"),
         (TESTS.data[1:], {}, "no control arm 'control' in 1 experiment: 0"),
         (apply_changes("count", 0), {}, r"(count|Count).*positive"),
         (

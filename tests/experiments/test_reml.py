@@ -219,10 +219,12 @@ def test_mistakes_are_named():
         sk.effect_covariance(tied, method="reml")
 
 
-def test_a_fit_that_stops_early_says_so(monkeypatch):
+def test_a_fit_that_stops_early_is_refused_or_replaced(monkeypatch):
     monkeypatch.setattr(reml, "_MOST_STEPS", 2)
-    with pytest.warns(sk.SurrokitWarning, match="still rising"):
+    with pytest.raises(sk.DataError, match="still rising"):
         sk.effect_covariance(uneven(1), method="reml")
+    with sk.monitor(warning=lambda _: None):
+        assert sk.effect_covariance(uneven(1)).method == "jackknife"
 
 
 def test_an_entry_that_few_tests_measured_has_an_interval_for_so_few():

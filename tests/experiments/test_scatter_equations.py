@@ -7,12 +7,7 @@ import pytest
 from scipy import linalg, stats
 
 import surrokit as sk
-from surrokit.experiments.kclass_equations import (
-    K_CLASS,
-    anderson_rubin,
-    first_stage,
-    k_class_slopes,
-)
+from surrokit.experiments.kclass_equations import K_CLASS, k_class_slopes
 from tests.experiments.dense import X, cells, comparisons, dense, matrices
 
 G, SURROGATES = np.array([1, 0.3, -0.2]), np.eye(3)[:, 1:]
@@ -122,13 +117,13 @@ def test_the_first_stage_is_the_least_root_against_a_scaled_chi_square():
     error = np.sqrt(scatter.score_covariance(v[:, None], v, roots[0]).item())
     shape = (roots[0] / error) ** 2  # of a gamma with mean 1, and the relative error found
     expected = roots[0], error, stats.gamma(shape, scale=1 / shape).sf(roots[0])
-    assert first_stage(scatter)[:3] == pytest.approx(expected)
+    assert scatter.first_stage[:3] == pytest.approx(expected)
 
 
 def test_the_robust_test_and_set():
     scatter, matrix = comparisons(), np.subtract(*matrices(X))
     score, vcov = (matrix @ G)[1:], scatter.score_covariance(SURROGATES, G, 1)
-    found = anderson_rubin(scatter, -G[1:])
+    found = scatter.anderson_rubin(-G[1:])
     np.testing.assert_allclose(found[0], score)
     assert found[2] == pytest.approx(stats.chi2(2).sf(score @ np.linalg.solve(vcov, score)))
     x = np.array([0, -matrix[1, 2] / matrix[1, 1], 1])
