@@ -56,12 +56,14 @@ def refuse_wrong_scale(arms: Arms, treated: Ints, control: Ints, per_unit: bool)
     elif per_unit:
         # If the variances are those of means, these are the true z statistics.
         mended = np.nan_to_num(z) / np.sqrt(arms.count[treated, None])
-        fits = ~is_narrow(mended) & (np.median(np.abs(mended), axis=0) > bar["effect"])
+        moved = np.median(np.abs(mended), axis=0) > bar["effect"]
+        fits, units = moved & ~is_narrow(mended), np.median(arms.count)
         with np.errstate(divide="ignore", invalid="ignore"):
             falling = np.corrcoef(np.log(arms.count), np.log(arms.variances.T))[0, 1:]
-        falls = (falling < bar["falling"]) & np.isfinite(arms.freedom).any()
-        large = fits.all() and np.median(arms.count) >= bar["units"]
-        wrong = fits & np.where(len(z) >= bar["tests"], huge | falls | large, huge.all())
+        falls = (falling < bar["falling"]) & (np.ptp(arms.count) > 0)
+        # Real effects on every metric are not so large, and in large arms not even near it.
+        large = (fits.all() and units >= bar["units"]) or (moved.all() and units >= bar["many"])
+        wrong = large | (fits & (huge | falls)) if len(z) >= bar["tests"] else fits & huge.all()
         fault = (
             "are huge beside the variances, so those seem to be squared standard errors. Give the "
             "variance across units: multiply each squared standard error by the arm's count."

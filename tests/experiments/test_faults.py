@@ -105,10 +105,10 @@ def test_errors_that_are_a_little_too_wide_widen_the_interval(rng):
     assert not is_near(fit, 0.4) and covers(fit, 0.4) and covers(ridge, 0.4)
 
 
-@pytest.mark.parametrize("units", [50, 5000])
-def test_variances_of_means_are_refused(rng, units):
+@pytest.mark.parametrize(("units", "factor"), [(50, 50), (5000, 5000), (5000, 500)])
+def test_variances_of_means_are_refused(rng, units, factor):
     with pytest.raises(sk.DataError, match="squared standard errors"):
-        made.arms(rng, np.arange(50), variance=1 / units, units=units)
+        made.arms(rng, np.arange(50), variance=1 / factor, units=units)
 
 
 @pytest.mark.parametrize("groups", [1, 40])
