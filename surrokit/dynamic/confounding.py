@@ -52,17 +52,18 @@ def allow_for_traits(
 def _older_past_matters(panel: Panel, long: LongTable, stages: list[Stage], psi: Floats) -> bool:
     """Whether a unit's older treatments and outcomes would move the effects, as controls. The
     periods are pooled."""
-    values = np.hstack([long.values["after"], long.values["treatments"]])
-    values = (values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0).clip(1e-300)
-    sums, counts = long.timeline.earlier_sums(values, panel.lags)
-    older = np.c_[sums / counts.clip(1)[:, None], standardize(long.older_row(panel.lags)), counts]
+    columns = [*long.values["after"].T, *long.values["treatments"].T]
+    values = np.array([(x - np.nanmean(x)) / (np.nanstd(x) or 1) for x in columns]).T
+    sums, counts = zip(*(long.timeline.earlier_sums(x, panel.lags) for x in values.T), strict=True)
+    means = np.divide(sums, np.maximum(counts, 1))
+    older = np.vstack([means, standardize(long.older_row(panel.lags)).T, counts[0]]).T
     within, parts, start, limit = panel.within, [], 0, threshold("lasting-trait")
     for t, stage in enumerate(stages):
         psi, start, past = psi[start:], stage.present.shape[1], panel.at(older, t)
         if (has := past[:, -1:] > 0).any():
             seen = [panel.at(values, t - lag - 1) for lag in range(panel.lags)]
             recent = np.nan_to_num(np.hstack([has, *seen])) * has  # the controls already hold these
-            past = past[:, :-1] - recent @ np.linalg.lstsq(recent, past[:, :-1])[0]
+            past = (past - recent @ np.linalg.lstsq(recent.T @ recent, recent.T @ past)[0])[:, :-1]
             left = stage.outcomes.sum(axis=1) - np.hstack([stage.present, *stage.later]) @ psi
             both = np.c_[left, stage.doses[0]]
             parts.append((within.whiten(within.demean(past)), both / both.std(0).clip(1e-300)))

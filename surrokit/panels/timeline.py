@@ -48,15 +48,15 @@ class Timeline:
         return np.where(key[found] == wanted, found, -1)
 
     def earlier_sums(self, values: Floats, skipped: int = 0) -> tuple[Floats, Ints]:
-        """For each row, the sum of its unit's earlier rows but for the `skipped` latest, as
-        deviations from the mean; and their number. Rows with a missing value are passed over."""
-        order = np.lexsort((self.period, self.unit))
-        values = values[order] - np.nanmean(values, axis=0)
-        known = ~np.isnan(values).any(axis=1, keepdims=True)
-        rows = np.where(known, np.c_[values, known], 0)
-        first, sums = np.searchsorted(self.unit[order], self.unit[order]), rows.cumsum(0) - rows
-        rows[order] = sums[np.maximum(np.arange(len(rows)) - skipped, first)] - sums[first]
-        return rows[:, :-1], rows[:, -1].round().astype(int)
+        """For each row, the sum of its unit's known earlier values but for the `skipped` latest, as
+        deviations from their mean; and their number."""
+        order = self.runs(~np.isnan(values))[0]
+        sizes, known = np.bincount(self.unit[order]), values[order] - np.nanmean(values)
+        first, total = (sizes.cumsum() - sizes)[self.unit[order]], known.cumsum() - known
+        sums, counts = np.zeros(len(values)), np.zeros(len(values), dtype=int)
+        counts[order] = (np.arange(len(order)) - first - skipped).clip(0)
+        sums[order] = total[first + counts[order]] - total[first]
+        return sums, counts
 
     def names(self, units: Mask) -> str:
         """How many units these are and which, for a message."""

@@ -233,8 +233,8 @@ def trait_move(
         return None
     past = np.c_[sample.values["outcome"], sample.values["surrogates"]]
     past = past[:, int(sample.how.outcome_is == "once") :]
-    each = [sample.timeline.earlier_sums(column[:, None]) for column in past.T]
-    levels = standardize(np.hstack([x[now] / (n[now, None] + _ROWS_FOR_HALF) for x, n in each]))
+    each = [sample.timeline.earlier_sums(column) for column in past.T]
+    levels = standardize(np.array([x[now] / (n[now] + _ROWS_FOR_HALF) for x, n in each]).T)
     a, count = outcome.values[:, [len(outcome.horizons) - 1]], len(layout.surrogates.names)
     controls, s = np.delete(design, np.s_[1 : 1 + count], 1), design[:, 1 : 1 + count]
     pairs = (controls, levels), (design, a), (controls, s)

@@ -119,19 +119,20 @@ def ask_weight(
     )
 
 
-def ask_incomplete(form: Form, blank: str, is_guessed: bool = False) -> dict[str, Any]:
+def ask_incomplete(form: Form, blank: str) -> dict[str, Any]:
     """What to do about gaps and drop-out, as keywords."""
     ways = {"weight": "Reweight the others to stand for them", "drop": "Leave them out"}
     hint = "Reweighting corrects for attrition that depends on the observed past."
-    details = {"guess": "weight" if is_guessed else None, "cue": "drop_incomplete=|dropout="}
-    way = form.ask("one", "dropout", "Incomplete units", hint, ways, blank=blank, **details)
+    cue = "drop_incomplete=|dropout="
+    way = form.ask("one", "dropout", "Incomplete units", hint, ways, blank=blank, cue=cue)
     return {"drop_incomplete": True} if way == "drop" else {"dropout": way}
 
 
 def ask_outcome_kind(form: Form, once: bool = True) -> dict[str, Any]:
     kinds = {"own": "Each period's own value", "cumulative": "A running total"}
     kinds |= {"once": "One measurement, at the end"} if once else {}
-    form.ask("one", "outcome_is", "The outcome is", "", kinds, blank="told from the data")
+    blank = "told from the data"
+    form.ask("one", "outcome_is", "The outcome is", "", kinds, blank=blank, cue="outcome_is=")
     return form.values("outcome_is")
 
 
