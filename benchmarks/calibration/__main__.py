@@ -9,6 +9,7 @@ from benchmarks.calibration import (
     panels,
     platforms,
     remote,
+    spatial,
     surveys,
 )
 from benchmarks.calibration.replicate import table
@@ -31,6 +32,8 @@ SECTIONS = {
     "remote-checks": partial(table, remote.CHECKS, 1000),
     "designs-eurosat": lambda scale: table(designs.cases(designs.eurosat()), 1000, scale),
     "designs-dhs": lambda scale: table(designs.cases(designs.dhs()), 1000, scale),
+    "spatial": partial(table, spatial.PLACEBOS, 600),
+    "spatial-harder": partial(table, spatial.HARDER, 400),
     "proxy": partial(table, experiments.PROXY, 2000),
     "proxy-direct": partial(table, experiments.DIRECT, 1000),
     "proxy-figures": experiments.figures,

@@ -21,6 +21,7 @@ SECTIONS = {
     "backbones": section("backbones", "backbones"),
     "remote": section("remote", "full_fit"),
     "designs": section("designs", "designs"),
+    "spatial": section("spatial", "spatial"),
     "experiments": section("experiments", "experiments"),
     "reml": section("experiments", "reml"),
     "dynamic": section("dynamic", "against_econml"),
