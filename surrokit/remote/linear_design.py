@@ -62,7 +62,7 @@ class LinearDesign:
         free = [f for f in self.fixed_effects if not any(_nests(f, c) for c in self.clusters)]
         return self.parameters + bool(self.fixed_effects) + sum(count_clusters(f) - 1 for f in free)
 
-    @property
+    @cached_property
     def degrees(self) -> int:
         counts = [count_clusters(cluster) - 1 for cluster in self.clusters]
         return min(counts, default=len(self.rows) - self.spent)

@@ -27,8 +27,9 @@ _EXAMPLE = "'y ~ x + w | district + year', or with an instrument 'y ~ w | distri
 _NAME = re.compile(
     r"""'[^']*'|"[^"]*"|`([^`]+)`|(?<![\w.])(?!np\.|contr\.)([^\W\d][\w.]*+)(?!\(|\s*=[^=])"""
 )
-# As shares of a column's size: where demeaning stops, and below which a column adds nothing.
-_CONVERGED, _COLLINEAR = 1e-11, 1e-7
+# As shares of a column's size: where demeaning stops, and below which a column adds nothing. The
+# outcome needs less care, since the weights are blind to what is left of the fixed effects.
+_CONVERGED, _OUTCOME_CONVERGED, _COLLINEAR = 1e-10, 1e-8, 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +121,7 @@ def regression_design(
     if effects:
         alone = detect_singletons(np.array(effects).T)
         at = leave_out(table, at, alone, "singletons")
+    if effects and len(at) < len(table):
         effects = [pd.factorize(codes[~alone])[0] for codes in effects]
         matrices = {part: frame[~alone] for part, frame in matrices.items()}
     outcome = matrices.pop("y", None)
@@ -194,18 +196,18 @@ def _cross(codes: list[Ints]) -> Ints:
     return joint
 
 
-def _absorb(effects: tuple[Ints, ...], weight: Floats) -> Callable[[Floats], tuple[Floats, Floats]]:
+def _absorb(effects: tuple[Ints, ...], weight: Floats) -> Callable[..., tuple[Floats, Floats]]:
     """A function that takes the fixed effects out of columns, and gives their sizes before that."""
     from pyfixest.estimation import demean
 
     codes = np.array(effects, dtype=np.uint64).T
 
-    def absorb(columns: Floats) -> tuple[Floats, Floats]:
+    def absorb(columns: Floats, tolerance: float = _OUTCOME_CONVERGED) -> tuple[Floats, Floats]:
         columns = columns - columns[0] if effects else columns
         size = np.sqrt(weight @ columns**2 / len(columns)).clip(1e-150)
         if not effects:
             return columns, size
-        left, converged = demean(columns / size, codes, weight, _CONVERGED, 100_000)
+        left, converged = demean(columns / size, codes, weight, tolerance, 100_000)
         if not converged:
             raise DataError(
                 "The fixed effects cannot be taken out, because few rows connect their groups. "
@@ -218,7 +220,7 @@ def _absorb(effects: tuple[Ints, ...], weight: Floats) -> Callable[[Floats], tup
 
 def _independent(columns: Floats) -> Mask:
     """Which columns add something to those before them. A whole column has a length of one."""
-    left, kept = np.linalg.qr(columns, mode="r"), np.zeros(columns.shape[1], dtype=bool)
+    left, kept = columns.copy(), np.zeros(columns.shape[1], dtype=bool)
     for j in range(len(kept)):
         if (length := np.linalg.norm(left[:, j])) > _COLLINEAR:
             kept[j], axis = True, left[:, j] / length
@@ -240,8 +242,10 @@ def _least_squares(
         endogenous = [name for name in names if name not in instruments.columns]
         regressors = pd.concat([regressors, instruments[excluded]], axis=1)
     refuse_many_terms(*regressors.shape, "Put factors after a bar, as fixed effects.")
-    columns, size = absorb(regressors.to_numpy())
-    unit = pd.DataFrame(columns * root / size, columns=regressors.columns, copy=False)
+    columns, size = absorb(regressors.to_numpy(), _CONVERGED)
+    # This triangle has the columns' lengths and angles, in a few rows.
+    scaled = np.multiply(columns, root, order="F") / size
+    unit = pd.DataFrame(np.linalg.qr(scaled, mode="r"), columns=regressors.columns)
     terms = list(np.array(names, dtype=object)[_independent(unit[names].to_numpy())])
     exogenous = [name for name in terms if name not in endogenous]
     both = exogenous + excluded
@@ -263,11 +267,12 @@ def _least_squares(
     if lost:
         issue(caution("design-changed", "collinear", warn=True, names=listing(lost)))
     at = unit.columns.get_indexer(terms)
-    x, basis = columns[:, at], np.linalg.qr(unit[both].to_numpy())[0]
-    projected = basis.T @ unit[terms].to_numpy()
+    x, (axes, triangle) = columns[:, at], np.linalg.qr(unit[both].to_numpy())
+    basis = scaled[:, unit.columns.get_indexer(both)] @ np.linalg.inv(triangle)
+    projected = axes.T @ unit[terms].to_numpy()
     if not _independent(projected).all():
         raise DataError(f"{listing(excluded)} does not move {listing(endogenous)} at all.")
-    weights = basis @ (np.linalg.pinv(projected).T / size[at]) * root
+    weights = ((np.linalg.pinv(projected) / size[at, None]) @ basis.T).T * root
 
     def solve(y: Floats) -> tuple[Floats, Floats]:
         left = absorb(y[:, None])[0][:, 0]
@@ -275,7 +280,7 @@ def _least_squares(
         return values, weights * (left - x @ values)[:, None]
 
     def reduced_form(y: Floats) -> Statistic:
-        left, own = absorb(y[:, None])[0] * root, basis[:, len(exogenous) :]
+        left, own = absorb(y[:, None], _CONVERGED)[0] * root, basis[:, len(exogenous) :]
         return Statistic(left.T @ own, own * (left - basis @ (basis.T @ left)))
 
     stage = None
