@@ -151,6 +151,17 @@ def test_a_panel_whose_units_seem_to_be_treated_together_is_no_dead_end(start):
     assert_same(user.tick("Units are independent", True).fit(), expected)
 
 
+def test_an_outcome_that_may_be_a_running_total_is_no_dead_end(start):
+    panel = sk.datasets.dynamic_panel(300, 3, covariates=1).data
+    panel["outcome"] = 500 + (20 + panel["outcome"]).groupby(panel["unit"]).cumsum()
+    user = start(panel=panel).press("Next", "Next")
+    user.choose("Effect on", "The total over the periods").press("Check", "Fit")
+    assert [*user.errors] == ["The outcome is"]
+    roles = {"unit": "unit", "time": "period", "treatments": "treatment", "outcome": "outcome"}
+    expected = sk.dynamic_effects(panel, **roles, covariates="x1", target="total", outcome_is="own")
+    assert_same(user.choose("The outcome is", "Each period's own value").fit(), expected)
+
+
 def test_a_series_without_a_time_follows_its_rows_but_not_over_a_gap(start):
     series = sk.datasets.dynamic_series(400, covariates=1).data
     series.loc[:2, "x1"] = np.nan
