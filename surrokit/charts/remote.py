@@ -33,8 +33,10 @@ def strata(result: RemoteEffect, options: Options) -> Any:
     kind = result.terms[0].split("[")[0]
     terms = [t for t in result.terms if t.startswith(f"{kind}[") and t not in result.effects]
     if not terms:
-        raise DataError("This fit has no strata. Pass strata= to get effects by stratum.")
-    return _beside_others(result, terms, "Effects by stratum", options)
+        raise DataError("This fit has no strata or subgroups. Pass strata= or by= to get them.")
+    return _beside_others(
+        result, terms, f"Effects by {'subgroup' if roles_of(result).by else 'stratum'}", options
+    )
 
 
 def _beside_others(
@@ -90,7 +92,7 @@ def points_of(units: pd.DataFrame) -> pd.DataFrame:
     arm, names = units.get("treatment"), ("untreated", "treated")
     if arm is None:
         arm, names = units["instrument"], ("unencouraged", "encouraged")
-    in_arm = np.where(arm == 1, *names[::-1])
+    in_arm = np.where(arm > 0, *names[::-1])
     group = np.where(units["sample"] == "labelled", "outside the experiment", in_arm)
     columns = {name: units[column] for name, column in unit_columns(units).items()}
     return pd.DataFrame({"group": group, **columns})[units["sample"] != "left out"]

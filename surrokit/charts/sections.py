@@ -68,7 +68,9 @@ def _remote(result: RemoteEffect, level: float) -> Iterator[Section]:
         "effect",
         result,
     )
-    if roles.strata:
+    if roles.by:
+        yield Section("Subgroups", result.subgroup_test().conclusion, "strata")
+    elif roles.strata:
         text = "The overall effect averages the strata's effects by their shares of the experiment."
         yield Section("Strata", text, "strata")
     if roles.degree is not None:

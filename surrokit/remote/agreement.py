@@ -26,6 +26,7 @@ from surrokit.core.runtime.cautions import caution, threshold
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote.estimation import Fit
 from surrokit.remote.outcome import Outcome
+from surrokit.remote.regions import Regions
 from surrokit.remote.representation import Representation
 from surrokit.remote.study import Study
 
@@ -50,11 +51,9 @@ class Measure:
 
     def _cells(self) -> Iterator[tuple[Mask, Mask]]:
         """The sets of units that share a link, each as its study's rows and its labelled ones."""
-        study = self.study
-        cell = 2 * study.stratum + ((study.arm == 1) & study.roles.direct_effects)
-        known = self.outcome.labelled & ~(np.isnan(study.arm) & study.roles.direct_effects)
-        for code in np.unique(cell[study.experimental]):
-            yield study.experimental & (cell == code), known & (cell == code)
+        inside, cell = self.study.experimental, self.study.link_cell
+        for code in np.unique(cell[inside]):
+            yield inside & (cell == code), self.outcome.labelled & (cell == code)
 
     def _link(self, targets: Floats, rows: Mask) -> FoldRegression:
         study, outcome = self.study, self.outcome
@@ -277,9 +276,14 @@ def check_means(fit: Fit) -> Findings:
 def check_arms(fit: Fit, measures: list[Measure]) -> Findings:
     """Check that the treatment moves every part of the signal as the outcome does. Arms that were
     not randomised may differ in any way that lasts."""
-    if len(measures) != 1 or fit.study.roles.direct_effects or not measures[0].direct_effect.any():
+    if len(measures) != 1 or (study := fit.study).roles.direct_effects:
         return
-    move = fit.move([np.outer(fit.study.arm == 1, measures[0].direct_effect)])
+    pairs = map(study.pair, range(1, len(study.arms)))
+    each = [measures[0] if one is study else replace(measures[0], study=one) for one in pairs]
+    direct = np.sum([np.outer(one.study.arm == 1, one.direct_effect) for one in each], axis=0)
+    if not direct.any():
+        return
+    move = fit.move([direct])
     reason = "parts of the signal that disagree about the effect"
     if (found := allow_if_harmful(fit, "signal-misleads", reason, move)).affected.any():
         yield from (caution("signal-misleads", "arms"), found)
@@ -289,24 +293,67 @@ def check_changes(fit: Fit, measures: list[Measure]) -> Findings:
     """Check, on the units that are labelled twice, that the stand-in follows their changes."""
     if len(measures) != 2:
         return
-    (before, after), study = measures, fit.study
-    rows = before.outcome.labelled & after.outcome.labelled
-    change = (after.outcome.observed - before.outcome.observed)[:, 0]
-    if np.count_nonzero(change[rows] != np.median(change[rows]) if rows.any() else []) < 10:
+    before, after = measures
+    rows, seen = before.outcome.labelled & after.outcome.labelled, after.stand_in - before.stand_in
+    change, reason = (
+        after.outcome.observed - before.outcome.observed,
+        "a signal that follows changes less than it follows levels",
+    )
+    for slope, found in _allow_for_slope(fit, change, seen, rows, ~fit.is_level, reason):
+        yield from (caution("signal-misleads", "changes", slope=slope), found)
+
+
+def check_subgroups(fit: Fit) -> Findings:
+    """Check, in each subgroup that has labels, that the stand-in responds as it does in all."""
+    one, reason = fit.stand_ins[-1], "a signal that responds otherwise in some subgroup"
+    for name, rows in fit.study.subgroups.items():
+        terms = np.array([t.labels[-1] == name and t.kind != "take_up" for t in fit.terms])
+        known = one.outcome.observed, one.values, rows & one.outcome.labelled
+        for slope, found in _allow_for_slope(fit, *known, terms, reason):
+            yield from (caution("signal-misleads", "subgroup", name=name, slope=slope), found)
+
+
+def _allow_for_slope(
+    fit: Fit, y: Floats, stand_in: Floats, rows: Mask, terms: Mask, reason: str
+) -> Iterator[tuple[float, Allowance]]:
+    """The stand-in's slope on y in these rows, and room in these terms, if it is plainly not 1."""
+    study, y = fit.study, y[:, 0]
+    if np.count_nonzero(y[rows] != np.median(y[rows]) if rows.any() else []) < 10:
         return
-    design, seen = np.column_stack([np.ones(len(rows)), change]), after.stand_in - before.stand_in
-    slope = FoldRegression(design, seen[:, :1], rows, study.sampling()).coefficient(1)
+    design, sampling = np.column_stack([np.ones(len(y)), y]), study.sampling()
+    slope = FoldRegression(
+        design, stand_in[:, :1], rows, study.outcomes[-1].weigh(sampling)
+    ).coefficient(1)
     test = Inference.from_rows(slope.shift(-1), replace(study.dependence(), groups=[rows]))
     if not _largest(test):
         return
-    effects, reason = ~fit.is_level, "a signal that follows changes less than it follows levels"
     if slope.point[0] < np.sqrt(threshold("weak-signal")) * test.std_errors[0]:
-        found = Allowance.without_bound("signal-misleads", reason, effects)
+        found = Allowance.without_bound("signal-misleads", reason, terms)
     else:
-        move = (fit.mean.statistic / slope - fit.mean.statistic) @ np.diag(effects * 1.0)
+        move = (fit.mean.statistic / slope - fit.mean.statistic) @ np.diag(terms * 1.0)
         found = allow_if_harmful(fit, "signal-misleads", reason, move)
     if found.affected.any():
-        yield from (caution("signal-misleads", "changes", slope=slope.point[0]), found)
+        yield slope.point[0], found
+
+
+def check_regions(fit: Fit, regions: Regions) -> Findings:
+    """Allow, in the arms' means, for the scatter between the regions that the labels come from."""
+    weights = np.column_stack([mean.weights[0] for mean in fit.comparison.arms[0]])
+    errors, arms = fit.record(fit.mean.statistic).std_errors, np.column_stack(fit.study.arms)
+    for period, one in enumerate(fit.stand_ins):
+        for q, name in enumerate(one.outcome.quantities):
+            own = fit.is_level & [term.labels[0] == name for term in fit.terms]
+            left, least = (one.values - one.outcome.observed)[:, q], errors[own].min(initial=np.inf)
+            here = replace(regions, labelled=one.outcome.labelled)
+            for found in here.allow(left, weights, least, fit.repeats[0].fold):
+                if isinstance(found, Allowance):
+                    when = np.eye(len(fit.stand_ins))[period, :, None, None] * np.ones(
+                        one.values.shape
+                    )
+                    ways = [fit.move([*when * (arms @ way)[:, None]]).point for way in found.biases]
+                    yield Allowance.of(found.name, found.reason, np.array(ways) * own)
+                elif not q:
+                    yield found
 
 
 def allow_if_harmful(fit: Fit, name: str, reason: str, move: Statistic) -> Allowance:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -10,9 +10,10 @@ from surrokit.core.inference.estimate import estimate_fields, inference_of, with
 from surrokit.core.inputs.suspects import keep_real_values
 from surrokit.core.inputs.table import Table
 from surrokit.core.learning.learners import Learners, learner_name
-from surrokit.core.runtime.cautions import collect, from_reading, issue
-from surrokit.core.runtime.errors import DataError, apply_changes, column_names
-from surrokit.core.types import Cluster, Columns, TableLike, Transformer
+from surrokit.core.places import Clusters
+from surrokit.core.runtime.cautions import caution, collect, from_reading, issue, threshold
+from surrokit.core.runtime.errors import DataError, apply_changes, column_names, tally
+from surrokit.core.types import Columns, Label, TableLike, Transformer
 from surrokit.remote import estimation
 from surrokit.remote.covariates import check_confounding
 from surrokit.remote.designs import DESIGNS, BlockWeights
@@ -21,7 +22,7 @@ from surrokit.remote.representation import Settings, Source
 from surrokit.remote.result import RemoteEffect
 from surrokit.remote.signals import Rsv, Signal, Values
 from surrokit.remote.steps import Run
-from surrokit.remote.study import Roles, Surveyed, check_sizes, read_roles
+from surrokit.remote.study import Roles, check_sizes, read_roles
 from surrokit.remote.survey import Pool, reconcile
 
 
@@ -31,14 +32,17 @@ def remote_effect(
     treatment: str,
     outcome: Columns,
     rsv: Rsv | None = None,
-    cluster: Cluster = None,
+    control: Label = None,
+    baseline: Rsv | None = None,
+    by: Columns = (),
+    cluster: Clusters = None,
     strata: Columns = (),
     covariates: Columns = (),
     experimental: str | None = None,
     blocks: Columns | None = None,
     block_weights: BlockWeights = "size",
     sample_weight: str | None = None,
-    surveyed: Surveyed | None = None,
+    surveyed: str | None = None,
     direct_effects: bool = False,
     bins: int | Sequence[float] | None = None,
     degree: int | None = None,
@@ -67,8 +71,8 @@ def remote_effect(
         A pandas or Polars frame, an Arrow table or a file, with one row for each unit. A unit may
         be in the experiment, labelled, or both.
     treatment : str
-        The column of the treatment, as 0/1, booleans or yes/no. A missing value means that the unit
-        is not in the experiment.
+        The column of the treatment: 0/1, booleans, yes/no, or the names of two or more arms. A
+        missing value means that the unit is not in the experiment.
     outcome : str or list of str
         The column of the outcome. It may have two or more classes, or be a score or continuous.
         A missing value means that the unit is not labelled. Several outcomes are estimated
@@ -77,10 +81,19 @@ def remote_effect(
         The remotely sensed variable. It is either features or images. Features have a row for each
         row of `data` and NaN for gaps, as `sk.images.summaries` gives them. Images are paths, a
         column of paths, an (n, height, width, bands) array, or chips.
-    cluster : str or False, optional
+    control : label, optional
+        The arm that the others are compared with. It is not needed for 0/1, or for "control".
+    baseline : column names, array or images, optional
+        Anything from before the treatment that predicts the outcome, in any form that `rsv` takes.
+        The arms are adjusted for it, which narrows the intervals and needs no labels.
+    by : str or list of str
+        Discrete columns whose subgroups each get an effect. Unlike strata, they need no labelled
+        units. The result's `subgroup_test` tests whether they differ.
+    cluster : str, pair of str, Nearby or False, optional
         The column of the groups that were randomised or sampled together, such as villages.
-        Standard errors are clustered by it, and a cluster is never split across folds. By default
-        the fit looks for such groups in the table. Pass False if units are independent.
+        Standard errors are clustered by it, and a cluster is never split across folds. Two columns
+        give two-way clusters, and ``sk.Nearby()`` spatial errors. By default the fit looks for
+        groups, and for neighbours that share their treatment. Pass False if units are independent.
     strata : str or list of str
         Discrete columns to condition on. The treatment need only be random, and the signal stable,
         within each stratum. Each stratum needs its own labelled units.
@@ -100,9 +113,9 @@ def remote_effect(
         experiment's weights describe. Labelled units from elsewhere may have their own weights, or
         none.
     surveyed : str, optional
-        Pass "random" if the experiment's labelled units are a random sample of each arm. The
-        estimate is then pooled with the survey's own (prediction-powered) estimate, which makes it
-        more precise.
+        Pass "random" if the experiment's labelled units are a random sample of each arm, or else the
+        column of each unit's known chance of being labelled. The estimate is then pooled with the
+        survey's own (prediction-powered) estimate, which makes it more precise.
     direct_effects : bool
         Allow the treatment to change the signal other than through the outcome. This needs labelled
         units from both arms.
@@ -138,7 +151,8 @@ def remote_effect(
     -------
     RemoteEffect
         Its terms are "ate" (the average treatment effect), "mean_treated" and "mean_control".
-        Classes, outcomes and strata follow in brackets, as in "ate[district=north]".
+        Classes, outcomes, arms (of three or more), strata and subgroups follow in brackets, as in
+        "ate[cash, district=north]".
 
     References
     ----------
@@ -169,14 +183,17 @@ def remote_late(
     treatment: str,
     outcome: Columns,
     rsv: Rsv | None = None,
-    cluster: Cluster = None,
+    control: Label = None,
+    baseline: Rsv | None = None,
+    by: Columns = (),
+    cluster: Clusters = None,
     strata: Columns = (),
     covariates: Columns = (),
     experimental: str | None = None,
     blocks: Columns | None = None,
     block_weights: BlockWeights = "size",
     sample_weight: str | None = None,
-    surveyed: Surveyed | None = None,
+    surveyed: str | None = None,
     bins: int | Sequence[float] | None = None,
     degree: int | None = None,
     predictions: Mapping[str, Values] | None = None,
@@ -206,7 +223,13 @@ def remote_late(
         The column of the outcome. A missing value means that the unit is not labelled.
     rsv : column names, array or images
         The remotely sensed variable: features or images, with one for each row of `data`.
-    cluster : str or False, optional
+    control : label, optional
+        The value of the instrument that the other offers are compared with, if they have names.
+    baseline : column names, array or images, optional
+        Anything from before the offer that predicts the outcome, for precision.
+    by : str or list of str
+        Discrete columns whose subgroups each get an effect.
+    cluster : str, pair of str, Nearby or False, optional
         The column of the groups that were assigned or sampled together. Standard errors are
         clustered by it. By default the fit looks for them, and False says that there are none.
     strata, covariates : str or list of str
@@ -217,7 +240,8 @@ def remote_late(
     sample_weight : str, optional
         A column of sampling weights.
     surveyed : str, optional
-        Pass "random" if the study's labelled units are a random sample of each arm.
+        Pass "random" if the study's labelled units are a random sample of each arm, or a column of
+        their chances.
     bins : int or list of float, optional
         Cut a continuous outcome into this many bins, or at these edges.
     degree : int, optional
@@ -278,12 +302,14 @@ def remote_did(
     treatment: str,
     outcome: Sequence[str],
     rsv: Sequence[Rsv] | None = None,
-    cluster: Cluster = None,
+    control: Label = None,
+    by: Columns = (),
+    cluster: Clusters = None,
     strata: Columns = (),
     covariates: Columns = (),
     experimental: str | None = None,
     sample_weight: str | None = None,
-    surveyed: Surveyed | None = None,
+    surveyed: str | None = None,
     direct_effects: bool = False,
     bins: int | Sequence[float] | None = None,
     degree: int | None = None,
@@ -310,11 +336,16 @@ def remote_did(
         that the unit is only a labelled one.
     outcome : pair of str
         The columns of the outcome, as (before, after). A missing value means that the unit is not
-        labelled in that period.
+        labelled in that period. If all labelled units start alike, as plots that were all forest
+        do, the effect is the later difference.
     rsv : pair
         The remotely sensed variable, as (before, after). Each is features or images. A period's
         predictions come from that period's signal alone.
-    cluster : str or False, optional
+    control : label, optional
+        The group that the others are compared with, if they have names.
+    by : str or list of str
+        Discrete columns whose subgroups each get an effect.
+    cluster : str, pair of str, Nearby or False, optional
         The column of the groups that were assigned or sampled together. Standard errors are
         clustered by it. By default the fit looks for them, and False says that there are none.
     strata, covariates : str or list of str
@@ -325,7 +356,8 @@ def remote_did(
     sample_weight : str, optional
         A column of sampling weights.
     surveyed : str, optional
-        Pass "random" if the study's labelled units are a random sample of each arm.
+        Pass "random" if the study's labelled units are a random sample of each arm, or a column of
+        their chances.
     bins : int or list of float, optional
         Cut a continuous outcome into this many bins, or at these edges.
     degree : int, optional
@@ -393,15 +425,30 @@ def _estimate(estimand: str, arguments: Mapping[str, Any]) -> RemoteEffect:
     parts = [by_period(part.name, given.pop(part.name)) for part in fields(Source)]
     sources = [Source(*period) for period in zip(*parts, strict=True)]
     settings = Settings(sources, *(given.pop(part.name) for part in fields(Settings)[1:]))
-    return _run(given.pop("data"), read_roles(estimand, outcomes, **given), settings, [])
+    data, baseline = given.pop("data"), given.pop("baseline", None)
+    return _run(data, read_roles(estimand, outcomes, **given), baseline, settings, [])
 
 
-def _run(data: TableLike, roles: Roles, settings: Settings, embedded: list[Signal]) -> RemoteEffect:
+def _drop_even_start(table: Table, roles: Roles, settings: Settings) -> tuple[Roles, Settings]:
+    """Leave out the earlier of two periods, if many units are labelled then and all alike."""
+    if len(roles.outcomes) == 2:
+        (name,), _ = roles.outcomes
+        codes, labels = table.labels(name, "outcome", needed=False)
+        if len(labels) == 1 and (count := (codes >= 0).sum()) >= threshold("unused-labels"):
+            issue(caution("unused-labels", "start", name=name, count=count))
+            later = replace(settings, sources=settings.sources[1:])
+            return replace(roles, outcomes=roles.outcomes[1:]), later
+    return roles, settings
+
+
+def _run(
+    data: TableLike, roles: Roles, baseline: Rsv | None, settings: Settings, embedded: list[Signal]
+) -> RemoteEffect:
     """Fit, check and gather the result. A refit may pass the signals that it has `embedded`."""
     with collect() as cautions:
         table = Table(data)
-        run = Run(table, roles, settings, embedded)
-        fit, found = run.fit()
+        run = Run(table, *_drop_even_start(table, roles, settings), embedded)
+        fit, found = run.fit(baseline)
         pool = Pool(fit)
         effect, weight = reconcile(pool, found)
         issue(inference_of(effect).cautions)
@@ -413,7 +460,11 @@ def _run(data: TableLike, roles: Roles, settings: Settings, embedded: list[Signa
 
     # A default embedding made only for the diagnostics is too small for another learner.
     kept = run.signals if settings.reads_features or settings.embedder is not None else []
-    sample = effect.sample + (_describe_learning(fit, settings) if settings.learns else "")
+    sample = effect.sample
+    if baseline is not None:
+        filled = f" (gaps filled in {tally(run.baseline_gaps, 'unit')})" * bool(run.baseline_gaps)
+        sample += f"; adjusted for a baseline{filled}"
+    sample += _describe_learning(fit, settings) if settings.learns else ""
     result = RemoteEffect(
         **estimate_fields(with_findings(effect, cautions), sample=sample),
         effects=tuple(fit.terms[i].name for i in fit.effects),
@@ -421,7 +472,7 @@ def _run(data: TableLike, roles: Roles, settings: Settings, embedded: list[Signa
         images=run.signals[-1].images,
         _roles=fit.study.roles,
         _rows=fit,
-        _refit=partial(keep_real_values(_refit), copy.copy(data), roles, settings, kept),
+        _refit=partial(keep_real_values(_refit), copy.copy(data), roles, baseline, settings, kept),
         _ground=run.ground,
         _learned=settings.learns,
         _survey_weight=weight,
@@ -433,12 +484,17 @@ def _run(data: TableLike, roles: Roles, settings: Settings, embedded: list[Signa
 
 
 def _refit(
-    data: TableLike, roles: Roles, first: Settings, kept: list[Signal], changes: Mapping[str, Any]
+    data: TableLike,
+    roles: Roles,
+    baseline: Rsv | None,
+    first: Settings,
+    kept: list[Signal],
+    changes: Mapping[str, Any],
 ) -> RemoteEffect:
     options = {name: value for name, value in vars(first).items() if name != "sources"}
     settings = Settings(first.sources, **apply_changes(options, changes))
     same = settings.embedder is first.embedder and settings.seed == first.seed
-    return _run(data, roles, settings, kept if same else [])
+    return _run(data, roles, baseline, settings, kept if same else [])
 
 
 def _describe_learning(fit: Fit, settings: Settings) -> str:

@@ -1,4 +1,5 @@
-"""Continuous covariates: the series that adjust for them, and the confounding that those leave."""
+"""What the arms are adjusted for: continuous covariates, with the confounding that their series
+leave; and a baseline, for precision."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,13 +11,20 @@ from scipy.stats import rankdata
 
 from surrokit.core import matrices
 from surrokit.core.checks import holds_codes
+from surrokit.core.inference.assumptions import any_nonzero
+from surrokit.core.inference.display import p_text
 from surrokit.core.inference.estimate import Estimate, inference_of
+from surrokit.core.inference.influence import stack
 from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Findings
 from surrokit.core.inputs.table import Table
+from surrokit.core.learning.crossfit import cross_fit
+from surrokit.core.learning.folds import Splitter
+from surrokit.core.learning.learners import Target
 from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Ints, Mask
-from surrokit.remote.estimation import Fit, plain_terms
+from surrokit.remote.estimation import Comparison, Fit
+from surrokit.remote.representation import Settings
 from surrokit.remote.study import Study
 
 _KNOTS = (0.05, 0.35, 0.65, 0.95)
@@ -26,6 +34,8 @@ _MOST_INTERACTED, _MOST_IN_A_LINK, _MOST_CHECKED_TERMS = 6, 3, 120
 _PER_TERM = threshold("many-covariates")
 # A unit has no overlap if its chance of the other arm is under this part of that arm's share.
 _NO_OVERLAP, _MOST_WITHOUT_OVERLAP = 0.02, 0.25
+# A baseline is refused if randomised arms would differ so much in it with a chance under this.
+_UNBALANCED = 1e-4
 
 
 def add_covariates(table: Table, study: Study) -> Study:
@@ -72,7 +82,8 @@ def add_covariates(table: Table, study: Study) -> Study:
     slopes = _add_constant(np.hstack([ranks, ranks**2]) if curved else ranks)
     folds = max(min(size // (_PER_TERM * link), in_arm // (_PER_TERM * levels.shape[1])), 2)
 
-    _refuse_separate_arms(study, levels)
+    for treated in range(1, len(study.arms)):
+        _refuse_separate_arms(study.pair(treated), levels)
     thin = size < _PER_TERM * link
     if terms == widths[0] and not curved:
         variant = "imprecise_lines" if thin else "lines"
@@ -85,14 +96,14 @@ def add_covariates(table: Table, study: Study) -> Study:
 def check_confounding(table: Table, fit: Fit, estimate: Estimate) -> Findings:
     """Check whether a richer series moves the effect on the predicted outcome, by more than chance
     and by enough to matter. If so, allow for a bias of as many of the estimate's errors."""
-    study, effects, sampling = fit.study, fit.effects, fit.study.sampling()
+    study, effects = fit.study, fit.effects
     richer = _richer_series(_read(table, study), study)
     if richer.shape[1] <= study.levels.shape[1]:
         return
     predicted = [h.predicted for h in fit.repeats[0].representations]
     try:
         used, other = (
-            plain_terms(one, predicted, study.experimental, sampling).statistic
+            Comparison(one).terms(predicted).statistic
             for one in (study, replace(study, levels=richer))
         )
     except DataError:  # some stratum or arm does not span the richer series
@@ -106,6 +117,36 @@ def check_confounding(table: Table, fit: Fit, estimate: Estimate) -> Findings:
         reason = "the confounding that the adjustment for the covariates leaves"
         yield caution("confounding-left", size=np.nanmax(np.abs(sizes[effects])))
         yield Allowance.of("confounding-left", reason, biases)
+
+
+def add_baseline(fit: Fit, features: Floats, groups: Ints, settings: Settings) -> Study:
+    """The study with out-of-fold predictions of its stand-in from these `features` of its
+    experiment. They enter the comparison of the arms, and never H. Folds keep `groups` whole."""
+    study, inside = fit.study, fit.study.experimental
+    baseline, arm = np.zeros(fit.stand_ins[0].implied.shape), study.arm[inside].astype(int)
+    if features.shape[1] == 1:
+        baseline, predicted = baseline[:, :1], features
+    else:
+        within = matrices.demean(fit.stand_ins[0].implied[inside], arm)
+        arms = {name: rows[inside] for name, rows in study.arm_groups()}
+        splitter = Splitter(np.unique(groups[inside], return_inverse=True)[1], arms, features.T)
+        (folds,) = splitter.draw(fit.folds if settings.learns else 5, 1, settings.seed)
+        learners = {"baseline": "ridge" if settings.trunks else settings.learners["outcome"]}
+        targets = [Target("baseline", within, np.ones(len(arm), dtype=bool))]
+        predicted = cross_fit(features, targets, folds, learners, settings.seed)["baseline"]
+        predicted = matrices.demean(predicted.astype(float), folds.fold)
+    baseline[inside] = matrices.standardize(predicted)
+    means = fit.comparison.means([baseline])[0][0]
+    gaps = [mean - means[0] for mean in means[1:]]
+    test = fit.record(stack(gaps))
+    p_value = any_nonzero([1.0, *test.p_values[np.abs(test.values) > 1e-9]])
+    if p_value < _UNBALANCED:
+        raise DataError(
+            f"The arms differ in the baseline ({p_text(p_value)}), as randomised arms would not. If "
+            "some of it is from after the treatment, leave that out, since it would absorb the "
+            "effect. If the treatment is random only given these columns, pass them as covariates."
+        )
+    return replace(study, baseline=baseline)
 
 
 def _refuse_separate_arms(study: Study, levels: Floats) -> None:

@@ -8,8 +8,9 @@ its units in arm d the factor P_b / N_bd makes the arms alike in their blocks, s
 contrast is one within them.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -18,24 +19,33 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from surrokit.core.distances import chord_kilometres, on_sphere
-from surrokit.core.inference.influence import Statistic, average, stack
+from surrokit.core.inference.influence import FoldRegression, Sampling, Statistic, average, stack
 from surrokit.core.inputs.table import Table, coordinates
-from surrokit.core.matrices import cluster_sums, combinations_of
+from surrokit.core.matrices import (
+    cluster_sums,
+    combinations_of,
+    count_clusters,
+    independent_columns,
+    inverse,
+)
 from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing, number_within
 from surrokit.core.types import Floats, Ints, Mask, TableLike
 
-# The untreated arm's mean, then the treated arm's.
+# The control arm's mean, then each treated arm's.
 Arms: TypeAlias = Sequence[Statistic]
-# A kind of term, its estimate, and its period if it has one.
-Quantity: TypeAlias = tuple[str, Statistic, int | None]
+# A kind of term, its estimate, its arm, and its period if it has one.
+Quantity: TypeAlias = tuple[str, Statistic, int, int | None]
 BlockWeights: TypeAlias = Literal["size", "fixed_effects"]
+
+# A mean is adjusted for the baseline if it has this many units for each regressor.
+_PER_REGRESSOR = 10
 
 
 @dataclass(frozen=True)
 class Term:
     kind: str  # "ate", "mean_treated", "relevance", ...
-    labels: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()  # the quantity first, and the stratum or subgroup last
     stratum: int | None = None
 
     @property
@@ -46,7 +56,7 @@ class Term:
     def divides_by(self, other: "Term") -> bool:
         """Whether this term is a ratio with `other` below the line."""
         if other.kind == "take_up":
-            return self.kind == "late" and self.stratum == other.stratum
+            return self.kind == "late" and self.labels[1:] == other.labels[1:]
         in_scope = self.stratum in (None, other.stratum)
         return other.kind == "relevance" and self.kind != "take_up" and in_scope
 
@@ -82,33 +92,43 @@ class Design:
     assumption: str
     quantities: Callable[[Sequence[Arms]], list[Quantity]]
     periods: tuple[str, ...] = ("",)
-    averaged_over: tuple[int, ...] = (0, 1)  # the arms
+    of_treated: bool = False  # whether the effect is an average over the treated alone
     instrumented: bool = False
-    arm_names: tuple[str, str] = ("untreated", "treated")
+    arm_names: tuple[str, ...] = ("untreated", "treated")
+
+
+def _contrasts(arms: Arms) -> Arms:
+    """Each treated arm less the control."""
+    return [mean - arms[0] for mean in arms[1:]]
+
+
+def _by_arm(kind: str, treated: Iterable[Statistic], period: int | None = None) -> list[Quantity]:
+    return [(kind, statistic, d, period) for d, statistic in enumerate(treated, 1)]
 
 
 def _average_effect(means: Sequence[Arms]) -> list[Quantity]:
     """Theorem 1: theta = mu(1) - mu(0)."""
-    ((mu_0, mu_1),) = means
-    return [("ate", mu_1 - mu_0, None), *_levels(means)]
+    return _by_arm("ate", _contrasts(means[0])) + _levels(means)
 
 
 def _effect_on_compliers(means: Sequence[Arms]) -> list[Quantity]:
     """Section J.1: the instrument's effect on the outcome, over its effect on the treatment."""
-    (alpha_0, alpha_1), (beta_0, beta_1) = means
-    itt, take_up = alpha_1 - alpha_0, beta_1 - beta_0
-    return [("late", itt / take_up, None), ("itt", itt, None), ("take_up", take_up, None)]
+    itt, take_up = map(_contrasts, means)
+    late = map(operator.truediv, itt, take_up)
+    return _by_arm("late", late) + _by_arm("itt", itt) + _by_arm("take_up", take_up)
 
 
 def _effect_on_the_treated(means: Sequence[Arms]) -> list[Quantity]:
-    """Section J.2: the arms' difference after, less their difference before."""
-    before, after = (alpha_1 - alpha_0 for alpha_0, alpha_1 in means)
-    return [("att", after - before, None), *_levels(means)]
+    """Section J.2: the arms' difference after, less any difference before."""
+    *before, after = map(_contrasts, means)
+    return _by_arm("att", map(operator.sub, after, *before) if before else after) + _levels(means)
 
 
 def _levels(means: Sequence[Arms]) -> list[Quantity]:
-    kinds = ("mean_treated", 1), ("mean_control", 0)
-    return [(kind, arms[d], period) for period, arms in enumerate(means) for kind, d in kinds]
+    levels = []
+    for period, (control, *treated) in enumerate(means):
+        levels += [*_by_arm("mean_treated", treated, period), ("mean_control", control, 0, period)]
+    return levels
 
 
 DESIGNS = {
@@ -125,7 +145,7 @@ DESIGNS = {
         "both arms would have followed parallel trends",
         _effect_on_the_treated,
         periods=("before", "after"),
-        averaged_over=(1,),
+        of_treated=True,
     ),
 }
 # Each kind of term in words, for displays.
@@ -138,6 +158,56 @@ MEANINGS = {
     "mean_treated": "Mean {outcome}, with {treatment}",
     "mean_control": "Mean {outcome}, without {treatment}",
 }
+
+
+class ArmMean:
+    """The mean that a `population` would have in the arm of these `rows`, as weights on those.
+
+    In each stratum the arm is fitted on `levels`, which start with a constant, and on the
+    `baseline`. The fit is then averaged over the population.
+    """
+
+    def __init__(
+        self,
+        rows: Mask,
+        population: Mask,
+        stratum: Ints,
+        levels: Floats,
+        baseline: Floats,
+        sampling: Sampling,
+    ) -> None:
+        self._members, shares = np.flatnonzero(population), sampling.shares(population)
+        self._shares, self._sampling, self._cells = shares[0], replace(sampling, draws=None), []
+        self.weights, self.is_known = np.zeros((len(shares), len(rows))), population.any()
+        for code in np.unique(stratum[population]):
+            own, here = rows & (stratum == code), stratum[population] == code
+            x, at = np.hstack([levels, baseline]), np.flatnonzero(own)
+            x = x if len(at) >= _PER_REGRESSOR * x.shape[1] else levels
+            x = x[:, np.r_[True, independent_columns(x[own | population & (stratum == code), 1:])]]
+            products = sampling.products(x[at], x[at], at)
+            target = shares[:, here] @ x[self._members[here]]
+            lever = np.einsum("dp,dpq->dq", target * products[:, :1, 0], inverse(products))
+            self.weights[:, at] = sampling.shares(own) * (lever @ x[at].T)
+            self.is_known &= np.isfinite(lever[0]).all() & (
+                count_clusters(sampling.cluster[at]) > 1
+            )
+            self._cells.append((own, here, x, target[0]))
+
+    def of(self, y: Floats) -> Statistic:
+        """The mean of y, which is (draws, units, quantities); NaN if the arm is too small for it."""
+        if not self.is_known:
+            return Statistic(np.full(y.shape[::2], np.nan), np.full(y.shape[1:], np.nan))
+        # Measured from one of its own values, a constant has exactly its mean.
+        at = np.flatnonzero(self.weights.any(axis=0))
+        first, rows = y[:, at[:1]], np.zeros(y.shape[1:])
+        values = (self.weights[:, None, at] @ (y[:, at] - first) + first)[:, 0]
+        for own, here, x, target in self._cells:
+            fit, members = FoldRegression(x, y[0], own, self._sampling), self._members[here]
+            rows += fit.influence(target[:, None] * np.eye(y.shape[2])[:, None])
+            if len(self._cells) > 1 or len(target) > 1:  # the noise of having drawn the population
+                own_mean = x[members] @ fit.coefficients[0]
+                rows[members] += self._shares[here, None] * (own_mean - values[0])
+        return Statistic(values, rows)
 
 
 def read_weights(table: Table, name: str, experimental: Mask, labelled: Mask) -> Floats:
@@ -160,19 +230,20 @@ def normalise_weights(weights: Floats, experimental: Mask) -> Floats:
     return weights / (np.bincount(sample, weights) / np.bincount(sample).clip(1))[sample]
 
 
-# Each way to average over blocks maps their treated shares p to dP_b / dN_b0 and dP_b / dN_b1. As
-# P_b grows in proportion to the block, these also give P_b itself.
+# Each way to average over blocks maps their arms' shares p to dP_b / dN_bd. As P_b grows in
+# proportion to the block, these also give P_b itself.
 AVERAGING: dict[BlockWeights, Callable[[Floats], Floats]] = {
     # P_b = N_b, which gives the average effect.
-    "size": lambda p: np.ones((len(p), 2)),
+    "size": np.ones_like,
     # P_b = N_b p (1 - p), as in a regression with the blocks' dummies (the paper's Table 2).
-    "fixed_effects": lambda p: np.c_[p**2, (1 - p) ** 2],
+    "fixed_effects": lambda p: (1 - p) ** 2,
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """For each unit: its `cell` 2b + d, its shares of N_bd and of P_b, and a small-sample factor.
+    """For each unit: its `cell` Kb + d for K arms, its shares of N_bd and of P_b, and a
+    small-sample factor.
 
     The cell is -1 outside the experiment, and where the block as a whole serves as a cluster.
     `cluster` keeps the clusters as they were given.
@@ -185,7 +256,7 @@ class Blocks:
     of_block: Floats
     factor: Floats
 
-    def correct_influence(self, rows: Floats) -> Floats:
+    def correct_influence(self, rows: Floats, arms: int) -> Floats:
         """Correct influence rows that took the factors P_b / N_bd as known, when they were counted.
 
         Each arm's rows lose their cell's mean. What is left of a block's total is its own effect's
@@ -193,9 +264,9 @@ class Blocks:
         """
         inside = self.cell >= 0
         cell, out = self.cell[inside], rows.copy()
-        totals = cluster_sums(rows[inside], cell, 2 * self.count)
+        totals = cluster_sums(rows[inside], cell, arms * self.count)
         left = rows[inside] - self.of_cell[inside, None] * totals[cell]
-        own = (totals[::2] + totals[1::2])[cell // 2]
+        own = totals.reshape(self.count, arms, -1).sum(axis=1)[cell // arms]
         out[inside] = self.factor[inside, None] * left + self.of_block[inside, None] * own
         return out
 
@@ -203,16 +274,16 @@ class Blocks:
 def read_blocks(
     table: Table, blocks: list[str], strata: list[str], arm: Floats, experimental: Mask
 ) -> Ints:
-    """Each experimental row's block, cut by the strata; -1 if it has one arm, and elsewhere."""
+    """Each experimental row's block, cut by the strata; -1 if it lacks an arm, and elsewhere."""
     codes = [table.labels(name, "blocks", experimental)[0] for name in blocks]
     codes += [table.labels(name, "strata", experimental)[0] for name in strata]
     inside = combinations_of([column[experimental] for column in codes])[1]
-    treated = np.bincount(inside, arm[experimental]) / np.bincount(inside)
-    mixed = (treated > 0) & (treated < 1)
-    if not mixed.any():
+    held, count = combinations_of([inside, arm[experimental].astype(int)])[0], np.nanmax(arm) + 1
+    if not (mixed := np.bincount(held[:, 0]) == count).any():
         raise DataError(
-            f"No block of {listing(blocks)} holds both arms. Blocks are the groups within "
-            "which the treatment was drawn. Pass groups that were treated as one as cluster."
+            f"No block of {listing(blocks)} holds {'both' if count == 2 else 'all'} arms. Blocks "
+            "are the groups within which the treatment was drawn. Pass groups that were treated "
+            "as one as cluster."
         )
     block = np.full(len(arm), -1)
     block[experimental] = np.where(mixed, np.cumsum(mixed) - 1, -1)[inside]
@@ -229,19 +300,21 @@ def weigh_blocks(
     """
     inside = block >= 0
     b, d, g, w = block[inside], arm[inside].astype(int), cluster[inside], weights[inside]
-    n = np.bincount(2 * b + d, w).reshape(-1, 2)
-    slopes = AVERAGING[averaging](n[:, 1] / n.sum(axis=1))
+    if (k := d.max() + 1) > 2 and averaging != "size":
+        raise DataError("With several arms, blocks count by their size. Leave block_weights out.")
+    n = np.bincount(k * b + d, w).reshape(-1, k)
+    slopes = AVERAGING[averaging](n / n.sum(axis=1, keepdims=True))
     p, of_cell = (slopes * n).sum(axis=1)[b], w / n[b, d]
     # A cluster pulls its cell's mean towards itself. The block's own term gives some of that back.
-    pieces, piece = combinations_of([2 * b + d, g])
+    pieces, piece = combinations_of([k * b + d, g])
     leverage = np.bincount(piece, of_cell)[piece]
     clusters = np.bincount(combinations_of([b, g])[0][:, 0])[b]
     factor = np.sqrt((1 - 1 / clusters) / (1 - leverage.clip(0, 0.9)))
-    thin = np.bincount(pieces[:, 0]).reshape(-1, 2).min(axis=1)[b] < 2
+    thin = np.bincount(pieces[:, 0]).reshape(-1, k).min(axis=1)[b] < 2
     issue(caution("blocks", averaging + "_thin" * bool(thin.any())))
 
     weights, cell, shares = weights.copy(), np.full(len(block), -1), np.zeros((3, len(block)))
-    weights[inside], cell[inside] = p * of_cell, np.where(thin, -1, 2 * b + d)
+    weights[inside], cell[inside] = p * of_cell, np.where(thin, -1, k * b + d)
     shares[:, inside] = of_cell, w * slopes[b, d] / p, factor
     whole = np.where(inside & (cell < 0), len(cell) + block, np.arange(len(cell)))
     return Blocks(len(n), cluster, cell, *shares), weights, merge_groups(cluster, whole)

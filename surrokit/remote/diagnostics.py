@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from surrokit.core.inference.record import Inference
 from surrokit.core.matrices import count_clusters, independent_columns, standardize
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints, Mask
-from surrokit.remote.designs import NamedTerms, Term, join_terms
+from surrokit.remote.designs import DESIGNS, NamedTerms, Term, join_terms
 from surrokit.remote.estimation import Fit, summarise, weak_allowance
 from surrokit.remote.outcome import Outcome
 from surrokit.remote.representation import Repeat
@@ -101,7 +102,7 @@ def stability(fit: Fit, components: list[Floats | None]) -> Stability:
             statistics.append(gap)
             terms += [f"{kind}[{given}{when}, {name}]" for name in measures]
             kinds += [kind] * len(measures)
-            groups = _SAMPLES if kind == "sample" else study.roles.design.arm_names
+            groups = _SAMPLES if kind == "sample" else DESIGNS[study.roles.estimand].arm_names
             for name, members in zip(groups, sides, strict=True):
                 labels = {"comparison": kind, "outcome": given, "group": name}
                 curves.append(pd.DataFrame(labels | _density(signal, members)))
@@ -137,7 +138,7 @@ def stability(fit: Fit, components: list[Floats | None]) -> Stability:
 def _comparisons(study: Study, outcome: Outcome) -> Iterator[tuple[str, str, Mask, Mask, Floats]]:
     """The pairs of groups that have one outcome and differ in their sample or their arm. Each is
     its kind, that outcome, its rows, the side that each row is on, and its controls."""
-    treated, controls = study.arm == 1, study.levels[:, 1 : study.link_terms]
+    arm, controls = np.nan_to_num(study.arm).astype(int), study.levels[:, 1 : study.link_terms]
     group, names = outcome.group, outcome.group_names
     if outcome.kind == "sieve":  # compare within quarters, allowing for the outcome inside each
         y = outcome.observed[:, 0]
@@ -151,14 +152,14 @@ def _comparisons(study: Study, outcome: Outcome) -> Iterator[tuple[str, str, Mas
         known = members & ~np.isnan(study.arm)
         # Samples are compared within an arm where possible, so that a direct effect is not
         # mistaken for instability; and arms within a sample.
-        options = {"sample": [(known if study.roles.direct_effects else members, treated)]}
+        options = {"sample": [(known if study.roles.direct_effects else members, arm)]}
         if not study.roles.direct_effects:
-            options["sample"].append((members, np.zeros_like(treated)))
-            options["arm"] = [(known, study.experimental)]
+            options["sample"].append((members, 0 * arm))
+            options["arm"] = [(known, study.experimental * 1)]
         for kind, attempts in options.items():
-            side = study.experimental if kind == "sample" else treated
+            side = study.experimental if kind == "sample" else arm > 0
             for rows, held in attempts:
-                cell = 2 * study.stratum + held
+                cell = len(study.arms) * study.stratum + held
                 rows = rows & np.isin(cell, np.intersect1d(cell[rows & side], cell[rows & ~side]))
                 sizes = [count_clusters(study.cluster[rows & half]) for half in (side, ~side)]
                 if min(sizes) < _LEAST_CLUSTERS:
@@ -222,15 +223,17 @@ def compare_tilts(fit: Fit, components: list[Floats | None]) -> Diagnostic:
             directions[name] = _distance_from_median(h.values[:, 0])
         return _tilt(h.values, directions[name], repeat.fold) if name in directions else h.values
 
-    effect, parts = fit.mean.statistic[0], []
+    at, parts = [i for i in fit.effects if fit.terms[i].labels[0] == fit.terms[0].labels[0]], []
+    effect = Fit.run(fit.study, fit.repeats).mean.statistic[at]  # an old file's may differ a little
     for name in ("predicted treatment", "extremes", "component 1", "component 2", "component 3"):
         values = [[tilt(name, one, i) for i in range(len(components))] for one in fit.repeats]
-        gap = fit.rerun(values).mean.statistic[0] - effect
+        gap = fit.rerun(values).mean.statistic[at] - effect
         if not np.abs(gap.rows).max() <= 1e-9 * np.abs(effect.rows).max():
             # Learned from the very contrast that it is tested on, so the folds covary.
             widen = np.sqrt(2) if name == "predicted treatment" and fit.folds > 1 else 1
             gap = Statistic(gap.values, gap.rows * widen)
-            parts.append(NamedTerms([Term("difference", (name,))], gap))
+            terms = [Term("difference", (fit.terms[i].labels[1], name)) for i in at]
+            parts.append(NamedTerms(terms, gap))
     if not parts:
         raise DataError(
             "The signal allows only one representation, so there is nothing to compare. Pass a "
@@ -260,7 +263,7 @@ def _distance_from_median(values: Floats) -> Floats:
 def _specification_verdict(fit: Fit, gaps: NamedTerms, weak: bool) -> Diagnostic:
     title = "Specification test: how far the effect moves with another representation"
     unbounded = weak_allowance([weak] * len(gaps.terms))
-    estimate = summarise(fit.study, gaps, title, fit.folds, unbounded)
+    estimate = summarise(fit.study, gaps, title, unbounded)
     p_value = np.nan if weak else assumptions.any_nonzero(estimate.tidy()["p_value"].tolist())
     if weak:
         conclusion = "One representation is too weak to give an estimate, so the test says nothing."
@@ -279,6 +282,32 @@ def _specification_verdict(fit: Fit, gaps: NamedTerms, weak: bool) -> Diagnostic
             "imply. This test cannot reveal a bias that all of them share."
         )
     return assumptions.diagnostic(estimate, p_value, conclusion)
+
+
+def compare_subgroups(fit: Fit, estimate: Estimate) -> Diagnostic:
+    """Test whether each effect is the same in every pair of subgroups."""
+    kind, unit, names, weights = fit.study.roles.estimand, np.eye(len(fit.terms)), [], []
+    own = [
+        (t, row)
+        for t, row in zip(fit.terms, unit, strict=True)
+        if t.kind == kind and t.labels[-1] in fit.study.subgroups
+    ]
+    for (first, less), (second, more) in combinations(own, 2):
+        if first.labels[:-1] == second.labels[:-1]:
+            pair = f"{second.labels[-1]} less {first.labels[-1]}"
+            names.append(Term("difference", (*first.labels[:-1], pair)).name)
+            weights.append(more - less)
+    record = inference_of(estimate).combine(np.array(weights))
+    gaps = make_estimate(names, record, "Subgroup test: differences in the effect", estimate.sample)
+    if np.isnan(record.p_values).all():
+        return assumptions.diagnostic(
+            gaps, np.nan, "The subgroups' effects are unbounded, so the test says nothing."
+        )
+    p_value = assumptions.any_nonzero(np.nan_to_num(record.p_values, nan=1).tolist())
+    verdict = "differs" if p_value < SIZE else "does not measurably differ"
+    return assumptions.diagnostic(
+        gaps, p_value, f"The effect {verdict} between the subgroups ({p_text(p_value)})."
+    )
 
 
 def sensitivity(

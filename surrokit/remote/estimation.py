@@ -1,39 +1,101 @@
 """Step 3 of Algorithm 1, where measuring meets the design, and the checks of every fit.
 
-Each arm's mean comes from H through the link, in every stratum and period. The design combines the
-means into terms, and a `Fit` holds those of every repeat.
+H gives a stand-in for the outcome in every period. A `Comparison` takes its mean in each arm and
+combines the means into terms, and a `Fit` holds those of every repeat.
 """
 
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
+from itertools import compress, product
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from surrokit.core.inference.assumptions import SIZE, Diagnostic, diagnostic
-from surrokit.core.inference.dependence import Clustered
+from surrokit.core.inference.assumptions import SIZE, Diagnostic, any_nonzero, diagnostic
 from surrokit.core.inference.display import f_text, p_text
 from surrokit.core.inference.estimate import Estimate, inference_of, make_estimate, subset
-from surrokit.core.inference.influence import FoldRegression, Sampling, Statistic, average, stack
+from surrokit.core.inference.influence import Statistic, average, stack
 from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Finding, Findings, Inference
 from surrokit.core.inference.robust import WHOLE_LINE, ConfidenceSet, RobustSet
+from surrokit.core.matrices import count_clusters
 from surrokit.core.runtime.cautions import Caution, caution, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Mask
-from surrokit.remote import equations as paper, link
-from surrokit.remote.designs import Arms, NamedTerms, Term, average_terms, join_terms
+from surrokit.remote import link
+from surrokit.remote.designs import ArmMean, Arms, NamedTerms, Term, average_terms, join_terms
 from surrokit.remote.representation import Repeat
-from surrokit.remote.study import Study
+from surrokit.remote.stand_in import StandIn, spread_rows
+from surrokit.remote.study import LEAST_SURVEYED, Study
 
-# The arms' means, by stratum and then by period.
+# The arms' means, by part of the study and then by period.
 Means: TypeAlias = Sequence[Sequence[Arms]]
 
 # The caution for each kind of divisor that may be zero.
 _ZERO_DIVISOR = {"relevance": "no-signal", "take_up": "weak-instrument"}
 # Where the response is under this share of its mean, units get over ten times their usual weight.
 _FADED = 0.1
+# A response that falls under this share of its mean is held constant, unless it varies at this level.
+_DIPS, _VARIES = 0.5, 0.001
+
+
+class Comparison:
+    """The arms' means among the experimental `rows`: in the whole study, each stratum and each
+    subgroup. It never sees the signal."""
+
+    def __init__(self, study: Study, rows: Mask | bool = True, draws: Floats | None = None) -> None:
+        self.study, self._parts = study, [("", None, study.experimental)]
+        if study.roles.strata:
+            self._parts += [(n, i, study.stratum == i) for i, n in enumerate(study.stratum_names)]
+        self._parts += [(name, None, part) for name, part in study.subgroups.items()]
+        baseline = study.levels[:, :0] if study.baseline is None else study.baseline
+        how = study.stratum, study.levels, baseline, study.sampling(draws=draws)
+        self.arms: list[list[ArmMean]] = []
+        for name, _, part in self._parts:
+            own = [arm & rows & part for arm in study.arms]
+            self.arms.append([ArmMean(arm, study.population & part, *how) for arm in own])
+            for arm, mean in (
+                zip(own, self.arms[-1], strict=True) if name in study.subgroups else ()
+            ):
+                mean.is_known &= count_clusters(study.cluster[arm]) >= LEAST_SURVEYED
+        if not all(mean.is_known for mean in self.arms[0]):
+            raise _too_few_error("units in some arm")
+
+    def means(self, values: Sequence[Floats]) -> Means:
+        """The arms' means of each period's `values`, which may have an axis of draws first."""
+        drawn = [y.reshape(-1, *y.shape[-2:]) for y in values]
+        return [[[mean.of(y) for mean in arms] for y in drawn] for arms in self.arms]
+
+    def remote_means(self, stand_ins: Sequence[StandIn]) -> Means:
+        """Their means of each period's stand-in, with the labelled units' influence."""
+        means = self.means([one.drawn() for one in stand_ins])
+        weights = np.nan_to_num([mean.weights[0] for arms in self.arms for mean in arms]).T
+        for period, one in enumerate(stand_ins):
+            rows = np.dstack([one.influence(weights, q) for q in range(one.values.shape[1])])
+            for i, mean in enumerate(mean for part in means for mean in part[period]):
+                np.add(mean.rows, rows[:, i], out=mean.rows)
+        return means
+
+    def terms(self, values: Sequence[Floats]) -> NamedTerms:
+        """The design, taking each period's `values` for the outcome."""
+        return self.combine(self.means(values))
+
+    def combine(self, means: Means) -> NamedTerms:
+        """The design's terms in the whole study, and then its effects in each part."""
+        study, roles, parts = self.study, self.study.roles, []
+        take_up = self.means([] if study.take_up is None else [study.take_up[:, None]])
+        for (where, stratum, _), outcomes, taken in zip(self._parts, means, take_up, strict=True):
+            for kind, statistic, d, period in roles.design.quantities([*outcomes, *taken]):
+                if where and kind not in (roles.estimand, "take_up"):
+                    continue
+                if study.blocks is not None:
+                    rows = study.blocks.correct_influence(statistic.rows, len(self.arms[0]))
+                    statistic = Statistic(statistic.values, rows)
+                labels = roles.arms[d] if d and roles.arms[2:] else "", roles.period_label(period)
+                names = [""] if kind == "take_up" else study.outcomes[0].quantities
+                terms = [Term(kind, (name, *labels, where), stratum) for name in names]
+                parts.append(NamedTerms(terms, statistic))
+        return join_terms(parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +110,31 @@ class Fit:
 
     @classmethod
     def run(cls, study: Study, repeats: list[Repeat], draws: Floats | None = None) -> "Fit":
-        estimates, divisors, responses = [], [], []
+        estimates, divisors, responses = [], [], [1.0]
+        comparison = Comparison(study, draws=draws)
         for repeat in repeats:
-            sampling = study.sampling(repeat.fold, draws)
-            means, relevance, response = _remote_means(study, repeat, sampling)
-            estimates.append(terms := combine(study, means, study.experimental, sampling))
-            divisors.append(join_terms([*relevance, terms.only(lambda t: t.kind == "take_up")]))
-            responses.append(response)
+            stand_ins = find_stand_ins(study, repeat, draws)
+            estimates.append(terms := comparison.combine(comparison.remote_means(stand_ins)))
+            take_up = terms.only(lambda t: t.kind == "take_up")
+            divisors.append(join_terms([*_relevance(study, stand_ins), take_up]))
+            responses += [r for one in stand_ins for r in _least_responses(study, one)]
         return cls(study, repeats, estimates, divisors, min(responses))
+
+    @cached_property
+    def comparison(self) -> Comparison:
+        return Comparison(self.study)
+
+    @cached_property
+    def stand_ins(self) -> list[StandIn]:
+        """Each period's, in the first repeat."""
+        return find_stand_ins(self.study, self.repeats[0])
+
+    @property
+    def predicted(self) -> list[Floats]:
+        """Each period's predicted outcome, averaged over the repeats."""
+        return list(
+            np.mean([[h.predicted for h in one.representations] for one in self.repeats], 0)
+        )
 
     def rerun(self, values: list[list[Floats]], study: Study | None = None) -> "Fit":
         """Fit again in the same folds, with another H for each repeat and period."""
@@ -75,9 +154,9 @@ class Fit:
 
     @property
     def effects(self) -> list[int]:
-        """The positions of the headline terms: the effects, over all strata."""
-        headline = self.study.roles.estimand, None
-        return [i for i, term in enumerate(self.terms) if (term.kind, term.stratum) == headline]
+        """The positions of the headline terms: the effects in the whole study."""
+        headline = self.study.roles.estimand, ""
+        return [i for i, term in enumerate(self.terms) if (term.kind, term.labels[-1]) == headline]
 
     @property
     def is_level(self) -> Mask:
@@ -86,13 +165,12 @@ class Fit:
 
     def record(self, statistic: Statistic) -> Inference:
         """The record of some terms, with NaN for those that have no value."""
-        return Inference.from_rows(_known(statistic), self.study.dependence(self.folds))
+        return self.study.record(_known(statistic))
 
     def move(self, values: Sequence[Floats]) -> Statistic:
         """How far the terms would move if each period's outcome rose by these `values`."""
-        study, sampling = self.study, self.study.sampling()
         both = values, [0 * one for one in values]
-        raised, nil = (plain_terms(study, x, study.experimental, sampling).statistic for x in both)
+        raised, nil = (self.comparison.terms(x).statistic for x in both)
         return _known(raised) - _known(nil)
 
     @cached_property
@@ -105,8 +183,11 @@ class Fit:
         roles, findings = self.study.roles, [*check_divisors(self), *check_basis(self)]
         findings += self._robust_sets()
         outcome = listing(roles.outcomes[-1])
-        title = f"{roles.design.title} of {roles.treatment!r} on {outcome}, remotely sensed"
-        return summarise(self.study, self.mean, title, self.folds, *findings)
+        against = f" (against {roles.arms[0]!r})" if roles.arms else ""
+        title = (
+            f"{roles.design.title} of {roles.treatment!r}{against} on {outcome}, remotely sensed"
+        )
+        return summarise(self.study, self.mean, title, *findings)
 
     def _robust_sets(self) -> list[RobustSet]:
         """Fieller's sets, for the terms whose divisor is weak but not plainly zero."""
@@ -132,20 +213,18 @@ class Fit:
     @cached_property
     def biases(self) -> Floats:
         """Each term's likely bias from bins or a polynomial, where it is harmful."""
-        study, repeat, statistic = self.study, self.repeats[0], self.estimates[0].statistic
+        study, statistic = self.study, self.estimates[0].statistic
         if study.outcomes[0].kind == "classes" or not np.isfinite(statistic.point).all():
             return np.zeros(len(self.terms))
-        periods = zip(repeat.representations, study.outcomes, strict=True)
-        labelled = [(link.stand_in(h.values, one, repeat.fold), one) for h, one in periods]
-        sampling, moves = study.sampling(repeat.fold), np.zeros((link.TILTS, len(self.terms)))
-        means = _remote_means(study, repeat, sampling)[0]
+        labelled = [(one.values, one.outcome) for one in self.stand_ins]
+        moves = np.zeros((link.TILTS, len(self.terms)))
+        means = self.comparison.means([one.values for one in self.stand_ins])
         for tilt, move in enumerate(moves):
             less_bias = [
-                [link.correct_means(stratum[i], *of, tilt) for i, of in enumerate(labelled)]
-                for stratum in means
+                [link.correct_means(part[i], *of, tilt) for i, of in enumerate(labelled)]
+                for part in means
             ]
-            other = combine(study, less_bias, study.experimental, sampling)
-            move += statistic.point - other.statistic.point
+            move += statistic.point - self.comparison.combine(less_bias).statistic.point
         worst = np.copysign(np.abs(moves).max(axis=0), moves[np.abs(moves).max(axis=1).argmax()])
         errors = study.dependence().std_errors(statistic.rows)
         return worst * (np.abs(worst) > HARMFUL_BIAS * errors)
@@ -162,7 +241,7 @@ class Fit:
         rows = named.statistic.rows * np.where(doubled, np.sqrt(2), 1)
         widened = NamedTerms(named.terms, Statistic(named.statistic.values, rows))
         title = "Relevance: how strongly the representation responds to the outcome"
-        return summarise(self.study, widened, title, self.folds)
+        return summarise(self.study, widened, title)
 
     @property
     def first_stage_f(self) -> Floats:
@@ -194,7 +273,7 @@ class Fit:
             if below:
                 bottom = divisors.statistic[divisors.terms.index(max(below, key=below.__getitem__))]
             pairs.append(stack([top * bottom, bottom]))
-        return Inference.from_rows(average(pairs), Clustered(self.study.cluster, corrected=True))
+        return self.study.record(average(pairs))
 
     def ratio(self, position: int) -> "Ratio":
         """That pair, with all that its confidence set needs."""
@@ -233,23 +312,73 @@ class Ratio:
 
 
 def final_step(study: Study, repeats: list[Repeat]) -> Fit:
-    """Fit the design, if need be with the link's shorter series in the covariates."""
-    try:
-        return Fit.run(study, repeats)
-    except DataError:
-        if study.link_terms in (None, study.levels.shape[1]):
-            raise
-        # With rare values of the covariates, some fold's arm may not span the longer series.
-        return Fit.run(replace(study, levels=study.levels[:, : study.link_terms]), repeats)
+    """Fit the design. The estimate divides by M(x), so M is held constant if mere noise may be what
+    takes it near zero."""
+    fit = Fit.run(study, repeats)
+    if fit.least_response < _DIPS and not _response_varies(fit):
+        return Fit.run(replace(study, slopes=study.slopes[:, :1]), repeats)
+    return fit
+
+
+def _response_varies(fit: Fit) -> bool:
+    """Whether some link's slopes on the covariates times B are significant."""
+    study, p_values = fit.study, []
+    for one in fit.stand_ins:
+        count = one.implied.shape[1] * (study.slopes.shape[1] - 1)
+        for (code, _), found in one.links.items():
+            slopes = stack([found.regression.coefficient(j) for j in range(-count, 0)])
+            at = np.flatnonzero(one.outcome.labelled & (study.link_cell == code))
+            rows = spread_rows(slopes.rows, at, len(study.arm))
+            p_values += study.record(Statistic(slopes.values, rows)).p_values.tolist()
+    return any_nonzero(p_values) < _VARIES
+
+
+def find_stand_ins(study: Study, repeat: Repeat, draws: Floats | None = None) -> list[StandIn]:
+    """Each period's stand-in for the outcome."""
+    cell, sampling, stand_ins = study.link_cell, study.sampling(repeat.fold, draws), []
+    controls, slopes = study.levels[:, 1 : study.link_terms], study.slopes.copy()
+    slopes[:, 1:] -= slopes[study.population, 1:].mean(axis=0)
+    for h, outcome in zip(repeat.representations, study.outcomes, strict=True):
+        usable, weighted = (
+            replace(outcome, labelled=outcome.labelled & (cell >= 0)),
+            outcome.weigh(sampling),
+        )
+        stand_ins.append(StandIn(h.values, usable, weighted, cell.clip(0), controls, None, slopes))
+        if not all(one.is_determined for one in stand_ins[-1].links.values()):
+            raise _too_few_error("labelled units")
+    return stand_ins
+
+
+def _relevance(study: Study, stand_ins: list[StandIn]) -> Iterator[NamedTerms]:
+    """The strength of each link, in every period."""
+    roles = study.roles
+    arms = roles.arms if roles.arms[2:] else ("control", "treated")
+    links = [f"arm={name}" for name in arms] if roles.direct_effects else [""]
+    for period, one in enumerate(stand_ins):
+        cells, when = product(enumerate(study.stratum_names), links), roles.period_label(period)
+        terms = [Term("relevance", (when, arm, name), code) for (code, name), arm in cells]
+        yield NamedTerms(terms, one.strengths())
+
+
+def _least_responses(study: Study, stand_in: StandIn) -> Iterator[float]:
+    """Each link's least det M(x) in the experiment, as a share of its mean."""
+    for (code, _), one in stand_in.links.items() if study.slopes.shape[1] > 1 else ():
+        sizes = np.linalg.det(one.response[study.experimental[study.link_cell.clip(0) == code]])
+        yield float((sizes / sizes.mean()).min()) if sizes.mean() else 1.0
+
+
+def _too_few_error(who: str) -> DataError:
+    return DataError(
+        f"There are too few {who}, or too little variation among them, to fit the covariates. Use "
+        "fewer covariates or classes, and pass discrete covariates as strata."
+    )
 
 
 def summarise(
-    study: Study, named: NamedTerms, title: str, folds: int, *found: Finding, survey: bool = False
+    study: Study, named: NamedTerms, title: str, *found: Finding, survey: bool = False
 ) -> Estimate:
-    """The terms as an estimate from a fit in these folds, with what checks have `found`."""
-    record = Inference.from_rows(_known(named.statistic), study.dependence(folds, survey)).add(
-        found
-    )
+    """The terms as an estimate, with what checks have `found`."""
+    record = study.record(_known(named.statistic), survey).add(found)
     return make_estimate((term.name for term in named.terms), record, title, study.describe())
 
 
@@ -319,7 +448,7 @@ def check_divisors(fit: Fit) -> Findings:
         yield weak_allowance([fit.is_unidentified(term, [kind]) for term in fit.terms], code)
 
 
-def check_basis(fit: Fit, share: float = 1.0) -> Findings:
+def check_basis(fit: Fit, share: Floats | float = 1.0) -> Findings:
     """Check the bins or the polynomial, for an estimate in which the fit has this `share`."""
     biases = share * fit.biases
     yield basis_allowance(biases)
@@ -338,139 +467,12 @@ def basis_allowance(biases: Floats) -> Allowance:
     return Allowance.of("coarse-basis", "the likely bias of the bins or the polynomial", biases)
 
 
-def plain_terms(
-    study: Study, values: Sequence[Floats], rows: Mask, sampling: Sampling
-) -> NamedTerms:
-    """The design on the experimental `rows`, taking each period's `values` for the outcome."""
-    return combine(study, plain_means(study, values, rows, sampling), rows, sampling)
-
-
-def plain_means(study: Study, values: Sequence[Floats], rows: Mask, sampling: Sampling) -> Means:
-    """The arms' means of each period's `values`, among the experimental `rows`."""
-
-    def arms(of: Floats, stratum: Mask, population: paper.Population) -> Arms:
-        regressions = _arm_regressions(study, of, rows & stratum, sampling)
-        return [paper.plain_arm_mean(d, regressions[d], population) for d in (0, 1)]
-
-    return [[arms(of, *stratum) for of in values] for stratum in _populations(study, sampling)]
-
-
-def _remote_means(
-    study: Study, repeat: Repeat, sampling: Sampling
-) -> tuple[Means, list[NamedTerms], float]:
-    """The arms' means; the relevance of each link behind them; and the links' least response."""
-    means: list[list[Arms]] = [[] for _ in study.stratum_names]
-    relevance, responses = [], []
-    series = study.levels[:, : study.link_terms], study.slopes
-    samples: dict[str, Any] = {"": True}
-    if study.roles.direct_effects:
-        samples = {"arm=control": study.arm == 0, "arm=treated": study.arm == 1}
-    for code, (stratum, population) in enumerate(_populations(study, sampling)):
-        shares = _fold_shares(study, study.experimental & stratum, sampling)
-        for period, outcome in enumerate(study.outcomes):
-            h, b, y, links = repeat.representations[period].values, outcome.basis, outcome.group, []
-            sets = [outcome.labelled & stratum & sample for sample in samples.values()]
-            weighted = outcome.weigh(sampling)
-            for d in range(max(len(sets), len(shares))):  # one link, unless the arms need their own
-                rows, share = sets[d % len(sets)], shares[d % len(shares)]
-                one = paper.labelled_link(h, b, y, rows, *series, population, weighted, share)
-                _refuse_singular(one.regression, "labelled units")
-                links.append(one)
-            for arm, rows, one in zip(samples, sets, links, strict=False):
-                labels = study.roles.period_label(period), arm, study.stratum_names[code]
-                response = paper.strength(one, h[rows], b[rows])
-                relevance.append(NamedTerms([Term("relevance", labels, code)], response))
-                responses.append(paper.least_response(one))
-            of_h = _arm_regressions(study, h, study.experimental & stratum, sampling)
-            of_basis = paper.arm_mean(0, of_h[0], links[0]), paper.arm_mean(1, of_h[1], links[-1])
-            means[code].append([outcome.mean(mean, sampling) for mean in of_basis])
-    return means, relevance, min(responses)
-
-
-def _populations(study: Study, sampling: Sampling) -> Iterator[tuple[Mask, paper.Population]]:
-    """Each stratum's rows, and the units in it that the effect is averaged over."""
-    for code in range(len(study.stratum_names)):
-        rows, series = study.stratum == code, (study.levels, study.slopes)
-        yield rows, paper.Population.of(study.population & rows, *series, sampling)
-
-
-def _arm_regressions(
-    study: Study, values: Floats, rows: Mask, sampling: Sampling
-) -> tuple[FoldRegression, FoldRegression]:
-    """E(values | D, x) for each arm. They differ only if the arms' shares of the folds do."""
-    regressions = [
-        paper.experimental_means(values, study.arm, rows, study.levels, sampling, shares)
-        for shares in _fold_shares(study, rows, sampling)
-    ]
-    _refuse_singular(regressions[0], "experimental units")
-    return regressions[0], regressions[-1]
-
-
-def _refuse_singular(regression: FoldRegression, who: str) -> None:
-    if np.isnan(coefficients := regression.coefficients[0]).any():
-        raise DataError(
-            f"Some fold has too few {who}, or too little variation among them, to fit "
-            f"{len(coefficients)} terms. Use fewer folds, covariates or classes, and pass discrete "
-            "covariates as strata."
-        )
-
-
-def _fold_shares(study: Study, rows: Mask, sampling: Sampling) -> list[Floats | None]:
-    """One entry if the folds count equally, or else each arm's shares of the folds.
-
-    Unequal clusters make unequal folds. Counting those equally would weigh a unit by its
-    fold, and miss the average effect wherever effects vary with a cluster's size. An arm's shares
-    weigh its link too, so that each fold's own level of H still cancels.
-    """
-    if not sampling.fold.any() or not study.has_unequal_clusters:
-        return [None]
-    arms = [rows & arm for arm in study.arms]
-    return [np.bincount(sampling.fold[a], sampling.of(a)) / sampling.of(a).sum() for a in arms]
-
-
-def combine(study: Study, means: Means, rows: Mask, sampling: Sampling) -> NamedTerms:
-    """The design's terms over all strata, and then its effects in each."""
-    if study.take_up is not None:
-        take_up = plain_means(study, [study.take_up[:, None]], rows, sampling)
-        means = [[*outcomes, *taken] for outcomes, taken in zip(means, take_up, strict=True)]
-    if not study.roles.strata:
-        return _name_terms(study, means[0], None)
-    codes, ones = range(len(means)), np.ones((len(rows), 1))
-    members = (study.stratum[:, None] == np.array(codes)).astype(float)
-    unfolded = sampling.without_folds()
-    shares = FoldRegression(ones, members, study.population, unfolded).coefficient(0)
-
-    def overall(position: int, arm: int) -> Statistic:
-        first, *rest = (shares[code] * means[code][position][arm] for code in codes)
-        return sum(rest, first)
-
-    pooled = [(overall(i, 0), overall(i, 1)) for i in range(len(means[0]))]
-    kept = (study.roles.estimand, "take_up")
-    each = [_name_terms(study, means[code], code).only(lambda t: t.kind in kept) for code in codes]
-    return join_terms([_name_terms(study, pooled, None), *each])
-
-
-def _name_terms(study: Study, arms: Sequence[Arms], stratum: int | None) -> NamedTerms:
-    where = "" if stratum is None else study.stratum_names[stratum]
-    parts = []
-    for kind, statistic, period in study.roles.design.quantities(arms):
-        if study.blocks is not None:
-            statistic = Statistic(statistic.values, study.blocks.correct_influence(statistic.rows))
-        names = [""] if kind == "take_up" else study.outcomes[0].quantities
-        when = study.roles.period_label(period)
-        terms = [Term(kind, (name, when, where), stratum) for name in names]
-        parts.append(NamedTerms(terms, statistic))
-    return join_terms(parts)
-
-
 def common_practice(fit: Fit) -> Estimate:
     """The design on the predicted outcome."""
-    study, parts = fit.study, []
-    for repeat in fit.repeats:
-        predicted = [h.predicted for h in repeat.representations]
-        parts.append(plain_terms(study, predicted, study.experimental, study.sampling(repeat.fold)))
     title = "Common practice: the predicted outcome, taken as if it were measured"
-    return summarise(study, average_terms(parts), title, fit.folds, caution("common-practice"))
+    return summarise(
+        fit.study, fit.comparison.terms(fit.predicted), title, caution("common-practice")
+    )
 
 
 def by_degree(fit: Fit) -> Estimate:
@@ -487,11 +489,12 @@ def by_degree(fit: Fit) -> Estimate:
         outcomes = [replace(one, basis=one.basis[:, :degree]) for one in study.outcomes]
         values = [[h.values[:, :degree] for h in one.representations] for one in fit.repeats]
         lower = fit.rerun(values, replace(study, outcomes=outcomes))
-        term, effect = lower.terms[0], lower.mean.statistic[0]
-        parts.append(NamedTerms([replace(term, labels=(f"degree={degree}",))], effect))
-        biases.append(lower.biases[0])
-        weak.append(lower.is_unidentified(term))
+        for i in lower.effects:
+            term = replace(lower.terms[i], labels=(*lower.terms[i].labels, f"degree={degree}"))
+            parts.append(NamedTerms([term], lower.mean.statistic[i]))
+            biases.append(lower.biases[i])
+            weak.append(lower.is_unidentified(lower.terms[i]))
     title = "The effect by the polynomial's degree: a higher degree has less bias and more noise"
     title += " (the remote estimate alone)" * bool(study.roles.surveyed)
     findings = weak_allowance(weak), basis_allowance(np.array(biases))
-    return summarise(study, join_terms(parts), title, fit.folds, *findings)
+    return summarise(study, join_terms(parts), title, *findings)

@@ -249,7 +249,8 @@ def _follow_outcome(gaps: Mask | Floats, study: Study, outcome: Outcome, cell: I
     high = outcome.observed[:, 0] > outcome.observed[rows, 0].mean()
     classes = np.where(len(outcome.group_names) > 1, outcome.group, high)
     by_class = {str(code): rows & (classes == code) for code in np.unique(classes[rows])}
-    cell = 3 * cell + np.where(study.experimental, study.arm, 2).astype(int)
+    arms = len(study.arms) + 1
+    cell = (arms + 1) * cell + np.where(study.experimental, study.arm, arms).astype(int)
     return _difference(_columns(gaps), by_class, cell, study.cluster) is not None
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from surrokit.core.inference.dependence import Clustered
-from surrokit.core.inference.influence import FoldRegression, Statistic
+from surrokit.core.inference.influence import FoldRegression, Statistic, stack
 from surrokit.core.inference.record import Allowance, Finding, Findings, Inference
 from surrokit.core.matrices import combinations_of, count_clusters, demean
 from surrokit.core.runtime.cautions import caution, threshold
@@ -90,8 +90,8 @@ def find_outsiders(fit: Fit, features: list[Floats]) -> str | None:
     weights = None
     if (chance := _chance(fit, -1)) is not None:
         weights = 1 / np.where(side, chance, 1 - chance).clip(1e-3)
-    control, treated = (_gap(fit, predicted, side, arm, weights) for arm in arms)
-    p_value = _test(fit, treated - control, side, *arms)
+    control, *treated = (_gap(fit, predicted, side, arm, weights) for arm in arms)
+    p_value = _test(fit, stack([gap - control for gap in treated]), side, *arms)
     return "both_arms" if p_value < threshold("labels-not-randomised", "both_arms") else None
 
 
@@ -121,9 +121,8 @@ def _gap(
     """The labelled units' values less the others', within arms, strata and blocks."""
     study, sampling = fit.study, fit.study.sampling()
     block = study.stratum if study.blocks is None else study.blocks.cell + 1
-    cell = combinations_of(
-        [block, study.stratum, (study.arm == 1) * study.experimental * 1 + 2 * rows]
-    )[1]
+    arm = np.where(study.experimental, study.arm, 0).astype(int)
+    cell = combinations_of([block, study.stratum, arm, rows * 1])[1]
     weights = sampling.of(np.arange(len(side))) * (1 if weights is None else weights)
     within = demean(np.column_stack([study.levels[:, 1:], side, values]), cell, weights)
     design, targets = np.split(within, [-values.shape[1]], axis=1)

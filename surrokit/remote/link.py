@@ -1,4 +1,4 @@
-"""The outcome that the representation H implies through the link, and how far off it may be.
+"""How far off the stand-in may be, where bins or a polynomial approximate the outcome.
 
 Nothing here knows a design. Write Y* for the stand-in: the outcome that a unit's H implies through
 the link. An arm's estimate is its mean of Y*. With bins or a polynomial, Y* averages Y among units
@@ -14,21 +14,12 @@ from scipy.special import ndtri, softmax
 from scipy.stats import rankdata
 
 from surrokit.core.inference.influence import Statistic
-from surrokit.core.types import Floats, Ints
+from surrokit.core.types import Floats
 from surrokit.remote.outcome import Outcome
 
 # No arm is taken to lie further than this from the labelled units, in their standard deviations.
 _FURTHEST = 3
 TILTS = 3  # the number of scores that `tilts` gives
-
-
-def stand_in(h: Floats, outcome: Outcome, fold: Ints) -> Floats:
-    """Y* for the labelled units: (1, M^-1 (H - c)) times the quantities' loadings on (1, B)."""
-    implied, loadings = np.zeros(outcome.observed.shape), outcome.loadings()
-    for rows in (outcome.labelled & (fold == v) for v in np.unique(fold)):
-        c, *m = np.linalg.lstsq(outcome.regressors[rows], h[rows])[0]
-        implied[rows] = loadings[0] + (h[rows] - c) @ np.linalg.pinv(np.array(m)) @ loadings[1:]
-    return implied[outcome.labelled]
 
 
 def tilts(y: Floats) -> list[Floats]:
@@ -53,8 +44,8 @@ def bias_at(estimate: float, implied: Floats, y: Floats, score: Floats) -> float
 def correct_means(
     means: Sequence[Statistic], implied: Floats, outcome: Outcome, tilt: int
 ) -> list[Statistic]:
-    """Each arm's means less their bias under one of the tilts, given the labelled units' Y*."""
-    known = outcome.observed[outcome.labelled]
+    """Each arm's means less their bias under one of the tilts, given every unit's Y*."""
+    implied, known = implied[outcome.labelled], outcome.observed[outcome.labelled]
     columns = [(s, y, tilts(y)[tilt]) for s, y in zip(implied.T, known.T, strict=True)]
     biases = [[bias_at(mean.point[j], *of) for j, of in enumerate(columns)] for mean in means]
     return [mean.shift(-np.array(bias)) for mean, bias in zip(means, biases, strict=True)]

@@ -32,7 +32,7 @@ from surrokit.remote.regions import find_regions
 from surrokit.remote.representation import Repeat, Representation, Settings
 from surrokit.remote.signals import Signal
 from surrokit.remote.stand_in import StandIn, spread_rows
-from surrokit.remote.study import Roles, Study, _read_labelled, _read_strata
+from surrokit.remote.study import Roles, Study, _read_labelled, _read_strata, read_chances
 
 # A period has an intercept of its own from this many labels on.
 _PER_PERIOD = 20
@@ -97,7 +97,7 @@ class Measurement:
         inside &= np.logical_not(self._outside)
         (labelled,) = _read_labelled(table, roles, inside)
         if (column := None if roles.chances == "random" else roles.chances) is not None:
-            chance = _read_chances(table, column, inside, labelled)
+            chance = read_chances(table, column, inside, labelled)
             inside = inside & ~(labelled & np.isnan(chance))
         if not inside.any():
             raise DataError(f"No row is in the study, by column {roles.experimental or column!r}.")
@@ -304,16 +304,3 @@ def measure_outcome(table: Table, roles: OutcomeRoles, settings: Settings) -> Me
                 issue(cautions)
                 return found
     return Measurement(table, replace(roles, degree=1) if values > 2 else roles, settings, kept)
-
-
-def _read_chances(table: Table, name: str, inside: Mask, labelled: Mask) -> Floats:
-    """Each row's chance of being labelled. It is missing for labels from elsewhere."""
-    chance = table.numbers(name, "surveyed", needed=False)
-    if (wrong := inside & ((chance < 0) | (chance > 1) | (chance == 1 - labelled))).any():
-        raise DataError(
-            f"Column {name!r} (surveyed) must hold each row's chance of being labelled: above 0 "
-            "and at most 1 for a labelled row, and under 1 for any other. It has "
-            f"{chance[wrong][0]:g} among {table.where(wrong)}. For sampling weights, give one over "
-            "each."
-        )
-    return chance

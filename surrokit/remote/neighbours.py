@@ -52,7 +52,11 @@ def find_groups(study: Study, signal: Floats, centres: dict[str, Floats]) -> Int
         outcomes = np.hstack([outcome.observed for outcome in study.outcomes])
         for who, rows, values in (
             ("labelled units", study.is_labelled, np.hstack([outcomes, signal])),
-            ("experimental units", study.experimental, study.arm[:, None]),
+            (
+                "experimental units",
+                study.experimental,
+                study.arm[:, None] == np.arange(1, max(len(study.arms), 2)),
+            ),
         ):
             rows = rows & alone & np.isfinite(points[:, 0])
             if (clump := _clumps(points[rows], values[rows])) is not None:
@@ -74,9 +78,8 @@ def shared_signal(study: Study, signal: Floats) -> Ints | None:
         return None
     if signal.shape[1] >= _FEW_FEATURES and (signal[:20] != signal[:20].round(2)).any():
         return key if sizes[key].mean() > 1.1 else None
-    kinds = np.bincount(
-        combinations_of([key, np.where(study.experimental, study.arm, 2).astype(int)])[0][:, 0]
-    )
+    arm = np.where(study.experimental, study.arm + 1, 0).astype(int)
+    kinds = np.bincount(combinations_of([key, arm])[0][:, 0])
     return (
         key if (kinds[key] == 1)[sizes[key] > 1].mean() > 0.95 and sizes[key].mean() > 1.1 else None
     )
@@ -116,7 +119,7 @@ def check_exposure(fit: Fit, signal: Floats, images: "Images | None") -> Finding
         if (same := shared_signal(study, signal)) is None:
             return
         places = 2.0 * same[:, None]
-    of_arm = _exposure(places, study.arm, study.experimental)
+    of_arm = min(_exposure(places, arm * 1.0, study.experimental) for arm in study.arms[1:])
     of_outcome = _exposure(places, outcome.observed[:, 0], outcome.labelled)
     effects, reason = ~fit.is_level, "images that show the other arm too"
     found = Allowance.without_bound("shared-signals", reason, effects)

@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from surrokit.core.inference.display import range_labels
-from surrokit.core.inference.influence import FoldRegression, Sampling, Statistic
+from surrokit.core.inference.influence import Sampling
 from surrokit.core.inputs import suspects
 from surrokit.core.inputs.labels import as_numbers, is_number, yes_no
 from surrokit.core.inputs.table import Table
@@ -57,19 +57,6 @@ class Outcome:
         """The quantities on (1, B): exact for classes and the sieve, labelled means for bins."""
         design = self.regressors[self.labelled]
         return np.linalg.solve(design.T @ design, design.T @ self.observed[self.labelled])
-
-    def mean(self, basis: Statistic, sampling: Sampling) -> Statistic:
-        """The mean of the quantities, from the mean of B."""
-        if self.kind != "bins":
-            loadings = self.loadings()
-            return (basis @ loadings[1:]).shift(loadings[0])
-        # A bin's value is its labelled mean, which has an error of its own.
-        unfolded = sampling.without_folds()
-        fit = FoldRegression(self.regressors, self.observed, self.labelled, unfolded, self.group)
-        total = fit.coefficient(0)
-        for j in range(self.basis.shape[1]):
-            total += basis[j] * fit.coefficient(j + 1)
-        return total
 
 
 @dataclass(frozen=True)

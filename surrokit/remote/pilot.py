@@ -108,6 +108,11 @@ def pilot_moments(fit: Fit) -> dict[str, Any]:
             "A plan is for remote_effect without direct_effects. Fit the pilot with "
             "sk.remote_effect, and leave direct_effects out."
         )
+    if len(study.arms) > 2 or (study.outcomes[0].weights is not None and study.roles.surveyed):
+        raise DataError(
+            "A plan is for two arms, and labels that have equal chances. Fit the pilot on the "
+            "control and one other arm, without a column as surveyed."
+        )
     if fit.is_unidentified(fit.terms[0]):
         raise DataError(
             "The pilot's signal is not significant as a predictor of the outcome. On this "

@@ -205,7 +205,7 @@ def _targets(study: Study, outcome: Outcome) -> list[Target]:
     everyone = np.ones(len(study.arm), dtype=bool)
     wanted = [
         Target("outcome", classes, outcome.labelled, classes=True),
-        Target("treatment", np.nan_to_num(study.arm)[:, None], study.experimental, classes=True),
+        Target("treatment", (study.arm[:, None] > 0) * 1.0, study.experimental, classes=True),
         Target("experimental", study.experimental[:, None] * 1.0, everyone, classes=True),
     ]
     if (study.experimental == outcome.labelled).any():
@@ -288,7 +288,7 @@ def _from_predictions(
         if flat:
             samples = [np.full(len(basis), chance.mean()) for chance in samples]
         pred = paper.Predictions(_add_first_class(basis), others["treatment"], *samples)
-        d, y = study.arm, outcome.group
+        d, y = study.arm.clip(max=1), outcome.group
         count = paper.count_marginals(d, study.experimental, y, outcome.labelled)
         h = paper.representation(paper.initial_estimate(pred, count), pred, count)
     for v in range(fold.max() + 1):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.inference.assumptions import Diagnostic, Sensitivity
+from surrokit.core.inference.dependence import Linked
 from surrokit.core.inference.estimate import (
     Estimate,
     in_brief,
@@ -43,6 +44,7 @@ _QUESTIONS: dict[str, Callable[["RemoteEffect"], Any]] = {
     "pilot": lambda result: pilot_moments(result._fit),
     "specification": lambda result: diagnostics.compare_tilts(result._fit, result._components),
     "stability": lambda result: diagnostics.stability(result._fit, result._components),
+    "subgroups": lambda r: diagnostics.compare_subgroups(r._fit, r) if r._roles.by else None,
     "degrees": lambda result: by_degree(result._fit),
 }
 
@@ -56,7 +58,7 @@ class RemoteEffect(Estimate):
     Attributes
     ----------
     effects : tuple of str
-        The terms that are overall effects, as opposed to means or effects within strata.
+        The terms that are overall effects, as opposed to means, or effects in strata or subgroups.
     relevance : Diagnostic
         The first stage: a test that the signal responds to the outcome.
     images : Images or None
@@ -129,6 +131,18 @@ class RemoteEffect(Estimate):
         """
         return self._ask("survey_test")
 
+    def subgroup_test(self) -> Diagnostic:
+        """For a fit with `by`, test whether the effect differs between the subgroups.
+
+        Returns
+        -------
+        Diagnostic
+            Its terms are the differences between each pair of subgroups.
+        """
+        if not self._roles.by:
+            raise DataError("This fit has no subgroups to compare. Fit with by= first.")
+        return self._ask("subgroups")
+
     def sensitivity(self, level: float = 0.95, *, term: str | None = None) -> Sensitivity:
         """How the effect would move if stability failed, or the treatment changed the signal.
 
@@ -150,6 +164,11 @@ class RemoteEffect(Estimate):
         return diagnostics.sensitivity(self, term, weight, direct, level)
 
     @property
+    def outcome(self) -> str:
+        """The outcome's column, or their list in words. Of two periods it is the later."""
+        return ", ".join(map(str, self._roles.outcomes[-1]))
+
+    @property
     def learned(self) -> bool:
         """Whether surrokit fitted the predictions itself, so that `refit` can fit them again."""
         return self._learned
@@ -158,7 +177,7 @@ class RemoteEffect(Estimate):
     def units(self) -> pd.DataFrame:
         """A table of what the fit did with each row of the data.
 
-        It has the unit's sample, fold, predictions and representation, and its influence on the
+        It has the unit's sample, arm (0 is the control), fold, predictions and representation, and its influence on the
         first term. It has longitude and latitude too if the data had coordinates or shapes, or the
         images were chips. With repeats, the numbers are means over them, and the folds are the
         first repeat's.
@@ -216,6 +235,8 @@ class RemoteEffect(Estimate):
         """
         draws, seed = whole_number("draws", draws, 20), whole_number("seed", seed, 0)
         study, record = self._fit.study, self._inference
+        if self._remembered:  # it had spatial errors or two-way clusters, which are not saved
+            Linked(study.cluster).bootstrap()
         if study.blocks is not None:
             raise DataError(
                 "The bootstrap resamples clusters regardless of their blocks. Use the interval "
@@ -228,8 +249,9 @@ class RemoteEffect(Estimate):
         def values(times: Floats) -> Floats:
             return self._terms(times).statistic.values[:, finite]
 
-        points = len(study.arm) if study.roles.covariates else 1
-        size = points * study.outcomes[0].basis.shape[1] ** 2
+        size = len(study.arm) * (
+            len(self._fit.comparison.arms) + study.outcomes[0].basis.shape[1] ** 2
+        )
         vcov, dependence = np.full((len(finite), len(finite)), np.nan), study.dependence()
         vcov[np.ix_(finite, finite)], lost = dependence.bootstrap(values, size, draws, seed)
         # This is zero, but for files before format 6, whose covariance holds their allowances.
@@ -307,11 +329,14 @@ class RemoteEffect(Estimate):
     def _to_store(self, units: bool) -> "RemoteEffect":
         """The result as a file keeps it. The signal and the images are never stored."""
         bare = replace(self, images=None, _refit=None, _ground=Ground())
-        if units or self._rows is None:
+        if self._rows is None or (units and self._rows.study.linked is None):
             return replace(bare, _places=self._centres())
-        answers = {name: partial(ask, self) for name, ask in _QUESTIONS.items()}
-        answers |= {f"ratio {i}": partial(self._fit.ratio, i) for i in range(len(self.terms))}
-        return replace(bare, _rows=None, _components=[], _places={}, _remembered=remember(answers))
+        questions = {name: partial(ask, self) for name, ask in _QUESTIONS.items()}
+        questions |= {f"ratio {i}": partial(self._fit.ratio, i) for i in range(len(self.terms))}
+        bare = replace(bare, _remembered=self._remembered or remember(questions))
+        if units:
+            return replace(bare, _places=self._centres())
+        return replace(bare, _rows=None, _components=[], _places={})
 
     def _meanings(self) -> dict[str, str]:
         outcome, *others = (name for period in self._roles.outcomes for name in period)
@@ -338,6 +363,8 @@ class RemoteEffect(Estimate):
         if self.benchmark is not None:
             measured = in_brief(self.benchmark, term, self)
             remarks.append(f"The measured outcomes alone give {measured}.")
+        if self._roles.by:
+            remarks.append(self.subgroup_test().conclusion)
         if {"weak-signal", "no-signal", "signal-misleads", "survey-disagrees"}.isdisjoint(
             self.codes
         ):

@@ -13,7 +13,14 @@ import numpy as np
 from surrokit.core.inference.dependence import Dependence, satterthwaite
 from surrokit.core.inference.influence import FoldRegression, Sampling, Statistic, stack
 from surrokit.core.inference.record import Inference
-from surrokit.core.matrices import cluster_sums, demean, independent_columns, standardize
+from surrokit.core.matrices import (
+    cluster_sums,
+    demean,
+    independent_columns,
+    inverse,
+    row_products,
+    standardize,
+)
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote import equations as paper
 from surrokit.remote.outcome import Outcome
@@ -61,7 +68,7 @@ def spread_rows(rows: Floats, at: Ints, count: int) -> Floats:
 
 
 class Link:
-    """E(H | Y, z) = z'c + M B(Y) among the `known` rows, and the B that H implies in every row.
+    """E(H | Y, z) = z'c + M(x) B(Y) among the `known` rows, and the B that H implies in every row.
 
     With `unit`, c and M come from the changes within units. `part` maps a column to what this link
     answers for: all of it, or its units' means, or its changes.
@@ -72,31 +79,36 @@ class Link:
         h: Floats,
         b: Floats,
         z: Floats,
+        x: Floats,
+        group: Ints,
         known: Ints,
         sampling: Sampling,
         part: Callable[[Floats], Floats],
         unit: Ints | None = None,
     ) -> None:
         self.known, self.part = known, part
-        seen = [demean(x[known], unit, sampling.weights) for x in (h, b, z)]
-        kept, every = independent_columns(seen[2]), np.ones(len(known), dtype=bool)
-        z, levels = (np.column_stack([np.ones(len(x)), x[:, kept]]) for x in (z, seen[2]))
-        point, ones = paper.Population(every, levels[:1], *np.ones((2, 1, 1))), levels[:, :1]
-        link = paper.labelled_link(*seen[:2], every * 0, every, levels, ones, point, sampling, None)
-        self._regression, self.strength = link.regression, paper.strength(link, *seen[:2])
-        c, m = np.split(np.nan_to_num(link.regression.coefficients[0]), [z.shape[1]])
+        seen = [demean(one[known], unit, sampling.weights) for one in (h, b, z)]
+        kept = independent_columns(seen[2])
+        z, levels = (np.column_stack([np.ones(len(one)), one[:, kept]]) for one in (z, seen[2]))
+        groups = None if kept.any() or unit is not None else group[known]
+        self.regression = link = paper.labelled_link(*seen[:2], levels, x[known], groups, sampling)
+        self.is_determined = kept.all() and np.isfinite(link.coefficients[0]).all()
         left = seen[0] - levels @ np.linalg.lstsq(levels, seen[0])[0]
         if (left.std(axis=0) <= 1e-9 * np.abs(h[known]).max(axis=0)).any():
             # H is constant in each fold, as for a useless signal, so M and its error are rounding.
-            m, self.strength = 0 * m, self.strength @ np.zeros((1, 1))
-        self._inverse = np.linalg.pinv(m)
-        self.implied = (h - z @ c) @ self._inverse
-        self._design = np.hstack([z, self.implied])
+            link.coefficients[:, z.shape[1] :], link.residuals[:] = 0, 0
+        at = slice(z.shape[1], z.shape[1] + b.shape[1])
+        self.strength, m = paper.strength(link, at, *seen[:2]), paper.response(link, x)
+        self.drawn = paper.implied_basis(h, z, link, m_inverse := inverse(m))
+        self.response, self._inverse = m[0], np.nan_to_num(m_inverse[0])
+        self.implied = np.nan_to_num(self.drawn[0])
+        self._design = np.hstack([z, row_products(x, self.implied)])
 
     def influence(self, weights: Floats, loadings: Floats) -> Floats:
         """The known rows' influence on weights' (implied @ loadings)."""
-        gradient = np.multiply.outer(self.part(weights).T @ self._design, self._inverse @ loadings)
-        return -self._regression.influence(gradient)
+        weights, by_h = self.part(weights), self._inverse @ loadings
+        gradient = np.stack([weights.T @ (self._design * one[:, None]) for one in by_h.T], axis=-1)
+        return -self.regression.influence(gradient)
 
 
 class StandIn:
@@ -104,7 +116,8 @@ class StandIn:
 
     Each stratum has a link, with an intercept for each fold and a slope on each of the `controls`.
     Where a panel's units are labelled twice, their changes have a link of their own, since a signal
-    can rank units well and still miss how they change.
+    can rank units well and still miss how they change. M may vary with `slopes`, a constant and a
+    series in the covariates; its strength is taken where that series is zero.
     """
 
     def __init__(
@@ -115,16 +128,27 @@ class StandIn:
         stratum: Ints,
         controls: Floats,
         unit: Ints | None = None,
+        slopes: Floats | None = None,
     ) -> None:
-        self.outcome, self.cluster, self.loadings = outcome, sampling.cluster, outcome.loadings()
+        self.outcome, self.cluster, self._loadings = (
+            outcome,
+            sampling.cluster,
+            outcome.loadings()[None],
+        )
+        if outcome.kind == "bins":  # a bin's value is its labelled mean, with an error of its own
+            of_bins = outcome.regressors, outcome.observed, outcome.labelled
+            self._bins = FoldRegression(*of_bins, sampling.without_folds(), outcome.group)
+            self._loadings = self._bins.coefficients
+        self.loadings, x = self._loadings[0], np.ones((len(h), 1)) if slopes is None else slopes
         self.links: dict[tuple[int, bool], Link] = {}  # by stratum, and whether it is of changes
         self._rows = [np.flatnonzero(stratum == code) for code in range(stratum.max() + 1)]
         self.implied = np.zeros(h.shape)
         folds = sampling.fold[:, None] == np.arange(1, sampling.fold.max() + 1)
         z, weights = np.hstack([folds, controls]), sampling.of(np.arange(len(h)))
         for code, at in enumerate(self._rows):
-            arrays, known = (h[at], outcome.basis[at], z[at]), np.flatnonzero(outcome.labelled[at])
-            among = Sampling(self.cluster[at[known]], 0 * known, weights=weights[at[known]])
+            arrays = h[at], outcome.basis[at], z[at], x[at], outcome.group[at]
+            known = np.flatnonzero(outcome.labelled[at])
+            among = Sampling(self.cluster[at[known]], 0 * known, sampling.draws, weights[at[known]])
             own = None if unit is None else np.unique(unit[at], return_inverse=True)[1]
             seen = None if own is None else np.unique(own[known], return_inverse=True)[1]
             if seen is None or not _has_changes(arrays[1][known], arrays[2][known], seen):
@@ -137,16 +161,22 @@ class StandIn:
             self.implied[self._rows[code]] += link.part(link.implied)
         self.values = self.loadings[0] + self.implied @ self.loadings[1:]
 
+    def drawn(self) -> Floats:
+        """`values` in each bootstrap draw, outside a panel. They are NaN where M has no inverse."""
+        implied = np.zeros((len(self.links[0, False].drawn), *self.implied.shape))
+        for (code, _), link in self.links.items():
+            implied[:, self._rows[code]] = link.drawn
+        return self._loadings[:, :1] + implied @ self._loadings[:, 1:]
+
     def influence(self, weights: Floats, quantity: int) -> Floats:
         """The labelled units' influence on weights' values[:, quantity]."""
         rows, outcome = np.zeros_like(weights), self.outcome
         for (code, _), link in self.links.items():
             at = self._rows[code]
             rows[at[link.known]] += link.influence(weights[at], self.loadings[1:, quantity])
-        if outcome.kind == "bins":  # a bin's value is its labelled mean, with an error of its own
-            y, sampling = outcome.observed[:, [quantity]], Sampling(self.cluster, 0 * self.cluster)
-            means = FoldRegression(outcome.regressors, y, outcome.labelled, sampling, outcome.group)
-            rows += means.influence((weights.T @ np.c_[np.ones(len(y)), self.implied])[..., None])
+        if outcome.kind == "bins":
+            shares = weights.T @ np.c_[np.ones(len(weights)), self.implied]
+            rows += self._bins.influence(shares[..., None] * np.eye(len(self.loadings.T))[quantity])
         return rows
 
     def strengths(self) -> Statistic:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,20 +12,23 @@ import pandas as pd
 from surrokit.core.checks import check_clusters
 from surrokit.core.clusters import choose_cluster
 from surrokit.core.inference.dependence import Clustered
-from surrokit.core.inference.influence import Sampling
+from surrokit.core.inference.influence import Sampling, Statistic
+from surrokit.core.inference.record import Inference
+from surrokit.core.inputs import suspects
+from surrokit.core.inputs.labels import is_control, spelling, yes_no
 from surrokit.core.inputs.table import Table
 from surrokit.core.matrices import combinations_of, count_clusters
 from surrokit.core.runtime.cautions import Caution, caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, column_names, flag, listing, one_of, tally
-from surrokit.core.types import Cluster, Columns, Floats, Ints, Mask
+from surrokit.core.types import Columns, Floats, Ints, Label, Mask
 from surrokit.remote import designs
 from surrokit.remote.designs import DESIGNS, Blocks, BlockWeights, Design
 from surrokit.remote.outcome import Bins, Outcome, is_labelled, read_outcomes
 
-Surveyed: TypeAlias = Literal["random"]
-
 # A surveyed arm's mean, its slope and their error need this many units or clusters.
 LEAST_SURVEYED = 5
+_MOST_ARMS, _MOST_SUBGROUPS = 20, 50
+_CONTROLS = "control", "ctrl", "untreated", "placebo"
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Roles:
     estimand: str  # a key of DESIGNS
     treatment: str
     outcomes: list[list[str]]
-    cluster: Cluster
+    cluster: Any  # as the user gave it; in a Study, the column or None
     strata: list[str]
     covariates: list[str]
     experimental: str | None
@@ -46,11 +49,16 @@ class Roles:
     blocks: list[str] = field(default_factory=list)
     block_weights: BlockWeights = "size"
     sample_weight: str | None = None
-    surveyed: Surveyed | None = None
+    surveyed: str | None = None  # "random", or the column of chances
+    control: Label = None
+    by: list[str] = field(default_factory=list)
+    arms: list[str] = field(default_factory=list)  # their labels, if any, with the control first
 
     @property
     def design(self) -> Design:
-        return DESIGNS[self.estimand]
+        design = DESIGNS[self.estimand]
+        names = tuple(map(repr, self.arms)) if len(self.arms) > 2 else design.arm_names
+        return replace(design, periods=design.periods[-len(self.outcomes) :], arm_names=names)
 
     @property
     def arm(self) -> tuple[str, str]:
@@ -69,11 +77,10 @@ def read_roles(estimand: str, outcomes: Iterable[Columns], **given: Any) -> Role
     names = [column_names(outcome, "outcome") for outcome in outcomes]
     if not all(names):
         raise DataError("outcome must name at least one column.")
-    given |= {key: column_names(given.get(key), key) for key in ("strata", "covariates", "blocks")}
+    for key in ("strata", "covariates", "blocks", "by"):
+        given[key] = column_names(given.get(key), key)
     direct = flag("direct_effects", given.pop("direct_effects", False))
     roles = Roles(estimand, outcomes=names, direct_effects=direct, **given)
-    if roles.surveyed is not None:
-        one_of("surveyed", roles.surveyed, get_args(Surveyed))
     averaging = one_of("block_weights", roles.block_weights, get_args(BlockWeights))
     if averaging != "size" and not roles.blocks:
         raise DataError("block_weights says how to average over blocks, so it needs blocks.")
@@ -88,7 +95,7 @@ class Study:
     index: pd.Index
     used: Mask
     experimental: Mask
-    arm: Floats  # the treatment, or the instrument; NaN where unknown
+    arm: Floats  # of the treatment or the instrument: 0 for the control, and NaN where unknown
     take_up: Floats | None  # the treatment, where `arm` is an instrument
     outcomes: list[Outcome]
     cluster: Ints
@@ -100,6 +107,9 @@ class Study:
     link_terms: int | None = None  # the columns of `levels` that the link uses, if not all
     weights: Floats | None = None  # from sampling and blocks together
     blocks: Blocks | None = None
+    subgroups: dict[str, Mask] = field(default_factory=dict)
+    baseline: Floats | None = None  # predictions of the stand-in from before the treatment
+    linked: Clustered | None = None  # spatial errors or two-way clusters; it is not saved
 
     @property
     def given_cluster(self) -> Ints:
@@ -116,12 +126,28 @@ class Study:
     @property
     def population(self) -> Mask:
         """The units that the effect is an average over."""
-        return self.experimental & np.isin(self.arm, self.roles.design.averaged_over)
+        return self.experimental & (self.arm >= self.roles.design.of_treated)
 
     @property
     def arms(self) -> list[Mask]:
-        """The experiment's untreated units, and its treated ones."""
-        return [self.experimental & (self.arm == value) for value in (0, 1)]
+        """The experiment's control units, and those of each treated arm."""
+        count = len(self.roles.design.arm_names)
+        return [self.experimental & (self.arm == value) for value in range(count)]
+
+    def pair(self, treated: int) -> "Study":
+        """The study with just the control and this arm in its experiment."""
+        if not self.roles.arms[2:]:
+            return self
+        inside, roles = self.arms[0] | self.arms[treated], replace(self.roles, arms=[])
+        return replace(self, roles=roles, experimental=inside, arm=(self.arm == treated) * 1.0)
+
+    @property
+    def link_cell(self) -> Ints:
+        """Numbers the sets of units that share a link: the strata, or their arms if those look
+        different. It is -1 for a labelled unit that lacks the arm which it would need."""
+        if not self.roles.direct_effects:
+            return self.stratum
+        return np.nan_to_num(len(self.arms) * self.stratum + self.arm, nan=-1).astype(int)
 
     def arm_groups(self, within: Mask | bool = True) -> Iterator[tuple[str, Mask]]:
         for suffix, rows in self._strata():
@@ -134,22 +160,12 @@ class Study:
         groups = dict(self.arm_groups())
         arms: dict[str, Any] = {"": True}
         if self.roles.direct_effects:
-            arms = {"untreated ": self.arm == 0, "treated ": self.arm == 1}
+            arms = {f"{name} ": self.arm == d for d, name in enumerate(self.roles.design.arm_names)}
         for (suffix, rows), outcome, arm in product(self._strata(), self.outcomes, arms):
             for code, name in enumerate(outcome.group_names):
                 members = rows & arms[arm] & outcome.labelled & (outcome.group == code)
                 groups[f"{arm}labelled units with {name}{suffix}"] = members
         return groups
-
-    @cached_property
-    def has_unequal_clusters(self) -> bool:
-        """Whether sizes differ enough to matter. Strata leave a fold so few clusters that any
-        difference does, and so it is with weights."""
-        if self.weights is not None:
-            return True
-        sizes = np.bincount(self.cluster[self.experimental])
-        sizes = sizes[sizes > 0]
-        return bool(sizes.std() > (0 if self.roles.strata else 0.25 * sizes.mean()))
 
     def _strata(self) -> Iterator[tuple[str, Mask]]:
         for code, name in enumerate(self.stratum_names):
@@ -164,22 +180,34 @@ class Study:
         """The experimental units whose outcome is known in every period."""
         return self.experimental & np.all([outcome.labelled for outcome in self.outcomes], axis=0)
 
-    def dependence(self, folds: int = 1, of_survey: bool = False) -> Clustered:
-        """The clusters, and the means that a fit in this many folds takes among them.
+    def dependence(self, of_survey: bool = False, of_subgroups: bool = False) -> Clustered:
+        """The clusters, and the means that a fit takes among them.
 
         A small group, such as one arm or a rare class, may carry most of the variance. For an
         estimate `of_survey`, the surveyed units may be such a group.
         """
-        arms = min(count_clusters(self.cluster[arm]) for arm in self.arms)
-        means = 2 * folds + (0 if self.blocks is None else len(np.unique(self.blocks.cell)) // 2)
-        most = max(count_clusters(self.cluster[self.experimental]) - means, arms - folds, 1)
-        surveyed = dict(self.arm_groups(self.is_surveyed)) if of_survey else {}
+        arms = [count_clusters(self.cluster[arm]) for arm in self.arms]
+        blocks = 0 if self.blocks is None else len(np.unique(self.blocks.cell)) // len(arms)
+        most = count_clusters(self.cluster[self.experimental]) - len(arms) - blocks
+        candidates: list[Mask] = []
+        for within in (self.is_surveyed, True) if of_survey else (True,):
+            for part in self.subgroups.values() if of_subgroups else (True,):
+                candidates += dict(self.arm_groups(within & part)).values()
         taken, groups = np.zeros(len(self.arm), dtype=bool), []
-        for group in (*surveyed.values(), *self.groups.values()):
+        for group in (*candidates, *self.groups.values()):
             if (fresh := group & ~taken).any():
                 groups.append(fresh)
                 taken |= group
-        return Clustered(self.cluster, most, True, groups, folds, self.weights)
+        plain = Clustered(self.cluster, max(most, min(arms) - 1, 1), True, groups, 1, self.weights)
+        return plain if self.linked is None else self.linked.over(plain)
+
+    def record(self, statistic: Statistic, of_survey: bool = False) -> Inference:
+        """The record of some terms. A subgroup may leave them fewer degrees of freedom."""
+        record = Inference.from_rows(statistic, self.dependence(of_survey))
+        if not self.subgroups:
+            return record
+        degrees = self.dependence(of_survey, of_subgroups=True).degrees(statistic.rows)
+        return replace(record, degrees=np.fmin(record.degrees, degrees))
 
     def surveyed_clusters(self) -> dict[str, int]:
         """The number of surveyed clusters in each arm of each stratum."""
@@ -213,8 +241,8 @@ class Mends:
 def read_study(table: Table, roles: Roles, mends: Mends) -> Study:
     """Read everything but the covariates, and say which rows are left out."""
     _refuse_shared_columns(roles)
-    arm, seen = table.binary(*roles.arm, needed=False), mends.seen
-    experimental = _read_experimental(table, roles, arm)
+    (arm, labels, experimental), seen = _read_arms(table, roles), mends.seen
+    roles = replace(roles, arms=labels)
     known = _read_labelled(table, roles, experimental)
     labelled, experimental = np.any(known, axis=0), experimental & np.logical_not(mends.outside)
     used, neither = (experimental | labelled) & seen, ~(experimental | labelled)
@@ -236,7 +264,7 @@ def read_study(table: Table, roles: Roles, mends: Mends) -> Study:
     if roles.design.instrumented:
         take_up = np.nan_to_num(table.binary(roles.treatment, "treatment", experimental))[used]
     name, cluster = _read_clusters(table, roles, arm, used, experimental, mends)
-    roles = replace(roles, cluster=name)
+    roles, inside = replace(roles, cluster=name), experimental & used
     arm, experimental, weights, blocks = arm[used], experimental[used], weights[used], None
     if roles.blocks:
         block, averaging = block[used], roles.block_weights
@@ -244,10 +272,14 @@ def read_study(table: Table, roles: Roles, mends: Mends) -> Study:
     if neither.any():
         issue(caution("in-neither-sample", rows=table.where(neither)))
     outcomes = read_outcomes(table, roles.outcomes, known, used, roles.bins, roles.degree)
+    if roles.surveyed not in (None, "random"):
+        inverse = _inverse_chances(table, str(roles.surveyed), inside, np.all(known, axis=0))[used]
+        outcomes = [replace(outcome, weights=inverse) for outcome in outcomes]
+    subgroups = {name: rows[used] for name, rows in _read_subgroups(table, roles.by, inside)}
     strata, ones = _read_strata(table, roles.strata, used), np.ones((used.sum(), 1))
     units = table.index, used, experimental, arm, take_up, outcomes, cluster, *strata
     scaled = designs.normalise_weights(weights, experimental) if blocks or np.ptp(weights) else None
-    study = Study(roles, *units, levels=ones, slopes=ones, weights=scaled, blocks=blocks)
+    study = Study(roles, *units, ones, ones, weights=scaled, blocks=blocks, subgroups=subgroups)
     _refuse_missing_groups(study)
     if roles.direct_effects and (unknown := (study.is_labelled & np.isnan(arm)).sum()):
         issue(caution("unused-labels", "without_arm", count=unknown))
@@ -264,19 +296,91 @@ def _refuse_shared_columns(roles: Roles) -> None:
         )
 
 
-def _read_experimental(table: Table, roles: Roles, arm: Floats) -> Mask:
-    if roles.experimental is None:
-        experimental = ~np.isnan(arm)
-    else:
+def _read_arms(table: Table, roles: Roles) -> tuple[Floats, list[str], Mask]:
+    """Each row's arm; the arms' labels, unless they are just yes and no; and the experiment."""
+    (name, role), control = roles.arm, roles.control
+    codes, labels = table.labels(name, role, needed=False)
+    experimental = codes >= 0
+    if roles.experimental is not None:
         experimental = table.binary(roles.experimental, "experimental") == 1
-        table.refuse_missing(experimental & np.isnan(arm), *roles.arm)
-    for value, which in enumerate(roles.design.arm_names):
-        if not (arm[experimental] == value).any():
-            raise DataError(
-                f"The {which} arm is empty: no unit in the experiment has {value} in column "
-                f"{roles.arm[0]!r} ({roles.arm[1]}). An effect needs both arms."
-            )
-    return experimental
+        table.refuse_missing(experimental & (codes < 0), name, role)
+    if control is None and (answers := yes_no(labels)) is not None:
+        arm = np.array([*answers, np.nan])[codes]
+        for value, which in enumerate(roles.design.arm_names):
+            if not (arm[experimental] == value).any():
+                raise DataError(
+                    f"The {which} arm is empty: no unit in the experiment has {value} in column "
+                    f"{name!r} ({role}). An effect needs both arms."
+                )
+        return arm, [], experimental
+    present = np.unique(codes[experimental])
+    found = [labels[i] for i in present]
+    if not 2 <= len(found) <= _MOST_ARMS:
+        raise DataError(
+            f"Column {name!r} ({role}) must have from 2 to {_MOST_ARMS} arms in the experiment, and "
+            f"has {len(found):,}: {listing(found)}. For a dose, use sk.remote_outcome(...).regress."
+        )
+    suspects.refuse_missing_codes(found, name, role)
+    suspects.refuse_second_spellings(found, name, role)
+    named = np.isin([*map(spelling, found)], _CONTROLS)
+    if (first := named if control is None else is_control(found, control)).sum() != 1:
+        fault = f"none is the control {control!r}"
+        raise DataError(
+            f"Column {name!r} ({role}) has the arms {listing(found)}, and "
+            f"{'surrokit does not guess which is the control' if control is None else fault}. "
+            "Pass the control arm's label as control, and leave missing values empty."
+        )
+    order, arm = present[np.argsort(~first, kind="stable")], np.full(len(labels) + 1, np.nan)
+    arm[order] = np.arange(len(order))
+    return arm[codes], [str(labels[i]) for i in order], experimental
+
+
+def _read_subgroups(table: Table, names: list[str], inside: Mask) -> Iterator[tuple[str, Mask]]:
+    """The rows of each value that these columns take together in the experiment."""
+    if not names:
+        return
+    codes, labels = zip(*(table.labels(name, "by", inside) for name in names), strict=True)
+    keys = combinations_of([column[inside] for column in codes])[0]
+    if not 2 <= len(keys) <= _MOST_SUBGROUPS:
+        raise DataError(
+            f"by must make from 2 to {_MOST_SUBGROUPS} subgroups, and {listing(names)} makes "
+            f"{len(keys):,}. Cut a continuous column into a few groups first."
+        )
+    for key, name in zip(keys, _name_groups(names, labels, keys), strict=True):
+        yield name, (np.column_stack(codes) == key).all(axis=1)
+
+
+def _name_groups(names: list[str], labels: Sequence[list[Any]], keys: Ints) -> list[str]:
+    return [", ".join(f"{n}={labels[j][key[j]]}" for j, n in enumerate(names)) for key in keys]
+
+
+def read_chances(table: Table, name: str, inside: Mask, labelled: Mask) -> Floats:
+    """Each row's chance of being labelled. It is missing for labels from elsewhere."""
+    chance = table.numbers(name, "surveyed", needed=False)
+    if (wrong := inside & ((chance < 0) | (chance > 1) | (chance == 1 - labelled))).any():
+        raise DataError(
+            f"Column {name!r} (surveyed) must hold each row's chance of being labelled: above 0 "
+            "and at most 1 for a labelled row, and under 1 for any other. It has "
+            f"{chance[wrong][0]:g} among {table.where(wrong)}. For sampling weights, give one over "
+            "each."
+        )
+    return chance
+
+
+def _inverse_chances(table: Table, name: str, inside: Mask, labelled: Mask) -> Floats:
+    """Weights for the experiment's labelled units. Their mean is one, as is every other row's."""
+    if name not in table.names:
+        raise DataError(f"surveyed must be 'random' or a column of chances; got {name!r}.")
+    chance, weights = read_chances(table, name, inside, labelled), np.ones(len(table))
+    if (never := inside & ~(chance > 0)).any():
+        raise DataError(
+            f"Column {name!r} (surveyed) is missing or 0 in {table.where(never)} of the experiment. "
+            "A survey stands for the experiment only if every unit had a chance of being labelled. "
+            "Fill those in, or leave surveyed out."
+        )
+    drawn = inside & labelled
+    weights[drawn] = drawn.sum() / (1 / chance[drawn]).sum().clip(1) / chance[drawn]
+    return weights
 
 
 def _read_labelled(table: Table, roles: Roles, experimental: Mask) -> list[Mask]:
@@ -316,7 +420,8 @@ def _read_clusters(
     outcomes = [name for period in roles.outcomes for name in period]
     skip = {roles.treatment, roles.arm[0], *outcomes, *mends.features}
     inside, what = used & experimental, f"the {roles.arm[1]}"
-    name = choose_cluster(table, roles.cluster, (arm == 1) * 1, inside, skip=skip, what=what)
+    assigned = np.nan_to_num(arm).astype(int)
+    name = choose_cluster(table, roles.cluster, assigned, inside, skip=skip, what=what)
     cluster = np.arange(len(table))
     if name is not None:
         codes = table.labels(name, "cluster", inside)[0]
@@ -343,8 +448,7 @@ def _read_strata(table: Table, names: list[str], used: Mask) -> tuple[Ints, list
             "for each to hold both arms and every class of the outcome. Pass continuous columns "
             "as covariates."
         )
-    parts = [[f"{name}={labels[j][row[j]]}" for j, name in enumerate(names)] for row in keys]
-    return stratum, list(map(", ".join, parts))
+    return stratum, _name_groups(names, labels, keys)
 
 
 def _refuse_missing_groups(study: Study) -> None:
@@ -355,8 +459,8 @@ def _refuse_missing_groups(study: Study) -> None:
             if not (study.is_labelled & (study.arm == value)).any():
                 raise DataError(
                     f"direct_effects=True needs {which} labelled units, but no unit has both an "
-                    f"outcome and {value} in {roles.treatment!r}. Label some, or, if the "
-                    "treatment changes the signal only through the outcome, use "
+                    f"outcome and {(roles.arms or (0, 1))[value]} in {roles.treatment!r}. Label "
+                    "some, or, if the treatment changes the signal only through the outcome, use "
                     "direct_effects=False."
                 )
     for name, rows in study.groups.items():
@@ -369,17 +473,27 @@ def _refuse_missing_groups(study: Study) -> None:
                 f"There are no {name}. "
                 + (mend if roles.strata else "Label some, or merge this class with another.")
             )
-    if roles.surveyed is not None:
-        for name, count in study.surveyed_clusters().items():
-            if count < LEAST_SURVEYED:
-                noun = "cluster" if study.is_clustered else "unit"
-                raise DataError(
-                    f"surveyed='random' needs outcomes from {LEAST_SURVEYED} {noun}s or more among "
-                    f"the {name}, and there are {count}. Leave surveyed out."
-                )
+    noun = "cluster" if study.is_clustered else "unit"
+    for name, count in study.surveyed_clusters().items() if roles.surveyed else ():
+        if count < LEAST_SURVEYED:
+            raise DataError(
+                f"surveyed={roles.surveyed!r} needs outcomes from {LEAST_SURVEYED} {noun}s or more "
+                f"among the {name}, and there are {count}. Leave surveyed out."
+            )
+    for (name, rows), (d, arm) in product(study.subgroups.items(), enumerate(study.arms)):
+        if (count := count_clusters(study.cluster[rows & arm])) < LEAST_SURVEYED:
+            raise DataError(
+                f"The subgroup {name} (by) has {tally(count, noun)} in the "
+                f"{roles.design.arm_names[d]} arm, and needs {LEAST_SURVEYED}. Merge subgroups."
+            )
+    if roles.design.of_treated and roles.arms[2:] and (roles.strata or roles.covariates):
+        raise DataError(
+            "Strata and covariates are averaged over one treated group. Fit each group with the "
+            "control by itself."
+        )
     if study.take_up is not None:
         rates = [study.take_up[arm].mean() for arm in study.arms]
-        if abs(rates[1] - rates[0]) < 1e-12:
+        if np.ptp(rates) < 1e-12:
             raise DataError(
                 f"The instrument {roles.instrument!r} moves nobody: {rates[0]:.1%} take the "
                 f"treatment {roles.treatment!r} with it and without it, so there are no compliers."

@@ -25,13 +25,10 @@ from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints
 from surrokit.remote.designs import NamedTerms
 from surrokit.remote.estimation import (
+    Comparison,
     Fit,
-    Means,
     basis_allowance,
     check_basis,
-    combine,
-    plain_means,
-    plain_terms,
     summarise,
     weak_allowance,
 )
@@ -65,8 +62,7 @@ class Pool:
     @cached_property
     def _predicted(self) -> Floats:
         """Every period's predictions, side by side."""
-        repeats = [[h.predicted for h in repeat.representations] for repeat in self.fit.repeats]
-        return np.hstack(list(np.mean(repeats, axis=0)))
+        return np.hstack(self.fit.predicted)
 
     @cached_property
     def _adjustment(self) -> tuple[list[Floats], float]:
@@ -85,24 +81,23 @@ class Pool:
             spent = max(spent, rank / ((seen if 2 * seen < every else rows.sum()) - 1))
         return np.split(fitted, len(study.outcomes), axis=1), min(spent, 0.9)
 
-    def _means(
-        self, surveyed: Sequence[Floats], whole: Sequence[Floats], draws: Floats | None = None
-    ) -> list[Means]:
-        """The arms' means of some values among the surveyed units, and of others among all."""
-        survey, study = self._survey, replace(self.fit.study, levels=self._survey.levels)
+    def _compare(self, draws: Floats | None = None) -> list[Comparison]:
+        """The arms among the surveyed units, and among all."""
+        survey = self._survey
         try:
-            among = plain_means(survey, surveyed, survey.is_surveyed, survey.sampling(draws=draws))
+            among = Comparison(survey, survey.is_surveyed, draws)
         except DataError as error:
             raise DataError(
                 "Too few units of the experiment were surveyed to adjust for the covariates among "
                 "them. Use fewer covariates, or leave surveyed out."
             ) from error
-        return [among, plain_means(study, whole, study.experimental, study.sampling(draws=draws))]
+        return [among, Comparison(replace(self.fit.study, levels=survey.levels), draws=draws)]
 
     def _fit_powered(self, draws: Floats | None = None) -> NamedTerms:
-        study, (fitted, spent) = (
-            replace(self.fit.study, levels=self._survey.levels),
+        study, (fitted, spent), (among, whole) = (
+            self._survey,
             self._adjustment,
+            self._compare(draws),
         )
         left = [outcome.observed - p for outcome, p in zip(study.outcomes, fitted, strict=True)]
 
@@ -110,9 +105,8 @@ class Pool:
             # The slopes were fitted to these residuals, and their own error adds as much again.
             return Statistic(residual.values, residual.rows / (1 - spent)) + prediction
 
-        strata = zip(*self._means(left, fitted, draws), strict=True)
-        means = [[[*map(add, *period)] for period in zip(*one, strict=True)] for one in strata]
-        return combine(study, means, study.experimental, study.sampling(draws=draws))
+        parts = zip(among.means(left), whole.means(fitted), strict=True)
+        return whole.combine([[[*map(add, *t)] for t in zip(*one, strict=True)] for one in parts])
 
     @cached_property
     def chance_if_random(self) -> float:
@@ -120,13 +114,8 @@ class Pool:
         study = self.fit.study
         ranks = rankdata(self._predicted.round(9), axis=0) / len(study.arm)
         values = [np.hstack([ranks, np.abs(2 * ranks - 1)])]
-        gaps = stack(
-            [
-                one[0][d] - other[0][d]
-                for one, other in zip(*self._means(values, values), strict=True)
-                for d in (0, 1)
-            ]
-        )
+        among, whole = (one.means(values)[0][0] for one in self._compare())
+        gaps = stack([one - other for one, other in zip(among, whole, strict=True)])
         test = Inference.from_rows(gaps, study.dependence(of_survey=True))
         # With few surveyed units the spread is far from normal, and a gap of rounding is none.
         test = replace(
@@ -149,9 +138,11 @@ class Pool:
         errors: list[Floats] = [np.zeros(len(self.fit.terms))]
         for (period, outcome), arm in product(enumerate(study.outcomes), study.arms):
             y = outcome.observed[rows := arm & study.is_surveyed]
-            left = y - self._adjustment[0][period][rows]
+            left: Any = y - self._adjustment[0][period][rows]
             spread = np.ptp(outcome.observed[outcome.labelled], axis=0)
-            error = _unseen_error(y, None if (rows == arm).all() else left - left.mean(0), spread)
+            (shares,) = self._survey.sampling().shares(rows)
+            left = None if (rows == arm).all() else left - shares @ left
+            error = _unseen_error(y, left, spread, shares)
             if error.any():
                 raised = [np.outer(arm, error) * (t == period) for t in range(len(study.outcomes))]
                 errors.append(self.fit.move(raised).point)
@@ -194,18 +185,23 @@ class Pool:
         first, second = remote.statistic, powered.statistic
         # The weight was chosen to make these very rows small, which spends a degree of freedom.
         count = count_clusters(fit.study.cluster[fit.study.is_surveyed])
-        rows = ((1 - w) * first.rows + w * second.rows) * count / (count - 1)
-        return NamedTerms(remote.terms, Statistic((1 - w) * first.values + w * second.values, rows))
+        each, step = self._weights(w), second - first
+        rows = (first.rows + each * np.nan_to_num(step.rows)) * count / (count - 1)
+        values = first.values + np.where(each > 0, each * step.values, 0)
+        return NamedTerms(remote.terms, Statistic(values, rows))
+
+    def _weights(self, w: float) -> Floats:
+        """Each term's. A subgroup with too few surveyed units keeps its remote estimate."""
+        return np.where(np.isfinite(self.powered_terms.statistic.point), w, w == 1)
 
     def estimate(self, w: float, doubts: Sequence[Allowance] = ()) -> Estimate:
         """The mix in which the survey has the weight `w`. The survey itself tests the means."""
         fit, how = self.fit, "remotely sensed and pooled with the survey"
         title = fit.estimate.title.replace("remotely sensed", how if w < 1 else "from the survey")
-        kept = [replace(a, biases=(1 - w) * a.biases) for a in doubts if not a.unbounded.any()]
-        findings = *check_basis(fit, 1 - w), *self._own_findings(w), *kept
-        return summarise(
-            fit.study, self.mix(w), title, fit.folds if w < 1 else 1, *findings, survey=True
-        )
+        rest = 1 - self._weights(w)
+        kept = [replace(a, biases=rest * a.biases) for a in doubts if not a.unbounded.any()]
+        findings = *check_basis(fit, rest), *self._own_findings(w), *kept
+        return summarise(fit.study, self.mix(w), title, *findings, survey=True)
 
     def _own_findings(self, w: float = 1) -> Findings:
         fit = self.fit
@@ -217,7 +213,7 @@ class Pool:
     def powered_estimate(self) -> Estimate:
         title = "Prediction-powered: the survey's estimate, made more precise with the predictions"
         findings = *self._own_findings(), *_check_randomness(self.fit.study)
-        return summarise(self.fit.study, self.powered_terms, title, 1, *findings, survey=True)
+        return summarise(self.fit.study, self.powered_terms, title, *findings, survey=True)
 
     def gap(self, at: list[int]) -> Estimate:
         """These remote terms less the prediction-powered ones."""
@@ -226,7 +222,7 @@ class Pool:
         title = "Survey test: the remote estimate minus the prediction-powered one"
         biases = basis_allowance(fit.biases[at]), _rare_allowance(self.unseen_errors[:, at])
         weak = weak_allowance([fit.is_unidentified(fit.terms[at[0]])] * len(at))
-        return summarise(fit.study, named, title, fit.folds, weak, *biases, survey=True)
+        return summarise(fit.study, named, title, weak, *biases, survey=True)
 
 
 def prediction_powered(pool: Pool) -> Estimate | None:
@@ -281,10 +277,11 @@ def reconcile(pool: Pool, found: list[Finding]) -> tuple[Estimate, float]:
         return with_findings(fit.estimate, found), w
     if declared and pool.chance_if_random < threshold("survey-disagrees", "not_random"):
         raise DataError(
-            "surveyed='random' says that the surveyed units are a random sample of each arm, but "
-            f"their predicted outcomes are unlike the others' ({p_text(pool.chance_if_random)}). "
-            "If they were chosen, as by a map's classes, leave surveyed out. If the signal is a "
-            "score that was trained on them, make it out of fold."
+            f"surveyed={fit.study.roles.surveyed!r} says that the surveyed units stand for their "
+            f"arms, but their predictions are unlike the others' ({p_text(pool.chance_if_random)}). "
+            "If they were drawn by a map's classes, give as surveyed the column of each unit's "
+            "chance of being labelled, or else leave surveyed out. If the signal is a score that "
+            "was trained on them, make it out of fold."
         )
     p_value, bars = survey_test(pool).p_value, threshold("survey-disagrees")
     remote = in_brief(fit.estimate, fit.estimate.terms[0])
@@ -325,6 +322,7 @@ def reconcile(pool: Pool, found: list[Finding]) -> tuple[Estimate, float]:
     room = Allowance.of(
         "survey-disagrees", reason, np.where(doubted, gap + np.copysign(beyond, gap), 0)
     )
+    room = replace(room, biases=np.nan_to_num(room.biases), unbounded=doubted & np.isnan(gap))
     return with_findings(estimate, [caution("survey-disagrees", variant, **words), room]), w
 
 
@@ -349,7 +347,7 @@ def benchmark(study: Study) -> Estimate | None:
         return None
     try:
         survey = replace(_survey_design(study), experimental=rows)
-        named = plain_terms(survey, outcomes, rows, survey.sampling())
+        named = Comparison(survey).terms(outcomes)
     except DataError:  # too few of them for the covariates or the blocks
         return None
     values, influence = named.statistic.values, named.statistic.rows
@@ -360,12 +358,12 @@ def benchmark(study: Study) -> Estimate | None:
     if study.is_clustered:
         sample += f" in {count_clusters(study.given_cluster[rows]):,} clusters"
     # An arm whose outcomes are all alike shows no error but rounding, which is no certainty.
-    flat = np.abs(influence).max(axis=0) < 1e-9 * np.abs(influence).max()
+    flat = np.abs(influence).max(axis=0) < 1e-9 * np.nanmax(np.abs(influence))
     exact = Statistic(np.where(flat, values.round(12) + 0.0, values), influence * ~flat)
     flat &= [term.kind != "take_up" for term in named.terms]
     reason = "measured outcomes that are all alike, and so show no sampling error"
     found = Allowance.without_bound("no-variation", reason, flat), *_check_randomness(study)
-    estimate = summarise(survey, NamedTerms(named.terms, exact), title, 1, *found)
+    estimate = summarise(survey, NamedTerms(named.terms, exact), title, *found)
     return replace(estimate, sample=sample)
 
 
@@ -380,9 +378,12 @@ def _rare_allowance(errors: Floats) -> Allowance:
 
 
 def _survey_design(study: Study) -> Study:
-    """The study with the series that its surveyed units can fit. If blocks were surveyed at
-    different rates, as with a quota for each, those units are weighted to stand for all."""
+    """The study with the series that its surveyed units can fit. If they were drawn with known
+    chances, or blocks were surveyed at different rates, they are weighted to stand for all."""
     study = replace(study, levels=study.levels[:, : study.link_terms])
+    if study.roles.surveyed not in (None, "random"):
+        inverse = study.outcomes[0].weigh(study.sampling()).weights
+        return replace(study, weights=inverse * (study.is_surveyed | ~study.experimental))
     if study.blocks is None or study.weights is None:
         return study
     inside = study.experimental
@@ -407,7 +408,7 @@ def _test_equal_rates(surveyed: Floats, cell: Ints, d: Ints, cluster: Ints) -> f
     left = surveyed - rate
     design = max((np.bincount(cluster, left) ** 2).sum() / max(left @ left, 1e-300), 1)
     statistic = ((rate - of_arm) ** 2 / (of_arm * (1 - of_arm)).clip(1e-300)).sum()
-    return float(chdtrc(max(len(np.unique(cell)) - 2, 1), statistic / design))
+    return float(chdtrc(max(len(np.unique(cell)) - d.max() - 1, 1), statistic / design))
 
 
 def _prediction_slopes(y: Floats, p: Floats, shares: Floats) -> tuple[Floats, int]:
@@ -420,14 +421,17 @@ def _prediction_slopes(y: Floats, p: Floats, shares: Floats) -> tuple[Floats, in
     return slopes / scale[:, None], int(rank)
 
 
-def _unseen_error(y: Floats, residuals: Floats | None, spread: Floats) -> Floats:
+def _unseen_error(y: Floats, residuals: Floats | None, spread: Floats, shares: Floats) -> Floats:
     """For each column, the standard error that an arm's surveyed mean adds for what is too rare to
     have shown up: values unlike the usual one, or wrong predictions of a class. It is what two more
-    of each kind would add, as in Agresti and Coull's interval."""
-    n, rare = len(y), (y != np.median(y, axis=0)).sum(axis=0)
+    of each kind would add, as in Agresti and Coull's interval. Units count by their `shares` of
+    the variance."""
+    n = 1 / (shares @ shares)
+    counts = (n * shares) ** 2
+    rare = counts @ (y != np.median(y, axis=0))
     if residuals is not None:
-        wrong = (np.abs(residuals) > 0.5).sum(axis=0)
+        wrong = counts @ (np.abs(residuals) > 0.5)
         rare = np.where(np.isin(y, (0, 1)).all(axis=0), np.minimum(rare, wrong), rare)
     seen, likely = rare / n, (rare + 2) / (n + 4)
-    added = (likely * (1 - likely) - seen * (1 - seen)).clip(0) * (rare < _RARE)
+    added = (likely * (1 - likely) - seen * (1 - seen)).clip(0) * (rare.round(6) < _RARE)
     return spread * np.sqrt(added / n)

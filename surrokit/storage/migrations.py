@@ -53,6 +53,8 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
         "experiments.Cells": {"unit": None},
         "experiments.Curve": {"biases": None},
         "remote.Outcome": {"weights": None},
+        "remote.Roles": {"control": None, "by": [], "arms": []},
+        "remote.Study": {"subgroups": {}, "baseline": None},
         "surrogate.LinearHistory": {"biases": None},
     },
 }

@@ -72,10 +72,10 @@ _FIELDS = {
     "remote.Repeat": "fold representations",
     "remote.Representation": "values predicted others",
     "remote.Roles": "design treatment outcomes cluster strata covariates experimental bins degree "
-    "direct_effects instrument blocks block_weights sample_weight surveyed",
+    "direct_effects instrument blocks block_weights sample_weight surveyed control by arms",
     "remote.Stability": f"{_DIAGNOSTIC} _p_values _densities",
     "remote.Study": "roles index used experimental arm take_up outcomes cluster stratum "
-    "stratum_names levels slopes most_folds link_terms weights blocks",
+    "stratum_names levels slopes most_folds link_terms weights blocks subgroups baseline",
     "remote.Term": "kind labels stratum",
     "surrogate.Layout": "unit time lags surrogates covariates cluster",
     "surrogate.LearnedHistory": "design outcome residuals cluster nuisance weights dates",

@@ -10,11 +10,7 @@ from surrokit.core.inference.influence import Sampling
 from surrokit.remote import equations as paper
 
 N = 900
-ONE, EVERYONE, NO_FOLDS = (
-    np.ones((N, 1)),
-    np.ones(N, bool),
-    Sampling(np.arange(N), np.zeros(N, int)),
-)
+ONE, EVERYONE = np.ones((N, 1)), np.ones(N, bool)
 
 
 def world(classes):
@@ -55,18 +51,17 @@ def test_an_initial_estimate_beyond_any_share_counts_as_the_largest(theta):
     np.testing.assert_array_equal(at, beyond)
 
 
-def link_of(h, y, rows, slopes=ONE):
-    b = np.eye(y.max() + 1)[y, 1:]
-    population = paper.Population.of(EVERYONE, slopes, slopes, NO_FOLDS)
-    return b, paper.labelled_link(h, b, y, rows, slopes, slopes, population, NO_FOLDS, None)
+def link_of(h, y, rows):
+    b, sampling = np.eye(y.max() + 1)[y, 1:], Sampling(np.arange(rows.sum()), 0 * y[rows])
+    return b, paper.labelled_link(h[rows], b[rows], ONE[rows], ONE[rows], y[rows], sampling)
 
 
 def test_step_3_is_the_ratio_of_corollary_1():
     e, d, y, r = world(2)
     h = np.sqrt(r)[:, None]
-    means, link = paper.experimental_means(h, d, e, ONE, NO_FOLDS, None), link_of(h, y, ~e)[1]
-    theta = paper.arm_mean(1, means, link) - paper.arm_mean(0, means, link)
-    assert theta.point == pytest.approx(
+    link = link_of(h, y, ~e)[1]
+    (implied,) = paper.implied_basis(h, ONE, link, 1 / paper.response(link, ONE))
+    assert implied[e & (d == 1)].mean() - implied[e & (d == 0)].mean() == pytest.approx(
         (variation(d == 1, d == 0, e) @ h) / (variation(y == 1, y == 0, ~e) @ h)
     )
 
@@ -79,10 +74,4 @@ def test_strength_is_the_least_canonical_correlation_signed_like_the_determinant
     b, link = link_of(h, y, EVERYONE)
     least = np.cos(linalg.subspace_angles(h - h.mean(axis=0), b - b.mean(axis=0))).min()
     expected = least * np.sign(np.linalg.det(np.cov(h.T, b.T)[:k, k:]))
-    assert paper.strength(link, h, b).point == pytest.approx(expected)
-
-
-def test_the_least_response_is_a_share_of_the_mean_response():
-    y, x = np.arange(N) % 2, np.linspace(-1, 1, N)
-    link = link_of((y * (-4 - 3 * x))[:, None], y, EVERYONE, np.c_[ONE, x])[1]
-    assert paper.least_response(link) == pytest.approx(1 / 4)
+    assert paper.strength(link, slice(1, None), h, b).point == pytest.approx(expected)

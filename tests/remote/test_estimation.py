@@ -13,41 +13,31 @@ from surrokit.remote.estimation import Fit
 from tests.remote.common import ate, fit
 
 
-def weighted_fit(design, y, rows, w, fold):
-    parts = [rows & (fold == v) for v in np.unique(fold)]
-    return np.mean(
-        [np.linalg.solve(design[p].T * w[p] @ design[p], design[p].T * w[p] @ y[p]) for p in parts],
-        axis=0,
-    )
+def weighted_fit(design, y, rows, w):
+    z = design[rows]
+    return np.linalg.solve(z.T * w[rows] @ z, z.T * w[rows] @ y[rows])
+
+
+def plain_stand_in(study, outcome, h, fold, w, labelled):
+    """The first quantity as each unit's H implies it, a unit at a time."""
+    z = np.hstack([study.levels[:, : study.link_terms], np.eye(fold.max() + 1)[fold, 1:]])
+    design = np.hstack([z, *(b[:, None] * study.slopes for b in outcome.basis.T)])
+    c, line = np.split(weighted_fit(design, h, labelled, w), [z.shape[1]])
+    values = weighted_fit(outcome.regressors, outcome.observed[:, 0], outcome.labelled, w)
+    m = np.stack([study.slopes @ part for part in np.split(line, h.shape[1])], axis=2)
+    return np.array([values @ [1, *np.linalg.solve(m[i], h[i] - z[i] @ c)] for i in range(len(h))])
 
 
 def plain_mean(study, outcome, h, fold, w, arm):
-    """One arm's mean of the first quantity, a unit at a time. Without an outcome, of h itself."""
-    total = 0
+    """One arm's mean of the first quantity. Without an outcome, of h itself."""
+    total, x = 0, study.levels if study.baseline is None else np.c_[study.levels, study.baseline]
     for stratum in np.unique(study.stratum):
-        here, first = study.stratum == stratum, study.levels.shape[1]
-        means = weighted_fit(
-            study.levels, h, here & study.experimental & (study.arm == arm), w, fold
-        )
+        here, y = study.stratum == stratum, h[:, 0]
         if outcome is not None:
-            labelled = (
-                here & outcome.labelled & ((study.arm == arm) | (not study.roles.direct_effects))
-            )
-            design = np.hstack(
-                [study.levels, *(b[:, None] * study.slopes for b in outcome.basis.T)]
-            )
-            line = weighted_fit(design, h, labelled, w, fold)
-            with_one = np.column_stack([np.ones(len(w)), outcome.basis])
-            values = weighted_fit(with_one, outcome.observed[:, 0], outcome.labelled, w, 0 * fold)
-        for i in np.flatnonzero(here & study.population):
-            mean = study.levels[i] @ means
-            if outcome is not None:
-                m = [study.slopes[i] @ part for part in np.split(line[first:], h.shape[1])]
-                mean = [
-                    values
-                    @ [1, *np.linalg.solve(np.array(m).T, mean - study.levels[i] @ line[:first])]
-                ]
-            total += w[i] * mean[0]
+            own = (study.arm == arm) | (not study.roles.direct_effects)
+            y = plain_stand_in(study, outcome, h, fold, w, here & outcome.labelled & own)
+        slopes = weighted_fit(x, y, here & study.experimental & (study.arm == arm), w)
+        total += (w * (x @ slopes))[here & study.population].sum()
     return total / w[study.population].sum()
 
 
@@ -92,6 +82,7 @@ DESIGNS = {
         trial(confounder="continuous", outcome="classes"), covariates="covariate", folds=2
     ),
     "direct": lambda: fit(trial(surveyed=0.6, direct_effect=1), direct_effects=True),
+    "baseline": lambda: fit(made := trial(), baseline=made.rsv[:, :1] ** 3 % 0.01),
     "late with strata": late,
     "did with covariates": did,
 }
@@ -130,25 +121,28 @@ def test_the_binary_case_from_the_units_table_alone():
     )
     np.testing.assert_allclose(u["representation"], o / s2)
 
-    def contrast(column):
-        groups = u.groupby(["fold", column])
-        h, g = groups["representation"], groups["cluster"].transform("nunique")
-        rows = (
-            (2 * u[column] - 1) * (u["representation"] - h.transform("mean")) / h.transform("size")
-        )
-        means = h.mean().unstack()
-        return (means[1] - means[0]).sum(), (rows * np.sqrt(g / (g - 1))).fillna(0).groupby(
-            u["cluster"]
-        ).sum()
+    fold, y, d = u["fold"], u["outcome"].dropna(), u["treatment"].dropna()
+    h = u["representation"]
+    about = y - y.groupby(fold).transform("mean")
+    m = (about @ h[y.index]) / (about @ about)
+    left = h - m * y
+    implied = (h - fold.map(left.groupby(fold).mean())) / m
+    arms = implied[d.index].groupby(d)
+    assert ate(result).estimate == pytest.approx(arms.mean().diff()[1])
+    assert result.relevance.tidy().estimate.item() == pytest.approx(m)
+    g = u["cluster"][d.index].groupby(d).transform("nunique")
+    rows = (2 * d - 1) * (arms.obj - arms.transform("mean")) / arms.transform("size")
+    np.testing.assert_allclose(u["influence"][d.index], rows * np.sqrt(g / (g - 1)))
+    errors = u["influence"].groupby(u["cluster"]).sum()
+    assert ate(result).std_error == pytest.approx(np.linalg.norm(errors))
 
-    (delta, of_delta), (m, of_m) = contrast("treatment"), contrast("outcome")
-    assert ate(result).estimate == pytest.approx(delta / m)
-    assert ate(result).std_error == pytest.approx(np.linalg.norm(of_delta - delta / m * of_m) / m)
-    assert result.relevance.tidy().std_error.item() == pytest.approx(
-        2**0.5 * np.linalg.norm(of_m) / 5
-    )
+
+def test_the_robust_set_is_fiellers():
+    made = sk.datasets.remote_trial()
+    data = made.data.assign(h=made.rsv[:, 0])
+    result = fit(made, data, rsv=None, representation="h")
+    groups = [data.groupby(column)["h"] for column in ("treatment", "outcome")]
+    (delta, of_delta), (m, of_m) = ((g.mean().diff()[1], (g.sem() ** 2).sum()) for g in groups)
     critical = (ate(result).conf_high - ate(result).estimate) / ate(result).std_error
     for end in result.robust_interval().intervals[0]:
-        assert abs(delta - end * m) / np.linalg.norm(of_delta - end * of_m) == pytest.approx(
-            critical
-        )
+        assert abs(delta - end * m) / np.sqrt(of_delta + end**2 * of_m) == pytest.approx(critical)

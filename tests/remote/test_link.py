@@ -5,20 +5,10 @@ import pytest
 from scipy.special import ndtri
 
 import surrokit as sk
-from surrokit.remote.link import bias_at, stand_in, tilts
-from surrokit.remote.outcome import Outcome
+from surrokit.remote.link import bias_at, tilts
 
 pytestmark = pytest.mark.filterwarnings("ignore::surrokit.SurrokitWarning")
 NORMAL = ndtri((np.arange(20_000) + 0.5) / 20_000)
-
-
-def test_a_linear_signal_implies_the_outcome_itself():
-    fold = np.arange(len(NORMAL)) % 2
-    h = (1 + fold + (2 - 3 * fold) * NORMAL)[:, None]
-    basis = NORMAL[:, None]
-    outcome = Outcome("sieve", fold >= 0, basis, 0 * fold, ["y"], [""], 5 + 2 * basis)
-    found = stand_in(h, outcome, fold)
-    np.testing.assert_allclose(found[:, 0], 5 + 2 * NORMAL)
 
 
 def test_the_bias_of_a_shifted_normal_has_its_closed_form():

@@ -15,7 +15,7 @@ CASES = [
     ({}, {"treatment": "treatmnt"}, "no column 'treatmnt'.*Did you mean 'treatment'"),
     ({}, {"treatment": D}, "name of one column"),
     ({}, {"outcome": "treatment"}, "given twice"),
-    ({"treatment": D.mask(ROW == 0, 2)}, {}, "must have two values"),
+    ({"treatment": D.mask(ROW == 0, 2)}, {}, "arms 0.*1.*2.*as control"),
     ({"treatment": D.map({0: "A", 1: "B"})}, {}, "does not guess"),
     ({"treatment": D * 0}, {}, "The treated arm is empty"),
     ({"outcome": Y * 0}, {}, "other class is empty"),

@@ -24,6 +24,7 @@ NOT_STORED = {
     "covariates",
     "cuts",
     "least_response",
+    "linked",
     "one_armed",
     "score",
     "shortfall",
