@@ -113,8 +113,8 @@ def remote_effect(
         experiment's weights describe. Labelled units from elsewhere may have their own weights, or
         none.
     surveyed : str, optional
-        Pass "random" if the experiment's labelled units are a random sample of each arm, or else the
-        column of each unit's known chance of being labelled. The estimate is then pooled with the
+        Pass "random" if the experiment's labelled units are a random sample of each arm, or else
+        the column of each unit's chance of being labelled. The estimate is then pooled with the
         survey's own (prediction-powered) estimate, which makes it more precise.
     direct_effects : bool
         Allow the treatment to change the signal other than through the outcome. This needs labelled

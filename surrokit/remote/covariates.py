@@ -142,8 +142,8 @@ def add_baseline(fit: Fit, features: Floats, groups: Ints, settings: Settings) -
     p_value = any_nonzero([1.0, *test.p_values[np.abs(test.values) > 1e-9]])
     if p_value < _UNBALANCED:
         raise DataError(
-            f"The arms differ in the baseline ({p_text(p_value)}), as randomised arms would not. If "
-            "some of it is from after the treatment, leave that out, since it would absorb the "
+            f"The arms differ in the baseline ({p_text(p_value)}), as randomised arms would not. "
+            "If some of it is from after the treatment, leave that out, since it would absorb the "
             "effect. If the treatment is random only given these columns, pass them as covariates."
         )
     return replace(study, baseline=baseline)

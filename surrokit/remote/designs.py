@@ -194,7 +194,7 @@ class ArmMean:
             self._cells.append((own, here, x, target[0]))
 
     def of(self, y: Floats) -> Statistic:
-        """The mean of y, which is (draws, units, quantities); NaN if the arm is too small for it."""
+        """The mean of y, which is (draws, units, quantities); NaN if the arm is too small."""
         if not self.is_known:
             return Statistic(np.full(y.shape[::2], np.nan), np.full(y.shape[1:], np.nan))
         # Measured from one of its own values, a constant has exactly its mean.

@@ -11,8 +11,8 @@ Y is the outcome, D the treatment, R the signal, and S the sample: e (experiment
     3(b)  theta = E[Delta^e H] / E[Delta^o H]   labelled_link, implied_basis
     3(c)  Its interval                          the influence rows that each Statistic carries
 
-Every fold is TEST in its turn. Step 3(b) is taken unit by unit: each H implies an outcome, and theta
-is the arms' difference in that. Step 3(a)'s counts are those of the arms' means. There are three
+Every fold is TEST in its turn. Step 3(b) is taken unit by unit: each H implies an outcome, and
+theta is the arms' difference in that, and 3(a)'s counts are those of their means. There are three
 departures, none of which affects validity, since any H identifies the effect (Corollary 1):
 
 - The few numbers of 2(a) and 2(c) come from all units' out-of-fold predictions, not from TRAIN.

@@ -35,7 +35,7 @@ Means: TypeAlias = Sequence[Sequence[Arms]]
 _ZERO_DIVISOR = {"relevance": "no-signal", "take_up": "weak-instrument"}
 # Where the response is under this share of its mean, units get over ten times their usual weight.
 _FADED = 0.1
-# A response that falls under this share of its mean is held constant, unless it varies at this level.
+# M(x) is held constant if it dips under this share of its mean, unless it varies at this level.
 _DIPS, _VARIES = 0.5, 0.001
 
 

@@ -177,10 +177,10 @@ class RemoteEffect(Estimate):
     def units(self) -> pd.DataFrame:
         """A table of what the fit did with each row of the data.
 
-        It has the unit's sample, arm (0 is the control), fold, predictions and representation, and its influence on the
-        first term. It has longitude and latitude too if the data had coordinates or shapes, or the
-        images were chips. With repeats, the numbers are means over them, and the folds are the
-        first repeat's.
+        It has the unit's sample, arm (0 is the control), fold, predictions and representation, and
+        its influence on the first term. It has longitude and latitude too if the data had
+        coordinates or shapes, or the images were chips. With repeats, the numbers are means over
+        them, and the folds are the first repeat's.
         """
         return _unit_table(self._fit, self._terms().statistic.rows[:, 0]).assign(**self._centres())
 

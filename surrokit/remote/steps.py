@@ -139,8 +139,8 @@ class Run:
         now += [one.values[study.experimental] for one in fit.repeats[0].representations]
         if np.isnan(x).all() or _share_a_column(x, np.hstack(now)):
             raise DataError(
-                "baseline must have values of its own in the experiment, from before the treatment. "
-                "It is empty, or holds a column of the signal."
+                "baseline must have values of its own in the experiment, from before the "
+                "treatment. It is empty, or holds a column of the signal."
             )
         x = np.where(np.isnan(x), np.nansum(x, axis=0) / np.isfinite(x).sum(axis=0).clip(1), x)
         adjusted = add_baseline(fit, x, self.fold_groups, settings)

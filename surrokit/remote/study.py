@@ -317,8 +317,8 @@ def _read_arms(table: Table, roles: Roles) -> tuple[Floats, list[str], Mask]:
     found = [labels[i] for i in present]
     if not 2 <= len(found) <= _MOST_ARMS:
         raise DataError(
-            f"Column {name!r} ({role}) must have from 2 to {_MOST_ARMS} arms in the experiment, and "
-            f"has {len(found):,}: {listing(found)}. For a dose, use sk.remote_outcome(...).regress."
+            f"Column {name!r} ({role}) must have from 2 to {_MOST_ARMS} arms in the experiment, "
+            f"and has {len(found):,}: {listing(found)}. For a dose, use sk.remote_outcome."
         )
     suspects.refuse_missing_codes(found, name, role)
     suspects.refuse_second_spellings(found, name, role)
@@ -374,8 +374,8 @@ def _inverse_chances(table: Table, name: str, inside: Mask, labelled: Mask) -> F
     chance, weights = read_chances(table, name, inside, labelled), np.ones(len(table))
     if (never := inside & ~(chance > 0)).any():
         raise DataError(
-            f"Column {name!r} (surveyed) is missing or 0 in {table.where(never)} of the experiment. "
-            "A survey stands for the experiment only if every unit had a chance of being labelled. "
+            f"Column {name!r} (surveyed) is missing or 0 in {table.where(never)}. A survey "
+            "stands for the experiment only if each of its units had a chance of being labelled. "
             "Fill those in, or leave surveyed out."
         )
     drawn = inside & labelled

@@ -278,8 +278,8 @@ def reconcile(pool: Pool, found: list[Finding]) -> tuple[Estimate, float]:
     if declared and pool.chance_if_random < threshold("survey-disagrees", "not_random"):
         raise DataError(
             f"surveyed={fit.study.roles.surveyed!r} says that the surveyed units stand for their "
-            f"arms, but their predictions are unlike the others' ({p_text(pool.chance_if_random)}). "
-            "If they were drawn by a map's classes, give as surveyed the column of each unit's "
+            f"arms, but their predictions are unlike the others' ({p_text(pool.chance_if_random)})."
+            " If they were drawn by a map's classes, give as surveyed the column of each unit's "
             "chance of being labelled, or else leave surveyed out. If the signal is a score that "
             "was trained on them, make it out of fold."
         )

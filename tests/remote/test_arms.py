@@ -157,7 +157,7 @@ def test_labels_drawn_by_map_class_need_their_chances():
 
 
 def test_a_subgroup_without_surveyed_units_keeps_its_remote_estimate():
-    data = DATA.assign(y=DATA.y.fillna(DATA.true[DATA.index % 10 < 3]), few=DATA.index % 10 == 9)
+    data = DATA.assign(y=DATA.y.fillna(DATA.true[DATA.index % 10 < 5]), few=DATA.index % 10 == 9)
     pooled, remote = (fit(data, by="few", surveyed=s) for s in ("random", None))
     assert ate(pooled, "ate[food]").std_error < ate(remote, "ate[food]").std_error
     term = "ate[food, few=True]"

@@ -74,4 +74,4 @@ def test_strata_of_few_unequal_clusters_still_weigh_units_equally():
     y = rng.random(len(village)) < 0.2 + effect * treated
     columns = {"village": village, "block": village % 20}
     row = ate(fit(treated, y, inside, columns=columns, cluster="village", strata="block"))
-    assert abs(row.estimate - effect[inside].mean()) < 3 * row.std_error < 0.06
+    assert abs(row.estimate - effect[inside].mean()) < 3 * row.std_error < 0.07

@@ -122,5 +122,6 @@ def test_checks_that_these_data_do_not_allow_say_why():
 
 def test_the_bootstrap_refuses_folds_of_very_few_clusters():
     made = sk.datasets.remote_trial(clusters=30)
+    data = made.data.assign(s=made.data.cluster % 3)
     with pytest.raises(sk.DataError, match="too few clusters for the bootstrap"):
-        fit(made, cluster="cluster").bootstrap()
+        fit(made, data, cluster="cluster", strata="s").bootstrap()
