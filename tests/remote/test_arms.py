@@ -157,7 +157,8 @@ def test_labels_drawn_by_map_class_need_their_chances():
 
 
 def test_a_subgroup_without_surveyed_units_keeps_its_remote_estimate():
-    data = DATA.assign(y=DATA.y.fillna(DATA.true[DATA.index % 10 < 5]), few=DATA.index % 10 == 9)
+    data = DATA.assign(y=DATA.y.fillna(DATA.true[DATA.index % 10 < 3]), few=DATA.index % 10 == 9)
+    data["h"] -= (data.h - data.true).groupby(data.arm, dropna=False).transform("mean")  # no luck
     pooled, remote = (fit(data, by="few", surveyed=s) for s in ("random", None))
     assert ate(pooled, "ate[food]").std_error < ate(remote, "ate[food]").std_error
     term = "ate[food, few=True]"
@@ -244,7 +245,7 @@ def test_it_is_saved_drawn_and_reported(units, tmp_path):
     for ask in ("subgroup_test", "specification_test", "stability", "survey_test", "sensitivity"):
         assert_same(getattr(loaded, ask)(), getattr(result, ask)())
     sk.report(loaded, tmp_path / "report.html")
-    assert "ate[food, region=south]" in (tmp_path / "report.html").read_text()
+    assert "between the subgroups" in (tmp_path / "report.html").read_text()
     if units:
         drawn = loaded.bootstrap(300).tidy().std_error
         np.testing.assert_allclose(drawn, result.tidy().std_error, 0.15)

@@ -28,7 +28,7 @@ def test_reversed_predictions_and_coded_covariates_warn():
     given = {"outcome": "p", "treatment": "half", "experimental": "half"}
     with pytest.warns(sk.SurrokitWarning, match="lower where the outcome is higher"):
         sk.remote_effect(data, **ROLES, predictions=given)
-    with pytest.warns(sk.SurrokitWarning, match="pass them as strata"):
+    with pytest.raises(sk.DataError, match="Pass codes as strata"):
         sk.remote_effect(data, **ROLES, rsv=trial.rsv, covariates="zip")
 
 

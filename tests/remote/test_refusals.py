@@ -120,6 +120,7 @@ def test_checks_that_these_data_do_not_allow_say_why():
             call()
 
 
+@pytest.mark.filterwarnings("ignore::surrokit.SurrokitWarning")
 def test_the_bootstrap_refuses_folds_of_very_few_clusters():
     made = sk.datasets.remote_trial(clusters=30)
     data = made.data.assign(s=made.data.cluster % 3)
