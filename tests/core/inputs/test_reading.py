@@ -186,10 +186,9 @@ def test_messy_summaries_histories_and_experiments_give_the_clean_estimates(tmp_
         )
 
     def effect(history, experiment):
-        roles = {"unit": "unit", "time": "period", "outcome": "outcome", "treatments": "old_1"}
-        return sk.surrogate_index(history, **roles, surrogates=["s1", "s2"]).effect(
-            experiment, treatments="new_1"
-        )
+        roles = {"unit": "unit", "time": "period", "outcome": "outcome"}
+        roles |= {"treatments": made.treatments, "surrogates": made.surrogates}
+        return sk.surrogate_index(history, **roles).effect(experiment, treatments="new_1")
 
     arms, made = sk.datasets.ab_tests(200).data, sk.datasets.surrogate_history(200, 200)
     assert_same(variance(messy(arms, "arms.csv")), variance(arms))
