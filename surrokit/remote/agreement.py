@@ -24,10 +24,11 @@ from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Findings, In
 from surrokit.core.matrices import demean, natural_spline, standardize
 from surrokit.core.runtime.cautions import caution, threshold
 from surrokit.core.types import Floats, Ints, Mask
-from surrokit.remote.estimation import Fit
+from surrokit.remote.estimation import Fit, find_stand_in
 from surrokit.remote.outcome import Outcome
 from surrokit.remote.regions import Regions
 from surrokit.remote.representation import Representation
+from surrokit.remote.stand_in import StandIn
 from surrokit.remote.study import Study
 
 _LEVEL, _LEAST_GAP = (threshold("samples-differ", name) for name in ("level", "gap"))
@@ -61,24 +62,12 @@ class Measure:
         return FoldRegression(design, targets, rows, outcome.weigh(study.sampling()), outcome.group)
 
     @cached_property
-    def implied(self) -> Floats:
-        """The outcome's basis as each unit's score implies it."""
-        levels, score = self.study.levels[:, : self.study.link_terms], self.h.score
-        assert score is not None
-        implied = np.zeros(score.shape)
-        for inside, labelled in self._cells():
-            fitted, rows = (
-                np.nan_to_num(self._link(score, labelled).coefficients[0]),
-                inside | labelled,
-            )
-            c, m = np.split(fitted, [levels.shape[1]])
-            implied[rows] = (score[rows] - levels[rows] @ c) @ np.linalg.pinv(m)
-        return implied
-
-    @cached_property
-    def stand_in(self) -> Floats:
-        """The outcome's quantities, likewise."""
-        return np.column_stack([np.ones(len(self.fold)), self.implied]) @ self.outcome.loadings()
+    def scored(self) -> StandIn:
+        """The outcome as each unit's score implies it."""
+        assert self.h.score is not None
+        return find_stand_in(
+            replace(self.study, slopes=self.study.slopes[:, :1]), self.outcome, self.h.score
+        )
 
     def mismatch(
         self, probes: Floats, by_arm: bool = False, shift: Floats | float = 0
@@ -86,7 +75,9 @@ class Measure:
         """The probes' means in the study, or their contrasts between its arms, less what the score
         implies for them; and what the score leaves of each unit's probes."""
         study, sampling = self.study, self.study.sampling()
-        targets = np.hstack([study.levels[:, : study.link_terms], self.implied + shift, probes])
+        targets = np.hstack(
+            [study.levels[:, : study.link_terms], self.scored.implied + shift, probes]
+        )
         known, left, parts = targets.shape[1] - probes.shape[1], np.zeros(probes.shape), []
         design = np.column_stack([study.levels, study.arm == 1]) if by_arm else study.levels[:, :1]
         for inside, labelled in self._cells():
@@ -147,7 +138,7 @@ class Measure:
     def _shape(self, shift: Floats | float = 0) -> Inference:
         """The gaps in the variance, as a share of the study's; in the skew; and in the dip
         between the classes."""
-        inside = (values := self.implied + shift)[self.study.experimental]
+        inside = (values := self.scored.implied + shift)[self.study.experimental]
         z = ((values - inside.mean(axis=0)) / inside.std(axis=0).clip(1e-300)).clip(-4, 4)
         probes = np.hstack([z**2, z**3 / 4, 3 * np.cos(2 * z) + 0.8 * z**2])
         return Inference.from_rows(self.mismatch(probes, shift=shift)[0], self.study.dependence())
@@ -172,7 +163,7 @@ class Measure:
 
     @cached_property
     def _noise(self) -> Floats:
-        return (self.stand_in - self.outcome.observed)[self.outcome.labelled].std(axis=0)
+        return (self.scored.values - self.outcome.observed)[self.outcome.labelled].std(axis=0)
 
     @cached_property
     def is_mixture(self) -> bool:
@@ -194,7 +185,7 @@ class Measure:
         if not size or self.outcome.kind != "classes":
             return size or of_noise
         inside = self.study.experimental
-        mean = self.implied[inside].mean(axis=0)
+        mean = self.scored.implied[inside].mean(axis=0)
         # Classes that blur together look much the same after a shift as after a loss of response.
         telling = self._is_shifted or self._noise[0] < np.ptp(self.outcome.observed[:, 0]) / 3
         for share in np.linspace(0.02, 0.98, 33) if len(mean) == 1 and telling else ():
@@ -246,7 +237,7 @@ def check_samples(fit: Fit, measures: list[Measure], learned: bool) -> Findings:
     says nothing about the means, and effects allow for the response that it may have."""
     if all(one.is_mixture for one in measures):
         return
-    moves = [fit.move([one.distortion * one.stand_in for one in measures])]
+    moves = [fit.move([one.distortion * one.scored.values for one in measures])]
     if not learned:  # the user's H stays, so allow for what a plainer one would give
         moves.append(with_scores(fit).mean.statistic - fit.mean.statistic)
     reason = "a signal that may respond otherwise in the study than among the labelled units"
@@ -294,7 +285,10 @@ def check_changes(fit: Fit, measures: list[Measure]) -> Findings:
     if len(measures) != 2:
         return
     before, after = measures
-    rows, seen = before.outcome.labelled & after.outcome.labelled, after.stand_in - before.stand_in
+    rows, seen = (
+        before.outcome.labelled & after.outcome.labelled,
+        after.scored.values - before.scored.values,
+    )
     change, reason = (
         after.outcome.observed - before.outcome.observed,
         "a signal that follows changes less than it follows levels",

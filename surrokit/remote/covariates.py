@@ -30,7 +30,7 @@ from surrokit.remote.study import Study
 _KNOTS = (0.05, 0.35, 0.65, 0.95)
 _FINE_KNOTS = (0.025, 0.18, 0.34, 0.5, 0.66, 0.82, 0.975)
 _MOST_INTERACTED, _MOST_IN_A_LINK, _MOST_CHECKED_TERMS = 6, 3, 120
-# Independent values that a fold's arm or class needs for each term of a series.
+# Independent values that an arm or class needs for each term of a series.
 _PER_TERM = threshold("many-covariates")
 # A unit has no overlap if its chance of the other arm is under this part of that arm's share.
 _NO_OVERLAP, _MOST_WITHOUT_OVERLAP = 0.02, 0.25
@@ -73,14 +73,12 @@ def add_covariates(table: Table, study: Study) -> Study:
     richest = widths[-1 if few else 1]
     curved = size >= 2 * _PER_TERM * richest
     link = richest if curved else widths[0]
-    # Two folds are a small price for splines, but the many products of many covariates must fit
-    # in the usual five.
+    # Splines need a little to spare, and the many products of many covariates more.
     needs = [0, 1.25, 2 if few else 5]
     terms = max(w for w, n in zip(widths, needs, strict=False) if in_arm >= n * _PER_TERM * w)
     levels = _drop_sparse_terms(nested[-1][:, :terms], link, arms)
     ranks = rankdata(covariates, axis=0) / (len(covariates) + 1) - 0.5
     slopes = _add_constant(np.hstack([ranks, ranks**2]) if curved else ranks)
-    folds = max(min(size // (_PER_TERM * link), in_arm // (_PER_TERM * levels.shape[1])), 2)
 
     for treated in range(1, len(study.arms)):
         _refuse_separate_arms(study.pair(treated), levels)
@@ -90,7 +88,7 @@ def add_covariates(table: Table, study: Study) -> Study:
         issue(caution("many-covariates", variant, warn=thin, count=size, rarest=rarest))
     elif thin:
         issue(caution("many-covariates", "imprecise", warn=True, count=size, rarest=rarest))
-    return replace(study, levels=levels, slopes=slopes, most_folds=folds, link_terms=link)
+    return replace(study, levels=levels, slopes=slopes, link_terms=link)
 
 
 def check_confounding(table: Table, fit: Fit, estimate: Estimate) -> Findings:
@@ -176,7 +174,7 @@ def _read(table: Table, study: Study) -> Floats:
 
 
 def _richer_series(covariates: Floats, study: Study) -> Floats:
-    """The richest series that the arms can bear without folds, to check the fit's own against."""
+    """The richest series that the arms can bear, to check the fit's own against."""
     x = matrices.standardize(_winsorise(covariates))
     in_arm = _rarest_group(x, study.cluster, dict(study.arm_groups()))[1]
     most = min(in_arm // 5, _MOST_CHECKED_TERMS)
@@ -199,7 +197,7 @@ def _richer_series(covariates: Floats, study: Study) -> Floats:
 
 def _drop_sparse_terms(levels: Floats, first: int, arms: Mapping[str, Mask]) -> Floats:
     """Drop the columns after the `first` that rest on a few units of some arm, such as the product
-    of two rare dummies. A fold or a bootstrap draw would lose them."""
+    of two rare dummies. A bootstrap draw would lose them."""
     kept = np.ones(levels.shape[1], dtype=bool)
     for rows in arms.values():
         base, rest = levels[rows, :first], levels[rows, first:]
@@ -239,7 +237,7 @@ def _add_constant(columns: Floats) -> Floats:
 
 
 def _winsorise(covariates: Floats) -> Floats:
-    """Pull in far outliers, or one unit would decide a fold's regression."""
+    """Pull in far outliers, or one unit would decide a regression."""
     low, high = np.quantile(covariates, [0.05, 0.95], axis=0)
     reach = np.where(high > low, high - low, np.inf)
     return covariates.clip(low - reach, high + reach)

@@ -15,7 +15,7 @@ import numpy as np
 from surrokit.core.inference.assumptions import SIZE, Diagnostic, any_nonzero, diagnostic
 from surrokit.core.inference.display import f_text, p_text
 from surrokit.core.inference.estimate import Estimate, inference_of, make_estimate, subset
-from surrokit.core.inference.influence import Statistic, average, stack
+from surrokit.core.inference.influence import Sampling, Statistic, average, stack
 from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Finding, Findings, Inference
 from surrokit.core.inference.robust import WHOLE_LINE, ConfidenceSet, RobustSet
 from surrokit.core.matrices import count_clusters
@@ -24,6 +24,7 @@ from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Floats, Mask
 from surrokit.remote import link
 from surrokit.remote.designs import ArmMean, Arms, NamedTerms, Term, average_terms, join_terms
+from surrokit.remote.outcome import Outcome
 from surrokit.remote.representation import Repeat
 from surrokit.remote.stand_in import StandIn, spread_rows
 from surrokit.remote.study import LEAST_SURVEYED, Study
@@ -113,7 +114,7 @@ class Fit:
         estimates, divisors, responses = [], [], [1.0]
         comparison = Comparison(study, draws=draws)
         for repeat in repeats:
-            stand_ins = find_stand_ins(study, repeat, draws)
+            stand_ins = _stand_ins(study, repeat, draws)
             estimates.append(terms := comparison.combine(comparison.remote_means(stand_ins)))
             take_up = terms.only(lambda t: t.kind == "take_up")
             divisors.append(join_terms([*_relevance(study, stand_ins), take_up]))
@@ -127,7 +128,7 @@ class Fit:
     @cached_property
     def stand_ins(self) -> list[StandIn]:
         """Each period's, in the first repeat."""
-        return find_stand_ins(self.study, self.repeats[0])
+        return _stand_ins(self.study, self.repeats[0])
 
     @property
     def predicted(self) -> list[Floats]:
@@ -333,20 +334,26 @@ def _response_varies(fit: Fit) -> bool:
     return any_nonzero(p_values) < _VARIES
 
 
-def find_stand_ins(study: Study, repeat: Repeat, draws: Floats | None = None) -> list[StandIn]:
-    """Each period's stand-in for the outcome."""
-    cell, sampling, stand_ins = study.link_cell, study.sampling(repeat.fold, draws), []
+def find_stand_in(
+    study: Study, outcome: Outcome, h: Floats, sampling: Sampling | None = None
+) -> StandIn:
+    """The outcome as this H implies it, through a link for each of the study's cells."""
+    cell, weighted = study.link_cell, outcome.weigh(sampling or study.sampling())
     controls, slopes = study.levels[:, 1 : study.link_terms], study.slopes.copy()
     slopes[:, 1:] -= slopes[study.population, 1:].mean(axis=0)
-    for h, outcome in zip(repeat.representations, study.outcomes, strict=True):
-        usable, weighted = (
-            replace(outcome, labelled=outcome.labelled & (cell >= 0)),
-            outcome.weigh(sampling),
-        )
-        stand_ins.append(StandIn(h.values, usable, weighted, cell.clip(0), controls, None, slopes))
-        if not all(one.is_determined for one in stand_ins[-1].links.values()):
-            raise _too_few_error("labelled units")
-    return stand_ins
+    usable = replace(outcome, labelled=outcome.labelled & (cell >= 0))
+    return StandIn(h, usable, weighted, cell.clip(0), controls, slopes=slopes)
+
+
+def _stand_ins(study: Study, repeat: Repeat, draws: Floats | None = None) -> list[StandIn]:
+    sampling, periods = (
+        study.sampling(repeat.fold, draws),
+        zip(study.outcomes, repeat.representations, strict=True),
+    )
+    found = [find_stand_in(study, outcome, h.values, sampling) for outcome, h in periods]
+    if not all(one.is_determined for period in found for one in period.links.values()):
+        raise _too_few_error("labelled units")
+    return found
 
 
 def _relevance(study: Study, stand_ins: list[StandIn]) -> Iterator[NamedTerms]:

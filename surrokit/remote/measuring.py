@@ -8,19 +8,16 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import ndtr
 
-from surrokit.core.checks import check_folds
 from surrokit.core.inference.dependence import Clustered
 from surrokit.core.inference.display import p_text
 from surrokit.core.inference.record import Inference
 from surrokit.core.inference.spatial import Nearby
 from surrokit.core.inputs.table import Table, find_coordinates
-from surrokit.core.learning.crossfit import cross_fit
-from surrokit.core.learning.learners import Target, is_linear
+from surrokit.core.learning.learners import is_linear
 from surrokit.core.matrices import cluster_sums, standardize
-from surrokit.core.places import Clusters, nearby_groups
+from surrokit.core.places import Clusters
 from surrokit.core.runtime.cautions import caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError
-from surrokit.core.runtime.progress import progress
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote import designs, labelling, neighbours, representation as learning
 from surrokit.remote.agreement import Measure
@@ -28,8 +25,8 @@ from surrokit.remote.estimation import Fit
 from surrokit.remote.gaps import find_unseen
 from surrokit.remote.linear_design import _nests
 from surrokit.remote.outcome import MOST_NUMERIC_CLASSES, count_values, read_outcomes
-from surrokit.remote.regions import find_regions
-from surrokit.remote.representation import Repeat, Representation, Settings
+from surrokit.remote.regions import find_regions, group_for_folds
+from surrokit.remote.representation import Repeat, Settings
 from surrokit.remote.signals import Signal
 from surrokit.remote.stand_in import StandIn, spread_rows
 from surrokit.remote.study import Roles, Study, _read_labelled, _read_strata, read_chances
@@ -50,15 +47,7 @@ class OutcomeRoles(Roles):
 
     @property
     def design(self) -> designs.Design:
-        return replace(designs.DESIGNS["ate"], arm_names=("study's",))  # type: ignore[arg-type]
-
-
-class Sample(Study):
-    """A study that has no arms yet."""
-
-    @property
-    def arms(self) -> list[Mask]:
-        return [self.experimental]
+        return replace(designs.DESIGNS["ate"], arm_names=("study's",))
 
 
 class Measurement:
@@ -120,7 +109,7 @@ class Measurement:
         covariates = table.matrix(roles.covariates, "covariates", used)[used]
         levels = np.hstack([ones, standardize(covariates)])
         units = table.index, used, inside, 0 * ones[:, 0], None, [outcome], cluster
-        self.study = Sample(roles, *units, *_read_strata(table, roles.strata, used), levels, ones)
+        self.study = Study(roles, *units, *_read_strata(table, roles.strata, used), levels, ones)
         self.outcome, self.is_surveyed = outcome, self.study.is_surveyed
         period = 0 * cluster if self.period is None else self.period
         shares = np.bincount(period, self.is_surveyed) / np.bincount(period, inside).clip(1)
@@ -164,31 +153,10 @@ class Measurement:
             if self._has_folds:
                 fold = learning._read_folds(table, study, settings, [])[0].fold
             return [Repeat(fold, [learning._read_representation(table, study, outcome, given)])]
-        groups, repeats = study.cluster, []
-        if isinstance(self.roles.clusters, Nearby) and not self._has_folds:
-            groups = nearby_groups(table, groups, study.groups.values(), study.used)
-        elif self.regions is not None and not self._has_folds:
-            groups = self.regions.keep_whole(groups, study)
+        is_spatial = isinstance(self.roles.clusters, Nearby)
+        groups = group_for_folds(table, study, settings.folds, is_spatial, self.regions)
         every = replace(study, cluster=groups, experimental=groups >= 0)  # no fold needs the study
-        drawn = learning._read_folds(table, every, settings, [*x.T[:16]])
-        issue(check_folds(drawn[0]))
-        classes, width, pixels = outcome.kind != "sieve", outcome.basis.shape[1], {}
-        if "outcome" in settings.trunks and (images := self.signal.images) is not None:
-            from surrokit.images.embedding.pixels import PixelInputs
-
-            pixels["outcome"] = PixelInputs(images[study.used], settings.trunks["outcome"])
-        wanted = np.eye(width + 1)[outcome.group] if classes and width > 1 else outcome.basis
-        targets = [Target("outcome", wanted, outcome.labelled, classes)]
-        learners, loadings = settings.learners | {"linear": "ridge"}, outcome.loadings()
-        if not pixels and (classes or not is_linear(learners["outcome"])):
-            targets.append(Target("linear", outcome.basis, outcome.labelled))
-        for i, folds in enumerate(progress(drawn, "Repeats") if len(drawn) > 1 else drawn):
-            found = cross_fit(x, targets, folds, learners, settings.seed + i, pixels)
-            h = found["outcome"][:, -width:].astype(float)
-            made = Representation(h, loadings[0] + h @ loadings[1:], {}, h)
-            made = learning._prefer_linear(made, found.get("linear"), outcome)
-            repeats.append(Repeat(folds.fold, [made]))
-        return repeats
+        return learning.represent(table, every, [self.signal], settings)
 
     @property
     def _has_folds(self) -> bool:

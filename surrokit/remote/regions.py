@@ -11,6 +11,7 @@ from surrokit.core.clusters import _is_place
 from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Findings, critical_value
 from surrokit.core.inputs.table import Table, find_coordinates
 from surrokit.core.matrices import cluster_sums, combinations_of, count_clusters
+from surrokit.core.places import nearby_groups
 from surrokit.core.runtime.cautions import caution, threshold
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints, Mask
@@ -52,6 +53,17 @@ class Regions:
             # The same variances, from which no single region can be read.
             biases = np.linalg.qr(biases, mode="r")
             yield Allowance.of("other-regions", "the scatter between regions", biases)
+
+
+def group_for_folds(
+    table: Table, study: Study, folds: int | str, is_spatial: bool, regions: Regions | None
+) -> Ints:
+    """What a fold must keep whole: neighbours, or the labels' regions, or else the clusters."""
+    if isinstance(folds, str):
+        return study.cluster
+    if is_spatial:
+        return nearby_groups(table, study.cluster, study.groups.values(), study.used)
+    return study.cluster if regions is None else regions.keep_whole(study.cluster, study)
 
 
 def is_level(weights: Floats) -> Mask:

@@ -192,19 +192,20 @@ def _read_folds(
     splitter.check(count)
     if content is None:
         return []
-    if (used := min(count, study.most_folds or count)) < count:
-        issue(caution("many-covariates", "folds", count=used, asked=count))
-    return splitter.draw(used, settings.repeats or 1, settings.seed)
+    return splitter.draw(count, settings.repeats or 1, settings.seed)
 
 
 def _targets(study: Study, outcome: Outcome) -> list[Target]:
-    """What has to be predicted. The sieve's H is the prediction of its basis, and needs no more."""
+    """What has to be predicted. For the sieve, and in a study without arms, H is the prediction
+    of the outcome's basis."""
     if outcome.kind == "sieve":
         return [Target("outcome", outcome.basis, outcome.labelled)]
     classes = outcome.basis if outcome.basis.shape[1] == 1 else _add_first_class(outcome.basis)
+    wanted = [Target("outcome", classes, outcome.labelled, classes=True)]
+    if len(study.arms) == 1:
+        return wanted
     everyone = np.ones(len(study.arm), dtype=bool)
-    wanted = [
-        Target("outcome", classes, outcome.labelled, classes=True),
+    wanted += [
         Target("treatment", (study.arm[:, None] > 0) * 1.0, study.experimental, classes=True),
         Target("experimental", study.experimental[:, None] * 1.0, everyone, classes=True),
     ]
@@ -280,8 +281,8 @@ def _from_predictions(
     in each sample varies with the signal."""
     basis = predictions["outcome"][:, -outcome.basis.shape[1] :]
     others = {name: values[:, 0] for name, values in predictions.items() if name != "outcome"}
-    if outcome.kind == "sieve":
-        h = basis.copy()
+    if outcome.kind == "sieve" or len(study.arms) == 1:
+        h = basis.astype(float)
     else:
         in_experiment = others["experimental"]
         samples = [in_experiment, others.get("observational", 1 - in_experiment)]

@@ -12,7 +12,7 @@ from surrokit.core.inference.spatial import Spatial
 from surrokit.core.inputs.table import Table, find_coordinates
 from surrokit.core.learning.learners import Neural, is_linear
 from surrokit.core.matrices import standardize
-from surrokit.core.places import choose_dependence, first_cluster, nearby_groups
+from surrokit.core.places import choose_dependence, first_cluster
 from surrokit.core.runtime.cautions import Caution, caution, collect, issue
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats
@@ -21,7 +21,7 @@ from surrokit.remote.covariates import add_baseline, add_covariates
 from surrokit.remote.estimation import Fit, check_direction, final_step
 from surrokit.remote.gaps import find_unseen
 from surrokit.remote.outcome import MOST_NUMERIC_CLASSES, count_values
-from surrokit.remote.regions import find_regions
+from surrokit.remote.regions import find_regions, group_for_folds
 from surrokit.remote.representation import Repeat, Settings, read_signals, represent, select_units
 from surrokit.remote.signals import Ground, Rsv, Signal, columns_or_values, embed, read_signal
 from surrokit.remote.study import Mends, Roles, Study, read_study
@@ -109,21 +109,12 @@ class Run:
         outcomes = [name for period in roles.outcomes for name in period]
         skip = {roles.treatment, roles.instrument, roles.experimental, self.settings.folds}
         self.regions = find_regions(table, study, {*skip, *outcomes, *self.mends.features})
-        self.fold_groups = study.cluster
-        if isinstance(self.settings.folds, str):
-            return
-        if isinstance(linked, Spatial):
-            self.fold_groups = nearby_groups(
-                table, study.cluster, study.groups.values(), study.used
-            )
-        elif self.regions is not None:
-            self.fold_groups = self.regions.keep_whole(study.cluster, study)
+        how = self.settings.folds, isinstance(linked, Spatial), self.regions
+        self.fold_groups = group_for_folds(table, study, *how)
 
     def _represent(self, settings: Settings) -> list[Repeat]:
-        grouped = replace(self.study, cluster=self.fold_groups)
-        return represent(
-            self.table, grouped if settings.learns else self.study, self.in_use, settings
-        )
+        study = replace(self.study, cluster=self.fold_groups) if settings.learns else self.study
+        return represent(self.table, study, self.in_use, settings)
 
     def _adjust(self, fit: Fit, given: Rsv) -> Fit:
         """The fit with its arms adjusted for a baseline. A gap in that takes its column's mean."""
@@ -167,11 +158,8 @@ class Run:
 
     def _repeat(self, fit: Fit) -> Fit:
         """Average over further draws of the folds, if labels are so few that the draw matters."""
-        settings, features, learners = (
-            self.settings,
-            self.in_use[-1].features,
-            self.settings.learners.values(),
-        )
+        settings, features = self.settings, self.in_use[-1].features
+        learners = settings.learners.values()
         if (
             settings.repeats
             or isinstance(settings.folds, str)

@@ -103,7 +103,6 @@ class Study:
     stratum_names: list[str]
     levels: Floats  # a constant, and a series in the covariates; so too is `slopes`
     slopes: Floats
-    most_folds: int | None = None  # as many as leave each enough to fit the series on
     link_terms: int | None = None  # the columns of `levels` that the link uses, if not all
     weights: Floats | None = None  # from sampling and blocks together
     blocks: Blocks | None = None

@@ -161,7 +161,7 @@ class Pool:
         far from normal, because its signal is weak, gets no weight; nor does an unbounded one.
         """
         fit, effects = self.fit, self.fit.effects
-        if fit.weak.any() or any(one.unbounded[effects].any() for one in doubts):
+        if fit.weak.any() or any(one.unbounded[~fit.is_level].any() for one in doubts):
             return 1.0
         remote, powered = (
             cluster_sums(named.statistic.rows[:, effects], fit.study.cluster)

@@ -58,7 +58,7 @@ _ADDED: dict[int, dict[str, dict[str, object]]] = {
         "surrogate.LinearHistory": {"biases": None},
     },
 }
-_NEVER_READ = ("faded", "_call")  # of remote.Fit and remote.RemoteEffect, before format 6
+_NEVER_READ = ("faded", "_call", "most_folds")  # of remote results, before format 6
 # How notes named units before format 6, as in "2 units ('a', 'b')" and "3 rows (at 4, 7, 9)".
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"|[^'"()]"""
 _NAMED_UNITS = re.compile(rf"(\d (?:unit|row)s?) \((?:{_QUOTED}|\((?:{_QUOTED})*\))*\)")

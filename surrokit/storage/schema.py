@@ -75,7 +75,7 @@ _FIELDS = {
     "direct_effects instrument blocks block_weights sample_weight surveyed control by arms",
     "remote.Stability": f"{_DIAGNOSTIC} _p_values _densities",
     "remote.Study": "roles index used experimental arm take_up outcomes cluster stratum "
-    "stratum_names levels slopes most_folds link_terms weights blocks subgroups baseline",
+    "stratum_names levels slopes link_terms weights blocks subgroups baseline",
     "remote.Term": "kind labels stratum",
     "surrogate.Layout": "unit time lags surrogates covariates cluster",
     "surrogate.LearnedHistory": "design outcome residuals cluster nuisance weights dates",

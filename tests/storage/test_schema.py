@@ -13,8 +13,8 @@ from surrokit.storage import classes
 from surrokit.storage.schema import FIELDS
 
 SAVED = Path(__file__).parent / "saved"
-# Nothing reads `faded`, and test_saving.py compares the intervals that the last two give.
-RESHAPED = {"is", "faded", "_unbounded", "_curves"}
+# Nothing reads `faded` or `most_folds`. test_saving.py compares the last two's intervals.
+RESHAPED = {"is", "faded", "most_folds", "_unbounded", "_curves"}
 # What a fit needs only while it runs, and the functions that are given on loading.
 NOT_STORED = {
     "_fit",
