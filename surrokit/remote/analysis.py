@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from surrokit.core.checks import allow_for, harmful
 from surrokit.core.inference.assumptions import SIZE, any_nonzero
@@ -14,7 +15,14 @@ from surrokit.core.inference.dependence import Clustered, TwoWay
 from surrokit.core.inference.display import p_text
 from surrokit.core.inference.estimate import in_brief, make_estimate
 from surrokit.core.inference.influence import FoldRegression, Sampling, Statistic, average, stack
-from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Finding, Findings, Inference
+from surrokit.core.inference.record import (
+    HARMFUL_BIAS,
+    Allowance,
+    Finding,
+    Findings,
+    Inference,
+    critical_value,
+)
 from surrokit.core.inference.robust import RobustSet
 from surrokit.core.matrices import cluster_sums, count_clusters, demean, independent_columns
 from surrokit.core.places import choose_dependence
@@ -23,8 +31,9 @@ from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote import link
 from surrokit.remote.estimation import weak_allowance
+from surrokit.remote.grouping import shared_signal
 from surrokit.remote.linear_design import LinearDesign, _nests
-from surrokit.remote.measuring import Measurement
+from surrokit.remote.measuring import _PER_PERIOD, Measurement
 from surrokit.remote.neighbours import _exposure, _in_chips
 from surrokit.remote.regions import is_level
 from surrokit.remote.stand_in import Parts, best_step, impute, spread_rows
@@ -132,17 +141,16 @@ class Analysis:
         self.is_census = bool(self.seen[counted].all())
         self.chance = self.seen * 1.0 if self.is_census else measured.chance
         self.unreached = counted & (self.chance == 0)
-        self.is_sampled = self.is_census or bool(
-            measured.roles.chances and not self.unreached.any()
-        )
+        self._shared = shared_signal(measured)  # such a signal is not stable for a single row
+        is_drawn = measured.roles.chances or (self._shared is not None and measured.looks_random)
+        self.is_sampled = self.is_census or bool(is_drawn and not self.unreached.any())
         self.divides = measured.stand_ins[0].divides(self.weights)
         self._strengths = average([one.strengths() for one in measured.stand_ins])
         # Cross-fitting a useless signal doubles the first stage's variance.
         rows = self._strengths.rows * (np.sqrt(2) if measured.repeats[0].fold.any() else 1)
         parts = Parts.of(Statistic(self._strengths.values, 0 * rows), rows)
-        self.relevance = m = parts.record(
-            replace(self.placed.dependence, most=np.inf), self.cluster
-        )
+        dependence = replace(self.placed.dependence, most=np.inf)
+        self.relevance = m = parts.record(dependence, self.cluster)
         self.f = np.nan_to_num(m.values**2 / m.std_errors.clip(1e-100) ** 2)
         self.is_weak = (self.f[self.divides.any(axis=1)] <= threshold("weak-signal")).any()
         self._unidentified = weak_allowance(~(m.p_values < SIZE) @ self.divides)
@@ -158,7 +166,7 @@ class Analysis:
         piece, gap = placed.piece(Parts.of(placed.fit(y), rows)), self.gap(q)
         found: list[Finding] = [self._unidentified]
         if not self._unidentified.unbounded.all():
-            for check in (self._check_samples, self._check_parts, self._check_link):
+            for check in (self._check_samples, self._check_parts, self._check_link, self._drift):
                 found += check(q, piece)
         if gap is not None and (off := harmful(gap.record, piece.record.std_errors)).any():
             at = int(np.where(off, gap.record.p_values, 1).argmin())
@@ -169,9 +177,8 @@ class Analysis:
                 survey, said = self._from_sample(q), caution("survey-disagrees", "unasked", **words)
                 return Piece(survey.statistic, survey.record.add([said]))
             said = caution("survey-disagrees", "widened", **words)
-            found += _room(
-                piece, said, "the labels' disagreement", allow_for("", "", gap.record).biases
-            )
+            biases = allow_for("", "", gap.record).biases
+            found += _room(piece, said, "the labels' disagreement", biases)
         robust = placed.check(piece, y, *found, self._fieller(piece)).record
         record = robust if self.is_weak else placed.check(piece, y, *found).record
         return Piece(piece.statistic, record, robust)
@@ -226,13 +233,10 @@ class Analysis:
             chance, errors = self.chance[drawn, None], (y - fitted)[drawn, None]
             squares = (self.weights[drawn] / chance) ** 2 * (1 - chance) + 1e-150
             heavy, wrong = ((x * squares).sum(0) / squares.sum(0) for x in (squares, errors**2))
-            unseen = np.sqrt(
-                2 * heavy * (np.ptp(y[self.outcome.labelled]) ** 2 - 4 * wrong).clip(0)
-            )
+            unseen = 2 * heavy * (np.ptp(y[self.outcome.labelled]) ** 2 - 4 * wrong).clip(0)
             # From three errors on, the degrees of freedom keep the coverage.
-            found = [
-                _rare_allowance(np.diag(unseen * (3 * unseen**2 > 2 * piece.record.std_errors**2)))
-            ]
+            unseen *= 3 * unseen > 2 * piece.record.std_errors**2
+            found = [_rare_allowance(np.diag(np.sqrt(unseen)))]
         return self.placed.check(piece, fitted, self._unsupported, *found)
 
     def _gap(self, q: int) -> Piece | None:
@@ -274,18 +278,38 @@ class Analysis:
             yield from regions.allow(implied - y, self.weights, piece.record.std_errors, first.fold)
         if not measured.measure(None)._usable((implied - y)[:, None]).all():
             biases = _basis_biases(implied, y, known, self.weights)
-            worst, terms = (
-                np.abs(biases / piece.record.std_errors).argmax(),
-                self.placed.design.terms,
-            )
-            said = caution("coarse-basis", self.outcome.kind, term=terms[worst], bias=biases[worst])
+            worst = np.abs(biases / piece.record.std_errors).argmax()
+            term = self.placed.design.terms[worst]
+            said = caution("coarse-basis", self.outcome.kind, term=term, bias=biases[worst])
             yield from _room(piece, said, "the likely bias of the bins or the polynomial", biases)
-        is_near = (
-            np.abs(first.representations[0].values - y[known].mean()).max() < y[known].std() / 2
-        )
+        h = first.representations[0].values
+        is_near = np.abs(h - y[known].mean()).max() < y[known].std() / 2
         if is_near and not measured.learned and self.relevance.values[0] < 0:
             said, reason = caution("no-signal", "reversed"), "predictions that run the wrong way"
             yield from (said, Allowance.without_bound("reversed", reason, self.divides.any(axis=0)))
+
+    def _drift(self, q: int, piece: Piece) -> Findings:
+        """Terms that rest on the signal's level at times without labels assume that it does not
+        drift. If it drifts between the labelled times, they allow for as much."""
+        measured, known, y = self.measured, self.outcome.labelled, self.measured.implied[:, q]
+        if (period := measured.period) is None:
+            return
+        counts, net = np.bincount(period, known), cluster_sums(self.weights, period)
+        times, h = np.flatnonzero(counts >= _PER_PERIOD), measured.repeats[0].representations[0]
+        net[times] = 0
+        if not (np.abs(net) > 1e-6 * np.abs(self.weights).sum(axis=0)).any():
+            return
+        x = np.c_[period[:, None] == times, h.values, demean(h.values, measured.unit)]
+        x, errors = x[known], (y - self.outcome.observed[:, q])[known]
+        shifts = np.linalg.lstsq(np.c_[x, np.ones(len(x))], y[known])[0][: len(times)]
+        noise, degrees = errors.var() * (1 / counts[times]).sum(), len(times) - 1
+        if degrees < 1 or chdtrc(degrees, shifts.var() * len(times) ** 2 / noise) > _UNLIKE:
+            yield caution("stand-in", "no_drift")
+            return
+        size = shifts.std(ddof=1) * critical_value(0.95, degrees) / critical_value(0.95, np.inf)
+        biases = size * np.vstack([net, net.sum(axis=0) / np.sqrt(len(times))])
+        yield caution("stand-in", "drift", warn=True, size=shifts.std(ddof=1))
+        yield Allowance.of("drift", "a signal that drifts at times without labels", biases)
 
     def _check_samples(self, q: int, piece: Piece) -> Findings:
         """Check that the labels were not chosen by their signal, and that the study's signal is a
@@ -311,6 +335,7 @@ class Analysis:
         measured, (biases, blur) = self.measured, np.zeros((2, self.weights.shape[1]))
         study, own = measured.study, 1 if measured.weights is None else measured.weights
         places = _in_chips(measured.signal.images, study.used) if measured.unit is None else None
+        places = places if self._shared is None else 2.0 * self._shared[:, None]
         for t in np.flatnonzero(~is_level(self.weights)):
             w = self.weights[:, t]
             if measured.probes.any():
@@ -335,12 +360,19 @@ class Analysis:
         with collect(quiet=True):
             return Placed(build(rows, weights / chance), self.measured, self.placed)
 
-    def debias(self, build: Callable[..., LinearDesign], weights: Floats) -> Piece:
+    def debias(self, build: Callable[..., LinearDesign], weights: Floats, q: int) -> Piece:
         """Predict-then-debias (Kluger et al.), for the remote variable as a regressor: a + omega
         (c - b). Here c fits all rows on the predictions, b the labelled ones likewise, and
         a those on the labels. Where the predictions are the labels, omega is one."""
-        measured, y, like = self.measured, self.outcome.observed[:, 0], self.placed.design
-        both = measured.in_table(y), measured.in_table(measured.predicted[:, 0])
+        measured, y, like = self.measured, self.outcome.observed[:, q], self.placed.design
+        if not np.ptp(measured.predicted[:, q]):
+            raise DataError("The signal predicts one value for all. Regress on the labelled rows.")
+        if not self.is_sampled:
+            raise DataError(
+                f"With {measured.name!r} as a regressor, every row needs a known chance of a "
+                "label. Give remote_outcome surveyed='random' or a column of chances above zero."
+            )
+        both = measured.in_table(y), measured.in_table(measured.predicted[:, q])
         designs = [self.on_labels(partial(build, values=x, like=like), weights) for x in both]
         a, b, c = (one.fit(y) for one in (*designs, self.placed))
         is_exact = np.abs((a - b).rows).max() < 1e-9 * np.abs(a.rows).max()

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.checks import FEW_IN_A_GROUP, check_clusters, check_count
-from surrokit.core.clusters import choose_cluster
 from surrokit.core.inference import assumptions
 from surrokit.core.inference.assumptions import SIZE, Departure, Diagnostic, Sensitivity, diagnostic
 from surrokit.core.inference.display import f_text, p_text
@@ -35,6 +34,7 @@ from surrokit.remote import diagnostics
 from surrokit.remote.analysis import Analysis, Placed
 from surrokit.remote.designs import Term
 from surrokit.remote.events import Controls, event_design
+from surrokit.remote.grouping import regroup
 from surrokit.remote.linear_design import LinearDesign, mean_design
 from surrokit.remote.measuring import Measurement, OutcomeRoles, measure_outcome
 from surrokit.remote.regression import Formula, read_formula, regression_design
@@ -127,6 +127,8 @@ def remote_outcome(
     """
     if len(names := column_names(outcome, "outcome")) != 1:
         raise DataError(f"outcome must name one column; got {outcome!r}. Take one at a time.")
+    if not isinstance(surveyed, str | None):
+        raise DataError(f"surveyed takes 'random' or a column of chances; got {surveyed!r}.")
     if predictions is not None and representation is None:
         if not isinstance(predictions, Mapping) or [*predictions] != ["outcome"]:
             raise DataError("Here predictions takes only the outcome's, as {'outcome': column}.")
@@ -157,9 +159,7 @@ class RemoteOutcome:
 
     def __repr__(self) -> str:
         sample = _describe(self._measured, np.flatnonzero(self._measured.study.experimental))
-        return (
-            f"{self._name!r}, remotely sensed: {sample}.\nCall mean(), regress() or event_study()."
-        )
+        return f"{self._name!r}, remotely sensed: {sample}.\nCall mean, regress or event_study."
 
     def mean(
         self, by: Columns | None = None, *, total: bool = False, weights: str | None = None
@@ -241,38 +241,6 @@ class RemoteOutcome:
         build = partial(build, controls=controls, window=window)
         return self._run(build, f"Event study of {self._name!r}", weights, [first_treated])
 
-    def _measure(self, assigned: Sequence[str], is_regression: bool) -> Measurement:
-        """The measurement as a design's `assigned` columns show it. Labels that alone lack the
-        first are from elsewhere, and groups that share one are clusters."""
-        measured, table, roles = self._measured, self._table, self._measured.roles
-        inside, chosen = measured.in_table(measured.study.experimental) > 0, None
-        outside = inside & (
-            is_regression
-            and bool(assigned)
-            and table.column(assigned[0], "formula").isna().to_numpy()
-        )
-        outside &= (
-            roles.experimental is None
-            and measured.in_table(measured.outcome.labelled)[outside].all()
-        )
-        if outside.any():
-            issue(caution("stand-in", "elsewhere", count=outside.sum(), name=assigned[0]))
-        skip, units = {*measured.skip, *assigned, roles.unit or ""}, None
-        for place, name in enumerate(assigned if roles.clusters is None else ()):
-            codes = table.column(name, "formula" if is_regression else "first_treated").factorize()[
-                0
-            ]
-            if roles.unit is not None:  # a unit's mean stands for its path
-                units = pd.factorize(table.labels(roles.unit, "unit", False)[0])[0]
-                codes = pd.factorize(np.bincount(units, codes) / np.bincount(units))[0][units]
-            rows, what = inside & ~outside & (codes >= 0), f"the value of {name!r}"
-            with suppress(*[DataError] * bool(place)):  # a control's few groups are no matter
-                chosen = chosen or choose_cluster(table, None, codes, rows, units, skip, what)
-        if chosen or outside.any():
-            roles = replace(roles, cluster=chosen or roles.cluster)
-            return Measurement(table, roles, measured.settings, measured.signals, outside)
-        return measured
-
     def _run(
         self,
         build: Callable[..., LinearDesign],
@@ -281,56 +249,44 @@ class RemoteOutcome:
         assigned: Sequence[str] = (),
         formula: Formula | None = None,
     ) -> "RemoteEstimate":
-        is_regressor, weights = (
-            formula is not None and formula.is_regressor,
-            np.ones(len(self._table)),
-        )
+        is_regressor, weights = bool(formula and formula.is_regressor), np.ones(len(self._table))
         with collect(self._cautions) as cautions:
-            measured = self._measure(assigned, formula is not None)
+            measured = regroup(self._measured, assigned, formula)
             outcome, inside = measured.outcome, measured.in_table(measured.study.experimental) > 0
             for role, given in ("sample_weight", measured.roles.sample_weight), ("weights", column):
                 if given is not None:
                     weights = weights * self._table.numbers(given, role, inside)
                     self._table.refuse_negative_weights(weights, inside, given)
             # A number has the shares of its values only beside its mean.
-            names = (
-                [""] if (formula or assigned) and "" in outcome.quantities else outcome.quantities
-            )
+            is_plain = (formula or assigned) and "" in outcome.quantities
+            each = range(len(names := [""] if is_plain else outcome.quantities))
             if is_regressor:
                 build = partial(build, values=measured.in_table(measured.predicted[:, 0]))
-            analysis, each = Analysis(measured, build(inside, weights)), range(len(names))
+            analysis = Analysis(measured, build(inside, weights))
             if is_regressor:
-                _refuse_regressor(analysis)
                 build = partial(build, values=measured.in_table(outcome.observed[:, 0]))
-            fits = (
-                [analysis.debias(build, weights)]
-                if is_regressor
-                else [*map(analysis.estimate, each)]
-            )
-            placed, uses_link = analysis.placed, any(fit.robust for fit in fits)
+            fit = partial(analysis.debias, build, weights) if is_regressor else analysis.estimate
+            fits = [*map(fit, each)]
+            placed, uses_link = analysis.placed, any(one.robust for one in fits)
             relevance = _first_stage(analysis, uses_link)
-            issue([one for fit in fits for one in fit.record.cautions])
+            issue([said for one in fits for said in one.record.cautions])
             issue([*_explain(analysis, uses_link, is_regressor), relevance.conclusion])
 
-        def name(
-            pieces: Sequence[Any], title: str, found: Any = (), of: Placed = placed
-        ) -> Estimate:
+        def name(pieces: Any, title: str, found: Any = (), of: Placed = placed) -> Estimate:
             terms = [_with_class(term, one) for one in names for term in of.design.terms]
             if (labels := of.design.labels) is not None:  # as a saved file gives them back
                 labels = labels.astype(dict.fromkeys(labels.select_dtypes("Int64"), float))
                 labels = pd.concat([labels] * len(names), ignore_index=True)
-            return make_estimate(
-                terms, of.join(pieces).add(found), title, _describe(measured, of.at), labels
-            )
+            record, sample = of.join(pieces).add(found), _describe(measured, of.at)
+            return make_estimate(terms, record, title, sample, labels)
 
         benchmark, gaps = None, [not is_regressor and analysis.gap(q) for q in each]
         if not analysis.unreached.any():
             with suppress(DataError):
-                alone, found = analysis.on_labels(build, weights), [caution("partial-survey")]
+                alone = analysis.on_labels(build, weights)
                 pieces = [alone.plain(outcome.observed[:, q]) for q in each]
-                benchmark = name(
-                    pieces, "The labels alone", found * (not analysis.is_sampled), alone
-                )
+                found = [caution("partial-survey")] * (not analysis.is_sampled)
+                benchmark = name(pieces, "The labels alone", found, alone)
         usual = [placed.plain(measured.predicted[:, q]) for q in each]
         means = outcome.observed[outcome.labelled].mean(axis=0)[each]
         return RemoteEstimate(
@@ -340,7 +296,7 @@ class RemoteOutcome:
             common_practice=name(usual, _COMMON_PRACTICE, [caution("common-practice")]),
             benchmark=benchmark,
             first_stage_f=placed.design.first_stage_f(placed),
-            _robust=placed.join([fit._replace(record=fit.robust or fit.record) for fit in fits]),
+            _robust=placed.join([one._replace(record=one.robust or one.record) for one in fits]),
             _gaps=name(gaps, _SURVEY_TEST) if gaps[0] else None,
             _absorbed=tuple(map("^".join, formula.fixed_effects if formula else ())),
             _anchors=np.kron(means, placed.weights.sum(axis=0)) if uses_link else None,
@@ -352,34 +308,19 @@ _COMMON_PRACTICE = "Common practice: the predictions, taken as if they were meas
 
 
 def _with_class(term: str, name: str) -> str:
-    if not name:
-        return term
-    return f"{term[:-1]}, {name}]" if term.endswith("]") else f"{term}[{name}]"
+    return (f"{term[:-1]}, {name}]" if term.endswith("]") else f"{term}[{name}]") if name else term
 
 
 def _describe(measured: Measurement, rows: Ints) -> str:
     unit = np.arange(len(measured.chance)) if measured.unit is None else measured.unit
     units, labelled = count_clusters(unit[rows]), count_clusters(unit[measured.outcome.labelled])
-    clusters, own = (
-        count_clusters(measured.study.cluster[rows]),
-        unit[rows][measured.is_surveyed[rows]],
-    )
+    clusters = count_clusters(measured.study.cluster[rows])
+    own = count_clusters(unit[rows][measured.is_surveyed[rows]])
     text = f"{len(unit[rows]):,} rows of " * (measured.unit is not None) + f"{units:,} units"
-    text += f" in {clusters:,} clusters" * (clusters < units) + f"; {labelled:,} labelled units"
-    text += f" ({count_clusters(own):,} among them)" * (0 < count_clusters(own) < labelled)
+    text += f" in {clusters:,} clusters" * (clusters < units) + f", {own:,} labelled" * (own > 0)
+    text += f"; {labelled - own:,} labelled units from elsewhere" * (own < labelled)
     learner = learner_name({"outcome": measured.settings.learners["outcome"]})
     return text + f"; {learner}, {measured.repeats[0].fold.max() + 1} folds" * measured.learned
-
-
-def _refuse_regressor(analysis: Analysis) -> None:
-    name = analysis.measured.name
-    if not np.ptp(analysis.measured.predicted[:, 0]):
-        raise DataError(f"The signal predicts one {name!r} for all. Regress on the labelled rows.")
-    if not analysis.is_sampled:
-        raise DataError(
-            f"With {name!r} as a regressor, every row needs a known chance of being labelled. Give "
-            "remote_outcome surveyed='random' or the column of those chances, none of them zero."
-        )
 
 
 def _explain(analysis: Analysis, uses_link: bool, is_regressor: bool) -> Iterator[Caution]:
@@ -410,15 +351,12 @@ def _first_stage(analysis: Analysis, uses_link: bool) -> Diagnostic:
     strata, links = measured.study.stratum_names, measured.stand_ins[0].links
     terms = [Term("relevance", ("changes" * changes, strata[code])).name for code, changes in links]
     title = "Relevance: how strongly the representation responds to the outcome"
-    slopes = make_estimate(
-        terms, analysis.relevance, title, _describe(measured, analysis.placed.at)
-    )
+    sample = _describe(measured, analysis.placed.at)
+    slopes = make_estimate(terms, analysis.relevance, title, sample)
     worst, side = used[analysis.f[used].argmin()], "under" if analysis.is_weak else "above"
     p_value = float(np.nan_to_num(analysis.relevance.p_values[used], nan=1).max())
-    bar, f = (
-        threshold("weak-signal"),
-        f"= {f_text(analysis.f[worst])}" if analysis.f[worst] < 1e6 else "> 1,000,000",
-    )
+    f = f"= {f_text(analysis.f[worst])}" if analysis.f[worst] < 1e6 else "> 1,000,000"
+    bar = threshold("weak-signal")
     evidence = f"first-stage F {f}, {side} the usual bar of {bar}; {p_text(p_value)}"
     subject = f"predict {'changes in ' * [*links][worst][1]}the outcome"
     conclusion = f"The signal is strong enough to {subject} ({evidence})."
@@ -469,13 +407,9 @@ class RemoteEstimate(Estimate):
         return tuple(t for t in kept if not t.startswith("Intercept")) or self.terms
 
     def _times(self) -> Floats:
-        labels = self._labels if self.terms[0].startswith("att") else None
-        return (
-            np.full(len(self.terms), np.nan) if labels is None else labels["event_time"].to_numpy()
-        )
-
-    def _model(self) -> Sequence[str]:
-        return self.outcome, *self._absorbed
+        if self._labels is None or "event_time" not in self._labels:
+            return np.full(len(self.terms), np.nan)
+        return self._labels["event_time"].to_numpy()
 
     def _position(self, term: str | None) -> int:
         return int(self._positions([self.effects[0] if term is None else term])[0])

@@ -1,0 +1,105 @@
+"""What a table shows of its layout once a design is named: labels from elsewhere, a panel, and
+groups that share a regressor, a signal or their labelling."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surrokit.core.clusters import _codes, _is_place, choose_cluster
+from surrokit.core.matrices import count_clusters
+from surrokit.core.runtime.cautions import caution, collect, issue, threshold
+from surrokit.core.runtime.errors import DataError
+from surrokit.core.types import Ints, Mask
+from surrokit.remote.linear_design import _nests
+from surrokit.remote.measuring import Measurement
+from surrokit.remote.regression import Formula, _cross
+
+_TIMES = re.compile("year|quarter|month|week|day|date|time|period|wave|round", re.IGNORECASE)
+_SCREENED, _LEAST_GROUPS = 20_000, threshold("shared-signals", "groups")
+
+
+def regroup(measured: Measurement, assigned: Sequence[str], formula: Formula | None) -> Measurement:
+    """The measurement as the design's fixed effects and its `assigned` columns show it."""
+    table, roles, study = measured.table, measured.roles, measured.study
+    inside = everyone = measured.in_table(study.experimental) > 0
+    for name in assigned if formula and roles.experimental is None else ():
+        gaps = inside & table.column(name, "formula").isna().to_numpy()
+        if gaps.any() and study.is_labelled[gaps[study.used]].all():
+            issue(caution("stand-in", "elsewhere", count=gaps.sum(), name=name))
+            inside = inside & ~gaps
+    effects = [name for names in formula.fixed_effects for name in names] if formula else []
+    codes = {name: table.labels(name, "fixed effect", False)[0] + 1 for name in effects}
+    times = [name for name in (*effects, *table.names) if _TIMES.fullmatch(str(name))]
+    time = roles.time or [*times, *sorted(codes, key=lambda n: codes[n].max())[:-1], None][0]
+    period, unit = (
+        _codes(table, time, np.arange(len(table))) + 1 if time else 0 * inside,
+        roles.unit,
+    )
+    for name, code in codes.items() if time and roles.clusters is not False else ():
+        fits = not unit and (not roles.cluster or _nests(code[study.used], study.cluster))
+        if fits and _cross([code[inside], period[inside]]).max() + 1 == inside.sum():
+            issue(caution("stand-in", "panel", unit=(unit := name), time=time))
+            roles = replace(roles, cluster=roles.cluster or unit)
+            if (code * period)[study.used].all():  # labels from elsewhere may have neither
+                roles = replace(roles, unit=unit, time=time)
+    if roles.clusters is None:
+        units = None if unit is None else table.labels(unit, "unit", False)[0] + 1
+        skip, found = {*measured.skip, *assigned, unit, time}, []
+        not_places = {name for name in table.names if not _is_place(name)} - {*codes}
+        for what, values, rows, asks, also in _shared(measured, assigned, period, units, inside):
+            with suppress(*[DataError] * (not asks)), collect(quiet=True) as said:
+                others = skip if also else skip | not_places
+                if name := choose_cluster(table, None, values, rows, units, others, what):
+                    found.append((_codes(table, name, np.flatnonzero(inside)).max(), name, said))
+        if found:  # the coarsest
+            _, name, said = min(found, key=lambda one: one[0])
+            issue(said)
+            roles = replace(roles, cluster=name)
+    if roles is measured.roles and inside is everyone:
+        return measured
+    return Measurement(table, roles, measured.settings, measured.signals, everyone & ~inside)
+
+
+def _shared(
+    measured: Measurement, assigned: Sequence[str], period: Ints, units: Ints | None, inside: Mask
+) -> list[Any]:
+    """What groups may share: its name, values and rows; whether to ask the user if the groups are
+    few; and whether they may be in any column, and not just in places and fixed effects."""
+    found: list[Any] = []
+    for name in assigned:
+        codes = measured.table.column(name, "formula").factorize()[0] + 1
+        if not _nests(period[inside], codes[inside]):
+            what, path, rows = f"the value of {name!r}", codes, inside & (codes > 0)
+            if units is not None:  # a unit's mean stands for its path
+                means = np.bincount(units, codes) / np.bincount(units).clip(1)
+                path, rows = pd.factorize(means)[0][units], inside
+            found.append((what, path, rows, asks := not found, True))
+            if period.any():
+                at = pd.Series(codes[inside]).groupby(period[inside]).std(ddof=0).idxmax()
+                found.append((f"{what} at one time", codes, inside & (period == at), asks, False))
+    if measured.roles.chances:
+        found.append(("being labelled", measured.in_table(measured.is_surveyed), inside, 0, 0))
+    if (groups := shared_signal(measured)) is not None:
+        rows = inside & (period == period[inside].max())
+        found.append(("the signal", measured.in_table(groups), rows, False, False))
+    return found
+
+
+def shared_signal(measured: Measurement) -> Ints | None:
+    """The clusters or places whose rows have one signal at a time, as a village's households do."""
+    x, table, rows = measured.signal.features, measured.table, np.flatnonzero(measured.study.used)
+    if x is None or len(np.unique(x[:_SCREENED, 0])) > 0.998 * len(x[:_SCREENED]):
+        return None
+    signal = _cross([pd.factorize(column)[0] + 1 for column in x.T[:: x.shape[1] // 8 + 1]])
+    places = [_codes(table, name, rows) for name in table.names if _is_place(name)]
+    for codes in sorted([measured.study.cluster, *places], key=np.max):
+        codes = np.where(codes < 0, len(rows) + np.arange(len(rows)), codes)
+        codes = _cross([codes, 0 * codes if measured.period is None else measured.period])
+        if _LEAST_GROUPS <= count_clusters(codes) < len(rows) / 1.1 and _nests(codes, signal):
+            return codes
+    return None
