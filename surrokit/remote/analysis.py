@@ -304,7 +304,7 @@ class Analysis:
         shifts = np.linalg.lstsq(np.c_[x, np.ones(len(x))], y[known])[0][: len(times)]
         noise, degrees = errors.var() * (1 / counts[times]).sum(), len(times) - 1
         if degrees < 1 or chdtrc(degrees, shifts.var() * len(times) ** 2 / noise) > _UNLIKE:
-            yield caution("stand-in", "no_drift")
+            yield caution("stand-in", "no_drift", warn=degrees < 1)
             return
         size = shifts.std(ddof=1) * critical_value(0.95, degrees) / critical_value(0.95, np.inf)
         biases = size * np.vstack([net, net.sum(axis=0) / np.sqrt(len(times))])

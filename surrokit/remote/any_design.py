@@ -80,7 +80,7 @@ def remote_outcome(
         The remotely sensed variable, in any form that `remote_effect` takes.
     surveyed : str, optional
         "random" if the study's labelled rows are a random sample of it (in a panel, of each time).
-        Or the column of each row's chance of being labelled, empty for labels from elsewhere.
+        Or the column of every row's chance, labelled or not. It is empty for labels from elsewhere.
     cluster : str, pair of str, Nearby or False, optional
         One-way or two-way clusters, or spatial errors. By default each design looks for the groups
         or the neighbours that share its treatment. A panel's units are always kept whole.
@@ -90,7 +90,7 @@ def remote_outcome(
         Columns that change how the outcome looks: each stratum has its own link from the outcome to
         the signal, and each covariate shifts the signal along a line.
     experimental : str, optional
-        A boolean column that marks the study's rows, as opposed to labelled rows from elsewhere.
+        A boolean column that marks the study's rows. Without it, labelled rows are in the study.
     sample_weight : str, optional
         A column of sampling weights, which every design then uses.
     bins, degree : optional
@@ -203,10 +203,9 @@ class RemoteOutcome:
         if read.is_regressor and (not is_number or re.search(rf"\b[Ci]\(`?{name}\b", formula)):
             raise DataError(f"As a regressor, {self._name!r} must be a number or 0/1, not classes.")
         right = "".join(formula.split("~")[:0:-1])  # instruments first, then as written
-        found = {c: re.search(rf"(?<!\w){re.escape(c)}(?!\w)", right) for c in read.columns}
-        order = sorted((m.start(), c) for c, m in found.items() if m and c != self._name)
+        order = sorted((c for c in read.columns if c in right and c != self._name), key=right.find)
         build = partial(regression_design, self._table, read)
-        return self._run(build, f"Regression: {formula}", weights, [c for _, c in order], read)
+        return self._run(build, f"Regression: {formula}", weights, order, read)
 
     def event_study(
         self,
@@ -289,22 +288,20 @@ class RemoteOutcome:
                 benchmark = name(pieces, "The labels alone", found, alone)
         usual = [placed.plain(measured.predicted[:, q]) for q in each]
         means = outcome.observed[outcome.labelled].mean(axis=0)[each]
+        survey_test = "Survey test: the estimate from stability, less the labels' own"
+        practice = "Common practice: the predictions, taken as if they were measured"
         return RemoteEstimate(
             **estimate_fields(name(fits, f"{title}, remotely sensed", cautions)),
             outcome=formula.text.split("~")[0].strip(" `") if formula else self._name,
             relevance=relevance,
-            common_practice=name(usual, _COMMON_PRACTICE, [caution("common-practice")]),
+            common_practice=name(usual, practice, [caution("common-practice")]),
             benchmark=benchmark,
             first_stage_f=placed.design.first_stage_f(placed),
             _robust=placed.join([one._replace(record=one.robust or one.record) for one in fits]),
-            _gaps=name(gaps, _SURVEY_TEST) if gaps[0] else None,
+            _gaps=name(gaps, survey_test) if gaps[0] else None,
             _absorbed=tuple(map("^".join, formula.fixed_effects if formula else ())),
             _anchors=np.kron(means, placed.weights.sum(axis=0)) if uses_link else None,
         )
-
-
-_SURVEY_TEST = "Survey test: the estimate from stability, less the labels' own"
-_COMMON_PRACTICE = "Common practice: the predictions, taken as if they were measured"
 
 
 def _with_class(term: str, name: str) -> str:
@@ -492,6 +489,8 @@ class RemoteEstimate(Estimate):
         remarks = [f"Common practice, which treats predictions as measured, would report {usual}."]
         if self.benchmark is not None and term in self.benchmark.terms:
             remarks.append(f"The labels alone give {in_brief(self.benchmark, term, self)}.")
+        if self.first_stage_f is not None:
+            remarks.append(f"The instrument's own first-stage F is {f_text(self.first_stage_f)}.")
         with suppress(DataError):
             remarks.append(self.pretrend_test().conclusion)
         said = {"weak-signal", "no-signal"} & {*self.codes}

@@ -19,13 +19,13 @@ from surrokit.remote.linear_design import _nests
 from surrokit.remote.measuring import Measurement
 from surrokit.remote.regression import Formula, _cross
 
-_TIMES = re.compile("year|quarter|month|week|day|date|time|period|wave|round", re.IGNORECASE)
+_TIMES = re.compile("year|quarter|month|period|wave|round", re.IGNORECASE)
 _SCREENED, _LEAST_GROUPS = 20_000, threshold("shared-signals", "groups")
 
 
 def regroup(measured: Measurement, assigned: Sequence[str], formula: Formula | None) -> Measurement:
     """The measurement as the design's fixed effects and its `assigned` columns show it."""
-    table, roles, study = measured.table, measured.roles, measured.study
+    table, roles, study, unit = measured.table, measured.roles, measured.study, measured.roles.unit
     inside = everyone = measured.in_table(study.experimental) > 0
     for name in assigned if formula and roles.experimental is None else ():
         gaps = inside & table.column(name, "formula").isna().to_numpy()
@@ -36,10 +36,7 @@ def regroup(measured: Measurement, assigned: Sequence[str], formula: Formula | N
     codes = {name: table.labels(name, "fixed effect", False)[0] + 1 for name in effects}
     times = [name for name in (*effects, *table.names) if _TIMES.fullmatch(str(name))]
     time = roles.time or [*times, *sorted(codes, key=lambda n: codes[n].max())[:-1], None][0]
-    period, unit = (
-        _codes(table, time, np.arange(len(table))) + 1 if time else 0 * inside,
-        roles.unit,
-    )
+    period = _codes(table, time, np.arange(len(table))) + 1 if time else 0 * inside
     for name, code in codes.items() if time and roles.clusters is not False else ():
         fits = not unit and (not roles.cluster or _nests(code[study.used], study.cluster))
         if fits and _cross([code[inside], period[inside]]).max() + 1 == inside.sum():
@@ -47,47 +44,39 @@ def regroup(measured: Measurement, assigned: Sequence[str], formula: Formula | N
             roles = replace(roles, cluster=roles.cluster or unit)
             if (code * period)[study.used].all():  # labels from elsewhere may have neither
                 roles = replace(roles, unit=unit, time=time)
+    units, found = None if unit is None else table.labels(unit, "unit", False)[0] + 1, []
+
+    def search(what: str, values: Any, rows: Mask, asks: bool = False, wide: bool = False) -> None:
+        """Look in places and fixed effects, or if `wide` anywhere. It `asks` about few groups."""
+        skip = {n for n in table.names if not (wide or _is_place(n) or n in codes)}
+        skip |= {*measured.skip, *assigned, unit}
+        with suppress(*[DataError] * (not asks)), collect(quiet=True) as said:
+            if name := choose_cluster(table, None, values, rows, units, skip, what):
+                count = _codes(table, name, np.flatnonzero(inside)).max()
+                found.append((name == time, count, name, said))
+
     if roles.clusters is None:
-        units = None if unit is None else table.labels(unit, "unit", False)[0] + 1
-        skip, found = {*measured.skip, *assigned, unit, time}, []
-        not_places = {name for name in table.names if not _is_place(name)} - {*codes}
-        for what, values, rows, asks, also in _shared(measured, assigned, period, units, inside):
-            with suppress(*[DataError] * (not asks)), collect(quiet=True) as said:
-                others = skip if also else skip | not_places
-                if name := choose_cluster(table, None, values, rows, units, others, what):
-                    found.append((_codes(table, name, np.flatnonzero(inside)).max(), name, said))
-        if found:  # the coarsest
-            _, name, said = min(found, key=lambda one: one[0])
-            issue(said)
-            roles = replace(roles, cluster=name)
+        is_first = True
+        for name in assigned:
+            path = values = table.column(name, "formula").factorize()[0] + 1
+            if units is not None:  # a unit's mean stands for its path
+                path = 1 + pd.Series(values).groupby(units).transform("mean").factorize()[0]
+            spread = pd.Series(values[inside]).groupby(period[inside]).std(ddof=0)
+            asks, is_first = is_first and spread.any(), is_first and not spread.any()
+            search(what := f"the value of {name!r}", path, inside & (path > 0), asks, True)
+            if len(spread) > 1:
+                search(f"{what} at one time", values, inside & (period == spread.idxmax()), asks)
+        if roles.chances:
+            search("being labelled", measured.in_table(measured.is_surveyed), inside)
+        if (groups := shared_signal(measured)) is not None:
+            search("the signal", measured.in_table(groups), inside & (period == period[inside][0]))
+    if found:  # the coarsest, but time only if there is no other
+        *_, name, said = min(found, key=lambda one: one[:2])
+        issue(said)
+        roles = replace(roles, cluster=name)
     if roles is measured.roles and inside is everyone:
         return measured
     return Measurement(table, roles, measured.settings, measured.signals, everyone & ~inside)
-
-
-def _shared(
-    measured: Measurement, assigned: Sequence[str], period: Ints, units: Ints | None, inside: Mask
-) -> list[Any]:
-    """What groups may share: its name, values and rows; whether to ask the user if the groups are
-    few; and whether they may be in any column, and not just in places and fixed effects."""
-    found: list[Any] = []
-    for name in assigned:
-        codes = measured.table.column(name, "formula").factorize()[0] + 1
-        if not _nests(period[inside], codes[inside]):
-            what, path, rows = f"the value of {name!r}", codes, inside & (codes > 0)
-            if units is not None:  # a unit's mean stands for its path
-                means = np.bincount(units, codes) / np.bincount(units).clip(1)
-                path, rows = pd.factorize(means)[0][units], inside
-            found.append((what, path, rows, asks := not found, True))
-            if period.any():
-                at = pd.Series(codes[inside]).groupby(period[inside]).std(ddof=0).idxmax()
-                found.append((f"{what} at one time", codes, inside & (period == at), asks, False))
-    if measured.roles.chances:
-        found.append(("being labelled", measured.in_table(measured.is_surveyed), inside, 0, 0))
-    if (groups := shared_signal(measured)) is not None:
-        rows = inside & (period == period[inside].max())
-        found.append(("the signal", measured.in_table(groups), rows, False, False))
-    return found
 
 
 def shared_signal(measured: Measurement) -> Ints | None:

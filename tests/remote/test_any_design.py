@@ -316,11 +316,90 @@ def test_groups_that_share_a_regressor_are_found_and_neighbours_too():
     assert "spatial" in seen(placed, rsv=["r", "size"], cluster=sk.Nearby(50)).mean().codes
 
 
-def test_labels_without_the_first_regressor_are_from_elsewhere():
+def test_labels_without_a_regressor_are_from_elsewhere():
     data = plots().assign(study=lambda d: d["y"].isna(), x=lambda d: d["x"].where(d["study"]))
-    found, told = (seen(data, experimental=e).regress("y ~ x + w") for e in (None, "study"))
+    found, told = (seen(data, experimental=e).regress("y ~ w + x") for e in (None, "study"))
     pd.testing.assert_frame_equal(found.tidy(), told.tidy())
     assert not found.warnings
+    assert "labelled units from elsewhere" in repr(found)
+
+
+def test_unit_and_time_effects_show_a_panel():
+    data, formula = panel(300, follows=0.4), "y ~ on | unit + time"
+    found, told = seen(data).regress(formula), seen(data, unit="unit", time="time").regress(formula)
+    pd.testing.assert_frame_equal(found.tidy(), told.tidy())
+    assert any("read as a panel" in note for note in found.notes)
+    assert not any("panel" in note for note in seen(data, cluster=False).regress(formula).notes)
+
+
+@pytest.mark.parametrize(
+    ("formula", "roles"),
+    [
+        ("y ~ on | unit + year", {}),
+        ("y ~ on | unit + year", {"unit": "unit", "time": "year"}),
+        ("y ~ on | district + year", {}),
+        ("y ~ post * ever", {}),
+    ],
+)
+def test_districts_that_adopt_together_are_found_in_an_unbalanced_panel(formula, roles):
+    data = panel(600).rename(columns={"time": "year"}).sample(frac=0.8, random_state=0)
+    data["district"] = data["unit"] % 30
+    start = np.array([2, 3, 9])[data["district"] % 3]
+    data = data.assign(on=data["year"] >= start, post=data["year"] > 2, ever=start < 9)
+    found, told = (seen(data, cluster=c, **roles).regress(formula) for c in (None, "district"))
+    pd.testing.assert_frame_equal(found.tidy(), told.tidy())
+
+
+def villages(level):
+    """Households that each have their village's score. The effect is 0.5."""
+    g, village = np.random.default_rng(0), np.arange(200).repeat(15)
+    x = g.integers(2, size=3000)[village if level == "village" else slice(None)]
+    truth = 0.5 * x + g.normal(size=200)[village] + g.normal(size=3000)
+    r = np.bincount(village, truth) / 15 + g.normal(0, 0.3, 200)
+    return pd.DataFrame({"village": village, "x": x, "truth": truth, "r": r[village]})
+
+
+@pytest.mark.parametrize("level", ["household", "village"])
+def test_a_score_that_a_village_shares_is_allowed_for_or_gives_way_to_the_labels(level):
+    data = villages(level).assign(study=lambda d: d["village"] >= 70)
+    result = seen(data.assign(y=data["truth"].mask(data["study"])), experimental="study")
+    assert "shared-signals" in (result := result.regress("y ~ x")).allowances
+    assert covers(result, "x", 0.5)
+    drawn = data.assign(y=data["truth"].where(np.random.default_rng(1).random(3000) < 0.2))
+    told = seen(drawn, surveyed="random", cluster="village").regress("y ~ x")
+    pd.testing.assert_frame_equal(seen(drawn).regress("y ~ x").tidy(), told.tidy())
+
+
+def test_a_rounded_score_is_not_a_shared_one():
+    data = plots().assign(r=lambda d: d["r"].round(1), village=lambda d: d["a"])
+    assert set(seen(data).regress("y ~ x").codes) == {"stand-in"}
+
+
+def test_villages_that_were_labelled_whole_are_clusters():
+    data = plots().assign(y=lambda d: d["truth"].where(d["a"] % 2 == 0), village=lambda d: d["a"])
+    data["r"] = data["w"]  # so that the labels look random, however they are grouped
+    found, told = (seen(data, surveyed="random", cluster=c).mean() for c in (None, "village"))
+    pd.testing.assert_frame_equal(found.tidy(), told.tidy())
+
+
+def test_a_drift_between_labelled_times_is_allowed_for_at_the_others():
+    data = panel()
+    measured, truth = seen(data, unit="unit", time="time"), data.groupby("time")["truth"].mean()
+    result = measured.mean("time")
+    assert "for 'mean[time=2]', 'mean[time=3]' allow" in result.allowances["drift"]
+    assert all(covers(result, f"mean[time={time}]", truth[time]) for time in truth.index)
+    assert not measured.event_study("start").warnings
+    steady = seen(data.assign(r=data["r"] - 0.3 * data["time"]), unit="unit", time="time")
+    assert not steady.mean("time").allowances
+
+
+def test_a_trend_from_labels_at_one_time_warns_that_a_drift_cannot_be_seen():
+    result = seen(panel(300, times=[4]), unit="unit", time="time").regress("y ~ time | unit")
+    assert any("does not drift" in warning for warning in result.warnings)
+
+
+def test_the_instruments_first_stage_is_told_from_the_signals():
+    assert "instrument's own first-stage F" in repr(seen(plots()).regress("y ~ w | x ~ z"))
 
 
 def test_a_useless_signal_leaves_a_regressor_as_precise_as_the_labels_alone():
@@ -371,6 +450,7 @@ def test_the_sensitivity_of_a_level_pivots_on_the_labels_mean():
     [
         ({"surveyed": "size"}, None, "'size'.*chance of being labelled"),
         ({"surveyed": "low"}, None, "do not look as surveyed='low'"),
+        ({"surveyed": True}, None, "'random' or a column"),
         ({"surveyed": "randon"}, None, "no column 'randon'"),
         ({"outcome": "chosen", "surveyed": "random"}, None, "do not look as surveyed='random'"),
         ({"outcome": ["y", "x"]}, None, "one column"),
