@@ -42,7 +42,7 @@ from surrokit.remote.survey import _rare_allowance
 
 _OVERRULES = threshold("survey-disagrees", "unasked")
 _UNLIKE = threshold("samples-differ", "level")
-_LABELS_PER_LEVEL, _MOST_CELLS, _PER_GROUP = 20, 2e6, 8
+_LABELS_PER_LEVEL, _MOST_CELLS, _PER_GROUP, _UNEVEN = 20, 2e6, 8, 0.1
 # A side of a contrast needs labels if it has this share of the weight.
 _LEAST_SIDE = 0.05
 # The labels are averaged in at most this many steps, to follow the signal's curve.
@@ -81,7 +81,8 @@ class Placed:
             design, count = design.clustered(own, kind.second[self.at]), kind.count
         elif count < len(own):
             design = design.clustered(own)
-        self.design, self._scale = design, np.sqrt(count / (count - 1))
+        self.design: LinearDesign = design
+        self._scale = np.sqrt(count / (count - 1))
         self.dependence: Clustered = replace(kind, most=design.degrees)
 
     def outcome(self, y: Floats) -> Floats:
@@ -153,7 +154,7 @@ class Analysis:
         self.relevance = m = parts.record(dependence, self.cluster)
         self.f = np.nan_to_num(m.values**2 / m.std_errors.clip(1e-100) ** 2)
         self.is_weak = (self.f[self.divides.any(axis=1)] <= threshold("weak-signal")).any()
-        self._unidentified = weak_allowance(~(m.p_values < SIZE) @ self.divides)
+        self._unidentified = weak_allowance([*(~(m.p_values < SIZE) @ self.divides)])
 
     def estimate(self, q: int) -> Piece:
         """Quantity q's estimate: from the labels if their chances are known, else from stability.
@@ -378,7 +379,7 @@ class Analysis:
         is_exact = np.abs((a - b).rows).max() < 1e-9 * np.abs(a.rows).max()
         omega = np.diag(np.where(is_exact, 1, best_step(a, c - b, self.cluster)))
         for codes in designs[0].design.fixed_effects:
-            is_even = _nests(codes, pd.factorize(self.chance[designs[0].at])[0])
+            is_even = demean(np.log(self.chance[designs[0].at, None]), codes).std() < _UNEVEN
             if not is_even and len(codes) < _PER_GROUP * count_clusters(codes):
                 raise DataError(
                     f"With {measured.name!r} as a regressor and unequal chances of a label, "

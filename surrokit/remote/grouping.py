@@ -63,9 +63,10 @@ def regroup(measured: Measurement, assigned: Sequence[str], formula: Formula | N
                 path = 1 + pd.Series(values).groupby(units).transform("mean").factorize()[0]
             spread = pd.Series(values[inside]).groupby(period[inside]).std(ddof=0)
             asks, is_first = is_first and spread.any(), is_first and not spread.any()
-            search(what := f"the value of {name!r}", path, inside & (path > 0), asks, True)
+            what = f"the {'value' if _nests(path, values) else 'path'} of {name!r}"
+            search(what, path, inside & (path > 0), asks, True)
             if len(spread) > 1:
-                search(f"{what} at one time", values, inside & (period == spread.idxmax()), asks)
+                search(f"{name!r} at one time", values, inside & (period == spread.idxmax()), asks)
         if roles.chances:
             search("being labelled", measured.in_table(measured.is_surveyed), inside)
         if (groups := shared_signal(measured)) is not None:

@@ -398,6 +398,12 @@ def test_a_trend_from_labels_at_one_time_warns_that_a_drift_cannot_be_seen():
     assert any("does not drift" in warning for warning in result.warnings)
 
 
+def test_a_regressor_in_a_panel_whose_times_have_nearly_equal_shares_of_labels():
+    data = panel().assign(w=lambda d: d["truth"] + np.random.default_rng(1).normal(size=len(d)))
+    data["y"] = data["truth"].where(np.random.default_rng(2).random(len(data)) < 0.3)
+    assert covers(seen(data, surveyed="random").regress("w ~ y | unit + time"), "y", 1)
+
+
 def test_the_instruments_first_stage_is_told_from_the_signals():
     assert "instrument's own first-stage F" in repr(seen(plots()).regress("y ~ w | x ~ z"))
 
@@ -468,7 +474,7 @@ def test_the_sensitivity_of_a_level_pivots_on_the_labels_mean():
 )
 def test_a_mistake_is_refused_with_its_mend(options, ask, said):
     data = plots().assign(low=0.05, none=False, chosen=lambda d: d["y"].where(d["r"] > 2))
-    data["uneven"] = np.where(data["w"] > 0, 0.29, 0.31)
+    data["uneven"] = np.where(data["w"] > 0, 0.23, 0.37)
     with pytest.raises(sk.DataError, match=said):
         ask(seen(data, **options))
 
