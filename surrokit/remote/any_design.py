@@ -314,8 +314,8 @@ def _describe(measured: Measurement, rows: Ints) -> str:
     clusters = count_clusters(measured.study.cluster[rows])
     own = count_clusters(unit[rows][measured.is_surveyed[rows]])
     text = f"{len(unit[rows]):,} rows of " * (measured.unit is not None) + f"{units:,} units"
-    text += f" in {clusters:,} clusters" * (clusters < units) + f", {own:,} labelled" * (own > 0)
-    text += f"; {labelled - own:,} labelled units from elsewhere" * (own < labelled)
+    text += f" in {clusters:,} clusters" * (clusters < units) + f"; {labelled:,} labelled units"
+    text += f" ({'all' if own == labelled else f'{own:,}' if own else 'none'} among them)"
     learner = learner_name({"outcome": measured.settings.learners["outcome"]})
     return text + f"; {learner}, {measured.repeats[0].fold.max() + 1} folds" * measured.learned
 

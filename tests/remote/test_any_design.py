@@ -321,7 +321,7 @@ def test_labels_without_a_regressor_are_from_elsewhere():
     found, told = (seen(data, experimental=e).regress("y ~ w + x") for e in (None, "study"))
     pd.testing.assert_frame_equal(found.tidy(), told.tidy())
     assert not found.warnings
-    assert "labelled units from elsewhere" in repr(found)
+    assert "(none among them)" in repr(found)
 
 
 def test_unit_and_time_effects_show_a_panel():
