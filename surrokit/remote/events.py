@@ -49,7 +49,7 @@ def event_design(
     """
     line, at = read_timeline(table, unit, time), rows_in_use(table, rows, weights)
     start, periods = _adoption(table, line, time, first_treated, at), len(line.periods)
-    at = leave_out(table, at, start[line.unit[at]] == 0, "always_treated", name=first_treated)
+    at = leave_out(table, at, start[line.unit[at]] == 0, "always_treated", repr(first_treated))
     has_never = (start[line.unit[at]] == periods).any()
     if controls is None and not has_never:
         issue(caution("design-changed", "not_yet", name=first_treated))
@@ -72,7 +72,7 @@ def event_design(
     compared, sizes = np.zeros(len(at), dtype=bool), dict[int, float]()
     for cell in cells():
         compared[cell.now] = compared[cell.before] = True
-        sizes[cell.since] = sizes.get(cell.since, 0) + weight[cell.before] @ cell.treated
+        sizes[cell.since] = sizes.get(cell.since, 0) + weight[cell.before[cell.treated]].sum()
     since = np.array(sorted(sizes))
     if not (since >= 0).any():
         raise DataError(

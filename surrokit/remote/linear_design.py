@@ -148,18 +148,18 @@ def _support(weights: Floats, cluster: Ints | None) -> tuple[float, float]:
     once a mean is fitted on each side of the contrast."""
     squares = weights**2 / (weights @ weights)
     shares = squares if cluster is None else np.bincount(cluster, squares)
-    effective, positive = 1 / (shares @ shares), squares @ (weights > 0)
+    effective, positive = 1 / float(shares @ shares), float(squares @ (weights > 0))
     return effective, effective - 1 / (positive**2 + (1 - positive) ** 2)
 
 
-def leave_out(table: Table, rows: Ints, lost: Mask, why: str, **fields: object) -> Ints:
+def leave_out(table: Table, rows: Ints, lost: Mask, why: str, names: str = "") -> Ints:
     """The rows that are not `lost`. The user is told of those that are."""
     if lost.all():
-        told = caution("rows-left-out", why, rows="every row", **fields)
+        told = caution("rows-left-out", why, rows="every row", names=names)
         raise DataError(f"Nothing is left to estimate from. {told}")
     if lost.any():
         which = table.where(np.bincount(rows[lost], minlength=len(table)) > 0)
-        issue(caution("rows-left-out", why, rows=which, **fields))
+        issue(caution("rows-left-out", why, rows=which, names=names))
     return rows[~lost]
 
 

@@ -157,7 +157,7 @@ def _read_columns(
     if missing := [name for name, gap in gaps.items() if gap.any()]:
         lost = np.any(list(gaps.values()), axis=0)
         at = leave_out(table, at, lost, "missing", names=listing(missing))
-    frame = pd.DataFrame({n: column.array[at] for n, column in columns.items()}, range(len(at)))
+    frame = pd.DataFrame({n: c.array[at] for n, c in columns.items()}, range(len(at)), copy=False)
     state = {} if like is None else like.encoding
     options = {
         "context": {"i": factor_interaction},
@@ -207,13 +207,15 @@ def _absorb(effects: tuple[Ints, ...], weight: Floats) -> Callable[..., tuple[Fl
         size = np.sqrt(weight @ columns**2 / len(columns)).clip(1e-150)
         if not effects:
             return columns, size
-        left, converged = demean(columns / size, codes, weight, tolerance, 100_000)
+        left, converged = demean(
+            columns / size, codes, np.asarray(weight, float), tolerance, 100_000
+        )
         if not converged:
             raise DataError(
                 "The fixed effects cannot be taken out, because few rows connect their groups. "
                 "Leave one set of them out of the formula, or make its groups coarser."
             )
-        return left * size, size
+        return np.asfortranarray(left) * size, size
 
     return absorb
 
@@ -241,10 +243,10 @@ def _least_squares(
         excluded = [name for name in instruments.columns if name not in names]
         endogenous = [name for name in names if name not in instruments.columns]
         regressors = pd.concat([regressors, instruments[excluded]], axis=1)
-    refuse_many_terms(*regressors.shape, "Put factors after a bar, as fixed effects.")
+    refuse_many_terms(len(weight), regressors.shape[1], "Put factors after a bar instead.")
     columns, size = absorb(regressors.to_numpy(), _CONVERGED)
     # This triangle has the columns' lengths and angles, in a few rows.
-    scaled = np.multiply(columns, root, order="F") / size
+    scaled = columns * root / size
     unit = pd.DataFrame(np.linalg.qr(scaled, mode="r"), columns=regressors.columns)
     terms = list(np.array(names, dtype=object)[_independent(unit[names].to_numpy())])
     exogenous = [name for name in terms if name not in endogenous]
