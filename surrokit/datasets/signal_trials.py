@@ -302,6 +302,10 @@ def staggered_panel(farms: int = 2000, *, signal: float = 2.0, seed: int = 0) ->
         `data` has farm, year, district, ban_year and burned, and `rsv` has each row's remotely sensed
         variable. `truth` has the effect at each time since the ban, and their mean.
 
+    References
+    ----------
+    The effects are those of Callaway and Sant'Anna (2021). See docs/designs.md.
+
     Examples
     --------
     >>> import surrokit as sk
