@@ -332,7 +332,7 @@ def _allow_for_slope(
 
 def check_regions(fit: Fit, regions: Regions) -> Findings:
     """Allow, in the arms' means, for the scatter between the regions that the labels come from."""
-    weights = np.column_stack([mean.weights[0] for mean in fit.comparison.arms[0]])
+    weights = np.column_stack([mean.weights for mean in fit.comparison.arms[0]])
     errors, arms = fit.record(fit.mean.statistic).std_errors, np.column_stack(fit.study.arms)
     for period, one in enumerate(fit.stand_ins):
         for q, name in enumerate(one.outcome.quantities):

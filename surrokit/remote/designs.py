@@ -36,6 +36,8 @@ from surrokit.core.types import Floats, Ints, Mask, TableLike
 Arms: TypeAlias = Sequence[Statistic]
 # A kind of term, its estimate, its arm, and its period if it has one.
 Quantity: TypeAlias = tuple[str, Statistic, int, int | None]
+# From a matrix, its rows and the sampling, to its products with an outcome in each draw.
+Products: TypeAlias = Callable[[Floats, Ints, Sampling], Floats]
 BlockWeights: TypeAlias = Literal["size", "fixed_effects"]
 
 # A mean is adjusted for the baseline if it has this many units for each regressor.
@@ -176,37 +178,44 @@ class ArmMean:
         baseline: Floats,
         sampling: Sampling,
     ) -> None:
-        self._members, shares = np.flatnonzero(population), sampling.shares(population)
-        self._shares, self._sampling, self._cells = shares[0], replace(sampling, draws=None), []
-        self.weights, self.is_known = np.zeros((len(shares), len(rows))), population.any()
+        self._sampling, self._cells, ones = sampling, [], levels[:, :1]
+        self.weights, self.is_known = np.zeros(len(rows)), population.any()
+        size = sampling.products(ones[population], ones[population], np.flatnonzero(population))
+        self._shares = population * sampling.of(np.arange(len(rows))) / size[0, 0].clip(1e-300)
         for code in np.unique(stratum[population]):
-            own, here = rows & (stratum == code), stratum[population] == code
+            own, here = rows & (stratum == code), population & (stratum == code)
             x, at = np.hstack([levels, baseline]), np.flatnonzero(own)
             x = x if len(at) >= _PER_REGRESSOR * x.shape[1] else levels
-            x = x[:, np.r_[True, independent_columns(x[own | population & (stratum == code), 1:])]]
-            products = sampling.products(x[at], x[at], at)
-            target = shares[:, here] @ x[self._members[here]]
-            lever = np.einsum("dp,dpq->dq", target * products[:, :1, 0], inverse(products))
-            self.weights[:, at] = sampling.shares(own) * (lever @ x[at].T)
+            x = x[:, np.r_[True, independent_columns(x[own | here, 1:])]]
+            target = sampling.products(ones[here], x[here], np.flatnonzero(here)) / size
+            lever = target @ inverse(sampling.products(x[at], x[at], at))
+            self.weights[at] = sampling.of(at) * (x[at] @ lever[0, 0])
             self.is_known &= np.isfinite(lever[0]).all() & (
                 count_clusters(sampling.cluster[at]) > 1
             )
-            self._cells.append((own, here, x, target[0]))
+            self._cells.append((own, here, x, target[0, 0], lever))
 
-    def of(self, y: Floats) -> Statistic:
-        """The mean of y, which is (draws, units, quantities); NaN if the arm is too small."""
+    def of(self, y: Floats, products: Products | None = None) -> Statistic:
+        """The mean of each column of y, or NaN if the arm is too small. Where y itself changes in
+        bootstrap draws, `products` stands in for the sampling's."""
         if not self.is_known:
-            return Statistic(np.full(y.shape[::2], np.nan), np.full(y.shape[1:], np.nan))
+            return Statistic(np.full((1, y.shape[1]), np.nan), np.full(y.shape, np.nan))
         # Measured from one of its own values, a constant has exactly its mean.
-        at = np.flatnonzero(self.weights.any(axis=0))
-        first, rows = y[:, at[:1]], np.zeros(y.shape[1:])
-        values = (self.weights[:, None, at] @ (y[:, at] - first) + first)[:, 0]
-        for own, here, x, target in self._cells:
-            fit, members = FoldRegression(x, y[0], own, self._sampling), self._members[here]
-            rows += fit.influence(target[:, None] * np.eye(y.shape[2])[:, None])
-            if len(self._cells) > 1 or len(target) > 1:  # the noise of having drawn the population
-                own_mean = x[members] @ fit.coefficients[0]
-                rows[members] += self._shares[here, None] * (own_mean - values[0])
+        first = 0 * y[:1] if products else y[[self._cells[0][0].argmax()]]
+        values, (rows, fitted), sampling = first, np.zeros((2, *y.shape)), self._sampling
+        for own, here, x, target, lever in self._cells:
+            at = np.flatnonzero(own)
+            sums = (
+                products(x[at], at, sampling)
+                if products
+                else sampling.products(x[at], y[at] - first, at)
+            )
+            values = values + (lever @ sums)[:, 0]
+            fit = FoldRegression(x, y, own, replace(sampling, draws=None))
+            rows += fit.influence(target[:, None] * np.eye(y.shape[1])[:, None])
+            fitted[here] = x[here] @ fit.coefficients[0]
+        if len(self._cells) > 1 or len(target) > 1:  # the noise of having drawn the population
+            rows += self._shares[:, None] * (fitted - values[0])
         return Statistic(values, rows)
 
 

@@ -104,13 +104,13 @@ def response(link: FoldRegression, x: Floats) -> Floats:
     return np.einsum("is,dsbh->dibh", x if x.shape[1] > 1 else x[:1], slopes)
 
 
-def implied_basis(h: Floats, z: Floats, link: FoldRegression, m_inverse: Floats) -> Floats:
+def implied_basis(h: Floats, z: Floats, c: Floats, m_inverse: Floats) -> Floats:
     """Step 3(b), unit by unit: B* = M^-1 (H - z'c), as (draws, units, B).
 
     Stability makes an arm's mean of B* its mean of B(Y). With one link for all arms, c cancels and
     their difference is the ratio of Corollary 1. With a link for each, this is Theorem 2.
     """
-    return np.einsum("dih,dihb->dib", h - z @ link.coefficients[:, : z.shape[1]], m_inverse)
+    return np.einsum("dih,dihb->dib", h - z @ c, m_inverse)
 
 
 def strength(link: FoldRegression, at: slice, h: Floats, b: Floats) -> Statistic:

@@ -45,7 +45,8 @@ class Comparison:
     subgroup. It never sees the signal."""
 
     def __init__(self, study: Study, rows: Mask | bool = True, draws: Floats | None = None) -> None:
-        self.study, self._parts = study, [("", None, study.experimental)]
+        self.study = study
+        self._parts: list[tuple[str, int | None, Mask]] = [("", None, study.experimental)]
         if study.roles.strata:
             self._parts += [(n, i, study.stratum == i) for i, n in enumerate(study.stratum_names)]
         self._parts += [(name, None, part) for name, part in study.subgroups.items()]
@@ -63,14 +64,16 @@ class Comparison:
             raise _too_few_error("units in some arm")
 
     def means(self, values: Sequence[Floats]) -> Means:
-        """The arms' means of each period's `values`, which may have an axis of draws first."""
-        drawn = [y.reshape(-1, *y.shape[-2:]) for y in values]
-        return [[[mean.of(y) for mean in arms] for y in drawn] for arms in self.arms]
+        """The arms' means of each period's `values`."""
+        return [[[mean.of(y) for mean in arms] for y in values] for arms in self.arms]
 
     def remote_means(self, stand_ins: Sequence[StandIn]) -> Means:
         """Their means of each period's stand-in, with the labelled units' influence."""
-        means = self.means([one.drawn() for one in stand_ins])
-        weights = np.nan_to_num([mean.weights[0] for arms in self.arms for mean in arms]).T
+        means = [
+            [[mean.of(y.values, y.products) for mean in arms] for y in stand_ins]
+            for arms in self.arms
+        ]
+        weights = np.nan_to_num([mean.weights for arms in self.arms for mean in arms]).T
         for period, one in enumerate(stand_ins):
             rows = np.dstack([one.influence(weights, q) for q in range(one.values.shape[1])])
             for i, mean in enumerate(mean for part in means for mean in part[period]):
@@ -325,7 +328,7 @@ def _response_varies(fit: Fit) -> bool:
     """Whether some link's slopes on the covariates times B are significant."""
     study, p_values = fit.study, []
     for one in fit.stand_ins:
-        count = one.implied.shape[1] * (study.slopes.shape[1] - 1)
+        count = len(one.implied.T) * (study.slopes.shape[1] - 1)
         for (code, _), found in one.links.items():
             slopes = stack([found.regression.coefficient(j) for j in range(-count, 0)])
             at = np.flatnonzero(one.outcome.labelled & (study.link_cell == code))

@@ -39,6 +39,7 @@ class Pilot(NamedTuple):
     clusters: int | None
     labels: int
     treated: float
+    has_baseline: bool = False
 
 
 class Trial(NamedTuple):
@@ -164,6 +165,7 @@ def pilot_moments(fit: Fit) -> dict[str, Any]:
         "clusters": count_clusters(cluster) if study.is_clustered else None,
         "labels": len(e),
         "treated": float(arm.mean()),
+        "has_baseline": study.baseline is not None,
     }
 
 

@@ -354,7 +354,8 @@ def _check_plan(table: pd.DataFrame, pilot: Pilot, roles: Roles) -> Iterator[Cau
     if pilot.learned and (labels < threshold("simple-plan") * pilot.labels).any():
         yield caution("simple-plan", "labels", warn=True, count=pilot.labels)
     used = ("strata", "covariates", "blocks", "sample_weight")
-    if ignored := [name for name in used if getattr(roles, name)]:
+    ignored = [name for name in used if getattr(roles, name)] + ["baseline"] * pilot.has_baseline
+    if ignored:
         yield caution("simple-plan", "design", roles=listing(ignored))
 
 

@@ -249,9 +249,8 @@ class RemoteEffect(Estimate):
         def values(times: Floats) -> Floats:
             return self._terms(times).statistic.values[:, finite]
 
-        size = len(study.arm) * (
-            len(self._fit.comparison.arms) + study.outcomes[0].basis.shape[1] ** 2
-        )
+        points = len(study.arm) if study.slopes.shape[1] > 1 else 1
+        size = points * study.outcomes[0].basis.shape[1] ** 2
         vcov, dependence = np.full((len(finite), len(finite)), np.nan), study.dependence()
         vcov[np.ix_(finite, finite)], lost = dependence.bootstrap(values, size, draws, seed)
         # This is zero, but for files before format 6, whose covariance holds their allowances.

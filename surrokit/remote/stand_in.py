@@ -91,7 +91,8 @@ class Link:
         kept = independent_columns(seen[2])
         z, levels = (np.column_stack([np.ones(len(one)), one[:, kept]]) for one in (z, seen[2]))
         groups = None if kept.any() or unit is not None else group[known]
-        self.regression = link = paper.labelled_link(*seen[:2], levels, x[known], groups, sampling)
+        link = paper.labelled_link(seen[0], seen[1], levels, x[known], groups, sampling)
+        self.regression = link
         self.is_determined = kept.all() and np.isfinite(link.coefficients[0]).all()
         left = seen[0] - levels @ np.linalg.lstsq(levels, seen[0])[0]
         if (left.std(axis=0) <= 1e-9 * np.abs(h[known]).max(axis=0)).any():
@@ -99,14 +100,24 @@ class Link:
             link.coefficients[:, z.shape[1] :], link.residuals[:] = 0, 0
         at = slice(z.shape[1], z.shape[1] + b.shape[1])
         self.strength, m = paper.strength(link, at, *seen[:2]), paper.response(link, x)
-        self.drawn = paper.implied_basis(h, z, link, m_inverse := inverse(m))
-        self.response, self._inverse = m[0], np.nan_to_num(m_inverse[0])
-        self.implied = np.nan_to_num(self.drawn[0])
+        self._h, self._z, self._c = h, z, link.coefficients[:, : z.shape[1]]
+        self.response, self._inverses = m[0], inverse(m)
+        self.implied = np.nan_to_num(paper.implied_basis(h, z, self._c[:1], self._inverses[:1])[0])
         self._design = np.hstack([z, row_products(x, self.implied)])
+
+    def products(self, left: Floats, at: Ints, sampling: Sampling) -> Floats:
+        """left' implied among the rows `at`, in each draw. A constant M can be applied last."""
+        h, z = self._h[at], self._z[at]
+        if len(self.response) == 1:
+            h, z = (sampling.products(left, one, np.arange(len(at))) for one in (h, z))
+            return paper.implied_basis(h, z, self._c, self._inverses)
+        times = 1 if sampling.draws is None else sampling.draws[:, sampling.cluster, None]
+        implied = paper.implied_basis(h, z, self._c, self._inverses[:, at])
+        return (left.T * sampling.of(np.arange(len(at)))) @ (times * implied)
 
     def influence(self, weights: Floats, loadings: Floats) -> Floats:
         """The known rows' influence on weights' (implied @ loadings)."""
-        weights, by_h = self.part(weights), self._inverse @ loadings
+        weights, by_h = self.part(weights), np.nan_to_num(self._inverses[0]) @ loadings
         gradient = np.stack([weights.T @ (self._design * one[:, None]) for one in by_h.T], axis=-1)
         return -self.regression.influence(gradient)
 
@@ -142,7 +153,7 @@ class StandIn:
         self.loadings, x = self._loadings[0], np.ones((len(h), 1)) if slopes is None else slopes
         self.links: dict[tuple[int, bool], Link] = {}  # by stratum, and whether it is of changes
         self._rows = [np.flatnonzero(stratum == code) for code in range(stratum.max() + 1)]
-        self.implied = np.zeros(h.shape)
+        self._stratum, self.implied = stratum, np.zeros(h.shape)
         folds = sampling.fold[:, None] == np.arange(1, sampling.fold.max() + 1)
         z, weights = np.hstack([folds, controls]), sampling.of(np.arange(len(h)))
         for code, at in enumerate(self._rows):
@@ -161,12 +172,15 @@ class StandIn:
             self.implied[self._rows[code]] += link.part(link.implied)
         self.values = self.loadings[0] + self.implied @ self.loadings[1:]
 
-    def drawn(self) -> Floats:
-        """`values` in each bootstrap draw, outside a panel. They are NaN where M has no inverse."""
-        implied = np.zeros((len(self.links[0, False].drawn), *self.implied.shape))
-        for (code, _), link in self.links.items():
-            implied[:, self._rows[code]] = link.drawn
-        return self._loadings[:, :1] + implied @ self._loadings[:, 1:]
+    def products(self, left: Floats, at: Ints, sampling: Sampling) -> Floats:
+        """left' values in each bootstrap draw, among the rows `at` of one stratum, outside a panel.
+        It is NaN where M has no inverse."""
+        code, ones = self._stratum[at[0]], np.ones((len(at), 1))
+        among = Sampling(self.cluster[at], 0 * at, sampling.draws, sampling.of(at))
+        implied = self.links[code, False].products(
+            left, np.searchsorted(self._rows[code], at), among
+        )
+        return np.dstack([sampling.products(left, ones, at), implied]) @ self._loadings
 
     def influence(self, weights: Floats, quantity: int) -> Floats:
         """The labelled units' influence on weights' values[:, quantity]."""

@@ -107,7 +107,12 @@ class Run:
         linked = choose_dependence(table, self.asked, plain, contrasts, study.used)
         self.study = study if linked is plain else replace(study, linked=linked)
         outcomes = [name for period in roles.outcomes for name in period]
-        skip = {roles.treatment, roles.instrument, roles.experimental, self.settings.folds}
+        skip: set[Any] = {
+            roles.treatment,
+            roles.instrument,
+            roles.experimental,
+            self.settings.folds,
+        }
         self.regions = find_regions(table, study, {*skip, *outcomes, *self.mends.features})
         how = self.settings.folds, isinstance(linked, Spatial), self.regions
         self.fold_groups = group_for_folds(table, study, *how)

@@ -382,7 +382,7 @@ def _survey_design(study: Study) -> Study:
     chances, or blocks were surveyed at different rates, they are weighted to stand for all."""
     study = replace(study, levels=study.levels[:, : study.link_terms])
     if study.roles.surveyed not in (None, "random"):
-        inverse = study.outcomes[0].weigh(study.sampling()).weights
+        inverse = study.outcomes[0].weigh(study.sampling()).of(np.arange(len(study.arm)))
         return replace(study, weights=inverse * (study.is_surveyed | ~study.experimental))
     if study.blocks is None or study.weights is None:
         return study
