@@ -88,6 +88,11 @@ class Measurement:
         if (column := None if roles.chances == "random" else roles.chances) is not None:
             chance = read_chances(table, column, inside, labelled)
             inside = inside & ~(labelled & np.isnan(chance))
+            if (rest := inside & ~labelled).any() and not (chance[rest] > 0).any():
+                raise DataError(
+                    f"Column {column!r} (surveyed) gives no unlabelled row a chance. Give each its "
+                    "own, as by its map class. If all had the same, pass surveyed='random'."
+                )
         if not inside.any():
             raise DataError(f"No row is in the study, by column {roles.experimental or column!r}.")
         if (neither := ~(inside | labelled)).any():

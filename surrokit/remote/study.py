@@ -360,8 +360,8 @@ def read_chances(table: Table, name: str, inside: Mask, labelled: Mask) -> Float
         raise DataError(
             f"Column {name!r} (surveyed) must hold each row's chance of being labelled: above 0 "
             "and at most 1 for a labelled row, and under 1 for any other. It has "
-            f"{chance[wrong][0]:g} among {table.where(wrong)}. For sampling weights, give one over "
-            "each."
+            f"{chance[wrong][0]:g} among {table.where(wrong)}. Divide percentages by 100, and "
+            "give one over each sampling weight."
         )
     return chance
 

@@ -457,6 +457,8 @@ def test_the_sensitivity_of_a_level_pivots_on_the_labels_mean():
         ({"surveyed": "size"}, None, "'size'.*chance of being labelled"),
         ({"surveyed": "low"}, None, "do not look as surveyed='low'"),
         ({"surveyed": True}, None, "'random' or a column"),
+        ({"surveyed": "flag"}, None, "no unlabelled row a chance"),
+        ({"surveyed": "partial"}, None, "no unlabelled row a chance"),
         ({"surveyed": "randon"}, None, "no column 'randon'"),
         ({"outcome": "chosen", "surveyed": "random"}, None, "do not look as surveyed='random'"),
         ({"outcome": ["y", "x"]}, None, "one column"),
@@ -474,6 +476,7 @@ def test_the_sensitivity_of_a_level_pivots_on_the_labels_mean():
 )
 def test_a_mistake_is_refused_with_its_mend(options, ask, said):
     data = plots().assign(low=0.05, none=False, chosen=lambda d: d["y"].where(d["r"] > 2))
+    data = data.assign(flag=data["y"].notna(), partial=0 * data["y"] + 0.3)
     data["uneven"] = np.where(data["w"] > 0, 0.23, 0.37)
     with pytest.raises(sk.DataError, match=said):
         ask(seen(data, **options))
