@@ -299,8 +299,8 @@ def staggered_panel(farms: int = 2000, *, signal: float = 2.0, seed: int = 0) ->
     Returns
     -------
     Trial
-        `data` has farm, year, district, ban_year and burned, and `rsv` has each row's remotely sensed
-        variable. `truth` has the effect at each time since the ban, and their mean.
+        `data` has farm, year, district, ban_year and burned, and `rsv` has each row's signal.
+        `truth` has the effect at each time since the ban, and their mean.
 
     References
     ----------

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from surrokit.core.checks import FEW_CLUSTERS
 from surrokit.core.clusters import _codes, _is_place, choose_cluster
+from surrokit.core.inputs.table import Table
 from surrokit.core.matrices import count_clusters
 from surrokit.core.runtime.cautions import caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError
@@ -45,11 +47,15 @@ def regroup(measured: Measurement, assigned: Sequence[str], formula: Formula | N
             if (code * period)[study.used].all():  # labels from elsewhere may have neither
                 roles = replace(roles, unit=unit, time=time)
     units, found = None if unit is None else table.labels(unit, "unit", False)[0] + 1, []
+    # Unrounded values repeat only if they were copied, as a village's dose or score is to its rows.
+    given = measured.settings.sources[0].rsv
+    given = [given] if isinstance(given, str) else given[:1] if isinstance(given, list) else []
+    marks = {n for n in (*assigned, *given) if isinstance(n, str) and _is_unrounded(table, n)}
 
     def search(what: str, values: Any, rows: Mask, asks: bool = False, wide: bool = False) -> None:
         """Look in places and fixed effects, or if `wide` anywhere. It `asks` about few groups."""
         skip = {n for n in table.names if not (wide or _is_place(n) or n in codes)}
-        skip |= {*measured.skip, *assigned, unit}
+        skip |= {*measured.skip, *assigned, unit} - marks
         with suppress(*[DataError] * (not asks)), collect(quiet=True) as said:
             if name := choose_cluster(table, None, values, rows, units, skip, what):
                 count = _codes(table, name, np.flatnonzero(inside)).max()
@@ -78,6 +84,13 @@ def regroup(measured: Measurement, assigned: Sequence[str], formula: Formula | N
     if roles is measured.roles and inside is everyone:
         return measured
     return Measurement(table, roles, measured.settings, measured.signals, everyone & ~inside)
+
+
+def _is_unrounded(table: Table, name: str) -> bool:
+    if name not in table.names or (column := table.column(name, "formula")).dtype.kind != "f":
+        return False
+    values = column.iloc[:_SCREENED].dropna().unique()
+    return len(values) >= FEW_CLUSTERS and np.mean(np.abs(values - values.round(3)) > 1e-6) > 0.9
 
 
 def shared_signal(measured: Measurement) -> Ints | None:

@@ -350,7 +350,7 @@ CASES = {
     "dynamic, copied outcome": lambda: dynamic(copied),
     "dynamic, copied with slips": lambda: dynamic(lambda d: copied(d, 5)),
     "dynamic, uneven and in digits": lambda: dynamic(
-        lambda d: d.assign(period=d["period"] ** 3, x2=(d["unit"] % 7).astype(str))
+        lambda d: d.assign(period=d["period"] ** 3, x2=(d["unit"] % 7).map("{:02}".format))
     ),
     "dynamic, blip": lambda: dynamic(
         blip=lambda f: {"a": f["treatment"], "b": f["treatment"] * f["x1"]}

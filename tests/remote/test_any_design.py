@@ -316,6 +316,20 @@ def test_groups_that_share_a_regressor_are_found_and_neighbours_too():
     assert "spatial" in seen(placed, rsv=["r", "size"], cluster=sk.Nearby(50)).mean().codes
 
 
+def test_a_dose_that_was_copied_to_a_villages_rows_shows_the_village():
+    doses = np.random.default_rng(1).normal(size=40)
+    data = plots().assign(x=lambda d: doses[d["a"]])
+    found, named = seen(data.drop(columns="a")), seen(data, cluster="a")
+    errors = [one.regress("y ~ x").tidy()["std_error"] for one in (found, named)]
+    np.testing.assert_allclose(*errors)
+    assert "clustered" not in seen(plots().round(1)).regress("y ~ x").codes
+
+
+def test_effects_that_nest_in_the_clusters_cost_a_survey_no_precision():
+    fit = seen(plots(), cluster="a", surveyed="random").regress("y ~ x | a")
+    assert fit.tidy().loc["x", "std_error"] < fit.benchmark.tidy().loc["x", "std_error"]
+
+
 def test_labels_without_a_regressor_are_from_elsewhere():
     data = plots().assign(study=lambda d: d["y"].isna(), x=lambda d: d["x"].where(d["study"]))
     found, told = (seen(data, experimental=e).regress("y ~ w + x") for e in (None, "study"))
