@@ -163,7 +163,7 @@ class StandIn:
             own = None if unit is None else np.unique(unit[at], return_inverse=True)[1]
             seen = None if own is None else np.unique(own[known], return_inverse=True)[1]
             if seen is None or not _has_changes(arrays[1][known], arrays[2][known], seen):
-                self.links[code, False] = Link(*arrays, known, among, lambda x: x)
+                self.links[code, False] = Link(*arrays, known, among, np.asarray)
                 continue
             changes = partial(demean, groups=own)
             self.links[code, False] = Link(*arrays, known, among, partial(_unit_means, own))
