@@ -166,8 +166,9 @@ def represent(
             predicted = _predict(study, outcome, signal, folds, settings)
         for repeat, predictions in zip(repeats, predicted, strict=True):
             # Weighted by the chance of each sample, H would all but vanish for the covariates that
-            # are typical of the experiment.
-            flat, linear = learned and bool(study.roles.covariates), predictions.pop("linear", None)
+            # are typical of the experiment, and for the end of a bin that few labels reach.
+            flat = learned and (bool(study.roles.covariates) or outcome.kind == "bins")
+            linear = predictions.pop("linear", None)
             h = _from_predictions(study, outcome, predictions, repeat.fold, flat)
             if learned and signal.features is not None and signal.features.shape == h.values.shape:
                 linear = signal.features.astype(float) if h.values.shape[1] == 1 else linear

@@ -186,3 +186,11 @@ def test_cautions_from_reading_images_stay_in_the_result_and_its_refits():
     roles = {"treatment": "paid", "outcome": "burned"}
     first = sk.remote_effect(farms.data, **roles, rsv=images, embedder=embedder)
     assert "fill-as-gap" in first.codes and "fill-as-gap" in first.refit(folds=3).codes
+
+
+def test_two_bins_follow_an_effect_that_takes_the_treated_beyond_most_labels():
+    trial = sk.datasets.remote_trial(1000, 500, outcome="continuous", effect=2)
+    roles = {"treatment": "treatment", "outcome": "outcome", "rsv": trial.rsv}
+    with sk.monitor(ignore="coarse-basis"):
+        row = sk.remote_effect(trial.data, **roles, bins=2).tidy().loc["ate"]
+    assert 1 < row.conf_low < 2 < row.conf_high
