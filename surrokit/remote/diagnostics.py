@@ -228,7 +228,7 @@ def compare_tilts(fit: Fit, components: list[Floats | None]) -> Diagnostic:
     for name in ("predicted treatment", "extremes", "component 1", "component 2", "component 3"):
         values = [[tilt(name, one, i) for i in range(len(components))] for one in fit.repeats]
         gap = fit.rerun(values).mean.statistic[at] - effect
-        if not np.abs(gap.rows).max() <= 1e-9 * np.abs(effect.rows).max():
+        if np.isnan(gap.point).any() or np.abs(gap.rows).max() > 1e-9 * np.abs(effect.rows).max():
             # Learned from the very contrast that it is tested on, so the folds covary.
             widen = np.sqrt(2) if name == "predicted treatment" and fit.folds > 1 else 1
             gap = Statistic(gap.values, gap.rows * widen)

@@ -49,7 +49,9 @@ class Comparison:
         self._parts: list[tuple[str, int | None, Mask]] = [("", None, study.experimental)]
         if study.roles.strata:
             self._parts += [(n, i, study.stratum == i) for i, n in enumerate(study.stratum_names)]
-        self._parts += [(name, None, part) for name, part in study.subgroups.items()]
+        self._parts += [
+            (n, None, x) for n, x in study.subgroups.items() if n not in study.stratum_names
+        ]
         baseline = study.levels[:, :0] if study.baseline is None else study.baseline
         how = study.stratum, study.levels, baseline, study.sampling(draws=draws)
         self.arms: list[list[ArmMean]] = []
@@ -385,10 +387,15 @@ def _too_few_error(who: str) -> DataError:
 
 
 def summarise(
-    study: Study, named: NamedTerms, title: str, *found: Finding, survey: bool = False
+    study: Study,
+    named: NamedTerms,
+    title: str,
+    *found: Finding,
+    survey: bool = False,
+    means: int = 1,
 ) -> Estimate:
     """The terms as an estimate, with what checks have `found`."""
-    record = study.record(_known(named.statistic), survey).add(found)
+    record = study.record(_known(named.statistic), survey, means).add(found)
     return make_estimate((term.name for term in named.terms), record, title, study.describe())
 
 

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surrokit.core.inference.dependence import Clustered
+from surrokit.core.inference.influence import FoldRegression
 from surrokit.core.matrices import count_clusters, demean
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints, Mask
@@ -102,7 +103,7 @@ SURVEYS = {
 
 def pilot_moments(fit: Fit) -> dict[str, Any]:
     """The fields of `Pilot` for the first term, as a dict that a file can hold."""
-    study = fit.study
+    study, repeat = fit.study, fit.repeats[0]
     if study.roles.estimand != "ate" or study.roles.direct_effects:
         raise DataError(
             "A plan is for remote_effect without direct_effects. Fit the pilot with "
@@ -119,13 +120,17 @@ def pilot_moments(fit: Fit) -> dict[str, Any]:
             "evidence images do not pay, and nothing can be planned from them. Try more labelled "
             "units or another embedding."
         )
-    outcome, stand_in = study.outcomes[0], fit.stand_ins[0].values[:, 0]
+    outcome, h = study.outcomes[0], repeat.representations[0].values
     inside, labelled, y = study.experimental, outcome.labelled, outcome.observed[:, 0]
+    design = outcome.regressors
+    link = FoldRegression(design, h, labelled, study.sampling(repeat.fold), outcome.group)
+    to_outcome = np.linalg.solve(link.coefficients[0, 1:], outcome.loadings()[1:, 0])
+
     arm, cluster = study.arm[inside].astype(int), study.given_cluster[inside]
-    implied = demean(stand_in[inside, None], arm)[:, 0]
-    total = np.bincount(arm, implied**2) / (np.bincount(arm) - 1)
-    e = (stand_in - y)[labelled]
-    e *= np.sqrt(len(e) / max(len(e) - outcome.basis.shape[1] - fit.folds, 1))
+    implied = demean((h @ to_outcome)[inside, None], 2 * repeat.fold[inside] + arm)[:, 0]
+    total = np.bincount(arm, implied**2) / (np.bincount(arm) - fit.folds)
+    e = (link.residuals @ to_outcome)[labelled]
+    e *= np.sqrt(len(e) / max(len(e) - design.shape[1] * fit.folds, 1))
     value = dict(zip((term.name for term in fit.terms), fit.mean.statistic.point, strict=True))
     label = fit.terms[0].name.removeprefix("ate")
     known = np.full(2, y[labelled].var(ddof=1))
@@ -141,7 +146,7 @@ def pilot_moments(fit: Fit) -> dict[str, Any]:
         known[:] = demean(y[surveyed, None], study.arm[surveyed].astype(int)).var()
     known = np.minimum(known, total)
 
-    shared = shared_variance(implied, cluster, 2)
+    shared = shared_variance(implied, cluster, 2 * fit.folds)
     neighbours = study.given_cluster[labelled]
     # Only labelled units in one cluster can show whether they share their outcome or their look.
     split = len(neighbours) - count_clusters(neighbours) >= _NEIGHBOURS

@@ -179,15 +179,17 @@ class Study:
         """The experimental units whose outcome is known in every period."""
         return self.experimental & np.all([outcome.labelled for outcome in self.outcomes], axis=0)
 
-    def dependence(self, of_survey: bool = False, of_subgroups: bool = False) -> Clustered:
-        """The clusters, and the means that a fit takes among them.
+    def dependence(
+        self, of_survey: bool = False, of_subgroups: bool = False, means: int = 1
+    ) -> Clustered:
+        """The clusters, with this many `means` taken in each group of them.
 
         A small group, such as one arm or a rare class, may carry most of the variance. For an
         estimate `of_survey`, the surveyed units may be such a group.
         """
         arms = [count_clusters(self.cluster[arm]) for arm in self.arms]
         blocks = 0 if self.blocks is None else len(np.unique(self.blocks.cell)) // len(arms)
-        most = count_clusters(self.cluster[self.experimental]) - len(arms) - blocks
+        most = count_clusters(self.cluster[self.experimental]) - len(arms) * means - blocks
         candidates: list[Mask] = []
         for within in (self.is_surveyed, True) if of_survey else (True,):
             for part in self.subgroups.values() if of_subgroups else (True,):
@@ -197,15 +199,16 @@ class Study:
             if (fresh := group & ~taken).any():
                 groups.append(fresh)
                 taken |= group
-        plain = Clustered(self.cluster, max(most, min(arms) - 1, 1), True, groups, 1, self.weights)
+        most = max(most, min(arms) - means, 1)
+        plain = Clustered(self.cluster, most, True, groups, means, self.weights)
         return plain if self.linked is None else self.linked.over(plain)
 
-    def record(self, statistic: Statistic, of_survey: bool = False) -> Inference:
+    def record(self, statistic: Statistic, of_survey: bool = False, means: int = 1) -> Inference:
         """The record of some terms. A subgroup may leave them fewer degrees of freedom."""
-        record = Inference.from_rows(statistic, self.dependence(of_survey))
+        record = Inference.from_rows(statistic, self.dependence(of_survey, means=means))
         if not self.subgroups:
             return record
-        degrees = self.dependence(of_survey, of_subgroups=True).degrees(statistic.rows)
+        degrees = self.dependence(of_survey, True, means).degrees(statistic.rows)
         return replace(record, degrees=np.fmin(record.degrees, degrees))
 
     def surveyed_clusters(self) -> dict[str, int]:

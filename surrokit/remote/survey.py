@@ -140,7 +140,7 @@ class Pool:
             y = outcome.observed[rows := arm & study.is_surveyed]
             left: Any = y - self._adjustment[0][period][rows]
             spread = np.ptp(outcome.observed[outcome.labelled], axis=0)
-            (shares,) = self._survey.sampling().shares(rows)
+            (shares,) = outcome.weigh(replace(study.sampling(), weights=None)).shares(rows)
             left = None if (rows == arm).all() else left - shares @ left
             error = _unseen_error(y, left, spread, shares)
             if error.any():
@@ -222,7 +222,8 @@ class Pool:
         title = "Survey test: the remote estimate minus the prediction-powered one"
         biases = basis_allowance(fit.biases[at]), _rare_allowance(self.unseen_errors[:, at])
         weak = weak_allowance([fit.is_unidentified(fit.terms[at[0]])] * len(at))
-        return summarise(fit.study, named, title, weak, *biases, survey=True)
+        # The gap rests on the labelled units, among which each fold has taken an intercept.
+        return summarise(fit.study, named, title, weak, *biases, survey=True, means=fit.folds)
 
 
 def prediction_powered(pool: Pool) -> Estimate | None:
@@ -424,8 +425,8 @@ def _prediction_slopes(y: Floats, p: Floats, shares: Floats) -> tuple[Floats, in
 def _unseen_error(y: Floats, residuals: Floats | None, spread: Floats, shares: Floats) -> Floats:
     """For each column, the standard error that an arm's surveyed mean adds for what is too rare to
     have shown up: values unlike the usual one, or wrong predictions of a class. It is what two more
-    of each kind would add, as in Agresti and Coull's interval. Units count by their `shares` of
-    the variance."""
+    of each kind would add, as in Agresti and Coull's interval. Units that were drawn with unequal
+    chances count by their `shares`."""
     n = 1 / (shares @ shares)
     counts = (n * shares) ** 2
     rare = counts @ (y != np.median(y, axis=0))

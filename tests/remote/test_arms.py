@@ -84,6 +84,13 @@ def test_the_subgroup_test_sees_a_difference_and_invents_none():
         fit().subgroup_test()
 
 
+def test_subgroups_that_are_strata_too_have_one_term_each():
+    data = DATA.assign(half=DATA.index % 2)
+    result = fit(data, strata="half", by="half")
+    assert_same(result, fit(data, strata="half"), 1e-3)
+    assert len(result.subgroup_test().terms) == 2
+
+
 def test_a_subgroup_whose_labels_show_another_response_is_widened():
     data = world(n=9000).iloc[:9000]
     faint = data.h - 0.5 * data.true * (data.region == "south")
