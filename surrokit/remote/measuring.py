@@ -128,7 +128,7 @@ class Measurement:
         x = self.signal.features
         places = {} if self.is_surveyed.any() else find_coordinates(self.table)
         if x is not None and (places or x.shape[1] >= _FEW_FEATURES):
-            study = replace(self.study, arm=np.arange(len(x)) % 2)
+            study = replace(self.study, arm=np.arange(len(x)) % 2.0)
             glimpse = x[:, :: x.shape[1] // _GLIMPSE + 1].astype(float)
             if (groups := neighbours.find_groups(study, glimpse, places)) is not None:
                 self.study = replace(self.study, cluster=groups)

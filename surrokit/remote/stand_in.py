@@ -162,7 +162,11 @@ class StandIn:
             among = Sampling(self.cluster[at[known]], 0 * known, sampling.draws, weights[at[known]])
             own = None if unit is None else np.unique(unit[at], return_inverse=True)[1]
             seen = None if own is None else np.unique(own[known], return_inverse=True)[1]
-            if seen is None or not _has_changes(arrays[1][known], arrays[2][known], seen):
+            if (
+                own is None
+                or seen is None
+                or not _has_changes(arrays[1][known], arrays[2][known], seen)
+            ):
                 self.links[code, False] = Link(*arrays, known, among, np.asarray)
                 continue
             changes = partial(demean, groups=own)
@@ -204,7 +208,7 @@ class StandIn:
     def divides(self, weights: Floats) -> Mask:
         """For each link (row), the terms that rest on it."""
         if len(self.links) == 1:
-            return weights.any(axis=0)[None]
+            return np.atleast_2d(weights.any(axis=0))
         parts = (link.part(weights[self._rows[code]]) for (code, _), link in self.links.items())
         return np.array([(w**2).sum(axis=0) > 1e-9 * (weights**2).sum(axis=0) for w in parts])
 
@@ -217,7 +221,7 @@ def _has_changes(b: Floats, z: Floats, unit: Ints) -> bool:
     """Whether enough units' labels change, and other than all together."""
     change, shared = demean(b, unit), demean(z, unit)
     changed = (cluster_sums(change**2, unit) > 0).sum(axis=0).min() >= _LEAST_CHANGES
-    return changed and independent_columns(np.hstack([shared, change]))[z.shape[1] :].all()
+    return bool(changed and independent_columns(np.hstack([shared, change]))[z.shape[1] :].all())
 
 
 def impute(

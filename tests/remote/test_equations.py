@@ -60,7 +60,9 @@ def test_step_3_is_the_ratio_of_corollary_1():
     e, d, y, r = world(2)
     h = np.sqrt(r)[:, None]
     link = link_of(h, y, ~e)[1]
-    (implied,) = paper.implied_basis(h, ONE, link, 1 / paper.response(link, ONE))
+    (implied,) = paper.implied_basis(
+        h, ONE, link.coefficients[:, :1], 1 / paper.response(link, ONE)
+    )
     assert implied[e & (d == 1)].mean() - implied[e & (d == 0)].mean() == pytest.approx(
         (variation(d == 1, d == 0, e) @ h) / (variation(y == 1, y == 0, ~e) @ h)
     )
