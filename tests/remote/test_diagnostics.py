@@ -58,7 +58,7 @@ def test_a_useless_stratum_unbounds_itself_and_the_average_alone():
     ("simulated", "options", "said"),
     [
         ({"clusters": 20}, {"cluster": "cluster"}, "only 20 clusters in the experiment"),
-        ({"outcome": "continuous"}, {"bins": 2}, "bins are too coarse.*widened"),
+        ({"outcome": "continuous", "effect": 1}, {"bins": 2}, "bins are too coarse.*widened"),
         ({"instability": 3}, {"representation": 0}, "means cannot be read"),
         ({"labelled": 30, "signal": 6}, {"folds": 2}, "only . labelled units with outcome=1"),
     ],
