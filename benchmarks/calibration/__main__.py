@@ -1,6 +1,7 @@
 from functools import partial
 
 from benchmarks.calibration import (
+    arms,
     designs,
     dynamic,
     experiments,
@@ -32,6 +33,7 @@ SECTIONS = {
     "remote-checks": partial(table, remote.CHECKS, 1000),
     "designs-eurosat": lambda scale: table(designs.cases(designs.eurosat()), 1000, scale),
     "designs-dhs": lambda scale: table(designs.cases(designs.dhs()), 1000, scale),
+    "arms": lambda scale: table(arms.cases(designs.eurosat()), 1000, scale),
     "spatial": partial(table, spatial.PLACEBOS, 600),
     "spatial-harder": partial(table, spatial.HARDER, 400),
     "proxy": partial(table, experiments.PROXY, 2000),
