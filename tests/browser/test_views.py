@@ -30,10 +30,10 @@ def test_the_covariance_view_answers_clicks_brushes_sliders_and_typing(notebook)
     lab.until("abs((view.noise_correlation or {}).get(('s1', 'outcome'), 1)) < 0.02")
     lab.page.get_by_role("tab", name="A new test").click()
     lab.page.locator(".surrokit-view input[type=number]").first.fill("0.1")
-    lab.page.get_by_text("through the surrogates:").wait_for()
-    assert lab.python(
-        "view.new_test.effect.tidy().iloc[0, 0] / view.fit.weights['s1']"
-    ) == pytest.approx(0.1)
+    lab.page.get_by_text("on outcome through the surrogates").wait_for()
+    shown = lab.python("view.new_test.effect.tidy().iloc[0, 0]")
+    fitted = lab.python("view.fit.effect({'s1': 0.1, 's2': 0}).tidy().iloc[0, 0]")
+    assert shown == pytest.approx(fitted)
 
     lab.page.get_by_role("tab", name="Correlations").click()
     lab.chart("view.charts['matrix']").click_mark({"i": 0, "j": 2})
