@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.inputs.table import Table
-from surrokit.core.matrices import combinations_of, effective_clusters
+from surrokit.core.matrices import combinations_of, effective_clusters, nests
 from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, listing
 from surrokit.core.types import Cluster, Ints, Mask
@@ -42,20 +42,25 @@ def choose_cluster(
     at = at if units is None else at[np.unique(units[at], return_index=True)[1]]
     arm = pd.factorize(assignment[at])[0]
     names = [name for name in (*table.names, *table.index.names) if name not in (*skip, None)]
-    found = {name: group for name in names if (group := _groups(table, name, at, arm)) is not None}
+    some = np.random.default_rng(0).integers(len(at), size=_SCREENED_UNITS)
+    some = np.unique(some) if len(at) > _SCREENED_UNITS else np.arange(len(at))
+    likely = (
+        name for name in names if _agreement(column_codes(table, name, at[some]), arm[some]) > 0.5
+    )
+    found = {name: group for name in likely if (group := _groups(table, name, at, arm)) is not None}
     chosen, first = None, np.arange(len(at))
-    for name in sorted(found, key=lambda name: (-found[name].max(), not _is_place(name))):
+    for name in sorted(found, key=lambda name: (-found[name].max(), not names_a_place(name))):
         # Households lead on to villages, but villages that happen to share a value do not.
         if _shares_treatment(found[name][first], arm[first]):
             chosen, first = name, np.unique(found[name], return_index=True)[1]
     if chosen is None:
-        _refuse_nested_numbers(table, [name for name in names if _is_place(name)], at, arm, what)
+        _refuse_nested_numbers(
+            table, [name for name in names if names_a_place(name)], at, arm, what
+        )
         return None
     group = found[chosen]
     count, has_gaps = int(group.max()) + 1, bool((group < 0).any())
-    varies = (
-        "never varies" if len(combinations_of([group + 1, arm])[0]) == count else "hardly varies"
-    )
+    varies = "never varies" if not has_gaps and nests(group, arm) else "hardly varies"
     if has_gaps or count < threshold("clustered", "fewest"):
         raise DataError(
             f"{what.capitalize()} {varies} within the {count} groups of column {chosen!r}, so they "
@@ -68,7 +73,7 @@ def choose_cluster(
 
 def _refuse_nested_numbers(table: Table, names: list[str], at: Ints, arm: Ints, what: str) -> None:
     """Refuse groups that take two columns to name, as villages numbered within districts do."""
-    codes = {name: _codes(table, name, at) + 1 for name in names[:_MOST_PLACES]}
+    codes = {name: column_codes(table, name, at) + 1 for name in names[:_MOST_PLACES]}
     for pair in combinations(codes, 2):
         if _shares_treatment(combinations_of([codes[name] for name in pair])[1], arm):
             raise DataError(
@@ -79,7 +84,7 @@ def _refuse_nested_numbers(table: Table, names: list[str], at: Ints, arm: Ints, 
             )
 
 
-def _codes(table: Table, name: str, at: Ints) -> Ints:
+def column_codes(table: Table, name: str, at: Ints) -> Ints:
     """These rows' codes, with -1 for gaps. Nobody asked for the column, so it may hold anything."""
     try:
         return pd.factorize(table.raw(name, "cluster").array[at])[0]
@@ -87,24 +92,20 @@ def _codes(table: Table, name: str, at: Ints) -> Ints:
         return np.full(len(at), -1)
 
 
-def _is_place(name: str) -> bool:
+def names_a_place(name: str) -> bool:
     return bool(_NAMES_GROUPS.search(str(name)))
 
 
 def _groups(table: Table, name: str, at: Ints, arm: Ints) -> Ints | None:
     """The column's codes, if its groups share a treatment and do not just name the arms."""
-    some = np.random.default_rng(0).integers(len(at), size=_SCREENED_UNITS)
-    some = np.unique(some) if len(at) > _SCREENED_UNITS else np.arange(len(at))
-    if _agreement(_codes(table, name, at[some]), arm[some]) <= 0.5:
-        return None
-    if not _shares_treatment(group := _codes(table, name, at), arm):
+    if not _shares_treatment(group := column_codes(table, name, at), arm):
         return None
     known = group >= 0
     pairs, pair = combinations_of([group[known], arm[known]])
     usual = pairs[2 * np.bincount(pair) > np.bincount(group[known])[pairs[:, 0]], 1]
     in_each_arm = np.bincount(usual, minlength=arm.max() + 1).min()
     many = effective_clusters(group[known]) >= threshold("few-clusters", "in_all")
-    return group if in_each_arm > 1 or many or _is_place(name) else None
+    return group if in_each_arm > 1 or many or names_a_place(name) else None
 
 
 def _agreement(group: Ints, arm: Ints) -> float:

@@ -126,6 +126,13 @@ def effective_count(sizes: Floats) -> float:
     return float(equal if equal < _UNEQUAL * count else count)
 
 
+def nests(inner: Ints, outer: Ints) -> bool:
+    """Whether each of the `inner` groups lies within one of the `outer`."""
+    some = np.empty(inner.max() + 1, dtype=outer.dtype)
+    some[inner] = outer
+    return bool((some[inner] == outer).all())
+
+
 def combinations_of(codes: Sequence[Ints]) -> tuple[Ints, Ints]:
     """The combinations of these columns of codes that occur, in order, and each row's."""
     joint = np.zeros(len(codes[0]), dtype=np.int64)

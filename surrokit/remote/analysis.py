@@ -24,7 +24,7 @@ from surrokit.core.inference.record import (
     critical_value,
 )
 from surrokit.core.inference.robust import RobustSet
-from surrokit.core.matrices import cluster_sums, count_clusters, demean, independent_columns
+from surrokit.core.matrices import cluster_sums, count_clusters, demean, independent_columns, nests
 from surrokit.core.places import choose_dependence
 from surrokit.core.runtime.cautions import Caution, caution, collect, threshold
 from surrokit.core.runtime.errors import DataError
@@ -32,13 +32,13 @@ from surrokit.core.types import Floats, Ints, Mask
 from surrokit.remote import link
 from surrokit.remote.estimation import weak_allowance
 from surrokit.remote.grouping import shared_signal
-from surrokit.remote.linear_design import LinearDesign, _nests
-from surrokit.remote.measuring import _PER_PERIOD, Measurement
-from surrokit.remote.neighbours import _exposure, _in_chips
+from surrokit.remote.linear_design import LinearDesign
+from surrokit.remote.measuring import PER_PERIOD, Measurement
+from surrokit.remote.neighbours import exposure, in_chips
 from surrokit.remote.regions import is_level
 from surrokit.remote.stand_in import Parts, best_step, impute, spread_rows
 from surrokit.remote.study import LEAST_SURVEYED
-from surrokit.remote.survey import _rare_allowance
+from surrokit.remote.survey import rare_allowance
 
 _OVERRULES = threshold("survey-disagrees", "unasked")
 _UNLIKE = threshold("samples-differ", "level")
@@ -202,7 +202,7 @@ class Analysis:
         columns = [h, *([] if measured.unit is None else [demean(h, measured.unit)])]
         most = min(self.seen.sum() / _LABELS_PER_LEVEL, _MOST_CELLS / len(h))
         # An effect for each cluster would give it all the leverage, and inflate the error.
-        free = [f for f in self.placed.design.fixed_effects if not _nests(f, self.cluster[at])]
+        free = [f for f in self.placed.design.fixed_effects if not nests(f, self.cluster[at])]
         for codes in (pd.factorize(self.chance[at])[0], *free):
             if codes.max() < most:
                 columns.append(spread_rows(codes[:, None] == np.arange(codes.max()), at, len(h)))
@@ -237,7 +237,7 @@ class Analysis:
             unseen = 2 * heavy * (np.ptp(y[self.outcome.labelled]) ** 2 - 4 * wrong).clip(0)
             # From three errors on, the degrees of freedom keep the coverage.
             unseen *= 3 * unseen > 2 * piece.record.std_errors**2
-            found = [_rare_allowance(np.diag(np.sqrt(unseen)))]
+            found = [rare_allowance(np.diag(np.sqrt(unseen)))]
         return self.placed.check(piece, fitted, self._unsupported, *found)
 
     def _gap(self, q: int) -> Piece | None:
@@ -296,7 +296,7 @@ class Analysis:
         if (period := measured.period) is None:
             return
         counts, net = np.bincount(period, known), cluster_sums(self.weights, period)
-        times, h = np.flatnonzero(counts >= _PER_PERIOD), measured.repeats[0].representations[0]
+        times, h = np.flatnonzero(counts >= PER_PERIOD), measured.repeats[0].representations[0]
         net[times] = 0
         if not (np.abs(net) > 1e-6 * np.abs(self.weights).sum(axis=0)).any():
             return
@@ -335,7 +335,7 @@ class Analysis:
         chips do not blur it. Its positive weights count as one arm, and its negative as another."""
         measured, (biases, blur) = self.measured, np.zeros((2, self.weights.shape[1]))
         study, own = measured.study, 1 if measured.weights is None else measured.weights
-        places = _in_chips(measured.signal.images, study.used) if measured.unit is None else None
+        places = in_chips(measured.signal.images, study.used) if measured.unit is None else None
         places = places if self._shared is None else 2.0 * self._shared[:, None]
         for t in np.flatnonzero(~is_level(self.weights)):
             w = self.weights[:, t]
@@ -344,11 +344,11 @@ class Analysis:
                 arms = replace(study, experimental=w != 0, arm=(w > 0) * 1.0, weights=sizes)
                 biases[t] = measured.measure(own / sizes, arms).direct_effect[q] * w.clip(0).sum()
             if places is not None:
-                blur[t] = 1 / max(_exposure(places, w, w != 0), 1e-3)
+                blur[t] = 1 / max(exposure(places, w, w != 0), 1e-3)
         reason = "parts of the signal that disagree about the effect"
         yield from _room(piece, caution("signal-misleads", "arms"), reason, np.diag(biases))
         if places is not None and blur.any():
-            seen = _exposure(places, self.outcome.observed[:, q], self.outcome.labelled)
+            seen = exposure(places, self.outcome.observed[:, q], self.outcome.labelled)
             said = caution("shared-signals", "arms", warn=True, arm=1 / blur.max(), outcome=seen)
             biases = (blur > 0) * (seen * blur - 1) * allow_for("", "", piece.record).biases
             yield from _room(piece, said, "images that show other units too", biases)

@@ -11,15 +11,14 @@ import numpy as np
 import pandas as pd
 
 from surrokit.core.checks import FEW_CLUSTERS
-from surrokit.core.clusters import _codes, _is_place, choose_cluster
+from surrokit.core.clusters import choose_cluster, column_codes, names_a_place
 from surrokit.core.inputs.table import Table
-from surrokit.core.matrices import count_clusters
+from surrokit.core.matrices import count_clusters, nests
 from surrokit.core.runtime.cautions import caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Ints, Mask
-from surrokit.remote.linear_design import _nests
 from surrokit.remote.measuring import Measurement
-from surrokit.remote.regression import Formula, _cross
+from surrokit.remote.regression import Formula, cross_codes
 
 _TIMES = re.compile("year|quarter|month|period|wave|round", re.IGNORECASE)
 _SCREENED, _LEAST_GROUPS = 20_000, threshold("shared-signals", "groups")
@@ -38,10 +37,10 @@ def regroup(measured: Measurement, assigned: Sequence[str], formula: Formula | N
     codes = {name: table.labels(name, "fixed effect", False)[0] + 1 for name in effects}
     times = [name for name in (*effects, *table.names) if _TIMES.fullmatch(str(name))]
     time = roles.time or [*times, *sorted(codes, key=lambda n: codes[n].max())[:-1], None][0]
-    period = _codes(table, time, np.arange(len(table))) + 1 if time else 0 * inside
+    period = column_codes(table, time, np.arange(len(table))) + 1 if time else 0 * inside
     for name, code in codes.items() if time and roles.clusters is not False else ():
-        fits = not unit and (not roles.cluster or _nests(code[study.used], study.cluster))
-        if fits and _cross([code[inside], period[inside]]).max() + 1 == inside.sum():
+        fits = not unit and (not roles.cluster or nests(code[study.used], study.cluster))
+        if fits and cross_codes([code[inside], period[inside]]).max() + 1 == inside.sum():
             issue(caution("stand-in", "panel", unit=(unit := name), time=time))
             roles = replace(roles, cluster=roles.cluster or unit)
             if (code * period)[study.used].all():  # labels from elsewhere may have neither
@@ -54,11 +53,11 @@ def regroup(measured: Measurement, assigned: Sequence[str], formula: Formula | N
 
     def search(what: str, values: Any, rows: Mask, asks: bool = False, wide: bool = False) -> None:
         """Look in places and fixed effects, or if `wide` anywhere. It `asks` about few groups."""
-        skip = {n for n in table.names if not (wide or _is_place(n) or n in codes)}
+        skip = {n for n in table.names if not (wide or names_a_place(n) or n in codes)}
         skip |= {*measured.skip, *assigned, unit} - marks
         with suppress(*[DataError] * (not asks)), collect(quiet=True) as said:
             if name := choose_cluster(table, None, values, rows, units, skip, what):
-                count = _codes(table, name, np.flatnonzero(inside)).max()
+                count = column_codes(table, name, np.flatnonzero(inside)).max()
                 found.append((name == time, count, name, said))
 
     if roles.clusters is None:
@@ -69,7 +68,7 @@ def regroup(measured: Measurement, assigned: Sequence[str], formula: Formula | N
                 path = 1 + pd.Series(values).groupby(units).transform("mean").factorize()[0]
             spread = pd.Series(values[inside]).groupby(period[inside]).std(ddof=0)
             asks, is_first = is_first and spread.any(), is_first and not spread.any()
-            what = f"the {'value' if _nests(path, values) else 'path'} of {name!r}"
+            what = f"the {'value' if nests(path, values) else 'path'} of {name!r}"
             search(what, path, inside & (path > 0), asks, True)
             if len(spread) > 1:
                 search(f"{name!r} at one time", values, inside & (period == spread.idxmax()), asks)
@@ -98,11 +97,11 @@ def shared_signal(measured: Measurement) -> Ints | None:
     x, table, rows = measured.signal.features, measured.table, np.flatnonzero(measured.study.used)
     if x is None or len(np.unique(x[:_SCREENED, 0])) > 0.998 * len(x[:_SCREENED]):
         return None
-    signal = _cross([pd.factorize(column)[0] + 1 for column in x.T[:: x.shape[1] // 8 + 1]])
-    places = [_codes(table, name, rows) for name in table.names if _is_place(name)]
+    signal = cross_codes([pd.factorize(column)[0] + 1 for column in x.T[:: x.shape[1] // 8 + 1]])
+    places = [column_codes(table, name, rows) for name in table.names if names_a_place(name)]
     for codes in sorted([measured.study.cluster, *places], key=np.max):
         codes = np.where(codes < 0, len(rows) + np.arange(len(rows)), codes)
-        codes = _cross([codes, 0 * codes if measured.period is None else measured.period])
-        if _LEAST_GROUPS <= count_clusters(codes) < len(rows) / 1.1 and _nests(codes, signal):
+        codes = cross_codes([codes, 0 * codes if measured.period is None else measured.period])
+        if _LEAST_GROUPS <= count_clusters(codes) < len(rows) / 1.1 and nests(codes, signal):
             return codes
     return None

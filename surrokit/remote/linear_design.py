@@ -14,7 +14,7 @@ from surrokit.core.inference.influence import Statistic
 from surrokit.core.inference.record import Allowance, Findings, Inference, critical_value
 from surrokit.core.inference.robust import RobustSet
 from surrokit.core.inputs.table import Table
-from surrokit.core.matrices import combinations_of, count_clusters
+from surrokit.core.matrices import combinations_of, count_clusters, nests
 from surrokit.core.runtime.cautions import caution, issue, threshold
 from surrokit.core.runtime.errors import DataError, column_names, flag, listing
 from surrokit.core.types import Columns, Floats, Ints, Mask
@@ -59,7 +59,7 @@ class LinearDesign:
     @cached_property
     def spent(self) -> int:
         """The parameters, counted as by pyfixest: without fixed effects that nest in clusters."""
-        free = [f for f in self.fixed_effects if not any(_nests(f, c) for c in self.clusters)]
+        free = [f for f in self.fixed_effects if not any(nests(f, c) for c in self.clusters)]
         return self.parameters + bool(self.fixed_effects) + sum(count_clusters(f) - 1 for f in free)
 
     @cached_property
@@ -135,12 +135,6 @@ class LinearDesign:
         yield RobustSet(name, reason, own.centre + d, *(scale * part for part in parts))
         if f < _WEAK:
             yield caution(name, terms=listing([self.terms[beta]]), bar=_WEAK)
-
-
-def _nests(inner: Ints, outer: Ints) -> bool:
-    some = np.empty(inner.max() + 1, dtype=outer.dtype)
-    some[inner] = outer
-    return bool((some[inner] == outer).all())
 
 
 def _support(weights: Floats, cluster: Ints | None) -> tuple[float, float]:

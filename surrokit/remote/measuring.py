@@ -14,7 +14,7 @@ from surrokit.core.inference.record import Inference
 from surrokit.core.inference.spatial import Nearby
 from surrokit.core.inputs.table import Table, find_coordinates
 from surrokit.core.learning.learners import is_linear
-from surrokit.core.matrices import cluster_sums, standardize
+from surrokit.core.matrices import cluster_sums, nests, standardize
 from surrokit.core.places import Clusters
 from surrokit.core.runtime.cautions import caution, collect, issue, threshold
 from surrokit.core.runtime.errors import DataError
@@ -23,16 +23,15 @@ from surrokit.remote import designs, labelling, neighbours, representation as le
 from surrokit.remote.agreement import Measure
 from surrokit.remote.estimation import Fit
 from surrokit.remote.gaps import find_unseen
-from surrokit.remote.linear_design import _nests
 from surrokit.remote.outcome import MOST_NUMERIC_CLASSES, count_values, read_outcomes
 from surrokit.remote.regions import find_regions, group_for_folds
 from surrokit.remote.representation import Repeat, Settings
 from surrokit.remote.signals import Signal
 from surrokit.remote.stand_in import StandIn, spread_rows
-from surrokit.remote.study import Roles, Study, _read_labelled, _read_strata, read_chances
+from surrokit.remote.study import Roles, Study, read_chances, read_labelled, read_strata
 
 # A period has an intercept of its own from this many labels on.
-_PER_PERIOD = 20
+PER_PERIOD = 20
 _FEW_FEATURES, _GLIMPSE = 4, 17
 
 
@@ -84,7 +83,7 @@ class Measurement:
         if roles.experimental is not None:
             inside = table.binary(roles.experimental, "experimental") == 1
         inside &= np.logical_not(self._outside)
-        (labelled,) = _read_labelled(table, roles, inside)
+        (labelled,) = read_labelled(table, roles, inside)
         if (column := None if roles.chances == "random" else roles.chances) is not None:
             chance = read_chances(table, column, inside, labelled)
             inside = inside & ~(labelled & np.isnan(chance))
@@ -106,7 +105,7 @@ class Measurement:
             codes = table.labels(name, "cluster", used if roles.clusters else False)[0][used]
             own, cluster = cluster, np.where(codes < 0, len(table) + cluster, codes)
             cluster = np.unique(cluster, return_inverse=True)[1]
-            if self.unit is not None and not _nests(own, cluster):
+            if self.unit is not None and not nests(own, cluster):
                 raise DataError(
                     f"Column {name!r} (cluster) changes within the units of {roles.unit!r}. For "
                     f"two-way clusters, pass cluster={[roles.unit, name]}."
@@ -114,7 +113,7 @@ class Measurement:
         covariates = table.matrix(roles.covariates, "covariates", used)[used]
         levels = np.hstack([ones, standardize(covariates)])
         units = table.index, used, inside, 0 * ones[:, 0], None, [outcome], cluster
-        self.study = Study(roles, *units, *_read_strata(table, roles.strata, used), levels, ones)
+        self.study = Study(roles, *units, *read_strata(table, roles.strata, used), levels, ones)
         self.outcome, self.is_surveyed = outcome, self.study.is_surveyed
         period = 0 * cluster if self.period is None else self.period
         shares = np.bincount(period, self.is_surveyed) / np.bincount(period, inside).clip(1)
@@ -207,7 +206,7 @@ class Measurement:
         controls = study.levels[:, 1:]
         if self.period is not None:  # a sensor may drift, and the labels show that where they can
             counts = np.bincount(self.period, labelled)
-            own = self.period[:, None] == np.flatnonzero(counts >= _PER_PERIOD)
+            own = self.period[:, None] == np.flatnonzero(counts >= PER_PERIOD)
             shares = own[labelled].sum(axis=0) / max(own[labelled].sum(), 1)
             controls = np.hstack([controls, (own - own.any(axis=1)[:, None] * shares)[:, 1:]])
         sampling = replace(study.sampling(fold), weights=weights)

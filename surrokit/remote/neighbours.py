@@ -115,12 +115,12 @@ def check_exposure(fit: Fit, signal: Floats, images: "Images | None") -> Finding
     for the outcome among the labelled units. The estimate is off by the ratio of the two.
     """
     study, outcome = fit.study, fit.study.outcomes[-1]
-    if (places := _in_chips(images, study.used)) is None:
+    if (places := in_chips(images, study.used)) is None:
         if (same := shared_signal(study, signal)) is None:
             return
         places = 2.0 * same[:, None]
-    of_arm = min(_exposure(places, arm * 1.0, study.experimental) for arm in study.arms[1:])
-    of_outcome = _exposure(places, outcome.observed[:, 0], outcome.labelled)
+    of_arm = min(exposure(places, arm * 1.0, study.experimental) for arm in study.arms[1:])
+    of_outcome = exposure(places, outcome.observed[:, 0], outcome.labelled)
     effects, reason = ~fit.is_level, "images that show the other arm too"
     found = Allowance.without_bound("shared-signals", reason, effects)
     if of_arm > threshold("shared-signals", "exposure"):
@@ -133,7 +133,7 @@ def check_exposure(fit: Fit, signal: Floats, images: "Images | None") -> Finding
         )
 
 
-def _in_chips(images: "Images | None", used: Mask) -> Floats | None:
+def in_chips(images: "Images | None", used: Mask) -> Floats | None:
     """The units' places in halves of a chip's side, if these are chips that are not masked."""
     if images is None:
         return None
@@ -152,7 +152,7 @@ def _in_chips(images: "Images | None", used: Mask) -> Floats | None:
     )
 
 
-def _exposure(places: Floats, values: Floats, rows: Mask) -> float:
+def exposure(places: Floats, values: Floats, rows: Mask) -> float:
     """The slope, on a unit's own value, of the mean value of these rows within its image."""
     own = demean(values[rows, None], np.zeros(rows.sum(), dtype=int))[:, 0]
     spots, spot = np.unique(places[rows], axis=0, return_inverse=True)

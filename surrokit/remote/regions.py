@@ -7,15 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surrokit.core.clusters import _is_place
+from surrokit.core.clusters import names_a_place
 from surrokit.core.inference.record import HARMFUL_BIAS, Allowance, Findings, critical_value
 from surrokit.core.inputs.table import Table, find_coordinates
-from surrokit.core.matrices import cluster_sums, combinations_of, count_clusters
+from surrokit.core.matrices import cluster_sums, combinations_of, count_clusters, nests
 from surrokit.core.places import nearby_groups
 from surrokit.core.runtime.cautions import caution, threshold
 from surrokit.core.runtime.errors import DataError
 from surrokit.core.types import Floats, Ints, Mask
-from surrokit.remote.linear_design import _nests
 from surrokit.remote.study import Study
 
 _FEWEST, _MOST, _FOR_FOLDS = (threshold("other-regions", k) for k in ("fewest", "most", "folds"))
@@ -30,7 +29,7 @@ class Regions:
     def keep_whole(self, cluster: Ints, study: Study) -> Ints:
         """Groups for folds, so that a labelled region is as new to its model as the study is."""
         outside = ~study.experimental
-        splits = not _nests(cluster, np.where(outside, self.code, -1))
+        splits = not nests(cluster, np.where(outside, self.code, -1))
         if splits or count_clusters(self.code[outside]) < _FOR_FOLDS:
             return cluster
         return np.unique(np.where(outside, -1 - self.code, cluster), return_inverse=True)[1]
@@ -42,7 +41,7 @@ class Regions:
         sizes = np.bincount(code, minlength=self.code.max() + 1)
         means, count = (np.bincount(code, errors, len(sizes)) / sizes.clip(1)), (sizes > 0).sum()
         noise = ((errors - means[code]) ** 2).sum() / (len(code) - count)
-        whole = _nests(code, fold[self.labelled])
+        whole = nests(code, fold[self.labelled])
         degrees = max(count - (fold.max() + 1 if whole else 1), 1)
         scatter = np.sqrt(max(means @ means / degrees - noise * np.mean(1 / sizes[sizes > 0]), 0))
         net = cluster_sums(weights, self.code) - np.outer(sizes / len(code), weights.sum(axis=0))
@@ -80,7 +79,7 @@ def find_regions(table: Table, study: Study, skip: Collection[str]) -> Regions |
         enough = _FEWEST <= count <= labelled.sum() / 5 and len(sizes) <= _MOST
         # Errors that are clustered as coarsely hold the scatter already.
         apart = unseen.any() if rank == 0 else unseen.all()
-        if enough and apart and not _nests(code, study.cluster):
+        if enough and apart and not nests(code, study.cluster):
             found.append(((rank, count), Regions(name, code, labelled)))
     return min(found, key=lambda pair: pair[0])[1] if found else None
 
@@ -91,12 +90,12 @@ def _candidates(
     """Columns that are named as places; then squares of the study's size; then other columns."""
     inside, apart = study.experimental, not study.is_surveyed.any()
     for name in table.names:
-        if name not in skip and (apart or _is_place(name)):
+        if name not in skip and (apart or names_a_place(name)):
             with suppress(DataError, TypeError):  # nobody asked for this column
                 column = table.raw(name, "region")
-                if column.dtype.kind != "f" or _is_place(name):
+                if column.dtype.kind != "f" or names_a_place(name):
                     code = column[study.used].factorize(use_na_sentinel=False)[0]
-                    yield 2 * (not _is_place(name)), f"groups of {name!r}", code
+                    yield 2 * (not names_a_place(name)), f"groups of {name!r}", code
     if apart and (degrees := find_coordinates(table)):
         points = np.column_stack(list(degrees.values()))[study.used]
         if np.isfinite(points).all() and (side := np.sqrt(12) * points[inside].std(axis=0).max()):

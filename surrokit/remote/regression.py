@@ -174,7 +174,7 @@ def _read_columns(
         terms = listing(finite.columns[~finite.all()].unique())
         at = leave_out(table, at, ~usable, "infinite", names=terms)
         matrices = {part: matrix[usable] for part, matrix in matrices.items()}
-    effects = [_cross([codes[name][at] for name in names]) for names in formula.fixed_effects]
+    effects = [cross_codes([codes[name][at] for name in names]) for names in formula.fixed_effects]
     return at, matrices, effects, state
 
 
@@ -188,7 +188,7 @@ def _read_column(table: Table, name: str) -> pd.Series:
     return column
 
 
-def _cross(codes: list[Ints]) -> Ints:
+def cross_codes(codes: list[Ints]) -> Ints:
     """Number the combinations of these codes."""
     joint = codes[0]
     for one in codes[1:]:

@@ -245,7 +245,7 @@ def read_study(table: Table, roles: Roles, mends: Mends) -> Study:
     _refuse_shared_columns(roles)
     (arm, labels, experimental), seen = _read_arms(table, roles), mends.seen
     roles = replace(roles, arms=labels)
-    known = _read_labelled(table, roles, experimental)
+    known = read_labelled(table, roles, experimental)
     labelled, experimental = np.any(known, axis=0), experimental & np.logical_not(mends.outside)
     used, neither = (experimental | labelled) & seen, ~(experimental | labelled)
     weights: Floats = np.ones(len(table))
@@ -278,7 +278,7 @@ def read_study(table: Table, roles: Roles, mends: Mends) -> Study:
         inverse = _inverse_chances(table, str(roles.surveyed), inside, np.all(known, axis=0))[used]
         outcomes = [replace(outcome, weights=inverse) for outcome in outcomes]
     subgroups = {name: rows[used] for name, rows in _read_subgroups(table, roles.by, inside)}
-    strata, ones = _read_strata(table, roles.strata, used), np.ones((used.sum(), 1))
+    strata, ones = read_strata(table, roles.strata, used), np.ones((used.sum(), 1))
     units = table.index, used, experimental, arm, take_up, outcomes, cluster, *strata
     scaled = designs.normalise_weights(weights, experimental) if blocks or np.ptp(weights) else None
     study = Study(roles, *units, ones, ones, weights=scaled, blocks=blocks, subgroups=subgroups)
@@ -385,7 +385,7 @@ def _inverse_chances(table: Table, name: str, inside: Mask, labelled: Mask) -> F
     return weights
 
 
-def _read_labelled(table: Table, roles: Roles, experimental: Mask) -> list[Mask]:
+def read_labelled(table: Table, roles: Roles, experimental: Mask) -> list[Mask]:
     """Each period's labelled rows. One value throughout the experiment is taken for a filler."""
     periods = [is_labelled(table, names) for names in roles.outcomes]
     for names, labelled in zip(roles.outcomes, periods, strict=True):
@@ -439,7 +439,7 @@ def _read_clusters(
     return name, np.unique(cluster[used], return_inverse=True)[1]
 
 
-def _read_strata(table: Table, names: list[str], used: Mask) -> tuple[Ints, list[str]]:
+def read_strata(table: Table, names: list[str], used: Mask) -> tuple[Ints, list[str]]:
     if not names:
         return np.zeros(used.sum(), dtype=int), [""]
     codes, labels = zip(*(table.labels(name, "strata", used) for name in names), strict=True)

@@ -207,7 +207,7 @@ class Pool:
         fit = self.fit
         weak = [d for d in compress(fit.divisors[0].terms, fit.weak) if d.kind == "take_up"]
         yield weak_allowance([any(map(t.divides_by, weak)) for t in fit.terms], "weak-instrument")
-        yield _rare_allowance(w * self.unseen_errors)
+        yield rare_allowance(w * self.unseen_errors)
 
     @cached_property
     def powered_estimate(self) -> Estimate:
@@ -220,7 +220,7 @@ class Pool:
         fit, terms = self.fit, [replace(self.fit.terms[i], kind="difference") for i in at]
         named = NamedTerms(terms, (fit.mean.statistic - self.powered_terms.statistic)[at])
         title = "Survey test: the remote estimate minus the prediction-powered one"
-        biases = basis_allowance(fit.biases[at]), _rare_allowance(self.unseen_errors[:, at])
+        biases = basis_allowance(fit.biases[at]), rare_allowance(self.unseen_errors[:, at])
         weak = weak_allowance([fit.is_unidentified(fit.terms[at[0]])] * len(at))
         # The gap rests on the labelled units, among which each fold has taken an intercept.
         return summarise(fit.study, named, title, weak, *biases, survey=True, means=fit.folds)
@@ -374,7 +374,7 @@ def _check_randomness(study: Study) -> Findings:
         yield caution("partial-survey")
 
 
-def _rare_allowance(errors: Floats) -> Allowance:
+def rare_allowance(errors: Floats) -> Allowance:
     return Allowance.of("rare-events", "events too rare for the survey to have seen", errors)
 
 
